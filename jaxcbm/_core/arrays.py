@@ -1,0 +1,118 @@
+"""Small array and pytree helpers. Per-cell arrays have the cell as their last axis."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .checks import is_traced
+
+T = TypeVar("T")
+
+
+def replace(module: T, **changes: Any) -> T:
+    """A copy of a module with some fields changed, without running its checks again."""
+    values = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}  # type: ignore[arg-type]
+    return unchecked(type(module), **(values | changes))
+
+
+def unchecked(cls: type[T], /, **values: Any) -> T:
+    module = object.__new__(cls)
+    for name, value in values.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy where possible: every eager JAX operation compiles once per shape."""
+    return jnp if is_traced(trees) else np
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    return namespace(value).asarray(value, dtype)
+
+
+def on_device(value: Any) -> Array:
+    """A JAX array that stays concrete under `jit` if the value is."""
+    if is_traced(value):
+        return value
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(value)
+
+
+def is_float(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.floating)
+
+
+def take(tree: T, index: Array) -> T:
+    """Cells by index. An index past the end reads the last cell."""
+    return jax.tree.map(lambda a: jnp.take(a, index, axis=-1, mode="clip"), tree)
+
+
+def put(tree: T, index: Array, values: T) -> T:
+    """Write cells at distinct indices. An index past the end writes nothing."""
+    return jax.tree.map(
+        lambda a, v: a.at[..., index].set(v, mode="drop", unique_indices=True), tree, values
+    )
+
+
+def select(condition: Array, new: T, old: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def count(mask: Array) -> Array:
+    return jnp.sum(mask, dtype=jnp.int32)
+
+
+def arange(size: int) -> Array:
+    return jnp.arange(size, dtype=jnp.int32)
+
+
+def compact(mask: Array, size: int) -> Array:
+    """Indices of the first `size` set entries, then distinct indices past the end."""
+    n = mask.shape[0]
+    rank = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, size + arange(n))
+    return put(n + arange(size), rank, arange(n))
+
+
+def inverse(index: Array, size: int) -> Array:
+    """For each of `size` cells its place in `index`, or len(index) if it has none."""
+    return put(jnp.full(size, len(index), jnp.int32), index, arange(len(index)))
+
+
+def squared_norm(vectors: Any) -> Array:
+    """Over the first axis, unrolled so that it fuses with its neighbours."""
+    total = vectors[0] * vectors[0]
+    for component in list(vectors)[1:]:
+        total = total + component * component
+    return total
+
+
+def length(vectors: Array) -> Array:
+    """For decisions only: it has no derivative."""
+    return jnp.sqrt(squared_norm(lax.stop_gradient(vectors)))
+
+
+def max_norm(vectors: Array) -> Array:
+    largest = jnp.abs(vectors[0])
+    for component in vectors[1:]:
+        largest = jnp.maximum(largest, jnp.abs(component))
+    return largest
+
+
+def in_place_if(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`lax.cond` copies what it passes through; a loop that runs at most once does not."""
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.array(False), update(carry[1])),
+        (condition, value),
+    )[1]
+
+
+def if_only(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """As `in_place_if`, with a reverse derivative."""
+    return lax.cond(condition, update, lambda same: same, value)

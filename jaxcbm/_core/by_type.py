@@ -1,0 +1,148 @@
+"""Parameters that differ between cell types, or between pairs of types."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import cast, namespace
+from .checks import suggestion
+
+T = TypeVar("T")
+TypeKey = str | int
+
+
+class _Keyed(eqx.Module):
+    keys: tuple[Any, ...] = eqx.field(static=True)
+    values: tuple[Any, ...]
+    default: Any
+
+    def __init__(self, values: Mapping[Any, Any], default: Any = None) -> None:
+        self.keys, self.values, self.default = tuple(values), tuple(values.values()), default
+
+    def __repr__(self) -> str:
+        values = dict(zip(self.keys, self.values, strict=True))
+        default = "" if self.default is None else f", default={self.default}"
+        return f"{type(self).__name__}({values}{default})"
+
+
+class ByType(_Keyed):
+    """A parameter by cell type: `ByType({"stem": 12.0}, default=24.0)`.
+
+    In a pair potential, a pair takes the mean of its two cells' values.
+    """
+
+
+class ByPair(_Keyed):
+    """A parameter by unordered pair of types: `ByPair({("a", "b"): 0.1}, default=1.0)`."""
+
+    def __check_init__(self) -> None:
+        if not all(isinstance(key, tuple) and len(key) == 2 for key in self.keys):
+            raise ValueError(f"ByPair needs pairs of types as keys, got {list(self.keys)}")
+        if len({frozenset(key) for key in self.keys}) != len(self.keys):
+            raise ValueError(f"ByPair lists a pair twice (order does not count): {self.keys}")
+
+
+class Lookup(eqx.Module):
+    """A `ByType` or `ByPair` as an array over type indices."""
+
+    table: Array
+
+
+class Types(eqx.Module):
+    """The cell types of a run."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+
+    def index(self, key: TypeKey) -> int:
+        if key in self.names:
+            return self.names.index(str(key))
+        if str(key).isdigit():
+            return int(key)
+        hint = suggestion(key, self.names) if self.names else "These cells have no type names."
+        raise ValueError(f"unknown cell type {key!r}. {hint}")
+
+    def label(self, index: int) -> TypeKey:
+        return self.names[index] if index < len(self.names) else index
+
+
+def is_keyed(value: Any) -> bool:
+    return isinstance(value, _Keyed | Lookup)
+
+
+def types_of(names: tuple[str, ...], codes: np.ndarray | None, parameters: Any) -> Types:
+    if names:
+        return Types(names, len(names))
+    keyed = [p for p in jax.tree.leaves(parameters, is_keyed) if isinstance(p, _Keyed)]
+    if not keyed:
+        return Types((), 0)  # unbounded, since nothing is looked up
+    keys = [key for p in keyed for entry in p.keys for key in np.atleast_1d(entry)]
+    named = max((int(key) for key in keys if str(key).isdigit()), default=0)
+    # One type more than named stands for the default where the cells' types are traced.
+    used = (
+        named + all(p.default is not None for p in keyed) if codes is None else codes.max(initial=0)
+    )
+    return Types((), max(named, int(used)) + 1)
+
+
+def resolve(tree: T, types: Types, dtype: Any) -> T:
+    """Numbers become arrays of `dtype`, and parameters by type become look-up tables."""
+
+    def one(leaf: Any) -> Any:
+        return _lookup(leaf, types, dtype) if isinstance(leaf, _Keyed) else cast(leaf, dtype)
+
+    return jax.tree.map(one, tree, is_leaf=is_keyed)
+
+
+def _lookup(parameter: _Keyed, types: Types, dtype: Any) -> Lookup:
+    rank = 2 if isinstance(parameter, ByPair) else 1
+    given = {}
+    for key, value in zip(parameter.keys, parameter.values, strict=True):
+        index = tuple(sorted(types.index(k) for k in (key if rank == 2 else (key,))))
+        if index[-1] >= types.count:
+            raise ValueError(f"unknown cell type {index[-1]}: the types are {types.names}")
+        given[index] = value
+    entries = []
+    for index in np.ndindex((types.count,) * rank):
+        value = given.get(tuple(sorted(index)), parameter.default)
+        if value is None:
+            labels = " and ".join(repr(types.label(i)) for i in index)
+            raise ValueError(f"{parameter!r} has no value for {labels}; add one, or a default")
+        entries.append(cast(value, dtype))
+    return Lookup(namespace(entries).stack(entries).reshape((types.count,) * rank))
+
+
+def has_lookups(tree: Any) -> bool:
+    return any(isinstance(leaf, Lookup) for leaf in jax.tree.leaves(tree, is_keyed))
+
+
+def for_types(tree: T, own: Array, other: Array | None = None) -> T:
+    """Each look-up table replaced by its values for cells, or pairs, of the given types."""
+
+    def one(leaf: Any) -> Any:
+        if not isinstance(leaf, Lookup):
+            return leaf
+        table = jnp.asarray(leaf.table)
+        if other is None:
+            if table.ndim == 2:
+                raise TypeError("ByPair only applies to pair potentials and adhesion; use ByType")
+            return jnp.take(table, own, mode="clip")
+        if table.ndim == 1:
+            table = (table[:, None] + table[None, :]) / 2
+        return jnp.take(table.ravel(), own * len(table) + other, mode="clip")
+
+    return jax.tree.map(one, tree, is_leaf=is_keyed)
+
+
+def for_all_pairs(tree: T) -> T:
+    """Each look-up table replaced by its matrix over pairs of types."""
+    for leaf in jax.tree.leaves(tree, is_keyed):
+        if isinstance(leaf, Lookup):
+            types = jnp.arange(len(leaf.table), dtype=jnp.int32)
+            return for_types(tree, types[:, None], types[None])
+    return tree

@@ -1,0 +1,189 @@
+"""The public description of a population."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import cast, is_float, namespace, on_device, replace
+from .checks import concrete, is_traced, require_choice, require_finite
+
+ATTRIBUTES = ("positions", "radius", "type", "fixed", "drag", "ids", "alive")
+RESERVED = (*ATTRIBUTES, "position", "id", "age", "divide", "die", "x", "y", "z")
+
+
+class Cells(eqx.Module):
+    """Cells in 1, 2 or 3 dimensions.
+
+    Args:
+        positions: shape (N, d).
+        radius, fixed, drag: one value, or one per cell. A cell's velocity is force / drag.
+        type: whole numbers or names; `cells.type` holds indices into `cells.type_names`.
+        type_names: the names in order, if some type has no cell yet.
+        state: further values by name: one value, or an array with a row per cell.
+    """
+
+    positions: Array
+    radius: Array
+    type: Array
+    fixed: Array
+    drag: Array
+    ids: Array
+    alive: Array
+    state: dict[str, Array]
+    type_names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        positions: Any,
+        radius: Any = 0.5,
+        type: Any = 0,
+        fixed: Any = False,
+        *,
+        drag: Any = 1.0,
+        type_names: Sequence[str] = (),
+        state: Mapping[str, Any] | None = None,
+    ) -> None:
+        positions = _positions(positions)
+        n, dtype = positions.shape[0], positions.dtype
+        self.positions = on_device(positions)
+        self.radius = _per_cell("radius", _positive("radius", radius), n, dtype)
+        self.drag = _per_cell("drag", _positive("drag", drag), n, dtype)
+        codes, self.type_names = _type_codes(type, tuple(type_names))
+        self.type = _per_cell("type", codes, n, np.int32)
+        self.fixed = _per_cell("fixed", _flags(fixed), n, bool)
+        self.ids = on_device(np.arange(n, dtype=np.int32))
+        self.alive = on_device(np.ones(n, bool))
+        self.state = {
+            name: on_device(state_values(name, value, n, dtype))
+            for name, value in (state or {}).items()
+        }
+
+    @property
+    def dimension(self) -> int:
+        return self.positions.shape[-1]
+
+    @property
+    def count(self) -> Array:
+        """The number of live cells, also under `jit` and `vmap`."""
+        return namespace(self.alive).asarray(self.alive).sum(-1)
+
+    def __len__(self) -> int:
+        alive = concrete(self.alive)
+        if alive is None or alive.ndim != 1:
+            raise TypeError("len() needs one concrete population; use cells.count instead")
+        return int(alive.sum())
+
+    def __getitem__(self, key: Any) -> Any:
+        """A per-cell value by name, or the cells picked by a mask, slice or index array."""
+        if not isinstance(key, str):
+            key = np.atleast_1d(key) if isinstance(key, int | list) else key
+            return jax.tree.map(lambda a: on_device(namespace(a, key).asarray(a)[key]), self)
+        values = dict(zip("xyz", jnp.unstack(self.positions, axis=-1), strict=False))
+        values |= {name: getattr(self, name) for name in ATTRIBUTES} | self.state
+        require_choice("per-cell value", key, values)
+        return values[key]
+
+    def wrapped(self, periodic: Sequence[float | None]) -> "Cells":
+        """The same cells, folded into [0, length) along each periodic axis."""
+        columns = jnp.unstack(self.positions, axis=-1)
+        folded = [x if p is None else x % p for x, p in zip(columns, periodic, strict=True)]
+        return replace(self, positions=jnp.stack(folded, -1))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or getattr(self.positions, "ndim", 0) != 2:
+            return f"Cells(positions of shape {np.shape(self.positions)})"
+        alive = np.asarray(self.alive)
+        parts = [f"{alive.sum():,} in {self.dimension}D"]
+        if alive.any():
+            radius = np.asarray(self.radius)[alive]
+            low, high = f"{radius.min():.3g}", f"{radius.max():.3g}"
+            parts.append(f"radius {low}" if low == high else f"radius {low} to {high}")
+        if np.any(self.fixed):
+            parts.append(f"{np.sum(self.fixed):,} fixed")
+        if self.type_names:
+            parts.append(f"types {list(self.type_names)}")
+        if self.state:
+            parts.append(f"state {list(self.state)}")
+        return f"Cells({', '.join(parts)})"
+
+
+def live(cells: Cells) -> Cells:
+    """Without padding."""
+    alive = concrete(cells.alive)
+    return cells if alive is None or alive.all() else cells[alive]
+
+
+def state_values(name: str, value: Any, n: int, dtype: Any) -> Any:
+    """A named per-cell value as an array with n rows."""
+    if not isinstance(name, str) or not name or name.startswith("_") or name in RESERVED:
+        raise ValueError(f"{name!r} cannot name a per-cell value: it is reserved or not a name")
+    xp = namespace(value)
+    value = xp.asarray(value)
+    if value.dtype.kind not in "biuf":
+        raise TypeError(f"state {name!r} must be numbers or booleans, got {value.dtype} values")
+    if value.ndim > 2 or (value.ndim and len(value) != n):
+        raise ValueError(f"state {name!r} must be one value or {n} rows, got shape {value.shape}")
+    kind = dtype if is_float(value) else bool if value.dtype == bool else np.int32
+    return xp.broadcast_to(cast(value, kind), (n, *value.shape[1:]))
+
+
+def _positions(positions: Any) -> Any:
+    try:
+        positions = namespace(positions).asarray(positions)
+    except ValueError as error:
+        raise ValueError(
+            "positions must have shape (N, d), but its rows differ in length"
+        ) from error
+    if positions.ndim != 2 or positions.shape[1] not in (1, 2, 3):
+        raise ValueError(
+            f"positions must have shape (N, d) with d = 1, 2 or 3, got {positions.shape}"
+        )
+    require_finite("positions", positions)
+    wanted = np.float32 if positions.dtype == np.float32 else np.float64
+    return cast(positions, jax.dtypes.canonicalize_dtype(wanted))
+
+
+def _positive(name: str, value: Any) -> Any:
+    require_finite(name, value)
+    known = concrete(value)
+    if known is not None and (known <= 0).any():
+        raise ValueError(f"{name} must be positive, got {known.min()}")
+    return value
+
+
+def _flags(fixed: Any) -> Any:
+    known = concrete(fixed)
+    if known is not None and not np.isin(known, (0, 1)).all():
+        raise ValueError("fixed must be True or False, for all cells or for each")
+    return fixed
+
+
+def _per_cell(name: str, value: Any, n: int, dtype: Any) -> Array:
+    value = cast(value, dtype)
+    if value.shape not in ((), (n,)):
+        raise ValueError(f"{name} must be one value or have shape ({n},), got {value.shape}")
+    return on_device(namespace(value).broadcast_to(value, (n,)))
+
+
+def _type_codes(types: Any, names: tuple[str, ...]) -> tuple[Any, tuple[str, ...]]:
+    if len(set(names)) != len(names):
+        raise ValueError(f"type_names must be distinct, got {names}")
+    known = concrete(types)
+    if known is None:
+        return types, names
+    if known.dtype.kind in "UOT":
+        found, first, codes = np.unique(known.astype(object), True, True)
+        names = names or tuple(str(name) for name in found[np.argsort(first)])
+        for name in found:
+            require_choice("cell type", str(name), names)
+        return np.array([names.index(str(name)) for name in found], np.int32)[codes], names
+    require_finite("type", known)
+    if ((known < 0) | (known != np.round(known)) | (known >= (len(names) or 2**31))).any():
+        limit = f" to {len(names) - 1}" if names else ""
+        raise ValueError(f"type must be names, or whole numbers from 0{limit}")
+    return known, names

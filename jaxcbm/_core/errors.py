@@ -1,0 +1,75 @@
+"""Status codes of compiled code, and the exceptions that the Python layer raises for them."""
+
+import enum
+from typing import Any
+
+
+class Status(enum.IntEnum):
+    """How a run ended. `sol.status` is an array under `jit` and `vmap`."""
+
+    SUCCESS = 0
+    RUNNING = 1
+    OVERFLOW = 2
+    NON_FINITE = 3
+    BLOW_UP = 4
+    STALLED = 5
+    UNKNOWN_CELL = 6
+    FIELD_UNCONVERGED = 7
+    INVALID_VALUE = 8
+    INTERRUPTED = 9
+    OUT_OF_MEMORY = 10
+
+    @property
+    def message(self) -> str:
+        """The cause and its remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "the run reached its end",
+    Status.RUNNING: "the run has not reached its end",
+    Status.OVERFLOW: (
+        "a buffer overflowed. Under jit or vmap pass capacity=, for instance sol.capacity of an "
+        "eager run"
+    ),
+    Status.NON_FINITE: (
+        "a force or position became NaN or infinite. Check that the potential is finite at the "
+        "distances that occur, and that no two cells are inside a hard core"
+    ),
+    Status.BLOW_UP: (
+        "the run blew up: a cell moved more than its diameter in one step. Use a smaller dt or an "
+        "adaptive solver"
+    ),
+    Status.STALLED: (
+        "the run stalled: at its present step size it would need over 100 million more steps. "
+        "Check the units of stiffness and time, or use SRBE for a stiff tissue"
+    ),
+    Status.UNKNOWN_CELL: "a Division names an unknown cell id: no such cell is alive at that time",
+    Status.FIELD_UNCONVERGED: (
+        "the nutrient solver did not converge. Use a coarser grid or float64"
+    ),
+    Status.INVALID_VALUE: (
+        "a rule or a traced input gave an invalid value (NaN, a radius or drag that is not "
+        "positive, an unknown type, times out of order), or cells grew to reach across half a period"
+    ),
+    Status.INTERRUPTED: "the run was interrupted",
+    Status.OUT_OF_MEMORY: "the run outgrew the memory of this device",
+}
+
+
+class SimulationError(RuntimeError):
+    """A run stopped early. `solution` holds everything up to the last good state, at time `t`."""
+
+    def __init__(self, status: Status, t: float, solution: Any = None, detail: str = "") -> None:
+        super().__init__(f"stopped at t = {t:.6g}: {status.message}{detail and ': '}{detail}.")
+        self.status = status
+        self.t = t
+        self.solution = solution
+
+
+class SimulationWarning(UserWarning):
+    """The run goes on, but its result may not be what was meant."""
+
+
+class GradientError(TypeError):
+    """A derivative was asked for that the library cannot give correctly."""

@@ -1,0 +1,1 @@
+"""One compiled loop for every solver, event, derivative and device count, and its host driver."""

@@ -1,0 +1,161 @@
+"""When events happen.
+
+A division or death that comes at least `window` after the one before ends a step exactly. One that
+comes sooner is applied at a nearby step boundary, at most `window` away. Ticks always end a step.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import select
+from .._core.errors import Status
+from .._core.tissue import Tissue
+from .._events.fates import apply_fates, first_fates
+from .state import Core, Problem, solver_memory, with_solver_memory
+
+
+class Acted(NamedTuple):
+    core: Core
+    status: Array
+    needs: dict[str, Array]
+
+
+class Phase(NamedTuple):
+    """One kind of event. It happens whole or, if a buffer is too small, not at all."""
+
+    index: int
+    due: Callable[[Core], Array]
+    act: Callable[[Core], Acted]
+    changes_population: bool
+
+
+def phases(problem: Problem) -> list[Phase]:
+    def ticking(k: int) -> Phase:
+        def due(core: Core) -> Array:
+            return _tick_time(problem, core, k) <= core.clock.now
+
+        return Phase(k, due, functools.partial(_tick, problem, k), False)
+
+    def scheduled(k: int) -> Phase:
+        def due(core: Core) -> Array:
+            return _division_time(problem, core, k) <= core.clock.horizon
+
+        return Phase(k, due, functools.partial(_divide, problem, k), True)
+
+    def fate_due(core: Core) -> Array:
+        return problem.domain.min(_fate_times(problem, core)) <= core.clock.horizon
+
+    found = [ticking(k) for k, event in enumerate(problem.events) if event._ticks]
+    found += [scheduled(k) for k, _ in problem.schedules]
+    if problem.has_fates:
+        found.append(Phase(len(problem.events), fate_due, functools.partial(_fates, problem), True))
+    return found
+
+
+def deadline(problem: Problem, core: Core) -> Array:
+    """The latest end of the next step, as far as events go."""
+    never = jnp.full_like(core.clock.t, jnp.inf)
+    times = [never, *(_division_time(problem, core, k) for k, _ in problem.schedules)]
+    if problem.has_fates:
+        times.append(problem.domain.min(_fate_times(problem, core)))
+    first = jnp.array(times).min()
+    crowded = first - core.ledger.latest < _window(problem)
+    ticks = [_tick_time(problem, core, k) for k, e in enumerate(problem.events) if e._ticks]
+    return jnp.array([jnp.where(crowded, first + _window(problem), first), *ticks]).min()
+
+
+def horizon(problem: Problem, core: Core, dt: Array) -> Array:
+    """After a step of `dt`: crowded events up to half a step ahead belong to this boundary."""
+    now, latest = core.clock.now, core.ledger.latest
+    for _, schedule in problem.schedules:
+        latest = jnp.maximum(
+            latest, jnp.max(jnp.where(schedule.times <= now, schedule.times, -jnp.inf))
+        )
+    if problem.has_fates:
+        times = _fate_times(problem, core)
+        latest = jnp.maximum(latest, problem.domain.max(jnp.where(times <= now, times, -jnp.inf)))
+    ahead = jnp.minimum(core.clock.t + dt / 2, jnp.minimum(latest, core.clock.t) + _window(problem))
+    return jnp.maximum(now, jnp.minimum(ahead, problem.t_end))
+
+
+def is_valid(problem: Problem, tissue: Tissue) -> Array:
+    """Whether the user's rules left values that make sense."""
+    if not any("anything" in event._changes() for event in problem.events):
+        return jnp.array(True)
+    good = (tissue.radius > 0) & (tissue.drag > 0) & (tissue.type >= 0)
+    if problem.type_count:
+        good &= tissue.type < problem.type_count
+    public = [value for name, value in tissue.state.items() if name[0] != "_"]
+    for value in (tissue.position, tissue.radius, tissue.drag):
+        good &= jnp.isfinite(value).reshape(-1, tissue.slots).all(0)
+    for value in public:
+        good &= ~jnp.isnan(value).reshape(-1, tissue.slots).any(0)
+    return ~problem.domain.any(tissue.alive & ~good)
+
+
+def _window(problem: Problem) -> Array:
+    return problem.window * (1 - 1e-4)  # events exactly a window apart are sparse, rounded or not
+
+
+def _tick_time(problem: Problem, core: Core, k: int) -> Array:
+    return problem.events[k]._tick_time(core.progress[k, 0], problem.context(core.clock))
+
+
+def _division_time(problem: Problem, core: Core, k: int) -> Array:
+    schedule: Any = problem.events[k]
+    return schedule.times[core.progress[k, 0]]
+
+
+def _fate_times(problem: Problem, core: Core) -> Array:
+    return first_fates(problem.events, core.tissue, problem.context(core.clock))[0]
+
+
+def _tick(problem: Problem, k: int, core: Core) -> Acted:
+    context = problem.context(core.clock)
+    tissue, status = problem.events[k]._tick(core.tissue, core.progress[k, 0], context)
+    status = jnp.where(
+        (status == Status.RUNNING) & ~is_valid(problem, tissue), Status.INVALID_VALUE, status
+    )
+    ticked = (_forget(tissue), core.progress.at[k, 0].add(1))
+    tissue, progress = select(status == Status.RUNNING, ticked, (core.tissue, core.progress))
+    return Acted(core._replace(tissue=tissue, progress=progress), status, {})
+
+
+def _divide(problem: Problem, k: int, core: Core) -> Acted:
+    schedule: Any = problem.events[k]
+    tissue, ledger, progress, status, needs = schedule.apply(
+        core.tissue,
+        core.ledger,
+        core.progress[k],
+        core.clock.horizon,
+        problem.events,
+        problem.context(core.clock),
+        problem.scored,
+    )
+    progress = core.progress.at[k].set(progress)
+    return Acted(
+        core._replace(tissue=_forget(tissue), ledger=ledger, progress=progress), status, needs
+    )
+
+
+def _fates(problem: Problem, core: Core) -> Acted:
+    tissue, ledger, status, needs = apply_fates(
+        core.tissue,
+        core.ledger,
+        core.clock.horizon,
+        problem.events,
+        problem.context(core.clock),
+        problem.scored,
+        problem.capacity.batch,
+    )
+    return Acted(core._replace(tissue=_forget(tissue), ledger=ledger), status, needs)
+
+
+def _forget(tissue: Tissue) -> Tissue:
+    """Forces jump at an event, so what a multistep solver remembers no longer holds."""
+    return with_solver_memory(tissue, jax.tree.map(jnp.zeros_like, solver_memory(tissue)))

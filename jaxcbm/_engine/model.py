@@ -1,0 +1,76 @@
+"""The public description of a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+
+from .._core.by_type import is_keyed
+from .._core.checks import require
+from .._events.protocol import Event
+from .._mechanics.potential import CellPotential, Potential
+
+
+class Model(eqx.Module):
+    """How cells interact and what they do.
+
+    Args:
+        potential: a pair potential from `cbm.potentials`.
+        events: divisions, growth, death, rules and so on.
+        external: walls and other potentials on single cells, from `cbm.walls`.
+        adhesion: a factor on the attraction alone, often a `ByPair`.
+        noise: the diffusion coefficient D of Brownian motion.
+        periodic: each axis's period, or None where it is open.
+    """
+
+    potential: Potential
+    events: tuple[Event, ...]
+    external: tuple[CellPotential, ...]
+    adhesion: Any
+    noise: Any
+    periodic: tuple[Any, ...] | None
+
+    def __init__(
+        self,
+        potential: Potential,
+        events: Sequence[Event] = (),
+        *,
+        external: Sequence[CellPotential] = (),
+        adhesion: Any = None,
+        noise: Any = None,
+        periodic: Sequence[Any] | None = None,
+    ) -> None:
+        if not isinstance(potential, Potential):
+            raise TypeError(
+                f"the potential must come from cbm.potentials, such as Cubic(), got {potential!r}"
+            )
+        self.potential = potential
+        self.events = _all_of(Event, "events", events, "cbm.CellCycle(24.0)")
+        self.external = _all_of(CellPotential, "external", external, "cbm.walls.Plane(...)")
+        self.adhesion, self.noise = adhesion, noise
+        if periodic is not None and not hasattr(periodic, "__len__"):
+            raise TypeError(f"periodic must list a period or None for each axis, got {periodic!r}")
+        self.periodic = None if periodic is None else tuple(periodic)
+
+        for name, value in (("adhesion", adhesion), ("noise", noise)):
+            if value is not None:
+                require(name, value, at_least=0)
+        for period in self.periodic or ():
+            if is_keyed(period):
+                raise TypeError("a period must be one number for all types")
+            if period is not None:
+                require("a period", period, above=0)
+        kinds = [type(event) for event in self.events if not event._repeatable]
+        for kind in kinds:
+            if kinds.count(kind) > 1:
+                raise ValueError(
+                    f"a model takes one {kind.__name__}; use ByType for values that differ by type"
+                )
+
+
+def _all_of(kind: type, name: str, values: Any, example: str) -> tuple[Any, ...]:
+    values = (values,) if isinstance(values, kind) else tuple(values)
+    for value in values:
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must hold values such as {example}, got {value!r}")
+    return values

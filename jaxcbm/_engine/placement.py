@@ -1,0 +1,90 @@
+"""Runs a function on every device of a split run, and moves its data to and from the host.
+
+On the host every per-device value has a first axis over devices, also if there is only one.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._core.checks import is_traced
+from .._core.domain import AXIS, Domain
+
+T = TypeVar("T")
+
+
+def mesh_of(devices: Any) -> Mesh:
+    return Mesh(np.array(devices), (AXIS,))
+
+
+def on_each_device(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For `function(problem, shared, own)`: each device has its `own` and gives its own result."""
+
+    @functools.wraps(function)
+    def spread(problem: Any, shared: Any, own: Any) -> Any:
+        if not problem.domain.split:
+            return function(problem, shared, own)
+
+        def local(problem: Any, shared: Any, own: Any) -> Any:
+            result = function(problem, shared, jax.tree.map(lambda a: a[0], own))
+            return jax.tree.map(lambda a: a[None], result)
+
+        everywhere, each = PartitionSpec(), PartitionSpec(AXIS)
+        return jax.shard_map(
+            local,
+            mesh=mesh_of(problem.domain.devices),
+            in_specs=(everywhere, everywhere, each),
+            out_specs=each,
+            check_vma=False,
+        )(problem, shared, own)
+
+    return spread
+
+
+def place(domain: Domain, tree: T) -> T:
+    if not domain.split:
+        tree = jax.tree.map(lambda a: a[0], tree)
+        return tree if is_traced(tree) else jax.device_put(tree)
+    sharding = NamedSharding(mesh_of(domain.devices), PartitionSpec(AXIS))
+
+    def send(a: Any) -> Any:
+        if is_traced(a):
+            return a
+        return jax.make_array_from_callback(a.shape, sharding, np.asarray(a).__getitem__, a.dtype)
+
+    return jax.tree.map(send, tree)
+
+
+def fetch(domain: Domain, tree: T) -> T:
+    """Copies, so that the device may reuse its buffers. Every process must call this together."""
+    if not domain.split:
+        return jax.tree.map(lambda a: np.array(a)[None], tree)
+    return jax.tree.map(_collect, tree)
+
+
+def agreed(domain: Domain, tree: T) -> T:
+    """Values that all devices hold alike, without communication."""
+    if not domain.split:
+        return jax.tree.map(np.array, tree)
+    return jax.tree.map(lambda a: np.array(a.addressable_data(0))[0], tree)
+
+
+def _collect(array: jax.Array) -> np.ndarray:
+    if array.is_fully_addressable:
+        return np.array(array)
+    # In pieces, so that no device ever holds much more than its own share.
+    shards = {shard.index[0].start: np.asarray(shard.data) for shard in array.addressable_shards}
+    devices = array.sharding.mesh.devices.ravel()  # type: ignore[attr-defined]
+    blank = np.zeros((1, *array.shape[1:]), array.dtype)
+    pieces = [
+        multihost_utils.broadcast_one_to_all(
+            shards.get(k, blank), device.process_index == jax.process_index()
+        )
+        for k, device in enumerate(devices)
+    ]
+    return np.concatenate(pieces).astype(array.dtype)

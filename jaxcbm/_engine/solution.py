@@ -1,0 +1,101 @@
+"""What a run returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._core.capacity import Capacity
+from .._core.cells import Cells
+from .._core.checks import is_traced
+from .._core.errors import Status
+
+
+class Steps(eqx.Module):
+    """One entry per step. Under `jit` or `vmap`: the first `capacity.steps`, padded with NaN.
+
+    Attributes:
+        t, dt: its end and its size.
+        bound: the `cbm.Bound` that set the size.
+        cells: the number of cells.
+        force_evaluations, jacobian_evaluations: one on part of the cells counts as a fraction.
+        fine_equations, substeps: of a multirate step.
+    """
+
+    t: Any
+    dt: Any
+    bound: Any
+    cells: Any
+    force_evaluations: Any
+    jacobian_evaluations: Any
+    newton_iterations: Any
+    fine_equations: Any
+    substeps: Any
+
+    def __len__(self) -> int:
+        return np.shape(self.t)[-1]
+
+
+class Stats(eqx.Module):
+    """Work in the whole run, that of repeated steps included.
+
+    `rejected` counts the steps that did not converge and were retried shorter.
+    """
+
+    steps: Any
+    rejected: Any
+    force_evaluations: Any
+    jacobian_evaluations: Any
+    newton_iterations: Any
+    rebuilds: Any
+    divisions: Any
+    deaths: Any
+
+
+class Lineage(eqx.Module):
+    """Every cell there has been, by id. Under `jit` or `vmap` it is padded with id -1.
+
+    The first cells have parent -1, and a cell that has not died has death inf. Times are exact,
+    also where crowded events were applied at a nearby step.
+    """
+
+    id: Any
+    parent: Any
+    birth: Any
+    death: Any
+
+    def __len__(self) -> int:
+        return np.shape(self.id)[-1]
+
+
+class Solution(eqx.Module):
+    """The result of a run.
+
+    Attributes:
+        final, t: the cells at the end, and its time.
+        frames, ts: the cells at the `save_at` times that the run reached, and those times.
+        status: a `cbm.Status`. An eager run that fails raises instead.
+        capacity: buffer sizes that were enough, to pass on under `jit` or `vmap`.
+    """
+
+    final: Cells
+    t: Any
+    frames: Sequence[Cells]
+    ts: Any
+    steps: Steps
+    stats: Stats
+    lineage: Lineage
+    status: Any
+    capacity: Capacity
+
+    def __repr__(self) -> str:
+        if is_traced((self.t, self.status)) or np.ndim(self.t):
+            return f"Solution(final={self.final!r}, {len(self.frames)} frames)"
+        stats = self.stats
+        return (
+            f"Solution({Status(int(self.status)).name.lower()} at t = {float(self.t):.6g}\n"
+            f"  final: {self.final!r}\n"
+            f"  {len(self.frames):,} frames, {int(stats.steps):,} steps, "
+            f"{int(stats.divisions):,} divisions, {int(stats.deaths):,} deaths)"
+        )

@@ -1,0 +1,1 @@
+"""What cells do besides pushing: divide, grow, die, feed, crawl. Events know nothing of solvers."""

@@ -1,0 +1,113 @@
+"""Division on each cell's own clock."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy import special, stats
+
+from .._core import random
+from .._core.arrays import replace
+from .._core.by_type import for_types
+from .._core.checks import concrete, require, require_choice
+from .._core.derivative_guards import no_derivative
+from .._core.tissue import Tissue
+from .protocol import RANDOM, Context, Event, Setting, activity
+from .splitting import Dividing
+
+DISTRIBUTIONS = ("normal", "gamma", "exponential", "fixed")
+NO_SPREAD = "the estimator needs cycle lengths that vary, so give sd > 0"
+
+
+class CellCycle(Dividing):
+    """Every free cell divides on its own clock, and both cells then draw a new cycle length.
+
+    Args:
+        distribution: "normal" (cut off at 0), "gamma", "exponential" or "fixed".
+        stagger: whether the first cells start at a random point of their cycle, not at its start.
+    """
+
+    mean: Any
+    sd: Any = 0.0
+    distribution: str = eqx.field(kw_only=True, static=True, default="normal")
+    stagger: bool = eqx.field(kw_only=True, static=True, default=False)
+
+    def __check_init__(self) -> None:
+        require_choice("distribution", self.distribution, DISTRIBUTIONS)
+        require("the cycle's mean", self.mean, above=0)
+        require("the cycle's sd", self.sd, at_least=0)
+        if self.distribution == "gamma":
+            require("the sd of a gamma cycle", self.sd, above=0)
+        elif self.distribution != "normal" and any(s != 0 for s in self._spreads()):
+            raise ValueError(f"the {self.distribution} distribution takes no sd")
+
+    def _spreads(self) -> list[Any]:
+        return [concrete(sd) for sd in jax.tree.leaves(self.sd)]
+
+    def _state(self, dimension: int) -> dict[str, Any]:
+        return {"_due": 0.0, "_cycle": 1.0, "_cycle_share": 1.0}
+
+    def _bind(self, setting: Setting) -> tuple[Event, ...]:
+        law = (self.mean, self.sd)
+        if not setting.scored:
+            law = no_derivative(law, "a CellCycle's mean or sd", RANDOM)
+        elif self.distribution in ("normal", "fixed") and 0 in self._spreads():
+            law = no_derivative(law, "a CellCycle's mean or sd", NO_SPREAD)
+        return Dividing._bind(replace(self, mean=law[0], sd=law[1]), setting)
+
+    def _renew(self, cells: Tissue, birth: Array, context: Context, first: bool) -> Tissue:
+        keys = context.keys("cycle", cells.ids, cells.state["_generation"])
+        chance, phase = random.uniform(keys, birth.dtype, (2,))
+        mean, sd = lax.stop_gradient(self._law(cells))
+        if self.distribution == "gamma":
+            draw = jax.vmap(lambda key, k: jax.random.gamma(key, k, dtype=jnp.float32))
+            keys = context.keys("gamma cycle", cells.ids, cells.state["_generation"])
+            length = (
+                draw(keys, ((mean / sd) ** 2).astype(jnp.float32)).astype(sd.dtype) * sd**2 / mean
+            )
+        elif self.distribution == "exponential":
+            length = -mean * jnp.log(chance)
+        else:
+            negative = special.ndtr(-mean / sd)
+            length = mean + sd * random.to_normal(
+                jnp.minimum(negative + chance * (1 - negative), 1 - 2.0**-24)
+            )
+        length = jnp.maximum(length, 1e-6 * mean)
+        # An exponential clock has no memory, so it is staggered as it is.
+        staggered = first and self.stagger and self.distribution != "exponential"
+        share = phase if staggered else jnp.ones_like(phase)
+        return cells.with_state(_due=birth + share * length, _cycle=length, _cycle_share=share)
+
+    def _fate_time(self, tissue: Tissue, context: Context) -> Array:
+        due, rate, t = tissue.state["_due"], activity(tissue), context.t
+        time = jnp.where((rate == 1) | (due <= t), due, t + (due - t) / rate)
+        return jnp.where(tissue.active, time, jnp.inf)
+
+    def _flow(self, tissue: Tissue, dt: Array, context: Context) -> Tissue:
+        delay = lax.stop_gradient(1 - activity(tissue)) * dt
+        return tissue.with_state(_due=tissue.state["_due"] + delay)
+
+    def _log_likelihood(self, cells: Tissue, end: Array, met: Array, context: Context) -> Array:
+        (mean, sd), state, t = self._law(cells), cells.state, context.t
+        left = (state["_due"] - t - activity(cells) * (end - t)) / state["_cycle_share"]
+        seen = jnp.where(met, state["_cycle"], state["_cycle"] - left)
+        seen = lax.stop_gradient(jnp.maximum(seen, 1e-6 * mean))
+        if self.distribution == "exponential":
+            return -seen / mean - jnp.where(met, jnp.log(mean), 0)
+        if self.distribution == "gamma":
+            shape, scale = (mean / sd) ** 2, sd**2 / mean
+            survival = jnp.log(special.gammaincc(shape, seen / scale))
+            return jnp.where(met, stats.gamma.logpdf(seen, shape, scale=scale), survival)
+        varies, sd = sd > 0, jnp.where(sd > 0, sd, mean)
+        value = jnp.where(
+            met, stats.norm.logpdf(seen, mean, sd), special.log_ndtr((mean - seen) / sd)
+        )
+        return jnp.where(varies, value - special.log_ndtr(mean / sd), 0)
+
+    def _law(self, cells: Tissue) -> list[Array]:
+        return [
+            jnp.broadcast_to(p, cells.ids.shape)
+            for p in for_types((self.mean, self.sd), cells.type)
+        ]

@@ -1,0 +1,100 @@
+"""Removing, pinning and releasing chosen cells."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.arrays import replace
+from .._core.derivative_guards import no_derivative
+from .._core.tissue import Tissue
+from .._core.user_function import as_pytree
+from .cell_view import Cell, bind_cell_function, on_every_cell
+from .death import Killing
+from .division import Division, event_times
+from .protocol import DISCRETE, Context, Event, Setting
+from .rules import At, Rule
+from .splitting import Dividing
+
+
+def _verdict(where: Callable[[Cell], Any], cell: Cell) -> Array:
+    verdict = jnp.asarray(where(cell))
+    if verdict.shape or verdict.dtype != bool:
+        raise TypeError(
+            f"`where` must return one boolean, got {verdict.dtype} of shape {verdict.shape}"
+        )
+    return verdict
+
+
+class Remove(Event):
+    """Removes every cell for which `where(cell)` holds at the end of a step, dead ones too."""
+
+    where: Any
+
+    _repeatable = True
+
+    def __init__(self, where: Callable[[Cell], Any]) -> None:
+        self.where = as_pytree("where", where)
+
+    def _bind(self, setting: Setting) -> tuple[Event, ...]:
+        test, _ = bind_cell_function(lambda cell, *_: _verdict(self.where, cell), None, setting)
+        removal = _Removal(no_derivative(test, "a condition of Remove", DISCRETE), setting.label)
+        return (replace(removal, shrink_time=None),)
+
+
+class _Removal(Killing):
+    test: Any
+    label: str = eqx.field(static=True)
+
+    _triggered = True
+
+    def _fate_time(self, tissue: Tissue, context: Context) -> Array:
+        zero = jnp.zeros_like(context.t)
+        chosen = on_every_cell(self.test, tissue, zero, context, self.label, context.step)
+        return jnp.where(chosen, context.t, jnp.inf)
+
+
+class _Pinning(Event):
+    times: Any
+    cells: Any
+    where: Any
+
+    _repeatable = True
+    _fixes: ClassVar[bool]
+
+    def __init__(
+        self, times: Any, cells: Any = None, where: Callable[[Cell], Any] | None = None
+    ) -> None:
+        self.times = event_times(f"{type(self).__name__} times", times)
+        self.cells = None if cells is None else np.atleast_1d(cells)
+        self.where = None if where is None else as_pytree("where", where)
+        if self.cells is not None and (self.cells.dtype.kind not in "iu" or (self.cells < 0).any()):
+            raise ValueError(f"unknown cell id in {self.cells}: ids are whole numbers from 0")
+
+    def _bind(self, setting: Setting) -> tuple[Event, ...]:
+        births = any(isinstance(e, Division | At | Rule | Dividing) for e in setting.events)
+        if self.cells is not None and not births and self.cells.max() >= setting.cells:
+            raise ValueError(f"unknown cell id {self.cells.max()}: there are {setting.cells} cells")
+
+        def change(cell: Cell, _: Any) -> dict[str, Array]:
+            chosen = jnp.array(True) if self.cells is None else jnp.any(cell.id == self.cells)
+            if self.where is not None:
+                chosen &= _verdict(self.where, cell)
+            return {"fixed": jnp.where(chosen, self._fixes, cell.fixed)}
+
+        return no_derivative(At(self.times, change)._bind(setting), "a pinning condition", DISCRETE)
+
+
+class Pin(_Pinning):
+    """Fixes cells at the given times: those with ids in `cells` and `where(cell)`, or else all."""
+
+    _fixes = True
+
+
+class Release(_Pinning):
+    """Frees cells at the given times: those with ids in `cells` and `where(cell)`, or else all."""
+
+    _fixes = False

@@ -1,0 +1,1 @@
+"""V, F, A·v and bounds on A's spectrum, on a neighbour table."""

@@ -1,0 +1,249 @@
+"""The built-in pair potentials. Each gives only its energy; x = r − s throughout."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.checks import concrete, require
+from .potential import Potential
+
+
+class _Adhesive(Potential):
+    """Repels below the rest length `s` and attracts from there to the cutoff `r_a`."""
+
+    s: eqx.AbstractVar[Any]
+    r_a: eqx.AbstractVar[Any]
+
+    @property
+    def cutoff(self) -> Any:  # type: ignore[override]
+        return self.r_a
+
+    def __check_init__(self) -> None:
+        require("the cutoff r_a", self.r_a, above=0)
+        require("the rest length s", self.s, above=0)
+        s, r_a = ([concrete(v) for v in jax.tree.leaves(p)] for p in (self.s, self.r_a))
+        if all(v is not None for v in s + r_a) and max(r_a) < max(s):  # type: ignore[type-var,operator]
+            raise ValueError(f"the cutoff r_a = {max(r_a)} is below the rest length s = {max(s)}")  # type: ignore[type-var]
+
+
+class _Repulsive(Potential):
+    """Repels below `s`, which is the cutoff."""
+
+    mu: Any = 1.0
+    s: Any = 1.0
+
+    @property
+    def cutoff(self) -> Any:  # type: ignore[override]
+        return self.s
+
+    def __check_init__(self) -> None:
+        require("mu", self.mu, at_least=0)
+        require("the cutoff s", self.s, above=0)
+
+
+class Cubic(_Adhesive):
+    """g = μ(r − r_a)²x."""
+
+    mu: Any = 5.7
+    s: Any = 1.0
+    r_a: Any = 1.5
+
+    def __check_init__(self) -> None:
+        require("mu", self.mu, at_least=0)
+
+    def energy(self, r: Array) -> Array:
+        u = r - self.r_a
+        return u * u * u * (self.mu / 4 * u + self.mu / 3 * (self.r_a - self.s))
+
+
+class Linear(_Adhesive):
+    """g = μx. With r_a = s it only repels."""
+
+    mu: Any = 1.0
+    s: Any = 1.0
+    r_a: Any = 1.5
+
+    def __check_init__(self) -> None:
+        require("mu", self.mu, at_least=0)
+
+    def energy(self, r: Array) -> Array:
+        return self.mu / 2 * (r - self.s) ** 2
+
+
+class LinearExponential(_Adhesive):
+    """g = μx·exp(−ax)."""
+
+    mu: Any = 15.0
+    s: Any = 1.0
+    r_a: Any = 1.5
+    a: Any = 5.0
+
+    def __check_init__(self) -> None:
+        require("mu", self.mu, at_least=0)
+        require("a", self.a, above=0)
+
+    def energy(self, r: Array) -> Array:
+        return self.mu * _decaying_spring(r - self.s, self.a)
+
+
+class GeneralizedLinearSpring(_Adhesive):
+    """Chaste's spring: g = μ·ln(1 + x) up to s, then μx·exp(−ax). Chaste's own μ is 15."""
+
+    mu: Any = 1.0
+    s: Any = 1.0
+    r_a: Any = 1.5
+    a: Any = 5.0
+
+    def __check_init__(self) -> None:
+        require("mu", self.mu, at_least=0)
+        require("a", self.a, above=0)
+
+    @property
+    def core(self) -> Any:
+        return self.s - 1
+
+    def energy(self, r: Array) -> Array:
+        compressed = _logarithmic_spring(r + (1 - self.s))
+        return self.mu * jnp.where(r <= self.s, compressed, _decaying_spring(r - self.s, self.a))
+
+
+class PiecewisePolynomial(Potential):
+    """g = μ_a(1 − r/r_a)^(n+1) − μ_r(1 − r/r_r)₊^(p+1)."""
+
+    mu_a: Any = 40.0
+    mu_r: Any = 160.0
+    r_a: Any = 1.5
+    r_r: Any = 1.2
+    n: float = eqx.field(static=True, default=1)
+    p: float = eqx.field(static=True, default=1)
+
+    def __check_init__(self) -> None:
+        for name in ("mu_a", "mu_r", "n", "p"):
+            require(name, getattr(self, name), at_least=0)
+        require("the cutoff r_a", self.r_a, above=0)
+        require("r_r", self.r_r, above=0)
+
+    @property
+    def cutoff(self) -> Any:  # type: ignore[override]
+        return jnp.maximum(self.r_a, self.r_r)
+
+    def energy(self, r: Array) -> Array:
+        return self.mu_r * _ramp(r, self.r_r, self.p) - self.mu_a * _ramp(r, self.r_a, self.n)
+
+
+class PhysiCell(Potential):
+    """g = c_a(1 − r/r_a)² − c_r(1 − r)₊². The c are speeds, whatever the size of the pair."""
+
+    size_power: ClassVar[int] = 1
+
+    c_a: Any = 0.4
+    c_r: Any = 10.0
+    r_a: Any = 1.25
+
+    def __check_init__(self) -> None:
+        require("c_a", self.c_a, at_least=0)
+        require("c_r", self.c_r, at_least=0)
+        require("the cutoff r_a", self.r_a, at_least=1)
+
+    @property
+    def cutoff(self) -> Any:  # type: ignore[override]
+        return self.r_a
+
+    def energy(self, r: Array) -> Array:
+        return self.c_r * _ramp(r, 1, 1) - self.c_a * _ramp(r, self.r_a, 1)
+
+
+class Morse(_Adhesive):
+    """g = 4m(exp(−ax) − exp(−2ax))."""
+
+    m: Any = 1.0
+    s: Any = 1.0
+    r_a: Any = 1.5
+    a: Any = 5.0
+
+    def __check_init__(self) -> None:
+        require("m", self.m, at_least=0)
+        require("a", self.a, above=0)
+
+    def energy(self, r: Array) -> Array:
+        return 2 * self.m / self.a * (1 - jnp.exp(-self.a * (r - self.s))) ** 2
+
+
+class LennardJones(_Adhesive):
+    """The force has the Lennard-Jones form: g = −4m((s/r)¹² − (s/r)⁶)."""
+
+    m: Any = 1.0
+    s: Any = 1.0
+    r_a: Any = 1.5
+
+    def __check_init__(self) -> None:
+        require("m", self.m, at_least=0)
+
+    def energy(self, r: Array) -> Array:
+        return 4 * self.m * self.s * ((self.s / r) ** 11 / 11 - (self.s / r) ** 5 / 5)
+
+
+class Hertz(_Repulsive):
+    """g = −μ|x|^1.5."""
+
+    def energy(self, r: Array) -> Array:
+        overlap = jnp.where(r < self.s, self.s - r, 1)
+        return jnp.where(r < self.s, self.mu / 2.5 * overlap * overlap * jnp.sqrt(overlap), 0)
+
+
+class Logarithmic(_Repulsive):
+    """g = μ·ln(1 + x)."""
+
+    @property
+    def core(self) -> Any:
+        return self.s - 1
+
+    def energy(self, r: Array) -> Array:
+        return self.mu * _logarithmic_spring(r + (1 - self.s))
+
+
+class LinearLogarithmic(_Repulsive):
+    """g = −μx·ln(1 + x)."""
+
+    @property
+    def core(self) -> Any:
+        return self.s - 1
+
+    def energy(self, r: Array) -> Array:
+        y = r + (1 - self.s)
+        return -self.mu * y * ((y - 2) / 2 * jnp.log(y) - y / 4 + 1)
+
+
+class HardCore(_Repulsive):
+    """g = μx/(x + 2r_n), which is infinite at the core, r = s − 2r_n."""
+
+    r_n: Any = 0.3
+
+    def __check_init__(self) -> None:
+        require("r_n", self.r_n, above=0)
+
+    @property
+    def core(self) -> Any:
+        return self.s - 2 * self.r_n
+
+    def energy(self, r: Array) -> Array:
+        return self.mu * (r - 2 * self.r_n * jnp.log(r - self.core))
+
+
+def _decaying_spring(x: Array, a: Any) -> Array:
+    return (1 - jnp.exp(-a * x) * (a * x + 1)) / (a * a)
+
+
+def _logarithmic_spring(y: Array) -> Array:
+    return y * jnp.log(y) - y + 1
+
+
+def _ramp(r: Array, end: Any, power: float) -> Array:
+    """The energy whose force is −(1 − r/end)₊^(power+1)."""
+    inside = r < end
+    base = jnp.where(inside, 1 - r / end, 1)
+    exponent = int(power) + 2 if float(power).is_integer() else power + 2
+    return jnp.where(inside, end / exponent * base**exponent, 0)

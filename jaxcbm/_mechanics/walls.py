@@ -1,0 +1,109 @@
+"""Potentials on single cells. A wall costs stiffness/2 · overlap² where a cell's surface passes it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core.arrays import replace
+from .._core.by_type import Types
+from .._core.checks import concrete, require, require_vector, vector
+from .._core.user_function import as_pytree, bind_function
+from .potential import CellPotential
+
+
+class _Wall(CellPotential):
+    stiffness: eqx.AbstractVar[Any]
+
+    def __check_init__(self) -> None:
+        require("stiffness", self.stiffness, at_least=0)
+
+    def _penalty(self, overlap: Array) -> Array:
+        return self.stiffness / 2 * jnp.sum(jnp.where(overlap > 0, overlap, 0) ** 2)
+
+    def _bind(self, types: Types, dtype: Any, dimension: int) -> CellPotential:
+        for name in ("point", "normal", "center", "lower", "upper"):
+            if hasattr(self, name):
+                require_vector(f"{type(self).__name__}.{name}", getattr(self, name), dimension)
+        return super()._bind(types, dtype, dimension)
+
+
+class Plane(_Wall):
+    """Keeps cells on the side of `point` that `normal` points to."""
+
+    point: Any = eqx.field(converter=vector)
+    normal: Any = eqx.field(converter=vector)
+    stiffness: Any = 20.0
+
+    def __check_init__(self) -> None:
+        normal = concrete(self.normal)
+        if normal is not None and not normal.any():
+            raise ValueError("a Plane's normal must not be zero")
+
+    def energy(self, position: Array, radius: Array) -> Array:
+        height = jnp.sum((position - self.point) * self.normal) / jnp.linalg.norm(self.normal)
+        return self._penalty(radius - height)
+
+
+class Sphere(_Wall):
+    """Keeps cells inside a sphere (a circle in 2D), or with `inside=False` out of it."""
+
+    center: Any = eqx.field(converter=vector)
+    radius: Any
+    stiffness: Any = 20.0
+    inside: bool = eqx.field(static=True, default=True)
+
+    def __check_init__(self) -> None:
+        require("radius", self.radius, above=0)
+
+    def energy(self, position: Array, radius: Array) -> Array:
+        offset = position - self.center
+        # A cell at the very centre leaves along the first axis.
+        nudge = (1e-6 * self.radius * (np.arange(len(offset)) == 0)).astype(offset.dtype)
+        beyond = jnp.linalg.norm(jnp.where(jnp.any(offset != 0), offset, nudge)) - self.radius
+        return self._penalty(radius + (beyond if self.inside else -beyond))
+
+
+class Box(_Wall):
+    """Keeps cells between the corners `lower` and `upper`."""
+
+    lower: Any = eqx.field(converter=vector)
+    upper: Any = eqx.field(converter=vector)
+    stiffness: Any = 20.0
+
+    def __check_init__(self) -> None:
+        lower, upper = concrete(self.lower), concrete(self.upper)
+        if lower is None or upper is None:
+            return
+        if lower.shape != upper.shape or (lower >= upper).any():
+            raise ValueError(f"a Box needs lower < upper on every axis, got {lower} and {upper}")
+
+    def energy(self, position: Array, radius: Array) -> Array:
+        return self._penalty(radius - jnp.stack([position - self.lower, self.upper - position]))
+
+
+class External(CellPotential):
+    """A user's potential `energy(position, radius, params)` on each cell."""
+
+    function: Any
+    params: Any
+
+    def __init__(self, energy: Callable[..., Any], params: Any = None) -> None:
+        self.function, self.params = as_pytree("energy", energy), params
+
+    def energy(self, position: Array, radius: Array) -> Array:
+        return self.function(position, radius)
+
+    def _bind(self, types: Types, dtype: Any, dimension: int) -> CellPotential:
+        def scalar(params: Any, position: Array, radius: Array) -> Array:
+            value = jnp.asarray(self.function(position, radius, params), dtype)
+            if value.shape:
+                raise ValueError(f"an External energy must be one number, got shape {value.shape}")
+            return value
+
+        examples = (np.zeros(dimension, dtype), np.zeros((), dtype))
+        function, _ = bind_function(scalar, self.params, types, dtype, *examples)
+        return replace(self, function=function, params=None)

@@ -1,0 +1,133 @@
+"""Fills the neighbour table from the sorted grid.
+
+Two cells are neighbours if they are closer than the sum of their spans. Each run of candidates is
+tested WORD at a time into a bit mask; slot k then takes the k-th set bit.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.arrays import arange, max_norm, squared_norm
+from .grid import Grid, Periods, runs_around
+from .table import (
+    WIDTH,
+    Table,
+    blocks_in_use,
+    layers_for,
+    loop,
+    rows_of,
+    set_rows,
+    set_tile,
+    tile_of,
+)
+
+WORD = 32
+U32 = jnp.uint32
+
+
+def fill_table(
+    table: Table, grid: Grid, position: Array, span: Array, owned: Array, periods: Periods
+) -> Table:
+    """Rows for the `owned` cells, which are in the grid's order. `count` may exceed the slots."""
+    block, depth = table.block, table.slots.shape[0]
+    points = _search_points(grid, position, span, periods)
+    candidates = [_repeated(values, grid.present) for values in points]
+
+    def fill_block(b: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = b * block
+        own, wanted, key, bins = rows_of((points, owned, grid.key, grid.bins.T), first, block)
+        low, length = runs_around(grid, key, bins.T)
+        length = jnp.where(wanted[:, None], length, 0)
+        itself = first + arange(block)
+
+        def add_word(word: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            slots, before = carry
+            start = jnp.minimum(low + word * WORD, 2 * grid.present)
+            masks = _close(candidates, own, start, periods)
+            masks &= _bits_below(length - word * WORD)
+            for alias in (itself, itself + grid.present):
+                bit = alias[:, None] - start
+                masks &= ~(_bits_below(bit + 1) ^ _bits_below(bit))
+            ranks = _running_counts(masks, before)
+
+            def fill_tile(layer: Array, slots: Array) -> Array:
+                k = layer * WIDTH + arange(WIDTH)[None]
+                other = _kth_set_bit(masks, start, ranks, k)
+                other = jnp.where(other >= grid.present, other - grid.present, other)
+                other = jnp.where(k < ranks[-1][:, None], other, itself[:, None]).astype(U32)
+                old = tile_of(slots, layer, first, block)
+                return set_tile(slots, layer, first, jnp.where(k < before[:, None], old, other))
+
+            last = layers_for(ranks[-1], block, depth)[0]
+            return lax.fori_loop(before.min() // WIDTH, last, fill_tile, slots), ranks[-1]
+
+        words = (length.max() + WORD - 1) // WORD
+        slots, found = loop(words, add_word, (carry[0], jnp.zeros(block, jnp.int32)))
+        return slots, set_rows(carry[1], first, found)
+
+    blocks = blocks_in_use(owned.reshape(-1, block).any(1))
+    slots, found = loop(blocks, fill_block, (table.slots, jnp.zeros_like(table.count)))
+    return Table(slots, found, layers_for(found, block, depth))
+
+
+def _search_points(grid: Grid, position: Array, span: Array, periods: Periods) -> list[Array]:
+    """Coordinates and spans in float32, the spans widened by what that rounding can hide."""
+    middle = lax.dynamic_index_in_dim(position, grid.present // 2, axis=1)
+    offset = position - middle
+    period = sum(p for p in periods if p is not None)
+    slack = 8 * float(jnp.finfo(jnp.float32).eps) * (max_norm(offset) + span + period)
+    return [values.astype(jnp.float32) for values in (*offset, span + slack)]
+
+
+def _repeated(values: Array, n: Array) -> Array:
+    """The first n values twice over, so that a run is contiguous even where it wraps."""
+    return set_rows(jnp.pad(values, (0, len(values) + WORD)), n, values)
+
+
+def _close(candidates: list[Array], own: list[Array], start: Array, periods: Periods) -> Array:
+    # Gathering slices, not single elements, lets the compiler use vector loads.
+    dimensions = lax.GatherDimensionNumbers((2,), (), (0,))
+    index = start.astype(U32)[..., None]
+    *others, spans = (
+        lax.gather(values, index, dimensions, (WORD,), mode="promise_in_bounds")
+        for values in candidates
+    )
+    offsets = [
+        nearest_image(other - mine[:, None, None], None if p is None else p.astype(jnp.float32))
+        for other, mine, p in zip(others, own, periods, strict=False)
+    ]
+    near = squared_norm(offsets) <= (spans + own[-1][:, None, None]) ** 2
+    bits = (U32(1) << jnp.arange(WORD, dtype=U32))[None, None]
+    return lax.reduce(jnp.where(near, bits, U32(0)), U32(0), lax.bitwise_or, (2,))
+
+
+def nearest_image(offset: Array, period: Array | None) -> Array:
+    return offset if period is None else offset - period * jnp.round(offset / period)
+
+
+def _bits_below(n: Array) -> Array:
+    # XLA defines a shift by the whole word as 0, so n = WORD sets every bit.
+    return (U32(1) << jnp.clip(n, 0, WORD).astype(U32)) - U32(1)
+
+
+def _running_counts(masks: Array, before: Array) -> list[Array]:
+    ranks = [before]
+    for run in range(masks.shape[1]):
+        ranks.append(ranks[-1] + lax.population_count(masks[:, run]).astype(jnp.int32))
+    return ranks
+
+
+def _kth_set_bit(masks: Array, start: Array, ranks: list[Array], k: Array) -> Array:
+    """Finds the run by its running count, then bisects its word by population count."""
+    word, base, skipped = masks[:, :1], start[:, :1], ranks[0][:, None]
+    for run in range(1, masks.shape[1]):
+        reached = ranks[run][:, None] <= k
+        word = jnp.where(reached, masks[:, run, None], word)
+        base = jnp.where(reached, start[:, run, None], base)
+        skipped = jnp.where(reached, ranks[run][:, None], skipped)
+    rank, bit = (k - skipped).astype(U32), U32(0)
+    for half in (16, 8, 4, 2, 1):
+        below = lax.population_count((word >> bit) & U32((1 << half) - 1))
+        beyond = below <= rank
+        rank, bit = jnp.where(beyond, rank - below, rank), jnp.where(beyond, bit + half, bit)
+    return base + bit.astype(jnp.int32)

@@ -1,0 +1,110 @@
+"""The neighbour table, and the loop over its tiles.
+
+The table is cut into tiles of `block` rows by WIDTH slots. Loops visit only the tiles in use, so
+spare capacity costs memory but no time, and a tile's temporaries stay in the cache.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.arrays import arange, inverse, take
+
+T = TypeVar("T")
+WIDTH = 8
+CPU_BLOCK = 4096
+
+
+class Table(eqx.Module):
+    """Row i lists cell i's neighbours. An empty slot holds i itself."""
+
+    slots: Array  # (layers, rows, WIDTH), unsigned
+    count: Array  # (rows,): neighbours in each row
+    layers: Array  # (blocks,): layers in use in each block of rows
+
+    @property
+    def block(self) -> int:
+        return self.count.shape[0] // self.layers.shape[0]
+
+
+def block_size(rows: int, on_cpu: bool, largest: int = CPU_BLOCK) -> int:
+    """A GPU wants one big tile; a CPU wants tiles that fit its cache."""
+    return largest if on_cpu and rows % largest == 0 else rows
+
+
+def empty_table(rows: int, neighbors: int, block: int, xp: Any = jnp) -> Table:
+    return Table(
+        xp.zeros((neighbors // WIDTH, rows, WIDTH), jnp.uint32),
+        xp.zeros(rows, jnp.int32),
+        xp.zeros(rows // block, jnp.int32),
+    )
+
+
+def layers_for(count: Array, block: int, limit: int) -> Array:
+    return jnp.minimum((count.reshape(-1, block).max(1) + WIDTH - 1) // WIDTH, limit)
+
+
+def blocks_in_use(flags: Array) -> Array:
+    return jnp.max(jnp.where(flags, arange(len(flags)) + 1, 0))
+
+
+def lookup(values: Array, index: Array) -> Array:
+    """A 1D gather with no bounds check and no fix-up of negative indices."""
+    dimensions = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(values, index[..., None], dimensions, (1,), mode="promise_in_bounds")
+
+
+def rows_of(tree: T, first: Array, size: int) -> T:
+    cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda a: cut(a, first, size), tree)
+
+
+def set_rows(tree: T, first: Array, values: T) -> T:
+    paste = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda a, v: paste(a, v, first, 0), tree, values)
+
+
+def tile_of(slots: Array, layer: Array, first: Array, block: int) -> Array:
+    start = (layer, first, jnp.int32(0))
+    return lax.dynamic_slice(slots, start, (1, block, WIDTH), allow_negative_indices=False)[0]
+
+
+def set_tile(slots: Array, layer: Array, first: Array, tile: Array) -> Array:
+    start = (layer, first, jnp.int32(0))
+    return lax.dynamic_update_slice(slots, tile[None], start, allow_negative_indices=False)
+
+
+def loop(stop: Array | int, body: Callable[[Array, T], T], value: T) -> T:
+    """`fori_loop` with an int32 counter. A Python `stop` keeps it reverse-differentiable."""
+    if isinstance(stop, int):
+        return lax.scan(lambda carry, k: (body(k, carry), None), value, arange(stop))[0]
+    return lax.fori_loop(jnp.int32(0), stop, body, value)
+
+
+def restrict(table: Table, rows: Array, block: int) -> Table:
+    """The pairs with both cells in `rows`, renumbered. Costs O(cells in `rows`) per slot."""
+    size, (depth, total, _) = len(rows), table.slots.shape
+    place = inverse(rows, total).astype(jnp.uint32)
+    count = jnp.where(rows < total, take(table.count, rows), 0)
+    layers = layers_for(count, block, depth)
+    flat = table.slots.reshape(depth * total, WIDTH)
+
+    def fill_block(b: Array, slots: Array) -> Array:
+        first = b * block
+        source, filled = rows_of((jnp.minimum(rows, total - 1), count), first, block)
+        itself = (first + arange(block)).astype(jnp.uint32)[:, None]
+
+        def fill_tile(layer: Array, slots: Array) -> Array:
+            other = lookup(place, jnp.take(flat, layer * total + source, axis=0, mode="clip"))
+            kept = (other < size) & (layer * WIDTH < filled[:, None])
+            return set_tile(slots, layer, first, jnp.where(kept, other, itself))
+
+        return loop(layers[b], fill_tile, slots)
+
+    slots = jnp.zeros((depth, size, WIDTH), jnp.uint32)
+    return Table(loop(blocks_in_use(layers > 0), fill_block, slots), count, layers)

@@ -1,0 +1,1 @@
+"""Time steppers. A solver sees the mechanics through `System`, and knows nothing of events."""

@@ -1,0 +1,79 @@
+"""GMRES for the implicit steps, with the residual checked here: JAX's reports success regardless."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import gmres
+
+from .._core.domain import Domain
+
+Operator = Callable[[Array], Array]
+RESTARTS = 200
+
+
+def norm(domain: Domain, v: Array) -> Array:
+    return jnp.sqrt(domain.sum(v * v))
+
+
+def one_cycle(domain: Domain, operator: Operator, b: Array, tolerance: Array, size: int) -> Array:
+    """At most `size` iterations for a symmetric operator, to a residual of `tolerance`."""
+    # Normalised, since JAX's thresholds for breakdown are absolute.
+    scale = norm(domain, b)
+    safe = jnp.where(scale > 0, scale, 1)
+    if domain.split:
+        return scale * _split_cycle(domain, operator, b / safe, tolerance / safe, size)
+
+    def opaque(v: Array) -> Array:
+        # gmres transposes its operator, which JAX cannot do through the loops over tiles.
+        return lax.custom_linear_solve(lambda u: u, v, lambda _, u: operator(u), symmetric=True)
+
+    options: dict[str, Any] = {"restart": size, "maxiter": 1, "solve_method": "incremental"}
+    return scale * gmres(opaque, b / safe, tol=0.0, atol=tolerance / safe, **options)[0]
+
+
+def solve(domain: Domain, operator: Operator, b: Array) -> Array:
+    """To near machine precision relative to b, however small b is; NaN if that fails."""
+    tolerance = float(jnp.finfo(b.dtype).eps) ** 0.7 * norm(domain, b)
+
+    def restart(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x = carry[0] + one_cycle(domain, operator, carry[1], tolerance / 2, 20)
+        return x, b - operator(x), carry[2] + 1
+
+    def unsolved(carry: tuple[Array, Array, Array]) -> Array:
+        return (norm(domain, carry[1]) > tolerance) & (carry[2] < RESTARTS)
+
+    x, residual, _ = lax.while_loop(unsolved, restart, (jnp.zeros_like(b), b, jnp.int32(0)))
+    return jnp.where(norm(domain, residual) <= tolerance, x, jnp.nan)
+
+
+def _split_cycle(
+    domain: Domain, operator: Operator, b: Array, tolerance: Array, size: int
+) -> Array:
+    """The same iterates for a unit b, with inner products summed over devices, which JAX's cannot."""
+    target = jnp.zeros(size + 1, b.dtype).at[0].set(norm(domain, b))
+
+    def extend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, basis, hessenberg = carry[:3]
+        w, column = operator(basis[k]), jnp.zeros(size + 1, b.dtype)
+        for _ in range(2):
+            overlap = domain.add(jnp.tensordot(basis, w, 2))
+            w, column = w - jnp.tensordot(overlap, basis, 1), column + overlap
+        length = norm(domain, w)
+        hessenberg = hessenberg.at[:, k].set(column.at[k + 1].set(length))
+        q, r = jnp.linalg.qr(hessenberg)
+        y = jnp.where(jnp.arange(size) <= k, q.T @ target, 0)
+        y = lax.linalg.triangular_solve(r, y[:, None], left_side=True)[:, 0]
+        basis = basis.at[k + 1].set(w / jnp.where(length > 0, length, 1))
+        return k + 1, basis, hessenberg, y, jnp.linalg.norm(hessenberg @ y - target)
+
+    start = (
+        jnp.int32(0),
+        jnp.zeros((size + 1, *b.shape), b.dtype).at[0].set(b),
+        jnp.eye(size + 1, size, -1, b.dtype),  # keeps the unused columns independent
+        jnp.zeros(size, b.dtype),
+        target[0],
+    )
+    _, basis, _, y, _ = lax.while_loop(lambda c: (c[0] < size) & (c[4] > tolerance), extend, start)
+    return jnp.tensordot(y, basis[:size], 1)

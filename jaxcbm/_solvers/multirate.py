@@ -1,0 +1,187 @@
+"""The default solver: multirate over whole cells."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.arrays import max_norm, put, take
+from .._core.capacity import Capacity
+from .._mechanics.system import Survey, System
+from .fast_set import FastSet, empty_trace, select_rows
+from .protocol import MAX_MOVE, Adaptive, Bound, Limit, PerCell, Size, Step, Work
+
+SUBSTEPS = 16
+DAMPED = 1.6  # dt·|λ| up to here shrinks every mode, and with it the error of a gradient
+RUNGS = 8  # step sizes per doubling: see `_round_down`
+RATIOS = 2 ** (np.arange(19) / 4)  # the candidates for the long step, over the short one
+FAST_SHARE, FAST_MINIMUM = 1 / 8, 64  # the largest fast set
+SET_UP_COST, SUBSTEP_COST = 0.2, 0.3  # of a fast set, and of a sub-step of all cells, in steps
+
+
+class _Substeps(NamedTuple):
+    count: Array
+    elapsed: Array
+    next_size: Array
+    position: Array
+    velocity: Array
+    sizes: Array
+    moves: Array
+    done: Array
+
+
+class Multirate(Adaptive):
+    """The default: a long Euler step for most cells, and sub-steps for those that need them.
+
+    Every step and sub-step has a local error of at most `tol` diameters and is damped, so gradients
+    are accurate. Both ends of a pair always get the same impulse, so the centre of gravity stays.
+    """
+
+    def _empty_trace(self, x: Any, capacity: Capacity, xp: Any) -> dict[str, Array]:
+        return empty_trace(x, SUBSTEPS, capacity, xp)
+
+    def _step(
+        self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
+    ) -> Step:
+        velocity = system.velocity(x)
+        survey = system.survey(x, velocity)
+        bounds = self._bounds(system, velocity, survey)
+        allowed, least = bounds.min(0), -system.domain.largest(-bounds.min(1))
+        short = Size(_round_down(least.min()), jnp.argmin(least).astype(jnp.int32))
+        size = _cheapest(system, allowed, short, limit)
+        fast = allowed < size.dt
+        trace = self._empty_trace(x, capacity, jnp)
+
+        def one_level() -> Step:
+            zero = jnp.zeros((), x.dtype)
+            work = Work(zero + 1, zero + 1, zero, zero, zero)
+            return Step(x + size.dt * velocity, size, work, trace, fast=jnp.int32(0))
+
+        def two_levels() -> Step:
+            rows, needed = select_rows(system, fast, capacity)
+            cells = FastSet(system, rows, x, velocity)
+            # The pairs that are held take the long step, so they must be stable at its size.
+            stiffness = jnp.where(cells.system.free, take(survey.stiffness, rows), 0)
+            held = stiffness - cells.system.stiffness(cells.start)
+            stable = _round_down(2 / jnp.abs(jnp.maximum(system.domain.max(held), 0)))
+            long = size.at_most(jnp.maximum(stable, short.dt), Bound.STABILITY)
+            longest = _round_down(least[Bound.STABILITY])
+            done = self._substeps(cells, long.dt, short.dt, longest, trace)
+            long = long.at_most(done.elapsed, Bound.ACCURACY)
+            members, free = (
+                system.domain.sum(m).astype(x.dtype) for m in (fast & system.free, system.free)
+            )
+            share, substeps = members / free, done.count.astype(x.dtype)
+            return Step(
+                put(x + long.dt * velocity, rows, done.position),
+                long,
+                Work(1 + substeps * share, 1 + share, 0 * share, len(x) * members, substeps),
+                {"rows": rows, "sizes": done.sizes, "moves": done.moves},
+                fast=needed,
+            )
+
+        return lax.cond(system.domain.any(fast), two_levels, one_level)
+
+    def _bounds(self, system: System, velocity: Array, survey: Survey) -> Array:
+        """The longest step of each cell, by accuracy, stability and distance moved."""
+        acceleration = jnp.maximum(max_norm(survey.acceleration), survey.pair_acceleration)
+        speed = jnp.maximum(max_norm(velocity), survey.closing_speed)
+        return jnp.stack(
+            [
+                jnp.sqrt(2 * self.tol * system.diameter / acceleration),
+                DAMPED / survey.stiffness,
+                MAX_MOVE * system.diameter / speed,
+            ]
+        )
+
+    def _substeps(
+        self, cells: FastSet, dt: Array, first: Array, longest: Array, empty: dict[str, Array]
+    ) -> _Substeps:
+        """Up to `dt`, or less if the sub-steps run out or a cell has moved too far."""
+        domain, diameter = cells.system.domain, cells.system.diameter
+
+        def substep(now: _Substeps) -> _Substeps:
+            left = dt - now.elapsed
+            last = left <= now.next_size
+            h = jnp.minimum(left, now.next_size)
+            y = now.position + h * now.velocity
+            done = last | (now.count + 1 == SUBSTEPS)
+            done |= ~(domain.max(max_norm(y - cells.start)) < MAX_MOVE * diameter)
+            velocity = lax.cond(done, lambda: now.velocity, lambda: cells.velocity(y))
+            # The change of velocity measures the error of the sub-step just taken.
+            acceleration = domain.max(max_norm(velocity - now.velocity)) / h
+            accurate = jnp.sqrt(2 * self.tol * diameter / acceleration)
+            return _Substeps(
+                now.count + 1,
+                jnp.where(last, dt, now.elapsed + h),
+                jnp.minimum(_round_down(accurate), jnp.minimum(2 * h, longest)),
+                y,
+                velocity,
+                now.sizes.at[now.count].set(h),
+                now.moves.at[now.count].set(h * now.velocity),
+                done,
+            )
+
+        start = _Substeps(
+            jnp.int32(0),
+            jnp.zeros_like(dt),
+            first,
+            cells.start,
+            cells.first_velocity,
+            empty["sizes"],
+            empty["moves"],
+            jnp.array(False),
+        )
+        return lax.while_loop(lambda now: ~now.done, substep, start)
+
+    def _replay(
+        self, system: System, x: Array, memory: PerCell, size: Size, trace: dict[str, Array]
+    ) -> Step:
+        velocity = system.velocity(x)
+        slow_end = x + size.dt * velocity
+
+        @jax.checkpoint
+        def two_levels(
+            system: System, x: Array, velocity: Array, end: Array
+        ) -> tuple[Array, Array]:
+            cells = FastSet(system, trace["rows"], x, velocity)
+
+            @jax.checkpoint
+            def substep(y: Array, h: Array) -> tuple[Array, Array]:
+                move = lax.cond(h > 0, lambda: h * cells.velocity(y), lambda: jnp.zeros_like(y))
+                return y + move, move
+
+            y, moves = lax.scan(substep, cells.start, trace["sizes"])
+            return put(end, trace["rows"], y), moves
+
+        def one_level(system: System, x: Array, velocity: Array, end: Array) -> tuple[Array, Array]:
+            return end, jnp.zeros_like(trace["moves"])
+
+        end, moves = lax.cond(
+            trace["sizes"][0] > 0, two_levels, one_level, system, x, velocity, slow_end
+        )
+        return Step(end, size, trace=trace | {"moves": moves})
+
+
+def _round_down(dt: Array) -> Array:
+    """To a ladder of sizes. Nearby parameters then take the same steps, so the gradient is the
+    derivative of what is computed, and rounding errors do not steer the steps."""
+    # The offset keeps round numbers, which lattices produce, away from the rungs.
+    return jnp.exp2((jnp.floor(jnp.log2(dt) * RUNGS - 0.137) + 0.137) / RUNGS)
+
+
+def _cheapest(system: System, allowed: Array, short: Size, limit: Limit) -> Size:
+    """The long step with the least work per unit of time."""
+    sizes = jax.vmap(lambda dt: limit(Size(dt, short.bound)))(
+        short.dt * RATIOS.astype(allowed.dtype)
+    )
+    fast = (allowed[None] < sizes.dt[:, None]).sum(1, dtype=jnp.int32)
+    fast = system.domain.add(fast).astype(allowed.dtype)
+    cells = jnp.maximum(system.domain.sum(system.free), 1).astype(allowed.dtype)
+    substeps = 1 + jnp.minimum(sizes.dt / short.dt, SUBSTEPS)
+    work = 1 + jnp.where(fast > 0, SET_UP_COST + SUBSTEP_COST * substeps * fast / cells, 0)
+    fits = fast <= jnp.maximum(FAST_SHARE * cells, FAST_MINIMUM)
+    best = jnp.argmin(jnp.where(fits, work / sizes.dt, jnp.inf))
+    return Size(sizes.dt[best], sizes.bound[best])

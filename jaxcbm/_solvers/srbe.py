@@ -1,0 +1,143 @@
+"""Backward Euler by matrix-free Newton–GMRES: Algorithm IV of Lötstedt and Mathias."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.arrays import length, max_norm
+from .._core.capacity import Capacity
+from .._core.checks import require, require_count
+from .._mechanics.system import System
+from . import krylov
+from .protocol import Adaptive, Bound, FixedStep, Limit, PerCell, Size, Solver, Step, Work
+
+RESIDUAL = 20  # the largest residual accepted, in Newton tolerances
+
+
+class _Iterate(NamedTuple):
+    position: Array
+    residual: Array
+    excursion: Array
+    count: Array
+    settled: Array
+
+
+class _Implicit(Solver):
+    newton_iterations: eqx.AbstractVar[int]
+    gmres_iterations: eqx.AbstractVar[int]
+
+    _leaves_start = True
+
+    def __check_init__(self) -> None:
+        require_count("newton_iterations", self.newton_iterations)
+        require_count("gmres_iterations", self.gmres_iterations)
+
+    def _empty_trace(self, x: Any, capacity: Capacity, xp: Any) -> dict[str, Array]:
+        return {"solution": xp.zeros(x.shape, x.dtype)}
+
+    def _solve(self, system: System, x: Array, velocity: Array, size: Size, tol: Array) -> Step:
+        domain, dt, free = system.domain, size.dt, system.free[None]
+        cells = jnp.maximum(domain.sum(system.free), 1).astype(x.dtype)
+        centroid = domain.add(jnp.where(free, x, 0).sum(1, keepdims=True)) / cells
+        # Positions cannot be more exact than their rounding, which the stiffness amplifies.
+        rounding = float(jnp.finfo(x.dtype).eps) * domain.max(jnp.where(free, jnp.abs(x), 0))
+        acceptable = RESIDUAL * (tol * system.diameter + rounding)
+        root = jnp.sqrt(system.drag)[None]
+
+        def error(now: _Iterate) -> Array:
+            return domain.max(max_norm(now.residual))
+
+        def newton(now: _Iterate) -> _Iterate:
+            b = -root * now.residual
+            target = tol * jnp.maximum(krylov.norm(domain, b), system.diameter)
+            operator = _symmetric_jacobian(system, now.position, dt)
+            change = krylov.one_cycle(domain, operator, b, target, self.gmres_iterations) / root
+            y = now.position + change
+            # From the centroid, or the test would loosen far from the origin.
+            extent = krylov.norm(domain, jnp.where(free, y - centroid, 0)) + system.diameter
+            settled = krylov.norm(domain, change) < tol * extent + rounding * jnp.sqrt(cells)
+            excursion = jnp.maximum(now.excursion, length(y - x))
+            return _Iterate(y, y - x - dt * system.velocity(y), excursion, now.count + 1, settled)
+
+        def unfinished(now: _Iterate) -> Array:
+            return (now.count < self.newton_iterations) & ~(
+                now.settled & (error(now) <= acceptable)
+            )
+
+        start = _Iterate(x, -dt * velocity, jnp.zeros_like(x[0]), jnp.int32(0), jnp.array(False))
+        end = lax.while_loop(unfinished, newton, start)
+        return Step(
+            end.position,
+            size,
+            Work(force=1 + end.count, jacobian=end.count, newton=end.count),
+            trace={"solution": end.position},
+            excursion=end.excursion,
+            converged=error(end) <= acceptable,
+        )
+
+    def _replay(
+        self, system: System, x: Array, memory: PerCell, size: Size, trace: dict[str, Array]
+    ) -> Step:
+        """The implicit function theorem: (I − dt·A)·δy = δx + dt·δF, at the solution y."""
+        y, frozen = trace["solution"], lax.stop_gradient(system)
+        forcing = x + size.dt * system.velocity(y)
+        change = forcing - lax.stop_gradient(forcing)
+        # A moved fixed cell is not solved for, but pushes on the free ones.
+        pinned = jnp.where(system.free[None], 0, change)
+        if system.forces.any_fixed:
+            change += size.dt * (frozen.velocity(y + pinned) - frozen.velocity(y))
+        operator, root = _symmetric_jacobian(frozen, y, size.dt), jnp.sqrt(frozen.drag)[None]
+        solution = lax.custom_linear_solve(
+            operator,
+            root * (change - pinned),
+            lambda _, b: krylov.solve(system.domain, operator, b),
+            symmetric=True,
+        )
+        return Step(y + pinned + solution / root, size)
+
+
+def _symmetric_jacobian(system: System, x: Array, dt: Array) -> krylov.Operator:
+    """I − dt·A, with the mobility shared between the two sides of A."""
+    root = jnp.sqrt(system.mobility)[None]
+    return lambda v: v - dt * root * system.product(x, root * v)
+
+
+class SRBE(_Implicit, Adaptive):
+    """Single-rate backward Euler, with no stability limit.
+
+    Newton and GMRES stop at `newton_tol` times `tol`. A step whose residual is then too large is
+    retried at half the size, and counted in `sol.stats.rejected`.
+    """
+
+    newton_tol: Any = 0.001
+    newton_iterations: int = eqx.field(static=True, default=5)
+    gmres_iterations: int = eqx.field(static=True, default=10)
+
+    def __check_init__(self) -> None:
+        require("newton_tol", self.newton_tol, above=0)
+
+    def _step(
+        self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
+    ) -> Step:
+        velocity = system.velocity(x)
+        size = limit(self._accurate_size(system, velocity, system.acceleration(x, velocity)))
+        return self._solve(system, x, velocity, size, self.newton_tol * self.tol)
+
+
+class BackwardEuler(_Implicit, FixedStep):
+    """Backward Euler with a fixed step: first order. Newton stops at `newton_tol` diameters."""
+
+    newton_tol: Any = 1e-6
+    newton_iterations: int = eqx.field(static=True, default=10)
+    gmres_iterations: int = eqx.field(static=True, default=10)
+
+    def __check_init__(self) -> None:
+        require("newton_tol", self.newton_tol, above=0)
+
+    def _step(
+        self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
+    ) -> Step:
+        size = limit(Size(self.dt, jnp.int32(Bound.FIXED)))
+        return self._solve(system, x, system.velocity(x), size, self.newton_tol)

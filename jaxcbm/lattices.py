@@ -1,0 +1,62 @@
+"""Initial positions, as NumPy arrays of shape (N, d)."""
+
+import numpy as np
+
+from ._core.checks import require, require_count
+
+__all__ = ["ball", "close_packed", "honeycomb", "line", "square"]
+
+
+def line(n: int, *, spacing: float = 1.0, dimension: int = 1) -> np.ndarray:
+    """n cells along the first axis, from the origin."""
+    _require_dimension(dimension)
+    return np.pad(square(n, spacing=spacing), ((0, 0), (0, dimension - 1)))
+
+
+def square(*counts: int, spacing: float = 1.0) -> np.ndarray:
+    """A Cartesian lattice with one count per axis, the last axis running fastest."""
+    require("spacing", spacing, above=0)
+    _require_dimension(len(counts))
+    for count in counts:
+        require_count("a lattice's count", count, 0)
+    return spacing * np.indices(counts, float).reshape(len(counts), -1).T
+
+
+def honeycomb(nx: int, ny: int | None = None, *, spacing: float = 1.0) -> np.ndarray:
+    """ny rows of nx cells in 2D, each touching six others."""
+    require("spacing", spacing, above=0)
+    i, j = square(nx, nx if ny is None else ny).T
+    return spacing * np.stack([i + j % 2 / 2, np.sqrt(3) / 2 * j], 1)
+
+
+def close_packed(
+    nx: int, ny: int | None = None, nz: int | None = None, *, spacing: float = 1.0
+) -> np.ndarray:
+    """A hexagonal close packing in 3D, each cell touching twelve others."""
+    require("spacing", spacing, above=0)
+    i, j, k = square(nx, *(nx if n is None else n for n in (ny, nz))).T
+    sites = [i + (j + k) % 2 / 2, np.sqrt(3) / 2 * (j + k % 2 / 3), np.sqrt(6) / 3 * k]
+    return spacing * np.stack(sites, 1)
+
+
+def ball(
+    n: int, *, spacing: float = 1.0, dimension: int = 3, jitter: float = 0.0, seed: int = 0
+) -> np.ndarray:
+    """The n sites of the densest lattice nearest the origin, nearest first.
+
+    `jitter` is the standard deviation of a random shift of each coordinate, in spacings.
+    """
+    require_count("n", n, 0)
+    require("spacing", spacing, above=0)
+    require("jitter", jitter, at_least=0)
+    _require_dimension(dimension)
+    side = int(1.4 * n ** (1 / dimension)) + 4
+    sites = (line, honeycomb, close_packed)[dimension - 1](side)  # type: ignore[operator]
+    sites -= sites[np.argmin(((sites - sites.mean(0)) ** 2).sum(1))]
+    sites = sites[np.argsort((sites**2).sum(1).round(6), kind="stable")[:n]]
+    return spacing * (sites + jitter * np.random.default_rng(seed).standard_normal(sites.shape))
+
+
+def _require_dimension(dimension: int) -> None:
+    if dimension not in (1, 2, 3):
+        raise ValueError(f"a lattice has 1, 2 or 3 dimensions, got {dimension}")
