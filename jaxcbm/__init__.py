@@ -1,11 +1,15 @@
 """A differentiable center-based simulator of cell populations."""
 
-from . import lattices, potentials, walls
+import importlib as _importlib
+import typing as _typing
+
+from . import export, lattices, losses, potentials, walls
 from ._core.by_type import ByPair, ByType
 from ._core.capacity import Capacity
 from ._core.cells import Cells
 from ._core.errors import GradientError, SimulationError, SimulationWarning, Status
 from ._engine.analysis import contacts, energy, force, gershgorin, jacobian_product, pressure
+from ._engine.ensembles import ensemble, expectation
 from ._engine.model import Model
 from ._engine.solution import Lineage, Solution, Stats, Steps
 from ._events.cell_cycle import CellCycle
@@ -16,8 +20,11 @@ from ._events.motility import Motility
 from ._events.nutrient import Nutrient
 from ._events.pressure import ContactInhibition, Pressure
 from ._events.rules import At, Rule
-from ._events.selections import Pin, Release, Remove
-from ._simulate import simulate
+from ._events.selections import AssignTypes, Pin, Release, Remove
+from ._fitting.fit import Fit, fit
+from ._io.readers import Tracks, read_cells, read_tracks
+from ._io.run_files import load
+from ._io.running import resume, simulate
 from ._solvers.fixed_step import AdamsBashforth, Euler, Heun, Midpoint
 from ._solvers.mrfe import MRFE
 from ._solvers.multirate import Multirate
@@ -26,3 +33,74 @@ from ._solvers.srbe import SRBE, BackwardEuler
 from ._solvers.srfe import SRFE
 from ._solvers.srfes import SRFES
 from ._version import __version__
+
+__all__ = [
+    "AdamsBashforth",
+    "AssignTypes",
+    "At",
+    "BackwardEuler",
+    "Bound",
+    "ByPair",
+    "ByType",
+    "Capacity",
+    "CellCycle",
+    "Cells",
+    "ContactInhibition",
+    "Death",
+    "DivideAtSize",
+    "Division",
+    "Euler",
+    "Fit",
+    "GradientError",
+    "Growth",
+    "Heun",
+    "Lineage",
+    "MRFE",
+    "Midpoint",
+    "Model",
+    "Motility",
+    "Multirate",
+    "Nutrient",
+    "Pin",
+    "Pressure",
+    "Release",
+    "Remove",
+    "Rule",
+    "SRBE",
+    "SRFE",
+    "SRFES",
+    "SimulationError",
+    "SimulationWarning",
+    "Solution",
+    "Stats",
+    "Status",
+    "Steps",
+    "Tracks",
+    "__version__",
+    "contacts",
+    "energy",
+    "ensemble",
+    "expectation",
+    "export",
+    "fit",
+    "force",
+    "gershgorin",
+    "jacobian_product",
+    "lattices",
+    "load",
+    "losses",
+    "potentials",
+    "pressure",
+    "read_cells",
+    "read_tracks",
+    "resume",
+    "simulate",
+    "walls",
+]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # Importing matplotlib takes a while, so `plot` is loaded on first use.
+    if name == "plot":
+        return _importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

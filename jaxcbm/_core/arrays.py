@@ -1,6 +1,7 @@
 """Small array and pytree helpers. Per-cell arrays have the cell as their last axis."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from jax import Array, lax
 from .checks import is_traced
 
 T = TypeVar("T")
+SORTABLE = 1024  # up to here a sort is about as fast as a prefix sum, and compiles much faster
 
 
 def replace(module: T, **changes: Any) -> T:
@@ -64,10 +66,6 @@ def select(condition: Array, new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-def count(mask: Array) -> Array:
-    return jnp.sum(mask, dtype=jnp.int32)
-
-
 def arange(size: int) -> Array:
     return jnp.arange(size, dtype=jnp.int32)
 
@@ -75,8 +73,17 @@ def arange(size: int) -> Array:
 def compact(mask: Array, size: int) -> Array:
     """Indices of the first `size` set entries, then distinct indices past the end."""
     n = mask.shape[0]
+    if size <= n <= SORTABLE:
+        return lax.sort(jnp.where(mask, 0, n) + arange(n), is_stable=False)[:size]
     rank = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, size + arange(n))
     return put(n + arange(size), rank, arange(n))
+
+
+def ranks(mask: Array) -> Array:
+    """For each set entry, how many come before it."""
+    if len(mask) <= SORTABLE:
+        return inverse(compact(mask, len(mask)), len(mask))
+    return jnp.cumsum(mask, dtype=jnp.int32) - 1
 
 
 def inverse(index: Array, size: int) -> Array:
@@ -97,11 +104,12 @@ def length(vectors: Array) -> Array:
     return jnp.sqrt(squared_norm(lax.stop_gradient(vectors)))
 
 
+def max_of(rows: Array) -> Array:
+    return functools.reduce(jnp.maximum, rows)
+
+
 def max_norm(vectors: Array) -> Array:
-    largest = jnp.abs(vectors[0])
-    for component in vectors[1:]:
-        largest = jnp.maximum(largest, jnp.abs(component))
-    return largest
+    return max_of(jnp.abs(vectors))
 
 
 def in_place_if(condition: Array, update: Callable[[T], T], value: T) -> T:

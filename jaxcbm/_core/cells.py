@@ -83,9 +83,11 @@ class Cells(eqx.Module):
         if not isinstance(key, str):
             key = np.atleast_1d(key) if isinstance(key, int | list) else key
             return jax.tree.map(lambda a: on_device(namespace(a, key).asarray(a)[key]), self)
-        values = dict(zip("xyz", jnp.unstack(self.positions, axis=-1), strict=False))
+        values = {
+            a: self.positions[..., k] for k, a in enumerate("xyz"[: self.dimension]) if a == key
+        }
         values |= {name: getattr(self, name) for name in ATTRIBUTES} | self.state
-        require_choice("per-cell value", key, values)
+        require_choice("per-cell value", key, [*values, *"xyz"[: self.dimension]])
         return values[key]
 
     def wrapped(self, periodic: Sequence[float | None]) -> "Cells":
@@ -177,11 +179,13 @@ def _type_codes(types: Any, names: tuple[str, ...]) -> tuple[Any, tuple[str, ...
     if known is None:
         return types, names
     if known.dtype.kind in "UOT":
-        found, first, codes = np.unique(known.astype(object), True, True)
-        names = names or tuple(str(name) for name in found[np.argsort(first)])
+        given = known.ravel().tolist()
+        found = dict.fromkeys(given)
+        names = names or tuple(dict.fromkeys(map(str, found)))
         for name in found:
             require_choice("cell type", str(name), names)
-        return np.array([names.index(str(name)) for name in found], np.int32)[codes], names
+        code = {name: names.index(str(name)) for name in found}
+        return np.array([code[name] for name in given], np.int32).reshape(known.shape), names
     require_finite("type", known)
     if ((known < 0) | (known != np.round(known)) | (known >= (len(names) or 2**31))).any():
         limit = f" to {len(names) - 1}" if names else ""

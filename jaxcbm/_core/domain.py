@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .arrays import put, take
+from .reductions import any_of, count, largest
 
 T = TypeVar("T")
 AXIS = "slabs"
@@ -43,16 +44,16 @@ class Domain(eqx.Module):
         return lax.all_gather(value, AXIS) if self.split else value[None]
 
     def sum(self, values: Array) -> Array:
-        return self.add(jnp.sum(values, dtype=jnp.int32 if values.dtype == bool else None))
+        return self.add(count(values.ravel()) if values.dtype == bool else jnp.sum(values))
 
     def max(self, values: Array) -> Array:
-        return self.largest(jnp.max(values))
+        return self.largest(largest(values.ravel()))
 
     def min(self, values: Array) -> Array:
         return -self.max(-values)
 
     def any(self, values: Array) -> Array:
-        return self.add(jnp.any(values).astype(jnp.int32)) > 0
+        return self.gather(any_of(values)).any()
 
     def offsets(self, hops: int) -> tuple[int, ...]:
         """The devices that this one talks to, relative to itself."""

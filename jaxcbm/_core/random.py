@@ -1,43 +1,59 @@
 """Random numbers keyed by (seed, purpose, cell id, counter), whatever slot or device a cell is in.
 
-Draws are made in float32, so that a seed gives the same history in both precisions.
+Each draw is one Threefry block, and has float32's resolution, so that a seed gives the same history
+in both precisions.
 """
 
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.random import threefry2x32_p
 
 from .arrays import squared_norm
 
 
-def key_for(seed: Array, purpose: str) -> Array:
-    data = jnp.stack([jnp.asarray(seed, jnp.uint32), np.uint32(zlib.crc32(purpose.encode()))])
+class Stream(NamedTuple):
+    """Draws have the shape (count, cells)."""
+
+    seed: Array
+    purpose: Array | np.uint32
+    ids: Array
+    counter: Array | int
+
+    def uniform(self, dtype: Any, count: int) -> Array:
+        """Strictly between 0 and 1."""
+        return _fraction(self.words(count)[0], dtype)
+
+    def normal(self, dtype: Any, count: int) -> Array:
+        radial, angular = (_fraction(word, np.float32) for word in self.words(count))
+        return (jnp.sqrt(-2 * jnp.log(radial)) * jnp.cos(2 * np.pi * angular)).astype(dtype)
+
+    def key_data(self) -> Array:
+        """For `as_key`, with shape (cells, 2)."""
+        return jnp.stack([word[0] for word in self.words(1)], 1)
+
+    def words(self, count: int) -> list[Array]:
+        purposes = self.purpose + np.arange(count, dtype=np.uint32)[:, None]
+        parts = (self.seed, purposes, self.ids[None], self.counter)
+        shape = (count, len(self.ids))
+        return threefry2x32_p.bind(*(jnp.broadcast_to(jnp.uint32(part), shape) for part in parts))
+
+
+def stream(seed: Array, purpose: str, ids: Array, counter: Array | int) -> Stream:
+    return Stream(seed, np.uint32(zlib.crc32(purpose.encode())), ids, counter)
+
+
+def as_key(data: Array) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-def cell_keys(key: Array, ids: Array, counter: Array | int) -> Array:
-    if np.ndim(counter) == 0:
-        return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, counter), ids)
-    return jax.vmap(lambda i, c: jax.random.fold_in(jax.random.fold_in(key, c), i))(ids, counter)
-
-
-def uniform(keys: Array, dtype: Any, shape: tuple[int, ...] = ()) -> Array:
-    """Strictly between 0 and 1, with the cell axis last."""
-    bits = jax.vmap(lambda key: jax.random.bits(key, shape, jnp.uint32), out_axes=-1)(keys)
-    return ((bits >> 9).astype(dtype) + 0.5) / 2**23
-
-
-def normal(keys: Array, dtype: Any, shape: tuple[int, ...] = ()) -> Array:
-    return to_normal(uniform(keys, dtype, shape))
-
-
-def to_normal(uniforms: Array) -> Array:
-    return jax.lax.erf_inv((2 * uniforms - 1).astype(jnp.float32)).astype(uniforms.dtype) * 2**0.5
-
-
 def unit(vectors: Array) -> Array:
-    return vectors / jnp.sqrt(squared_norm(vectors))
+    return vectors / jnp.sqrt(squared_norm(vectors))[None]
+
+
+def _fraction(word: Array, dtype: Any) -> Array:
+    return ((word >> 9).astype(dtype) + 0.5) / 2**23

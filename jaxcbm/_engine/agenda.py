@@ -14,6 +14,7 @@ from jax import Array
 
 from .._core.arrays import select
 from .._core.errors import Status
+from .._core.reductions import largest
 from .._core.tissue import Tissue
 from .._events.fates import apply_fates, first_fates
 from .state import Core, Problem, solver_memory, with_solver_memory
@@ -74,7 +75,7 @@ def horizon(problem: Problem, core: Core, dt: Array) -> Array:
     now, latest = core.clock.now, core.ledger.latest
     for _, schedule in problem.schedules:
         latest = jnp.maximum(
-            latest, jnp.max(jnp.where(schedule.times <= now, schedule.times, -jnp.inf))
+            latest, largest(jnp.where(schedule.times <= now, schedule.times, -jnp.inf))
         )
     if problem.has_fates:
         times = _fate_times(problem, core)

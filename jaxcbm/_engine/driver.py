@@ -1,16 +1,18 @@
 """The host's side of an eager run: it calls the compiled loop in chunks, and grows its buffers."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._core.arrays import replace
+from .._core.cells import Cells
 from .._core.errors import Status
 from .._core.tissue import Tissue
 from . import layout, memory, placement, sizing
-from .loop import Tape, advance, empty_log, empty_tape, is_before, take_frame
+from .loop import Tape, advance, empty_log, empty_tape, take_frame
 from .state import LOG, Core, Problem, State, initial_state
 
 LOG_ROWS = 1024
@@ -22,7 +24,7 @@ CHUNK_WORK = 2_000_000  # cell-iterations between two returns to Python: about a
 def _advance(problem: Problem, limits: Any, carry: tuple[State, Tape | None]) -> Any:
     state, log, tape = advance(problem, carry[0], empty_log(problem, LOG_ROWS), carry[1], *limits)
     cells = problem.domain.sum(state.core.tissue.alive)
-    return (state, tape), (log, state.status, state.core.clock, cells, is_before(state, limits[0]))
+    return (state, tape), (log, state.status, state.core.clock, cells)
 
 
 _start = jax.jit(
@@ -45,6 +47,16 @@ class Observer:
     def on_frame(self, index: int, frame: Tissue) -> None:
         self.frames[index:] = [frame]
 
+    def on_start(self, run: "Run") -> None:
+        pass
+
+    def on_end(self, run: "Run") -> None:
+        pass
+
+    def stored_frames(self, run: "Run") -> Sequence[Cells] | None:
+        """The frames, if they are not in `frames`."""
+        return None
+
     def on_pause(self, run: "Run") -> bool:
         """Between two chunks; True interrupts the run."""
         return False
@@ -62,8 +74,11 @@ class Run:
         self.frames_taken = 0
         self.iterations: list[int] = []  # at which each frame was taken
         self.status, self.detail = Status.RUNNING, ""
-        clock = placement.agreed(problem.domain, state.core.clock)
-        self.t, self.cells = float(clock.t) + float(clock.t_rest), 0
+        self.clock, self.cells = placement.agreed(problem.domain, state.core.clock), 0
+
+    @property
+    def t(self) -> float:
+        return float(self.clock.t) + float(self.clock.t_rest)
 
     @classmethod
     def start(
@@ -77,34 +92,36 @@ class Run:
         self.tape = _new_tape(self.problem, None, self.state)
 
     def finish(self) -> None:
+        self.observer.on_start(self)
         while self.status == Status.RUNNING:
-            time = self.times[self.frames_taken]
-            passed = self._chunk(time)
+            self._chunk(self.times[self.frames_taken])
             if self.status == Status.OVERFLOW:
                 self._grow()
-            elif self.status == Status.RUNNING and passed:
-                self._save_frame(time)
+            while (
+                self.status == Status.RUNNING
+                and self.clock.until(self.times[self.frames_taken]) < 0
+            ):
+                self._save_frame(self.times[self.frames_taken])
             if self.status == Status.RUNNING and self.observer.on_pause(self):
                 self.status = Status.INTERRUPTED
         end = self.t + 1e-6 * abs(self.t) if self.status == Status.SUCCESS else -np.inf
         while self.times[self.frames_taken] <= end:
             self._save_frame(self.times[self.frames_taken])
         self.final, self.log_likelihood = self._take(self.times[-1])
+        self.observer.on_end(self)
 
     def core(self) -> Core:
         return layout.joined_core(placement.fetch(self.problem.domain, self.state.core))
 
-    def _chunk(self, time: np.ndarray) -> bool:
-        """Whether a step passed `time`. The budget is not timed, so that processes agree on it."""
+    def _chunk(self, time: np.ndarray) -> None:
+        """Until a step has passed `time`, at most. The budget is not timed, so that processes agree on it."""
         budget = np.int32(np.clip(CHUNK_WORK // self.problem.capacity.cells, 1, LOG_ROWS))
         (self.state, self.tape), report = _advance(
             self.problem, (time, budget), (self.state, self.tape)
         )
-        log, status, clock, cells, before = placement.agreed(self.problem.domain, report)
+        log, status, self.clock, cells = placement.agreed(self.problem.domain, report)
         self.log.append(log.rows[: log.count].copy())
         self.status, self.cells = Status(int(status)), int(cells)
-        self.t = float(clock.t) + float(clock.t_rest)
-        return not before
 
     def _take(self, time: np.ndarray) -> tuple[Tissue, np.ndarray]:
         self.iterations.append(int(placement.agreed(self.problem.domain, self.state.iteration)))

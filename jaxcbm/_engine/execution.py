@@ -1,6 +1,5 @@
 """Runs a prepared problem in the way that its inputs call for: eagerly, differentiated, or traced."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -36,13 +35,14 @@ def execute(
     if not eager:
         memory.require_memory(problem, tissue, len(times), taped=False)
         outcome = run_traced(problem, layout.deal(problem, tissue), times)
-        return results.traced_solution(problem, outcome, tissue, times, names)
+        most = sizing.most_cells(problem, tissue.slots)
+        return results.traced_solution(problem, outcome, tissue, times, names, most)
     if is_traced((problem, tissue)):
         return _run_with_tape(problem, tissue, values, names, observer)
     memory.require_memory(problem, tissue, len(times) if observer.keeps_frames else 1, taped=False)
     run = Run.start(problem, tissue, values[2], observer)  # type: ignore[index]
     run.finish()
-    return solution_of(run, names, [frame_cells(f, problem, names) for f in observer.frames])
+    return solution_of(run, names)
 
 
 def without_derivatives(tree: Any) -> Any:
@@ -64,13 +64,14 @@ def frame_cells(frame: Tissue, problem: Problem, names: tuple[str, ...]) -> Cell
     return results.as_cells(results.by_id(layout.join(frame)), names, problem.domain.split)
 
 
-def solution_of(run: Run, names: tuple[str, ...], frames: Sequence[Cells]) -> Solution:
+def solution_of(run: Run, names: tuple[str, ...]) -> Solution:
     """Raises if the run failed."""
     problem, core = run.problem, run.state.core
     ledger = layout.joined_ledger(placement.fetch(problem.domain, core.ledger))
     solution = results.host_solution(
         frame_cells(run.final, problem, names),
-        tuple(frames) if isinstance(frames, list) else frames,
+        run.observer.stored_frames(run)
+        or tuple(frame_cells(f, problem, names) for f in run.observer.frames),
         run.times,
         float(problem.t_start),
         run.t,
@@ -104,7 +105,7 @@ def _run_with_tape(
         if run.tape is not None or run.status != Status.SUCCESS:
             break
         capacity = run.problem.capacity
-    solution = solution_of(run, names, [frame_cells(f, plain, names) for f in observer.frames])
+    solution = solution_of(run, names)
     warn_of_run(plain, placement.agreed(plain.domain, run.state.core.totals))
 
     # Frames that the run did not reach stand in as copies of the last.

@@ -1,10 +1,8 @@
 """Brownian motion, added after each step. A step's size is fixed before its noise is drawn."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core import random
 from .._core.by_type import for_types
 from .._core.tissue import Tissue
 from .._events.protocol import Context
@@ -18,30 +16,27 @@ BRIDGE_LEVELS = 16
 def longest_step(problem: Problem, tissue: Tissue, system: System, context: Context) -> Array:
     """The force changes along the rough path, by λ·σ·dt^1.5/√3 per step; that is held to tol."""
     spread = problem.domain.max(_spread(problem, tissue)) / context.diameter
-    stiffness = problem.domain.max(system.stiffness(tissue.position))
+    stiffness = problem.domain.max(system.force_and_stiffness(tissue.position)[1])
     accurate = (3**0.5 * 0.005 * context.accuracy**2 / (stiffness * spread)) ** (2 / 3)
     return jnp.minimum(accurate, (JUMP / spread) ** 2 * context.accuracy)
 
 
 def kick(problem: Problem, tissue: Tissue, dt: Array, context: Context) -> Array:
-    keys = context.keys("noise", tissue.ids, context.step)
-    draws = random.normal(keys, dt.dtype, (len(tissue.position),))
+    draws = context.draws("noise", tissue.ids, context.step).normal(dt.dtype, len(tissue.position))
     return (_spread(problem, tissue) * jnp.sqrt(dt))[None] * draws
 
 
 def bridge(problem: Problem, tissue: Tissue, dt: Array, fraction: Array, context: Context) -> Array:
     """The path's distance from the straight line within the last step, by Lévy's construction, so
     that several frames within one step have the right joint statistics."""
-    key = random.key_for(context.seed, "bridge")
+    stream = context.draws("bridge", tissue.ids, context.step)
 
     def refine(level: Array, total: Array) -> Array:
         pieces = jnp.int32(1) << level
         place = fraction * pieces.astype(dt.dtype)
         piece = jnp.floor(place)
-        node = jax.random.fold_in(key, pieces + piece.astype(jnp.int32))
-        draws = random.normal(
-            random.cell_keys(node, tissue.ids, context.step), dt.dtype, (len(total),)
-        )
+        node = (len(total) * (pieces + piece.astype(jnp.int32))).astype(jnp.uint32)
+        draws = stream._replace(purpose=stream.purpose + node).normal(dt.dtype, len(total))
         hat = jnp.minimum(place - piece, 1 - (place - piece))
         return total + hat * lax.rsqrt(pieces.astype(dt.dtype)) * draws
 

@@ -17,7 +17,6 @@ from .._core.tissue import Tissue, pick
 from .._events.ledger import DEATH, Ledger
 from . import layout
 from .loop import Outcome
-from .sizing import most_cells
 from .solution import Lineage, Solution, Stats, Steps
 from .state import LOG, TOTALS, Problem
 
@@ -77,9 +76,17 @@ def host_solution(
 
 
 def traced_solution(
-    problem: Problem, outcome: Outcome, first: Tissue, times: Any, names: tuple[str, ...]
+    problem: Problem,
+    outcome: Outcome,
+    first: Tissue,
+    times: Any,
+    names: tuple[str, ...],
+    most: int | None,
 ) -> Solution:
-    """Padded to static shapes, and NaN after a failure. `outcome` has a first axis over devices."""
+    """Padded to `most` cells or the capacity, and NaN after a failure.
+
+    `outcome` has a first axis over devices.
+    """
     status, clock, totals, log = jax.tree.map(
         lambda a: a[0], (outcome.status, outcome.clock, outcome.totals, outcome.log)
     )
@@ -93,7 +100,7 @@ def traced_solution(
     good = (status == Status.SUCCESS) & jnp.append(saved <= t + margin, True)
 
     frames = layout.join(outcome.frames)
-    size = min(frames.slots, _or(most_cells(problem, first.slots), frames.slots))
+    size = frames.slots if most is None else min(most, frames.slots)
 
     def ordered_frame(frame: Tissue, good: Any) -> Tissue:
         order = jnp.argsort(jnp.where(frame.alive, frame.ids, jnp.iinfo(jnp.int32).max))[:size]
@@ -115,7 +122,9 @@ def traced_solution(
     *cells, final = (
         as_cells(jax.tree.map(lambda a, k=k: a[k], frames), names) for k in range(len(times))
     )
-    lineage, births, deaths = _traced_lineage(problem, outcome.ledger, first.slots)
+    lineage, births, deaths = _traced_lineage(
+        problem, outcome.ledger, first.slots + outcome.ledger.ids.size if most is None else most
+    )
     rows = jnp.where((jnp.arange(len(log.rows)) < log.count)[:, None], log.rows, jnp.nan)
     stats = _stats(log.count, totals, births, deaths)
     return Solution(
@@ -123,12 +132,7 @@ def traced_solution(
     )
 
 
-def _or(value: int | None, default: int) -> int:
-    return default if value is None else value
-
-
-def _traced_lineage(problem: Problem, ledger: Ledger, first: int) -> tuple[Lineage, Any, Any]:
-    size = _or(most_cells(problem, first), first + ledger.ids.size)
+def _traced_lineage(problem: Problem, ledger: Ledger, size: int) -> tuple[Lineage, Any, Any]:
     used = jnp.arange(ledger.ids.shape[1])[None] < ledger.size[:, None]
     born, died = used & (ledger.parents != DEATH), used & (ledger.parents == DEATH)
 

@@ -18,6 +18,7 @@ from .protocol import RANDOM, Context, Event, Setting, activity
 from .splitting import Dividing
 
 DISTRIBUTIONS = ("normal", "gamma", "exponential", "fixed")
+REDRAWS = 12  # of a normal length that is not positive
 NO_SPREAD = "the estimator needs cycle lengths that vary, so give sd > 0"
 
 
@@ -58,26 +59,27 @@ class CellCycle(Dividing):
         return Dividing._bind(replace(self, mean=law[0], sd=law[1]), setting)
 
     def _renew(self, cells: Tissue, birth: Array, context: Context, first: bool) -> Tissue:
-        keys = context.keys("cycle", cells.ids, cells.state["_generation"])
-        chance, phase = random.uniform(keys, birth.dtype, (2,))
+        def draws(purpose: str) -> random.Stream:
+            return context.draws(purpose, cells.ids, cells.state["_generation"])
+
         mean, sd = lax.stop_gradient(self._law(cells))
         if self.distribution == "gamma":
-            draw = jax.vmap(lambda key, k: jax.random.gamma(key, k, dtype=jnp.float32))
-            keys = context.keys("gamma cycle", cells.ids, cells.state["_generation"])
-            length = (
-                draw(keys, ((mean / sd) ** 2).astype(jnp.float32)).astype(sd.dtype) * sd**2 / mean
+            gamma = jax.vmap(
+                lambda key, k: jax.random.gamma(random.as_key(key), k, (), jnp.float32)
             )
+            length = gamma(draws("cycle").key_data(), ((mean / sd) ** 2).astype(jnp.float32))
+            length = length.astype(sd.dtype) * sd**2 / mean
         elif self.distribution == "exponential":
-            length = -mean * jnp.log(chance)
+            length = -mean * jnp.log(draws("cycle").uniform(mean.dtype, 1)[0])
         else:
-            negative = special.ndtr(-mean / sd)
-            length = mean + sd * random.to_normal(
-                jnp.minimum(negative + chance * (1 - negative), 1 - 2.0**-24)
-            )
+            length, *spares = mean[None] + sd[None] * draws("cycle").normal(mean.dtype, REDRAWS)
+            for spare in spares:
+                length = jnp.where(length > 0, length, spare)
         length = jnp.maximum(length, 1e-6 * mean)
         # An exponential clock has no memory, so it is staggered as it is.
-        staggered = first and self.stagger and self.distribution != "exponential"
-        share = phase if staggered else jnp.ones_like(phase)
+        share = jnp.ones_like(length)
+        if first and self.stagger and self.distribution != "exponential":
+            share = draws("stagger").uniform(mean.dtype, 1)[0]
         return cells.with_state(_due=birth + share * length, _cycle=length, _cycle_share=share)
 
     def _fate_time(self, tissue: Tissue, context: Context) -> Array:

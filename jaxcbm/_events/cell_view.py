@@ -10,6 +10,7 @@ from jax import Array
 
 from .._core.by_type import TypeKey, Types, for_types
 from .._core.checks import suggestion
+from .._core.random import as_key
 from .._core.tissue import Tissue
 from .._core.user_function import Parametrized, bind_function
 from .protocol import Context, Setting
@@ -54,8 +55,7 @@ def bind_cell_function(
     """Traces `function(cell, dt, params)`; also returns the shapes of its outputs."""
 
     def flat(params: Any, values: dict[str, Array], key: Array, dt: Array) -> Any:
-        key = jax.random.wrap_key_data(key, impl="threefry2x32")
-        return function(Cell(values | {"key": key}, setting.types), dt, params)
+        return function(Cell(values | {"key": as_key(key)}, setting.types), dt, params)
 
     examples = (example_values(setting), np.zeros(2, np.uint32), np.zeros((), setting.dtype))
     return bind_function(flat, params, setting.types, setting.dtype, *examples)
@@ -78,7 +78,7 @@ def on_every_cell(
         "age": jnp.maximum(context.t - tissue.state["_birth"], 0),
         "time": jnp.full_like(tissue.radius, context.t),
     }
-    keys = jax.random.key_data(context.keys(purpose, tissue.ids, counter))
+    keys = context.draws(purpose, tissue.ids, counter).key_data()
 
     def one(values: dict[str, Array], key: Array) -> Any:
         return for_types(function, values["type"])(values, key, dt)

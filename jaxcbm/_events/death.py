@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core import random
 from .._core.arrays import replace
 from .._core.by_type import for_types, is_keyed
 from .._core.checks import concrete, require
@@ -77,10 +76,10 @@ class Death(Killing):
         return jnp.where(tissue.active, for_types(self.rate, tissue.type), 0)
 
     def _renew(self, cells: Tissue, birth: Array, context: Context, first: bool) -> Tissue:
-        keys = context.keys("death", cells.ids, cells.state["_generation"])
+        draws = context.draws("death", cells.ids, cells.state["_generation"])
         return cells.with_state(
             _hazard=self._rate(cells) * (context.t - birth),
-            _lethal_hazard=-jnp.log(random.uniform(keys, birth.dtype)),
+            _lethal_hazard=-jnp.log(draws.uniform(birth.dtype, 1)[0]),
         )
 
     def _fate_time(self, tissue: Tissue, context: Context) -> Array:

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._core import random
-from .._core.arrays import arange, cast, count, inverse, namespace, put, replace, take
+from .._core.arrays import arange, cast, inverse, namespace, put, replace, take
 from .._core.by_type import for_types
 from .._core.checks import concrete, require, require_finite, vector
 from .._core.derivative_guards import no_derivative
 from .._core.errors import Status
+from .._core.reductions import count, largest, smallest
 from .._core.tissue import Tissue
 from .ledger import Ledger
 from .protocol import DISCRETE, Context, Event, Setting
@@ -171,7 +171,7 @@ class Schedule(Event):
         )
         here = slots < tissue.slots
         found = domain.add(here.astype(jnp.int32)) > 0
-        ready = batch < jnp.min(jnp.where(found & (times <= horizon), len(batch), batch))
+        ready = batch < smallest(jnp.where(found & (times <= horizon), len(batch), batch))
         added = count(ready & here)
         needs = {
             "cells": domain.largest(count(tissue.alive) + added),
@@ -194,7 +194,7 @@ class Schedule(Event):
         if scored:
             ended = log_likelihood(events, mothers, ready & here, times, -1, context)
             ledger = replace(ledger, log_likelihood=ledger.log_likelihood + ended)
-        latest = jnp.maximum(ledger.latest, jnp.max(jnp.where(ready, times, -jnp.inf)))
+        latest = jnp.maximum(ledger.latest, largest(jnp.where(ready, times, -jnp.inf)))
         nobody = ~domain.any(tissue.active)
         tissue, ledger = split(tissue, replace(ledger, latest=latest), births, events, context)
 
@@ -216,9 +216,11 @@ class Schedule(Event):
         if self.cells is not None:
             return take(self.cells, index)
         # Drawn from all ids so far, and drawn again if that cell cannot divide.
-        keys = context.keys(self.label, index, jnp.where(index == progress[0], progress[1], 0))
-        limits = ledger.next_id + index - progress[0]
-        return jax.vmap(lambda key, n: jax.random.randint(key, (), 0, n, jnp.int32))(keys, limits)
+        attempt = jnp.where(index == progress[0], progress[1], 0)
+        word = context.draws(self.label, index, attempt).words(1)[0][0]
+        limit = (ledger.next_id + index - progress[0]).astype(jnp.uint32)
+        fair = word - word % limit <= jnp.uint32(0) - limit  # not in the last, partial round
+        return jnp.where(fair, (word % limit).astype(jnp.int32), -1)
 
 
 def _find(tissue: Tissue, ids: Array, eligible: Array) -> Array:

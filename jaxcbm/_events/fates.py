@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core import random
-from .._core.arrays import arange, compact, count, inverse, put, replace, take
+from .._core.arrays import arange, compact, inverse, put, replace, take
 from .._core.by_type import for_types
 from .._core.errors import Status
+from .._core.reductions import count
 from .._core.tissue import Tissue
 from .ledger import DEATH, Ledger
 from .protocol import Context, Event, Fate

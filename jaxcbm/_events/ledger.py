@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import arange, count, put, replace
+from .._core.arrays import arange, put, ranks, replace
+from .._core.reductions import count
 
 DEATH = -2  # in place of a parent
 
@@ -22,7 +23,7 @@ class Ledger(eqx.Module):
     log_likelihood: Array
 
     def record(self, mask: Array, ids: Array, parents: Any, times: Array) -> "Ledger":
-        rank = jnp.cumsum(mask, dtype=jnp.int32) - 1
+        rank = ranks(mask)
         index = jnp.where(mask, self.size + rank, len(self.ids) + arange(len(mask)))
         new = (ids, jnp.broadcast_to(jnp.int32(parents), ids.shape), times)
         ids, parents, times = put((self.ids, self.parents, self.times), index, new)

@@ -48,12 +48,10 @@ class Motility(Event):
         return context.t_start + ticks.astype(context.t.dtype) * (self.persistence / TICKS)
 
     def _tick(self, tissue: Tissue, ticks: Array, context: Context) -> tuple[Tissue, Array]:
-        keys = context.keys("motility", tissue.ids, ticks)
-        draws = random.uniform(keys, context.t.dtype, (len(tissue.position) + 1,))
-        turns = (draws[:1] < TURN) | (ticks == 0)
-        heading = jnp.where(
-            turns, random.unit(random.to_normal(draws[1:])), tissue.state["_heading"]
-        )
+        dtype, d = context.t.dtype, len(tissue.position)
+        turns = context.draws("turn", tissue.ids, ticks).uniform(dtype, 1) < TURN
+        heading = random.unit(context.draws("heading", tissue.ids, ticks).normal(dtype, d))
+        heading = jnp.where(turns | (ticks == 0), heading, tissue.state["_heading"])
         speed = jnp.broadcast_to(for_types(self.speed, tissue.type), tissue.ids.shape)
         return tissue.with_state(_heading=heading, _drive=speed[None] * heading), jnp.int32(
             Status.RUNNING

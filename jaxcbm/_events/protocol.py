@@ -47,8 +47,8 @@ class Context(NamedTuple):
     accuracy: Array  # √(tol / 0.005), which scales the longest steps; inf for a fixed step
     domain: Domain
 
-    def keys(self, purpose: str, ids: Array, counter: Array | int) -> Array:
-        return random.cell_keys(random.key_for(self.seed, purpose), ids, counter)
+    def draws(self, purpose: str, ids: Array, counter: Array | int) -> random.Stream:
+        return random.stream(self.seed, purpose, ids, counter)
 
 
 class Fate(enum.Enum):

@@ -1,14 +1,17 @@
 """Removing, pinning and releasing chosen cells."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._core.arrays import replace
+from .._core.by_type import TypeKey
+from .._core.checks import require
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
 from .._core.user_function import as_pytree
@@ -98,3 +101,33 @@ class Release(_Pinning):
     """Frees cells at the given times: those with ids in `cells` and `where(cell)`, or else all."""
 
     _fixes = False
+
+
+class AssignTypes(Event):
+    """At the given times every living cell draws a new type, with the given `fractions` by type."""
+
+    times: Any
+    fractions: Any = eqx.field(static=True)
+
+    _repeatable = True
+
+    def __init__(self, times: Any, fractions: Mapping[TypeKey, float]) -> None:
+        self.times, self.fractions = (
+            event_times("AssignTypes times", times),
+            tuple(dict(fractions).items()),
+        )
+        for _, fraction in self.fractions:
+            require("a fraction", fraction, at_least=0)
+        if abs(sum(fraction for _, fraction in self.fractions) - 1) > 1e-6:
+            raise ValueError(f"the fractions must add up to 1, got {dict(fractions)}")
+
+    def _bind(self, setting: Setting) -> tuple[Event, ...]:
+        names, fractions = zip(*self.fractions, strict=True)
+        types = np.array([setting.types.index(name) for name in names], np.int32)
+        thresholds = np.cumsum(fractions, dtype=np.float32)[:-1]
+
+        def change(cell: Cell, _: Any) -> dict[str, Array]:
+            chance = jax.random.uniform(cell.key, (1,), jnp.float32)
+            return {"type": jnp.asarray(types)[jnp.sum(chance >= thresholds)]}
+
+        return At(self.times, change)._bind(setting)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import random
-from .._core.arrays import arange, compact, count, put, replace, take
+from .._core.arrays import arange, compact, put, ranks, replace, take
 from .._core.checks import concrete, require, require_vector, vector
+from .._core.reductions import count
 from .._core.tissue import Tissue
 from .ledger import Ledger
 from .protocol import Context, Event, Fate, Setting
@@ -62,8 +62,8 @@ class Births(NamedTuple):
 
 
 def random_directions(mothers: Tissue, context: Context) -> Array:
-    keys = context.keys("direction", mothers.ids, mothers.state["_generation"])
-    return random.normal(keys, mothers.radius.dtype, (len(mothers.position),))
+    draws = context.draws("direction", mothers.ids, mothers.state["_generation"])
+    return draws.normal(mothers.radius.dtype, len(mothers.position))
 
 
 def split(
@@ -88,7 +88,7 @@ def split(
     for event in events:
         both = event._renew(both, both.state["_birth"], context, first=False)
 
-    vacant = take(compact(~tissue.alive, size), jnp.cumsum(used, dtype=jnp.int32) - 1)
+    vacant = take(compact(~tissue.alive, size), ranks(used))
     nowhere = tissue.slots + arange(2 * size)
     slots = jnp.where(jnp.tile(used, 2), jnp.concatenate([births.mothers, vacant]), nowhere)
     ledger = ledger.record(used, births.ids, mother.ids, births.times)

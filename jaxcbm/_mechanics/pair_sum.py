@@ -1,20 +1,22 @@
 """The one kernel: for each cell, a sum over its neighbours. It only gathers, and so does its reverse.
 
-A term maps (parameters, own values, other values, side) to a tuple of arrays, elementwise over a
-tile. `side` is 0 in an empty slot, and else +1 from one end of the pair and -1 from the other.
+A tile is worked in two stages. The first evaluates the potential, which vectorises. The second
+multiplies and adds, in one variadic reduce. Left to fuse them, XLA makes scalar code that is four
+times as slow, so a conditional stands between them.
 """
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import arange
+from .._core.arrays import arange, squared_norm
 from .._core.domain import Route
+from .._neighbors.search import nearest_image
 from .._neighbors.table import (
     WIDTH,
     Table,
@@ -25,8 +27,8 @@ from .._neighbors.table import (
     set_rows,
     tile_of,
 )
+from .pairs import Pair, PairLaw, Term, separation
 
-Term = Callable[[Any, Any, Any, Array], Sequence[Array]]
 Combine = Callable[[Array, Array], Array]
 
 
@@ -41,127 +43,152 @@ class Graph(eqx.Module):
         return values if self.halo is None else self.halo(values)
 
 
-def pair_sum(
-    term: Term, size: int, params: Any, values: Any, graph: Graph, parity: int
-) -> tuple[Array, ...]:
-    """Sums a term with `size` outputs. Swapping the two cells multiplies it by `parity`."""
+class _Tile(NamedTuple):
+    own: Any
+    other: Any
+    side: Array  # 0 in an empty slot, else +1 from one end of the pair and -1 from the other
+
+    def offset(self, law: PairLaw) -> list[Array]:
+        ends = zip(self.own["position"], self.other["position"], law.periods, strict=True)
+        return [nearest_image(b - a, period) for a, b, period in ends]
+
+
+def pair_sum(term: Term, law: PairLaw, values: Any, graph: Graph) -> tuple[Array, ...]:
+    """`values` holds the per-cell arrays that the term reads, "position" among them."""
     if graph.mode == "reverse":
-        return _reversible_sum((params, values), graph, term, size, parity)
-    return pair_reduce(term, (operator.add,) * size, params, values, graph)
+        return _reversible_sum((law, values), graph, term)
+    return _forward_sum(term, law, values, graph)
 
 
-def pair_reduce(
-    term: Term, combines: Sequence[Combine], params: Any, values: Any, graph: Graph
-) -> tuple[Array, ...]:
-    """Reduces each output from 0 with its own operation. Has no reverse rule."""
+def _forward_sum(term: Term, law: PairLaw, values: Any, graph: Graph) -> tuple[Array, ...]:
+    def evaluate(tile: _Tile) -> tuple[Sequence[Array], None]:
+        return term.weights(Pair(law, squared_norm(tile.offset(law)), *tile)), None
 
-    def on_tile(own: Any, other: Any, side: Array) -> tuple[Sequence[Array], None]:
-        return term(params, own, other, side), None
+    def assemble(weights: Sequence[Array], tile: _Tile) -> Sequence[Array]:
+        return term.assemble(weights, separation(law, tile.offset(law), tile.side), *tile[:2])
 
-    return _sweep(on_tile, combines, None, graph.share(values), graph)[0]
+    sums, maxima = term.outputs(len(values["position"]))
+    combines = (operator.add,) * sums + (jnp.maximum,) * maxima
+    return _sweep(evaluate, assemble, combines, None, graph.share(values), graph)[0]
 
 
 def _sweep(
-    on_tile: Callable[[Any, Any, Array], tuple[Sequence[Array], Any]],
+    evaluate: Callable[[_Tile], tuple[Any, Any]],
+    assemble: Callable[[Any, _Tile], Sequence[Array]],
     combines: Sequence[Combine],
     total: Any,
     values: Any,
     graph: Graph,
 ) -> tuple[tuple[Array, ...], Any]:
-    """Reduces the first result of `on_tile` by row, and adds its second to `total`."""
+    """Reduces what `assemble` gives by row, from 0, and adds `evaluate`'s second result to `total`."""
     table, block = graph.table, graph.table.block
-    dtype = values["position"][0].dtype
-    plain = graph.mode == "plain"
+    zero = jnp.zeros((), values["position"][0].dtype)
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
         return tuple(f(a, b) for f, a, b in zip(combines, left, right, strict=True))
 
-    def zeros(*shape: int) -> tuple[Array, ...]:
-        return (jnp.zeros(shape, dtype),) * len(combines)
-
-    def add_block(b: Array, carry: Any) -> Any:
+    def read(b: Array, layer: Array) -> _Tile:
         first = b * block
-        own = jax.tree.map(
-            lambda a: jnp.broadcast_to(a[:, None], (block, WIDTH)), rows_of(values, first, block)
+        own = rows_of(values, first, block)
+        own = jax.tree.map(lambda a: jnp.broadcast_to(a[:, None], (block, WIDTH)), own)
+        index = tile_of(table.slots, layer, first, block)
+        side = jnp.sign(index.astype(jnp.int32) - (first + arange(block))[:, None])
+        return _Tile(own, jax.tree.map(lambda a: lookup(a, index), values), side)
+
+    def add_tile(b: Array, layer: Array, sums: tuple[Array, ...], total: Any) -> Any:
+        used = layer < table.layers[b]
+        weights, extra = _if_used(used, lambda: evaluate(read(b, layer)))
+        terms = tuple(assemble(weights, read(b, layer)))
+        if graph.mode == "plain":
+            pairs = zip(combines, terms, strict=True)
+            rows = tuple(t.sum(1) if f is operator.add else t.max(1) for f, t in pairs)
+        else:
+            rows = lax.reduce(terms, (zero,) * len(terms), combine, (1,))
+        before = rows_of(sums, b * block, block)
+        rows = jax.tree.map(
+            lambda new, old: jnp.where(used, new, old), combine(before, rows), before
         )
-        itself = (first + arange(block))[:, None]
+        return set_rows(sums, b * block, rows), jax.tree.map(operator.add, total, extra)
 
-        def add_tile(layer: Array, carry: Any) -> Any:
-            index = tile_of(table.slots, layer, first, block)
-            if plain:
-                index = jnp.where(layer < table.layers[b], index, itself.astype(index.dtype))
-            other = jax.tree.map(lambda a: lookup(a, index), values)
-            terms, extra = on_tile(own, other, jnp.sign(index.astype(jnp.int32) - itself))
-            if plain:
-                rows = tuple(
-                    t.sum(1) if f is operator.add else t.max(1)
-                    for f, t in zip(combines, terms, strict=True)
-                )
-            else:
-                # One variadic reduce, so that XLA computes all outputs in a single loop.
-                rows = lax.reduce(tuple(terms), zeros(), combine, (1,))
-            return combine(carry[0], rows), jax.tree.map(operator.add, carry[1], extra)
+    start, depth = (
+        ((jnp.zeros(len(table.count), zero.dtype),) * len(combines), total),
+        len(table.slots),
+    )
+    if graph.mode == "plain":
+        return loop(
+            depth * len(table.layers), lambda k, c: add_tile(k // depth, k % depth, *c), start
+        )
 
-        layers = len(table.slots) if plain else table.layers[b]
-        rows, total = loop(layers, add_tile, (zeros(block), carry[1]))
-        return set_rows(carry[0], first, rows), total
+    def next_tile(carry: Any) -> Any:
+        b, layer, results = carry
+        last = layer + 1 >= table.layers[b]
+        return b + last, jnp.where(last, 0, layer + 1), add_tile(b, layer, *results)
 
-    blocks = len(table.layers) if plain else blocks_in_use(table.layers > 0)
-    return loop(blocks, add_block, (zeros(len(table.count)), total))
+    blocks = blocks_in_use(table.layers > 0)
+    return lax.while_loop(lambda c: c[0] < blocks, next_tile, (jnp.int32(0), jnp.int32(0), start))[
+        2
+    ]
+
+
+def _if_used(used: Array, function: Callable[[], Any]) -> Any:
+    function = jax.jit(function)  # so that it is traced once
+    shapes = function.eval_shape()
+    return lax.cond(
+        used, function, lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    )
 
 
 @eqx.filter_custom_vjp
-def _reversible_sum(
-    inputs: tuple[Any, Any], graph: Graph, term: Term, size: int, parity: int
-) -> tuple[Array, ...]:
-    return pair_reduce(term, (operator.add,) * size, *inputs, graph)
+def _reversible_sum(inputs: tuple[PairLaw, Any], graph: Graph, term: Term) -> tuple[Array, ...]:
+    return _forward_sum(term, *inputs, graph)
 
 
 @_reversible_sum.def_fwd
-def _forward(
-    perturbed: Any, inputs: tuple[Any, Any], graph: Graph, term: Term, size: int, parity: int
-) -> tuple[tuple[Array, ...], None]:
-    return pair_reduce(term, (operator.add,) * size, *inputs, graph), None
+def _forward(perturbed: Any, inputs: tuple[PairLaw, Any], graph: Graph, term: Term) -> Any:
+    return _forward_sum(term, *inputs, graph), None
 
 
 @_reversible_sum.def_bwd
 def _backward(
-    residuals: None,
-    cotangent: tuple[Array | None, ...],
-    perturbed: Any,
-    inputs: tuple[Any, Any],
-    graph: Graph,
-    term: Term,
-    size: int,
-    parity: int,
+    _: None, cotangent: Any, perturbed: Any, inputs: tuple[PairLaw, Any], graph: Graph, term: Term
 ) -> Any:
     """Both rows of a pair see the same scalar (c_own ± c_other)·term, so each cell can collect its
     whole derivative from its own row, and the parameters half of theirs from each."""
-    params, values = inputs
-    moving_params, still_params = eqx.partition(params, perturbed[0])
-    moving, structure = jax.tree.flatten(eqx.filter(values, perturbed[1]))
-    zero = jnp.zeros_like(values["position"][0])
+    law, values = inputs
+    varying, constant = eqx.partition(law, perturbed[0])
+    zero, d = jnp.zeros_like(values["position"][0]), len(values["position"])
+    sized = perturbed[1].get("radius", False)
     values = values | {"cotangent": tuple(zero if c is None else c for c in cotangent)}
 
-    def on_tile(own: Any, other: Any, side: Array) -> tuple[list[Array], Any]:
-        weights = [
-            a + parity * b for a, b in zip(own.pop("cotangent"), other["cotangent"], strict=True)
-        ]
-        own_moving, own_still = eqx.partition(own, perturbed[1])
+    def seed(tile: _Tile) -> list[Array]:
+        ends = zip(tile.own["cotangent"], tile.other["cotangent"], strict=True)
+        return [a + term.parity * b for a, b in ends]
 
-        def evaluate(p: Any, mine: Any) -> list[Array]:
-            return list(
-                term(eqx.combine(p, still_params), eqx.combine(mine, own_still), other, side)
-            )
+    def evaluate(tile: _Tile) -> tuple[Any, Any]:
+        def weights_of(varying: Any, squared: Array, radius: Any) -> Sequence[Array]:
+            own = tile.own | ({"radius": radius} if sized else {})
+            return term.weights(Pair(eqx.combine(varying, constant), squared, own, *tile[1:]))
 
-        params_bar, own_bar = jax.vjp(evaluate, moving_params, own_moving)[1](weights)
-        return jax.tree.leaves(own_bar) or [jnp.zeros_like(weights[0])], params_bar
+        offset = tile.offset(law)
+        radius = tile.own["radius"] if sized else None
+        weights, pull = jax.vjp(weights_of, varying, squared_norm(offset), radius)
+        apart = separation(law, offset, tile.side)
+        weights_bar = jax.vjp(lambda w: term.assemble(w, apart, *tile[:2]), weights)[1](seed(tile))
+        varying_bar, *bars = pull(*weights_bar)
+        return (weights, *bars), varying_bar
 
-    rows, total = _sweep(
-        lambda own, other, side: on_tile(dict(own), other, side),
-        (operator.add,) * max(len(moving), 1),
-        jax.tree.map(jnp.zeros_like, moving_params),
-        graph.share(values),
-        graph,
+    def assemble(stage: Any, tile: _Tile) -> list[Array]:
+        (weights, squared_bar, radius_bar), offset = stage, tile.offset(law)
+        pull = jax.vjp(
+            lambda o: term.assemble(weights, separation(law, o, tile.side), *tile[:2]), offset
+        )[1]
+        pairs = zip(pull(seed(tile))[0], offset, strict=True)
+        return [-bar - 2 * squared_bar * x for bar, x in pairs] + ([radius_bar] if sized else [])
+
+    adds, total = (operator.add,) * (d + sized), jax.tree.map(jnp.zeros_like, varying)
+    rows, total = _sweep(evaluate, assemble, adds, total, graph.share(values), graph)
+    bars = jax.tree.map(lambda _: None, inputs[1]) | {"position": rows[:d]}
+    bars |= {"radius": rows[d]} if sized else {}
+    return jax.tree.map(lambda a: a / 2, total), eqx.filter(
+        bars, perturbed[1], is_leaf=lambda b: b is None
     )
-    return jax.tree.map(lambda a: a / 2, total), jax.tree.unflatten(structure, rows[: len(moving)])

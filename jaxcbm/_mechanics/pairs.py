@@ -1,10 +1,12 @@
 """What one pair of cells contributes to V, F, A·v and the bounds on A. Elementwise over a tile.
 
-A pair's block of the Jacobian is g′·nnᵀ + (g/r)·(I − nnᵀ), with g and g′ from autodiff.
+With the offset d of length r, a pair's force is (g/r)·d, and its block of the Jacobian is
+(g/r)·I + (g′ − g/r)/r²·ddᵀ. Both g and g′ come from the energy by autodiff.
 """
 
+import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,11 +16,11 @@ from jax import Array, lax
 from .._core.arrays import squared_norm
 from .._core.by_type import for_types
 from .._neighbors.grid import Periods
-from .._neighbors.search import nearest_image
 from .potential import Potential, with_derivative
 
 COINCIDENT = 1e-7  # in diameters: closer cells separate along the first axis
 CONTACT = 1.1  # in pair diameters
+Arrays = Sequence[Array]
 
 
 class PairLaw(eqx.Module):
@@ -27,32 +29,27 @@ class PairLaw(eqx.Module):
     periods: Periods
     diameter: Array  # of every cell, where the values hold no radii
 
+    @property
+    def tiny(self) -> Array:
+        return COINCIDENT * lax.stop_gradient(self.diameter)
+
 
 class Pair:
-    """The geometry of a pair. Out of range it is moved to a safe distance and masked, since
+    """A pair at a squared distance. Out of range it is moved to a safe distance and masked, since
     masking only the result would leave NaN in the derivatives."""
 
-    def __init__(self, law: PairLaw, own: Any, other: Any, side: Array) -> None:
+    def __init__(self, law: PairLaw, squared: Array, own: Any, other: Any, side: Array) -> None:
         self.potential, self.adhesion = law.potential, law.adhesion
         if "type" in own:
-            self.potential, self.adhesion = for_types(
-                (law.potential, law.adhesion), own["type"], other["type"]
-            )
+            rules = (law.potential, law.adhesion)
+            self.potential, self.adhesion = for_types(rules, own["type"], other["type"])
         self.size = own["radius"] + other["radius"] if "radius" in own else law.diameter
-        offset = [
-            nearest_image(b - a, period)
-            for a, b, period in zip(own["position"], other["position"], law.periods, strict=True)
-        ]
-        tiny = COINCIDENT * lax.stop_gradient(law.diameter)
-        self.coincident = squared_norm(offset) < tiny * tiny
-        self.offset = [
-            offset[0] + jnp.where(self.coincident, 2 * tiny * side.astype(tiny.dtype), 0),
-            *(jnp.where(self.coincident, 0, component) for component in offset[1:]),
-        ]
-        self.squared = squared_norm(self.offset)
         reach = lax.stop_gradient(self.potential.cutoff * self.size)
-        self.inside = (side != 0) & (self.squared < reach * reach)
-        self.distance = jnp.sqrt(jnp.where(self.inside, self.squared, 0.99 * reach * reach))
+        squared = jnp.where(side == 0, 2 * reach * reach, jnp.maximum(squared, law.tiny * law.tiny))
+        # Everything else derives from this one array, so XLA keeps the gathers in one kernel.
+        r = jnp.sqrt(squared)
+        self.inside, self.coincident = r < reach, r < 1.001 * law.tiny
+        self.distance = jnp.where(self.inside, r, 0.99 * reach)
 
     def force(self, distance: Array) -> Array:
         r = distance * (1 / self.size)
@@ -68,19 +65,21 @@ class Pair:
         g, along = with_derivative(self.force, self.distance)
         return along, jnp.where(self.coincident, 0, g / self.distance)
 
-    def block(self, along: Array, across: Array) -> dict[tuple[int, int], Array]:
-        radial = (along - across) / (self.distance * self.distance)
-        return {
-            (k, m): radial * self.offset[k] * self.offset[m] + (across if k == m else 0)
-            for k, m in triangle(len(self.offset))
-        }
 
-    def product(self, along: Array, across: Array, change: Sequence[Array]) -> list[Array]:
-        radial = (along - across) / (self.distance * self.distance) * self.project(change)
-        return [across * e + radial * d for d, e in zip(self.offset, change, strict=True)]
+def separation(law: PairLaw, offset: Arrays, side: Array) -> list[Array]:
+    coincident = squared_norm(offset) < law.tiny * law.tiny
+    first = jnp.where(coincident, law.tiny * side.astype(law.tiny.dtype), offset[0])
+    return [first, *(jnp.where(coincident, 0, component) for component in offset[1:])]
 
-    def project(self, change: Sequence[Array]) -> Array:
-        return sum(d * e for d, e in zip(self.offset, change, strict=True))  # type: ignore[return-value]
+
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """`weights` does the costly scalar part. `assemble(weights, d, own, other)` does the rest."""
+
+    weights: Callable[[Pair], Arrays]
+    assemble: Callable[[Arrays, Arrays, Any, Any], Arrays]
+    outputs: Callable[[int], tuple[int, int]]  # by dimension: how many sums, then how many maxima
+    parity: int = -1  # the factor when the two cells swap
 
 
 def triangle(d: int) -> list[tuple[int, int]]:
@@ -91,13 +90,8 @@ def entry(block: dict[tuple[int, int], Array], k: int, m: int) -> Array:
     return block[min(k, m), max(k, m)]
 
 
-def _change(own: Any, other: Any) -> list[Array]:
-    return [b - a for a, b in zip(own["vector"], other["vector"], strict=True)]
-
-
-def energy(law: PairLaw, own: Any, other: Any, side: Array) -> list[Array]:
+def _energy(pair: Pair) -> Arrays:
     """Half the pair's energy, counted from 0 at the cutoff."""
-    pair = Pair(law, own, other, side)
     potential, r = pair.potential, pair.distance / pair.size
     at_cutoff = potential.energy(potential.cutoff + jnp.zeros_like(r))
     value = potential.energy(r) - at_cutoff
@@ -120,50 +114,65 @@ def _rest_length(potential: Potential, like: Array) -> Array:
     return lax.fori_loop(0, 40, bisect, (zero, zero + potential.cutoff))[1]
 
 
-def force(law: PairLaw, own: Any, other: Any, side: Array) -> list[Array]:
-    pair = Pair(law, own, other, side)
-    weight = pair.force(pair.distance) / pair.distance
-    return [weight * d for d in pair.offset]
-
-
-def product(law: PairLaw, own: Any, other: Any, side: Array) -> list[Array]:
-    pair = Pair(law, own, other, side)
-    return pair.product(*pair.stiffness(), _change(own, other))
-
-
-def product_and_discs(law: PairLaw, own: Any, other: Any, side: Array) -> list[Array]:
-    """A·v, the block itself, and the absolute row sums of the block if the neighbour is free."""
-    pair = Pair(law, own, other, side)
-    stiffness, d = pair.stiffness(), len(pair.offset)
-    block = pair.block(*stiffness)
-    sums = [sum(jnp.abs(entry(block, k, m)) for m in range(d)) for k in range(d)]
-    if "free" in other:
-        sums = [jnp.where(other["free"], total, 0) for total in sums]
-    return [*pair.product(*stiffness, _change(own, other)), *block.values(), *sums]  # type: ignore[list-item]
-
-
-def positive_block(law: PairLaw, own: Any, other: Any, side: Array) -> list[Array]:
-    pair = Pair(law, own, other, side)
-    return list(pair.block(*(jnp.maximum(k, 0) for k in pair.stiffness())).values())
-
-
-def product_and_bounds(law: PairLaw, own: Any, other: Any, side: Array) -> list[Array]:
-    """A·v, the positive part of the block, and the squares of this pair's A·v and closing speed."""
-    pair = Pair(law, own, other, side)
-    along, across = pair.stiffness()
-    change = _change(own, other)
-    result = pair.product(along, across, change)
-    block = pair.block(jnp.maximum(along, 0), jnp.maximum(across, 0))
-    closing = jnp.minimum(pair.project(change), 0) ** 2 / jnp.where(side != 0, pair.squared, 1)
-    return [*result, *block.values(), squared_norm(result), closing]
-
-
-def crowding(law: PairLaw, own: Any, other: Any, side: Array) -> list[Array]:
+def _crowding(pair: Pair) -> Arrays:
     """The repulsion as for unit cells, and 1 for a contact."""
-    pair = Pair(law, own, other, side)
     push = jnp.maximum(-pair.force(pair.distance), 0) / pair.size ** (pair.potential.size_power - 1)
     return [push, (pair.inside & (pair.distance < CONTACT * pair.size)).astype(push.dtype)]
 
 
-def touches_marked(law: PairLaw, own: Any, other: Any, side: Array) -> list[Array]:
-    return [other["marked"]]
+def _jacobian(pair: Pair) -> list[Array]:
+    along, across = pair.stiffness()
+    return [across, (along - across) / (pair.distance * pair.distance)]
+
+
+def _force_and_bound(pair: Pair) -> list[Array]:
+    g, along = with_derivative(pair.force, pair.distance)
+    return [g / pair.distance, jnp.maximum(along, 0) / (pair.distance * pair.distance)]
+
+
+def _block(weights: Arrays, d: Arrays, *_: Any) -> list[Array]:
+    across, radial = weights
+    return [radial * d[k] * d[m] + (across if k == m else 0) for k, m in triangle(len(d))]
+
+
+def _change(d: Arrays, own: Any, other: Any) -> tuple[list[Array], Array]:
+    """Of the vector between the two cells, and its product with d."""
+    change = [b - a for a, b in zip(own["vector"], other["vector"], strict=True)]
+    return change, sum(x * e for x, e in zip(d[1:], change[1:], strict=True)) + d[0] * change[0]
+
+
+def _product(weights: Arrays, d: Arrays, own: Any, other: Any) -> list[Array]:
+    (across, radial), (change, projection) = weights, _change(d, own, other)
+    return [across * e + radial * projection * x for x, e in zip(d, change, strict=True)]
+
+
+def _product_and_discs(weights: Arrays, d: Arrays, own: Any, other: Any) -> list[Array]:
+    """A·v, the block itself, and its absolute row sums if the neighbour is free."""
+    axes, block = range(len(d)), dict(zip(triangle(len(d)), _block(weights, d), strict=True))
+    sums: list[Any] = [sum(jnp.abs(entry(block, k, m)) for m in axes) for k in axes]
+    if "free" in other:
+        sums = [jnp.where(other["free"], total, 0) for total in sums]
+    return [*_product(weights, d, own, other), *block.values(), *sums]
+
+
+def _force_and_block(weights: Arrays, d: Arrays, *_: Any) -> list[Array]:
+    """With a block that bounds the pair's from above, and is positive."""
+    across, radial = weights
+    return [*(across * x for x in d), *_block((jnp.maximum(across, 0), radial), d)]
+
+
+def _entries(d: int) -> int:
+    return len(triangle(d))
+
+
+ENERGY = Term(_energy, lambda weights, *_: weights, lambda d: (1, 0), parity=1)
+CROWDING = Term(_crowding, lambda weights, *_: weights, lambda d: (2, 0), parity=1)
+FORCE = Term(
+    lambda pair: [pair.force(pair.distance) / pair.distance],
+    lambda weights, d, *_: [weights[0] * x for x in d],
+    lambda d: (d, 0),
+)
+PRODUCT = Term(_jacobian, _product, lambda d: (d, 0))
+PRODUCT_AND_DISCS = Term(_jacobian, _product_and_discs, lambda d: (2 * d + _entries(d), 0))
+FORCE_AND_BLOCK = Term(_force_and_bound, _force_and_block, lambda d: (d + _entries(d), 0))
+TOUCHES_MARKED = Term(lambda pair: [], lambda _, d, own, other: [other["marked"]], lambda d: (0, 1))

@@ -1,22 +1,21 @@
 """The equation of motion, dx/dt = (F(x) + drive) / drag, as the solvers see it."""
 
-import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import inverse, replace, take
+from .._core.arrays import inverse, max_of, replace, take
 from .._core.by_type import for_all_pairs, for_types, has_lookups
 from .._core.domain import Domain
 from .._core.tissue import Tissue
 from .._neighbors.slabs import renumber
 from .._neighbors.table import block_size, restrict
 from . import pairs
-from .pair_sum import Graph, pair_reduce, pair_sum
+from .pair_sum import Graph, pair_sum
 from .pairs import PairLaw, entry, triangle
 from .potential import CellPotential
 
@@ -36,15 +35,6 @@ class Forces(eqx.Module):
         """The longest cutoff of any pair of types."""
         potential = lax.stop_gradient(self.law.potential)
         return jnp.max(for_all_pairs(potential).cutoff)
-
-
-class Survey(NamedTuple):
-    """Per cell, what limits its step."""
-
-    acceleration: Array  # (d, slots)
-    stiffness: Array
-    pair_acceleration: Array  # the largest contribution of one pair, which may cancel in the sum
-    closing_speed: Array
 
 
 class System(eqx.Module):
@@ -68,19 +58,24 @@ class System(eqx.Module):
 
     def energy(self, x: Array) -> Array:
         """Per cell."""
-        return self._sum(pairs.energy, 1, x, parity=1)[0] + self._external(lambda f: f, x)
+        return self._sum(pairs.ENERGY, x)[0] + self._external(lambda f: f, x)
 
     def force(self, x: Array) -> Array:
         """Also on the cells that cannot move."""
-        return self._sum(pairs.force, len(x), x) - self._external(jax.grad, x)
+        return jnp.stack(self._sum(pairs.FORCE, x)) - self._external(jax.grad, x)
 
     def velocity(self, x: Array) -> Array:
-        velocity = self.mobility[None] * self.force(x)
+        return self.velocity_under(self.force(x))
+
+    def velocity_under(self, force: Array) -> Array:
+        velocity = self.mobility[None] * force
         return velocity if self.drive is None else velocity + self.drive
 
     def product(self, x: Array, v: Array) -> Array:
         """A·v, for a v that is zero where cells cannot move."""
-        return self._sum(pairs.product, len(x), x, vector=tuple(v)) + self._external_product(x, v)
+        return jnp.stack(self._sum(pairs.PRODUCT, x, vector=tuple(v))) + self._external_product(
+            x, v
+        )
 
     def acceleration(self, x: Array, v: Array) -> Array:
         return self.mobility[None] * self.product(x, v)
@@ -88,11 +83,8 @@ class System(eqx.Module):
     def acceleration_and_discs(self, x: Array, v: Array) -> tuple[Array, Array, Array]:
         """With the centre and radius of Gershgorin's disc for each coordinate, in one pass."""
         d, size = len(x), len(triangle(len(x)))
-        values = self._values(x, vector=tuple(v))
-        if self.forces.any_fixed:
-            values["free"] = self.free
-        adds = (operator.add,) * (2 * d + size)
-        sums = pair_reduce(pairs.product_and_discs, adds, self.forces.law, values, self.graph)
+        free = {"free": self.free} if self.forces.any_fixed else {}
+        sums = self._sum(pairs.PRODUCT_AND_DISCS, x, vector=tuple(v), **free)
         block = self._with_external(x, sums[d : d + size], 1)
         centre = jnp.stack([-block[k, k] for k in range(d)])
         radius = jnp.stack(sums[d + size :]) + _off_diagonal_sums(block, d)
@@ -100,40 +92,24 @@ class System(eqx.Module):
         mobility = self.mobility[None]
         return mobility * product, mobility * centre, mobility * radius
 
-    def survey(self, x: Array, v: Array) -> Survey:
-        d, size = len(x), len(triangle(len(x)))
-        combines = (operator.add,) * (d + size) + (jnp.maximum,) * 2
-        values = self._values(x, vector=tuple(v))
-        sums = pair_reduce(pairs.product_and_bounds, combines, self.forces.law, values, self.graph)
-        return Survey(
-            self.mobility[None] * (jnp.stack(sums[:d]) + self._external_product(x, v)),
-            self._stiffness(x, sums[d : d + size]),
-            # Also on a fixed cell, so that both ends of a violent pair are seen to be fast.
-            jnp.sqrt(sums[-2]) / self.drag,
-            jnp.sqrt(sums[-1]),
-        )
+    def force_and_stiffness(self, x: Array) -> tuple[Array, Array]:
+        """The largest stiffness of any cell bounds the fastest rate of decay.
 
-    def stiffness(self, x: Array) -> Array:
-        """Per cell; the largest bounds the fastest rate of decay."""
-        adds = (operator.add,) * len(triangle(len(x)))
-        sums = pair_reduce(pairs.positive_block, adds, self.forces.law, self._values(x), self.graph)
-        return self._stiffness(x, sums)
-
-    def _stiffness(self, x: Array, positive_blocks: Any) -> Array:
-        """Since (a − b)ᵀB(a − b) ≤ 2aᵀBa + 2bᵀBb for a pair's positive part B, twice a cell's
-        summed blocks bound the spectrum. On a close-packed lattice that is nearly exact."""
-        block, d = self._with_external(x, positive_blocks, 2), len(x)
+        Since (a − b)ᵀB(a − b) ≤ 2aᵀBa + 2bᵀBb for a positive block B, twice a cell's summed blocks
+        bound the spectrum. On a close packing that is nearly exact, and half of Gershgorin's bound.
+        """
+        d, sums = len(x), self._sum(pairs.FORCE_AND_BLOCK, x)
+        block = self._with_external(x, sums[d:], 2)
         rows = jnp.stack([block[k, k] for k in range(d)]) + _off_diagonal_sums(block, d)
-        return jnp.abs(self.mobility * jnp.maximum(rows.max(0), 0))
+        stiffness = jnp.abs(self.mobility * jnp.maximum(max_of(rows), 0))
+        return jnp.stack(sums[:d]) - self._external(jax.grad, x), stiffness
 
     def crowding(self, x: Array) -> Array:
         """Pressure and contact count."""
-        return self._sum(pairs.crowding, 2, x, parity=1)
+        return jnp.stack(self._sum(pairs.CROWDING, x))
 
     def with_neighbors(self, x: Array, marked: Array) -> Array:
-        values = {"position": (x[0],), "marked": marked.astype(x.dtype)}
-        near = pair_reduce(pairs.touches_marked, (jnp.maximum,), None, values, self.graph)[0]
-        return marked | (near > 0)
+        return marked | (self._sum(pairs.TOUCHES_MARKED, x, marked=marked.astype(x.dtype))[0] > 0)
 
     def restrict(self, rows: Array) -> "System":
         """The cells in `rows`, with only the pairs among them."""
@@ -151,17 +127,13 @@ class System(eqx.Module):
             drive=None,
         )
 
-    def _values(self, x: Array, **extra: Any) -> dict[str, Any]:
+    def _sum(self, term: pairs.Term, x: Array, **extra: Any) -> tuple[Array, ...]:
         values = {"position": tuple(x), **extra}
         if not self.forces.equal_radii:
             values["radius"] = self.radius
         if has_lookups(self.forces.law):
             values["type"] = self.type
-        return values
-
-    def _sum(self, term: Any, size: int, x: Array, parity: int = -1, **extra: Any) -> Array:
-        values = self._values(x, **extra)
-        return jnp.stack(pair_sum(term, size, self.forces.law, values, self.graph, parity))
+        return pair_sum(term, self.forces.law, values, self.graph)
 
     def _external(self, transform: Callable[[Any], Any], x: Array) -> Any:
         """A transform of the single-cell energy, at every cell."""

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.arrays import arange, count, max_norm, take
+from .._core.arrays import arange, max_norm, take
+from .._core.reductions import count, largest
 from .table import lookup
 
 Periods = tuple[Array | None, ...]
@@ -89,7 +90,7 @@ def _bins(
 ) -> tuple[Array, tuple[Array | None, ...]]:
     # Clipping keeps close cells close; the widening covers the rounding of x / width.
     limit = 2.0**17 if position.dtype == jnp.float32 else 2.0**28
-    extent = jnp.minimum(jnp.max(jnp.where(present, max_norm(position), 0)) / reach, limit)
+    extent = jnp.minimum(largest(jnp.where(present, max_norm(position), 0)) / reach, limit)
     width = reach * (1 + 4 * float(jnp.finfo(position.dtype).eps) * (extent + 4))
     free_space = all(period is None for period in periods)
     bins, wraps = [], []

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import arange, max_norm, squared_norm
+from .._core.reductions import any_of, largest, smallest
 from .grid import Grid, Periods, runs_around
 from .table import (
     WIDTH,
@@ -59,13 +60,13 @@ def fill_table(
                 return set_tile(slots, layer, first, jnp.where(k < before[:, None], old, other))
 
             last = layers_for(ranks[-1], block, depth)[0]
-            return lax.fori_loop(before.min() // WIDTH, last, fill_tile, slots), ranks[-1]
+            return lax.fori_loop(smallest(before) // WIDTH, last, fill_tile, slots), ranks[-1]
 
-        words = (length.max() + WORD - 1) // WORD
+        words = (largest(length.ravel()) + WORD - 1) // WORD
         slots, found = loop(words, add_word, (carry[0], jnp.zeros(block, jnp.int32)))
         return slots, set_rows(carry[1], first, found)
 
-    blocks = blocks_in_use(owned.reshape(-1, block).any(1))
+    blocks = blocks_in_use(any_of(owned.reshape(-1, block)))
     slots, found = loop(blocks, fill_block, (table.slots, jnp.zeros_like(table.count)))
     return Table(slots, found, layers_for(found, block, depth))
 
@@ -114,7 +115,8 @@ def _running_counts(masks: Array, before: Array) -> list[Array]:
     ranks = [before]
     for run in range(masks.shape[1]):
         ranks.append(ranks[-1] + lax.population_count(masks[:, run]).astype(jnp.int32))
-    return ranks
+    # As one array, they are one kernel.
+    return list(lax.optimization_barrier(jnp.stack(ranks)))
 
 
 def _kth_set_bit(masks: Array, start: Array, ranks: list[Array], k: Array) -> Array:

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import arange, compact, count, put, take
+from .._core.arrays import arange, compact, put, take
 from .._core.domain import Domain, Route, shift
+from .._core.reductions import count
 
 BISECTIONS = 40
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import arange, inverse, take
+from .._core.reductions import largest
 
 T = TypeVar("T")
 WIDTH = 8
@@ -46,11 +47,11 @@ def empty_table(rows: int, neighbors: int, block: int, xp: Any = jnp) -> Table:
 
 
 def layers_for(count: Array, block: int, limit: int) -> Array:
-    return jnp.minimum((count.reshape(-1, block).max(1) + WIDTH - 1) // WIDTH, limit)
+    return jnp.minimum((largest(count.reshape(-1, block)) + WIDTH - 1) // WIDTH, limit)
 
 
 def blocks_in_use(flags: Array) -> Array:
-    return jnp.max(jnp.where(flags, arange(len(flags)) + 1, 0))
+    return largest(jnp.where(flags, arange(len(flags)) + 1, 0))
 
 
 def lookup(values: Array, index: Array) -> Array:

@@ -5,19 +5,26 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import compact, count, take
+from .._core.arrays import compact, take
 from .._core.capacity import Capacity
+from .._core.reductions import count
 from .._mechanics.system import System
 
 
 class FastSet:
     """The pairs among `rows` follow the sub-steps. All other forces keep their first value."""
 
-    def __init__(self, system: System, rows: Array, x: Array, velocity: Array) -> None:
+    def __init__(
+        self, system: System, rows: Array, x: Array, velocity: Array, with_stiffness: bool = False
+    ) -> None:
         self.system = system.restrict(rows)
         self.start = take(x, rows)
         self.first_velocity = jnp.where(self.system.free[None], take(velocity, rows), 0)
-        self._held = self.first_velocity - self.system.velocity(self.start)
+        if with_stiffness:
+            force, self.stiffness = self.system.force_and_stiffness(self.start)
+        else:
+            force = self.system.force(self.start)
+        self._held = self.first_velocity - self.system.velocity_under(force)
 
     def velocity(self, y: Array) -> Array:
         return self._held + self.system.velocity(y)

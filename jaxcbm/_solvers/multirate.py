@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from .._core.arrays import max_norm, put, take
 from .._core.capacity import Capacity
-from .._mechanics.system import Survey, System
+from .._core.reductions import count, smallest
+from .._mechanics.system import System
 from .fast_set import FastSet, empty_trace, select_rows
 from .protocol import MAX_MOVE, Adaptive, Bound, Limit, PerCell, Size, Step, Work
 
@@ -39,16 +40,29 @@ class Multirate(Adaptive):
     are accurate. Both ends of a pair always get the same impulse, so the centre of gravity stays.
     """
 
+    def _empty_memory(self, x: Any) -> PerCell:
+        return {"force": jnp.zeros_like(x), "dt": jnp.zeros_like(x[0])}
+
     def _empty_trace(self, x: Any, capacity: Capacity, xp: Any) -> dict[str, Array]:
         return empty_trace(x, SUBSTEPS, capacity, xp)
 
     def _step(
         self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
     ) -> Step:
-        velocity = system.velocity(x)
-        survey = system.survey(x, velocity)
-        bounds = self._bounds(system, velocity, survey)
-        allowed, least = bounds.min(0), -system.domain.largest(-bounds.min(1))
+        force, stiffness = system.force_and_stiffness(x)
+        velocity = system.velocity_under(force)
+        # The change of force over the last step gives A·F for free, unless an event came between.
+        fresh = system.domain.any(system.free & (memory["dt"] == 0))
+        change = lax.cond(
+            fresh,
+            lambda: max_norm(system.product(x, velocity)),
+            lambda: (
+                max_norm(force - memory["force"])
+                / jnp.where(memory["dt"] > 0, memory["dt"], jnp.inf)
+            ),
+        )
+        bounds = self._bounds(system, velocity, change, stiffness)
+        allowed, least = bounds.min(0), -system.domain.largest(-smallest(bounds))
         short = Size(_round_down(least.min()), jnp.argmin(least).astype(jnp.int32))
         size = _cheapest(system, allowed, short, limit)
         fast = allowed < size.dt
@@ -56,15 +70,14 @@ class Multirate(Adaptive):
 
         def one_level() -> Step:
             zero = jnp.zeros((), x.dtype)
-            work = Work(zero + 1, zero + 1, zero, zero, zero)
+            work = Work(zero + 1, zero + fresh, zero, zero, zero)
             return Step(x + size.dt * velocity, size, work, trace, fast=jnp.int32(0))
 
         def two_levels() -> Step:
             rows, needed = select_rows(system, fast, capacity)
-            cells = FastSet(system, rows, x, velocity)
+            cells = FastSet(system, rows, x, velocity, with_stiffness=True)
             # The pairs that are held take the long step, so they must be stable at its size.
-            stiffness = jnp.where(cells.system.free, take(survey.stiffness, rows), 0)
-            held = stiffness - cells.system.stiffness(cells.start)
+            held = jnp.where(cells.system.free, take(stiffness, rows), 0) - cells.stiffness
             stable = _round_down(2 / jnp.abs(jnp.maximum(system.domain.max(held), 0)))
             long = size.at_most(jnp.maximum(stable, short.dt), Bound.STABILITY)
             longest = _round_down(least[Bound.STABILITY])
@@ -77,22 +90,25 @@ class Multirate(Adaptive):
             return Step(
                 put(x + long.dt * velocity, rows, done.position),
                 long,
-                Work(1 + substeps * share, 1 + share, 0 * share, len(x) * members, substeps),
+                Work(
+                    1 + substeps * share, 0 * share + fresh, 0 * share, len(x) * members, substeps
+                ),
                 {"rows": rows, "sizes": done.sizes, "moves": done.moves},
                 fast=needed,
             )
 
-        return lax.cond(system.domain.any(fast), two_levels, one_level)
+        step = lax.cond(system.domain.any(fast), two_levels, one_level)
+        return step._replace(memory={"force": force, "dt": jnp.full_like(change, step.size.dt)})
 
-    def _bounds(self, system: System, velocity: Array, survey: Survey) -> Array:
+    def _bounds(self, system: System, velocity: Array, change: Array, stiffness: Array) -> Array:
         """The longest step of each cell, by accuracy, stability and distance moved."""
-        acceleration = jnp.maximum(max_norm(survey.acceleration), survey.pair_acceleration)
-        speed = jnp.maximum(max_norm(velocity), survey.closing_speed)
+        # With the most mobile cell's drag, so that a heavy or fixed cell is fast with its partner.
+        acceleration = change * system.domain.max(system.mobility)
         return jnp.stack(
             [
                 jnp.sqrt(2 * self.tol * system.diameter / acceleration),
-                DAMPED / survey.stiffness,
-                MAX_MOVE * system.diameter / speed,
+                DAMPED / stiffness,
+                MAX_MOVE * system.diameter / max_norm(velocity),
             ]
         )
 
@@ -177,7 +193,7 @@ def _cheapest(system: System, allowed: Array, short: Size, limit: Limit) -> Size
     sizes = jax.vmap(lambda dt: limit(Size(dt, short.bound)))(
         short.dt * RATIOS.astype(allowed.dtype)
     )
-    fast = (allowed[None] < sizes.dt[:, None]).sum(1, dtype=jnp.int32)
+    fast = count(allowed[None] < sizes.dt[:, None])
     fast = system.domain.add(fast).astype(allowed.dtype)
     cells = jnp.maximum(system.domain.sum(system.free), 1).astype(allowed.dtype)
     substeps = 1 + jnp.minimum(sizes.dt / short.dt, SUBSTEPS)

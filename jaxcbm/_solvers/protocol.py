@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import max_norm
+from .._core.arrays import max_norm, max_of
 from .._core.capacity import Capacity
 from .._core.checks import require
 from .._mechanics.system import System
@@ -127,4 +127,4 @@ def rings(system: System, velocity: Array, acceleration: Array, size: Size) -> A
 
 def stability_limit(system: System, centre: Array, radius: Array) -> Array:
     """2/|λ| for Gershgorin's lower bound λ on the spectrum."""
-    return 2 / jnp.abs(jnp.maximum(system.domain.max((radius - centre).max(0)), 0))
+    return 2 / jnp.abs(jnp.maximum(system.domain.max(max_of(radius - centre)), 0))

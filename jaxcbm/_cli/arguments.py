@@ -1,0 +1,221 @@
+"""The commands and their flags."""
+
+import argparse
+from typing import Any
+
+from .._io.description import POTENTIALS, SOLVERS
+from .._scenarios.scenario import built_in
+from .._version import __version__
+
+READING = ("radius", "dimension", "scale", "columns", "delimiter", "decimal", "encoding", "sheet")
+EXPORTS = {
+    "csv": "cells.csv",
+    "physicell": "physicell.csv",
+    "paraview": "cells.pvd",
+    "newick": "lineage.nwk",
+    "table": "frames.csv",
+}
+PLOTS = {
+    "cells": "png",
+    "steps": "png",
+    "growth": "png",
+    "lineage": "png",
+    "animation": "gif",
+    "view": "html",
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="jaxcbm",
+        description="Simulate cell populations. To start: jaxcbm run spheroid",
+        epilog="Exit codes: 0 done, 1 the run or fit failed, 2 a mistake in the input, 130 interrupted.",
+    )
+    top.add_argument("--version", action="version", version=f"jaxcbm {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
+
+    run = command(
+        "run", "run a scenario or a file of cells, and store the run, its cells and a picture"
+    )
+    run.add_argument("scenario", nargs="?", help=f"a TOML file, or one of: {', '.join(built_in())}")
+    run.add_argument(
+        "--print", action="store_true", help="print the scenario, as a start for your own"
+    )
+    run.add_argument("--cells", metavar="FILE", help="start from the cells in this table")
+    run.add_argument("--seed", type=int, help="of all random events")
+    run.add_argument("--save-every", type=float, metavar="T", help="the time between frames")
+    run.add_argument("--solver", type=_among(SOLVERS), metavar="NAME", help=", ".join(SOLVERS))
+    run.add_argument(
+        "--tol", type=float, help="the error per step, in cell diameters (default: 0.005)"
+    )
+    run.add_argument("--dt", type=float, help="the step of a fixed-step solver")
+    _add_output(run, "DIR", "the run's directory (default: a new one, named after the scenario)")
+    _add_running(run)
+    _add_reading(run).add_argument("--frame", type=float, help="which frame to start from")
+    _add_hardware(run, precision=True, split=True)
+
+    resume = command("resume", "continue a stored run from its last checkpoint, or extend it")
+    resume.add_argument("directory", metavar="DIR")
+    _add_running(resume)
+    _add_hardware(resume, precision=False, split=True)
+
+    fit = command("fit", "fit a force law to tracked cells")
+    fit.add_argument(
+        "tracks", nargs="+", metavar="FILE", help="a table of tracks, or one table per frame"
+    )
+    fit.add_argument(
+        "--potential",
+        type=_among(POTENTIALS),
+        default="Cubic",
+        metavar="NAME",
+        help="default: Cubic",
+    )
+    fit.add_argument(
+        "--params",
+        nargs="+",
+        metavar="NAME[=START]",
+        help="what to fit (default: the law's first parameter)",
+    )
+    fit.add_argument(
+        "--interval", type=float, help="the time per frame (default: the file's times, or 1)"
+    )
+    fit.add_argument(
+        "--tol", type=float, default=0.001, help="the solver's tolerance (default: 0.001)"
+    )
+    fit.add_argument("--quiet", action="store_true", help="show no progress")
+    _add_output(fit, "DIR", "write fit.json and fit.png here")
+    _add_reading(fit)
+    _add_hardware(fit, precision=True, split=False)
+
+    info = command(
+        "info", "show the versions and devices in use, or describe a stored run or a file of cells"
+    )
+    info.add_argument("path", nargs="?", metavar="PATH")
+    _add_reading(info).add_argument("--frame", type=float, help="which frame to describe")
+    _add_hardware(info, precision=False, split=True)
+
+    export = command("export", "write a stored run in another tool's format")
+    export.add_argument("directory", metavar="DIR")
+    export.add_argument(
+        "--format",
+        choices=EXPORTS,
+        default="csv",
+        help="csv and physicell hold the final cells, and table every frame (default: csv)",
+    )
+    export.add_argument(
+        "--scale", type=float, default=1.0, help="for physicell: micrometres per unit of length"
+    )
+    _add_output(export, "FILE", "default: a file in DIR")
+
+    plot = command("plot", "draw a stored run")
+    plot.add_argument("directory", metavar="DIR")
+    plot.add_argument(
+        "--kind",
+        choices=PLOTS,
+        default="cells",
+        help="view is a rotatable 3D page (default: cells)",
+    )
+    plot.add_argument(
+        "--color", metavar="NAME", help="a per-cell value, such as type, radius or pressure"
+    )
+    plot.add_argument(
+        "--cut",
+        choices=("auto", "corner", "half", "none"),
+        default="auto",
+        help="the cut-away in 3D",
+    )
+    plot.add_argument(
+        "--frame", type=int, metavar="K", help="draw frame K in place of the final cells"
+    )
+    _add_output(plot, "FILE", "default: a file in DIR")
+    return top
+
+
+def _add_output(command: argparse.ArgumentParser, kind: str, text: str) -> None:
+    command.add_argument("--out", metavar=kind, help=text)
+    command.add_argument("--overwrite", action="store_true", help="replace what --out names")
+
+
+def _add_running(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--t-end",
+        type=float,
+        metavar="T",
+        help="the end time; alone, it lifts a limit on the cells",
+    )
+    command.add_argument("--until-cells", type=int, metavar="N", help="stop at this many cells")
+    command.add_argument(
+        "--checkpoint-every", type=float, default=60.0, metavar="SECONDS", help="default: 60"
+    )
+    command.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def _add_reading(command: argparse.ArgumentParser) -> Any:
+    group = command.add_argument_group("reading a table")
+    group.add_argument(
+        "--radius", type=radius, help="of the cells, in the unit of the positions, or auto"
+    )
+    group.add_argument("--dimension", type=int, choices=(1, 2, 3))
+    group.add_argument(
+        "--scale", type=float, nargs="+", help="a factor on the coordinates, or one for each"
+    )
+    group.add_argument(
+        "--columns", help="what each column is, as x,y,z,ignore,radius, or names, as x=cx,y=cy"
+    )
+    group.add_argument(
+        "--delimiter",
+        type=lambda text: "\t" if text in ("tab", r"\t") else text,
+        help="a character, or tab",
+    )
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
+    group.add_argument("--encoding", help="such as cp1252")
+    group.add_argument("--sheet", help="of a workbook")
+    return group
+
+
+def _add_hardware(command: argparse.ArgumentParser, precision: bool, split: bool) -> None:
+    group = command.add_argument_group("hardware")
+    group.add_argument(
+        "--device", choices=("cpu", "gpu"), help="fail if there is none (default: JAX's choice)"
+    )
+    if precision:
+        group.add_argument(
+            "--precision",
+            choices=("float64", "float32"),
+            default="float64",
+            help="default: float64",
+        )
+    if split:
+        group.add_argument(
+            "--devices",
+            type=int,
+            metavar="N",
+            help="split the cells over N devices of each process",
+        )
+        group.add_argument(
+            "--distributed",
+            action="store_true",
+            help="join the processes of a SLURM or Open MPI job",
+        )
+        group.add_argument(
+            "--coordinator", metavar="HOST:PORT", help="or name the first process's address,"
+        )
+        group.add_argument("--processes", type=int, metavar="N", help="the number of processes,")
+        group.add_argument("--process-id", type=int, metavar="K", help="and this one's, from 0")
+
+
+def radius(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+def _among(names: Any) -> Any:
+    """Matches a name in any case; what is unknown gets its suggestion later."""
+    return lambda text: {name.lower(): name for name in names}.get(text.lower(), text)
+
+
+def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    values = {name: getattr(args, name, None) for name in (*READING, "frame")}
+    return {name: value for name, value in values.items() if value is not None}

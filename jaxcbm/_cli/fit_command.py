@@ -1,0 +1,80 @@
+"""`jaxcbm fit`."""
+
+import argparse
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._core.checks import require_choice
+from .._engine.model import Model
+from .._fitting.fit import fit as minimise
+from .._fitting.losses import track_residuals
+from .._io import description
+from .._io.files import FORMAT_VERSION, write_atomically
+from .._io.readers import read_tracks
+from .._io.running import simulate
+from .._solvers.multirate import Multirate
+from . import hardware
+from .arguments import reading_options
+from .report_commands import require_free, save_picture
+
+
+def fit(args: argparse.Namespace) -> int:
+    hardware.set_up(args, args.precision)
+    if args.out:
+        require_free(Path(args.out, "fit.json"), args.overwrite)
+    require_choice("potential", args.potential, set(description.POTENTIALS) - {"Tabulated"})
+    law, solver = description.POTENTIALS[args.potential], Multirate(args.tol)
+    tracks = read_tracks(args.tracks, interval=args.interval, **reading_options(args))
+    observed = tracks.positions[:, : len(tracks.cells)]
+    print(f"{tracks}; fitting the {len(tracks.cells):,} that start in the first frame")
+
+    def residuals(params: dict[str, Any]) -> Any:
+        solution = simulate(
+            Model(law(**params)), tracks.cells, tracks.ts[-1], solver, tracks.ts[1:]
+        )
+        return track_residuals(solution, observed[1:])
+
+    result = minimise(
+        residuals, _start(law, args.params, tracks.ts[-1]), positive=True, progress=not args.quiet
+    )
+    explained = 1 - result.loss / np.nanmean((observed[1:] - observed[0]) ** 2)
+    print(result)
+    print(f"The model explains {explained:.1%} of the squared displacement.")
+    if args.out:
+        Path(args.out).mkdir(parents=True, exist_ok=True)
+        report = {
+            "format_version": FORMAT_VERSION,
+            "potential": args.potential,
+            "explained": explained,
+        }
+        report |= {
+            name: getattr(result, name)
+            for name in ("status", "params", "stderr", "confounded", "history")
+        }
+        write_atomically(
+            Path(args.out, "fit.json"), json.dumps(description.describe(report), indent=1).encode()
+        )
+        save_picture(lambda plot: plot.fit(result), Path(args.out, "fit.png"))
+        print(f"wrote {Path(args.out, 'fit.json')} and {Path(args.out, 'fit.png')}")
+    return 0 if result.converged else 1
+
+
+def _start(law: Any, wanted: list[str] | None, duration: float) -> dict[str, float]:
+    fields = [field for field in dataclasses.fields(law) if not field.metadata.get("static")]
+    defaults: dict[str, Any] = {field.name: field.default for field in fields}
+    # The first parameter is a rate. Where it is far too high, the cells have stopped before the
+    # second frame and the loss is flat, so it starts from the length of the recording.
+    defaults[fields[0].name] /= duration
+    start = {}
+    for entry in wanted or [fields[0].name]:
+        name, _, value = entry.partition("=")
+        require_choice(f"parameter of {law.__name__}", name, defaults)
+        try:
+            start[name] = float(value or defaults[name])
+        except ValueError:
+            raise ValueError(f"--params {entry}: the start must be a number") from None
+    return start

@@ -1,0 +1,83 @@
+"""The entry point: runs a command, and turns a user's mistake into one message."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from .._core.errors import SimulationError, SimulationWarning, Status
+from . import fit_command, report_commands, run_commands
+from .arguments import parser
+
+FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+COMMANDS = {
+    "run": run_commands.run,
+    "resume": run_commands.resume,
+    "fit": fit_command.fit,
+    "info": report_commands.info,
+    "export": report_commands.export,
+    "plot": report_commands.plot,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", SimulationWarning)
+        warnings.showwarning = _show_warning
+        try:
+            return COMMANDS[args.command](args)
+        except KeyboardInterrupt:
+            return _say("interrupted", INTERRUPTED)
+        except BrokenPipeError:
+            return FAILED
+        except SimulationError as error:
+            text = " ".join([str(error), *getattr(error, "__notes__", ())])
+            return _say(text, INTERRUPTED if error.status == Status.INTERRUPTED else FAILED)
+        except OSError as error:
+            mistake = isinstance(
+                error,
+                FileNotFoundError
+                | FileExistsError
+                | IsADirectoryError
+                | NotADirectoryError
+                | PermissionError,
+            )
+            return _say(
+                f"{error.filename}: {error.strerror}" if error.filename else str(error),
+                MISTAKE if mistake else FAILED,
+            )
+        except (
+            ValueError,
+            TypeError,
+            MemoryError,
+            ImportError,
+            jax.errors.JaxRuntimeError,
+        ) as error:
+            if jax.distributed.is_initialized() and _is_lost_connection(error):
+                _say(
+                    "another process has died or is out of reach. Continue from the last checkpoint with `jaxcbm resume`",
+                    FAILED,
+                )
+                os._exit(FAILED)  # a normal exit would wait for that process
+            return _say(
+                str(error), FAILED if isinstance(error, jax.errors.JaxRuntimeError) else MISTAKE
+            )
+
+
+def _is_lost_connection(error: Exception) -> bool:
+    return any(
+        word in str(error).lower() for word in ("gloo", "nccl", "connection", "coordination")
+    )
+
+
+def _say(text: str, code: int) -> int:
+    print(f"jaxcbm: {text}", file=sys.stderr, flush=True)
+    return code
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"jaxcbm: warning: {message}", file=sys.stderr)

@@ -1,0 +1,139 @@
+"""`jaxcbm info`, `export` and `plot`."""
+
+import argparse
+import platform
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core.cells import Cells
+from .._engine.solution import Solution
+from .._io import exports, run_files
+from .._io.readers import read_cells
+from .._version import __version__
+from . import hardware
+from .arguments import EXPORTS, PLOTS, reading_options
+
+
+def info(args: argparse.Namespace) -> int:
+    split = hardware.set_up(args, "float64")
+    if args.path is None:
+        print(f"jaxcbm {__version__}, JAX {jax.__version__}, Python {platform.python_version()}")
+        for device in jax.devices(args.device):
+            use = (
+                "in use"
+                if device in (split or jax.devices(args.device)[:1])
+                else "idle without --devices"
+            )
+            print(
+                f"{device.platform} {device.id}: {device.device_kind}, process {device.process_index}, {use}"
+            )
+    elif Path(args.path).is_dir():
+        settings = run_files.read_settings(Path(args.path))
+        model = settings["model"]
+        parts = [
+            part["kind"] for part in (model["potential"], *model["events"], *model["external"])
+        ]
+        print(summary(run_files.load(args.path)))
+        print(f"model        {', '.join(parts)}")
+        print(
+            f"solver       {settings['solver']['kind']}, {settings['precision']}, seed {settings['run']['seed']}"
+        )
+        print(
+            f"made with    {', '.join(f'{name} {version}' for name, version in settings['versions'].items())}"
+        )
+    else:
+        print(_describe_cells(read_cells(args.path, **reading_options(args))))
+    return 0
+
+
+def summary(solution: Solution) -> str:
+    stats = solution.stats
+    return (
+        f"status       {solution.status.name.lower()} at t = {solution.t:.6g}\n"
+        f"{_describe_cells(solution.final)}\n"
+        f"events       {stats.divisions:,} divisions, {stats.deaths:,} deaths\n"
+        f"steps        {stats.steps:,}, with {len(solution.frames):,} saved frames"
+    )
+
+
+def _describe_cells(cells: Cells) -> str:
+    lines = [f"cells        {repr(cells).removeprefix('Cells(').removesuffix(')')}"]
+    if len(cells):
+        positions = np.asarray(cells.positions, float)
+        ranges = (
+            f"{axis} {x.min():.6g} to {x.max():.6g}"
+            for axis, x in zip("xyz", positions.T, strict=False)
+        )
+        lines.append(
+            f"extent       {', '.join(ranges)}; radius of gyration {positions.var(0).sum() ** 0.5:.6g}"
+        )
+    return "\n".join(lines)
+
+
+def export(args: argparse.Namespace) -> int:
+    solution, path = run_files.load(args.directory), _target(args, EXPORTS[args.format])
+    if args.format == "physicell":
+        exports.physicell(solution, path, scale=args.scale)
+    elif args.format == "table":
+        exports.csv(solution, path, frames=True)
+    elif args.format == "paraview":
+        path = exports.paraview(
+            solution, require_free(path.with_suffix(".pvd"), args.overwrite or not args.out)
+        )
+    else:
+        getattr(exports, args.format)(solution, path)
+    print(f"wrote {path}")
+    return 0
+
+
+def plot(args: argparse.Namespace) -> int:
+    solution, path = (
+        run_files.load(args.directory),
+        _target(args, f"{args.kind}.{PLOTS[args.kind]}"),
+    )
+    style = {"color": args.color, "cut": None if args.cut == "none" else args.cut}
+    if args.frame is not None and not -len(solution.frames) <= args.frame < len(solution.frames):
+        raise ValueError(
+            f"--frame {args.frame}: the run has {len(solution.frames)} frames, counted from 0"
+        )
+    shown = solution if args.frame is None else solution.frames[args.frame]
+    if args.kind == "animation":
+        _plotting().animate(solution, path, **style)
+    elif args.kind == "view":
+        _plotting().view(shown, **style).write_html(path, auto_play=False)
+    elif args.kind == "cells":
+        save_picture(lambda plot: plot.cells(shown, **style), path)
+    else:
+        save_picture(lambda plot: getattr(plot, args.kind)(solution), path)
+    print(f"wrote {path}")
+    return 0
+
+
+def save_picture(draw: Callable[[Any], Any], path: Path) -> None:
+    draw(_plotting()).figure.savefig(path, dpi=130)
+
+
+def _plotting() -> Any:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from .. import plot
+
+    return plot
+
+
+def _target(args: argparse.Namespace, default: str) -> Path:
+    """A default file derives from the run, and is simply made again."""
+    return (
+        require_free(Path(args.out), args.overwrite) if args.out else Path(args.directory, default)
+    )
+
+
+def require_free(path: Path, overwrite: bool) -> Path:
+    if path.is_file() and not overwrite:
+        raise FileExistsError(f"{path} exists. Choose another name, or pass --overwrite")
+    return path

@@ -1,0 +1,1 @@
+"""Fitting: losses, and optimisation over `simulate`."""

@@ -1,0 +1,185 @@
+"""`fit`, and what it reports."""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core.checks import require, require_count, warn
+from . import optimizers
+from .objective import Objective
+
+FEW = 30  # up to this many parameters the Jacobian of the residuals is affordable
+CORRELATED = 0.999
+MESSAGES = {
+    "converged": "converged",
+    "max_steps": "did not converge within max_steps",
+    "stalled": "stalled: no step lowers the loss. Try a smaller solver tolerance, or another start",
+    "flat": "stopped where the loss does not depend on the parameters. Try another start",
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fit:
+    """The result of `fit`.
+
+    Attributes:
+        params, loss: the best point found.
+        status: "converged", "max_steps", "stalled" or "flat".
+        history: the loss at the start and after every step.
+        names: a name for each number in `params`.
+        stderr: for least squares, the standard errors in the structure of `params`. They assume
+            independent residuals of equal variance.
+        covariance: for least squares, in the order of `names`.
+        confounded: for least squares, the groups of names that the data cannot tell apart. A group
+            of one is a parameter that has no effect.
+    """
+
+    params: Any
+    loss: float
+    status: str
+    history: np.ndarray
+    evaluations: int
+    names: tuple[str, ...]
+    stderr: Any = None
+    covariance: np.ndarray | None = None
+    confounded: tuple[tuple[str, ...], ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Fit({MESSAGES[self.status]}; {len(self.history) - 1} steps, loss {self.loss:.4g}"
+        ]
+        if len(self.names) <= FEW:
+            values, errors = (_numbers(tree) for tree in (self.params, self.stderr))
+            for k, name in enumerate(self.names):
+                lines.append(
+                    f"  {name} = {values[k]:.5g}" + (f" ± {errors[k]:.2g}" if errors else "")
+                )
+        for group in self.confounded:
+            lines.append(
+                f"  the data cannot {'tell apart' if group[1:] else 'determine'}: {', '.join(group)}"
+            )
+        return "\n".join(lines) + ")"
+
+
+def _numbers(tree: Any) -> list[float]:
+    leaves = [
+        leaf
+        for leaf in jax.tree.leaves(tree)
+        if isinstance(leaf, jax.Array) and leaf.dtype.kind == "f"
+    ]
+    return [value for leaf in leaves for value in np.ravel(leaf).tolist()]
+
+
+def fit(
+    loss: Callable[[Any], Any],
+    params: Any,
+    *,
+    positive: Any = False,
+    bounds: Any = None,
+    optimizer: Any = None,
+    max_steps: int = 200,
+    tol: float = 1e-5,
+    progress: bool = False,
+) -> Fit:
+    """Minimises `loss(params)` over any pytree of parameters, and warns unless it converges.
+
+    If `loss` returns an array, that is taken as residuals: their mean square is minimised, and with
+    up to 30 parameters the result has standard errors. A trial point whose run fails is backed
+    away from.
+
+    Args:
+        positive: True for all parameters, or a list of keys, or flags in the structure of `params`.
+        bounds: (low, high) for all, or such pairs in the structure of `params`; None leaves one open.
+        optimizer: any optax optimiser. It sees each parameter over its first size, or its logarithm
+            if it is bounded. By default L-BFGS, or Levenberg–Marquardt for residuals.
+        tol: the relative step at which to stop.
+    """
+    from tqdm import tqdm
+
+    require_count("max_steps", max_steps, 0)
+    require("tol", tol, above=0)
+    objective = Objective(loss, params, positive, bounds)
+    least_squares = len(objective.start) <= FEW and objective.output(objective.start).ndim > 0
+    if optimizer is not None:
+        iterates = optimizers.with_optax(objective, tol, optimizer)
+    else:
+        iterates = (optimizers.levenberg_marquardt if least_squares else optimizers.lbfgs)(
+            objective, tol
+        )
+
+    history: list[float] = []
+    best, status = objective.start, "max_steps"
+    with tqdm(
+        desc="fit",
+        unit=" steps",
+        disable=not progress,
+        mininterval=0.1 if sys.stderr.isatty() else 30,
+    ) as bar:
+        try:
+            while len(history) <= max_steps:
+                u, value = next(iterates)
+                best = u if value <= min(history, default=value) else best
+                history.append(value)
+                bar.set_postfix_str(f"loss {value:.6g}", refresh=False)
+                bar.update()
+        except StopIteration as stop:
+            status = stop.value
+    if status != "converged":
+        warn(f"the fit {MESSAGES[status]}")
+    errors = _uncertainty(objective, best) if least_squares else ()
+    return Fit(
+        objective.params(best),
+        min(history),
+        status,
+        np.array(history),
+        objective.evaluations,
+        tuple(objective.names),
+        *errors,
+    )
+
+
+def _uncertainty(objective: Objective, u: np.ndarray) -> tuple[Any, np.ndarray, Any]:
+    """From the linearised problem: the residuals' variance times (JᵀJ)⁻¹."""
+    from scipy.sparse.csgraph import connected_components
+
+    residuals, jacobian = objective.residuals(u), np.nan_to_num(objective.jacobian(u))
+    norms = np.linalg.norm(jacobian, axis=0)
+    cut = float(np.finfo(objective.dtype).eps) ** 0.5
+    norms = np.where(norms > cut**2 * norms.max(), norms, np.inf)
+    padded = np.pad(jacobian / norms, ((0, max(len(u) - len(residuals), 0)), (0, 0)))
+    _, singular, right = np.linalg.svd(padded, full_matrices=False)
+    seen = singular > 10 * cut
+    freedom = len(residuals) - seen.sum()
+    variance = residuals @ residuals / freedom if freedom else np.inf
+    inverse = right[seen].T / singular[seen] ** 2 @ right[seen]
+
+    blind = np.abs(right[~seen].T @ right[~seen]) > 1e-3
+    spread = np.sqrt(np.diag(inverse))
+    tied = (
+        (np.abs(inverse) > CORRELATED * np.outer(spread, spread))
+        & ~np.eye(len(u), dtype=bool)
+        & (np.outer(spread, spread) > 0)
+    )
+    linked = blind | tied
+    labels = connected_components(linked)[1]
+    groups = [np.flatnonzero(labels == label) for label in np.unique(labels[linked.any(1)])]
+
+    slope = np.asarray(
+        jax.jvp(
+            objective.values, (u.astype(objective.dtype),), (np.ones(len(u), objective.dtype),)
+        )[1]
+    )
+    with np.errstate(invalid="ignore"):
+        covariance = variance * inverse * np.outer(slope / norms, slope / norms)
+    unknown = np.flatnonzero(blind.any(1))
+    covariance[unknown, unknown] = np.inf
+    confounded = tuple(tuple(objective.names[k] for k in group) for group in groups)
+    return objective.like_params(np.sqrt(np.diag(covariance))), covariance, confounded

@@ -1,0 +1,146 @@
+"""The user's loss as a function of one unconstrained, well-scaled vector."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .._core.errors import SimulationError
+
+
+class Point(NamedTuple):
+    u: np.ndarray
+    loss: float
+    gradient: np.ndarray
+
+
+class Objective:
+    def __init__(self, loss: Callable[[Any], Any], params: Any, positive: Any, bounds: Any) -> None:
+        self._loss = loss
+        params = jax.tree.map(
+            lambda v: float(v) if type(v) is int else v,
+            params,
+            is_leaf=lambda v: isinstance(v, eqx.Module),
+        )
+        numbers, self._rest = eqx.partition(params, eqx.is_inexact_array_like)
+        start, self._unravel = ravel_pytree(
+            jax.tree.map(lambda v: jnp.asarray(np.asarray(v)), numbers)
+        )
+        if not start.size or not np.isfinite(start).all():
+            raise ValueError(f"params must hold finite floating-point numbers, got {params!r}")
+        self.dtype, self.evaluations = start.dtype, 0
+        leaves = jax.tree.leaves_with_path(numbers)
+        self.names = [
+            (jax.tree_util.keystr(path, simple=True, separator=".") or "value")
+            + (str(list(index)) if index else "")
+            for path, leaf in leaves
+            for index in np.ndindex(np.shape(leaf))
+        ]
+        start = np.asarray(start, float)
+        low, high = (_spread(bounds, numbers, side) for side in (0, 1))
+        self._low, self._high = (
+            np.where(_spread(positive, numbers, None) > 0, np.maximum(low, 0), low),
+            high,
+        )
+        for k in np.flatnonzero((start <= self._low) | (start >= self._high))[:1]:
+            raise ValueError(
+                f"{self.names[k]} starts at {start[k]:g}, which is not strictly between "
+                f"{self._low[k]:g} and {self._high[k]:g}"
+            )
+        # Each leaf moves in units of its own size, so that parameters of any size mix.
+        sizes = [
+            np.full(np.size(v), np.sqrt(np.mean(np.square(v))) or 1)
+            for _, v in leaves
+            if np.size(v)
+        ]
+        self._scale = np.concatenate(sizes)
+        above, below = np.isfinite(self._low), np.isfinite(self._high)
+        logarithm = np.log(
+            np.where(above, start - self._low, 1) / np.where(below, self._high - start, 1)
+        )
+        self.start = np.where(above | below, logarithm, start / self._scale)
+
+    def values(self, u: Any) -> Array:
+        above, below = np.isfinite(self._low), np.isfinite(self._high)
+        low, high, scale = (
+            np.nan_to_num(v, posinf=0, neginf=0).astype(self.dtype)
+            for v in (self._low, self._high, self._scale)
+        )
+        u = jnp.asarray(u, self.dtype)
+        gap = jnp.exp(jnp.where(above ^ below, jnp.where(above, u, -u), 0))
+        one_sided = jnp.where(above, low + gap, high - gap)
+        return jnp.where(
+            above & below,
+            low + (high - low) * jax.nn.sigmoid(u),
+            jnp.where(above | below, one_sided, scale * u),
+        )
+
+    def params(self, u: Any) -> Any:
+        return eqx.combine(self._unravel(self.values(u)), self._rest)
+
+    def like_params(self, values: np.ndarray) -> Any:
+        return self._unravel(jnp.asarray(values, self.dtype))
+
+    def output(self, u: Any) -> Array:
+        return jnp.asarray(self._loss(self.params(u)))
+
+    def scalar(self, u: Any) -> Array:
+        output = self.output(u)
+        return jnp.mean(output**2) if output.ndim else output
+
+    def point(self, u: np.ndarray) -> Point:
+        self.evaluations += 1
+        loss, gradient = jax.value_and_grad(self.scalar)(jnp.asarray(u, self.dtype))
+        return Point(u, float(loss), np.asarray(gradient, float))
+
+    def residuals(self, u: np.ndarray) -> np.ndarray:
+        self.evaluations += 1
+        return np.asarray(self.output(u), float).ravel()
+
+    def jacobian(self, u: np.ndarray) -> np.ndarray:
+        return np.asarray(jax.jacfwd(self.output)(jnp.asarray(u, self.dtype)), float).reshape(
+            -1, len(u)
+        )
+
+
+def tried(evaluate: Callable[[np.ndarray], Any], u: np.ndarray) -> Any:
+    """None where a trial point blows up, or is one that the model refuses."""
+    try:
+        result = evaluate(u)
+    except (SimulationError, ValueError, MemoryError, FloatingPointError):
+        return None
+    return result if all(np.isfinite(part).all() for part in jax.tree.leaves(result)) else None
+
+
+def _spread(setting: Any, numbers: Any, side: int | None) -> np.ndarray:
+    """A value per number, from one setting for all, a tree of them, or a dict for some keys."""
+    default = 0.0 if side is None else (-np.inf, np.inf)[side]
+    is_pair = side is not None and isinstance(setting, tuple | list) and len(setting) == 2
+    is_pair = is_pair and all(end is None or np.isscalar(end) for end in setting)
+    if setting is None or is_pair or (side is None and isinstance(setting, bool)):
+        value = setting[side] if is_pair else setting
+        return np.full(
+            sum(map(np.size, jax.tree.leaves(numbers))), default if value is None else float(value)
+        )
+    if isinstance(numbers, dict) and isinstance(setting, dict | list | tuple | set):
+        setting = setting if isinstance(setting, dict) else dict.fromkeys(setting, True)
+        for key in setting.keys() - numbers.keys():
+            raise ValueError(f"there is no parameter {key!r} among {list(numbers)}")
+        parts = [(setting.get(key), numbers[key]) for key in sorted(numbers)]
+    elif (
+        isinstance(numbers, tuple | list)
+        and isinstance(setting, tuple | list)
+        and len(setting) == len(numbers)
+    ):
+        parts = list(zip(setting, numbers, strict=True))
+    else:
+        kind = "True or False" if side is None else "(low, high)"
+        raise ValueError(
+            f"expected {kind}, or those in the structure of the parameters, got {setting!r}"
+        )
+    return np.concatenate([_spread(part, values, side) for part, values in parts])

@@ -1,0 +1,168 @@
+"""Each optimiser yields its iterates as (u, loss), and returns why it stopped.
+
+An adaptive run jumps by about its tolerance where its steps change, so near the optimum the loss is
+rough. Where no step lowers it and the step still wanted is tiny, that counts as convergence.
+"""
+
+from collections.abc import Generator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .objective import Objective, Point, tried
+
+Iterates = Generator[tuple[np.ndarray, float], None, str]
+LONGEST = 0.5  # of a step, in units of each parameter's size
+ROUGH = 0.02  # a step below this is within the roughness
+HALVINGS = 12
+
+
+def lbfgs(objective: Objective, tol: float) -> Iterates:
+    """optax's L-BFGS directions, with a line search in Python, where a failed run can be caught."""
+    import optax
+
+    transform = optax.scale_by_lbfgs(memory_size=20)
+    update = jax.jit(transform.update)
+    now = _first_point(objective)
+    yield now.u, now.loss
+    size = np.abs(now.gradient).max()
+    if size == 0:
+        return "flat" if now.loss else "converged"
+    state, fresh = transform.init(jnp.asarray(now.u, objective.dtype)), True
+    while True:
+        # Scaled, so that the loss's unit does not matter.
+        direction, state = update(
+            jnp.asarray(now.gradient / size, objective.dtype),
+            state,
+            jnp.asarray(now.u, objective.dtype),
+        )
+        step = -np.asarray(direction, float)
+        curved = not fresh and step @ now.gradient < 0
+        if not now.gradient.any():
+            return "flat" if now.loss else "converged"
+        if not curved:
+            step = -0.2 * now.gradient / np.abs(now.gradient).max()
+        wanted = np.abs(step).max()
+        if curved and wanted < tol:
+            return "converged"
+        found, bracketed = _line_search(objective, now, step * min(1, LONGEST / wanted))
+        if found is None and (bracketed or (curved and wanted < ROUGH)):
+            return "converged"
+        if found is None and not curved:
+            return "stalled"
+        fresh = found is None or (found.u - now.u) @ (found.gradient - now.gradient) <= 0
+        if fresh:
+            state = transform.init(jnp.asarray(now.u, objective.dtype))
+        if found is not None:
+            now = found
+            yield now.u, now.loss
+
+
+def _line_search(objective: Objective, now: Point, step: np.ndarray) -> tuple[Point | None, bool]:
+    """A lower point if one is found, and else whether the slope turns within the roughness."""
+    bracketed = False
+    for _ in range(HALVINGS):
+        trial = tried(objective.point, now.u + step)
+        if trial is not None:
+            if trial.loss < now.loss + 1e-4 * (now.gradient @ step):
+                return trial, False
+            bracketed |= len(step) == 1 and abs(step[0]) < ROUGH and trial.gradient @ step >= 0
+        step = step / 3
+        if np.abs(step).max() < ROUGH / 200:
+            break
+    return None, bracketed
+
+
+def levenberg_marquardt(objective: Objective, tol: float) -> Iterates:
+    u, damping = objective.start, 1e-3
+    residuals = objective.residuals(u)
+    _require_finite_start(residuals)
+    while True:
+        squares = residuals @ residuals
+        yield u, squares / len(residuals)
+        jacobian = objective.jacobian(u)
+        if not np.isfinite(jacobian).all():
+            return "stalled"
+        left, singular, right = np.linalg.svd(jacobian, full_matrices=False)
+        if not singular.any():
+            return "flat" if squares else "converged"
+        pull = (left.T @ residuals) * (
+            singular > singular[0] * np.finfo(objective.dtype).eps ** 0.6
+        )
+
+        def step(
+            damping: float, singular: Any = singular, right: Any = right, pull: Any = pull
+        ) -> np.ndarray:
+            return -right.T @ (
+                pull * singular / (singular**2 + damping * singular[0] ** 2 + 1e-300)
+            )
+
+        # The full step's length squared, in standard errors.
+        wanted, errors = np.abs(step(0)).max(), (pull @ pull) / (squares or 1) * len(residuals)
+        if wanted < tol or errors < 1e-3:
+            return "converged"
+        for _ in range(HALVINGS):
+            while np.abs(step(damping)).max() > LONGEST:
+                damping *= 2
+            trial = tried(objective.residuals, u + step(damping))
+            if trial is not None and trial @ trial < squares:
+                u, residuals, damping = u + step(damping), trial, damping / 10
+                break
+            length = np.abs(step(damping)).max()
+            while np.abs(step(damping)).max() > length / 3:
+                damping = 2 * damping + 1e-15
+        else:
+            return "converged" if wanted < ROUGH or errors < 1 else "stalled"
+
+
+def with_optax(objective: Objective, tol: float, optimizer: Any) -> Iterates:
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    @jax.jit
+    def update(gradient: Any, state: Any, u: Any, loss: Any) -> Any:
+        return optimizer.update(
+            gradient, state, u, value=loss, grad=gradient, value_fn=objective.scalar
+        )
+
+    now, still = _first_point(objective), 0
+    state = optimizer.init(jnp.asarray(now.u, objective.dtype))
+    # Strong types from the start, or the second update would compile again.
+    state = jax.tree.map(lambda a: jnp.asarray(np.asarray(a)) if a.weak_type else a, state)
+    first = np.abs(now.gradient).max()
+    while True:
+        yield now.u, now.loss
+        if first == 0 and now.loss:
+            return "flat"
+        gradient, u, loss = (
+            jnp.asarray(v, objective.dtype) for v in (now.gradient, now.u, now.loss)
+        )
+        change, state = update(gradient, state, u, loss)
+        step = np.asarray(change, float)
+        # Small steps alone may only mean a small learning rate.
+        still = (
+            still + 1
+            if np.abs(step).max() < 10 * tol and np.abs(now.gradient).max() <= 1e-2 * first
+            else 0
+        )
+        if still == 3:
+            return "converged"
+        trials = (tried(objective.point, now.u + step / 2**k) for k in range(2 * HALVINGS))
+        found = next((trial for trial in trials if trial is not None), None)
+        if found is None:
+            return "stalled"
+        now = found
+
+
+def _first_point(objective: Objective) -> Point:
+    point = objective.point(objective.start)
+    _require_finite_start(np.append(point.gradient, point.loss))
+    return point
+
+
+def _require_finite_start(values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError("the loss or its gradient is not finite at the first parameters")

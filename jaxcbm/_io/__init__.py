@@ -1,0 +1,1 @@
+"""Files: position tables, stored runs and exports."""

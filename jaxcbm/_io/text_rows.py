@@ -1,0 +1,181 @@
+"""Turns a text file, workbook, array or data frame into numbered rows of text."""
+
+import codecs
+import csv
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+MAX_BYTES, MAX_ROWS = 8 * 10**9, 50_000_000
+SAMPLE = 200  # lines that the layout is judged from
+Rows = Iterator[tuple[int, list[str]]]
+
+_NUMBER = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class TableError(ValueError):
+    """A position file is broken or ambiguous."""
+
+
+def is_number(field: str) -> bool:
+    return _NUMBER.fullmatch(field.strip()) is not None
+
+
+def open_rows(
+    source: Any, encoding: str | None, delimiter: str | None, sheet: Any
+) -> tuple[Rows, str]:
+    """The rows with their line numbers, and the delimiter, which is empty where there is no text."""
+    if hasattr(source, "columns"):
+        names = [str(name) for name in source.columns]
+        return _rows_of_values(
+            itertools.chain([names], zip(*(source[c] for c in source.columns), strict=True)), 0
+        ), ""
+    if not isinstance(source, Path):
+        return _array_rows(np.asarray(source)), ""
+    if source.stat().st_size > MAX_BYTES:
+        raise TableError(
+            f"the file is above the limit of {MAX_BYTES // 10**9} GB or {MAX_ROWS:,} rows"
+        )
+    with open(source, "rb") as file:
+        head = file.read(4096)
+    if head.startswith(b"\x93NUMPY"):
+        try:
+            return _array_rows(np.load(source, mmap_mode="r", allow_pickle=False)), ""
+        except (ValueError, EOFError) as error:
+            raise TableError(f"it is not a readable array of numbers: {error}") from error
+    if head.startswith(b"PK\x03\x04"):
+        return _workbook_rows(source, sheet), ""
+    if head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89", b"\xff\xd8", b"II*\0", b"%PDF")):
+        raise TableError("it is a binary or compressed file. Save the table as CSV or .xlsx")
+    encoding = encoding or guess_encoding(head)
+    sample = [
+        line for line in itertools.islice(_lines(source, encoding), 4 * SAMPLE) if _holds_data(line)
+    ]
+    if any("\0" in line for line in sample):
+        raise TableError(f"it is not text in {encoding}. Give encoding=, or save the table as CSV")
+    delimiter = delimiter or _delimiter(sample[:SAMPLE])
+    return _text_rows(_lines(source, encoding), delimiter), delimiter
+
+
+def guess_encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
+def _lines(path: Path, encoding: str) -> Iterator[str]:
+    """Bytes that are not UTF-8 are kept apart, and only refused where they end up in a result."""
+    try:
+        with open(path, encoding=encoding, errors="surrogateescape") as file:
+            yield file.readline().lstrip("\ufeff")
+            yield from file
+    except LookupError as error:
+        raise TableError(f"{error}. Try encoding='cp1252'") from error
+    except UnicodeError as error:
+        raise TableError(f"it is not valid {encoding}: {error}. Give encoding=") from error
+
+
+def _holds_data(line: str) -> bool:
+    return bool(line.strip()) and not line.lstrip().startswith("#")
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first candidate that cuts most lines into numbers."""
+    if lines and re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
+        return lines[0].strip('"')[4]
+    lines = [line.split("#")[0] for line in lines if re.search(r"\d", line)][-SAMPLE // 2 :]
+
+    def splits(delimiter: str, fits: Any) -> bool:
+        return sum(fits(row) for _, row in _text_rows(lines, delimiter)) > len(lines) / 3
+
+    def has_numbers(row: list[str]) -> bool:
+        return len(row) > 1 and any(map(is_number, row))
+
+    def only_numbers(row: list[str]) -> bool:
+        return len(row) > 1 and all(is_number(f) and f.count(",") < 2 and f[-1] != "," for f in row)
+
+    for delimiter in ";\t|":
+        if splits(
+            delimiter,
+            lambda row: (
+                has_numbers(row)
+                and all(f.count(",") < 2 or not is_number(f) for f in row)
+                and not any(f.endswith(",") for f in row)
+            ),
+        ):
+            return delimiter
+    return "," if splits(",", has_numbers) and not splits(" ", only_numbers) else " "
+
+
+def _text_rows(lines: Iterable[str], delimiter: str) -> Rows:
+    if delimiter == " ":
+        lines = (" ".join(line.split()) for line in lines)
+    elif len(delimiter) != 1:
+        raise TableError(f"the delimiter must be one character, got {delimiter!r}")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    previous = 0
+    try:
+        for row in reader:
+            if reader.line_num > previous + 20:
+                raise TableError(f"line {previous + 1} opens a quote that is not closed")
+            previous = reader.line_num
+            yield previous, row
+    except csv.Error as error:
+        raise TableError(f"line {previous + 1} cannot be split into fields: {error}") from error
+
+
+def _rows_of_values(rows: Iterable[Iterable[Any]], first: int = 1) -> Rows:
+    for number, row in enumerate(rows, first):
+        fields = ["" if value is None else str(value) for value in row]
+        yield number, ["" if field in ("nan", "<NA>") else field for field in fields]
+
+
+def _array_rows(array: np.ndarray) -> Rows:
+    if array.ndim != (1 if array.dtype.names else 2):
+        raise TableError(f"an array of cells must have shape (N, columns), got {array.shape}")
+    if len(array) > MAX_ROWS:
+        raise TableError(f"it has {len(array):,} rows, above the limit of {MAX_ROWS:,}")
+    blocks = (array[k : k + 10000].tolist() for k in range(0, len(array), 10000))
+    rows = (
+        (number, list(map(str, row)))
+        for number, row in enumerate(itertools.chain.from_iterable(blocks), 1)
+    )
+    return itertools.chain([(0, list(array.dtype.names))] if array.dtype.names else [], rows)
+
+
+def _workbook_rows(path: Path, sheet: Any) -> Rows:
+    try:
+        import openpyxl
+    except ImportError as error:
+        raise TableError("reading .xlsx needs openpyxl: install jaxcbm's `tables` extra") from error
+    with open(path, "rb") as file:
+        try:
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        except Exception as error:  # openpyxl raises many kinds
+            raise TableError(f"it is not a readable .xlsx workbook: {error}") from error
+        filled = [
+            s.title
+            for s in book.worksheets
+            if any(
+                any(v is not None for v in row)
+                for row in s.iter_rows(max_row=SAMPLE, values_only=True)
+            )
+        ]
+        if sheet is None and len(filled) > 1 or sheet is not None and sheet not in book.sheetnames:
+            raise TableError(f"it has the sheets {filled}. Choose one with sheet=")
+        for title in [sheet] if sheet is not None else filled:
+            book[title].reset_dimensions()  # some writers record a wrong size
+            yield from _rows_of_values(book[title].iter_rows(values_only=True))

@@ -1,0 +1,100 @@
+"""Charts of a run or a fit. Each returns its axes."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from .._engine.solution import Solution
+from .._fitting.fit import Fit
+from .._solvers.protocol import Bound
+from .coloring import PALETTE
+from .populations import axes_or_new
+
+
+def steps(solution: Solution, *, ax: Any = None) -> Any:
+    """The size of each step, marked by what set it."""
+    ax, record = axes_or_new(ax), solution.steps
+    t, dt, bound = (np.asarray(a) for a in (record.t, record.dt, record.bound))
+    ax.plot(t, dt, color="0.85", linewidth=0.8)
+    for code in np.unique(bound[bound >= 0]):
+        chosen = bound == code
+        ax.plot(t[chosen], dt[chosen], ".", color=PALETTE[code], label=Bound(code).name.lower())
+    ax.set(xlabel="time", ylabel="step size", yscale="log")
+    if len(t):
+        ax.legend(title="set by", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def growth(solution: Solution, *, ax: Any = None) -> Any:
+    """The number of living cells over time."""
+    ax, (_, _, birth, death) = axes_or_new(ax), _history(solution)
+    death = death[np.isfinite(death)]
+    times, which = np.unique(
+        np.concatenate([birth, death, [float(solution.t)]]), return_inverse=True
+    )
+    counts = np.cumsum(
+        np.bincount(which, np.concatenate([np.ones(len(birth)), -np.ones(len(death)), [0]]))
+    )
+    ax.step(times, counts, where="post", color=PALETTE[0])
+    ax.set(xlabel="time", ylabel="living cells")
+    if counts.min() > 0 and counts.max() > 20 * counts.min():
+        ax.set_yscale("log")
+    else:
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def lineage(solution: Solution, *, max_cells: int = 500, ax: Any = None) -> Any:
+    """Family trees, as many as fit in `max_cells` lines. A cross marks a death."""
+    ax, history, end = axes_or_new(ax, (6, 5)), _history(solution), float(solution.t)
+    ids, parent, birth, death = history
+    # Whole families where they fit, and else the first family's oldest members.
+    family = ids.copy()
+    for cell in ids[parent >= 0]:
+        family[cell] = family[parent[cell]]
+    chosen = np.sort(np.argsort(family, kind="stable")[:max_cells])
+    daughters: dict[int, list[int]] = {}
+    for cell in chosen:
+        daughters.setdefault(parent[cell], []).append(cell)
+    row, waiting = {}, daughters.get(-1, [])[::-1]
+    while waiting:
+        cell = waiting.pop()
+        row[cell] = len(row)
+        waiting += daughters.get(cell, [])
+    lines = [
+        [(birth[c], row.get(parent[c], row[c])), (birth[c], row[c]), (min(death[c], end), row[c])]
+        for c in chosen
+    ]
+    shades = [PALETTE[family[cell] % len(PALETTE)] for cell in chosen]
+    ax.add_collection(
+        LineCollection(lines, colors=shades, linewidths=min(1.5, 150 / (len(chosen) + 1) + 0.2))
+    )
+    dead = chosen[np.isfinite(death[chosen])]
+    ax.plot(death[dead], [row[cell] for cell in dead], "x", color="black", markersize=4)
+    ax.autoscale()
+    ax.set(xlabel="time", yticks=[], title=f"{len(chosen):,} of {len(ids):,} cells")
+    return ax
+
+
+def fit(result: Fit, *, ax: Any = None) -> Any:
+    """The loss after each step."""
+    ax = axes_or_new(ax)
+    ax.plot(result.history, ".-", color=PALETTE[0])
+    ax.set(
+        xlabel="step",
+        ylabel="loss",
+        title=result.status,
+        yscale="log" if result.history.min() > 0 else "linear",
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def _history(solution: Solution) -> list[np.ndarray]:
+    record = solution.lineage
+    return [
+        np.asarray(a)[np.asarray(record.id) >= 0]
+        for a in (record.id, record.parent, record.birth, record.death)
+    ]

@@ -1,0 +1,109 @@
+"""Colours for a per-cell value, consistent over the frames of a run."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, colors
+from matplotlib.cm import ScalarMappable
+from matplotlib.patches import Patch
+
+from .._core.cells import Cells
+
+DEAD = (0.25, 0.22, 0.22)
+PALETTE = [
+    "#4c9fd5",
+    "#f08a3c",
+    "#5bb561",
+    "#d9534f",
+    "#9b7ac7",
+    "#a5786a",
+    "#e58fc6",
+    "#c3c445",
+    "#45c3cf",
+    "#999999",
+]
+
+
+def values_of(cells: Cells, color: Any) -> np.ndarray:
+    """`color` is a per-cell value's name, "distance" from the centre, a function or an array."""
+    if callable(color):
+        values = color(cells)
+    elif not isinstance(color, str):
+        values = color
+    elif color == "distance" and color not in cells.state:
+        positions = np.asarray(cells.positions)
+        values = positions - positions.sum(0) / max(len(positions), 1)
+    else:
+        values = cells["ids" if color == "id" else color]
+    values = np.asarray(values)
+    if values.shape[:1] != (len(cells),):
+        raise ValueError(
+            f"color needs a value for each of {len(cells)} cells, got shape {values.shape}"
+        )
+    return np.linalg.norm(values, axis=1) if values.ndim == 2 else values
+
+
+def default_color(cells: Cells) -> str:
+    if len(cells.type_names) > 1 or len(np.unique(cells.type)) > 1:
+        return "type"
+    return next(
+        (name for name in ("activity", "nutrient", "pressure") if name in cells.state), "distance"
+    )
+
+
+class Coloring:
+    def __init__(self, frames: Iterable[Cells], last: Cells, color: Any, cmap: str) -> None:
+        self.color = default_color(last) if color is None else color
+        self.label = self.color if isinstance(self.color, str) else ""
+        self.categories: dict[int, str] = {}
+        low, high, self.any_dead = np.inf, -np.inf, False
+        for cells in frames:
+            values = values_of(cells, self.color)
+            if self.label == "type" or values.dtype == bool:
+                names = (
+                    cells.type_names
+                    if self.label == "type"
+                    else (f"not {self.label}", self.label or "true")
+                )
+                self.categories |= {
+                    int(v): names[int(v)] if names else f"type {v}" for v in np.unique(values)
+                }
+            finite = values[np.isfinite(values)].astype(float)
+            low, high = finite.min(initial=low), finite.max(initial=high)
+            self.any_dead |= bool(self.dead(cells).any())
+        norm = colors.Normalize(
+            *((low, high) if low < high else (low - 0.5, low + 0.5) if low == high else (0, 1))
+        )
+        self.scale = ScalarMappable(norm, colormaps[cmap])
+
+    def dead(self, cells: Cells) -> np.ndarray:
+        marked = "dead" in cells.state and self.label != "dead"
+        return np.asarray(cells.state["dead"]) if marked else np.zeros(len(cells), bool)
+
+    def rgb(self, cells: Cells) -> np.ndarray:
+        values = values_of(cells, self.color)
+        if self.categories:
+            rgb = colors.to_rgba_array(PALETTE)[values.astype(int) % len(PALETTE), :3]
+        else:
+            rgb = self.scale.to_rgba(values.astype(float))[:, :3]
+        return np.where(self.dead(cells)[:, None], DEAD, rgb)
+
+    def explain(self, ax: Any) -> None:
+        """Adds a legend or a colour bar."""
+        entries = [
+            (PALETTE[code % len(PALETTE)], name) for code, name in sorted(self.categories.items())
+        ]
+        handles = [Patch(color=color) for color, _ in entries + [(DEAD, "")] * self.any_dead]
+        labels = [name.replace("$", r"\$") for _, name in entries] + ["dead"] * self.any_dead
+        if self.categories:
+            ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+            return
+        ax.figure.colorbar(
+            self.scale,
+            ax=ax,
+            shrink=0.7,
+            label="distance from the centre" if self.label == "distance" else self.label,
+        )
+        if handles:
+            ax.legend(handles, labels, loc="upper right", frameon=False)

@@ -1,0 +1,125 @@
+"""A rotatable 3D view with a time slider, on Plotly's WebGL scatter."""
+
+import html
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_hex
+
+from .._core.cells import Cells
+from .._engine.solution import Solution
+from .._engine.timeline import Timeline
+from .coloring import DEAD, PALETTE, Coloring, values_of
+from .populations import chosen_cut
+from .spheres import kept_by_cut
+
+HEIGHT = 650
+EYE = np.array([1.2, 0.9, 0.7])
+
+
+def view(
+    source: Solution | Cells,
+    color: Any = None,
+    *,
+    cut: str | None = "auto",
+    cmap: str = "viridis",
+    max_frames: int = 20,
+) -> Any:
+    """A Plotly figure: a notebook shows it, and its `write_html` saves it.
+
+    Markers keep their size on the screen when you zoom. Of more than `max_frames` frames, evenly
+    spaced ones are shown.
+    """
+    try:
+        import plotly.graph_objects as go
+    except ImportError as error:
+        raise ImportError("the 3D view needs plotly: install jaxcbm's `notebook` extra") from error
+    timeline = Timeline(source)
+    picked = np.unique(np.linspace(len(timeline) - 1, 0, max_frames).round().astype(int))
+    frames = [timeline[k] for k in picked]
+    coloring = Coloring(frames, frames[-1], color, cmap)
+    cut = chosen_cut(cut, frames[-1]) if frames[-1].dimension == 3 else None
+    points = [
+        np.pad(np.asarray(f.positions, np.float32), ((0, 0), (0, 3 - f.dimension))) for f in frames
+    ]
+    everywhere = np.concatenate([*points, np.zeros((0 if sum(map(len, points)) else 1, 3))])
+    centre = (everywhere.min(0) + everywhere.max(0)) / 2
+    half = (
+        np.ptp(everywhere, axis=0).max() / 2
+        + max(float(np.max(f.radius, initial=0)) for f in frames)
+        or 1
+    )
+    shades = [[u, to_hex(coloring.scale.cmap(u))] for u in np.linspace(0, 1, 17).tolist()]
+
+    def traces(cells: Cells, xyz: np.ndarray) -> list[Any]:
+        values, dead = values_of(cells, coloring.color), coloring.dead(cells)
+        kept = kept_by_cut(xyz - xyz.sum(0) / max(len(xyz), 1), EYE, cut)
+        groups: list[Any] = [
+            (name, ~dead & (values == code), PALETTE[code % len(PALETTE)])
+            for code, name in sorted(coloring.categories.items())
+        ]
+        groups = (groups or [(None, ~dead, None)]) + [
+            ("dead", dead, to_hex(DEAD))
+        ] * coloring.any_dead
+        result = []
+        for name, member, shade in groups:
+            member = member & kept
+            size = (np.asarray(cells.radius)[member] / half * 0.9 * HEIGHT).astype(np.float32)
+            marker = {
+                "size": size,
+                "color": shade,
+                "opacity": 1,
+                "line": {"color": "#333333", "width": 1},
+            }
+            if shade is None:
+                bar = {"title": {"text": html.escape(coloring.label)}, "len": 0.6}
+                limits = {"cmin": coloring.scale.norm.vmin, "cmax": coloring.scale.norm.vmax}
+                marker |= {
+                    "color": values[member].astype(np.float32),
+                    "colorscale": shades,
+                    "colorbar": bar,
+                } | limits
+            x, y, z = xyz[member].T
+            label = {"name": html.escape(name or ""), "showlegend": name is not None}
+            hover = {
+                "customdata": np.asarray(cells.ids)[member],
+                "hovertemplate": "cell %{customdata}",
+            }
+            result.append(
+                go.Scatter3d(x=x, y=y, z=z, mode="markers", marker=marker, **label, **hover)
+            )
+        return result
+
+    stills = [
+        go.Frame(data=traces(*frame), name=str(k))
+        for k, frame in enumerate(zip(frames, points, strict=True))
+    ]
+    figure = go.Figure(stills[-1].data, frames=stills if len(stills) > 1 else None)
+    ranges = {
+        f"{axis}axis": {"range": [c - half, c + half]}
+        for axis, c in zip("xyz", centre, strict=True)
+    }
+    scene = {"aspectmode": "cube", "camera": {"eye": dict(zip("xyz", EYE, strict=True))}} | ranges
+    margin = dict.fromkeys("lrtb", 10)
+    figure.update_layout(
+        scene=scene,
+        height=HEIGHT,
+        margin=margin,
+        template="plotly_white",
+        uirevision="keep",
+        legend={"itemsizing": "constant"},
+    )
+    if len(stills) > 1:
+        jump = {
+            "mode": "immediate",
+            "frame": {"duration": 0, "redraw": True},
+            "transition": {"duration": 0},
+        }
+        stops = [
+            {"method": "animate", "label": f"{timeline.ts[k]:.4g}", "args": [[str(n)], jump]}
+            for n, k in enumerate(picked)
+        ]
+        figure.update_layout(
+            sliders=[{"steps": stops, "active": len(stops) - 1, "currentvalue": {"prefix": "t = "}}]
+        )
+    return figure
