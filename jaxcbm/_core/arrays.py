@@ -124,3 +124,10 @@ def in_place_if(condition: Array, update: Callable[[T], T], value: T) -> T:
 def if_only(condition: Array, update: Callable[[T], T], value: T) -> T:
     """As `in_place_if`, with a reverse derivative."""
     return lax.cond(condition, update, lambda same: same, value)
+
+
+def kept_apart(condition: Array, function: Callable[[], T]) -> T:
+    """The result, or zeros. XLA cannot fuse across a conditional, as it does across a barrier."""
+    traced = jax.jit(function)  # so that it is traced once
+    shapes = traced.eval_shape()
+    return lax.cond(condition, traced, lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes))

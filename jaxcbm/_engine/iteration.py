@@ -12,9 +12,11 @@ from jax import Array, lax
 
 from .._core.arrays import if_only, in_place_if, replace
 from .._core.errors import Status
+from .._core.reductions import count
 from .._core.tissue import Tissue
 from .._events.splitting import log_likelihood
-from .._neighbors.neighborhood import LEASH, rearrange, rebuild
+from .._neighbors.neighborhood import LEASH, Neighborhood, mend, rearrange, rebuild
+from .._neighbors.patch import MOVED
 from .._solvers.fast_set import detour
 from . import agenda, noise
 from .state import Core, Dense, Problem, State, add_totals, smooth_values, solver_memory, with_needs
@@ -38,8 +40,7 @@ def iterate(problem: Problem, state: State) -> State:
     finished = clock.until(problem.t_end) <= 0
     finished |= problem.domain.sum(state.core.tissue.alive) >= problem.until_cells
     senses = any(event._senses or event._gates for event in problem.events)
-    stale = ready & (senses | ~finished) & _is_stale(problem, state)
-    state = in_place_if(stale, functools.partial(_rebuild, problem), state)
+    state = _refresh(problem, state, ready & (senses | ~finished))
     ready &= state.status == Status.RUNNING
     if senses:
         state = in_place_if(ready, functools.partial(_sense, problem), state._replace(sensed=no))
@@ -101,34 +102,60 @@ def snapshot(
 
 def _act(phase: agenda.Phase, state: State) -> State:
     core, status, needs = phase.act(state.core)
-    valid = state.neighborhood.valid & (not phase.changes_population)
+    built = state.neighborhood
+    if phase.changes_population and built.patches is None:
+        built = replace(built, valid=jnp.array(False))
+    elif phase.changes_population:
+        # No cell dies where the table is patched, and a newborn has no leash yet.
+        built = replace(built, span=jnp.where(state.core.tissue.alive, built.span, 0))
     return state._replace(
         core=core,
-        neighborhood=replace(state.neighborhood, valid=valid),
+        neighborhood=built,
         status=lax.convert_element_type(status, jnp.int32),
         needs=with_needs(state.needs, needs),
         acted=state.acted.at[phase.index].set(True),
     )
 
 
-def _leash(problem: Problem, tissue: Tissue) -> Array:
-    """Longer for a cell whose last step evaluated forces far from its start."""
-    return LEASH * problem.forces.law.diameter + 2 * tissue.state.get("_excursion", 0)
+def _span(problem: Problem, tissue: Tissue) -> Array:
+    """The leash is longer for a cell whose last step evaluated forces far from its start."""
+    leash = LEASH * problem.forces.law.diameter + 2 * tissue.state.get("_excursion", 0)
+    return problem.forces.cutoff() * tissue.radius + leash
 
 
-def _is_stale(problem: Problem, state: State) -> Array:
+def _refresh(problem: Problem, state: State, wanted: Array) -> State:
     tissue, built = state.core.tissue, state.neighborhood
-    half_range = problem.forces.cutoff() * tissue.radius
-    stale = ~(built.slack(tissue.position, half_range) >= tissue.state.get("_excursion", 0))
+    half_range, span = problem.forces.cutoff() * tissue.radius, _span(problem, tissue)
+    slack = built.slack(tissue.position, half_range)
+    needed = tissue.state.get("_excursion", problem.solver._margin * problem.forces.law.diameter)
+    stale = ~(slack >= needed)
     if "_excursion" in tissue.state:
-        stale |= built.span - half_range > 4 * _leash(problem, tissue)  # needlessly wide
-    return ~built.valid | problem.domain.any(tissue.alive & stale)
+        stale |= built.span - half_range > 4 * (span - half_range)  # needlessly wide
+    outdated = wanted & built.valid & problem.domain.any(tissue.alive & stale)
+
+    def mended(built: Neighborhood) -> Neighborhood:
+        # Cells that are nearly there come along if there is room, or each would need its own patch.
+        nearly = tissue.alive & ~(slack >= (needed + span - half_range) / 2)
+        moved = jnp.where(count(nearly) <= MOVED, nearly, tissue.alive & stale)
+        return mend(built, tissue, span, moved, problem.capacity.neighbors)
+
+    if problem.patchable:
+        built = in_place_if(outdated, mended, built)
+    else:
+        built = replace(built, valid=built.valid & ~outdated)
+    state = state._replace(neighborhood=built)
+    return in_place_if(wanted & ~built.valid, functools.partial(_rebuild, problem), state)
 
 
 def _rebuild(problem: Problem, state: State) -> State:
     tissue, periods = state.core.tissue, problem.forces.law.periods
     half_range = problem.forces.cutoff() * tissue.radius
-    span = half_range + _leash(problem, tissue)
+    span, step = _span(problem, tissue), state.core.clock.steps
+    if not problem.solver._leaves_start:
+        # Where events end each table after one step, a skin only adds pairs.
+        fleeting = state.acted.any() & (step <= state.neighborhood.step + 1)
+        bare = half_range + (problem.solver._margin + 1e-3) * problem.forces.law.diameter
+        span = jnp.where(fleeting, bare, span)
     built, tissue, needs = rebuild(
         state.neighborhood, tissue, span, periods, problem.domain, problem.capacity
     )
@@ -139,7 +166,7 @@ def _rebuild(problem: Problem, state: State) -> State:
             status = jnp.where(wraps, Status.INVALID_VALUE, status)
     return state._replace(
         core=state.core._replace(tissue=tissue, totals=add_totals(state.core.totals, rebuilds=1)),
-        neighborhood=built,
+        neighborhood=replace(built, step=step),
         status=status,
         needs=with_needs(state.needs, needs),
         rebuilt=jnp.array(True),

@@ -15,6 +15,7 @@ from .._events.division import Schedule
 from .._events.ledger import Ledger
 from .._events.protocol import Context, Event
 from .._mechanics.system import Forces
+from .._neighbors import patch
 from .._neighbors.neighborhood import Neighborhood, empty_neighborhood
 from .._solvers.protocol import Adaptive, Size, Solver
 
@@ -49,6 +50,13 @@ class Problem(eqx.Module):
     @property
     def schedules(self) -> list[tuple[int, Schedule]]:
         return [(k, event) for k, event in enumerate(self.events) if isinstance(event, Schedule)]
+
+    @property
+    def patchable(self) -> bool:
+        """Where many cells divide by themselves, too many move at once for a patch."""
+        open_space = all(period is None for period in self.forces.law.periods)
+        plain = open_space and not self.domain.split and self.noise is None
+        return plain and self.capacity.cells > patch.SMALLEST and not self.has_fates
 
     def context(self, clock: "Clock") -> Context:
         adaptive = isinstance(self.solver, Adaptive)
@@ -129,7 +137,7 @@ def state_of(problem: Problem, core: Core, xp: Any = jnp) -> State:
     size = Size(xp.zeros((), x.dtype), xp.zeros((), np.int32))
     return State(
         core=core,
-        neighborhood=empty_neighborhood(x, capacity, problem.domain, problem.forces.on_cpu, xp),
+        neighborhood=empty_neighborhood(x, capacity, problem.domain, problem.forces.on_cpu, xp, problem.patchable),
         dense=Dense(before, size, problem.solver._empty_trace(x, capacity, xp)),
         status=xp.full((), Status.RUNNING, np.int32),
         needs=xp.zeros(len(GROWING), np.int32),

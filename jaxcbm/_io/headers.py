@@ -52,6 +52,8 @@ class Columns(NamedTuple):
     index: dict[str, int]
     # PhysiCell, TrackMate and Imaris write z = 0 for 2D data.
     pads_z: bool = False
+    # A headerless table of tracks may close with a row of zeros, which is not a cell.
+    ends_in_zeros: bool = False
 
 
 def plain(name: str) -> str:
@@ -145,4 +147,4 @@ def _known_layout(values: np.ndarray, first: int) -> Columns | None:
         meanings = ["x", "y", "z", "frame", "track"]
     else:
         return None
-    return Columns({meaning: first + k for k, meaning in enumerate(meanings)}, "type" in meanings)
+    return Columns({meaning: first + k for k, meaning in enumerate(meanings)}, width == 4, width == 5)

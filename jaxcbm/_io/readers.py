@@ -125,21 +125,15 @@ def read_tracks(
         raise TableError(f"{table.name}: tracks need two or more frames, and it has {len(numbers)}")
     whole = _whole_numbers(table, key, limit=2**53)
     ids, row_track = np.unique(table.columns[key] if whole is None else whole, return_inverse=True)
-    _, first_rows, counts = np.unique(
-        row_frame * len(ids) + row_track, return_index=True, return_counts=True
-    )
-    for row in first_rows[counts > 1][:1]:
-        raise table.fail(
-            row,
-            f"has track {ids[row_track[row]]} more than once in its frame. Give each branch of a dividing track its own id",
-        )
-
     points = _positions(table, dimension, scale)
     positions = np.full((len(numbers), len(ids), points.shape[1]), np.nan)
     positions[row_frame, row_track] = points
+    # Files may overlap, so the same spot twice is no conflict.
+    for row in np.flatnonzero((positions[row_frame, row_track] != points).any(1))[:1]:
+        raise table.fail(row, f"has track {ids[row_track[row]]} in two places in one frame. Give each branch of a dividing track its own id")
     order = np.argsort(np.isnan(positions[0, :, 0]), kind="stable")
     rows = np.flatnonzero(row_frame == 0)
-    rows = rows[np.argsort(row_track[rows])]
+    rows = rows[np.unique(row_track[rows], return_index=True)[1]]
     start = table.select(rows)
     cells = Cells(
         points[rows], _radii(start, points[rows], radius, scale), _types(start), _fixed(start)

@@ -58,7 +58,10 @@ def read_table(
             raise TableError(f"its first line announces {expected} nodes, but {len(lines)} follow")
     except TableError as error:
         raise TableError(f"{name}: {error}") from None
-    return Table(name, lines, values, layout.pads_z)
+    table = Table(name, lines, values, layout.pads_z)
+    if layout.ends_in_zeros and len(lines) > 1 and not any(float(c[-1] or 1) if n in TEXT else c[-1] for n, c in values.items()):
+        return table.select(lines != lines[-1])
+    return table
 
 
 def _is_data(fields: list[str]) -> bool:

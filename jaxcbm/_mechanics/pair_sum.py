@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import arange, squared_norm
+from .._core.arrays import arange, kept_apart, squared_norm
 from .._core.domain import Route
 from .._neighbors.search import nearest_image
 from .._neighbors.table import (
@@ -97,7 +97,7 @@ def _sweep(
 
     def add_tile(b: Array, layer: Array, sums: tuple[Array, ...], total: Any) -> Any:
         used = layer < table.layers[b]
-        weights, extra = _if_used(used, lambda: evaluate(read(b, layer)))
+        weights, extra = kept_apart(used, lambda: evaluate(read(b, layer)))
         terms = tuple(assemble(weights, read(b, layer)))
         if graph.mode == "plain":
             pairs = zip(combines, terms, strict=True)
@@ -128,14 +128,6 @@ def _sweep(
     return lax.while_loop(lambda c: c[0] < blocks, next_tile, (jnp.int32(0), jnp.int32(0), start))[
         2
     ]
-
-
-def _if_used(used: Array, function: Callable[[], Any]) -> Any:
-    function = jax.jit(function)  # so that it is traced once
-    shapes = function.eval_shape()
-    return lax.cond(
-        used, function, lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    )
 
 
 @eqx.filter_custom_vjp

@@ -155,6 +155,11 @@ def _product_and_discs(weights: Arrays, d: Arrays, own: Any, other: Any) -> list
     return [*_product(weights, d, own, other), *block.values(), *sums]
 
 
+def _product_and_largest(weights: Arrays, d: Arrays, own: Any, other: Any) -> list[Array]:
+    product = _product(weights, d, own, other)
+    return [*product, squared_norm(product)]
+
+
 def _force_and_block(weights: Arrays, d: Arrays, *_: Any) -> list[Array]:
     """With a block that bounds the pair's from above, and is positive."""
     across, radial = weights
@@ -173,6 +178,7 @@ FORCE = Term(
     lambda d: (d, 0),
 )
 PRODUCT = Term(_jacobian, _product, lambda d: (d, 0))
+PRODUCT_AND_LARGEST = Term(_jacobian, _product_and_largest, lambda d: (d, 1))
 PRODUCT_AND_DISCS = Term(_jacobian, _product_and_discs, lambda d: (2 * d + _entries(d), 0))
 FORCE_AND_BLOCK = Term(_force_and_bound, _force_and_block, lambda d: (d + _entries(d), 0))
 TOUCHES_MARKED = Term(lambda pair: [], lambda _, d, own, other: [other["marked"]], lambda d: (0, 1))

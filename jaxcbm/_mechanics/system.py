@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import inverse, max_of, replace, take
+from .._core.arrays import inverse, max_norm, max_of, replace, squared_norm, take
 from .._core.by_type import for_all_pairs, for_types, has_lookups
 from .._core.domain import Domain
 from .._core.tissue import Tissue
+from .._neighbors.search import nearest_image
 from .._neighbors.slabs import renumber
-from .._neighbors.table import block_size, restrict
+from .._neighbors.table import block_size, lookup, restrict
 from . import pairs
 from .pair_sum import Graph, pair_sum
 from .pairs import PairLaw, entry, triangle
@@ -43,6 +44,7 @@ class System(eqx.Module):
     domain: Domain
     radius: Array
     type: Array
+    present: Array
     free: Array
     drag: Array
     drive: Array | None  # a velocity of the cell's own
@@ -76,6 +78,11 @@ class System(eqx.Module):
         return jnp.stack(self._sum(pairs.PRODUCT, x, vector=tuple(v))) + self._external_product(
             x, v
         )
+
+    def force_change(self, x: Array, v: Array) -> tuple[Array, Array]:
+        """Per cell, the size of A·v, and of its largest pair's part, which may cancel in the sum."""
+        *sums, largest = self._sum(pairs.PRODUCT_AND_LARGEST, x, vector=tuple(v))
+        return max_norm(jnp.stack(sums) + self._external_product(x, v)), jnp.sqrt(largest)
 
     def acceleration(self, x: Array, v: Array) -> Array:
         return self.mobility[None] * self.product(x, v)
@@ -111,17 +118,30 @@ class System(eqx.Module):
     def with_neighbors(self, x: Array, marked: Array) -> Array:
         return marked | (self._sum(pairs.TOUCHES_MARKED, x, marked=marked.astype(x.dtype))[0] > 0)
 
-    def restrict(self, rows: Array) -> "System":
-        """The cells in `rows`, with only the pairs among them."""
+    def restrict(self, rows: Array, x: Array, margin: float | None) -> "System":
+        """The cells in `rows`, with only the pairs among them, or those within range and `margin`.
+
+        `x` holds their positions. With a margin the pairs do not depend on the table's skin.
+        """
         slots, graph = len(self.free), self.graph
         block = block_size(len(rows), self.forces.on_cpu, FAST_BLOCK)
         halo = graph.halo and renumber(graph.halo, inverse(rows, slots), len(rows))
         radius, types, free, drag = take((self.radius, self.type, self.free, self.drag), rows)
+
+        spans = self.forces.cutoff() * radius + (margin or 0) * self.diameter
+        *point, span = lax.stop_gradient(halo((*x, spans)) if halo else (*x, spans))
+
+        def in_range(cells: Array, others: Array) -> Array:
+            ends = zip(point, self.forces.law.periods, strict=True)
+            offset = [nearest_image(lookup(a, others) - lookup(a, cells), p) for a, p in ends]
+            return squared_norm(offset) < (lookup(span, others) + lookup(span, cells)) ** 2
+
         return replace(
             self,
-            graph=Graph(restrict(graph.table, rows, block), halo, graph.mode),
+            graph=Graph(restrict(graph.table, rows, block, None if margin is None else in_range), halo, graph.mode),
             radius=radius,
             type=types,
+            present=rows < slots,
             free=free & (rows < slots),
             drag=drag,
             drive=None,
@@ -175,6 +195,7 @@ def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> S
         domain,
         tissue.radius,
         tissue.type,
+        tissue.alive,
         tissue.free,
         tissue.drag,
         None if drive is None else jnp.where(tissue.active[None], drive, 0),

@@ -7,6 +7,7 @@ that share a key only add candidates, which the distance test rejects.
 
 import itertools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -29,12 +30,15 @@ class Grid(eqx.Module):
     key: Array
     start: Array  # the first sorted slot of each key, continued once round the table
     wraps: tuple[Array | None, ...]  # bins per period
+    reach: Array
+    width: Array  # of a bin
 
 
 def sort_into_bins(position: Array, present: Array, reach: Array, periods: Periods) -> Grid:
     d, slots = position.shape
     size = _table_size(slots)
-    bins, wraps = _bins(position, present, reach, periods)
+    width = _width(position, present, reach)
+    bins, wraps = _bins(position, width, periods)
     key = jnp.where(present, _hash(bins, size), size)
     key, order = _sort(key, size)
     # The keys are sorted, so this histogram has no write conflicts to speak of.
@@ -42,7 +46,21 @@ def sort_into_bins(position: Array, present: Array, reach: Array, periods: Perio
     start, n = jnp.cumsum(filled, dtype=jnp.int32)[:size], count(present)
     start = jnp.concatenate([start, start[: 2 * SLICES + 2] + n])
     periodic = any(wrap is not None for wrap in wraps)
-    return Grid(order, n, take(bins, order) if periodic else bins[:0], key, start, wraps)
+    return Grid(order, n, take(bins, order) if periodic else bins[:0], key, start, wraps, reach, width)
+
+
+def empty_grid(position: Any, xp: Any) -> Grid:
+    """The shapes of a grid in open space."""
+    (d, slots), whole = position.shape, np.int32
+    start = xp.zeros(_table_size(slots) + 2 * SLICES + 2, whole)
+    order, key, reach, width = (*xp.zeros((2, slots), whole), *xp.zeros(2, position.dtype))
+    return Grid(order, xp.zeros((), whole), xp.zeros((0, slots), whole), key, start, (None,) * d, reach, width)
+
+
+def keys_of(grid: Grid, position: Array) -> tuple[Array, Array]:
+    """The keys and bins of other points, in open space."""
+    bins = _bins(position, grid.width, (None,) * len(position))[0]
+    return _hash(bins, len(grid.start) - 2 * SLICES - 2), bins
 
 
 def runs_around(grid: Grid, key: Array, bins: Array) -> tuple[Array, Array]:
@@ -85,13 +103,20 @@ def _hash(bins: Array, size: int) -> Array:
     return sum(b * int(stride) for b, stride in zip(bins, strides, strict=True)) & (size - 1)  # type: ignore[return-value]
 
 
-def _bins(
-    position: Array, present: Array, reach: Array, periods: Periods
-) -> tuple[Array, tuple[Array | None, ...]]:
-    # Clipping keeps close cells close; the widening covers the rounding of x / width.
-    limit = 2.0**17 if position.dtype == jnp.float32 else 2.0**28
-    extent = jnp.minimum(largest(jnp.where(present, max_norm(position), 0)) / reach, limit)
-    width = reach * (1 + 4 * float(jnp.finfo(position.dtype).eps) * (extent + 4))
+def _limit(dtype: Any) -> float:
+    """Bin numbers are clipped here, which keeps close cells close."""
+    return 2.0**17 if dtype == jnp.float32 else 2.0**28
+
+
+def _width(position: Array, present: Array, reach: Array) -> Array:
+    """Widened to cover the rounding of x / width."""
+    extent = largest(jnp.where(present, max_norm(position), 0)) / reach
+    extent = jnp.minimum(2 * extent + 64, _limit(position.dtype))
+    return reach * (1 + 4 * float(jnp.finfo(position.dtype).eps) * extent)
+
+
+def _bins(position: Array, width: Array, periods: Periods) -> tuple[Array, tuple[Array | None, ...]]:
+    limit = _limit(position.dtype)
     free_space = all(period is None for period in periods)
     bins, wraps = [], []
     for axis, (x, period) in enumerate(zip(position, periods, strict=True)):

@@ -10,12 +10,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import inverse, length, replace, take
+from .._core.arrays import in_place_if, inverse, length, replace, take
 from .._core.capacity import Capacity
 from .._core.domain import Domain, Route
+from .._core.reductions import largest
 from .._core.tissue import Tissue
 from . import slabs
-from .grid import Periods, sort_into_bins
+from .grid import Periods, empty_grid, sort_into_bins
+from .patch import Patches, can_patch, no_patches, patch
 from .search import fill_table
 from .table import Table, block_size, empty_table
 
@@ -26,7 +28,9 @@ class Neighborhood(eqx.Module):
     table: Table
     anchor: Array  # the positions at the last build
     span: Array
-    valid: Array  # False after cells were added or removed
+    valid: Array  # False after cells were removed
+    step: Array  # at which the table was built
+    patches: Patches | None
     # How the last build moved the cells, for derivatives to follow.
     order: Array
     migration: Route | None
@@ -38,7 +42,7 @@ class Neighborhood(eqx.Module):
 
 
 def empty_neighborhood(
-    position: Any, capacity: Capacity, domain: Domain, on_cpu: bool, xp: Any
+    position: Any, capacity: Capacity, domain: Domain, on_cpu: bool, xp: Any, patchable: bool = False
 ) -> Neighborhood:
     slots = capacity.cells
 
@@ -52,6 +56,8 @@ def empty_neighborhood(
         anchor=xp.zeros(position.shape, position.dtype),
         span=xp.zeros(slots, position.dtype),
         valid=xp.zeros((), bool),
+        step=xp.full((), -2, jnp.int32),
+        patches=no_patches(empty_grid(position, xp), slots, xp) if patchable else None,
         order=xp.zeros(slots, jnp.int32),
         migration=route(),
         halo=route(),
@@ -90,7 +96,23 @@ def rebuild(
     if halo is not None:
         halo = slabs.renumber(halo, inverse(grid.order, tissue.slots), tissue.slots)
     valid = jnp.array([size <= getattr(capacity, name) for name, size in needs.items()]).all()
-    return Neighborhood(table, position, span, valid, grid.order, migration, halo), tissue, needs
+    patches = old.patches and no_patches(grid, tissue.slots)
+    return Neighborhood(table, position, span, valid, old.step, patches, grid.order, migration, halo), tissue, needs
+
+
+def mend(built: Neighborhood, tissue: Tissue, span: Array, moved: Array, most: int) -> Neighborhood:
+    """Patches a table round the `moved` cells if they are few, and else marks it invalid."""
+
+    def patched(built: Neighborhood) -> Neighborhood:
+        anchor, spans = jnp.where(moved[None], tissue.position, built.anchor), jnp.where(moved, span, built.span)
+        assert built.patches is not None
+        table, patches, complete = patch(built.table, built.patches, anchor, spans, tissue.alive, moved)
+        valid = complete & (largest(table.count) <= most)
+        return replace(built, table=table, anchor=anchor, span=spans, valid=valid, patches=patches)
+
+    possible = built.patches is not None and built.valid & can_patch(built.patches, moved, span)
+    built = replace(built, valid=jnp.array(False))
+    return built if built.patches is None else in_place_if(possible, patched, built)  # type: ignore[arg-type]
 
 
 def rearrange(tissue: Tissue, built: Neighborhood) -> Tissue:

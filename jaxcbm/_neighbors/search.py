@@ -4,10 +4,12 @@ Two cells are neighbours if they are closer than the sum of their spans. Each ru
 tested WORD at a time into a bit mask; slot k then takes the k-th set bit.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import arange, max_norm, squared_norm
+from .._core.arrays import arange, kept_apart, max_norm, squared_norm
 from .._core.reductions import any_of, largest, smallest
 from .grid import Grid, Periods, runs_around
 from .table import (
@@ -31,39 +33,19 @@ def fill_table(
 ) -> Table:
     """Rows for the `owned` cells, which are in the grid's order. `count` may exceed the slots."""
     block, depth = table.block, table.slots.shape[0]
-    points = _search_points(grid, position, span, periods)
-    candidates = [_repeated(values, grid.present) for values in points]
+    points = search_points(grid, position, span, periods)
+    candidates = [repeated(values, grid.present) for values in points]
+
+    def cell_of(place: Array) -> Array:
+        return jnp.where(place >= grid.present, place - grid.present, place)
 
     def fill_block(b: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first = b * block
         own, wanted, key, bins = rows_of((points, owned, grid.key, grid.bins.T), first, block)
         low, length = runs_around(grid, key, bins.T)
-        length = jnp.where(wanted[:, None], length, 0)
-        itself = first + arange(block)
-
-        def add_word(word: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            slots, before = carry
-            start = jnp.minimum(low + word * WORD, 2 * grid.present)
-            masks = _close(candidates, own, start, periods)
-            masks &= _bits_below(length - word * WORD)
-            for alias in (itself, itself + grid.present):
-                bit = alias[:, None] - start
-                masks &= ~(_bits_below(bit + 1) ^ _bits_below(bit))
-            ranks = _running_counts(masks, before)
-
-            def fill_tile(layer: Array, slots: Array) -> Array:
-                k = layer * WIDTH + arange(WIDTH)[None]
-                other = _kth_set_bit(masks, start, ranks, k)
-                other = jnp.where(other >= grid.present, other - grid.present, other)
-                other = jnp.where(k < ranks[-1][:, None], other, itself[:, None]).astype(U32)
-                old = tile_of(slots, layer, first, block)
-                return set_tile(slots, layer, first, jnp.where(k < before[:, None], old, other))
-
-            last = layers_for(ranks[-1], block, depth)[0]
-            return lax.fori_loop(smallest(before) // WIDTH, last, fill_tile, slots), ranks[-1]
-
-        words = (largest(length.ravel()) + WORD - 1) // WORD
-        slots, found = loop(words, add_word, (carry[0], jnp.zeros(block, jnp.int32)))
+        length, rows = jnp.where(wanted[:, None], length, 0), first + arange(block)
+        places = [rows, rows + grid.present]
+        slots, found = fill_rows(carry[0], first, candidates, own, low, length, rows, places, cell_of, periods)
         return slots, set_rows(carry[1], first, found)
 
     blocks = blocks_in_use(any_of(owned.reshape(-1, block)))
@@ -71,7 +53,50 @@ def fill_table(
     return Table(slots, found, layers_for(found, block, depth))
 
 
-def _search_points(grid: Grid, position: Array, span: Array, periods: Periods) -> list[Array]:
+def fill_rows(
+    slots: Array,
+    first: Array,
+    candidates: list[Array],
+    own: list[Array],
+    low: Array,
+    length: Array,
+    cells: Array,
+    own_places: list[Array],
+    cell_of: Callable[[Array], Array],
+    periods: Periods,
+) -> tuple[Array, Array]:
+    """Fills the rows from `first` on with the close ones among each cell's runs of candidates."""
+    block, depth = len(cells), len(slots)
+
+    def add_word(word: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        slots, before = carry
+        start = jnp.minimum(low + word * WORD, len(candidates[0]) - WORD)
+        masks = close_to(candidates, own, start, periods) & _bits_below(length - word * WORD)
+        for place in own_places:
+            bit = place[:, None] - start
+            masks &= ~(_bits_below(bit + 1) ^ _bits_below(bit))
+        ranks = _running_counts(masks, before)
+
+        def fill_tile(layer: Array, slots: Array) -> Array:
+            k = layer * WIDTH + arange(WIDTH)[None]
+
+            def extract() -> Array:
+                other = cell_of(_kth_set_bit(masks, start, ranks, k))
+                return jnp.where(k < ranks[-1][:, None], other, cells[:, None]).astype(U32)
+
+            # Fused with the write in place, the extraction would run on one thread.
+            other = kept_apart(layer < depth, extract)
+            old = tile_of(slots, layer, first, block)
+            return set_tile(slots, layer, first, jnp.where(k < before[:, None], old, other))
+
+        last = layers_for(ranks[-1], block, depth)[0]
+        return lax.fori_loop(smallest(before) // WIDTH, last, fill_tile, slots), ranks[-1]
+
+    words = (largest(length.ravel()) + WORD - 1) // WORD
+    return loop(words, add_word, (slots, jnp.zeros(block, jnp.int32)))
+
+
+def search_points(grid: Grid, position: Array, span: Array, periods: Periods) -> list[Array]:
     """Coordinates and spans in float32, the spans widened by what that rounding can hide."""
     middle = lax.dynamic_index_in_dim(position, grid.present // 2, axis=1)
     offset = position - middle
@@ -80,12 +105,12 @@ def _search_points(grid: Grid, position: Array, span: Array, periods: Periods) -
     return [values.astype(jnp.float32) for values in (*offset, span + slack)]
 
 
-def _repeated(values: Array, n: Array) -> Array:
+def repeated(values: Array, n: Array, spare: int = 0) -> Array:
     """The first n values twice over, so that a run is contiguous even where it wraps."""
-    return set_rows(jnp.pad(values, (0, len(values) + WORD)), n, values)
+    return set_rows(jnp.pad(values, (0, len(values) + WORD + spare)), n, values)
 
 
-def _close(candidates: list[Array], own: list[Array], start: Array, periods: Periods) -> Array:
+def close_to(candidates: list[Array], own: list[Array], start: Array, periods: Periods) -> Array:
     # Gathering slices, not single elements, lets the compiler use vector loads.
     dimensions = lax.GatherDimensionNumbers((2,), (), (0,))
     index = start.astype(U32)[..., None]

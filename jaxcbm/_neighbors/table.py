@@ -87,8 +87,8 @@ def loop(stop: Array | int, body: Callable[[Array, T], T], value: T) -> T:
     return lax.fori_loop(jnp.int32(0), stop, body, value)
 
 
-def restrict(table: Table, rows: Array, block: int) -> Table:
-    """The pairs with both cells in `rows`, renumbered. Costs O(cells in `rows`) per slot."""
+def restrict(table: Table, rows: Array, block: int, keep: Callable[[Array, Array], Array] | None) -> Table:
+    """The pairs with both cells in `rows`, renumbered, of which `keep(cells, others)` holds."""
     size, (depth, total, _) = len(rows), table.slots.shape
     place = inverse(rows, total).astype(jnp.uint32)
     count = jnp.where(rows < total, take(table.count, rows), 0)
@@ -103,6 +103,8 @@ def restrict(table: Table, rows: Array, block: int) -> Table:
         def fill_tile(layer: Array, slots: Array) -> Array:
             other = lookup(place, jnp.take(flat, layer * total + source, axis=0, mode="clip"))
             kept = (other < size) & (layer * WIDTH < filled[:, None])
+            if keep is not None:
+                kept &= keep(itself, jnp.where(kept, other, itself))
             return set_tile(slots, layer, first, jnp.where(kept, other, itself))
 
         return loop(layers[b], fill_tile, slots)

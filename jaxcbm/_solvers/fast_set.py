@@ -15,10 +15,10 @@ class FastSet:
     """The pairs among `rows` follow the sub-steps. All other forces keep their first value."""
 
     def __init__(
-        self, system: System, rows: Array, x: Array, velocity: Array, with_stiffness: bool = False
+        self, system: System, rows: Array, x: Array, velocity: Array, margin: float | None = None, with_stiffness: bool = False
     ) -> None:
-        self.system = system.restrict(rows)
         self.start = take(x, rows)
+        self.system = system.restrict(rows, self.start, margin)
         self.first_velocity = jnp.where(self.system.free[None], take(velocity, rows), 0)
         if with_stiffness:
             force, self.stiffness = self.system.force_and_stiffness(self.start)

@@ -15,7 +15,9 @@ from .fast_set import FastSet, empty_trace, select_rows
 from .protocol import MAX_MOVE, Adaptive, Bound, Limit, PerCell, Size, Step, Work
 
 SUBSTEPS = 16
-DAMPED = 1.6  # dt·|λ| up to here shrinks every mode, and with it the error of a gradient
+DAMPED = 1.8  # dt·|λ| up to here shrinks every mode, and with it the error of a gradient
+STIFFNESS_STEPS, STIFFNESS_MOVE = 4, 0.1  # it is renewed after so many steps, or a move so long
+PAIR_WEIGHT = 2  # a held pair errs at both ends, and stiffens as its cells close in
 RUNGS = 8  # step sizes per doubling: see `_round_down`
 RATIOS = 2 ** (np.arange(19) / 4)  # the candidates for the long step, over the short one
 FAST_SHARE, FAST_MINIMUM = 1 / 8, 64  # the largest fast set
@@ -40,8 +42,10 @@ class Multirate(Adaptive):
     are accurate. Both ends of a pair always get the same impulse, so the centre of gravity stays.
     """
 
+    _margin = 0.02
+
     def _empty_memory(self, x: Any) -> PerCell:
-        return {"force": jnp.zeros_like(x), "dt": jnp.zeros_like(x[0])}
+        return {"force": jnp.zeros_like(x), "dt": jnp.zeros_like(x[0]), "stiffness": jnp.zeros_like(x[0]), "wear": jnp.zeros_like(x[0])}
 
     def _empty_trace(self, x: Any, capacity: Capacity, xp: Any) -> dict[str, Array]:
         return empty_trace(x, SUBSTEPS, capacity, xp)
@@ -49,19 +53,26 @@ class Multirate(Adaptive):
     def _step(
         self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
     ) -> Step:
-        force, stiffness = system.force_and_stiffness(x)
-        velocity = system.velocity_under(force)
-        # The change of force over the last step gives A·F for free, unless an event came between.
-        fresh = system.domain.any(system.free & (memory["dt"] == 0))
-        change = lax.cond(
-            fresh,
-            lambda: max_norm(system.product(x, velocity)),
-            lambda: (
-                max_norm(force - memory["force"])
-                / jnp.where(memory["dt"] > 0, memory["dt"], jnp.inf)
-            ),
+        domain, diameter, last = system.domain, system.diameter, memory["dt"]
+        fresh = domain.any(system.present & (last == 0))
+        # Stiffness changes slowly, and costs more than the force itself.
+        worn = domain.max(memory["wear"])
+        renewed = fresh | (worn >= 1)
+        force, stiffness = lax.cond(
+            renewed, lambda: system.force_and_stiffness(x), lambda: (system.force(x), memory["stiffness"])
         )
-        bounds = self._bounds(system, velocity, change, stiffness)
+        velocity = system.velocity_under(force)
+
+        def from_product() -> Array:
+            change, largest_pair = system.force_change(x, velocity)
+            return jnp.maximum(change, PAIR_WEIGHT * largest_pair)
+
+        def from_last_step() -> Array:
+            return max_norm(force - memory["force"]) / jnp.where(last > 0, last, jnp.inf)
+
+        # The change of force over the last step gives A·F for free, unless an event came between.
+        change = lax.cond(fresh, from_product, from_last_step)
+        bounds = self._bounds(system, max_norm(velocity), change, stiffness)
         allowed, least = bounds.min(0), -system.domain.largest(-smallest(bounds))
         short = Size(_round_down(least.min()), jnp.argmin(least).astype(jnp.int32))
         size = _cheapest(system, allowed, short, limit)
@@ -75,10 +86,12 @@ class Multirate(Adaptive):
 
         def two_levels() -> Step:
             rows, needed = select_rows(system, fast, capacity)
-            cells = FastSet(system, rows, x, velocity, with_stiffness=True)
+            cells = FastSet(system, rows, x, velocity, self._margin, with_stiffness=True)
             # The pairs that are held take the long step, so they must be stable at its size.
             held = jnp.where(cells.system.free, take(stiffness, rows), 0) - cells.stiffness
             stable = _round_down(2 / jnp.abs(jnp.maximum(system.domain.max(held), 0)))
+            # Only a new stiffness may shorten the step, since an old one may be a daughter's.
+            stable = jnp.where(renewed, stable, jnp.maximum(stable, domain.max(last)))
             long = size.at_most(jnp.maximum(stable, short.dt), Bound.STABILITY)
             longest = _round_down(least[Bound.STABILITY])
             done = self._substeps(cells, long.dt, short.dt, longest, trace)
@@ -98,9 +111,12 @@ class Multirate(Adaptive):
             )
 
         step = lax.cond(system.domain.any(fast), two_levels, one_level)
-        return step._replace(memory={"force": force, "dt": jnp.full_like(change, step.size.dt)})
+        wear = jnp.maximum(max_norm(step.position - x) / (STIFFNESS_MOVE * diameter), 1 / STIFFNESS_STEPS)
+        wear = jnp.where(system.free, wear + jnp.where(renewed, 0, memory["wear"]), 0)
+        dt = jnp.where(system.present, step.size.dt, 0)
+        return step._replace(memory={"force": force, "dt": dt, "stiffness": stiffness, "wear": wear})
 
-    def _bounds(self, system: System, velocity: Array, change: Array, stiffness: Array) -> Array:
+    def _bounds(self, system: System, speed: Array, change: Array, stiffness: Array) -> Array:
         """The longest step of each cell, by accuracy, stability and distance moved."""
         # With the most mobile cell's drag, so that a heavy or fixed cell is fast with its partner.
         acceleration = change * system.domain.max(system.mobility)
@@ -108,7 +124,7 @@ class Multirate(Adaptive):
             [
                 jnp.sqrt(2 * self.tol * system.diameter / acceleration),
                 DAMPED / stiffness,
-                MAX_MOVE * system.diameter / max_norm(velocity),
+                MAX_MOVE * system.diameter / speed,
             ]
         )
 
@@ -162,7 +178,7 @@ class Multirate(Adaptive):
         def two_levels(
             system: System, x: Array, velocity: Array, end: Array
         ) -> tuple[Array, Array]:
-            cells = FastSet(system, trace["rows"], x, velocity)
+            cells = FastSet(system, trace["rows"], x, velocity, self._margin)
 
             @jax.checkpoint
             def substep(y: Array, h: Array) -> tuple[Array, Array]:

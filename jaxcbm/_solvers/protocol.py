@@ -73,6 +73,7 @@ class Solver(eqx.Module):
     """`_step` decides and moves. `_replay` only moves, as decided, and is differentiable."""
 
     _leaves_start = False  # whether `Step.excursion` is given
+    _margin = 0.0  # in diameters: how far beyond its range each cell must be in the table
 
     @abc.abstractmethod
     def _step(
