@@ -50,6 +50,13 @@ def is_float(value: Any) -> bool:
     return jnp.issubdtype(value.dtype, jnp.floating)
 
 
+def is_real(leaf: Any) -> bool:
+    """Whether any leaf of a user's pytree is a floating-point number or array."""
+    return isinstance(leaf, float) or (
+        isinstance(leaf, np.ndarray | np.generic | Array) and is_float(leaf)
+    )
+
+
 def take(tree: T, index: Array) -> T:
     """Cells by index. An index past the end reads the last cell."""
     return jax.tree.map(lambda a: jnp.take(a, index, axis=-1, mode="clip"), tree)
@@ -130,4 +137,6 @@ def kept_apart(condition: Array, function: Callable[[], T]) -> T:
     """The result, or zeros. XLA cannot fuse across a conditional, as it does across a barrier."""
     traced = jax.jit(function)  # so that it is traced once
     shapes = traced.eval_shape()
-    return lax.cond(condition, traced, lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes))
+    return lax.cond(
+        condition, traced, lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    )

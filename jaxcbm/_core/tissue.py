@@ -63,7 +63,7 @@ def pick(tissue: Tissue, index: np.ndarray) -> Tissue:
     def column(a: Any) -> Any:
         if a.shape[-1] == 0:
             return np.ones(a.shape[:-1] + index.shape, a.dtype)
-        return namespace(a).take(a, np.maximum(index, 0), axis=-1)
+        return namespace(a).asarray(a).take(np.maximum(index, 0), axis=-1)
 
     picked = jax.tree.map(column, tissue)
     return replace(picked, alive=picked.alive & (index >= 0))

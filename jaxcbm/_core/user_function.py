@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from .arrays import is_real
 from .by_type import Types, is_keyed, resolve
 
 
@@ -69,7 +70,7 @@ def bind_function(
     """Traces `function(params, *examples)`; also returns the shapes of its outputs."""
     leaves, structure = jax.tree.flatten(params, is_keyed)
     keyed = [i for i, leaf in enumerate(leaves) if is_keyed(leaf)]
-    numbers = [i for i, leaf in enumerate(leaves) if eqx.is_inexact_array_like(leaf)]
+    numbers = [i for i, leaf in enumerate(leaves) if is_real(leaf)]
     shared, by_type = resolve(
         [[leaves[i] for i in part] for part in (numbers, keyed)], types, dtype
     )

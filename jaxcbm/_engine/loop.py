@@ -85,7 +85,10 @@ def advance(
         row = jnp.where(state.stepped, log.count, len(log.rows))
         return (
             state,
-            Log(log.rows.at[row].set(state.log, mode="drop"), log.count + state.stepped),
+            Log(
+                log.rows.at[row].set(state.log, mode="drop"),
+                log.count + state.stepped.astype(jnp.int32),
+            ),
             tape,
         )
 

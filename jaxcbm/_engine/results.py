@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import is_float, namespace, on_device, take, unchecked
+from .._core.arrays import arange, is_float, namespace, on_device, take, unchecked
 from .._core.capacity import Capacity
 from .._core.cells import Cells
 from .._core.checks import concrete
@@ -125,7 +125,7 @@ def traced_solution(
     lineage, births, deaths = _traced_lineage(
         problem, outcome.ledger, first.slots + outcome.ledger.ids.size if most is None else most
     )
-    rows = jnp.where((jnp.arange(len(log.rows)) < log.count)[:, None], log.rows, jnp.nan)
+    rows = jnp.where((arange(len(log.rows)) < log.count)[:, None], log.rows, jnp.nan)
     stats = _stats(log.count, totals, births, deaths)
     return Solution(
         final, t, tuple(cells), saved, _steps(rows), stats, lineage, status, problem.capacity
@@ -133,7 +133,7 @@ def traced_solution(
 
 
 def _traced_lineage(problem: Problem, ledger: Ledger, size: int) -> tuple[Lineage, Any, Any]:
-    used = jnp.arange(ledger.ids.shape[1])[None] < ledger.size[:, None]
+    used = arange(ledger.ids.shape[1])[None] < ledger.size[:, None]
     born, died = used & (ledger.parents != DEATH), used & (ledger.parents == DEATH)
 
     def column(default: Any, mask: Any, values: Any) -> Any:
@@ -143,7 +143,7 @@ def _traced_lineage(problem: Problem, ledger: Ledger, size: int) -> tuple[Lineag
             .set(values, mode="drop")
         )
 
-    ids = jnp.arange(size, dtype=jnp.int32)
+    ids = arange(size)
     exists = ids < ledger.next_id[0]
     birth = jnp.where(exists, column(problem.t_start, born, ledger.times), jnp.nan)
     lineage = Lineage(

@@ -117,14 +117,14 @@ def check_periods(forces: Forces, tissue: Tissue) -> None:
 def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tissue, Any]:
     """The problem, still without a capacity; the cells, still unpadded; and the frames' times."""
     tissue, types = prepare_cells(model, cells)
-    dtype = tissue.position.dtype
+    dtype, domain = tissue.position.dtype, _domain(options.devices, model, tissue)
     solver = Multirate() if options.solver is None else options.solver
     if not isinstance(solver, Solver):
         raise TypeError(f"the solver must be one such as cbm.SRFE(tol=0.005), got {solver!r}")
     times = _frame_times(options, dtype)
     events, tissue = _bind_events(model, tissue, types, options)
     changes = frozenset().union(*(event._changes() for event in events))
-    forces = prepare_forces(model, tissue, types, changes, options.devices)
+    forces = prepare_forces(model, tissue, types, changes, domain.devices)
     check_periods(forces, tissue)
     _check_core(forces, events, len(tissue.position))
     _check_resolution(forces, tissue)
@@ -153,7 +153,7 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
             NO_LIMIT if options.until_cells is None else options.until_cells, np.int32
         ),
         step_times=step_times,
-        domain=_domain(options.devices, model, tissue),
+        domain=domain,
         capacity=Capacity(),
         type_count=types.count,
         scored=options.scored,

@@ -41,7 +41,9 @@ def first_capacity(
     cells = ladder(expected if devices == 1 else 1.1 * expected / devices + 2 * halo)
     if given.cells * devices >= max(n, 1):
         cells = given.cells if given.cells <= CPU_BLOCK else multiple(given.cells, CPU_BLOCK)
-    neighbors = given.neighbors or neighbor_slots(problem.forces, tissue, cells, _divides(problem) or expected > 1.01 * n + 64)
+    neighbors = given.neighbors or neighbor_slots(
+        problem.forces, tissue, cells, _divides(problem) or expected > 1.01 * n + 64
+    )
     derived = _derived(problem, cells, can_grow)
     return Capacity(
         cells=cells,

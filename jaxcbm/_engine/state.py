@@ -137,7 +137,9 @@ def state_of(problem: Problem, core: Core, xp: Any = jnp) -> State:
     size = Size(xp.zeros((), x.dtype), xp.zeros((), np.int32))
     return State(
         core=core,
-        neighborhood=empty_neighborhood(x, capacity, problem.domain, problem.forces.on_cpu, xp, problem.patchable),
+        neighborhood=empty_neighborhood(
+            x, capacity, problem.domain, problem.forces.on_cpu, xp, problem.patchable
+        ),
         dense=Dense(before, size, problem.solver._empty_trace(x, capacity, xp)),
         status=xp.full((), Status.RUNNING, np.int32),
         needs=xp.zeros(len(GROWING), np.int32),

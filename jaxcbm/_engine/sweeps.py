@@ -158,14 +158,14 @@ def pull_back(
             return (
                 state,
                 in_place_if(pushed, lambda s: store(s, top + 1, state), stack),
-                top + pushed,
+                jnp.where(pushed, top + 1, top),
             )
 
         top = jnp.maximum(now.top, 0)
         state, stack, top = lax.while_loop(
             lambda c: c[0].iteration < target, climb, (load(stack, top), stack, top)
         )
-        return state, stack, top - (stack.iteration[top] == target)
+        return state, stack, jnp.where(stack.iteration[top] == target, top - 1, top)
 
     def add_frames(now: _Reverse) -> tuple[Any, Any, Array]:
         def add(carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:

@@ -200,9 +200,12 @@ class Schedule(Event):
 
         missed = ~found[0]
         status = jnp.where(fits, Status.RUNNING, Status.OVERFLOW)
-        done, attempts = count(ready), jnp.where(ready[0], 0, progress[1] + missed)
+        done, attempts = (
+            count(ready),
+            jnp.where(ready[0], 0, progress[1] + missed.astype(jnp.int32)),
+        )
         if self.cells is None:
-            done += nobody  # a population that died out has no cell to divide
+            done += nobody.astype(jnp.int32)  # a population that died out has no cell to divide
         else:
             status = jnp.where(missed, Status.UNKNOWN_CELL, status)
         return tissue, ledger, jnp.stack([progress[0] + done, attempts]), status, needs

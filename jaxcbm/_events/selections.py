@@ -83,7 +83,11 @@ class _Pinning(Event):
             raise ValueError(f"unknown cell id {self.cells.max()}: there are {setting.cells} cells")
 
         def change(cell: Cell, _: Any) -> dict[str, Array]:
-            chosen = jnp.array(True) if self.cells is None else jnp.any(cell.id == self.cells)
+            chosen = (
+                jnp.array(True)
+                if self.cells is None
+                else jnp.any(cell.id == self.cells.astype(np.int32))
+            )
             if self.where is not None:
                 chosen &= _verdict(self.where, cell)
             return {"fixed": jnp.where(chosen, self._fixes, cell.fixed)}

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from .._core.arrays import is_real
 from .._core.errors import SimulationError
 
 
@@ -27,7 +28,7 @@ class Objective:
             params,
             is_leaf=lambda v: isinstance(v, eqx.Module),
         )
-        numbers, self._rest = eqx.partition(params, eqx.is_inexact_array_like)
+        numbers, self._rest = eqx.partition(params, is_real)
         start, self._unravel = ravel_pytree(
             jax.tree.map(lambda v: jnp.asarray(np.asarray(v)), numbers)
         )
@@ -64,14 +65,14 @@ class Objective:
             np.where(above, start - self._low, 1) / np.where(below, self._high - start, 1)
         )
         self.start = np.where(above | below, logarithm, start / self._scale)
+        self.values = jax.jit(self._values)
 
-    def values(self, u: Any) -> Array:
+    def _values(self, u: Any) -> Array:
         above, below = np.isfinite(self._low), np.isfinite(self._high)
         low, high, scale = (
             np.nan_to_num(v, posinf=0, neginf=0).astype(self.dtype)
             for v in (self._low, self._high, self._scale)
         )
-        u = jnp.asarray(u, self.dtype)
         gap = jnp.exp(jnp.where(above ^ below, jnp.where(above, u, -u), 0))
         one_sided = jnp.where(above, low + gap, high - gap)
         return jnp.where(
@@ -81,7 +82,7 @@ class Objective:
         )
 
     def params(self, u: Any) -> Any:
-        return eqx.combine(self._unravel(self.values(u)), self._rest)
+        return eqx.combine(self._unravel(self.values(jnp.asarray(u, self.dtype))), self._rest)
 
     def like_params(self, values: np.ndarray) -> Any:
         return self._unravel(jnp.asarray(values, self.dtype))

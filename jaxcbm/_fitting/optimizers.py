@@ -29,7 +29,7 @@ def lbfgs(objective: Objective, tol: float) -> Iterates:
     yield now.u, now.loss
     size = np.abs(now.gradient).max()
     if size == 0:
-        return "flat" if now.loss else "converged"
+        return _without_slope(objective, now)
     state, fresh = transform.init(jnp.asarray(now.u, objective.dtype)), True
     while True:
         # Scaled, so that the loss's unit does not matter.
@@ -41,7 +41,7 @@ def lbfgs(objective: Objective, tol: float) -> Iterates:
         step = -np.asarray(direction, float)
         curved = not fresh and step @ now.gradient < 0
         if not now.gradient.any():
-            return "flat" if now.loss else "converged"
+            return _without_slope(objective, now)
         if not curved:
             step = -0.2 * now.gradient / np.abs(now.gradient).max()
         wanted = np.abs(step).max()
@@ -135,8 +135,8 @@ def with_optax(objective: Objective, tol: float, optimizer: Any) -> Iterates:
     first = np.abs(now.gradient).max()
     while True:
         yield now.u, now.loss
-        if first == 0 and now.loss:
-            return "flat"
+        if first == 0:
+            return _without_slope(objective, now)
         gradient, u, loss = (
             jnp.asarray(v, objective.dtype) for v in (now.gradient, now.u, now.loss)
         )
@@ -155,6 +155,12 @@ def with_optax(objective: Objective, tol: float, optimizer: Any) -> Iterates:
         if found is None:
             return "stalled"
         now = found
+
+
+def _without_slope(objective: Objective, now: Point) -> str:
+    """Tells an exact minimum from a plateau."""
+    around = [tried(objective.point, now.u + way * ROUGH) for way in (-1, 1)]
+    return "converged" if all(p is not None and p.loss > now.loss for p in around) else "flat"
 
 
 def _first_point(objective: Objective) -> Point:

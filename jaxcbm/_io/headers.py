@@ -147,4 +147,6 @@ def _known_layout(values: np.ndarray, first: int) -> Columns | None:
         meanings = ["x", "y", "z", "frame", "track"]
     else:
         return None
-    return Columns({meaning: first + k for k, meaning in enumerate(meanings)}, width == 4, width == 5)
+    return Columns(
+        {meaning: first + k for k, meaning in enumerate(meanings)}, width == 4, width == 5
+    )

@@ -130,7 +130,10 @@ def read_tracks(
     positions[row_frame, row_track] = points
     # Files may overlap, so the same spot twice is no conflict.
     for row in np.flatnonzero((positions[row_frame, row_track] != points).any(1))[:1]:
-        raise table.fail(row, f"has track {ids[row_track[row]]} in two places in one frame. Give each branch of a dividing track its own id")
+        raise table.fail(
+            row,
+            f"has track {ids[row_track[row]]} in two places in one frame. Give each branch of a dividing track its own id",
+        )
     order = np.argsort(np.isnan(positions[0, :, 0]), kind="stable")
     rows = np.flatnonzero(row_frame == 0)
     rows = rows[np.unique(row_track[rows], return_index=True)[1]]

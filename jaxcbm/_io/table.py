@@ -59,7 +59,11 @@ def read_table(
     except TableError as error:
         raise TableError(f"{name}: {error}") from None
     table = Table(name, lines, values, layout.pads_z)
-    if layout.ends_in_zeros and len(lines) > 1 and not any(float(c[-1] or 1) if n in TEXT else c[-1] for n, c in values.items()):
+    if (
+        layout.ends_in_zeros
+        and len(lines) > 1
+        and not any(float(c[-1] or 1) if n in TEXT else c[-1] for n, c in values.items())
+    ):
         return table.select(lines != lines[-1])
     return table
 

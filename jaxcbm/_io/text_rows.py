@@ -96,6 +96,8 @@ def _delimiter(lines: list[str]) -> str:
     """The first candidate that cuts most lines into numbers."""
     if lines and re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
         return lines[0].strip('"')[4]
+    if not any(re.search(r"\d", line) for line in lines):
+        return next((mark for mark in ";\t|," if mark in "".join(lines)), " ")
     lines = [line.split("#")[0] for line in lines if re.search(r"\d", line)][-SAMPLE // 2 :]
 
     def splits(delimiter: str, fits: Any) -> bool:

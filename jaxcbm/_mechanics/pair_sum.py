@@ -122,7 +122,11 @@ def _sweep(
     def next_tile(carry: Any) -> Any:
         b, layer, results = carry
         last = layer + 1 >= table.layers[b]
-        return b + last, jnp.where(last, 0, layer + 1), add_tile(b, layer, *results)
+        return (
+            jnp.where(last, b + 1, b),
+            jnp.where(last, 0, layer + 1),
+            add_tile(b, layer, *results),
+        )
 
     blocks = blocks_in_use(table.layers > 0)
     return lax.while_loop(lambda c: c[0] < blocks, next_tile, (jnp.int32(0), jnp.int32(0), start))[

@@ -138,7 +138,11 @@ class System(eqx.Module):
 
         return replace(
             self,
-            graph=Graph(restrict(graph.table, rows, block, None if margin is None else in_range), halo, graph.mode),
+            graph=Graph(
+                restrict(graph.table, rows, block, None if margin is None else in_range),
+                halo,
+                graph.mode,
+            ),
             radius=radius,
             type=types,
             present=rows < slots,

@@ -46,7 +46,9 @@ def sort_into_bins(position: Array, present: Array, reach: Array, periods: Perio
     start, n = jnp.cumsum(filled, dtype=jnp.int32)[:size], count(present)
     start = jnp.concatenate([start, start[: 2 * SLICES + 2] + n])
     periodic = any(wrap is not None for wrap in wraps)
-    return Grid(order, n, take(bins, order) if periodic else bins[:0], key, start, wraps, reach, width)
+    return Grid(
+        order, n, take(bins, order) if periodic else bins[:0], key, start, wraps, reach, width
+    )
 
 
 def empty_grid(position: Any, xp: Any) -> Grid:
@@ -54,7 +56,16 @@ def empty_grid(position: Any, xp: Any) -> Grid:
     (d, slots), whole = position.shape, np.int32
     start = xp.zeros(_table_size(slots) + 2 * SLICES + 2, whole)
     order, key, reach, width = (*xp.zeros((2, slots), whole), *xp.zeros(2, position.dtype))
-    return Grid(order, xp.zeros((), whole), xp.zeros((0, slots), whole), key, start, (None,) * d, reach, width)
+    return Grid(
+        order,
+        xp.zeros((), whole),
+        xp.zeros((0, slots), whole),
+        key,
+        start,
+        (None,) * d,
+        reach,
+        width,
+    )
 
 
 def keys_of(grid: Grid, position: Array) -> tuple[Array, Array]:
@@ -115,7 +126,9 @@ def _width(position: Array, present: Array, reach: Array) -> Array:
     return reach * (1 + 4 * float(jnp.finfo(position.dtype).eps) * extent)
 
 
-def _bins(position: Array, width: Array, periods: Periods) -> tuple[Array, tuple[Array | None, ...]]:
+def _bins(
+    position: Array, width: Array, periods: Periods
+) -> tuple[Array, tuple[Array | None, ...]]:
     limit = _limit(position.dtype)
     free_space = all(period is None for period in periods)
     bins, wraps = [], []

@@ -7,6 +7,7 @@ in range for as long as no cell has moved or grown by more than its leash since 
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -42,7 +43,12 @@ class Neighborhood(eqx.Module):
 
 
 def empty_neighborhood(
-    position: Any, capacity: Capacity, domain: Domain, on_cpu: bool, xp: Any, patchable: bool = False
+    position: Any,
+    capacity: Capacity,
+    domain: Domain,
+    on_cpu: bool,
+    xp: Any,
+    patchable: bool = False,
 ) -> Neighborhood:
     slots = capacity.cells
 
@@ -64,6 +70,7 @@ def empty_neighborhood(
     )
 
 
+@jax.named_scope("rebuild")
 def rebuild(
     old: Neighborhood,
     tissue: Tissue,
@@ -97,16 +104,25 @@ def rebuild(
         halo = slabs.renumber(halo, inverse(grid.order, tissue.slots), tissue.slots)
     valid = jnp.array([size <= getattr(capacity, name) for name, size in needs.items()]).all()
     patches = old.patches and no_patches(grid, tissue.slots)
-    return Neighborhood(table, position, span, valid, old.step, patches, grid.order, migration, halo), tissue, needs
+    return (
+        Neighborhood(table, position, span, valid, old.step, patches, grid.order, migration, halo),
+        tissue,
+        needs,
+    )
 
 
 def mend(built: Neighborhood, tissue: Tissue, span: Array, moved: Array, most: int) -> Neighborhood:
     """Patches a table round the `moved` cells if they are few, and else marks it invalid."""
 
     def patched(built: Neighborhood) -> Neighborhood:
-        anchor, spans = jnp.where(moved[None], tissue.position, built.anchor), jnp.where(moved, span, built.span)
+        anchor, spans = (
+            jnp.where(moved[None], tissue.position, built.anchor),
+            jnp.where(moved, span, built.span),
+        )
         assert built.patches is not None
-        table, patches, complete = patch(built.table, built.patches, anchor, spans, tissue.alive, moved)
+        table, patches, complete = patch(
+            built.table, built.patches, anchor, spans, tissue.alive, moved
+        )
         valid = complete & (largest(table.count) <= most)
         return replace(built, table=table, anchor=anchor, span=spans, valid=valid, patches=patches)
 

@@ -41,7 +41,9 @@ def patch(
     grid, slots, periods = patches.grid, len(alive), (None,) * len(anchor)
     movers = compact(moved, MOVED)
     # A cell that was loose before must not be listed twice.
-    listed = jnp.concatenate([patches.loose_slots, jnp.where(take(patches.loose, movers), slots, movers)])
+    listed = jnp.concatenate(
+        [patches.loose_slots, jnp.where(take(patches.loose, movers), slots, movers)]
+    )
     patches = Patches(grid, patches.loose | moved, jnp.sort(jnp.minimum(listed, slots))[:LOOSE])
 
     points = search_points(grid, anchor, span, periods)
@@ -61,20 +63,42 @@ def patch(
         for values, loose in zip(hidden, among(patches.loose_slots), strict=True)
     ]
     low, length = runs_around(grid, *keys_of(grid, take(anchor, rows)))
-    further = jnp.broadcast_to(first_loose + WORD * arange(LOOSE // WORD)[None], (ROWS, LOOSE // WORD))
+    further = jnp.broadcast_to(
+        first_loose + WORD * arange(LOOSE // WORD)[None], (ROWS, LOOSE // WORD)
+    )
     low = jnp.concatenate([low, further], 1)
     length = jnp.concatenate([length, jnp.full_like(further, WORD)], 1)
     length = jnp.where(rows[:, None] < slots, length, 0)
 
     def cell_of(place: Array) -> Array:
         in_order = jnp.where(place >= grid.present, place - grid.present, place)
-        return jnp.where(place >= first_loose, take(patches.loose_slots, place - first_loose), in_order)
+        return jnp.where(
+            place >= first_loose, take(patches.loose_slots, place - first_loose), in_order
+        )
 
-    own_place = first_loose + jnp.searchsorted(patches.loose_slots, rows, method="compare_all").astype(jnp.int32)
-    places = [jnp.where(take(patches.loose, rows), own_place, alias) for alias in (rows, rows + grid.present)]
+    own_place = first_loose + jnp.searchsorted(
+        patches.loose_slots, rows, method="compare_all"
+    ).astype(jnp.int32)
+    places = [
+        jnp.where(take(patches.loose, rows), own_place, alias)
+        for alias in (rows, rows + grid.present)
+    ]
     depth, itself = len(table.slots), jnp.minimum(rows, slots - 1)
-    blank = jnp.broadcast_to(itself.astype(jnp.uint32)[None, :, None], (depth, ROWS, table.slots.shape[2]))
-    filled, found = fill_rows(blank, jnp.int32(0), candidates, take(points, rows), low, length, itself, places, cell_of, periods)
+    blank = jnp.broadcast_to(
+        itself.astype(jnp.uint32)[None, :, None], (depth, ROWS, table.slots.shape[2])
+    )
+    filled, found = fill_rows(
+        blank,
+        jnp.int32(0),
+        candidates,
+        take(points, rows),
+        low,
+        length,
+        itself,
+        places,
+        cell_of,
+        periods,
+    )
 
     counts = put(table.count, rows, found)
     layers = jnp.maximum(table.layers, layers_for(counts, table.block, depth))

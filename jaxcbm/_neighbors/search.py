@@ -45,7 +45,9 @@ def fill_table(
         low, length = runs_around(grid, key, bins.T)
         length, rows = jnp.where(wanted[:, None], length, 0), first + arange(block)
         places = [rows, rows + grid.present]
-        slots, found = fill_rows(carry[0], first, candidates, own, low, length, rows, places, cell_of, periods)
+        slots, found = fill_rows(
+            carry[0], first, candidates, own, low, length, rows, places, cell_of, periods
+        )
         return slots, set_rows(carry[1], first, found)
 
     blocks = blocks_in_use(any_of(owned.reshape(-1, block)))

@@ -87,7 +87,9 @@ def loop(stop: Array | int, body: Callable[[Array, T], T], value: T) -> T:
     return lax.fori_loop(jnp.int32(0), stop, body, value)
 
 
-def restrict(table: Table, rows: Array, block: int, keep: Callable[[Array, Array], Array] | None) -> Table:
+def restrict(
+    table: Table, rows: Array, block: int, keep: Callable[[Array, Array], Array] | None
+) -> Table:
     """The pairs with both cells in `rows`, renumbered, of which `keep(cells, others)` holds."""
     size, (depth, total, _) = len(rows), table.slots.shape
     place = inverse(rows, total).astype(jnp.uint32)

@@ -15,7 +15,13 @@ class FastSet:
     """The pairs among `rows` follow the sub-steps. All other forces keep their first value."""
 
     def __init__(
-        self, system: System, rows: Array, x: Array, velocity: Array, margin: float | None = None, with_stiffness: bool = False
+        self,
+        system: System,
+        rows: Array,
+        x: Array,
+        velocity: Array,
+        margin: float | None = None,
+        with_stiffness: bool = False,
     ) -> None:
         self.start = take(x, rows)
         self.system = system.restrict(rows, self.start, margin)

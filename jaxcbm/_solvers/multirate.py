@@ -18,6 +18,7 @@ SUBSTEPS = 16
 DAMPED = 1.8  # dt·|λ| up to here shrinks every mode, and with it the error of a gradient
 STIFFNESS_STEPS, STIFFNESS_MOVE = 4, 0.1  # it is renewed after so many steps, or a move so long
 PAIR_WEIGHT = 2  # a held pair errs at both ends, and stiffens as its cells close in
+CALM = 1.1  # how much longer than the last step accuracy must allow, to do without A·F
 RUNGS = 8  # step sizes per doubling: see `_round_down`
 RATIOS = 2 ** (np.arange(19) / 4)  # the candidates for the long step, over the short one
 FAST_SHARE, FAST_MINIMUM = 1 / 8, 64  # the largest fast set
@@ -45,7 +46,12 @@ class Multirate(Adaptive):
     _margin = 0.02
 
     def _empty_memory(self, x: Any) -> PerCell:
-        return {"force": jnp.zeros_like(x), "dt": jnp.zeros_like(x[0]), "stiffness": jnp.zeros_like(x[0]), "wear": jnp.zeros_like(x[0])}
+        return {
+            "force": jnp.zeros_like(x),
+            "dt": jnp.zeros_like(x[0]),
+            "stiffness": jnp.zeros_like(x[0]),
+            "wear": jnp.zeros_like(x[0]),
+        }
 
     def _empty_trace(self, x: Any, capacity: Capacity, xp: Any) -> dict[str, Array]:
         return empty_trace(x, SUBSTEPS, capacity, xp)
@@ -59,7 +65,9 @@ class Multirate(Adaptive):
         worn = domain.max(memory["wear"])
         renewed = fresh | (worn >= 1)
         force, stiffness = lax.cond(
-            renewed, lambda: system.force_and_stiffness(x), lambda: (system.force(x), memory["stiffness"])
+            renewed,
+            lambda: system.force_and_stiffness(x),
+            lambda: (system.force(x), memory["stiffness"]),
         )
         velocity = system.velocity_under(force)
 
@@ -67,21 +75,25 @@ class Multirate(Adaptive):
             change, largest_pair = system.force_change(x, velocity)
             return jnp.maximum(change, PAIR_WEIGHT * largest_pair)
 
-        def from_last_step() -> Array:
-            return max_norm(force - memory["force"]) / jnp.where(last > 0, last, jnp.inf)
-
-        # The change of force over the last step gives A·F for free, unless an event came between.
-        change = lax.cond(fresh, from_product, from_last_step)
-        bounds = self._bounds(system, max_norm(velocity), change, stiffness)
+        # The change of force over the last step gives A·F for free, but not pair by pair. That is
+        # enough while no cell needs sub-steps for accuracy, and no event came between.
+        recent = max_norm(force - memory["force"]) / jnp.where(last > 0, last, jnp.inf)
+        calm_step = domain.min(self._accurate_steps(system, recent))
+        exact = fresh | (calm_step < CALM * domain.max(last))
+        accurate = self._accurate_steps(system, lax.cond(exact, from_product, lambda: recent))
+        bounds = jnp.stack([accurate, DAMPED / stiffness, MAX_MOVE * diameter / max_norm(velocity)])
         allowed, least = bounds.min(0), -system.domain.largest(-smallest(bounds))
         short = Size(_round_down(least.min()), jnp.argmin(least).astype(jnp.int32))
-        size = _cheapest(system, allowed, short, limit)
+        longest = _round_down(jnp.where(exact, jnp.inf, calm_step))
+        size = _cheapest(
+            system, allowed, short, lambda s: limit(s.at_most(longest, Bound.ACCURACY))
+        )
         fast = allowed < size.dt
         trace = self._empty_trace(x, capacity, jnp)
 
         def one_level() -> Step:
             zero = jnp.zeros((), x.dtype)
-            work = Work(zero + 1, zero + fresh, zero, zero, zero)
+            work = Work(zero + 1, exact.astype(x.dtype), zero, zero, zero)
             return Step(x + size.dt * velocity, size, work, trace, fast=jnp.int32(0))
 
         def two_levels() -> Step:
@@ -104,29 +116,30 @@ class Multirate(Adaptive):
                 put(x + long.dt * velocity, rows, done.position),
                 long,
                 Work(
-                    1 + substeps * share, 0 * share + fresh, 0 * share, len(x) * members, substeps
+                    1 + substeps * share,
+                    exact.astype(x.dtype),
+                    0 * share,
+                    len(x) * members,
+                    substeps,
                 ),
                 {"rows": rows, "sizes": done.sizes, "moves": done.moves},
                 fast=needed,
             )
 
         step = lax.cond(system.domain.any(fast), two_levels, one_level)
-        wear = jnp.maximum(max_norm(step.position - x) / (STIFFNESS_MOVE * diameter), 1 / STIFFNESS_STEPS)
+        wear = jnp.maximum(
+            max_norm(step.position - x) / (STIFFNESS_MOVE * diameter), 1 / STIFFNESS_STEPS
+        )
         wear = jnp.where(system.free, wear + jnp.where(renewed, 0, memory["wear"]), 0)
         dt = jnp.where(system.present, step.size.dt, 0)
-        return step._replace(memory={"force": force, "dt": dt, "stiffness": stiffness, "wear": wear})
+        return step._replace(
+            memory={"force": force, "dt": dt, "stiffness": stiffness, "wear": wear}
+        )
 
-    def _bounds(self, system: System, speed: Array, change: Array, stiffness: Array) -> Array:
-        """The longest step of each cell, by accuracy, stability and distance moved."""
+    def _accurate_steps(self, system: System, change: Array) -> Array:
         # With the most mobile cell's drag, so that a heavy or fixed cell is fast with its partner.
         acceleration = change * system.domain.max(system.mobility)
-        return jnp.stack(
-            [
-                jnp.sqrt(2 * self.tol * system.diameter / acceleration),
-                DAMPED / stiffness,
-                MAX_MOVE * system.diameter / speed,
-            ]
-        )
+        return jnp.sqrt(2 * self.tol * system.diameter / acceleration)
 
     def _substeps(
         self, cells: FastSet, dt: Array, first: Array, longest: Array, empty: dict[str, Array]

@@ -1,0 +1,1 @@
+"""Other simulators on our workloads. Install them with the `peers` extra."""

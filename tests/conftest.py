@@ -1,0 +1,44 @@
+import os
+import tempfile
+
+import jaxlib.version
+import pytest
+from hypothesis import settings
+
+# Compiling is most of the suite's time. The environment carries this to subprocesses and notebooks.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+if jaxlib.version.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="jaxcbm-tests-"))
+os.environ |= {"MPLBACKEND": "Agg", "JAX_PLATFORMS": "cpu"}
+
+import jax  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+settings.register_profile("quick", max_examples=15, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def optimized():
+    """For the few tests that run longer than they compile."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def compilations():
+    """The names of what has been lowered for compilation so far in the test."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,143 @@
+import csv
+from xml.etree import ElementTree
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from known import ROOT
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+
+import jaxcbm as cbm
+
+NAMES = ["a,b", '<x & "y">', "=1+2", "7", "it's é"]
+CELLS = cbm.Cells(
+    cbm.lattices.ball(5),
+    np.linspace(0.4, 0.6, 5),
+    NAMES,
+    [True] + [False] * 4,
+    state={"v": np.ones((5, 2))},
+)
+
+
+@pytest.fixture
+def run():
+    yield cbm.load(ROOT / "tests/data/run_v1")
+    plt.close("all")
+
+
+def test_vtk_reads_the_paraview_series(tmp_path, run):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOXML import vtkXMLPolyDataReader
+
+    for source, times, last in ((run, [0, 1, 1.5], run.final), (CELLS, [0], CELLS)):
+        entries = list(
+            ElementTree.parse(cbm.export.paraview(source, tmp_path / "a&b")).iter("DataSet")
+        )
+        assert [float(entry.get("timestep")) for entry in entries] == times
+        reader = vtkXMLPolyDataReader()
+        reader.SetFileName(str(tmp_path / entries[-1].get("file")))
+        reader.Update()
+        data = reader.GetOutput()
+        assert_array_equal(
+            vtk_to_numpy(data.GetPoints().GetData())[:, : last.dimension], last.positions
+        )
+        assert_array_equal(vtk_to_numpy(data.GetPointData().GetArray("radius")), last.radius)
+        names = data.GetPointData().GetAbstractArray("type_name")
+        assert [names.GetValue(k) for k in range(data.GetNumberOfVerts())] == [
+            last.type_names[t] for t in last.type
+        ]
+
+
+def test_csv_keeps_awkward_names_as_text_and_reads_back(tmp_path):
+    cbm.export.csv(CELLS, tmp_path / "cells.csv")
+    with pytest.warns(cbm.SimulationWarning, match="PhysiCell does not undo"):
+        cbm.export.physicell(CELLS, tmp_path / "physicell.csv")
+    for name in ("physicell.csv", "cells.csv"):
+        with open(tmp_path / name, encoding="utf-8") as file:
+            assert [row["type"] for row in csv.DictReader(file)][2:4] == ["'=1+2", "'7"]
+        back = cbm.read_cells(tmp_path / name, dimension=3)
+        assert list(back.type_names) == NAMES
+        assert_array_equal(back.positions, CELLS.positions)
+        assert_allclose(back.radius, CELLS.radius)
+    assert_array_equal(back.fixed, CELLS.fixed)
+    assert cbm.export.table(CELLS)["type"].tolist() == NAMES
+
+
+def test_physicells_two_layouts(tmp_path):
+    for kind, text in (
+        (3, "10.0,20.0,0.0,3\n"),
+        ("T cell", "x,y,z,type,volume\n10.0,20.0,0.0,T cell,523.59"),
+    ):
+        cbm.export.physicell(cbm.Cells([[1.0, 2.0]], type=kind), tmp_path / "cells.csv", scale=10.0)
+        assert (tmp_path / "cells.csv").read_text().startswith(text)
+
+
+def test_all_frames_as_a_table_and_as_tracks(tmp_path, run):
+    assert cbm.export.table(run).groupby("t").size().tolist() == [
+        7,
+        len(run.frames[1]),
+        len(run.final),
+    ]
+    cbm.export.csv(run, tmp_path / "frames.csv", frames=True)
+    tracks = cbm.read_tracks(tmp_path / "frames.csv")
+    assert tracks.ts.tolist() == [0, 1, 1.5]
+    assert_array_equal(tracks.positions[-1, np.asarray(run.final.ids)], run.final.positions)
+
+
+def test_newick():
+    lineage = cbm.Lineage(
+        np.arange(5),
+        np.array([-1, -1, 0, 0, 2]),
+        np.array([0, 0, 1, 2, 2.5]),
+        np.array([np.inf, 0.5, np.inf, np.inf, np.inf]),
+    )
+    final = cbm.Cells(np.zeros((5, 1)), type=["it's", "b", "b", "b", "b"])[[0, 2, 3, 4]]
+    solution = cbm.Solution(
+        final, 3.0, (), np.zeros(0), None, None, lineage, cbm.Status.SUCCESS, cbm.Capacity()
+    )
+    assert (
+        cbm.export.newick(solution)
+        == "(('0 it''s':1,'3 b':1):1,('2 b':0.5,'4 b':0.5):1.5):1;\n1:0.5;\n"
+    )
+
+
+def test_circles_are_to_scale(run):
+    ax = cbm.plot.cells(run)
+    assert_allclose(ax.collections[0].get_widths(), 2 * np.asarray(run.final.radius))
+    assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == ["a", "b"]
+    with pytest.raises(ValueError, match="Did you mean 'radius'"):
+        cbm.plot.cells(run, "radios")
+
+
+def test_the_cut_shows_the_core(run):
+    x = cbm.lattices.ball(600)
+    cells = cbm.Cells(x, type=(np.linalg.norm(x, axis=1) < 2).astype(int))
+
+    def orange_share(cut):
+        image = cbm.plot.cells(cells, cut=cut).images[0].get_array()
+        return np.mean(image[..., 0] > 1.5 * image[..., 2])
+
+    assert (
+        orange_share(None) < 0.001 and orange_share("corner") > 0.02 and orange_share("half") > 0.04
+    )
+
+
+def test_charts_animation_and_view(tmp_path, run):
+    assert_array_equal(cbm.plot.steps(run).lines[0].get_ydata(), run.steps.dt)
+    assert cbm.plot.growth(run).lines[0].get_ydata()[-1] == np.sum(~np.asarray(run.final["dead"]))
+    assert len(cbm.plot.lineage(run).collections[0].get_segments()) == len(run.lineage)
+    result = cbm.fit(lambda p: (p - 2) ** 2 + 1, 1.0)
+    assert_array_equal(cbm.plot.fit(result).lines[0].get_ydata(), result.history)
+    cbm.plot.animate(run, tmp_path / "run.gif")
+    with Image.open(tmp_path / "run.gif") as movie:
+        assert movie.n_frames == 3
+    figure = cbm.plot.view(run)
+    assert [step.label for step in figure.layout.sliders[0].steps] == ["0", "1", "1.5"]
+    assert sum(len(trace.x) for trace in figure.data) == len(run.final)
+
+
+def test_no_cells_can_be_drawn_and_reprs_are_short(run):
+    assert cbm.plot.cells(cbm.Cells(np.zeros((0, 3)))).get_title() == "0 cells"
+    assert repr(cbm.Cells(np.zeros((1200, 2)))) == "Cells(1,200 in 2D, radius 0.5)"
+    assert "success at t = 1.5" in repr(run) and len(repr(run)) < 300

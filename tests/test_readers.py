@@ -1,0 +1,212 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from known import CUBIC, shared
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcbm as cbm
+
+XYZ = np.array([[0.5, -1.25, 2.0], [1.5, -1.0, 2.25], [0.75, 0.0, 2.5]])
+NAMES = ["tumor cell", "T", "tumor cell"]
+
+
+def rows(template, points=XYZ):
+    return "".join(
+        template.format(x=x, y=y, z=z, k=k, n=k + 1, name=NAMES[k]) + "\n"
+        for k, (x, y, z) in enumerate(points)
+    )
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, name="cells.csv", reader=cbm.read_cells, **options):
+        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+        return reader(tmp_path / name, **options)
+
+    return read
+
+
+PLAIN = "x,y,z\n" + rows("{x},{y},{z}")
+TRACKMATE = "LABEL,ID,TRACK_ID,QUALITY,POSITION_X,POSITION_Y,POSITION_Z,POSITION_T,FRAME,RADIUS\n"
+TRACKMATE_EXTRA = "Label,Spot ID,Track ID,Quality,X,Y,Z,T,Frame,Radius\nLabel,Spot ID,Track ID,Quality,X,Y,Z,T,Frame,R\n,,,(quality),(µm),(µm),(µm),(sec),,(µm)\n"
+SPOTS = rows("ID{k},{k},{k},9.5,{x},{y},{z},0.0,0,0.5")
+LAYOUTS = {
+    "plain": PLAIN,
+    "no header": rows("{x},{y},{z}"),
+    "tabs": PLAIN.replace(",", "\t"),
+    "whitespace": "# x y z\n" + rows("  {x}   {y} {z:e}"),
+    "whitespace with units": "x (µm) y (µm) z (µm)\n" + rows("{x} {y} {z}"),
+    "byte-order mark": PLAIN.encode("utf-8-sig"),
+    "utf-16": PLAIN.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without a mark": PLAIN.encode("utf-16-le"),
+    "code page": ("X (µm),Y [µm],Z_um\n" + rows("{x},{y},{z}")).encode("cp1252"),
+    "old Mac": PLAIN.replace("\n", "\r"),
+    "decimal commas": PLAIN.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": "x,y,z\n" + rows('"{x}","{y}","{z}"').replace(".", ","),
+    "index and order": ",Z,x,Y\n" + rows("{k},{z},{x},{y}"),
+    "R's row names": '"x" "y" "z"\n' + rows('"{n}" {x} {y} {z}'),
+    "index without a header": rows("{n},{x},{y},{z}"),
+    "titles and empty rows": "Experiment 7,,\n,,\nExported 2024-01-02\n\nx,y,z\n"
+    + rows("{x},{y},{z}\n,,"),
+    "PhysiCell 1": rows("{x},{y},{z},1.0e+00 \r"),
+    "PhysiCell 2": "x,y,z,type,volume,cycle entry\n" + rows("{x},{y},{z},{name},skip"),
+    "TrackMate": TRACKMATE + TRACKMATE_EXTRA + SPOTS,
+    "old TrackMate": TRACKMATE + SPOTS,
+    "Imaris": "\nPosition\n=====\nPosition X,Position Y,Position Z,Unit,Category,Collection,Time,TrackID,ID,\n"
+    + rows("{x},{y},{z},um,Spot,Position,1,100000000{k},{k},"),
+    "napari": "index,axis-0,axis-1,axis-2\n" + rows("{k}.0,{z},{y},{x}"),
+    "regionprops": "label,centroid-0,centroid-1,centroid-2\n" + rows("{n},{z},{y},{x}"),
+    "Chaste": "# nodes\n3 3 0 1\n" + rows("{n} {x} {y} {z} 1 # boundary"),
+    "tracks with a closing row": rows("{x},{y},{z},1,100{k}") + "0,0,0,0,0\n",
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_layouts(read, layout):
+    assert_array_equal(read(LAYOUTS[layout]).positions, XYZ)
+
+
+@given(
+    points=st.lists(
+        st.tuples(*[st.floats(-1e4, 1e4).filter(lambda v: v % 1)] * 3), min_size=1, max_size=5
+    ),
+    style=st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", "."), (" ", ".")]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    order=st.permutations([0, 1, 2]),
+)
+@pytest.mark.filterwarnings("ignore:.*typically")
+def test_any_spelling_gives_the_same_numbers(tmp_path_factory, points, style, encoding, order):
+    lines = [
+        ["X", "Y", "Z"],
+        *([repr(v).replace(".", style[1]) for v in point] for point in points),
+    ]
+    path = tmp_path_factory.mktemp("table") / "cells.txt"
+    path.write_text(
+        "".join(style[0].join(line[k] for k in order) + "\n" for line in lines), encoding
+    )
+    assert_array_equal(cbm.read_cells(path).positions, points)
+
+
+def test_workbooks_arrays_and_data_frames(tmp_path):
+    frame = pd.DataFrame(XYZ, columns=["X (µm)", "Y (µm)", "Z (µm)"]).assign(
+        type=NAMES, diameter=1.2
+    )
+    frame.to_excel(tmp_path / "cells.xlsx", startrow=2)
+    np.save(tmp_path / "cells.npy", XYZ)
+    for source in (tmp_path / "cells.npy", XYZ, frame, tmp_path / "cells.xlsx"):
+        cells = cbm.read_cells(source)
+        assert_array_equal(cells.positions, XYZ)
+    assert (
+        cells.type_names == ("tumor cell", "T")
+        and cells.type.tolist() == [0, 1, 0]
+        and cells.radius[0] == 0.6
+    )
+
+
+def test_sizes_ids_scale_and_flat_files(read):
+    cells = read("id,x,y,z,type,volume\n7,0,0,0,a,2494\n9,16,0,0,b\n", radius=5.0)
+    assert_allclose(cells.radius, [8.4127, 5], rtol=1e-4)
+    assert (
+        cells.dimension == 2
+        and cells["file_id"].tolist() == [7, 9]
+        and cells.ids.tolist() == [0, 1]
+    )
+    assert_array_equal(read(PLAIN, scale=(1, 1, 2)).positions, XYZ * [1, 1, 2])
+    assert_array_equal(
+        read("a,b,c\n" + rows("{y},9,{x}"), columns={"x": "c", "y": "a"}).positions, XYZ[:, :2]
+    )
+
+
+def test_micrometres_with_the_default_radius_are_pointed_out(read):
+    text = "x,y\n0,0\n16,0\n32,0\n"
+    with pytest.warns(cbm.SimulationWarning, match='"auto" for 8'):
+        read(text)
+    assert read(text, radius="auto").radius.tolist() == [8, 8, 8]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "empty"),
+        ("x,y,z\n", "no cells"),
+        (PLAIN + "1,oops,3\n", "line 5 has 'oops' for y"),
+        (PLAIN + "1,2\n", "line 5 has no finite value for z"),
+        (PLAIN + "1,inf,3\n", "line 5 has no finite value for y"),
+        (PLAIN + "1,5,2,5,3,5\n", "line 5 has 6 fields"),
+        ("x\ty\n1,234\t5,678\n", "line 2 .* decimal="),
+        ("x;y\n1,5;2,5\n1.5;2.5\n", "line 3 .* decimal="),
+        ("a,b,c\n1,2,3\n", "line 1.* columns="),
+        ("x,y,x\n1,2,3\n", "could each be x"),
+        (rows("{k},{x},{y}"), "row number.* columns="),
+        (rows("{x},{y},{z},0.5"), "4 columns .* columns="),
+        ("x,y,frame\n0,0,0\n0,0,1\n", "2 frames.* frame="),
+        ("x,y,radius\n0,0,1\n1,0,-1\n", "line 3 .* positive"),
+        ("x,y,radius\n0,0,1\n1,0,\n", "line 3 .* radius="),
+        ("x,y,type\n0,0,célula\n".encode("cp1252"), "line 2 .* encoding="),
+        (b"\x1f\x8b\x08\0\0", "binary"),
+        (b"PK\x03\x04 nothing", "not a readable .xlsx"),
+    ],
+)
+def test_a_broken_or_ambiguous_file_gets_line_cause_and_option(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+def test_a_truncated_node_file_and_a_huge_file_are_refused(read, tmp_path):
+    with pytest.raises(ValueError, match="announces 5 nodes, but 3"):
+        read("5 3 0 0\n" + rows("{k} {x} {y} {z}"), "mesh.node")
+    with open(tmp_path / "huge.csv", "wb") as file:
+        file.truncate(9 * 10**9)  # sparse, so it takes no space
+    with pytest.raises(ValueError, match="limit"):
+        cbm.read_cells(tmp_path / "huge.csv")
+
+
+def test_tracks_from_unsorted_frames_with_gaps(read):
+    spots = [
+        "a,1,5,1,2,0,0,30,1,.5",
+        "b,2,,1,9,9,0,0,0,.5",
+        "c,3,7,1,1,1,0,0,0,.5",
+        "d,4,5,1,1,0,0,0,0,.5",
+        "e,5,2,1,3,3,0,60,2,.5",
+        "f,6,7,1,1,2,0,60,2,.5",
+    ]
+    text = TRACKMATE + TRACKMATE_EXTRA + "\n".join(spots)
+    with pytest.warns(cbm.SimulationWarning, match="1 spots belong to no track"):
+        tracks = read(text, reader=cbm.read_tracks)
+    gap = [np.nan] * 2
+    assert_array_equal(
+        tracks.positions, [[[1, 0], [1, 1], gap], [[2, 0], gap, gap], [gap, [1, 2], [3, 3]]]
+    )
+    assert (
+        tracks.ids.tolist() == [5, 7, 2]
+        and tracks.ts.tolist() == [0, 30, 60]
+        and len(tracks.cells) == 2
+    )
+    assert read(text, frame=2).positions.tolist() == [[3, 3], [1, 2]]
+    with pytest.raises(ValueError, match="track 5 in two places"):
+        read("x,y,frame,track\n0,0,0,5\n1,0,1,5\n2,0,1,5\n", reader=cbm.read_tracks)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "second", "options"),
+    [
+        ("chaste_cube.node", (12, 3), [0.2, 0, 0], {"radius": 0.05}),
+        ("chaste_square.node", (5, 2), [1, 0], {"radius": 0.4}),
+        ("nuclei_t001.dat", (16, 3), [55.5923, 43.6685, 15.2047], {"radius": 10, "frame": 1}),
+        ("nuclei_t002.dat", (16, 3), [56.5579, 43.5128, 15.4447], {"radius": 10, "frame": 3}),
+        ("physicell_v1.csv", (11, 2), [12, 3], {"radius": 8.41}),
+        ("physicell_v1_float_types.csv", (548, 2), [-524.7618683561372563, -375], {"radius": 8.41}),
+        ("physicell_v2_short_rows.csv", (4, 2), [80, 80], {"radius": 8.41}),
+        ("physicell_v2_skip.csv", (28, 2), [15, 0], {"radius": 8.41}),
+    ],
+)
+def test_other_tools_files_read_and_run(name, shape, second, options):
+    cells = cbm.read_cells(shared(f"samples/{name}"), **options)
+    assert cells.positions.shape == shape
+    assert_allclose(cells.positions[1], second)
+    solution = cbm.simulate(
+        CUBIC, cells, 0.5, cbm.SRFE(), capacity=cbm.Capacity(cells=1024, neighbors=64)
+    )
+    assert_allclose(solution.final.positions.mean(0), cells.positions.mean(0))

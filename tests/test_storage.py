@@ -1,0 +1,199 @@
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+from known import ROOT, with_events
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcbm as cbm
+from jaxcbm._io import description
+
+FIXTURE = ROOT / "tests/data/run_v1"
+MODEL = with_events(
+    cbm.CellCycle(1.0, 0.2), cbm.Death(cbm.ByType({"b": 0.3}, default=0.0), shrink_time=0.2)
+)
+CELLS = cbm.Cells(cbm.lattices.ball(7, dimension=2), type=list("aabbbab"))
+TIMES = np.arange(1, 151) / 50
+SCRIPT = """if True:
+    import os, sys, jax; jax.config.update("jax_enable_x64", True)
+    from test_storage import *
+    cbm.resume(sys.argv[1], checkpoint_every=0) if os.path.exists(sys.argv[1]) else run(sys.argv[1], checkpoint_every=0)
+"""
+
+
+def run(out=None, t_end=3.0, **options):
+    return cbm.simulate(
+        MODEL, CELLS, t_end, save_at=TIMES[t_end >= TIMES], seed=2, out=out, **options
+    )
+
+
+def assert_identical(a, b):
+    def content(run):
+        return (
+            run.final,
+            list(run.frames),
+            run.t,
+            run.ts,
+            run.steps,
+            run.stats,
+            run.lineage,
+            run.status,
+        )
+
+    assert jax.tree.structure(content(a)) == jax.tree.structure(content(b))
+    jax.tree.map(assert_array_equal, content(a), content(b))
+
+
+def test_a_stored_run_loads_as_it_was_returned_and_lazily(tmp_path):
+    returned, loaded = run(tmp_path / "run"), cbm.load(tmp_path / "run")
+    assert_identical(run(), returned)
+    assert_identical(run(), loaded)
+    settings = json.loads((tmp_path / "run/run.json").read_text())
+    assert (settings["format_version"], settings["run"]["seed"], settings["versions"]["jax"]) == (
+        1,
+        2,
+        jax.__version__,
+    )
+    (tmp_path / "run/frames/000003.h5").write_bytes(b"rubbish")
+    assert len(cbm.load(tmp_path / "run").frames[4]) == 7
+    with pytest.raises(ValueError, match="000003.h5 is damaged"):
+        loaded.frames[3]
+
+
+def test_nothing_is_overwritten_unasked(tmp_path):
+    run(tmp_path, 0.1)
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(FileExistsError, match="overwrite"):
+        run(tmp_path)
+    with pytest.raises(ValueError, match="before the start"):
+        run(tmp_path, -1.0, overwrite=True)
+    assert cbm.load(tmp_path).t == 0.1
+    run(tmp_path, 0.05, overwrite=True)
+    assert len(list((tmp_path / "frames").iterdir())) == 2 and (tmp_path / "notes.txt").exists()
+
+
+def test_a_run_killed_at_random_moments_resumes_bit_for_bit(tmp_path):
+    expected, out, rng = run(), tmp_path / "run", np.random.default_rng(0)
+    for frame, how in ((10, signal.SIGKILL), (45, signal.SIGTERM), (80, signal.SIGKILL)):
+        process = subprocess.Popen(
+            [sys.executable, "-c", SCRIPT, out],
+            cwd=ROOT / "tests",
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        while not (out / f"frames/{frame:06d}.h5").exists():
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.001)
+        time.sleep(rng.uniform(0, 0.02))
+        process.send_signal(how)
+        process.communicate()
+        partial = cbm.load(out)
+        assert partial.status == (
+            cbm.Status.INTERRUPTED if how == signal.SIGTERM else cbm.Status.RUNNING
+        )
+        jax.tree.map(
+            assert_array_equal, list(partial.frames), list(expected.frames[: len(partial.frames)])
+        )
+    assert_identical(expected, cbm.resume(out))
+
+
+@pytest.mark.parametrize("writes", [2, 9, 30])
+def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch, writes):
+    left = iter(range(writes))
+
+    def fsync(descriptor):
+        if next(left, None) is None:
+            os.ftruncate(descriptor, 100)
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", fsync)
+        run(tmp_path, checkpoint_every=0)
+    assert not list(tmp_path.rglob("*.part"))
+    assert_identical(run(), cbm.resume(tmp_path))
+
+
+def test_a_finished_run_can_be_extended(tmp_path):
+    run(tmp_path, 1.0)
+    longer, whole = cbm.resume(tmp_path, 3.0), run()
+    assert_allclose(longer.ts, TIMES)
+    assert_array_equal(longer.lineage.birth, whole.lineage.birth)
+    assert cbm.load(tmp_path).t == 3.0
+
+
+def test_a_model_with_code_must_be_given_again(tmp_path):
+    model = cbm.Model(cbm.potentials.Custom(lambda r, k: k * (r - 1) ** 2, 1.0, 2.0))
+    cbm.simulate(model, cbm.Cells([[0.0], [0.5]]), 0.1, cbm.Euler(0.05), out=tmp_path)
+    with pytest.raises(ValueError, match="model=model"):
+        cbm.resume(tmp_path, 0.2)
+    with pytest.raises(ValueError, match="differs .* in potential"):
+        cbm.resume(tmp_path, 0.2, model=with_events())
+    assert_allclose(
+        np.ptp(cbm.resume(tmp_path, 0.2, model=model).final.positions), 1 - 0.5 * 0.6**4
+    )
+
+
+def test_every_built_in_part_survives_its_description():
+    events = [
+        cbm.Division([1.0], [0], [(1, 0)]),
+        cbm.CellCycle(1.0, 0.1, distribution="gamma", direction=(0, 1)),
+        cbm.Growth(0.1, 0.7),
+        cbm.DivideAtSize(0.6),
+        cbm.Death(0.1, shrink_time=np.inf),
+        cbm.Pressure(),
+        cbm.ContactInhibition(1.0),
+        cbm.Nutrient(1.0, cbm.ByType({"a": 1.0}, 2.0), 5.0),
+        cbm.Motility(1.0, 2.0),
+        cbm.Pin(1.0, [2]),
+        cbm.Release(2.0),
+        cbm.AssignTypes(1.0, {"a": 0.5, "b": 0.5}),
+    ]
+    external = [
+        cbm.walls.Plane((0, 0), (0, 1)),
+        cbm.walls.Sphere((0, 0), 4.0, inside=False),
+        cbm.walls.Box((0, 0), (1, 1)),
+    ]
+    assert {type(event) for event in events} == set(description.EVENTS.values())
+    for name, law in description.POTENTIALS.items():
+        potential = law([0.5, 1.0], [-1.0, 0.0]) if name == "Tabulated" else law()
+        model = cbm.Model(
+            potential,
+            events,
+            external=external,
+            adhesion=cbm.ByPair({("a", "b"): 0.1}, 1.0),
+            periodic=(None, 9.0),
+        )
+        rebuilt = description.build_model(
+            json.loads(json.dumps(description.describe(model), allow_nan=False))
+        )
+        assert description.describe(rebuilt) == description.describe(model)
+        assert jax.tree.structure(rebuilt) == jax.tree.structure(model)
+        jax.tree.map(assert_array_equal, rebuilt, model)
+
+
+def test_a_version_1_run_opens_whole_and_goes_on(tmp_path):
+    old = cbm.load(FIXTURE)
+    assert (old.t, len(old.frames), old.final.type_names) == (1.5, 2, ("a", "b"))
+    assert_array_equal(old.frames[0].positions, CELLS.positions)
+    assert_allclose(
+        [len(old.final), old.final.positions[0, 0], old.lineage.birth[-1], old.stats.steps],
+        [12, -0.3385337902563351, 1.2214160442352295, 37],
+    )
+    longer = cbm.resume(shutil.copytree(FIXTURE, tmp_path / "run"), 3.0)
+    assert_allclose(longer.lineage.birth, run().lineage.birth)
+
+
+def test_a_newer_format_and_a_stranger_are_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match="not a stored run"):
+        cbm.load(tmp_path)
+    (tmp_path / "run.json").write_text('{"format_version": 2}')
+    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+        cbm.load(tmp_path)
