@@ -152,3 +152,25 @@ def test_runs_that_cannot_fit_are_refused_at_once(compilations):
             CUBIC, cbm.Cells(cluster()), 1.0, save_at=np.linspace(0, 1, 10**6), capacity=10**6
         )
     assert "jit(_advance)" not in compilations
+
+
+def test_crowded_events_of_different_kinds_keep_their_order_in_time():
+    first, second = cbm.Division([0.1, 0.118], [0, 33]), cbm.Division([0.115], [2])
+    solution = cbm.simulate(
+        with_events(cbm.Pin(0.119, [34]), first, second), APART, 0.2, cbm.Euler(0.02)
+    )
+    assert solution.lineage.parent[32:].tolist() == [0, 2, 33]
+    assert np.flatnonzero(solution.final.fixed).tolist() == [34]
+
+
+def test_a_frame_a_rounding_error_before_the_start_is_the_start():
+    solution = cbm.simulate(CUBIC, cbm.Cells(PAIR), 0.5, cbm.SRFE(), [0.3], t_start=0.1 * 3)
+    assert_array_equal(solution.frames[0].positions, PAIR)
+
+
+def test_a_clock_survives_a_long_pause_in_float32_and_follows_a_change_of_type():
+    start, cell = 10_000.0, cbm.Cells(np.zeros((1, 1), "f4"), fixed=True)
+    cycle = cbm.CellCycle(cbm.ByType({0: 1.0}, default=4.0))
+    model = with_events(cycle, cbm.Release(start + 20), cbm.AssignTypes(start + 20.5, {1: 1.0}))
+    solution = cbm.simulate(model, cell, 1e9, cbm.Euler(0.0062), t_start=start, until_cells=2)
+    assert_allclose(solution.lineage.birth[1] - start, 22.5, atol=0.01)

@@ -84,6 +84,7 @@ MISTAKES = [
         "cannot be split",
         lambda: run(with_events(periodic=(9.0,) * 3), devices=cbm.Cells(PAIR).positions.devices()),
     ),
+    ("seeds=", lambda: cbm.ensemble(CUBIC, CELLS, 1.0, seed=3)),
     ("positions' shape", lambda: cbm.jacobian_product(CUBIC, CELLS, np.zeros(6))),
 ]
 

@@ -134,3 +134,10 @@ def test_fifty_thousand_cells_with_the_compiler_as_users_have_it():
     }
     done = python("-c", script, env=env, cwd=ROOT / "tests")
     assert done.returncode == 0, done.stderr
+
+
+def test_traced_types_beyond_those_named_take_the_default_or_give_nan():
+    cells, force = cbm.Cells([[0.0], [0.7]], type=[0, 4]), jax.jit(cbm.force)
+    with_default, without = cbm.ByPair({(1, 1): 50.0}, default=5.0), cbm.ByType({0: 5.0})
+    assert_allclose(force(cbm.Model(cbm.potentials.Cubic(with_default)), cells), [[-0.96], [0.96]])
+    assert np.isnan(force(cbm.Model(cbm.potentials.Cubic(without)), cells)).all()

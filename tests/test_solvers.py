@@ -133,7 +133,7 @@ def test_energy_never_rises_under_srbe():
 
 
 def test_a_step_that_does_not_converge_is_retried_and_counted():
-    solution = run(cluster(), 1.0, cbm.SRBE(tol=0.02, newton_iterations=2))
+    solution = run(cluster(), 1.0, cbm.SRBE(tol=0.02, newton_iterations=1))
     assert solution.stats.rejected > 0 and cbm.Bound.RETRY in solution.steps.bound
     assert abs(solution.final.positions - exact_flow(cluster(), 1.0)).max() < 0.1
 

@@ -185,7 +185,7 @@ def test_a_version_1_run_opens_whole_and_goes_on(tmp_path):
     assert_array_equal(old.frames[0].positions, CELLS.positions)
     assert_allclose(
         [len(old.final), old.final.positions[0, 0], old.lineage.birth[-1], old.stats.steps],
-        [12, -0.3385337902563351, 1.2214160442352295, 37],
+        [12, -0.3385509597669999, 1.2214160442352295, 42],
     )
     longer = cbm.resume(shutil.copytree(FIXTURE, tmp_path / "run"), 3.0)
     assert_allclose(longer.lineage.birth, run().lineage.birth)

@@ -57,7 +57,8 @@ class Types(eqx.Module):
     """The cell types of a run."""
 
     names: tuple[str, ...] = eqx.field(static=True)
-    count: int = eqx.field(static=True)
+    count: int = eqx.field(static=True)  # rows of a look-up table
+    limit: int = eqx.field(static=True)  # types must be below it, unless it is 0
 
     def index(self, key: TypeKey) -> int:
         if key in self.names:
@@ -77,17 +78,16 @@ def is_keyed(value: Any) -> bool:
 
 def types_of(names: tuple[str, ...], codes: np.ndarray | None, parameters: Any) -> Types:
     if names:
-        return Types(names, len(names))
+        return Types(names, len(names), len(names))
     keyed = [p for p in jax.tree.leaves(parameters, is_keyed) if isinstance(p, _Keyed)]
     if not keyed:
-        return Types((), 0)  # unbounded, since nothing is looked up
+        return Types((), 0, 0)
     keys = [key for p in keyed for entry in p.keys for key in np.atleast_1d(entry)]
     named = max((int(key) for key in keys if str(key).isdigit()), default=0)
-    # One type more than named stands for the default where the cells' types are traced.
-    used = (
-        named + all(p.default is not None for p in keyed) if codes is None else codes.max(initial=0)
-    )
-    return Types((), max(named, int(used)) + 1)
+    if all(p.default is not None for p in keyed):
+        return Types((), named + 2, 0)  # the last row stands for every other type
+    count = 1 + max(named, 0 if codes is None else int(codes.max(initial=0)))
+    return Types((), count, count)
 
 
 def resolve(tree: T, types: Types, dtype: Any) -> T:
@@ -134,7 +134,12 @@ def for_types(tree: T, own: Array, other: Array | None = None) -> T:
             return jnp.take(table, own, mode="clip")
         if table.ndim == 1:
             table = (table[:, None] + table[None, :]) / 2
-        return jnp.take(table.ravel(), own * len(table) + other, mode="clip")
+        last = len(table) - 1
+        return jnp.take(
+            table.ravel(),
+            jnp.minimum(own, last) * len(table) + jnp.minimum(other, last),
+            mode="clip",
+        )
 
     return jax.tree.map(one, tree, is_leaf=is_keyed)
 

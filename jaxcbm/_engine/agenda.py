@@ -17,6 +17,7 @@ from .._core.errors import Status
 from .._core.reductions import largest
 from .._core.tissue import Tissue
 from .._events.fates import apply_fates, first_fates
+from .._events.protocol import Context
 from .state import Core, Problem, solver_memory, with_solver_memory
 
 
@@ -36,26 +37,32 @@ class Phase(NamedTuple):
 
 
 def phases(problem: Problem) -> list[Phase]:
-    def ticking(k: int) -> Phase:
+    """They take turns in the order of their exact times, and at equal times in this list's."""
+    ticking = [k for k, event in enumerate(problem.events) if event._ticks]
+    kinds = [(k, _tick_time, _tick) for k in ticking]
+    kinds += [(k, _division_time, _divide) for k, _ in problem.schedules]
+    kinds += [(len(problem.events), _first_fate_time, _fates)] * problem.has_fates
+
+    def phase(place: int) -> Phase:
+        k, _, act = kinds[place]
+
         def due(core: Core) -> Array:
-            return _tick_time(problem, core, k) <= core.clock.now
+            times = [time_of(problem, core, other) for other, time_of, _ in kinds]
+            own, result = (
+                times[place],
+                times[place] <= (core.clock.now if k in ticking else core.clock.horizon),
+            )
+            for other, time in enumerate(times):
+                result &= own < time if other < place else own <= time
+            return result
 
-        return Phase(k, due, functools.partial(_tick, problem, k), False)
+        def act_in_turn(core: Core) -> Acted:
+            others = [time_of(problem, core, other) for other, time_of, _ in kinds if other != k]
+            return act(problem, k, core, functools.reduce(jnp.minimum, others, core.clock.horizon))
 
-    def scheduled(k: int) -> Phase:
-        def due(core: Core) -> Array:
-            return _division_time(problem, core, k) <= core.clock.horizon
+        return Phase(k, due, act_in_turn, k not in ticking)
 
-        return Phase(k, due, functools.partial(_divide, problem, k), True)
-
-    def fate_due(core: Core) -> Array:
-        return problem.domain.min(_fate_times(problem, core)) <= core.clock.horizon
-
-    found = [ticking(k) for k, event in enumerate(problem.events) if event._ticks]
-    found += [scheduled(k) for k, _ in problem.schedules]
-    if problem.has_fates:
-        found.append(Phase(len(problem.events), fate_due, functools.partial(_fates, problem), True))
-    return found
+    return [phase(place) for place in range(len(kinds))]
 
 
 def deadline(problem: Problem, core: Core) -> Array:
@@ -99,6 +106,15 @@ def is_valid(problem: Problem, tissue: Tissue) -> Array:
     return ~problem.domain.any(tissue.alive & ~good)
 
 
+def after_type_changes(
+    problem: Problem, tissue: Tissue, old_types: Array, context: Context
+) -> Tissue:
+    if any("type" in event._changes() for event in problem.events):
+        for event in problem.events:
+            tissue = event._retype(tissue, old_types, context)
+    return tissue
+
+
 def _window(problem: Problem) -> Array:
     return problem.window * (1 - 1e-4)  # events exactly a window apart are sparse, rounded or not
 
@@ -116,24 +132,29 @@ def _fate_times(problem: Problem, core: Core) -> Array:
     return first_fates(problem.events, core.tissue, problem.context(core.clock))[0]
 
 
-def _tick(problem: Problem, k: int, core: Core) -> Acted:
+def _first_fate_time(problem: Problem, core: Core, k: int) -> Array:
+    return problem.domain.min(_fate_times(problem, core))
+
+
+def _tick(problem: Problem, k: int, core: Core, until: Array) -> Acted:
     context = problem.context(core.clock)
     tissue, status = problem.events[k]._tick(core.tissue, core.progress[k, 0], context)
     status = jnp.where(
         (status == Status.RUNNING) & ~is_valid(problem, tissue), Status.INVALID_VALUE, status
     )
+    tissue = after_type_changes(problem, tissue, core.tissue.type, context)
     ticked = (_forget(tissue), core.progress.at[k, 0].add(1))
     tissue, progress = select(status == Status.RUNNING, ticked, (core.tissue, core.progress))
     return Acted(core._replace(tissue=tissue, progress=progress), status, {})
 
 
-def _divide(problem: Problem, k: int, core: Core) -> Acted:
+def _divide(problem: Problem, k: int, core: Core, until: Array) -> Acted:
     schedule: Any = problem.events[k]
     tissue, ledger, progress, status, needs = schedule.apply(
         core.tissue,
         core.ledger,
         core.progress[k],
-        core.clock.horizon,
+        until,
         problem.events,
         problem.context(core.clock),
         problem.scored,
@@ -144,11 +165,11 @@ def _divide(problem: Problem, k: int, core: Core) -> Acted:
     )
 
 
-def _fates(problem: Problem, core: Core) -> Acted:
+def _fates(problem: Problem, k: int, core: Core, until: Array) -> Acted:
     tissue, ledger, status, needs = apply_fates(
         core.tissue,
         core.ledger,
-        core.clock.horizon,
+        until,
         problem.events,
         problem.context(core.clock),
         problem.scored,

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._core.arrays import cast, inverse, namespace, on_device, replace, take
 from .._core.capacity import Capacity
 from .._core.cells import Cells
-from .._core.checks import concrete, require_finite
+from .._core.checks import concrete, is_traced, require_finite
 from .._core.domain import Domain
 from .._core.tissue import Tissue, pick
 from .._mechanics.pair_sum import Graph
@@ -106,6 +106,12 @@ def _per_cell(
     tissue = replace(
         tissue, drag=np.ones(n, dtype), state={} if v is None else {"v": cast(v, dtype)}
     )
+    if types.limit and is_traced(tissue.type):
+        tissue = replace(
+            tissue,
+            position=tissue.position
+            * jnp.where(tissue.type < types.limit, 1, jnp.nan).astype(dtype)[None],
+        )
     neighbors = (given and given.neighbors) or sizing.neighbor_slots(forces, tissue, slots)
     padded = pick(tissue, np.where(np.arange(slots) < n, np.arange(slots), -1))
     while True:

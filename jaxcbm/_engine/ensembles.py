@@ -92,6 +92,8 @@ def expectation(
 def _ensemble(
     model: Any, cells: Cells, options: Options, seeds: Any, devices: Any, given: Any
 ) -> tuple[Solution, Array]:
+    if np.ndim(options.seed) or options.seed != 0:
+        raise TypeError("an ensemble takes seeds=, not seed=")
     models = [model] if isinstance(model, Model) else list(model)
     if not models:
         raise ValueError("an ensemble needs at least one model")

@@ -29,12 +29,13 @@ def iterate(problem: Problem, state: State) -> State:
     state = state._replace(
         iteration=state.iteration + 1, acted=jnp.zeros_like(state.acted), rebuilt=no, stepped=no
     )
-    ready = jnp.array(True)
     phases = agenda.phases(problem)
     for phase in phases:
-        due = ready & phase.due(state.core)
+        due = (state.status == Status.RUNNING) & phase.due(state.core)
         state = in_place_if(due, functools.partial(_act, phase), state)
-        ready &= (state.status == Status.RUNNING) & ~phase.due(state.core)
+    ready = state.status == Status.RUNNING
+    for phase in phases:
+        ready &= ~phase.due(state.core)
 
     clock = state.core.clock
     finished = clock.until(problem.t_end) <= 0

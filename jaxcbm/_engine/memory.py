@@ -10,9 +10,9 @@ from .._core.domain import Domain
 from .._core.tissue import Tissue
 from .._events.protocol import Fate
 from .._solvers.srbe import SRBE, BackwardEuler
-from .setup import NO_LIMIT, default_device
+from .setup import default_device
 from .sizing import doublings
-from .state import Problem
+from .state import NO_LIMIT, Problem
 
 UNITS = "So many neighbours suggest that the radius does not match the unit of the positions"
 WORKING_VECTORS = 60  # per-cell numbers that a step or a rebuild holds besides the state

@@ -7,6 +7,7 @@ from .._core.by_type import for_types
 from .._core.tissue import Tissue
 from .._events.protocol import Context
 from .._mechanics.system import System
+from .._solvers.protocol import DEFAULT_TOL
 from .state import Problem
 
 JUMP = 0.1  # the RMS move per step in diameters, at the default tolerance
@@ -17,7 +18,7 @@ def longest_step(problem: Problem, tissue: Tissue, system: System, context: Cont
     """The force changes along the rough path, by λ·σ·dt^1.5/√3 per step; that is held to tol."""
     spread = problem.domain.max(_spread(problem, tissue)) / context.diameter
     stiffness = problem.domain.max(system.force_and_stiffness(tissue.position)[1])
-    accurate = (3**0.5 * 0.005 * context.accuracy**2 / (stiffness * spread)) ** (2 / 3)
+    accurate = (3**0.5 * DEFAULT_TOL * context.accuracy**2 / (stiffness * spread)) ** (2 / 3)
     return jnp.minimum(accurate, (JUMP / spread) ** 2 * context.accuracy)
 
 

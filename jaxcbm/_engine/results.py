@@ -95,7 +95,8 @@ def traced_solution(
     ordered = (
         jnp.diff(jnp.concatenate([problem.t_start[None], saved, problem.t_end[None]])) >= -margin
     )
-    sized = ~first.alive | ((first.radius > 0) & (first.drag > 0))
+    known_type = (first.type >= 0) & (first.type < (problem.type_count or np.iinfo(np.int32).max))
+    sized = ~first.alive | ((first.radius > 0) & (first.drag > 0) & known_type)
     status = jnp.where(ordered.all() & sized.all(), status, Status.INVALID_VALUE)
     good = (status == Status.SUCCESS) & jnp.append(saved <= t + margin, True)
 

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import cast, is_float, namespace, replace
-from .._core.by_type import Types, for_all_pairs, resolve, types_of
+from .._core.by_type import Types, for_all_pairs, has_lookups, resolve, types_of
 from .._core.capacity import Capacity
 from .._core.cells import Cells
 from .._core.checks import concrete, is_traced, require, require_count, warn
 from .._core.derivative_guards import no_derivative
 from .._core.domain import Domain
 from .._core.tissue import Tissue, tissue_of
+from .._events.cell_cycle import CellCycle
 from .._events.death import Clearance
 from .._events.division import event_times, padded
 from .._events.protocol import Event, Setting
@@ -25,10 +26,9 @@ from .._mechanics.system import Forces
 from .._solvers.multirate import Multirate
 from .._solvers.protocol import Solver
 from .model import Model
-from .state import Problem
+from .state import NO_LIMIT, Problem
 
 CONSTANT = "step sizes and times count as constants. Scale the model's rates instead"
-NO_LIMIT = np.iinfo(np.int32).max
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,6 +125,14 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
     events, tissue = _bind_events(model, tissue, types, options)
     changes = frozenset().union(*(event._changes() for event in events))
     forces = prepare_forces(model, tissue, types, changes, domain.devices)
+    periods = no_derivative(forces.law.periods, "a period", "it is held constant")
+    forces = replace(forces, law=replace(forces.law, periods=periods))
+    if (
+        options.scored
+        and "type" in changes
+        and has_lookups([e for e in events if isinstance(e, CellCycle)])
+    ):
+        raise ValueError("an expectation cannot combine cycle lengths by type with changes of type")
     check_periods(forces, tissue)
     _check_core(forces, events, len(tissue.position))
     _check_resolution(forces, tissue)
@@ -155,7 +163,7 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
         step_times=step_times,
         domain=domain,
         capacity=Capacity(),
-        type_count=types.count,
+        type_count=types.limit,
         scored=options.scored,
     )
     return problem, tissue, times
@@ -190,6 +198,11 @@ def _frame_times(options: Options, dtype: Any) -> Any:
     if known is not None and (np.diff(known) < 0).any():
         raise ValueError("save_at must be in rising order")
     times = cast(no_derivative(times, "save_at", CONSTANT), dtype)
+    if known is not None and start is not None and end is not None:
+        times = np.clip(known, start, end).astype(dtype)
+    else:
+        first = cast(jax.lax.stop_gradient(options.t_start), dtype)
+        times = jnp.where(times >= first - 1e-6 * jnp.abs(first), jnp.maximum(times, first), times)
     return namespace(times).pad(times, (0, 1), constant_values=np.inf)
 
 

@@ -20,8 +20,8 @@ from .._neighbors.neighborhood import LEASH
 from .._neighbors.table import CPU_BLOCK, WIDTH
 from .._solvers.mrfe import MRFE
 from .._solvers.multirate import FAST_MINIMUM, FAST_SHARE, Multirate
-from .setup import NO_LIMIT, known_range
-from .state import Problem
+from .setup import known_range
+from .state import NO_LIMIT, Problem
 
 SMALL = 16384  # up to here memory is cheaper than compiling again
 ROOMY_NEIGHBORS = {1: 16, 2: 32, 3: 64}

@@ -17,11 +17,12 @@ from .._events.protocol import Context, Event
 from .._mechanics.system import Forces
 from .._neighbors import patch
 from .._neighbors.neighborhood import Neighborhood, empty_neighborhood
-from .._solvers.protocol import Adaptive, Size, Solver
+from .._solvers.protocol import DEFAULT_TOL, Adaptive, Size, Solver
 
 # The per-step log. Time is the sum of the first two, so that float32 keeps it accurate.
 LOG = ("t", "t_rest", "dt", "bound", "cells", "force", "jacobian", "newton", "fine", "substeps")
 TOTALS = ("force", "jacobian", "newton", "rejected", "rebuilds", "ringing")
+NO_LIMIT = np.iinfo(np.int32).max  # in place of until_cells
 SOLVER = "_solver "  # the prefix of a solver's per-cell memory
 
 
@@ -61,7 +62,7 @@ class Problem(eqx.Module):
     def context(self, clock: "Clock") -> Context:
         adaptive = isinstance(self.solver, Adaptive)
         accuracy = (
-            jnp.sqrt(self.solver.tol / 0.005) if adaptive else jnp.full_like(clock.t, jnp.inf)
+            jnp.sqrt(self.solver.tol / DEFAULT_TOL) if adaptive else jnp.full_like(clock.t, jnp.inf)
         )  # type: ignore[attr-defined]
         diameter = self.forces.law.diameter
         return Context(

@@ -14,6 +14,7 @@ from .._solvers.protocol import Adaptive, Bound, Limit, Size, Step
 from . import agenda, noise
 from .state import (
     LOG,
+    NO_LIMIT,
     Clock,
     Core,
     Dense,
@@ -27,7 +28,7 @@ from .state import (
     with_solver_memory,
 )
 
-STALL_CHECK, STALL_STEPS = 2048, 1e8
+STALL_CHECK, STALL_STEPS, OPEN_END = 2048, 1e8, 1e3
 
 
 def system_for(problem: Problem, tissue: Tissue, built: Neighborhood, mode: str) -> System:
@@ -49,9 +50,10 @@ def complete(problem: Problem, tissue: Tissue, step: Step, context: Context) -> 
     if problem.noise is not None:
         position += noise.kick(problem, tissue, dt, context)
     tissue = with_solver_memory(replace(tissue, position=position), step.memory)
+    types = tissue.type
     for event in problem.events:
         tissue = event._flow(tissue, dt, context)
-    return tissue
+    return agenda.after_type_changes(problem, tissue, types, context._replace(t=context.t + dt))
 
 
 def attempt_step(problem: Problem, state: State) -> State:
@@ -60,9 +62,8 @@ def attempt_step(problem: Problem, state: State) -> State:
     tissue, clock, context = core.tissue, core.clock, problem.context(core.clock)
     system = system_for(problem, tissue, state.neighborhood, "forward")
     target, limit = _limits(problem, core, system)
-    step = problem.solver._step(
-        system, tissue.position, solver_memory(tissue), limit, problem.capacity
-    )
+    memory = solver_memory(tissue) | {"elapsed": -clock.until(problem.t_start)}
+    step = problem.solver._step(system, tissue.position, memory, limit, problem.capacity)
     moved = complete(problem, tissue, step, context)
 
     status, converged = _verdict(problem, tissue, step, moved)
@@ -83,7 +84,7 @@ def attempt_step(problem: Problem, state: State) -> State:
         tissue=tissue, clock=clock._replace(retry=jnp.where(converged, clock.retry, dt / 2))
     )
     tissue, clock = select(accepted, (after.tissue, after.clock), (again.tissue, again.clock))
-    clock, stalled = _watch_for_stall(clock, problem.t_end)
+    clock, stalled = _watch_for_stall(clock, problem)
 
     work = step.work._asdict()
     row = work | {"t": clock.t, "t_rest": clock.t_rest, "cells": domain.sum(tissue.alive)}
@@ -168,9 +169,14 @@ def _advanced(clock: Clock, dt: Array, target: Array) -> Clock:
     )
 
 
-def _watch_for_stall(clock: Clock, t_end: Array) -> tuple[Clock, Array]:
+def _watch_for_stall(clock: Clock, problem: Problem) -> tuple[Clock, Array]:
     attempts = clock.attempts + 1
     check = attempts % STALL_CHECK == 0
-    slow = (clock.t - clock.t_checked) * (STALL_STEPS / STALL_CHECK) < clock.until(t_end)
+    # A run that ends at a cell count may have any t_end.
+    left = jnp.minimum(
+        clock.until(problem.t_end),
+        jnp.where(problem.until_cells < NO_LIMIT, OPEN_END, jnp.inf).astype(clock.t.dtype),
+    )
+    slow = (clock.t - clock.t_checked) * (STALL_STEPS / STALL_CHECK) < left
     clock = clock._replace(attempts=attempts, t_checked=jnp.where(check, clock.t, clock.t_checked))
     return clock, check & slow

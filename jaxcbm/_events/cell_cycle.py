@@ -48,7 +48,7 @@ class CellCycle(Dividing):
         return [concrete(sd) for sd in jax.tree.leaves(self.sd)]
 
     def _state(self, dimension: int) -> dict[str, Any]:
-        return {"_due": 0.0, "_cycle": 1.0, "_cycle_share": 1.0}
+        return {"_due": 0.0, "_due_rest": 0.0, "_cycle": 1.0, "_cycle_share": 1.0}
 
     def _bind(self, setting: Setting) -> tuple[Event, ...]:
         law = (self.mean, self.sd)
@@ -80,7 +80,12 @@ class CellCycle(Dividing):
         share = jnp.ones_like(length)
         if first and self.stagger and self.distribution != "exponential":
             share = draws("stagger").uniform(mean.dtype, 1)[0]
-        return cells.with_state(_due=birth + share * length, _cycle=length, _cycle_share=share)
+        return cells.with_state(
+            _due=birth + share * length,
+            _due_rest=jnp.zeros_like(length),
+            _cycle=length,
+            _cycle_share=share,
+        )
 
     def _fate_time(self, tissue: Tissue, context: Context) -> Array:
         due, rate, t = tissue.state["_due"], activity(tissue), context.t
@@ -89,7 +94,20 @@ class CellCycle(Dividing):
 
     def _flow(self, tissue: Tissue, dt: Array, context: Context) -> Tissue:
         delay = lax.stop_gradient(1 - activity(tissue)) * dt
-        return tissue.with_state(_due=tissue.state["_due"] + delay)
+        # Compensated, since in float32 a long pause would round the same way at every step.
+        due, delay = tissue.state["_due"], delay + tissue.state["_due_rest"]
+        return tissue.with_state(_due=due + delay, _due_rest=delay - ((due + delay) - due))
+
+    def _retype(self, tissue: Tissue, old_types: Array, context: Context) -> Tissue:
+        """What is left of a cycle stretches with the mean."""
+        ratio = lax.stop_gradient(
+            for_types(self.mean, tissue.type) / for_types(self.mean, old_types)
+        )
+        due = tissue.state["_due"]
+        stretched = jnp.where(
+            (ratio == 1) | (due <= context.t), due, context.t + (due - context.t) * ratio
+        )
+        return tissue.with_state(_due=stretched)
 
     def _log_likelihood(self, cells: Tissue, end: Array, met: Array, context: Context) -> Array:
         (mean, sd), state, t = self._law(cells), cells.state, context.t

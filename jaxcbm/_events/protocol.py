@@ -82,6 +82,10 @@ class Event(eqx.Module):
         """Starts the life of the first cells, or of both cells of a division."""
         return cells
 
+    def _retype(self, tissue: Tissue, old_types: Array, context: Context) -> Tissue:
+        """After a rule may have changed types."""
+        return tissue
+
     def _fate_time(self, tissue: Tissue, context: Context) -> Array:
         """Per cell. Steps end on these times unless they crowd."""
         raise NotImplementedError

@@ -33,26 +33,36 @@ def _verdict(where: Callable[[Cell], Any], cell: Cell) -> Array:
 
 
 class Remove(Event):
-    """Removes every cell for which `where(cell)` holds at the end of a step, dead ones too."""
+    """Removes every cell for which `where(cell)` holds at the end of a step, dead ones too.
+
+    Steps are at most `max_step` long, which bounds how late that can be.
+    """
 
     where: Any
+    max_step: Any
 
     _repeatable = True
 
-    def __init__(self, where: Callable[[Cell], Any]) -> None:
-        self.where = as_pytree("where", where)
+    def __init__(self, where: Callable[[Cell], Any], *, max_step: Any = 0.1) -> None:
+        require("max_step", max_step, above=0, infinite=True)
+        self.where, self.max_step = as_pytree("where", where), max_step
 
     def _bind(self, setting: Setting) -> tuple[Event, ...]:
         test, _ = bind_cell_function(lambda cell, *_: _verdict(self.where, cell), None, setting)
-        removal = _Removal(no_derivative(test, "a condition of Remove", DISCRETE), setting.label)
+        numbers = no_derivative((test, setting.resolve(self.max_step)), "a Remove", DISCRETE)
+        removal = _Removal(*numbers, setting.label)
         return (replace(removal, shrink_time=None),)
 
 
 class _Removal(Killing):
     test: Any
+    max_step: Any
     label: str = eqx.field(static=True)
 
     _triggered = True
+
+    def _longest_step(self, tissue: Tissue, context: Context) -> Array:
+        return self.max_step
 
     def _fate_time(self, tissue: Tissue, context: Context) -> Array:
         zero = jnp.zeros_like(context.t)

@@ -6,7 +6,7 @@ import time
 import jax
 
 from .._engine.driver import Observer, Run
-from .._engine.setup import NO_LIMIT
+from .._engine.state import NO_LIMIT
 
 QUIET_INTERVAL = 60  # seconds
 

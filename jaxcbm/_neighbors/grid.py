@@ -129,7 +129,7 @@ def _width(position: Array, present: Array, reach: Array) -> Array:
 def _bins(
     position: Array, width: Array, periods: Periods
 ) -> tuple[Array, tuple[Array | None, ...]]:
-    limit = _limit(position.dtype)
+    limit, eps = _limit(position.dtype), float(jnp.finfo(position.dtype).eps)
     free_space = all(period is None for period in periods)
     bins, wraps = [], []
     for axis, (x, period) in enumerate(zip(position, periods, strict=True)):
@@ -138,7 +138,7 @@ def _bins(
             bins.append(jnp.floor(jnp.clip(x / width, -limit, limit) * slices).astype(jnp.int32))
             wraps.append(None)
         else:
-            wrap = jnp.clip(jnp.floor(period / width), 1, limit / 2**10)
+            wrap = jnp.clip(jnp.floor(period / (width + 8 * eps * period)), 1, limit / 2**4)
             bins.append(jnp.floor(x % period / period * wrap).astype(jnp.int32) % wrap.astype("i4"))
             wraps.append(wrap.astype(jnp.int32))
     return jnp.stack(bins), tuple(wraps)

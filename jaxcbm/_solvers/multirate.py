@@ -12,13 +12,14 @@ from .._core.capacity import Capacity
 from .._core.reductions import count, smallest
 from .._mechanics.system import System
 from .fast_set import FastSet, empty_trace, select_rows
-from .protocol import MAX_MOVE, Adaptive, Bound, Limit, PerCell, Size, Step, Work
+from .protocol import DEFAULT_TOL, MAX_MOVE, Adaptive, Bound, Limit, PerCell, Size, Step, Work
 
 SUBSTEPS = 16
 DAMPED = 1.8  # dt·|λ| up to here shrinks every mode, and with it the error of a gradient
 STIFFNESS_STEPS, STIFFNESS_MOVE = 4, 0.1  # it is renewed after so many steps, or a move so long
 PAIR_WEIGHT = 2  # a held pair errs at both ends, and stiffens as its cells close in
 CALM = 1.1  # how much longer than the last step accuracy must allow, to do without A·F
+FIRST, RAMP = 0.15, 0.25  # dt·|λ| of the first step, and the growth from there, per time elapsed
 RUNGS = 8  # step sizes per doubling: see `_round_down`
 RATIOS = 2 ** (np.arange(19) / 4)  # the candidates for the long step, over the short one
 FAST_SHARE, FAST_MINIMUM = 1 / 8, 64  # the largest fast set
@@ -80,11 +81,17 @@ class Multirate(Adaptive):
         recent = max_norm(force - memory["force"]) / jnp.where(last > 0, last, jnp.inf)
         calm_step = domain.min(self._accurate_steps(system, recent))
         exact = fresh | (calm_step < CALM * domain.max(last))
+        # A derivative moves even where the cells rest, so these two bounds shrink with tol as well.
+        fineness = jnp.sqrt(jnp.minimum(self.tol / DEFAULT_TOL, 1))
+        typical = domain.sum(stiffness) / jnp.maximum(domain.sum(system.free), 1).astype(x.dtype)
+        ramp = fineness * (FIRST / typical + RAMP * memory["elapsed"])
         accurate = self._accurate_steps(system, lax.cond(exact, from_product, lambda: recent))
-        bounds = jnp.stack([accurate, DAMPED / stiffness, MAX_MOVE * diameter / max_norm(velocity)])
+        bounds = jnp.stack(
+            [accurate, DAMPED * fineness / stiffness, MAX_MOVE * diameter / max_norm(velocity)]
+        )
         allowed, least = bounds.min(0), -system.domain.largest(-smallest(bounds))
         short = Size(_round_down(least.min()), jnp.argmin(least).astype(jnp.int32))
-        longest = _round_down(jnp.where(exact, jnp.inf, calm_step))
+        longest = _round_down(jnp.minimum(ramp, jnp.where(exact, jnp.inf, calm_step)))
         size = _cheapest(
             system, allowed, short, lambda s: limit(s.at_most(longest, Bound.ACCURACY))
         )

@@ -14,6 +14,7 @@ from .._core.capacity import Capacity
 from .._core.checks import require
 from .._mechanics.system import System
 
+DEFAULT_TOL = 0.005
 MAX_MOVE = 0.25  # diameters per step: where A·F vanishes, nothing else bounds the step
 PerCell = dict[str, Array]
 
@@ -70,7 +71,10 @@ class Step(NamedTuple):
 
 
 class Solver(eqx.Module):
-    """`_step` decides and moves. `_replay` only moves, as decided, and is differentiable."""
+    """`_step` decides and moves. `_replay` only moves, as decided, and is differentiable.
+
+    `memory` holds the last `Step.memory`, and for `_step` the time "elapsed" since the run began.
+    """
 
     _leaves_start = False  # whether `Step.excursion` is given
     _margin = 0.0  # in diameters: how far beyond its range each cell must be in the table
@@ -105,7 +109,7 @@ class FixedStep(Solver):
 
 
 class Adaptive(Solver):
-    tol: Any = 0.005
+    tol: Any = DEFAULT_TOL
 
     def __check_init__(self) -> None:
         require("tol", self.tol, above=0)
