@@ -5,6 +5,7 @@ allowed error, and the best of its skins.
 """
 
 import argparse
+import functools
 import importlib.util
 from typing import Any
 
@@ -15,7 +16,7 @@ import jaxcbm as cbm
 
 from .common import RESULTS, in_new_process, peak_bytes, print_table, timed
 from .peers import jax_md_peer, lammps_peer
-from .workloads import workload
+from .workloads import Workload, workload
 
 STEPS = {
     "many": (4 / 160, 4 / 180, 4 / 200, 4 / 240),
@@ -28,6 +29,10 @@ def reference(name: str, n: int) -> np.ndarray:
     if not path.exists():
         np.save(path, workload(name, n).run(cbm.Euler(0.002), window=0.001).final.positions)
     return np.load(path)
+
+
+def final_positions(case: Workload, solver: Any) -> Any:
+    return case.run(solver).final.positions
 
 
 def measure(name: str, n: int, who: str, settings: list[Any], repeats: int) -> list[dict[str, Any]]:
@@ -44,7 +49,7 @@ def measure(name: str, n: int, who: str, settings: list[Any], repeats: int) -> l
             run = (
                 jax_md_peer.prepare(case, *setting)
                 if solver is None
-                else lambda s=solver(*setting): case.run(s).final.positions
+                else functools.partial(final_positions, case, solver(*setting))
             )
             cold, x = timed(run)
             seconds = min(timed(run)[0] for _ in range(repeats))

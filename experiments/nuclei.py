@@ -24,7 +24,8 @@ def main() -> None:
     # Pair forces cannot move the centre of gravity.
     relative = moves - moves.mean(1, keepdims=True)
     print(
-        f"{tracks}, radius {radius:.1f}. Drift is {1 - np.sum(relative**2) / np.sum(moves**2):.0%} of the squared motion.\n"
+        f"{tracks}, radius {radius:.1f}. Drift is {1 - np.sum(relative**2) / np.sum(moves**2):.0%} "
+        "of the squared motion.\n"
     )
 
     def residuals(params: dict[str, Any], steps: list[int]) -> Any:

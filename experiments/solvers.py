@@ -1,6 +1,7 @@
 """Work against error for every solver, on 8,000 cells with a division every 0.5."""
 
 import argparse
+import functools
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -34,7 +35,9 @@ def main() -> None:
             solution = case.run(kind(setting))
             error = float(np.linalg.norm(solution.final.positions - exact, axis=1).max())
             work = solution.stats.force_evaluations + solution.stats.jacobian_evaluations
-            points.append((error, work, best_times([lambda s=kind(setting): case.run(s)], 1)[0]))
+            points.append(
+                (error, work, best_times([functools.partial(case.run, kind(setting))], 1)[0])
+            )
             if setting == (0.01 if kind in (cbm.Euler, cbm.Heun) else 0.005):
                 rows.append(
                     (

@@ -48,7 +48,8 @@ def tumor(path: str, out: Path) -> None:
         list(zip(run.ts[1:].tolist(), radius[1:].tolist(), speeds.tolist(), strict=True)),
     )
     print(
-        f"{len(run.final):,} cells; dividing, quiescent and necrotic: {np.bincount(layers(run.final).type)}"
+        f"{len(run.final):,} cells; dividing, quiescent and necrotic: "
+        f"{np.bincount(layers(run.final).type)}"
     )
 
 
@@ -66,7 +67,8 @@ def main() -> None:
     for path in args.sorting:
         lengths = [unlike_boundary(frame) for frame in cbm.load(path).frames]
         print(
-            f"{path}: the unlike boundary is {lengths[2]:.1f} at labelling and {lengths[-1]:.1f} at the end"
+            f"{path}: the unlike boundary is {lengths[2]:.1f} at labelling and {lengths[-1]:.1f} "
+            "at the end"
         )
 
 

@@ -12,7 +12,10 @@ import jaxcbm as cbm
 
 from .common import print_table, timed
 
-FIRST = "import jaxcbm as c; c.simulate(c.Model(c.potentials.Cubic(){}), c.Cells(c.lattices.ball(200)), 2.0{})"
+FIRST = """
+import jaxcbm as c
+c.simulate(c.Model(c.potentials.Cubic(){}), c.Cells(c.lattices.ball(200)), 2.0{})
+"""
 # Exits as soon as the compiled loop has returned for the first time.
 UNTIL_A_STEP = """
 import os, sys

@@ -53,7 +53,8 @@ def interface():
             ):
                 for k, p in enumerate(inspect.signature(thing).parameters.values()):
                     place = "" if p.kind is p.KEYWORD_ONLY else f"{k}: "
-                    yield f"{path}({place}{p.name}{'' if p.default is p.empty else f'={p.default!r}'})"
+                    default = "" if p.default is p.empty else f"={p.default!r}"
+                    yield f"{path}({place}{p.name}{default})"
     (commands,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))
     for name, command in commands.choices.items():
         yield from (f"jaxcbm {name} {flag}" for flag in command._option_string_actions)

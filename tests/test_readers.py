@@ -30,7 +30,10 @@ def read(tmp_path):
 
 PLAIN = "x,y,z\n" + rows("{x},{y},{z}")
 TRACKMATE = "LABEL,ID,TRACK_ID,QUALITY,POSITION_X,POSITION_Y,POSITION_Z,POSITION_T,FRAME,RADIUS\n"
-TRACKMATE_EXTRA = "Label,Spot ID,Track ID,Quality,X,Y,Z,T,Frame,Radius\nLabel,Spot ID,Track ID,Quality,X,Y,Z,T,Frame,R\n,,,(quality),(µm),(µm),(µm),(sec),,(µm)\n"
+TRACKMATE_EXTRA = """Label,Spot ID,Track ID,Quality,X,Y,Z,T,Frame,Radius
+Label,Spot ID,Track ID,Quality,X,Y,Z,T,Frame,R
+,,,(quality),(µm),(µm),(µm),(sec),,(µm)
+"""
 SPOTS = rows("ID{k},{k},{k},9.5,{x},{y},{z},0.0,0,0.5")
 LAYOUTS = {
     "plain": PLAIN,
@@ -54,7 +57,8 @@ LAYOUTS = {
     "PhysiCell 2": "x,y,z,type,volume,cycle entry\n" + rows("{x},{y},{z},{name},skip"),
     "TrackMate": TRACKMATE + TRACKMATE_EXTRA + SPOTS,
     "old TrackMate": TRACKMATE + SPOTS,
-    "Imaris": "\nPosition\n=====\nPosition X,Position Y,Position Z,Unit,Category,Collection,Time,TrackID,ID,\n"
+    "Imaris": "\nPosition\n=====\n"
+    "Position X,Position Y,Position Z,Unit,Category,Collection,Time,TrackID,ID,\n"
     + rows("{x},{y},{z},um,Spot,Position,1,100000000{k},{k},"),
     "napari": "index,axis-0,axis-1,axis-2\n" + rows("{k}.0,{z},{y},{x}"),
     "regionprops": "label,centroid-0,centroid-1,centroid-2\n" + rows("{n},{z},{y},{x}"),

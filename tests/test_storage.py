@@ -25,7 +25,7 @@ TIMES = np.arange(1, 151) / 50
 SCRIPT = """if True:
     import os, sys, jax; jax.config.update("jax_enable_x64", True)
     from test_storage import *
-    cbm.resume(sys.argv[1], checkpoint_every=0) if os.path.exists(sys.argv[1]) else run(sys.argv[1], checkpoint_every=0)
+    (cbm.resume if os.path.exists(sys.argv[1]) else run)(sys.argv[1], checkpoint_every=0)
 """
 
 

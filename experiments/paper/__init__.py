@@ -1,2 +1,2 @@
-"""Section 4 of Lötstedt and Mathias, "Adaptive time integration of mechanical forces in center-based
-models for biological cell populations"."""
+"""Section 4 of Lötstedt and Mathias, "Adaptive time integration of mechanical forces in
+center-based models for biological cell populations"."""

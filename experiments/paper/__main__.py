@@ -1,4 +1,4 @@
-"""Regenerates the paper's ten figures, its table of wall times, and its claims beside our values."""
+"""Regenerates the paper's ten figures and its table, and puts its claims beside our values."""
 
 import argparse
 from pathlib import Path

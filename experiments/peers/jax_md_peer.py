@@ -30,7 +30,7 @@ def _mechanics(x: np.ndarray, skin: float, **options: Any) -> tuple[Any, Callabl
 
 
 def prepare(case: Workload, dt: float, skin: float) -> Callable[[], np.ndarray]:
-    """Shapes are static, so daughters wait on a sparse lattice beside the tissue until they are born."""
+    """Shapes are static, so unborn daughters wait on a sparse lattice beside the tissue."""
     n, side = len(case.positions), int(np.ptp(case.positions) / 2)
     waiting = 2.0 * np.stack(
         np.unravel_index(np.arange(len(case.times)), (len(case.times), side, side)), 1

@@ -29,7 +29,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="jaxcbm",
         description="Simulate cell populations. To start: jaxcbm run spheroid",
-        epilog="Exit codes: 0 done, 1 the run or fit failed, 2 a mistake in the input, 130 interrupted.",
+        epilog="Exit codes: 0 done, 1 the run or fit failed, 2 bad input, 130 interrupted.",
     )
     top.add_argument("--version", action="version", version=f"jaxcbm {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")

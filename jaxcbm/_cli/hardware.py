@@ -26,8 +26,8 @@ def set_up(args: argparse.Namespace, precision: str) -> list[Any] | None:
         devices = jax.devices(args.device)
     except RuntimeError as error:
         raise ValueError(
-            f"--device {args.device}: JAX finds no such device. Install jaxcbm's `cuda` extra, and check "
-            "the driver with nvidia-smi"
+            f"--device {args.device}: JAX finds no such device. Install jaxcbm's `cuda` extra, and "
+            "check the driver with nvidia-smi"
         ) from error
     if count is None:
         return devices if joined else None
@@ -54,12 +54,16 @@ def _join_processes(args: argparse.Namespace) -> bool:
                 f"--process-id must be from 0 to {args.processes - 1}, got {args.process_id}"
             )
         # Listen only on the address that was named, not on every interface.
-        options = {
+        options: dict[str, Any] = {
             "coordinator_bind_address": args.coordinator,
             "cluster_detection_method": "deactivate",
         }
         jax.distributed.initialize(
-            *explicit, heartbeat_timeout_seconds=HEARTBEAT_SECONDS, **options
+            args.coordinator,
+            args.processes,
+            args.process_id,
+            heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
+            **options,
         )
         return True
     launched = any(

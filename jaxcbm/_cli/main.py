@@ -59,7 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         ) as error:
             if jax.distributed.is_initialized() and _is_lost_connection(error):
                 _say(
-                    "another process has died or is out of reach. Continue from the last checkpoint with `jaxcbm resume`",
+                    "another process has died or is out of reach. Continue from the last "
+                    "checkpoint with `jaxcbm resume`",
                     FAILED,
                 )
                 os._exit(FAILED)  # a normal exit would wait for that process

@@ -29,7 +29,8 @@ def info(args: argparse.Namespace) -> int:
                 else "idle without --devices"
             )
             print(
-                f"{device.platform} {device.id}: {device.device_kind}, process {device.process_index}, {use}"
+                f"{device.platform} {device.id}: {device.device_kind}, process "
+                f"{device.process_index}, {use}"
             )
     elif Path(args.path).is_dir():
         settings = run_files.read_settings(Path(args.path))
@@ -40,10 +41,12 @@ def info(args: argparse.Namespace) -> int:
         print(summary(run_files.load(args.path)))
         print(f"model        {', '.join(parts)}")
         print(
-            f"solver       {settings['solver']['kind']}, {settings['precision']}, seed {settings['run']['seed']}"
+            f"solver       {settings['solver']['kind']}, {settings['precision']}, seed "
+            f"{settings['run']['seed']}"
         )
         print(
-            f"made with    {', '.join(f'{name} {version}' for name, version in settings['versions'].items())}"
+            "made with    "
+            f"{', '.join(f'{name} {version}' for name, version in settings['versions'].items())}"
         )
     else:
         print(_describe_cells(read_cells(args.path, **reading_options(args))))
@@ -69,7 +72,8 @@ def _describe_cells(cells: Cells) -> str:
             for axis, x in zip("xyz", positions.T, strict=False)
         )
         lines.append(
-            f"extent       {', '.join(ranges)}; radius of gyration {positions.var(0).sum() ** 0.5:.6g}"
+            f"extent       {', '.join(ranges)}; radius of gyration "
+            f"{positions.var(0).sum() ** 0.5:.6g}"
         )
     return "\n".join(lines)
 

@@ -26,7 +26,8 @@ def run(args: argparse.Namespace) -> int:
         return 0
     if args.scenario is None and args.cells is None:
         raise ValueError(
-            f"name a scenario ({', '.join(scenarios.built_in())} or a TOML file), or give --cells FILE"
+            f"name a scenario ({', '.join(scenarios.built_in())} or a TOML file), or give --cells "
+            "FILE"
         )
     devices = hardware.set_up(args, args.precision)
     scenario = _with_flags(

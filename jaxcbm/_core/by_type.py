@@ -21,9 +21,6 @@ class _Keyed(eqx.Module):
     values: tuple[Any, ...]
     default: Any
 
-    def __init__(self, values: Mapping[Any, Any], default: Any = None) -> None:
-        self.keys, self.values, self.default = tuple(values), tuple(values.values()), default
-
     def __repr__(self) -> str:
         values = dict(zip(self.keys, self.values, strict=True))
         default = "" if self.default is None else f", default={self.default}"
@@ -36,9 +33,15 @@ class ByType(_Keyed):
     In a pair potential, a pair takes the mean of its two cells' values.
     """
 
+    def __init__(self, values: Mapping[TypeKey, Any], default: Any = None) -> None:
+        super().__init__(tuple(values), tuple(values.values()), default)
+
 
 class ByPair(_Keyed):
     """A parameter by unordered pair of types: `ByPair({("a", "b"): 0.1}, default=1.0)`."""
+
+    def __init__(self, values: Mapping[Any, Any], default: Any = None) -> None:
+        super().__init__(tuple(values), tuple(values.values()), default)
 
     def __check_init__(self) -> None:
         if not all(isinstance(key, tuple) and len(key) == 2 for key in self.keys):

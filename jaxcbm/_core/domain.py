@@ -61,7 +61,7 @@ class Domain(eqx.Module):
 
 
 class Route(eqx.Module):
-    """Copies the cells `send[k]` to the slots `receive[k]` of the device `offsets[k]` further on."""
+    """Copies the cells `send[k]` to the slots `receive[k]`, `offsets[k]` devices further on."""
 
     send: Array
     receive: Array

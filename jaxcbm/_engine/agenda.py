@@ -30,7 +30,7 @@ class Acted(NamedTuple):
 class Phase(NamedTuple):
     """One kind of event. It happens whole or, if a buffer is too small, not at all."""
 
-    index: int
+    number: int
     due: Callable[[Core], Array]
     act: Callable[[Core], Acted]
     changes_population: bool

@@ -121,7 +121,7 @@ def _per_cell(
         known = concrete(needed)
         if known is None or known <= capacity.neighbors:
             return on_device(namespace(values).asarray(values)[..., :n].T)
-        neighbors = 1.5 * int(known)
+        neighbors = 3 * int(known) // 2
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -114,13 +114,13 @@ class Run:
         return layout.joined_core(placement.fetch(self.problem.domain, self.state.core))
 
     def _chunk(self, time: np.ndarray) -> None:
-        """Until a step has passed `time`, at most. The budget is not timed, so that processes agree on it."""
+        """The budget is not timed, so that processes agree on it."""
         budget = np.int32(np.clip(CHUNK_WORK // self.problem.capacity.cells, 1, LOG_ROWS))
         (self.state, self.tape), report = _advance(
             self.problem, (time, budget), (self.state, self.tape)
         )
         log, status, self.clock, cells = placement.agreed(self.problem.domain, report)
-        self.log.append(log.rows[: log.count].copy())
+        self.log.append(log.rows[: log.size].copy())
         self.status, self.cells = Status(int(status)), int(cells)
 
     def _take(self, time: np.ndarray) -> tuple[Tissue, np.ndarray]:

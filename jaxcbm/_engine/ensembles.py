@@ -67,10 +67,10 @@ def expectation(
     capacity: Capacity | int | None = None,
     **options: Any,
 ) -> Any:
-    """The mean of `statistic(solution)` over seeds, differentiable also in cycle lengths and death rates.
+    """The mean of `statistic(solution)` over seeds. `statistic` sees a padded solution.
 
-    For those the derivative is the score-function estimate, with the other seeds' mean as baseline.
-    It is unbiased, and its noise falls as 1/√seeds. `statistic` sees a padded solution.
+    The derivative in cycle lengths and death rates is the score-function estimate, with the other
+    seeds' mean as baseline. It is unbiased, and its noise falls as 1/√seeds.
     """
     settings = Options(t_end, solver, save_at, scored=True, **options)
     solutions, scores = _ensemble(model, cells, settings, seeds, devices, capacity)
@@ -148,7 +148,7 @@ def _run_members(
     most: int | None,
     devices: tuple[Any, ...] | None,
 ) -> tuple[Solution, Array, Array]:
-    def run_share(members: Any, times: Array, indices: Array, seeds: Array) -> Any:
+    def run_share(members: Any, times: Array, indices: Any, seeds: Array) -> Any:
         @jax.checkpoint  # so that only one member's tape exists at a time
         def run_one(member: tuple[Array, Array]) -> Any:
             problem, first, dealt = jax.tree.map(lambda a: a[member[0] % len(a)], members)

@@ -1,4 +1,4 @@
-"""Runs a prepared problem in the way that its inputs call for: eagerly, differentiated, or traced."""
+"""Runs a prepared problem as its inputs call for: eagerly, differentiated, or traced."""
 
 from typing import Any
 
@@ -114,7 +114,7 @@ def _run_with_tape(
         lambda *a: np.stack(a, 1), *observer.frames, *[run.final] * (missing + 1)
     )
     iterations = np.tile(
-        np.int32(run.iterations + run.iterations[-1:] * missing), (plain.domain.size, 1)
+        np.array(run.iterations + run.iterations[-1:] * missing, np.int32), (plain.domain.size, 1)
     )
     taken = placement.place(plain.domain, (stacked, run.log_likelihood, iterations))
     done = (Outcome(*taken, *[None] * 6), (run.tape, run.state))  # type: ignore[arg-type,call-arg]

@@ -61,7 +61,8 @@ def warn_of_run(problem: Problem, totals: np.ndarray) -> None:
     ringing = int(totals[TOTALS.index("ringing")])
     if ringing > 1:
         warn(
-            f"{ringing} steps were at the stability limit, which makes gradients inaccurate. {REMEDY}"
+            f"{ringing} steps were at the stability limit, which makes gradients inaccurate. "
+            f"{REMEDY}"
         )
     if _jumps(problem.forces.law.potential):
         warn(

@@ -52,7 +52,7 @@ def iterate(problem: Problem, state: State) -> State:
 def replay(problem: Problem, core: Core, known: State, mode: str) -> tuple[Core, Dense]:
     """The iteration that led from `core` to `known`. Only the cells and the ledger are updated."""
     for phase in agenda.phases(problem):
-        core = if_only(known.acted[phase.index], lambda core, act=phase.act: act(core).core, core)  # type: ignore[misc]
+        core = if_only(known.acted[phase.number], lambda core, act=phase.act: act(core).core, core)  # type: ignore[misc]
     built, dense = known.neighborhood, known.dense
     tissue = if_only(known.rebuilt, lambda tissue: rearrange(tissue, built), core.tissue)
 
@@ -114,7 +114,7 @@ def _act(phase: agenda.Phase, state: State) -> State:
         neighborhood=built,
         status=lax.convert_element_type(status, jnp.int32),
         needs=with_needs(state.needs, needs),
-        acted=state.acted.at[phase.index].set(True),
+        acted=state.acted.at[phase.number].set(True),
     )
 
 

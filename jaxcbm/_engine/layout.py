@@ -57,7 +57,7 @@ def dealt_state(problem: Problem, core: Core) -> State:
     devices, history = problem.domain.size, problem.capacity.history
     tissue, ledger = deal(problem, core.tissue), core.ledger
     states = []
-    for k, part in enumerate(np.array_split(np.arange(ledger.size), devices)):
+    for k, part in enumerate(np.array_split(np.arange(int(ledger.size)), devices)):
         entries = {
             name: np.pad(getattr(ledger, name)[part], (0, history - len(part)))
             for name in ("ids", "parents", "times")

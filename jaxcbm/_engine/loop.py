@@ -26,7 +26,7 @@ class Tape(NamedTuple):
 
 class Log(NamedTuple):
     rows: Array
-    count: Array
+    size: Array
 
 
 class Outcome(NamedTuple):
@@ -82,12 +82,12 @@ def advance(
         state, log, tape = carry
         tape = tape and _record(tape, state)
         state = iterate(problem, state)
-        row = jnp.where(state.stepped, log.count, len(log.rows))
+        row = jnp.where(state.stepped, log.size, len(log.rows))
         return (
             state,
             Log(
                 log.rows.at[row].set(state.log, mode="drop"),
-                log.count + state.stepped.astype(jnp.int32),
+                log.size + state.stepped.astype(jnp.int32),
             ),
             tape,
         )
@@ -118,7 +118,7 @@ def run(
     state = initial_state(problem, tissue)
 
     def to_frame(carry: Any, time: Array) -> tuple[Any, Any]:
-        carry = advance(problem, *carry, time, jnp.iinfo(jnp.int32).max)
+        carry = advance(problem, carry[0], carry[1], carry[2], time, jnp.iinfo(jnp.int32).max)
         return carry, (*take_frame(problem, carry[0], time), carry[0].iteration)
 
     start = (

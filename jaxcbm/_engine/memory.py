@@ -36,7 +36,9 @@ def shortage(problem: Problem, tissue: Tissue, frames: int, taped: bool) -> str 
     """Why the run does not fit at its capacity, if it does not."""
     capacity = problem.capacity
     needed = capacity.cells * _bytes_per_cell(problem, tissue, frames, taped)
-    what = f"{capacity.cells:,} cells with {capacity.neighbors:,} neighbours each and {frames:,} frames"
+    what = (
+        f"{capacity.cells:,} cells with {capacity.neighbors:,} neighbours, and {frames:,} frames,"
+    )
     remedy = (
         "Use fewer cells or frames, stream the frames with out=, or split the run with devices="
     )

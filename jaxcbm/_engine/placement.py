@@ -67,7 +67,7 @@ def fetch(domain: Domain, tree: T) -> T:
     return jax.tree.map(_collect, tree)
 
 
-def agreed(domain: Domain, tree: T) -> T:
+def agreed(domain: Domain, tree: Any) -> Any:
     """Values that all devices hold alike, without communication."""
     if not domain.split:
         return jax.tree.map(np.array, tree)

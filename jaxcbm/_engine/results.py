@@ -126,8 +126,8 @@ def traced_solution(
     lineage, births, deaths = _traced_lineage(
         problem, outcome.ledger, first.slots + outcome.ledger.ids.size if most is None else most
     )
-    rows = jnp.where((arange(len(log.rows)) < log.count)[:, None], log.rows, jnp.nan)
-    stats = _stats(log.count, totals, births, deaths)
+    rows = jnp.where((arange(len(log.rows)) < log.size)[:, None], log.rows, jnp.nan)
+    stats = _stats(log.size, totals, births, deaths)
     return Solution(
         final, t, tuple(cells), saved, _steps(rows), stats, lineage, status, problem.capacity
     )

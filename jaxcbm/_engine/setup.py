@@ -274,9 +274,9 @@ def _check_core(forces: Forces, events: Sequence[Any], d: int) -> None:
             scale = 2 ** (1 / d) if event.conserve_volume else 1
             if separation is not None and separation.min() * scale <= core.min():
                 raise ValueError(
-                    f"daughters would start {separation.min() * scale:g} diameters apart, inside the "
-                    f"hard core of {type(forces.law.potential).__name__} at {core.min():g}. Use a "
-                    "larger separation or a smaller core"
+                    f"daughters would start {separation.min() * scale:g} diameters apart, inside "
+                    f"the hard core of {type(forces.law.potential).__name__} at {core.min():g}. "
+                    "Use a larger separation or a smaller core"
                 )
 
 

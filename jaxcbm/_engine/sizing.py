@@ -66,7 +66,7 @@ def grown(problem: Problem, needs: np.ndarray) -> Capacity:
     if "neighbors" in need:
         new["neighbors"] = multiple(1.5 * need["neighbors"], 2 * WIDTH)
     if "cells" in need:
-        target = old.cells * (4 if old.cells < 4 * SMALL else 2)
+        target: float = old.cells * (4 if old.cells < 4 * SMALL else 2)
         if problem.until_cells != NO_LIMIT:
             target = min(
                 target, max(1.05 * int(problem.until_cells) / problem.domain.size, 1.25 * old.cells)
@@ -121,8 +121,8 @@ def _expected_cells(problem: Problem, n: int, can_grow: bool) -> float:
     scheduled = sum(len(schedule.times) for _, schedule in problem.schedules)
     if not _divides(problem):
         return n + scheduled
-    limit = concrete(problem.until_cells)
-    limit = NO_LIMIT if limit is None else int(limit)
+    known = concrete(problem.until_cells)
+    limit = NO_LIMIT if known is None else int(known)
     if can_grow:
         return max(1024, min(2 * n, max(n, 1.05 * limit)), 1.05 * limit if limit < 4 * SMALL else 0)
     rounds = doublings(problem)

@@ -60,10 +60,9 @@ class Problem(eqx.Module):
         return plain and self.capacity.cells > patch.SMALLEST and not self.has_fates
 
     def context(self, clock: "Clock") -> Context:
-        adaptive = isinstance(self.solver, Adaptive)
-        accuracy = (
-            jnp.sqrt(self.solver.tol / DEFAULT_TOL) if adaptive else jnp.full_like(clock.t, jnp.inf)
-        )  # type: ignore[attr-defined]
+        accuracy = jnp.full_like(clock.t, jnp.inf)
+        if isinstance(self.solver, Adaptive):
+            accuracy = jnp.sqrt(self.solver.tol / DEFAULT_TOL)
         diameter = self.forces.law.diameter
         return Context(
             clock.t, self.t_start, clock.steps, self.seed, diameter, accuracy, self.domain

@@ -1,4 +1,4 @@
-"""The derivative of a whole run: forwards for tangents, and backwards from a tape for cotangents."""
+"""The derivative of a whole run: tangents forwards, and cotangents backwards from a tape."""
 
 from typing import Any, NamedTuple
 
@@ -167,13 +167,13 @@ def pull_back(
         )
         return state, stack, jnp.where(stack.iteration[top] == target, top - 1, top)
 
-    def add_frames(now: _Reverse) -> tuple[Any, Any, Array]:
-        def add(carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
+    def add_frames(now: _Reverse) -> Any:
+        def add(carry: Any) -> Any:
             k = carry[2]
             pull = jax.vjp(maps.frame(now.after, times[k]), varying, _values(now.after))[1]
             return (*_add(carry[:2], pull(load(cotangents, k))), k - 1)
 
-        def taken_here(carry: tuple[Any, Any, Array]) -> Array:
+        def taken_here(carry: Any) -> Array:
             return (carry[2] >= 0) & (iterations[carry[2]] == now.after.iteration)
 
         values = (now.carried, _zeros(_shown(now.after.dense)))

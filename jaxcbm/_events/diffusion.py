@@ -20,7 +20,7 @@ def stencil(position: Array, points: int) -> tuple[Array, Array]:
 
 
 def depletion(absorption: Array) -> Array:
-    """Solves −Δu + k·u = k with u = 0 on the sphere, for k in units of 1 / spacing². NaN if it fails.
+    """Solves −Δu + k·u = k with u = 0 on the sphere, for k in 1 / spacing². NaN if it fails.
 
     Next to the sphere a link is shortened to end on it, which keeps the operator symmetric and the
     solution second order (Gibou, Fedkiw, Cheng and Kang, 2002).

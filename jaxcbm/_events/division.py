@@ -106,9 +106,10 @@ class Division(Event):
 
     def _check_ids(self, setting: Setting) -> None:
         ids = concrete(self.cells)
-        if ids is None or not all(isinstance(event, Division) for event in setting.events):
+        schedules = [event for event in setting.events if isinstance(event, Division)]
+        if ids is None or len(schedules) < len(setting.events):
             return
-        limit = setting.cells + sum(len(event.times) for event in setting.events) - 1  # type: ignore[attr-defined]
+        limit = setting.cells + sum(len(event.times) for event in schedules) - 1
         if ids.max() >= limit:
             raise ValueError(
                 f"unknown cell id {ids.max()} in Division: the run starts with {setting.cells} "
@@ -227,7 +228,7 @@ class Schedule(Event):
 
 
 def _find(tissue: Tissue, ids: Array, eligible: Array) -> Array:
-    """The slot of each id. Past the end if there is none, and for all but the first of equal ids."""
+    """The slot of each id. Past the end if there is none, or the id was asked for before."""
     size = len(ids)
     ids, order = lax.sort_key_val(ids, arange(size))
     place = jnp.searchsorted(ids, tissue.ids, method="scan_unrolled").astype(jnp.int32)

@@ -79,8 +79,9 @@ class Nutrient(Event):
             and 4 * radius < setting.diameter * (self.points - 1)
         ):
             warn(
-                "the nutrient's grid is finer than a cell's radius, so cells act as point sinks and "
-                f"take up too little. Use at most points={int(4 * radius / setting.diameter) + 1}"
+                "the nutrient's grid is finer than a cell's radius, so cells act as point sinks "
+                "and take up too little. Use at most "
+                f"points={int(4 * radius / setting.diameter) + 1}"
             )
         gate = (self.quiescent_below, self.ramp)
         if not setting.grows:

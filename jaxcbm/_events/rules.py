@@ -210,7 +210,7 @@ class Rule(_UserEvent):
 
 
 class At(_UserEvent):
-    """Calls `function(cell, params)` on every living cell at the given times; otherwise as `Rule`."""
+    """Calls `function(cell, params)` on every living cell at given times; else as `Rule`."""
 
     times: Any
 

@@ -63,9 +63,8 @@ class Fit:
                     f"  {name} = {values[k]:.5g}" + (f" ± {errors[k]:.2g}" if errors else "")
                 )
         for group in self.confounded:
-            lines.append(
-                f"  the data cannot {'tell apart' if group[1:] else 'determine'}: {', '.join(group)}"
-            )
+            verb = "tell apart" if group[1:] else "determine"
+            lines.append(f"  the data cannot {verb}: {', '.join(group)}")
         return "\n".join(lines) + ")"
 
 
@@ -97,7 +96,7 @@ def fit(
 
     Args:
         positive: True for all parameters, or a list of keys, or flags in the structure of `params`.
-        bounds: (low, high) for all, or such pairs in the structure of `params`; None leaves one open.
+        bounds: (low, high) for all, or pairs in the structure of `params`. An end may be None.
         optimizer: any optax optimiser. It sees each parameter over its first size, or its logarithm
             if it is bounded. By default L-BFGS, or Levenberg–Marquardt for residuals.
         tol: the relative step at which to stop.

@@ -24,8 +24,8 @@ SEARCH_BLOCK = 256
 def track_residuals(simulated: Solution | Cells | Sequence[Cells], observed: Any) -> Array:
     """Simulated minus observed coordinates as one vector, for a least-squares `fit`.
 
-    `observed` has the shape (frames, tracks, d), or (tracks, d) for one `Cells`. Track k is the cell
-    with id k. Gaps are NaN, and are left out; under `jit` with traced data they give zeros.
+    `observed` has the shape (frames, tracks, d), or (tracks, d) for one `Cells`. Track k is the
+    cell with id k. Gaps are NaN, and are left out; under `jit` with traced data they give zeros.
     """
     frames = simulated.frames if isinstance(simulated, Solution) else simulated
     observed = vector(observed)

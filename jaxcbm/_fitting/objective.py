@@ -29,12 +29,12 @@ class Objective:
             is_leaf=lambda v: isinstance(v, eqx.Module),
         )
         numbers, self._rest = eqx.partition(params, is_real)
-        start, self._unravel = ravel_pytree(
+        flat, self._unravel = ravel_pytree(
             jax.tree.map(lambda v: jnp.asarray(np.asarray(v)), numbers)
         )
-        if not start.size or not np.isfinite(start).all():
+        if not flat.size or not np.isfinite(flat).all():
             raise ValueError(f"params must hold finite floating-point numbers, got {params!r}")
-        self.dtype, self.evaluations = start.dtype, 0
+        self.dtype, self.evaluations = flat.dtype, 0
         leaves = jax.tree.leaves_with_path(numbers)
         self.names = [
             (jax.tree_util.keystr(path, simple=True, separator=".") or "value")
@@ -42,7 +42,7 @@ class Objective:
             for path, leaf in leaves
             for index in np.ndindex(np.shape(leaf))
         ]
-        start = np.asarray(start, float)
+        start = np.asarray(flat, float)
         low, high = (_spread(bounds, numbers, side) for side in (0, 1))
         self._low, self._high = (
             np.where(_spread(positive, numbers, None) > 0, np.maximum(low, 0), low),

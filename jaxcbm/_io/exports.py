@@ -22,16 +22,19 @@ from .text_rows import is_number
 
 def _columns(cells: Cells) -> dict[str, np.ndarray]:
     codes = np.asarray(cells.type)
-    columns = {"id": cells.ids} | dict(zip("xyz", np.asarray(cells.positions).T, strict=False))
+    columns: dict[str, Any] = {"id": cells.ids} | dict(
+        zip("xyz", np.asarray(cells.positions).T, strict=False)
+    )
     columns |= {
         "radius": cells.radius,
         "type": np.array(cells.type_names, object)[codes] if cells.type_names else codes,
     }
     columns |= {"fixed": cells.fixed, "drag": cells.drag}
     for name, value in cells.state.items():
-        value = np.asarray(value)
         columns |= (
-            {name: value} if value.ndim == 1 else {f"{name}_{k}": v for k, v in enumerate(value.T)}
+            {name: value}
+            if value.ndim == 1
+            else {f"{name}_{k}": v for k, v in enumerate(np.asarray(value).T)}
         )
     return {name: np.asarray(values) for name, values in columns.items()}
 
@@ -57,7 +60,7 @@ def _frame_columns(source: Solution | Cells) -> dict[str, np.ndarray]:
 
 
 def csv(source: Solution | Cells, path: PathLike, *, frames: bool = False) -> None:
-    """The (final) cells with all their values, for `read_cells`; or every frame, for `read_tracks`."""
+    """All values of the (final) cells, for `read_cells`; or of every frame, for `read_tracks`."""
     _write_csv(_frame_columns(source) if frames else _columns(final_cells(source)), path)
 
 
@@ -76,7 +79,8 @@ def physicell(source: Solution | Cells, path: PathLike, *, scale: float = 1.0) -
     ]
     if awkward:
         warn(
-            f"the type names {awkward} are quoted to keep them text, which PhysiCell does not undo. Rename them"
+            f"the type names {awkward} are quoted to keep them text, which PhysiCell does not "
+            "undo. Rename them"
         )
     _write_csv(columns, path, header=bool(cells.type_names))
 
@@ -114,7 +118,8 @@ def paraview(source: Solution | Cells, path: PathLike) -> Path:
 def _vtk_file(kind: str, content: str) -> str:
     return (
         f'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{kind}" version="1.0" '
-        f'byte_order="LittleEndian" header_type="UInt64">\n<{kind}>\n{content}</{kind}>\n</VTKFile>\n'
+        'byte_order="LittleEndian" '
+        f'header_type="UInt64">\n<{kind}>\n{content}</{kind}>\n</VTKFile>\n'
     )
 
 
@@ -131,8 +136,10 @@ def _poly_data(cells: Cells) -> str:
     vertices = _data_array("connectivity", np.arange(n)) + _data_array("offsets", np.arange(n) + 1)
     return _vtk_file(
         "PolyData",
-        f'<Piece NumberOfPoints="{n}" NumberOfVerts="{n}">\n<PointData Scalars="radius">\n{data}</PointData>\n'
-        f"<Points>\n{_data_array('position', points)}</Points>\n<Verts>\n{vertices}</Verts>\n</Piece>\n",
+        f'<Piece NumberOfPoints="{n}" NumberOfVerts="{n}">\n<PointData '
+        f'Scalars="radius">\n{data}</PointData>\n'
+        f"<Points>\n{_data_array('position', points)}</Points>\n"
+        f"<Verts>\n{vertices}</Verts>\n</Piece>\n",
     )
 
 
@@ -145,7 +152,8 @@ def _data_array(name: str, values: np.ndarray) -> str:
         tag, raw = "DataArray", values.astype(values.dtype.newbyteorder("<")).tobytes()
     payload = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
     components = values.shape[1] if values.ndim > 1 else 1
-    return f'<{tag} type="{kind}" Name={quoteattr(name)} NumberOfComponents="{components}" format="binary">{payload}</{tag}>\n'
+    attributes = f'type="{kind}" Name={quoteattr(name)} NumberOfComponents="{components}"'
+    return f'<{tag} {attributes} format="binary">{payload}</{tag}>\n'
 
 
 def newick(solution: Solution, path: PathLike | None = None) -> str:
@@ -163,7 +171,7 @@ def newick(solution: Solution, path: PathLike | None = None) -> str:
             labels[cell] = "'" + f"{cell} {name}".replace("'", "''") + "'"
     daughters: dict[int, list[int]] = defaultdict(list)
     trees: dict[int, str] = {}
-    # A daughter's id is above her mother's, so going down meets daughters first, and youngest first.
+    # A daughter's id is above her mother's, so going down meets the youngest daughter first.
     for cell in reversed([cell for cell in ids if cell >= 0]):
         tree, end = str(labels.get(cell, cell)), min(death[cell], float(solution.t))
         for daughter in daughters.pop(cell, []):

@@ -58,6 +58,6 @@ def open_hdf5(path: Path) -> Iterator[Any]:
 def require_version(path: PathLike, version: Any) -> None:
     if version != FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {version}, and this release reads version {FORMAT_VERSION}. "
-            "Upgrade jaxcbm"
+            f"{path} has format version {version}, and this release reads version "
+            f"{FORMAT_VERSION}. Upgrade jaxcbm"
         )

@@ -49,7 +49,7 @@ HELP = "Name the columns with columns= (--columns), for instance columns='x,y,z,
 
 
 class Columns(NamedTuple):
-    index: dict[str, int]
+    place: dict[str, int]
     # PhysiCell, TrackMate and Imaris write z = 0 for 2D data.
     pads_z: bool = False
     # A headerless table of tracks may close with a row of zeros, which is not a cell.

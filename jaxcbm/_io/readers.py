@@ -55,10 +55,11 @@ def read_cells(
         )
         missing = "" if frame is None else f"frame {frame:g} is not there: "
         raise TableError(
-            f"{table.name}: {missing}it has {held}. Choose one with frame= (--frame), or use read_tracks"
+            f"{table.name}: {missing}it has {held}. Choose one with frame= (--frame), or use "
+            "read_tracks"
         )
     if frame is not None:
-        table = table.select(frames == frame)
+        table = table.select(np.asarray(frames == frame))
     positions = _positions(table, dimension, scale)
     state = {
         name: _whole_numbers(table, column)
@@ -120,7 +121,7 @@ def read_tracks(
     if untracked.any():
         warn(f"{table.name}: {untracked.sum()} spots belong to no track, and are left out")
         table = table.select(~untracked)
-    numbers, row_frame = np.unique(_frames(table), return_inverse=True)  # type: ignore[arg-type]
+    numbers, row_frame = np.unique(np.asarray(_frames(table)), return_inverse=True)
     if len(numbers) < 2:
         raise TableError(f"{table.name}: tracks need two or more frames, and it has {len(numbers)}")
     whole = _whole_numbers(table, key, limit=2**53)
@@ -132,7 +133,8 @@ def read_tracks(
     for row in np.flatnonzero((positions[row_frame, row_track] != points).any(1))[:1]:
         raise table.fail(
             row,
-            f"has track {ids[row_track[row]]} in two places in one frame. Give each branch of a dividing track its own id",
+            f"has track {ids[row_track[row]]} in two places in one frame. Give each branch of a "
+            "dividing track its own id",
         )
     order = np.argsort(np.isnan(positions[0, :, 0]), kind="stable")
     rows = np.flatnonzero(row_frame == 0)
@@ -219,7 +221,7 @@ def _radii(table: Table, positions: np.ndarray, given: Any, scale: Any) -> Any:
                 np.argmax(np.isnan(own)),
                 "has no size, unlike other rows. Give radius= (--radius) for such rows",
             )
-        radius = np.where(np.isnan(own), given, own)
+        radius: Any = np.where(np.isnan(own), given, own)
     else:
         radius = given if given is not None else own if own is not None else DEFAULT_RADIUS
     diameter, assumed = 2 * float(np.median(radius)), given is None and own is None
@@ -229,8 +231,10 @@ def _radii(table: Table, positions: np.ndarray, given: Any, scale: Any) -> Any:
         and spacing > MISMATCH * diameter
     ):
         warn(
-            f"{table.name}: cells are typically {spacing:.3g} apart, but their {'default ' * assumed}radius is "
-            f'{diameter / 2:.3g}. Give radius= (--radius) in the unit of the positions, or "auto" for {spacing / 2:.3g}'
+            f"{table.name}: cells are typically {spacing:.3g} apart, but their "
+            f"{'default ' * assumed}radius is "
+            f'{diameter / 2:.3g}. Give radius= (--radius) in the unit of the positions, or "auto" '
+            f"for {spacing / 2:.3g}"
         )
     return radius
 
@@ -305,7 +309,8 @@ def _types(table: Table) -> Any:
             shown = name.encode(errors="surrogateescape")
             raise table.fail(
                 np.argmax(names == name),
-                f"has the type {shown!r}, which is not UTF-8. Give encoding=, for instance 'cp1252'",
+                f"has the type {shown!r}, which is not UTF-8. Give encoding=, for instance "
+                "'cp1252'",
             )
     # An apostrophe is how a table keeps a spreadsheet from running a name as a formula.
     plain = {

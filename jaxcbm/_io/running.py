@@ -170,8 +170,9 @@ def _stored_model(stored: dict[str, Any], given: Model | None) -> Model:
         ]
         if differing or description.describe(given).keys() != stored.keys():
             raise ValueError(
-                f"the model differs from the stored run's in {', '.join(differing) or 'its options'}. "
-                "To change a model, start a new run from cbm.load(path).final"
+                "the model differs from the stored run's in "
+                f"{', '.join(differing) or 'its options'}. To change a model, start a new run from "
+                "cbm.load(path).final"
             )
         return given
     if description.holds_code(stored):

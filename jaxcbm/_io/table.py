@@ -87,7 +87,7 @@ def _trimmed(fields: list[str]) -> list[str]:
 def _layout(
     head: list[Row], columns: Any, is_node: bool
 ) -> tuple[Columns, list[Row], int, int | None]:
-    """The columns, the first rows of data, the most fields a row may have, and the rows to expect."""
+    """The columns, the first rows of data, the most fields in a row, and the rows to expect."""
     rows = [row for row in head if _is_data(row[1])]
     if not head:
         raise TableError("it is empty")
@@ -120,9 +120,9 @@ def _layout(
             layout = headers.from_header(names, columns or {})
             after = [row for row in head[k + 1 :] if _is_data(row[1])]
             if layout and (
-                len(layout.index) > 1
+                len(layout.place) > 1
                 or not after
-                or is_number(_field(after[0][1], layout.index["x"]))
+                or is_number(_field(after[0][1], layout.place["x"]))
             ):
                 extra = sum(
                     1
@@ -170,14 +170,14 @@ def _checked(
         str(k + int(data[0][1][0].strip() == "1")) for k in range(len(data))
     ]:
         layout, width = (
-            layout._replace(index={n: k + 1 for n, k in layout.index.items()}),
+            layout._replace(place={n: k + 1 for n, k in layout.place.items()}),
             width + 1,
         )
-    known = set(layout.index.values())
+    known = set(layout.place.values())
     for axis in "yz":
-        beside = layout.index.get("xy"[axis == "z"], -2) + 1
+        beside = layout.place.get("xy"[axis == "z"], -2) + 1
         if (
-            axis not in layout.index
+            axis not in layout.place
             and 0 <= beside < width
             and beside not in known
             and beside < len(names)
@@ -223,7 +223,7 @@ def _rough_number(field: str) -> float:
 
 
 def _decimal_mark(data: list[Row], layout: Columns, delimiter: str) -> str:
-    numbers = [k for name, k in layout.index.items() if name not in TEXT]
+    numbers = [k for name, k in layout.place.items() if name not in TEXT]
     fields = [(line, _field(row, k).strip()) for line, row in data for k in numbers]
     commas = [(line, field) for line, field in fields if "," in field and is_number(field)]
     if not commas or any(re.search(r",.*\.", field) for _, field in commas):
@@ -234,7 +234,8 @@ def _decimal_mark(data: list[Row], layout: Columns, delimiter: str) -> str:
     if grouped and (delimiter != ";" or any("." in field for _, field in fields)):
         line, field = commas[0]
         raise TableError(
-            f"line {line} has {field!r}, whose comma may mark decimals or thousands. Give decimal=',' or decimal='.'"
+            f"line {line} has {field!r}, whose comma may mark decimals or thousands. Give "
+            "decimal=',' or decimal='.'"
         )
     return ","
 
@@ -244,7 +245,7 @@ def _read_columns(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     lines, parts = (
         [np.zeros(0, int)],
-        {name: [np.zeros(0, object if name in TEXT else float)] for name in layout.index},
+        {name: [np.zeros(0, object if name in TEXT else float)] for name in layout.place},
     )
     total = 0
     while chunk := list(itertools.islice(rows, CHUNK)):
@@ -256,12 +257,13 @@ def _read_columns(
             for line, row in chunk:
                 if len(row) > width and len(_trimmed(row)) > width:
                     raise TableError(
-                        f"line {line} has {len(_trimmed(row))} fields, more than the table's {width}. If "
-                        "commas also mark its decimals, save it with semicolons or decimal points"
+                        f"line {line} has {len(_trimmed(row))} fields, more than the table's "
+                        f"{width}. If commas also mark its decimals, save it with semicolons or "
+                        "decimal points"
                     )
             fields = tuple((row + [""] * width)[:width] for row in fields)
         lines.append(np.array(numbers))
-        for name, k in layout.index.items():
+        for name, k in layout.place.items():
             column = [row[k] for row in fields] if k < width else [""] * len(fields)
             values = (
                 [f.strip() for f in column]

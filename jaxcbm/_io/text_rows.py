@@ -34,7 +34,7 @@ def is_number(field: str) -> bool:
 def open_rows(
     source: Any, encoding: str | None, delimiter: str | None, sheet: Any
 ) -> tuple[Rows, str]:
-    """The rows with their line numbers, and the delimiter, which is empty where there is no text."""
+    """The rows with their line numbers, and the delimiter if the source is text."""
     if hasattr(source, "columns"):
         names = [str(name) for name in source.columns]
         return _rows_of_values(

@@ -18,7 +18,7 @@ class _Adhesive(Potential):
     r_a: eqx.AbstractVar[Any]
 
     @property
-    def cutoff(self) -> Any:  # type: ignore[override]
+    def cutoff(self) -> Any:
         return self.r_a
 
     def __check_init__(self) -> None:
@@ -36,7 +36,7 @@ class _Repulsive(Potential):
     s: Any = 1.0
 
     @property
-    def cutoff(self) -> Any:  # type: ignore[override]
+    def cutoff(self) -> Any:
         return self.s
 
     def __check_init__(self) -> None:
@@ -127,7 +127,7 @@ class PiecewisePolynomial(Potential):
         require("r_r", self.r_r, above=0)
 
     @property
-    def cutoff(self) -> Any:  # type: ignore[override]
+    def cutoff(self) -> Any:
         return jnp.maximum(self.r_a, self.r_r)
 
     def energy(self, r: Array) -> Array:
@@ -149,7 +149,7 @@ class PhysiCell(Potential):
         require("the cutoff r_a", self.r_a, at_least=1)
 
     @property
-    def cutoff(self) -> Any:  # type: ignore[override]
+    def cutoff(self) -> Any:
         return self.r_a
 
     def energy(self, r: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The one kernel: for each cell, a sum over its neighbours. It only gathers, and so does its reverse.
+"""For each cell, a sum over its neighbours. The kernel only gathers, and so does its reverse.
 
 A tile is worked in two stages. The first evaluates the potential, which vectorises. The second
 multiplies and adds, in one variadic reduce. Left to fuse them, XLA makes scalar code that is four
@@ -80,7 +80,7 @@ def _sweep(
     values: Any,
     graph: Graph,
 ) -> tuple[tuple[Array, ...], Any]:
-    """Reduces what `assemble` gives by row, from 0, and adds `evaluate`'s second result to `total`."""
+    """Reduces `assemble`'s results by row, from 0, and adds `evaluate`'s second to `total`."""
     table, block = graph.table, graph.table.block
     zero = jnp.zeros((), values["position"][0].dtype)
 

@@ -23,7 +23,9 @@ class Potential(eqx.Module):
     # A pair with radii that add up to σ has the energy σ**size_power · G(r/σ).
     size_power: ClassVar[int] = 2
 
-    cutoff: eqx.AbstractVar[Any]
+    @property
+    @abc.abstractmethod
+    def cutoff(self) -> Any: ...
 
     @abc.abstractmethod
     def energy(self, r: Array) -> Array: ...

@@ -80,7 +80,7 @@ class System(eqx.Module):
         )
 
     def force_change(self, x: Array, v: Array) -> tuple[Array, Array]:
-        """Per cell, the size of A·v, and of its largest pair's part, which may cancel in the sum."""
+        """Per cell, the size of A·v, and of its largest pair's part, which may cancel out."""
         *sums, largest = self._sum(pairs.PRODUCT_AND_LARGEST, x, vector=tuple(v))
         return max_norm(jnp.stack(sums) + self._external_product(x, v)), jnp.sqrt(largest)
 

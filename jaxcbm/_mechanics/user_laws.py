@@ -20,8 +20,12 @@ _PANELS = 16
 
 class _Function(Potential):
     function: Any
-    cutoff: Any
+    reach: Any
     params: Any
+
+    @property
+    def cutoff(self) -> Any:
+        return self.reach
 
     def __check_init__(self) -> None:
         require("cutoff", self.cutoff, above=0)
@@ -40,7 +44,7 @@ class _Function(Potential):
 
         function, _ = bind_function(scalar, self.params, types, dtype, np.zeros((), dtype))
         cutoff = resolve(self.cutoff, types, dtype)
-        return replace(self, function=function, cutoff=cutoff, params=None)
+        return replace(self, function=function, reach=cutoff, params=None)
 
 
 class Custom(_Function):
@@ -50,7 +54,7 @@ class Custom(_Function):
     """
 
     def __init__(self, energy: Callable[..., Any], cutoff: Any, params: Any = None) -> None:
-        self.function, self.cutoff, self.params = as_pytree("energy", energy), cutoff, params
+        self.function, self.reach, self.params = as_pytree("energy", energy), cutoff, params
 
     def energy(self, r: Array) -> Array:
         return self._evaluate(r)
@@ -63,7 +67,7 @@ class CustomForce(_Function):
     """
 
     def __init__(self, force: Callable[..., Any], cutoff: Any, params: Any = None) -> None:
-        self.function, self.cutoff, self.params = as_pytree("force", force), cutoff, params
+        self.function, self.reach, self.params = as_pytree("force", force), cutoff, params
 
     def force(self, r: Array) -> Array:
         return self._evaluate(r)
@@ -107,12 +111,12 @@ class Tabulated(Potential):
             raise ValueError("r must rise strictly, from 0 or more to the cutoff")
 
     @property
-    def cutoff(self) -> Any:  # type: ignore[override]
+    def cutoff(self) -> Any:
         return self.r[-1]
 
     def energy(self, r: Array) -> Array:
         knots, g = jnp.asarray(self.r), jnp.asarray(self.g)
-        h, slope = jnp.diff(knots), jnp.gradient(g, knots)
+        h, slope = jnp.diff(knots), jnp.asarray(jnp.gradient(g, knots))
         # Each piece's force is a + b·u + c·u² + e·u³, with u the distance from its left knot.
         a, b, secant = g[:-1], slope[:-1], jnp.diff(g) / h
         c, e = (3 * secant - 2 * b - slope[1:]) / h, (b + slope[1:] - 2 * secant) / (h * h)

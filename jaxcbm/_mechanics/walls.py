@@ -1,4 +1,4 @@
-"""Potentials on single cells. A wall costs stiffness/2 · overlap² where a cell's surface passes it."""
+"""Potentials on single cells. A wall costs stiffness/2 · overlap² where a cell passes it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,15 +15,11 @@ from .._core.user_function import as_pytree, bind_function
 from .potential import CellPotential
 
 
+def _penalty(stiffness: Any, overlap: Array) -> Array:
+    return stiffness / 2 * jnp.sum(jnp.where(overlap > 0, overlap, 0) ** 2)
+
+
 class _Wall(CellPotential):
-    stiffness: eqx.AbstractVar[Any]
-
-    def __check_init__(self) -> None:
-        require("stiffness", self.stiffness, at_least=0)
-
-    def _penalty(self, overlap: Array) -> Array:
-        return self.stiffness / 2 * jnp.sum(jnp.where(overlap > 0, overlap, 0) ** 2)
-
     def _bind(self, types: Types, dtype: Any, dimension: int) -> CellPotential:
         for name in ("point", "normal", "center", "lower", "upper"):
             if hasattr(self, name):
@@ -39,13 +35,14 @@ class Plane(_Wall):
     stiffness: Any = 20.0
 
     def __check_init__(self) -> None:
+        require("stiffness", self.stiffness, at_least=0)
         normal = concrete(self.normal)
         if normal is not None and not normal.any():
             raise ValueError("a Plane's normal must not be zero")
 
     def energy(self, position: Array, radius: Array) -> Array:
         height = jnp.sum((position - self.point) * self.normal) / jnp.linalg.norm(self.normal)
-        return self._penalty(radius - height)
+        return _penalty(self.stiffness, radius - height)
 
 
 class Sphere(_Wall):
@@ -57,6 +54,7 @@ class Sphere(_Wall):
     inside: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
+        require("stiffness", self.stiffness, at_least=0)
         require("radius", self.radius, above=0)
 
     def energy(self, position: Array, radius: Array) -> Array:
@@ -64,7 +62,7 @@ class Sphere(_Wall):
         # A cell at the very centre leaves along the first axis.
         nudge = (1e-6 * self.radius * (np.arange(len(offset)) == 0)).astype(offset.dtype)
         beyond = jnp.linalg.norm(jnp.where(jnp.any(offset != 0), offset, nudge)) - self.radius
-        return self._penalty(radius + (beyond if self.inside else -beyond))
+        return _penalty(self.stiffness, radius + (beyond if self.inside else -beyond))
 
 
 class Box(_Wall):
@@ -75,6 +73,7 @@ class Box(_Wall):
     stiffness: Any = 20.0
 
     def __check_init__(self) -> None:
+        require("stiffness", self.stiffness, at_least=0)
         lower, upper = concrete(self.lower), concrete(self.upper)
         if lower is None or upper is None:
             return
@@ -82,7 +81,9 @@ class Box(_Wall):
             raise ValueError(f"a Box needs lower < upper on every axis, got {lower} and {upper}")
 
     def energy(self, position: Array, radius: Array) -> Array:
-        return self._penalty(radius - jnp.stack([position - self.lower, self.upper - position]))
+        return _penalty(
+            self.stiffness, radius - jnp.stack([position - self.lower, self.upper - position])
+        )
 
 
 class External(CellPotential):

@@ -55,7 +55,8 @@ def empty_grid(position: Any, xp: Any) -> Grid:
     """The shapes of a grid in open space."""
     (d, slots), whole = position.shape, np.int32
     start = xp.zeros(_table_size(slots) + 2 * SLICES + 2, whole)
-    order, key, reach, width = (*xp.zeros((2, slots), whole), *xp.zeros(2, position.dtype))
+    order, key = (xp.zeros(slots, whole) for _ in range(2))
+    reach, width = (xp.zeros((), position.dtype) for _ in range(2))
     return Grid(
         order,
         xp.zeros((), whole),
@@ -131,7 +132,8 @@ def _bins(
 ) -> tuple[Array, tuple[Array | None, ...]]:
     limit, eps = _limit(position.dtype), float(jnp.finfo(position.dtype).eps)
     free_space = all(period is None for period in periods)
-    bins, wraps = [], []
+    bins: list[Array] = []
+    wraps: list[Array | None] = []
     for axis, (x, period) in enumerate(zip(position, periods, strict=True)):
         if period is None:
             slices = SLICES if free_space and axis == len(periods) - 1 else 1

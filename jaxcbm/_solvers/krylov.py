@@ -1,4 +1,4 @@
-"""GMRES for the implicit steps, with the residual checked here: JAX's reports success regardless."""
+"""GMRES for the implicit steps. The residual is checked here, as JAX's always reports success."""
 
 from collections.abc import Callable
 from typing import Any
@@ -51,10 +51,10 @@ def solve(domain: Domain, operator: Operator, b: Array) -> Array:
 def _split_cycle(
     domain: Domain, operator: Operator, b: Array, tolerance: Array, size: int
 ) -> Array:
-    """The same iterates for a unit b, with inner products summed over devices, which JAX's cannot."""
+    """GMRES for a unit b with inner products summed over devices, which JAX's cannot do."""
     target = jnp.zeros(size + 1, b.dtype).at[0].set(norm(domain, b))
 
-    def extend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def extend(carry: Any) -> Any:
         k, basis, hessenberg = carry[:3]
         w, column = operator(basis[k]), jnp.zeros(size + 1, b.dtype)
         for _ in range(2):

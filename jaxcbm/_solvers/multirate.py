@@ -20,6 +20,7 @@ STIFFNESS_STEPS, STIFFNESS_MOVE = 4, 0.1  # it is renewed after so many steps, o
 PAIR_WEIGHT = 2  # a held pair errs at both ends, and stiffens as its cells close in
 CALM = 1.1  # how much longer than the last step accuracy must allow, to do without A·F
 FIRST, RAMP = 0.15, 0.25  # dt·|λ| of the first step, and the growth from there, per time elapsed
+SPARE, SPARE_SHARE = 2, 50  # cells within this factor are fast too, if one in so many at most
 RUNGS = 8  # step sizes per doubling: see `_round_down`
 RATIOS = 2 ** (np.arange(19) / 4)  # the candidates for the long step, over the short one
 FAST_SHARE, FAST_MINIMUM = 1 / 8, 64  # the largest fast set
@@ -27,7 +28,7 @@ SET_UP_COST, SUBSTEP_COST = 0.2, 0.3  # of a fast set, and of a sub-step of all 
 
 
 class _Substeps(NamedTuple):
-    count: Array
+    taken: Array
     elapsed: Array
     next_size: Array
     position: Array
@@ -95,7 +96,11 @@ class Multirate(Adaptive):
         size = _cheapest(
             system, allowed, short, lambda s: limit(s.at_most(longest, Bound.ACCURACY))
         )
-        fast = allowed < size.dt
+        # While few cells are involved, it costs next to nothing to take in those near the limit.
+        near = exact & (accurate < SPARE * size.dt)
+        few = domain.sum(near) * SPARE_SHARE <= domain.sum(system.free)
+        fast = (allowed < size.dt) | (near & few & domain.any(allowed < size.dt))
+        fast = jnp.where(domain.sum(fast) <= _most_fast(system), fast, allowed < size.dt)
         trace = self._empty_trace(x, capacity, jnp)
 
         def one_level() -> Step:
@@ -118,7 +123,7 @@ class Multirate(Adaptive):
             members, free = (
                 system.domain.sum(m).astype(x.dtype) for m in (fast & system.free, system.free)
             )
-            share, substeps = members / free, done.count.astype(x.dtype)
+            share, substeps = members / free, done.taken.astype(x.dtype)
             return Step(
                 put(x + long.dt * velocity, rows, done.position),
                 long,
@@ -159,20 +164,20 @@ class Multirate(Adaptive):
             last = left <= now.next_size
             h = jnp.minimum(left, now.next_size)
             y = now.position + h * now.velocity
-            done = last | (now.count + 1 == SUBSTEPS)
+            done = last | (now.taken + 1 == SUBSTEPS)
             done |= ~(domain.max(max_norm(y - cells.start)) < MAX_MOVE * diameter)
             velocity = lax.cond(done, lambda: now.velocity, lambda: cells.velocity(y))
             # The change of velocity measures the error of the sub-step just taken.
             acceleration = domain.max(max_norm(velocity - now.velocity)) / h
             accurate = jnp.sqrt(2 * self.tol * diameter / acceleration)
             return _Substeps(
-                now.count + 1,
+                now.taken + 1,
                 jnp.where(last, dt, now.elapsed + h),
                 jnp.minimum(_round_down(accurate), jnp.minimum(2 * h, longest)),
                 y,
                 velocity,
-                now.sizes.at[now.count].set(h),
-                now.moves.at[now.count].set(h * now.velocity),
+                now.sizes.at[now.taken].set(h),
+                now.moves.at[now.taken].set(h * now.velocity),
                 done,
             )
 
@@ -224,6 +229,10 @@ def _round_down(dt: Array) -> Array:
     return jnp.exp2((jnp.floor(jnp.log2(dt) * RUNGS - 0.137) + 0.137) / RUNGS)
 
 
+def _most_fast(system: System) -> Array:
+    return jnp.maximum(system.domain.sum(system.free) // round(1 / FAST_SHARE), FAST_MINIMUM)
+
+
 def _cheapest(system: System, allowed: Array, short: Size, limit: Limit) -> Size:
     """The long step with the least work per unit of time."""
     sizes = jax.vmap(lambda dt: limit(Size(dt, short.bound)))(
@@ -234,6 +243,6 @@ def _cheapest(system: System, allowed: Array, short: Size, limit: Limit) -> Size
     cells = jnp.maximum(system.domain.sum(system.free), 1).astype(allowed.dtype)
     substeps = 1 + jnp.minimum(sizes.dt / short.dt, SUBSTEPS)
     work = 1 + jnp.where(fast > 0, SET_UP_COST + SUBSTEP_COST * substeps * fast / cells, 0)
-    fits = fast <= jnp.maximum(FAST_SHARE * cells, FAST_MINIMUM)
+    fits = fast <= _most_fast(system).astype(allowed.dtype)
     best = jnp.argmin(jnp.where(fits, work / sizes.dt, jnp.inf))
     return Size(sizes.dt[best], sizes.bound[best])

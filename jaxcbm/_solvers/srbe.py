@@ -20,7 +20,7 @@ class _Iterate(NamedTuple):
     position: Array
     residual: Array
     excursion: Array
-    count: Array
+    iterations: Array
     settled: Array
 
 
@@ -59,10 +59,12 @@ class _Implicit(Solver):
             extent = krylov.norm(domain, jnp.where(free, y - centroid, 0)) + system.diameter
             settled = krylov.norm(domain, change) < tol * extent + rounding * jnp.sqrt(cells)
             excursion = jnp.maximum(now.excursion, length(y - x))
-            return _Iterate(y, y - x - dt * system.velocity(y), excursion, now.count + 1, settled)
+            return _Iterate(
+                y, y - x - dt * system.velocity(y), excursion, now.iterations + 1, settled
+            )
 
         def unfinished(now: _Iterate) -> Array:
-            return (now.count < self.newton_iterations) & ~(
+            return (now.iterations < self.newton_iterations) & ~(
                 now.settled & (error(now) <= acceptable)
             )
 
@@ -71,7 +73,7 @@ class _Implicit(Solver):
         return Step(
             end.position,
             size,
-            Work(force=1 + end.count, jacobian=end.count, newton=end.count),
+            Work(force=1 + end.iterations, jacobian=end.iterations, newton=end.iterations),
             trace={"solution": end.position},
             excursion=end.excursion,
             converged=error(end) <= acceptable,

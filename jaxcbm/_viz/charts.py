@@ -58,7 +58,8 @@ def lineage(solution: Solution, *, max_cells: int = 500, ax: Any = None) -> Any:
     daughters: dict[int, list[int]] = {}
     for cell in chosen:
         daughters.setdefault(parent[cell], []).append(cell)
-    row, waiting = {}, daughters.get(-1, [])[::-1]
+    row: dict[int, int] = {}
+    waiting = daughters.get(-1, [])[::-1]
     while waiting:
         cell = waiting.pop()
         row[cell] = len(row)

@@ -45,12 +45,14 @@ class _Scene:
             pixels,
         )
         self.camera = spheres.camera(*view) if last.dimension == 3 else np.eye(3)
-        low, high = np.full(3, np.inf), np.full(3, -np.inf)
+        low: np.ndarray = np.full(3, np.inf)
+        high: np.ndarray = -low
         for frame in frames:
             points, radius = self._points(frame), np.asarray(frame.radius)[:, None]
             low = np.minimum(low, (points - radius).min(0, initial=np.inf))
             high = np.maximum(high, (points + radius).max(0, initial=-np.inf))
-        self.low, self.high = (low, high) if np.isfinite(low).all() else (-np.ones(3), np.ones(3))
+        self.low: np.ndarray = np.nan_to_num(low, posinf=-1)
+        self.high: np.ndarray = np.nan_to_num(high, neginf=1)
 
     def _points(self, cells: Cells) -> np.ndarray:
         return (
@@ -113,7 +115,7 @@ def cells(
     cmap: str = "viridis",
     ax: Any = None,
 ) -> Any:
-    """Draws the (final) cells to scale: circles in 1D and 2D, shaded spheres in 3D. Returns the axes.
+    """Draws the (final) cells to scale, in 3D as shaded spheres. Returns the axes.
 
     Args:
         color: a per-cell value's name, "distance", an array, or a function of the cells.

@@ -1,4 +1,4 @@
-"""Shaded spheres, drawn into a depth buffer. matplotlib's own 3D axes cannot hide one behind another."""
+"""Shaded spheres, drawn into a depth buffer, which matplotlib's own 3D axes lack."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -65,7 +65,7 @@ def render(
 
 
 def _nearest_spheres(points: np.ndarray, radius: np.ndarray, pixels: int) -> np.ndarray:
-    """For each pixel the sphere in front, or -1. Depth and index share an integer, so one max does."""
+    """For each pixel the sphere in front, or -1. Depth and index share one integer."""
     best = np.full(pixels * pixels, -1, np.int64)
     back, span = points[:, 2].min(), np.ptp(points[:, 2]) + radius.max()
     order = np.argsort(-radius, kind="stable")
