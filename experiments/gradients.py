@@ -85,7 +85,7 @@ def against_jax_md(n: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=100_000)
-    parser.add_argument("--t-end", type=float, default=75.0, help="75 takes about 1,000 steps")
+    parser.add_argument("--t-end", type=float, default=80.0, help="80 takes about 1,000 steps")
     args = parser.parse_args()
     steps, forward, both, memory = in_new_process(against_forward, args.cells, args.t_end)
     header = ["cells", "steps", "forward (s)", "value and gradient (s)", "ratio", "peak (GB)"]

@@ -78,10 +78,10 @@ def grown(problem: Problem, needs: np.ndarray) -> Capacity:
 
 
 def ladder(n: float) -> int:
-    """Powers of two up to one block, then whole blocks in four sizes per doubling."""
-    if n <= CPU_BLOCK:
+    """Powers of two up to 1,024, then four sizes per doubling, in whole blocks above one."""
+    if n <= 1024:
         return max(64, 1 << math.ceil(math.log2(max(n, 1))))
-    return multiple(n, max(CPU_BLOCK, 1 << (int(math.log2(n)) - 2)))
+    return multiple(n, max(CPU_BLOCK * (n > CPU_BLOCK), 1 << (int(math.log2(n)) - 2)))
 
 
 def multiple(n: float, unit: int) -> int:

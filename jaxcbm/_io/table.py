@@ -1,9 +1,11 @@
 """Reads the columns of a position table, whichever way it was saved."""
 
+import contextlib
+import gc
 import itertools
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -53,7 +55,8 @@ def read_table(
         if decimal not in (".", ","):
             raise TableError(f"decimal must be '.' or ',', got {decimal!r}")
         rest = (row for row in rows if _is_data(row[1]))
-        lines, values = _read_columns(itertools.chain(data, rest), layout, width, decimal)
+        with _no_garbage_collection():
+            lines, values = _read_columns(itertools.chain(data, rest), layout, width, decimal)
         if expected is not None and len(lines) != expected:
             raise TableError(f"its first line announces {expected} nodes, but {len(lines)} follow")
     except TableError as error:
@@ -66,6 +69,18 @@ def read_table(
     ):
         return table.select(lines != lines[-1])
     return table
+
+
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Rows hold no cycles, and collecting among JAX's many objects would double the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _is_data(fields: list[str]) -> bool:
