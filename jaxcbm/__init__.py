@@ -22,9 +22,10 @@ from ._events.pressure import ContactInhibition, Pressure
 from ._events.rules import At, Rule
 from ._events.selections import AssignTypes, Pin, Release, Remove
 from ._fitting.fit import Fit, fit
-from ._io.readers import Tracks, read_cells, read_tracks
+from ._io.readers import read_cells
 from ._io.run_files import load
 from ._io.running import resume, simulate
+from ._io.tracks import Tracks, read_tracks
 from ._solvers.fixed_step import AdamsBashforth, Euler, Heun, Midpoint
 from ._solvers.mrfe import MRFE
 from ._solvers.multirate import Multirate

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import socket
 import subprocess
@@ -110,7 +111,7 @@ def test_the_loop_and_its_gradient_lower_for_cuda(solver):
     def loss(mu):
         return jnp.sum(
             cbm.simulate(
-                cbm.Model(Cubic(mu), [cbm.Division(0.1)]), BALL, 1.0, solver, step_times=None
+                cbm.Model(Cubic(mu), [cbm.Division(0.1)]), BALL, 1.0, solver
             ).final.positions
             ** 2
         )
@@ -118,7 +119,7 @@ def test_the_loop_and_its_gradient_lower_for_cuda(solver):
     with (
         pytest.warns(cbm.SimulationWarning)
         if isinstance(solver, cbm.SRFE)
-        else jax.numpy_rank_promotion("allow")
+        else contextlib.nullcontext()
     ):
         text = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])(
             5.7

@@ -1,5 +1,3 @@
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -232,7 +230,7 @@ def test_a_solver_at_its_stability_limit_warns(solver):
     ],
 )
 def test_what_has_no_derivative_is_refused_not_zero(cause, model, t_end):
-    with pytest.raises(cbm.GradientError, match=cause), warnings.catch_warnings():
+    with pytest.raises(cbm.GradientError, match=cause):
         jax.grad(
             lambda p: cbm.simulate(
                 model(p), cbm.Cells(PAIR), p if t_end else 2.0

@@ -38,10 +38,10 @@ def order_of(errors, settings):
 def test_matches_cbmos(name, solver):
     case = reference(name)
     x0, expected = np.array(case["x0"]), case[solver.__name__]
+    # Gershgorin's bound depends on the dimension; the other two can share the 3D compilation.
+    flat = solver in (cbm.SRFES, cbm.MRFE)
     solution = run(
-        np.pad(x0, ((0, 0), (0, 3 - x0.shape[1]))) if solver is cbm.SRFE else x0,
-        case["t_end"],
-        solver(),
+        x0 if flat else np.pad(x0, ((0, 0), (0, 3 - x0.shape[1]))), case["t_end"], solver()
     )
     assert len(solution.steps) == len(expected["t"]) - 1
     assert_allclose(solution.final.positions[:, : x0.shape[1]], expected["x"], atol=1e-5, rtol=0)

@@ -14,8 +14,8 @@ from .._fitting.fit import fit as minimise
 from .._fitting.losses import track_residuals
 from .._io import description
 from .._io.files import FORMAT_VERSION, write_atomically
-from .._io.readers import read_tracks
 from .._io.running import simulate
+from .._io.tracks import read_tracks
 from .._solvers.multirate import Multirate
 from . import hardware
 from .arguments import reading_options

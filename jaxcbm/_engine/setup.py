@@ -1,6 +1,5 @@
 """Checks a model against its cells, and turns both into what the loop takes."""
 
-import collections
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -18,13 +17,12 @@ from .._core.derivative_guards import no_derivative
 from .._core.domain import Domain
 from .._core.tissue import Tissue, tissue_of
 from .._events.cell_cycle import CellCycle
-from .._events.death import Clearance
 from .._events.division import event_times, padded
-from .._events.protocol import Event, Setting
 from .._mechanics.pairs import PairLaw
 from .._mechanics.system import Forces
 from .._solvers.multirate import Multirate
 from .._solvers.protocol import Solver
+from .binding import bind_events
 from .model import Model
 from .state import NO_LIMIT, Problem
 
@@ -122,7 +120,7 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
     if not isinstance(solver, Solver):
         raise TypeError(f"the solver must be one such as cbm.SRFE(tol=0.005), got {solver!r}")
     times = _frame_times(options, dtype)
-    events, tissue = _bind_events(model, tissue, types, options)
+    events, tissue = bind_events(model, tissue, types, options.t_start, options.scored)
     changes = frozenset().union(*(event._changes() for event in events))
     forces = prepare_forces(model, tissue, types, changes, domain.devices)
     periods = no_derivative(forces.law.periods, "a period", "it is held constant")
@@ -204,62 +202,6 @@ def _frame_times(options: Options, dtype: Any) -> Any:
         first = cast(jax.lax.stop_gradient(options.t_start), dtype)
         times = jnp.where(times >= first - 1e-6 * jnp.abs(first), jnp.maximum(times, first), times)
     return namespace(times).pad(times, (0, 1), constant_values=np.inf)
-
-
-def _bind_events(
-    model: Model, tissue: Tissue, types: Types, options: Options
-) -> tuple[tuple[Event, ...], Tissue]:
-    dtype, d = tissue.position.dtype, len(tissue.position)
-    # Activity is what the gates of an earlier run left, and must not gate this one.
-    tissue = replace(tissue, state={n: v for n, v in tissue.state.items() if n != "activity"})
-    wanted: dict[str, Any] = {"_birth": 0.0, "_generation": 0} if model.events else {}
-    for event in model.events:
-        wanted |= event._state(d) | ({"activity": 1.0} if event._gates else {})
-    tissue = _with_defaults(tissue, wanted | ({"dead": False} if "dead" in tissue.state else {}))
-
-    radius, start = concrete(tissue.radius), concrete(options.t_start)
-    setting = Setting(
-        types=types,
-        dtype=dtype,
-        dimension=d,
-        cells=tissue.slots,
-        diameter=None if radius is None or not radius.size else 2 * float(radius.mean()),
-        t_start=None if start is None else float(start),
-        state={name: np.zeros(v.shape[:-1], v.dtype) for name, v in tissue.state.items()},
-        events=model.events,
-        scored=options.scored,
-    )
-    events: tuple[Event, ...] = ()
-    seen: collections.Counter[str] = collections.Counter()
-    for event in model.events:
-        # Counted by kind, so that adding another kind of event leaves the random draws alone.
-        kind = type(event).__name__
-        seen[kind] += 1
-        bound = event._bind(dataclasses.replace(setting, label=f"{kind} {seen[kind]}"))
-        events += bound
-        for part in bound:
-            flag = getattr(part, "flag", None)
-            tissue = _with_defaults(tissue, {flag: False} if flag else {})
-    if any(getattr(event, "_lingers", False) for event in events):
-        events += (Clearance(),)
-    return events, tissue
-
-
-def _with_defaults(tissue: Tissue, defaults: dict[str, Any]) -> Tissue:
-    for name, default in defaults.items():
-        xp = namespace(default, tissue.state.get(name))
-        default = xp.asarray(default)
-        dtype = {"f": tissue.position.dtype, "b": bool}.get(default.dtype.kind, np.int32)
-        shape = (*default.shape, tissue.slots)
-        given = tissue.state.get(name, default[..., None])
-        if name in tissue.state and given.shape != shape:
-            raise ValueError(
-                f"state {name!r} must have shape {shape[::-1]}, got {given.shape[::-1]}"
-            )
-        if is_float(given) and dtype is np.int32:
-            dtype = given.dtype
-        tissue = tissue.with_state(**{name: xp.broadcast_to(xp.asarray(given, dtype), shape)})
-    return tissue
 
 
 def _check_core(forces: Forces, events: Sequence[Any], d: int) -> None:

@@ -19,7 +19,8 @@ from .._mechanics.system import FAST_BLOCK, Forces
 from .._neighbors.neighborhood import LEASH
 from .._neighbors.table import CPU_BLOCK, WIDTH
 from .._solvers.mrfe import MRFE
-from .._solvers.multirate import FAST_MINIMUM, FAST_SHARE, Multirate
+from .._solvers.multirate import Multirate
+from .._solvers.multirate_control import FAST_MINIMUM, FAST_SHARE
 from .setup import known_range
 from .state import NO_LIMIT, Problem
 

@@ -1,8 +1,6 @@
-"""Cells and tracks from a user's table."""
+"""Cells from a user's table."""
 
-import dataclasses
 import math
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -45,7 +43,7 @@ def read_cells(
         delimiter, decimal, encoding, sheet: for files where these cannot be told.
     """
     table = read_table(path, columns, delimiter, decimal, encoding, sheet)
-    frames = _frames(table)
+    frames = frames_of(table)
     found = np.unique(frames) if frames is not None else np.zeros(0)
     if frame is None and len(found) > 1 or frame is not None and frame not in found:
         held = (
@@ -60,111 +58,18 @@ def read_cells(
         )
     if frame is not None:
         table = table.select(np.asarray(frames == frame))
-    positions = _positions(table, dimension, scale)
+    positions = positions_of(table, dimension, scale)
     state = {
-        name: _whole_numbers(table, column)
+        name: whole_numbers(table, column)
         for name, column in (("file_id", "id"), ("track", "track"))
     }
     return Cells(
         positions,
-        _radii(table, positions, radius, scale),
-        _types(table),
-        _fixed(table),
+        radii_of(table, positions, radius, scale),
+        types_of(table),
+        fixed_of(table),
         state={name: values for name, values in state.items() if values is not None},
     )
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Tracks:
-    """Tracked cells.
-
-    Attributes:
-        positions: shape (frames, tracks, d), with NaN in the gaps.
-        ts: the time of each frame, from 0.
-        ids: the file's name of each track. Those in the first frame come first.
-        cells: the cells of the first frame, in the order of the tracks.
-    """
-
-    positions: np.ndarray
-    ts: np.ndarray
-    ids: np.ndarray
-    cells: Cells
-
-    def __repr__(self) -> str:
-        frames, tracks, d = self.positions.shape
-        gaps = np.isnan(self.positions[..., 0]).mean()
-        return (
-            f"Tracks({tracks:,} in {d}D, {frames} frames to t = {self.ts[-1]:g}, {gaps:.0%} gaps)"
-        )
-
-
-def read_tracks(
-    path: Any,
-    *,
-    interval: float | None = None,
-    radius: float | str | None = None,
-    dimension: int | None = None,
-    scale: float | Sequence[float] = 1.0,
-    **options: Any,
-) -> Tracks:
-    """Reads tracks from one table, or from a list of files.
-
-    `interval` is the time per frame; by default the file's times are used, or else 1. Files with no
-    frame column are a frame each. The other arguments are those of `read_cells`.
-    """
-    several = isinstance(path, list | tuple) and all(isinstance(p, str | os.PathLike) for p in path)
-    table = _joined([read_table(source, **options) for source in (path if several else [path])])
-    key = "track" if "track" in table.columns else "id"
-    if key not in table.columns:
-        raise TableError(f"{table.name}: it has no track or id column. Name one with columns=")
-    untracked = np.array([name.lower() in MISSING for name in table.columns[key]], bool)
-    if untracked.any():
-        warn(f"{table.name}: {untracked.sum()} spots belong to no track, and are left out")
-        table = table.select(~untracked)
-    numbers, row_frame = np.unique(np.asarray(_frames(table)), return_inverse=True)
-    if len(numbers) < 2:
-        raise TableError(f"{table.name}: tracks need two or more frames, and it has {len(numbers)}")
-    whole = _whole_numbers(table, key, limit=2**53)
-    ids, row_track = np.unique(table.columns[key] if whole is None else whole, return_inverse=True)
-    points = _positions(table, dimension, scale)
-    positions = np.full((len(numbers), len(ids), points.shape[1]), np.nan)
-    positions[row_frame, row_track] = points
-    # Files may overlap, so the same spot twice is no conflict.
-    for row in np.flatnonzero((positions[row_frame, row_track] != points).any(1))[:1]:
-        raise table.fail(
-            row,
-            f"has track {ids[row_track[row]]} in two places in one frame. Give each branch of a "
-            "dividing track its own id",
-        )
-    order = np.argsort(np.isnan(positions[0, :, 0]), kind="stable")
-    rows = np.flatnonzero(row_frame == 0)
-    rows = rows[np.unique(row_track[rows], return_index=True)[1]]
-    start = table.select(rows)
-    cells = Cells(
-        points[rows], _radii(start, points[rows], radius, scale), _types(start), _fixed(start)
-    )
-    if interval is not None:
-        require("interval", interval, above=0)
-    times = numbers * (interval or 1)
-    if interval is None and np.isfinite(table.columns.get("time", np.nan)).all():
-        times[row_frame] = table.columns["time"]
-    return Tracks(positions[:, order], times - times[0], ids[order], cells)
-
-
-def _joined(tables: list[Table]) -> Table:
-    if not tables:
-        raise TableError("read_tracks needs at least one file")
-    for k, table in enumerate(tables):
-        if _frames(table) is None:
-            table.columns["frame"] = np.full(len(table.lines), float(k))
-        if table.columns.keys() != tables[0].columns.keys():
-            raise TableError(f"{table.name} has other columns than {tables[0].name}")
-    columns = {
-        name: np.concatenate([table.columns[name] for table in tables])
-        for name in tables[0].columns
-    }
-    lines = np.concatenate([table.lines for table in tables])
-    return Table(" or ".join(table.name for table in tables), lines, columns, tables[0].pads_z)
 
 
 def _complete(table: Table, name: str) -> np.ndarray:
@@ -173,13 +78,13 @@ def _complete(table: Table, name: str) -> np.ndarray:
     return table.columns[name]
 
 
-def _frames(table: Table) -> np.ndarray | None:
+def frames_of(table: Table) -> np.ndarray | None:
     return next(
         (_complete(table, name) for name in ("frame", "time") if name in table.columns), None
     )
 
 
-def _positions(table: Table, dimension: int | None, scale: Any) -> np.ndarray:
+def positions_of(table: Table, dimension: int | None, scale: Any) -> np.ndarray:
     if not len(table.lines):
         raise TableError(f"{table.name}: it has a header but no cells")
     positions = np.stack([_complete(table, axis) for axis in "xyz" if axis in table.columns], 1)
@@ -198,7 +103,7 @@ def _positions(table: Table, dimension: int | None, scale: Any) -> np.ndarray:
     return np.pad(positions[:, :dimension], ((0, 0), (0, max(dimension - positions.shape[1], 0))))
 
 
-def _radii(table: Table, positions: np.ndarray, given: Any, scale: Any) -> Any:
+def radii_of(table: Table, positions: np.ndarray, given: Any, scale: Any) -> Any:
     own = _file_radii(table, positions.shape[1])
     if own is not None and np.any(np.array(scale) != 1):
         if given is None and np.ptp(scale):
@@ -270,7 +175,7 @@ def _spacing(positions: np.ndarray) -> float | None:
     return float(np.median(tree.query(sample, 2)[0][:, 1]))
 
 
-def _whole_numbers(table: Table, name: str, limit: int = 2**31) -> np.ndarray | None:
+def whole_numbers(table: Table, name: str, limit: int = 2**31) -> np.ndarray | None:
     """With -1 where a value is missing; None if any other is not a whole number."""
     if name not in table.columns:
         return None
@@ -293,7 +198,7 @@ def _whole_numbers(table: Table, name: str, limit: int = 2**31) -> np.ndarray | 
     )
 
 
-def _types(table: Table) -> Any:
+def types_of(table: Table) -> Any:
     names = table.columns.get("type")
     if names is None or not any(names):
         return 0
@@ -301,7 +206,7 @@ def _types(table: Table) -> Any:
         raise table.fail(row, "has no type, unlike other rows")
     distinct = dict.fromkeys(names)
     if all(map(is_number, distinct)):
-        numbers = _whole_numbers(table, "type")
+        numbers = whole_numbers(table, "type")
         if numbers is not None and (numbers >= 0).all():
             return numbers
     for name in distinct:
@@ -320,7 +225,7 @@ def _types(table: Table) -> Any:
     return np.array([plain[name] for name in names], object)
 
 
-def _fixed(table: Table) -> Any:
+def fixed_of(table: Table) -> Any:
     words = (
         {"": False}
         | dict.fromkeys(("0", "0.0", "false", "no"), False)

@@ -4,27 +4,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._core.arrays import max_norm, put, take
 from .._core.capacity import Capacity
-from .._core.reductions import count, smallest
 from .._mechanics.system import System
 from .fast_set import FastSet, empty_trace, select_rows
-from .protocol import DEFAULT_TOL, MAX_MOVE, Adaptive, Bound, Limit, PerCell, Size, Step, Work
-
-SUBSTEPS = 16
-DAMPED = 1.8  # dt·|λ| up to here shrinks every mode, and with it the error of a gradient
-STIFFNESS_STEPS, STIFFNESS_MOVE = 4, 0.1  # it is renewed after so many steps, or a move so long
-PAIR_WEIGHT = 2  # a held pair errs at both ends, and stiffens as its cells close in
-CALM = 1.1  # how much longer than the last step accuracy must allow, to do without A·F
-FIRST, RAMP = 0.15, 0.25  # dt·|λ| of the first step, and the growth from there, per time elapsed
-SPARE, SPARE_SHARE = 2, 50  # cells within this factor are fast too, if one in so many at most
-RUNGS = 8  # step sizes per doubling: see `_round_down`
-RATIOS = 2 ** (np.arange(19) / 4)  # the candidates for the long step, over the short one
-FAST_SHARE, FAST_MINIMUM = 1 / 8, 64  # the largest fast set
-SET_UP_COST, SUBSTEP_COST = 0.2, 0.3  # of a fast set, and of a sub-step of all cells, in steps
+from .multirate_control import (
+    SUBSTEPS,
+    Survey,
+    choose_step,
+    empty_memory,
+    remember,
+    round_down,
+    survey_cells,
+)
+from .protocol import MAX_MOVE, Adaptive, Bound, Limit, PerCell, Size, Step, Work
 
 
 class _Substeps(NamedTuple):
@@ -41,19 +36,15 @@ class _Substeps(NamedTuple):
 class Multirate(Adaptive):
     """The default: a long Euler step for most cells, and sub-steps for those that need them.
 
-    Every step and sub-step has a local error of at most `tol` diameters and is damped, so gradients
-    are accurate. Both ends of a pair always get the same impulse, so the centre of gravity stays.
+    Steps and sub-steps keep their estimated error below `tol` diameters and are damped, so
+    gradients are accurate. Both ends of a pair get the same impulse, so the centre of gravity
+    stays.
     """
 
     _margin = 0.02
 
     def _empty_memory(self, x: Any) -> PerCell:
-        return {
-            "force": jnp.zeros_like(x),
-            "dt": jnp.zeros_like(x[0]),
-            "stiffness": jnp.zeros_like(x[0]),
-            "wear": jnp.zeros_like(x[0]),
-        }
+        return empty_memory(x)
 
     def _empty_trace(self, x: Any, capacity: Capacity, xp: Any) -> dict[str, Array]:
         return empty_trace(x, SUBSTEPS, capacity, xp)
@@ -61,97 +52,36 @@ class Multirate(Adaptive):
     def _step(
         self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
     ) -> Step:
-        domain, diameter, last = system.domain, system.diameter, memory["dt"]
-        fresh = domain.any(system.present & (last == 0))
-        # Stiffness changes slowly, and costs more than the force itself.
-        worn = domain.max(memory["wear"])
-        renewed = fresh | (worn >= 1)
-        force, stiffness = lax.cond(
-            renewed,
-            lambda: system.force_and_stiffness(x),
-            lambda: (system.force(x), memory["stiffness"]),
-        )
-        velocity = system.velocity_under(force)
-
-        def from_product() -> Array:
-            change, largest_pair = system.force_change(x, velocity)
-            return jnp.maximum(change, PAIR_WEIGHT * largest_pair)
-
-        # The change of force over the last step gives A·F for free, but not pair by pair. That is
-        # enough while no cell needs sub-steps for accuracy, and no event came between.
-        recent = max_norm(force - memory["force"]) / jnp.where(last > 0, last, jnp.inf)
-        calm_step = domain.min(self._accurate_steps(system, recent))
-        exact = fresh | (calm_step < CALM * domain.max(last))
-        # A derivative moves even where the cells rest, so these two bounds shrink with tol as well.
-        fineness = jnp.sqrt(jnp.minimum(self.tol / DEFAULT_TOL, 1))
-        typical = domain.sum(stiffness) / jnp.maximum(domain.sum(system.free), 1).astype(x.dtype)
-        ramp = fineness * (FIRST / typical + RAMP * memory["elapsed"])
-        accurate = self._accurate_steps(system, lax.cond(exact, from_product, lambda: recent))
-        bounds = jnp.stack(
-            [accurate, DAMPED * fineness / stiffness, MAX_MOVE * diameter / max_norm(velocity)]
-        )
-        allowed, least = bounds.min(0), -system.domain.largest(-smallest(bounds))
-        short = Size(_round_down(least.min()), jnp.argmin(least).astype(jnp.int32))
-        longest = _round_down(jnp.minimum(ramp, jnp.where(exact, jnp.inf, calm_step)))
-        size = _cheapest(
-            system, allowed, short, lambda s: limit(s.at_most(longest, Bound.ACCURACY))
-        )
-        # While few cells are involved, it costs next to nothing to take in those near the limit.
-        near = exact & (accurate < SPARE * size.dt)
-        few = domain.sum(near) * SPARE_SHARE <= domain.sum(system.free)
-        fast = (allowed < size.dt) | (near & few & domain.any(allowed < size.dt))
-        fast = jnp.where(domain.sum(fast) <= _most_fast(system), fast, allowed < size.dt)
-        trace = self._empty_trace(x, capacity, jnp)
+        survey = survey_cells(system, x, memory, self.tol)
+        size, fast = choose_step(system, survey, limit)
+        empty, zero = self._empty_trace(x, capacity, jnp), jnp.zeros((), x.dtype)
+        work = Work(zero + 1, survey.exact.astype(x.dtype), zero, zero, zero)
 
         def one_level() -> Step:
-            zero = jnp.zeros((), x.dtype)
-            work = Work(zero + 1, exact.astype(x.dtype), zero, zero, zero)
-            return Step(x + size.dt * velocity, size, work, trace, fast=jnp.int32(0))
+            return Step(x + size.dt * survey.velocity, size, work, empty, fast=jnp.int32(0))
 
         def two_levels() -> Step:
             rows, needed = select_rows(system, fast, capacity)
-            cells = FastSet(system, rows, x, velocity, self._margin, with_stiffness=True)
-            # The pairs that are held take the long step, so they must be stable at its size.
-            held = jnp.where(cells.system.free, take(stiffness, rows), 0) - cells.stiffness
-            stable = _round_down(2 / jnp.abs(jnp.maximum(system.domain.max(held), 0)))
-            # Only a new stiffness may shorten the step, since an old one may be a daughter's.
-            stable = jnp.where(renewed, stable, jnp.maximum(stable, domain.max(last)))
-            long = size.at_most(jnp.maximum(stable, short.dt), Bound.STABILITY)
-            longest = _round_down(least[Bound.STABILITY])
-            done = self._substeps(cells, long.dt, short.dt, longest, trace)
+            cells = FastSet(system, rows, x, survey.velocity, self._margin, with_stiffness=True)
+            long = size.at_most(_held_pairs_limit(cells, rows, survey), Bound.STABILITY)
+            done = self._substeps(cells, long.dt, survey.short.dt, survey.stable, empty)
             long = long.at_most(done.elapsed, Bound.ACCURACY)
             members, free = (
                 system.domain.sum(m).astype(x.dtype) for m in (fast & system.free, system.free)
             )
-            share, substeps = members / free, done.taken.astype(x.dtype)
+            substeps = done.taken.astype(x.dtype)
             return Step(
-                put(x + long.dt * velocity, rows, done.position),
+                put(x + long.dt * survey.velocity, rows, done.position),
                 long,
-                Work(
-                    1 + substeps * share,
-                    exact.astype(x.dtype),
-                    0 * share,
-                    len(x) * members,
-                    substeps,
+                work._replace(
+                    force=1 + substeps * (members / free), fine=len(x) * members, substeps=substeps
                 ),
                 {"rows": rows, "sizes": done.sizes, "moves": done.moves},
                 fast=needed,
             )
 
         step = lax.cond(system.domain.any(fast), two_levels, one_level)
-        wear = jnp.maximum(
-            max_norm(step.position - x) / (STIFFNESS_MOVE * diameter), 1 / STIFFNESS_STEPS
-        )
-        wear = jnp.where(system.free, wear + jnp.where(renewed, 0, memory["wear"]), 0)
-        dt = jnp.where(system.present, step.size.dt, 0)
-        return step._replace(
-            memory={"force": force, "dt": dt, "stiffness": stiffness, "wear": wear}
-        )
-
-    def _accurate_steps(self, system: System, change: Array) -> Array:
-        # With the most mobile cell's drag, so that a heavy or fixed cell is fast with its partner.
-        acceleration = change * system.domain.max(system.mobility)
-        return jnp.sqrt(2 * self.tol * system.diameter / acceleration)
+        return step._replace(memory=remember(system, survey, step.position - x, step.size.dt))
 
     def _substeps(
         self, cells: FastSet, dt: Array, first: Array, longest: Array, empty: dict[str, Array]
@@ -173,7 +103,7 @@ class Multirate(Adaptive):
             return _Substeps(
                 now.taken + 1,
                 jnp.where(last, dt, now.elapsed + h),
-                jnp.minimum(_round_down(accurate), jnp.minimum(2 * h, longest)),
+                jnp.minimum(round_down(accurate), jnp.minimum(2 * h, longest)),
                 y,
                 velocity,
                 now.sizes.at[now.taken].set(h),
@@ -222,27 +152,10 @@ class Multirate(Adaptive):
         return Step(end, size, trace=trace | {"moves": moves})
 
 
-def _round_down(dt: Array) -> Array:
-    """To a ladder of sizes. Nearby parameters then take the same steps, so the gradient is the
-    derivative of what is computed, and rounding errors do not steer the steps."""
-    # The offset keeps round numbers, which lattices produce, away from the rungs.
-    return jnp.exp2((jnp.floor(jnp.log2(dt) * RUNGS - 0.137) + 0.137) / RUNGS)
-
-
-def _most_fast(system: System) -> Array:
-    return jnp.maximum(system.domain.sum(system.free) // round(1 / FAST_SHARE), FAST_MINIMUM)
-
-
-def _cheapest(system: System, allowed: Array, short: Size, limit: Limit) -> Size:
-    """The long step with the least work per unit of time."""
-    sizes = jax.vmap(lambda dt: limit(Size(dt, short.bound)))(
-        short.dt * RATIOS.astype(allowed.dtype)
-    )
-    fast = count(allowed[None] < sizes.dt[:, None])
-    fast = system.domain.add(fast).astype(allowed.dtype)
-    cells = jnp.maximum(system.domain.sum(system.free), 1).astype(allowed.dtype)
-    substeps = 1 + jnp.minimum(sizes.dt / short.dt, SUBSTEPS)
-    work = 1 + jnp.where(fast > 0, SET_UP_COST + SUBSTEP_COST * substeps * fast / cells, 0)
-    fits = fast <= _most_fast(system).astype(allowed.dtype)
-    best = jnp.argmin(jnp.where(fits, work / sizes.dt, jnp.inf))
-    return Size(sizes.dt[best], sizes.bound[best])
+def _held_pairs_limit(cells: FastSet, rows: Array, survey: Survey) -> Array:
+    """A fast cell's pairs with slow ones take the long step, so they must be stable at its size."""
+    held = jnp.where(cells.system.free, take(survey.stiffness, rows), 0) - cells.stiffness
+    stable = round_down(2 / jnp.abs(jnp.maximum(cells.system.domain.max(held), 0)))
+    # Only a new stiffness may shorten the step, since an old one may be a daughter's.
+    stable = jnp.where(survey.renewed, stable, jnp.maximum(stable, survey.last))
+    return jnp.maximum(stable, survey.short.dt)
