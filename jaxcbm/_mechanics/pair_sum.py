@@ -27,7 +27,7 @@ from .._neighbors.table import (
     set_rows,
     tile_of,
 )
-from .pairs import Pair, PairLaw, Term, separation
+from .pairs import Pair, PairLaw, Term
 
 Combine = Callable[[Array, Array], Array]
 
@@ -65,7 +65,7 @@ def _forward_sum(term: Term, law: PairLaw, values: Any, graph: Graph) -> tuple[A
         return term.weights(Pair(law, squared_norm(tile.offset(law)), *tile)), None
 
     def assemble(weights: Sequence[Array], tile: _Tile) -> Sequence[Array]:
-        return term.assemble(weights, separation(law, tile.offset(law), tile.side), *tile[:2])
+        return term.assemble(weights, term.offset(law, tile.offset(law), tile.side), *tile[:2])
 
     sums, maxima = term.outputs(len(values["position"]))
     combines = (operator.add,) * sums + (jnp.maximum,) * maxima
@@ -168,7 +168,7 @@ def _backward(
         offset = tile.offset(law)
         radius = tile.own["radius"] if sized else None
         weights, pull = jax.vjp(weights_of, varying, squared_norm(offset), radius)
-        apart = separation(law, offset, tile.side)
+        apart = term.offset(law, offset, tile.side)
         weights_bar = jax.vjp(lambda w: term.assemble(w, apart, *tile[:2]), weights)[1](seed(tile))
         varying_bar, *bars = pull(*weights_bar)
         return (weights, *bars), varying_bar
@@ -176,7 +176,7 @@ def _backward(
     def assemble(stage: Any, tile: _Tile) -> list[Array]:
         (weights, squared_bar, radius_bar), offset = stage, tile.offset(law)
         pull = jax.vjp(
-            lambda o: term.assemble(weights, separation(law, o, tile.side), *tile[:2]), offset
+            lambda o: term.assemble(weights, term.offset(law, o, tile.side), *tile[:2]), offset
         )[1]
         pairs = zip(pull(seed(tile))[0], offset, strict=True)
         return [-bar - 2 * squared_bar * x for bar, x in pairs] + ([radius_bar] if sized else [])

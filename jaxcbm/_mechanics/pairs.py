@@ -61,15 +61,9 @@ class Pair:
         return jnp.where(self.inside, g * self.size ** (self.potential.size_power - 1), 0)
 
     def stiffness(self) -> tuple[Array, Array]:
-        """g′ along the pair, and g/r across it."""
+        """g′ along the pair, and g/r across it. Coincident cells have g′ in all directions."""
         g, along = with_derivative(self.force, self.distance)
-        return along, jnp.where(self.coincident, 0, g / self.distance)
-
-
-def separation(law: PairLaw, offset: Arrays, side: Array) -> list[Array]:
-    coincident = squared_norm(offset) < law.tiny * law.tiny
-    first = jnp.where(coincident, law.tiny * side.astype(law.tiny.dtype), offset[0])
-    return [first, *(jnp.where(coincident, 0, component) for component in offset[1:])]
+        return along, jnp.where(self.coincident, along, g / self.distance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,6 +74,14 @@ class Term:
     assemble: Callable[[Arrays, Arrays, Any, Any], Arrays]
     outputs: Callable[[int], tuple[int, int]]  # by dimension: how many sums, then how many maxima
     parity: int = -1  # the factor when the two cells swap
+    separates: bool = False  # whether coincident cells need a direction, which costs time
+
+    def offset(self, law: PairLaw, offset: Arrays, side: Array) -> Arrays:
+        if not self.separates:
+            return offset
+        coincident = squared_norm(offset) < law.tiny * law.tiny
+        first = jnp.where(coincident, law.tiny * side.astype(law.tiny.dtype), offset[0])
+        return [first, *(jnp.where(coincident, 0, component) for component in offset[1:])]
 
 
 def triangle(d: int) -> list[tuple[int, int]]:
@@ -176,9 +178,12 @@ FORCE = Term(
     lambda pair: [pair.force(pair.distance) / pair.distance],
     lambda weights, d, *_: [weights[0] * x for x in d],
     lambda d: (d, 0),
+    separates=True,
 )
 PRODUCT = Term(_jacobian, _product, lambda d: (d, 0))
 PRODUCT_AND_LARGEST = Term(_jacobian, _product_and_largest, lambda d: (d, 1))
 PRODUCT_AND_DISCS = Term(_jacobian, _product_and_discs, lambda d: (2 * d + _entries(d), 0))
-FORCE_AND_BLOCK = Term(_force_and_bound, _force_and_block, lambda d: (d + _entries(d), 0))
+FORCE_AND_BLOCK = Term(
+    _force_and_bound, _force_and_block, lambda d: (d + _entries(d), 0), separates=True
+)
 TOUCHES_MARKED = Term(lambda pair: [], lambda _, d, own, other: [other["marked"]], lambda d: (0, 1))

@@ -20,7 +20,7 @@ from .pair_sum import Graph, pair_sum
 from .pairs import PairLaw, entry, triangle
 from .potential import CellPotential
 
-FAST_BLOCK = 512
+FAST_BLOCK = 1024
 
 
 class Forces(eqx.Module):

@@ -17,7 +17,7 @@ from .._core.arrays import arange, inverse, take
 from .._core.reductions import largest
 
 T = TypeVar("T")
-WIDTH = 8
+WIDTH = 4  # LLVM unrolls and vectorises a row of this many slots, but not of eight
 CPU_BLOCK = 4096
 
 
