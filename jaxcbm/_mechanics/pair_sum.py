@@ -122,16 +122,11 @@ def _sweep(
     def next_tile(carry: Any) -> Any:
         b, layer, results = carry
         last = layer + 1 >= table.layers[b]
-        return (
-            jnp.where(last, b + 1, b),
-            jnp.where(last, 0, layer + 1),
-            add_tile(b, layer, *results),
-        )
+        following = jnp.where(last, b + 1, b), jnp.where(last, 0, layer + 1)
+        return *following, add_tile(b, layer, *results)
 
-    blocks = blocks_in_use(table.layers > 0)
-    return lax.while_loop(lambda c: c[0] < blocks, next_tile, (jnp.int32(0), jnp.int32(0), start))[
-        2
-    ]
+    blocks, first = blocks_in_use(table.layers > 0), jnp.int32(0)
+    return lax.while_loop(lambda c: c[0] < blocks, next_tile, (first, first, start))[2]
 
 
 @eqx.filter_custom_vjp

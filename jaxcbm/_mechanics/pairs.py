@@ -157,9 +157,13 @@ def _product_and_discs(weights: Arrays, d: Arrays, own: Any, other: Any) -> list
     return [*_product(weights, d, own, other), *block.values(), *sums]
 
 
-def _product_and_largest(weights: Arrays, d: Arrays, own: Any, other: Any) -> list[Array]:
-    product = _product(weights, d, own, other)
-    return [*product, squared_norm(product)]
+def _product_and_block(weights: Arrays, d: Arrays, own: Any, other: Any) -> list[Array]:
+    """A·v, a positive block that bounds the pair's from above, and the squared size of A·v."""
+    along, across = weights
+    inverse = 1 / jnp.maximum(squared_norm(d), float(jnp.finfo(along.dtype).tiny) ** 0.5)
+    product = _product((across, (along - across) * inverse), d, own, other)
+    block = _block((jnp.maximum(across, 0), jnp.maximum(along, 0) * inverse), d)
+    return [*product, *block, squared_norm(product)]
 
 
 def _force_and_block(weights: Arrays, d: Arrays, *_: Any) -> list[Array]:
@@ -181,7 +185,7 @@ FORCE = Term(
     separates=True,
 )
 PRODUCT = Term(_jacobian, _product, lambda d: (d, 0))
-PRODUCT_AND_LARGEST = Term(_jacobian, _product_and_largest, lambda d: (d, 1))
+PRODUCT_AND_BLOCK = Term(Pair.stiffness, _product_and_block, lambda d: (d + _entries(d), 1))
 PRODUCT_AND_DISCS = Term(_jacobian, _product_and_discs, lambda d: (2 * d + _entries(d), 0))
 FORCE_AND_BLOCK = Term(
     _force_and_bound, _force_and_block, lambda d: (d + _entries(d), 0), separates=True

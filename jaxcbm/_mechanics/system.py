@@ -14,7 +14,7 @@ from .._core.domain import Domain
 from .._core.tissue import Tissue
 from .._neighbors.search import nearest_image
 from .._neighbors.slabs import renumber
-from .._neighbors.table import block_size, lookup, restrict
+from .._neighbors.table import block_size, lookup, only_for, restrict
 from . import pairs
 from .pair_sum import Graph, pair_sum
 from .pairs import PairLaw, entry, triangle
@@ -79,10 +79,15 @@ class System(eqx.Module):
             x, v
         )
 
-    def force_change(self, x: Array, v: Array) -> tuple[Array, Array]:
-        """Per cell, the size of A·v, and of its largest pair's part, which may cancel out."""
-        *sums, largest = self._sum(pairs.PRODUCT_AND_LARGEST, x, vector=tuple(v))
-        return max_norm(jnp.stack(sums) + self._external_product(x, v)), jnp.sqrt(largest)
+    def change_and_stiffness(self, x: Array, v: Array, wanted: Array) -> tuple[Array, Array, Array]:
+        """For the `wanted` cells: the size of A·v, that of its largest pair's part, which may
+        cancel out, and the stiffness. Blocks of the table without such a cell cost nothing."""
+        d, graph = len(x), replace(self.graph, table=only_for(self.graph.table, wanted))
+        *sums, largest = replace(self, graph=graph)._sum(
+            pairs.PRODUCT_AND_BLOCK, x, vector=tuple(v)
+        )
+        change = max_norm(jnp.stack(sums[:d]) + self._external_product(x, v))
+        return change, jnp.sqrt(largest), self._stiffness(x, sums[d:])
 
     def acceleration(self, x: Array, v: Array) -> Array:
         return self.mobility[None] * self.product(x, v)
@@ -100,16 +105,8 @@ class System(eqx.Module):
         return mobility * product, mobility * centre, mobility * radius
 
     def force_and_stiffness(self, x: Array) -> tuple[Array, Array]:
-        """The largest stiffness of any cell bounds the fastest rate of decay.
-
-        Since (a − b)ᵀB(a − b) ≤ 2aᵀBa + 2bᵀBb for a positive block B, twice a cell's summed blocks
-        bound the spectrum. On a close packing that is nearly exact, and half of Gershgorin's bound.
-        """
         d, sums = len(x), self._sum(pairs.FORCE_AND_BLOCK, x)
-        block = self._with_external(x, sums[d:], 2)
-        rows = jnp.stack([block[k, k] for k in range(d)]) + _off_diagonal_sums(block, d)
-        stiffness = jnp.abs(self.mobility * jnp.maximum(max_of(rows), 0))
-        return jnp.stack(sums[:d]) - self._external(jax.grad, x), stiffness
+        return jnp.stack(sums[:d]) - self._external(jax.grad, x), self._stiffness(x, sums[d:])
 
     def crowding(self, x: Array) -> Array:
         """Pressure and contact count."""
@@ -158,6 +155,16 @@ class System(eqx.Module):
         if has_lookups(self.forces.law):
             values["type"] = self.type
         return pair_sum(term, self.forces.law, values, self.graph)
+
+    def _stiffness(self, x: Array, sums: Any) -> Array:
+        """The largest stiffness of any cell bounds the fastest rate of decay.
+
+        Since (a − b)ᵀB(a − b) ≤ 2aᵀBa + 2bᵀBb for a positive block B, twice a cell's summed blocks
+        bound the spectrum. On a close packing that is nearly exact, and half of Gershgorin's bound.
+        """
+        d, block = len(x), self._with_external(x, sums, 2)
+        rows = jnp.stack([block[k, k] for k in range(d)]) + _off_diagonal_sums(block, d)
+        return jnp.abs(self.mobility * jnp.maximum(max_of(rows), 0))
 
     def _external(self, transform: Callable[[Any], Any], x: Array) -> Any:
         """A transform of the single-cell energy, at every cell."""

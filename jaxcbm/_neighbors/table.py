@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import arange, inverse, take
-from .._core.reductions import largest
+from .._core.reductions import any_of, largest
 
 T = TypeVar("T")
 WIDTH = 4  # LLVM unrolls and vectorises a row of this many slots, but not of eight
@@ -52,6 +52,12 @@ def layers_for(count: Array, block: int, limit: int) -> Array:
 
 def blocks_in_use(flags: Array) -> Array:
     return largest(jnp.where(flags, arange(len(flags)) + 1, 0))
+
+
+def only_for(table: Table, wanted: Array) -> Table:
+    """With no layers in the blocks that hold no wanted row."""
+    layers = jnp.where(any_of(wanted.reshape(-1, table.block)), table.layers, 0)
+    return Table(table.slots, table.count, layers)
 
 
 def lookup(values: Array, index: Array) -> Array:

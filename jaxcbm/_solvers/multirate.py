@@ -55,7 +55,10 @@ class Multirate(Adaptive):
         survey = survey_cells(system, x, memory, self.tol)
         size, fast = choose_step(system, survey, limit)
         empty, zero = self._empty_trace(x, capacity, jnp), jnp.zeros((), x.dtype)
-        work = Work(zero + 1, survey.exact.astype(x.dtype), zero, zero, zero)
+        exact, cells = (
+            system.domain.sum(m).astype(x.dtype) for m in (survey.exact, system.present)
+        )
+        work = Work(zero + 1, exact / jnp.maximum(cells, 1), zero, zero, zero)
 
         def one_level() -> Step:
             return Step(x + size.dt * survey.velocity, size, work, empty, fast=jnp.int32(0))
@@ -154,8 +157,8 @@ class Multirate(Adaptive):
 
 def _held_pairs_limit(cells: FastSet, rows: Array, survey: Survey) -> Array:
     """A fast cell's pairs with slow ones take the long step, so they must be stable at its size."""
-    held = jnp.where(cells.system.free, take(survey.stiffness, rows), 0) - cells.stiffness
-    stable = round_down(2 / jnp.abs(jnp.maximum(cells.system.domain.max(held), 0)))
+    free, (exact, stiffness) = cells.system.free, take((survey.exact, survey.stiffness), rows)
+    stable = 2 / jnp.abs(jnp.maximum(jnp.where(free, stiffness, 0) - cells.stiffness, 0))
     # Only a new stiffness may shorten the step, since an old one may be a daughter's.
-    stable = jnp.where(survey.renewed, stable, jnp.maximum(stable, survey.last))
-    return jnp.maximum(stable, survey.short.dt)
+    stable = jnp.where(exact, stable, jnp.maximum(stable, survey.last))
+    return jnp.maximum(round_down(cells.system.domain.min(stable)), survey.short.dt)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._core.arrays import max_norm
 from .._core.reductions import count, smallest
@@ -14,9 +14,9 @@ from .protocol import DEFAULT_TOL, MAX_MOVE, Bound, Limit, PerCell, Size
 
 SUBSTEPS = 16
 DAMPED = 1.8  # dt·|λ| up to here shrinks every mode, and with it the error of a gradient
-STIFFNESS_STEPS, STIFFNESS_MOVE = 4, 0.1  # it is renewed after so many steps, or a move so long
+STIFFNESS_STEPS, STIFFNESS_MOVE = 8, 0.1  # it is renewed after so many steps, or a move so long
 PAIR_WEIGHT = 2  # a held pair errs at both ends, and stiffens as its cells close in
-CALM = 1.1  # how much longer than the last step accuracy must allow, to do without A·F
+CALM, QUIET = 1.1, 4  # last steps that accuracy must allow all cells, or one, to do without A·F
 FIRST, RAMP = 0.15, 0.25  # dt·|λ| of the first step, and the growth from there, per time elapsed
 SPARE, SPARE_SHARE = 2, 50  # cells within this factor are fast too, if one in so many at most
 RUNGS = 8  # step sizes per doubling: see `round_down`
@@ -33,13 +33,12 @@ class Survey(NamedTuple):
     wear: Array  # of the stiffness, which is renewed at 1
     accurate: Array  # the longest step by accuracy
     allowed: Array  # and by all bounds
+    exact: Array  # whether A·F and the stiffness were evaluated
     # For all cells.
     short: Size  # the step that every cell could take
     stable: Array  # and that by stability alone
     longest: Array
     last: Array  # the step before
-    exact: Array  # whether A·F was evaluated
-    renewed: Array  # whether the stiffness was
 
 
 def empty_memory(x: Any) -> PerCell:
@@ -54,36 +53,30 @@ def remember(system: System, survey: Survey, move: Array, dt: Array) -> PerCell:
         "force": survey.force,
         "dt": jnp.where(system.present, dt, 0),
         "stiffness": survey.stiffness,
-        "wear": jnp.where(system.free, wear + survey.wear, 0),
+        "wear": jnp.where(system.present, wear + survey.wear, 0),
     }
 
 
 def survey_cells(system: System, x: Array, memory: PerCell, tol: Array) -> Survey:
     domain, last = system.domain, system.domain.max(memory["dt"])
-    after_event = domain.any(system.present & (memory["dt"] == 0))
-    # Stiffness changes slowly, and costs more than the force itself.
-    renewed = after_event | (domain.max(memory["wear"]) >= 1)
-    force, stiffness = lax.cond(
-        renewed,
-        lambda: system.force_and_stiffness(x),
-        lambda: (system.force(x), memory["stiffness"]),
-    )
+    known = system.present & (memory["dt"] > 0)
+    force = system.force(x)
     velocity = system.velocity_under(force)
 
     def accurate_steps(change: Array) -> Array:
         # With the most mobile cell's drag, so that a heavy or fixed cell is fast with its partner.
         return jnp.sqrt(2 * tol * system.diameter / (change * domain.max(system.mobility)))
 
-    def exact_change() -> Array:
-        change, largest_pair = system.force_change(x, velocity)
-        return jnp.maximum(change, PAIR_WEIGHT * largest_pair)
-
     # The change of force over the last step gives A·F for free, but not pair by pair. That is
-    # enough while no cell needs sub-steps for accuracy, and no event came between.
-    recent = max_norm(force - memory["force"]) / jnp.where(memory["dt"] > 0, memory["dt"], jnp.inf)
-    calm_step = domain.min(accurate_steps(recent))
-    exact = after_event | (calm_step < CALM * last)
-    accurate = accurate_steps(lax.cond(exact, exact_change, lambda: recent))
+    # enough for a cell far from needing sub-steps, and for all cells while none needs them.
+    recent = max_norm(force - memory["force"]) / jnp.where(known, memory["dt"], jnp.inf)
+    estimate = accurate_steps(recent)
+    restless = (domain.min(estimate) < CALM * last) & (estimate < QUIET * last)
+    exact = system.present & (~known | restless | (memory["wear"] >= 1))
+    change, largest_pair, stiffness = system.change_and_stiffness(x, velocity, exact)
+    change = jnp.maximum(change, PAIR_WEIGHT * largest_pair)
+    accurate = jnp.where(exact, accurate_steps(change), estimate)
+    stiffness = jnp.where(exact | ~known, stiffness, memory["stiffness"])
 
     # A derivative moves even where the cells rest, so these two bounds shrink with tol as well.
     fineness = jnp.sqrt(jnp.minimum(tol / DEFAULT_TOL, 1))
@@ -96,15 +89,14 @@ def survey_cells(system: System, x: Array, memory: PerCell, tol: Array) -> Surve
         force=force,
         velocity=velocity,
         stiffness=stiffness,
-        wear=jnp.where(renewed, 0, memory["wear"]),
+        wear=jnp.where(exact, 0, memory["wear"]),
         accurate=accurate,
         allowed=bounds.min(0),
         short=Size(round_down(least.min()), jnp.argmin(least).astype(jnp.int32)),
         stable=round_down(least[Bound.STABILITY]),
-        longest=round_down(jnp.minimum(ramp, jnp.where(exact, jnp.inf, calm_step))),
+        longest=round_down(jnp.minimum(ramp, domain.min(jnp.where(exact, jnp.inf, estimate)))),
         last=last,
         exact=exact,
-        renewed=renewed,
     )
 
 
