@@ -1,5 +1,6 @@
 """Timing, and measuring in a process of its own."""
 
+import functools
 import json
 import resource
 import subprocess
@@ -12,11 +13,14 @@ from typing import Any
 import jax
 
 import jaxcbm as cbm
+from jaxcbm._engine.compiling import WIDE_VECTORS
 
 jax.config.update("jax_enable_x64", True)
 
 CUBIC = cbm.Model(cbm.potentials.Cubic())
 RESULTS = Path("results")
+# Peers written in JAX get the compiler options that our loops get.
+tuned_jit = functools.partial(jax.jit, compiler_options=WIDE_VECTORS)
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:

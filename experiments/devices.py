@@ -22,7 +22,8 @@ def measure(n: int, count: int) -> tuple[int, int, int, int]:
     run = driver.Run.start(problem, tissue, times, driver.Observer())
     run.finish()
     assert run.status == cbm.Status.SUCCESS
-    lowered = driver._advance.lower(run.problem, (times[0], np.int32(1)), (run.state, None))
+    loop = jax.jit(driver._advance, donate_argnums=2)
+    lowered = loop.lower(run.problem, (times[0], np.int32(1)), (run.state, None))
     compiled = lowered.compile()
     memory = compiled.memory_analysis()
     # Transfers inside a step, and inside a rebuild, are told apart by their named scopes.

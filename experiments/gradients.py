@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxcbm as cbm
 
-from .common import best_times, in_new_process, peak_bytes, print_table, timed
+from .common import best_times, in_new_process, peak_bytes, print_table, timed, tuned_jit
 from .peers import jax_md_peer
 
 
@@ -64,7 +64,7 @@ def against_jax_md(n: int) -> None:
     contenders = {"jaxcbm, default solver": of_solver(None)}
     for skin in (0.3, 0.6):
         final = jax_md_peer.differentiable(x, steps, t_end, skin)
-        contenders[f"JAX-MD, {steps} steps, skin {skin}"] = jax.jit(with_gradient(final))
+        contenders[f"JAX-MD, {steps} steps, skin {skin}"] = tuned_jit(with_gradient(final))
     times = best_times([lambda f=f: f(5.7) for f in contenders.values()], 2)
     rows = [
         (name, *errors(f), t, t / times[0])

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 import jaxcbm as cbm
 from jaxcbm._engine import driver, iteration, setup, sizing
 
-from .common import CUBIC, best_times, in_new_process, peak_bytes, print_table, timed
+from .common import CUBIC, best_times, in_new_process, peak_bytes, print_table, timed, tuned_jit
 from .workloads import divided_cube
 
 TOL = 1e-5  # small, so that the table outlasts the run and only steps are timed
@@ -29,7 +29,7 @@ def plain_srfe_step(x: np.ndarray) -> Any:
         np.minimum(table[:, 1:width], len(x) - 1).astype(np.int32),
     )
 
-    @jax.jit
+    @tuned_jit
     def step(x: jax.Array, table: jax.Array, used: jax.Array) -> jax.Array:
         def energy(x: jax.Array) -> jax.Array:
             r = jnp.sqrt(jnp.where(used, jnp.sum((x[table] - x[:, None]) ** 2, 2), 4))
@@ -47,7 +47,7 @@ def neighbor_build(cells: cbm.Cells) -> Any:
     problem, tissue, times = setup.prepare(CUBIC, cells, setup.Options(1.0, cbm.SRFE()))
     problem = driver.replace(problem, capacity=sizing.first_capacity(problem, tissue, None, True))
     state = [driver.Run.start(problem, tissue, times, driver.Observer()).state]
-    build = jax.jit(iteration._rebuild, donate_argnums=1)
+    build = tuned_jit(iteration._rebuild, donate_argnums=1)
 
     def again() -> Any:
         state[0] = build(problem, state[0])

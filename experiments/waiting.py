@@ -22,7 +22,8 @@ import os, sys
 from jaxcbm._io.progress import Progress
 from jaxcbm._cli.main import main
 Progress.on_pause = lambda *_: os._exit(0)
-main(["run", "spheroid", "--save-every", "0.01", "--t-end", "1", "--until-cells", "10000"])
+sys.argv[1:] = "run spheroid --save-every 0.01 --t-end 1 --until-cells 10000".split()
+main()
 """
 
 

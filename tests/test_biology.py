@@ -182,7 +182,7 @@ def test_a_small_tumour_has_three_layers(optimized):
     nutrient = cbm.Nutrient(10.0, 5.0, 7.5, points=17, quiescent_below=0.35, necrotic_below=0.2)
     model = with_events(cbm.CellCycle(18.0, 3.0, stagger=True), nutrient)
     solution = cbm.simulate(
-        model, cbm.Cells(cbm.lattices.ball(300)), 60.0, cbm.SRFES(0.02), until_cells=950
+        model, cbm.Cells(cbm.lattices.ball(300)), 60.0, cbm.SRFES(0.02), until_cells=1000
     )
     final = solution.final
     depth, dead = np.linalg.norm(final.positions, axis=1), np.asarray(final["dead"])

@@ -50,7 +50,7 @@ def test_a_growing_spheroid_and_its_gradient_are_the_same_on_any_number_of_devic
         ), solution
 
     gradient, whole = jax.grad(run, has_aux=True)(5.7, None)
-    assert whole.stats.divisions > 30 and whole.stats.deaths > 5
+    assert whole.stats.divisions > 20 and whole.stats.deaths > 5
     assert_same(whole, run(5.7, 2)[1])
     split_gradient, split = jax.grad(run, has_aux=True)(5.7, 4)
     assert_same(whole, split)

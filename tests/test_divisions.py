@@ -173,4 +173,5 @@ def test_a_clock_survives_a_long_pause_in_float32_and_follows_a_change_of_type()
     cycle = cbm.CellCycle(cbm.ByType({0: 1.0}, default=4.0))
     model = with_events(cycle, cbm.Release(start + 20), cbm.AssignTypes(start + 20.5, {1: 1.0}))
     solution = cbm.simulate(model, cell, 1e9, cbm.Euler(0.0062), t_start=start, until_cells=2)
-    assert_allclose(solution.lineage.birth[1] - start, 22.5, atol=0.01)
+    # Times within 4 eps·t count as equal, and the change of type stretches that fourfold.
+    assert_allclose(solution.lineage.birth[1] - start, 22.5, atol=16 * np.finfo("f4").eps * start)

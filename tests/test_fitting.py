@@ -86,7 +86,7 @@ def test_a_small_network_learns_the_force_law(optimized):
         result = cbm.fit(
             lambda net: losses.tracked(run(CustomForce(force, 1.5, net)), observed),
             network,
-            max_steps=40,
+            max_steps=60,
         )
     r = np.linspace(0.6, 1.45, 20)
     assert_allclose(CustomForce(force, 1.5, result.params).force(r), cubic_g(r), atol=0.04)

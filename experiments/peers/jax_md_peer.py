@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..common import tuned_jit
 from ..workloads import Workload
 
 
@@ -40,7 +41,7 @@ def prepare(case: Workload, dt: float, skin: float) -> Callable[[], np.ndarray]:
     search, gradient, shift = _mechanics(start, skin, capacity_multiplier=1.6)
     neighbors, due = search.allocate(start + shift), np.rint(case.times / dt).astype(int)
 
-    @jax.jit
+    @tuned_jit
     def run(x: jax.Array, neighbors: Any) -> tuple[jax.Array, Any]:
         def step(k: jax.Array, carry: Any) -> Any:
             x, neighbors = carry

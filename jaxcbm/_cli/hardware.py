@@ -42,6 +42,11 @@ def _use_compilation_cache() -> None:
         base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         jax.config.update("jax_compilation_cache_dir", str(Path(base, "jaxcbm")))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    if jax.config.jax_logging_level in (None, "NOTSET"):  # type: ignore[attr-defined]
+        # On AVX-512 machines XLA logs a false "machine type doesn't match" for each cached program.
+        # Going back to None restores Python's warnings, and leaves XLA's own log quiet.
+        jax.config.update("jax_logging_level", "CRITICAL")
+        jax.config.update("jax_logging_level", None)
 
 
 def _join_processes(args: argparse.Namespace) -> bool:

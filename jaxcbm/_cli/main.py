@@ -1,5 +1,6 @@
 """The entry point: runs a command, and turns a user's mistake into one message."""
 
+import gc
 import os
 import sys
 import warnings
@@ -24,6 +25,8 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        gc.freeze()  # the process is ours, and what it has imported stays
     args = parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", SimulationWarning)

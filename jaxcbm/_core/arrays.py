@@ -140,3 +140,12 @@ def kept_apart(condition: Array, function: Callable[[], T]) -> T:
     return lax.cond(
         condition, traced, lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
     )
+
+
+@jax.custom_jvp
+def already_known(value: Array, known: Array) -> Array:
+    """`value`, from an earlier evaluation. Only its derivative is computed again."""
+    return known
+
+
+already_known.defjvp(lambda primals, tangents: (primals[1], tangents[0]))

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from .._core.derivative_guards import when_differentiated
 from .._core.tissue import Tissue
+from .compiling import loop_jit
 from .gradient_checks import warn_of_model
 from .linear_map import linear_map, no_second_derivative
 from .loop import Outcome, Tape, run
@@ -87,7 +88,7 @@ def _tangent_rule(primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
 differentiable_run.defjvp(_tangent_rule, symbolic_zeros=True)
 
 
-@jax.jit
+@loop_jit(lambda known: known.problem)
 def _push(known: _Residuals, inputs: list[Array]) -> list[Array]:
     @on_each_device
     def sweep(problem: Problem, shared: Any, own: Any) -> Any:
@@ -101,7 +102,7 @@ def _push(known: _Residuals, inputs: list[Array]) -> list[Array]:
     )
 
 
-@jax.jit
+@loop_jit(lambda known: known.problem)
 def _pull(known: _Residuals, cotangents: list[Array]) -> list[Array]:
     @on_each_device
     def sweep(problem: Problem, shared: Any, own: Any) -> Any:

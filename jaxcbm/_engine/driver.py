@@ -1,6 +1,5 @@
 """The host's side of an eager run: it calls the compiled loop in chunks, and grows its buffers."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from .._core.cells import Cells
 from .._core.errors import Status
 from .._core.tissue import Tissue
 from . import layout, memory, placement, sizing
+from .compiling import loop_jit
 from .loop import Tape, advance, empty_log, empty_tape, take_frame
 from .state import LOG, Core, Problem, State, initial_state
 
@@ -19,7 +19,7 @@ LOG_ROWS = 1024
 CHUNK_WORK = 2_000_000  # cell-iterations between two returns to Python: about a second on a CPU
 
 
-@functools.partial(jax.jit, donate_argnums=2)
+@loop_jit(donate_argnums=2)
 @placement.on_each_device
 def _advance(problem: Problem, limits: Any, carry: tuple[State, Tape | None]) -> Any:
     state, log, tape = advance(problem, carry[0], empty_log(problem, LOG_ROWS), carry[1], *limits)

@@ -62,7 +62,8 @@ def replay(problem: Problem, core: Core, known: State, mode: str) -> tuple[Core,
     def stepped(carry: tuple[Tissue, Dense]) -> tuple[Tissue, Dense]:
         tissue = carry[0]
         system, memory = system_for(problem, tissue, built, mode), solver_memory(tissue)
-        step = problem.solver._replay(system, tissue.position, memory, dense.size, dense.trace)
+        trace = solver_memory(known.core.tissue) | dense.trace
+        step = problem.solver._replay(system, tissue.position, memory, dense.size, trace)
         moved = complete(problem, tissue, step, problem.context(core.clock))
         return moved, Dense(smooth_values(tissue), dense.size, dense.trace | step.trace)
 

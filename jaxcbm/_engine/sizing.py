@@ -158,12 +158,14 @@ def neighbor_slots(forces: Forces, tissue: Tissue, cells: int, divides: bool = F
     else:
         skin = 2 * LEASH * float(concrete(forces.law.diameter))  # type: ignore[arg-type]
         found = _most_neighbors(position[:, concrete(tissue.alive)], reach + skin)
-    if cells <= SMALL:
+    if cells <= (SMALL if divides else CPU_BLOCK):
         return min(
             roomy << max(0, math.ceil(math.log2(max(1.5 * found / roomy, 1)))),
             multiple(cells, WIDTH),
         )
-    return multiple(max(1.6 * found, ROOMY_NEIGHBORS[d] * (0.75 if divides else 0.5)), 2 * WIDTH)
+    # A loose tissue gains neighbours as it pulls together, and a crowded one loses them.
+    enough = 1.6 * found if divides else max(1.25 * found, min(1.6 * found, found + 12))
+    return multiple(max(enough, ROOMY_NEIGHBORS[d] * (0.75 if divides else 0.5)), 2 * WIDTH)
 
 
 def _most_neighbors(position: np.ndarray, reach: float) -> int:

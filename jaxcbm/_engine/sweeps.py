@@ -138,9 +138,9 @@ def pull_back(
     """The cotangents of the varying parameters and of the first cells.
 
     Between two checkpoints the states are recomputed onto a second stack. That costs one more
-    forward run up to checkpoints² iterations, and slowly more beyond, in constant memory.
+    forward run while they fit on it, and slowly more beyond, in constant memory.
     """
-    maps, depth = _Maps(problem, "reverse"), problem.capacity.checkpoints
+    maps, depth = _Maps(problem, "reverse"), problem.capacity._recomputed
 
     def previous(now: _Reverse) -> tuple[State, State, Array]:
         target = now.after.iteration - 1

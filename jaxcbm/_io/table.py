@@ -1,16 +1,15 @@
 """Reads the columns of a position table, whichever way it was saved."""
 
-import contextlib
-import gc
 import itertools
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.collector import no_garbage_collection
 from .headers import HELP, Columns
 from .table_layout import Row, field_at, find_layout, is_data, trimmed
 from .text_rows import MAX_ROWS, SAMPLE, TableError, is_number, open_rows
@@ -54,7 +53,7 @@ def read_table(
         if decimal not in (".", ","):
             raise TableError(f"decimal must be '.' or ',', got {decimal!r}")
         rest = (row for row in rows if is_data(row[1]))
-        with _no_garbage_collection():
+        with no_garbage_collection():
             lines, values = _read_columns(itertools.chain(data, rest), layout, width, decimal)
         if expected is not None and len(lines) != expected:
             raise TableError(f"its first line announces {expected} nodes, but {len(lines)} follow")
@@ -68,18 +67,6 @@ def read_table(
     ):
         return table.select(lines != lines[-1])
     return table
-
-
-@contextlib.contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """Rows hold no cycles, and collecting among JAX's many objects would double the time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _decimal_mark(data: list[Row], layout: Columns, delimiter: str) -> str:

@@ -5,6 +5,7 @@ multiplies and adds, in one variadic reduce. Left to fuse them, XLA makes scalar
 times as slow, so a conditional stands between them.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -61,7 +62,7 @@ def pair_sum(term: Term, law: PairLaw, values: Any, graph: Graph) -> tuple[Array
 
 
 def _forward_sum(term: Term, law: PairLaw, values: Any, graph: Graph) -> tuple[Array, ...]:
-    def evaluate(tile: _Tile) -> tuple[Sequence[Array], None]:
+    def evaluate(_: None, tile: _Tile) -> tuple[Sequence[Array], None]:
         return term.weights(Pair(law, squared_norm(tile.offset(law)), *tile)), None
 
     def assemble(weights: Sequence[Array], tile: _Tile) -> Sequence[Array]:
@@ -69,18 +70,19 @@ def _forward_sum(term: Term, law: PairLaw, values: Any, graph: Graph) -> tuple[A
 
     sums, maxima = term.outputs(len(values["position"]))
     combines = (operator.add,) * sums + (jnp.maximum,) * maxima
-    return _sweep(evaluate, assemble, combines, None, graph.share(values), graph)[0]
+    return _sweep([evaluate], assemble, combines, None, graph.share(values), graph)[0]
 
 
 def _sweep(
-    evaluate: Callable[[_Tile], tuple[Any, Any]],
+    stages: Sequence[Callable[[Any, _Tile], Any]],
     assemble: Callable[[Any, _Tile], Sequence[Array]],
     combines: Sequence[Combine],
     total: Any,
     values: Any,
     graph: Graph,
 ) -> tuple[tuple[Array, ...], Any]:
-    """Reduces `assemble`'s results by row, from 0, and adds `evaluate`'s second to `total`."""
+    """Each stage gets the result of the one before. The last returns weights for `assemble`, whose
+    results are reduced by row from 0, and something to add to `total`."""
     table, block = graph.table, graph.table.block
     zero = jnp.zeros((), values["position"][0].dtype)
 
@@ -97,7 +99,10 @@ def _sweep(
 
     def add_tile(b: Array, layer: Array, sums: tuple[Array, ...], total: Any) -> Any:
         used = layer < table.layers[b]
-        weights, extra = kept_apart(used, lambda: evaluate(read(b, layer)))
+        result: Any = None
+        for stage in stages:
+            result = kept_apart(used, lambda f=stage, last=result: f(last, read(b, layer)))  # type: ignore[misc]
+        weights, extra = result
         terms = tuple(assemble(weights, read(b, layer)))
         if graph.mode == "plain":
             pairs = zip(combines, terms, strict=True)
@@ -155,17 +160,22 @@ def _backward(
         ends = zip(tile.own["cotangent"], tile.other["cotangent"], strict=True)
         return [a + term.parity * b for a, b in ends]
 
-    def evaluate(tile: _Tile) -> tuple[Any, Any]:
-        def weights_of(varying: Any, squared: Array, radius: Any) -> Sequence[Array]:
-            own = tile.own | ({"radius": radius} if sized else {})
-            return term.weights(Pair(eqx.combine(varying, constant), squared, own, *tile[1:]))
+    def weights_of(tile: _Tile, varying: Any, squared: Array, radius: Any) -> Sequence[Array]:
+        own = tile.own | ({"radius": radius} if sized else {})
+        return term.weights(Pair(eqx.combine(varying, constant), squared, own, *tile[1:]))
 
-        offset = tile.offset(law)
-        radius = tile.own["radius"] if sized else None
-        weights, pull = jax.vjp(weights_of, varying, squared_norm(offset), radius)
-        apart = term.offset(law, offset, tile.side)
-        weights_bar = jax.vjp(lambda w: term.assemble(w, apart, *tile[:2]), weights)[1](seed(tile))
-        varying_bar, *bars = pull(*weights_bar)
+    def arguments(tile: _Tile) -> tuple[Any, Array, Any]:
+        return varying, squared_norm(tile.offset(law)), tile.own["radius"] if sized else None
+
+    def weigh(_: None, tile: _Tile) -> Sequence[Array]:
+        """The cotangent of the weights. Unless it is kept apart, XLA stores every gather."""
+        weights = weights_of(tile, *arguments(tile))  # pruned where `assemble` is linear in them
+        apart = term.offset(law, tile.offset(law), tile.side)
+        return jax.vjp(lambda w: term.assemble(w, apart, *tile[:2]), weights)[1](seed(tile))[0]
+
+    def evaluate(weights_bar: Sequence[Array], tile: _Tile) -> tuple[Any, Any]:
+        weights, pull = jax.vjp(functools.partial(weights_of, tile), *arguments(tile))
+        varying_bar, *bars = pull(weights_bar)
         return (weights, *bars), varying_bar
 
     def assemble(stage: Any, tile: _Tile) -> list[Array]:
@@ -177,7 +187,7 @@ def _backward(
         return [-bar - 2 * squared_bar * x for bar, x in pairs] + ([radius_bar] if sized else [])
 
     adds, total = (operator.add,) * (d + sized), jax.tree.map(jnp.zeros_like, varying)
-    rows, total = _sweep(evaluate, assemble, adds, total, graph.share(values), graph)
+    rows, total = _sweep([weigh, evaluate], assemble, adds, total, graph.share(values), graph)
     bars = jax.tree.map(lambda _: None, inputs[1]) | {"position": rows[:d]}
     bars |= {"radius": rows[d]} if sized else {}
     return jax.tree.map(lambda a: a / 2, total), eqx.filter(

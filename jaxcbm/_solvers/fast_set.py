@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import compact, take
+from .._core.arrays import already_known, compact, take
 from .._core.capacity import Capacity
 from .._core.reductions import count
 from .._mechanics.system import System
@@ -34,6 +34,12 @@ class FastSet:
 
     def velocity(self, y: Array) -> Array:
         return self._held + self.system.velocity(y)
+
+    def move(self, y: Array, h: Array, known: Array) -> Array:
+        """A sub-step that has been taken before, for its derivative."""
+        system = self.system
+        force = already_known(system.force(y), (known / h - self._held) * system.drag[None])
+        return h * (self._held + system.velocity_under(force))
 
 
 def select_rows(system: System, members: Array, capacity: Capacity) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import max_norm, put, take
+from .._core.arrays import already_known, max_norm, put, take
 from .._core.capacity import Capacity
 from .._mechanics.system import System
 from .fast_set import FastSet, empty_trace, select_rows
@@ -129,7 +129,7 @@ class Multirate(Adaptive):
     def _replay(
         self, system: System, x: Array, memory: PerCell, size: Size, trace: dict[str, Array]
     ) -> Step:
-        velocity = system.velocity(x)
+        velocity = system.velocity_under(already_known(system.force(x), trace["force"]))
         slow_end = x + size.dt * velocity
 
         @jax.checkpoint
@@ -139,12 +139,16 @@ class Multirate(Adaptive):
             cells = FastSet(system, trace["rows"], x, velocity, self._margin)
 
             @jax.checkpoint
-            def substep(y: Array, h: Array) -> tuple[Array, Array]:
-                move = lax.cond(h > 0, lambda: h * cells.velocity(y), lambda: jnp.zeros_like(y))
-                return y + move, move
+            def substep(y: Array, taken: tuple[Array, Array]) -> tuple[Array, Array]:
+                move = lax.cond(
+                    taken[0] > 0, lambda: cells.move(y, *taken), lambda: jnp.zeros_like(y)
+                )
+                return y + already_known(move, taken[1]), move
 
-            y, moves = lax.scan(substep, cells.start, trace["sizes"])
-            return put(end, trace["rows"], y), moves
+            first = trace["sizes"][0] * cells.first_velocity
+            later = trace["sizes"][1:], trace["moves"][1:]
+            y, moves = lax.scan(substep, cells.start + first, later)
+            return put(end, trace["rows"], y), jnp.concatenate([first[None], moves])
 
         def one_level(system: System, x: Array, velocity: Array, end: Array) -> tuple[Array, Array]:
             return end, jnp.zeros_like(trace["moves"])
@@ -152,7 +156,7 @@ class Multirate(Adaptive):
         end, moves = lax.cond(
             trace["sizes"][0] > 0, two_levels, one_level, system, x, velocity, slow_end
         )
-        return Step(end, size, trace=trace | {"moves": moves})
+        return Step(end, size, trace={"moves": moves})
 
 
 def _held_pairs_limit(cells: FastSet, rows: Array, survey: Survey) -> Array:

@@ -87,6 +87,7 @@ class Solver(eqx.Module):
     def _replay(
         self, system: System, x: Array, memory: PerCell, size: Size, trace: dict[str, Array]
     ) -> Step:
+        """`trace` also holds the memory that the step left."""
         return Step(x + size.dt * system.velocity(x), size)
 
     def _empty_memory(self, x: Any) -> PerCell:

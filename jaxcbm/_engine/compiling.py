@@ -1,0 +1,43 @@
+"""`jax.jit` for the loops, with the compiler options that suit the size of the run."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jaxlib.version
+
+from .._core.checks import is_staging, is_traced
+from .._core.collector import no_garbage_collection
+from .state import Problem
+
+SMALL = 256  # up to this many cells, compiling usually takes longer than running
+# XLA stops at 256 bits by itself. CPUs without AVX-512, and GPUs, ignore this.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# The older code generator compiles a quarter faster, and runs slower. Only tried in JAX 0.10.
+QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__ < "0.11" else {}
+
+
+def loop_jit(
+    problem_of: Callable[[Any], Problem] = lambda first: first, **settings: Any
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`problem_of` finds the problem in the first argument. `settings` go to `jax.jit`."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        nested, small, large = (
+            jax.jit(function, compiler_options=options or None, **settings)
+            for options in ({}, QUICK, WIDE_VECTORS)
+        )
+
+        @functools.wraps(function)
+        @no_garbage_collection()
+        def call(*arguments: Any) -> Any:
+            if is_staging() or is_traced(arguments):  # only the outermost jit takes options
+                return nested(*arguments)
+            return (small if problem_of(arguments[0]).capacity.cells <= SMALL else large)(
+                *arguments
+            )
+
+        return call
+
+    return decorate
