@@ -81,3 +81,8 @@ def central(f, x, h=1e-6):
 def python(*arguments, **options):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+
+
+def thorough(*values):
+    """Parameters that are run only with -m thorough."""
+    return [pytest.param(value, marks=pytest.mark.thorough) for value in values]

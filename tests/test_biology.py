@@ -178,6 +178,7 @@ def test_nutrient_in_a_uniformly_consuming_sphere_converges(optimized):
     assert errors[1] < 0.01 and errors[0] / errors[1] > 3
 
 
+@pytest.mark.thorough
 def test_a_small_tumour_has_three_layers(optimized):
     nutrient = cbm.Nutrient(10.0, 5.0, 7.5, points=17, quiescent_below=0.35, necrotic_below=0.2)
     model = with_events(cbm.CellCycle(18.0, 3.0, stagger=True), nutrient)

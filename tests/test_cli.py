@@ -53,6 +53,7 @@ def test_a_file_of_cells_runs_and_a_blow_up_exits_with_1(jaxcbm, tmp_path):
     assert cbm.load("bad").status == cbm.Status.BLOW_UP
 
 
+@pytest.mark.thorough
 def test_fit_recovers_mu_from_a_file_of_tracks(jaxcbm, tmp_path):
     cells = cbm.Cells(cbm.lattices.line(5, spacing=0.6))
     cbm.export.csv(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from known import cluster, python, with_events
+from known import cluster, python, thorough, with_events
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
@@ -35,29 +35,36 @@ def assert_same(a, b):
         assert_allclose(x.positions, y.positions, atol=1e-8, rtol=0)
 
 
-def test_a_growing_spheroid_and_its_gradient_are_the_same_on_any_number_of_devices():
-    def run(mu, count):
-        solution = cbm.simulate(
-            living(mu),
-            BALL,
-            0.8,
-            save_at=[0.4],
-            devices=count and jax.devices()[:count],
-            capacity=ROOMY,
-        )
-        return jnp.sum(solution.final.positions**2) + jnp.sum(
-            jnp.sin(solution.frames[0].positions)
-        ), solution
+def loss_and_run(mu, model, solver, count):
+    devices = count and jax.devices()[:count]
+    solution = cbm.simulate(model(mu), BALL, 0.8, solver, [0.4], devices=devices, capacity=ROOMY)
+    loss = jnp.sum(solution.final.positions**2) + jnp.sum(jnp.sin(solution.frames[0].positions))
+    return loss, solution
 
-    gradient, whole = jax.grad(run, has_aux=True)(5.7, None)
+
+@pytest.mark.parametrize("count", [4, *thorough(1, 2)])
+def test_a_growing_spheroid_is_the_same_on_any_number_of_devices(count):
+    whole, split = (loss_and_run(5.7, living, None, c)[1] for c in (None, count))
     assert whole.stats.divisions > 20 and whole.stats.deaths > 5
-    assert_same(whole, run(5.7, 2)[1])
-    split_gradient, split = jax.grad(run, has_aux=True)(5.7, 4)
     assert_same(whole, split)
-    assert_allclose(split_gradient, gradient, rtol=1e-6)
+
+
+def dividing(mu):
+    return cbm.Model(Cubic(mu), [cbm.Division([0.0, 0.2], [0, 1])])
+
+
+@pytest.mark.parametrize("case", [(dividing, cbm.Euler(0.02), 2), *thorough((living, None, 4))])
+def test_gradients_are_the_same_on_any_number_of_devices(case):
+    model, solver, count = case
+    whole, split = (
+        jax.grad(loss_and_run, has_aux=True)(5.7, model, solver, c) for c in (None, count)
+    )
+    assert_same(whole[1], split[1])
+    assert_allclose(split[0], whole[0], rtol=1e-6)
 
 
 @pytest.mark.parametrize("solver", [cbm.MRFE(), cbm.SRBE(newton_tol=1e-7)], ids=repr)
+@pytest.mark.thorough
 def test_the_papers_solvers_split(solver):
     cells = cbm.Cells(cluster(150))
     whole, split = (
@@ -67,6 +74,7 @@ def test_the_papers_solvers_split(solver):
     assert_same(whole, split)
 
 
+@pytest.mark.thorough
 def test_buffers_grow_and_cells_migrate_under_noise_and_nutrient():
     events = [
         cbm.CellCycle(0.5, 0.1),
@@ -79,6 +87,7 @@ def test_buffers_grow_and_cells_migrate_under_noise_and_nutrient():
     assert_same(cbm.simulate(model, cells, 2.3, cbm.Euler(0.02)), split)
 
 
+@pytest.mark.thorough
 def test_an_ensemble_over_devices_equals_its_single_runs_and_has_gradients():
     def model(mu):
         return cbm.Model(Cubic(mu), [cbm.Division([0.0, 0.1])])
@@ -106,7 +115,9 @@ def test_an_ensemble_over_devices_equals_its_single_runs_and_has_gradients():
     assert_allclose(gradient[1], slope, rtol=1e-6)
 
 
-@pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: type(solver).__name__)
+@pytest.mark.parametrize(
+    "solver", [SOLVERS[0], *thorough(*SOLVERS[1:])], ids=lambda solver: type(solver).__name__
+)
 def test_the_loop_and_its_gradient_lower_for_cuda(solver):
     def loss(mu):
         return jnp.sum(

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from known import central, cubic_g
+from known import central, cubic_g, thorough
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
@@ -25,9 +25,12 @@ def positions(solution):
     return np.stack([frame.positions for frame in solution.frames])
 
 
-def test_tracks_with_gaps_give_the_cubics_parameters_with_honest_errors(compilations, optimized):
+@pytest.mark.parametrize("draws", [2, *thorough(6)])
+def test_tracks_with_gaps_give_the_cubics_parameters_with_honest_errors(
+    draws, compilations, optimized
+):
     exact, scores = positions(run(Cubic(), 1e-7)), []
-    for seed in range(6):
+    for seed in range(draws):
         rng = np.random.default_rng(seed)
         observed = np.where(
             rng.random((6, 120, 1)) < 0.1, np.nan, exact + rng.normal(0, 0.01, exact.shape)
@@ -44,9 +47,10 @@ def test_tracks_with_gaps_give_the_cubics_parameters_with_honest_errors(compilat
         assert_allclose([result.params[n] for n in TRUTH], list(TRUTH.values()), rtol=0.03)
         scores += [(result.params[n] - TRUTH[n]) / result.stderr[n] for n in TRUTH]
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.6
-    assert compilations.count("jit(_push)") == 1 and compilations.count("jit(_advance)") <= 2
+    assert compilations.count("jit(_push)") <= 1 and compilations.count("jit(_advance)") <= 2
 
 
+@pytest.mark.thorough
 def test_unlabelled_snapshots_give_mu():
     rng = np.random.default_rng(0)
     clouds = [
@@ -61,6 +65,7 @@ def test_unlabelled_snapshots_give_mu():
     assert_allclose(result.params, 5.7, rtol=0.03)
 
 
+@pytest.mark.thorough
 def test_adhesion_between_two_types_is_recovered():
     cells = cbm.Cells(
         cbm.lattices.ball(60, dimension=2, spacing=1.15, jitter=0.08), type=["a", "b"] * 30
@@ -76,13 +81,14 @@ def test_adhesion_between_two_types_is_recovered():
     assert_allclose(result.params, 0.3, rtol=0.03)
 
 
+@pytest.mark.thorough
 def test_a_small_network_learns_the_force_law(optimized):
     def force(r, network):
         return (1.5 - r) ** 2 * (3 * (r - 1) + network(3 * (r[None] - 1))[0])
 
     observed = positions(run(Cubic(), 1e-6))
     network = eqx.nn.MLP(1, 1, 10, 1, jnp.tanh, key=jax.random.key(0))
-    with pytest.warns(cbm.SimulationWarning, match="max_steps"):
+    with pytest.warns(cbm.SimulationWarning, match="max_steps|stalled"):
         result = cbm.fit(
             lambda net: losses.tracked(run(CustomForce(force, 1.5, net)), observed),
             network,
@@ -92,6 +98,7 @@ def test_a_small_network_learns_the_force_law(optimized):
     assert_allclose(CustomForce(force, 1.5, result.params).force(r), cubic_g(r), atol=0.04)
 
 
+@pytest.mark.thorough
 def test_the_score_function_estimates_derivatives_and_counts_give_the_cycle_length(optimized):
     def mean_count(p):
         events = [cbm.CellCycle(p[0], distribution="exponential", separation=9.0), cbm.Death(p[1])]

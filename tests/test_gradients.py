@@ -2,7 +2,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from known import OPENVT_K, PAIR, central, cluster, exact_flow, openvt_width, reference, with_events
+from known import (
+    OPENVT_K,
+    PAIR,
+    central,
+    cluster,
+    exact_flow,
+    openvt_width,
+    reference,
+    thorough,
+    with_events,
+)
 from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
@@ -44,11 +54,10 @@ def dividing_loss(p, solver, **options):
     "solver",
     [
         None,
-        cbm.SRFE(),
         cbm.SRFES(),
         cbm.MRFE(),
         cbm.SRBE(**TIGHT),
-        cbm.AdamsBashforth(0.01),
+        *thorough(cbm.SRFE(), cbm.AdamsBashforth(0.01)),
     ],
     ids=lambda solver: type(solver).__name__,
 )
@@ -85,32 +94,33 @@ def sensitivity_error(x, t_end, tol):
     return np.linalg.norm(tangent - exact), np.linalg.norm(exact)
 
 
-@pytest.mark.parametrize("name", ["two_cells", "monolayer_65", "spheroid_217", None])
+@pytest.mark.parametrize("name", ["two_cells", "monolayer_65", "spheroid_217"])
 def test_the_default_solvers_gradient_is_that_of_the_exact_flow(name):
-    x, t_end = (
-        (cluster(), 2.0)
-        if name is None
-        else (np.array(reference(name)["x0"]), reference(name)["t_end"])
-    )
+    x, t_end = np.array(reference(name)["x0"]), reference(name)["t_end"]
     x = np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
     (coarse, size), (fine, _) = (sensitivity_error(x, t_end, tol) for tol in (0.005, 0.00005))
     # Two cells have come to rest by t = 6, where the true derivative is 1e-8.
-    assert coarse < max(0.05 * size, 1e-3 * (name == "two_cells"))
+    assert coarse < max(0.05 * size, 1e-6 * (name == "two_cells"))
     assert fine < coarse / 2
+
+
+def test_the_gradients_error_falls_as_the_root_of_tol_in_a_cluster_that_rearranges():
+    (coarse, size), (fine, _) = (sensitivity_error(cluster(), 2.0, tol) for tol in (5e-3, 5e-5))
+    assert fine < 0.02 * size and 7 < coarse / fine < 14
 
 
 @pytest.mark.parametrize("t_end", [0.3, 0.6, 1.2])
 def test_the_derivative_is_accurate_where_the_cells_are_at_rest(t_end):
-    def position(s):
+    def position(s, tol):
         capacity = cbm.Capacity(cells=256, neighbors=64)
         cells = cbm.Cells(cbm.lattices.line(2, dimension=3))
-        return cbm.simulate(cbm.Model(Cubic(s=s)), cells, t_end, capacity=capacity).final.positions[
-            1, 0
-        ]
+        model, solver = cbm.Model(Cubic(s=s)), cbm.Multirate(tol)
+        return cbm.simulate(model, cells, t_end, solver, capacity=capacity).final.positions[1, 0]
 
-    assert_allclose(
-        jax.jvp(position, (1.0,), (1.0,))[1], (1 - np.exp(-2.85 * t_end)) / 2, rtol=0.06
-    )
+    # Euler errs by up to half of dt·|λ|, relatively, and the steps start at 0.15/|λ|·√(tol/0.005).
+    for tol, error in ((5e-3, 0.075), (5e-5, 0.0075)):
+        slope = jax.jvp(lambda s, tol=tol: position(s, tol), (1.0,), (1.0,))[1]
+        assert_allclose(slope, (1 - np.exp(-2.85 * t_end)) / 2, rtol=error)
 
 
 def test_gradient_of_the_openvt_width():
@@ -162,6 +172,7 @@ def test_jit_vmap_jvp_and_grad_agree():
         jax.hessian(loss)(5.7)
 
 
+@pytest.mark.thorough
 def test_gradients_pass_through_buffer_growth_and_overflow_under_jit_is_nan():
     def run(mu, capacity):
         model = cbm.Model(Cubic(mu), [cbm.CellCycle(0.3, 0.05)])

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from known import PAIR, cluster, cubic_g
+from known import PAIR, cluster, cubic_g, thorough
 from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
@@ -44,7 +44,7 @@ def any_law(r, k):
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize(
-    "solver", [None, cbm.SRFE(), cbm.SRFES(), cbm.MRFE(), cbm.SRBE()], ids=repr
+    "solver", [None, cbm.SRFE(), *thorough(cbm.SRFES(), cbm.MRFE(), cbm.SRBE())], ids=repr
 )
 def test_every_law_survives_a_division(solver, x64):
     with jax.enable_x64(x64):
