@@ -90,7 +90,7 @@ def test_a_small_network_learns_the_force_law(optimized):
     network = eqx.nn.MLP(1, 1, 10, 1, jnp.tanh, key=jax.random.key(0))
     with pytest.warns(cbm.SimulationWarning, match="max_steps|stalled"):
         result = cbm.fit(
-            lambda net: losses.tracked(run(CustomForce(force, 1.5, net)), observed),
+            lambda net: losses.tracked(run(CustomForce(force, 1.5, net), 2e-5), observed),
             network,
             max_steps=60,
         )

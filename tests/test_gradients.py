@@ -32,8 +32,8 @@ START = {
 }
 WEIGHTS = RNG.normal(size=(2, 16, 3))
 TIGHT = {"newton_tol": 1e-11, "newton_iterations": 20}
-# Three checkpoints' worth of stack makes even these short runs use every level of recomputation.
-SMALL = cbm.Capacity(checkpoints=4)
+# With so few checkpoints, even these short runs use every level of recomputation.
+SMALL = cbm.Capacity(checkpoints=2)
 
 
 def dividing_run(p, solver, **options):
@@ -117,8 +117,9 @@ def test_the_derivative_is_accurate_where_the_cells_are_at_rest(t_end):
         model, solver = cbm.Model(Cubic(s=s)), cbm.Multirate(tol)
         return cbm.simulate(model, cells, t_end, solver, capacity=capacity).final.positions[1, 0]
 
-    # Euler errs by up to half of dt·|λ|, relatively, and the steps start at 0.15/|λ|·√(tol/0.005).
-    for tol, error in ((5e-3, 0.075), (5e-5, 0.0075)):
+    # Euler errs by half of dt·|λ|, relatively. That is 0.075·√(tol/0.005) in the first step, and
+    # the next steps are a little longer.
+    for tol, error in ((5e-3, 0.08), (5e-5, 0.008)):
         slope = jax.jvp(lambda s, tol=tol: position(s, tol), (1.0,), (1.0,))[1]
         assert_allclose(slope, (1 - np.exp(-2.85 * t_end)) / 2, rtol=error)
 

@@ -19,7 +19,7 @@ class Capacity:
         fast: cells that a multirate solver sub-steps together.
         history: births and deaths in the whole run.
         steps: rows of `sol.steps` under `jit` or `vmap`.
-        checkpoints: states kept for a reverse derivative. Half as many again are recomputed.
+        checkpoints: states kept for a reverse derivative. As many again lie between two of them.
         halo, hops: cells sent to another device, and how many devices away they may go.
     """
 
@@ -36,10 +36,6 @@ class Capacity:
     def __post_init__(self) -> None:
         for name, size in dataclasses.asdict(self).items():
             require_count(f"capacity.{name}", size, 0)
-
-    @property
-    def _recomputed(self) -> int:
-        return max(self.checkpoints // 2, 2)
 
 
 # The buffers that can overflow, in the order in which compiled code reports its needs.

@@ -81,7 +81,7 @@ def _bytes_per_cell(problem: Problem, tissue: Tissue, frames: int, taped: bool) 
     cell = size * (d + 4 + sum(v.size // max(tissue.slots, 1) for v in tissue.state.values()))
     state = cell + size * (4 * d + 4) + 4 * problem.capacity.neighbors
     krylov = 24 * d if isinstance(problem.solver, SRBE | BackwardEuler) else 0
-    copies = 1.5 * problem.capacity.checkpoints + 6 if taped else 2
+    copies = 2 * problem.capacity.checkpoints + 6 if taped else 2
     return copies * state + size * (WORKING_VECTORS + krylov) + frames * cell
 
 

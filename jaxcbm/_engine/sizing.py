@@ -26,7 +26,7 @@ from .state import NO_LIMIT, Problem
 
 SMALL = 16384  # up to here memory is cheaper than compiling again
 ROOMY_NEIGHBORS = {1: 16, 2: 32, 3: 64}
-STEPS, CHECKPOINTS = 4096, 32
+STEPS, CHECKPOINTS = 4096, 16
 
 
 def first_capacity(

@@ -140,7 +140,7 @@ def pull_back(
     Between two checkpoints the states are recomputed onto a second stack. That costs one more
     forward run while they fit on it, and slowly more beyond, in constant memory.
     """
-    maps, depth = _Maps(problem, "reverse"), problem.capacity._recomputed
+    maps, depth = _Maps(problem, "reverse"), problem.capacity.checkpoints
 
     def previous(now: _Reverse) -> tuple[State, State, Array]:
         target = now.after.iteration - 1
