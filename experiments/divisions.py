@@ -64,13 +64,20 @@ def measure(name: str, n: int, who: str, settings: list[Any], repeats: int) -> l
     return rows
 
 
-def head_to_head(name: str, n: int, setting: list[float], repeats: int) -> tuple[float, float]:
-    """Our time and LAMMPS's, in turns, so that a slow spell of the machine hits both alike."""
+def head_to_head(name: str, n: int, who: str, setting: list[float], repeats: int) -> list[float]:
+    """Our time and a peer's, in turns, so that a slow spell of the machine hits both alike."""
     case = workload(name, n)
-    ours = functools.partial(final_positions, case, None)
-    ours()
-    rounds = [(timed(ours)[0], lammps_peer.run(case, *setting)[0]) for _ in range(repeats)]
-    return tuple(np.median(rounds, 0))
+
+    def seconds(solver: Any) -> float:
+        return timed(lambda: final_positions(case, solver))[0]
+
+    def peer() -> float:
+        if who == "LAMMPS":
+            return lammps_peer.run(case, *setting)[0]
+        return seconds(cbm.Euler(*setting))
+
+    rounds = [(seconds(None), peer()) for _ in range(repeats + 1)]
+    return np.median(rounds[1:], 0).tolist()
 
 
 def compare(name: str, n: int, args: argparse.Namespace) -> list[dict[str, Any]]:
@@ -114,11 +121,11 @@ def compare(name: str, n: int, args: argparse.Namespace) -> list[dict[str, Any]]
         for r in rows
     ]
     print_table(header, lines)
-    peers = [row for row in rows if row["who"] == "LAMMPS" and row["allowed"]]
-    if peers:
-        best = min(peers, key=lambda row: row["seconds"])["setting"]
-        ours, theirs = in_new_process(head_to_head, name, n, best, 3 * args.repeats)
-        print(f"In turns: {ours:.3g} s, LAMMPS {theirs:.3g} s, ratio {theirs / ours:.3g}\n")
+    for who in ("LAMMPS", "Euler"):
+        if peers := [row for row in rows if row["who"] == who and row["allowed"]]:
+            best = min(peers, key=lambda row: row["seconds"])["setting"]
+            ours, theirs = in_new_process(head_to_head, name, n, who, best, 2 * args.repeats + 1)
+            print(f"In turns: {ours:.3g} s, {who} {theirs:.3g} s, ratio {theirs / ours:.3g}\n")
     return rows
 
 
