@@ -11,6 +11,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 import jaxcbm as cbm
 
@@ -157,7 +158,10 @@ def main() -> None:
         ax.set(
             title=f"{name} divisions", xlabel=f"{error} error (diameters)", ylabel="warm time (s)"
         )
-        ax.tick_params("x", which="minor", labelbottom=False)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
         ax.legend()
     figure.savefig(RESULTS / f"divisions-{args.cells}.png", dpi=100)
 

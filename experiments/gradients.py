@@ -27,8 +27,10 @@ def against_forward(n: int, t_end: float) -> tuple[int, float, float, float]:
 
     gradient = jax.value_and_grad(loss, has_aux=True)
     loss(5.7, 0.01), gradient(5.7, 0.01)
-    forward, (_, steps) = timed(lambda: loss(5.7, t_end))
-    return steps, forward, timed(lambda: gradient(5.7, t_end))[0], peak_bytes() / 1e9
+    # The forward run is timed on both sides of the gradient, as the machine's speed drifts.
+    before, (_, steps) = timed(lambda: loss(5.7, t_end))
+    both, after = timed(lambda: gradient(5.7, t_end))[0], timed(lambda: loss(5.7, t_end))[0]
+    return steps, (before + after) / 2, both, peak_bytes() / 1e9
 
 
 def against_jax_md(n: int) -> None:

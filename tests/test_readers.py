@@ -158,6 +158,28 @@ def test_a_broken_or_ambiguous_file_gets_line_cause_and_option(read, text, messa
         read(text)
 
 
+@pytest.mark.parametrize("error", ["#DIV/0!", "#N/A", "#NAME?", "#WERT!", "#NV", "#¡VALOR!"])
+@pytest.mark.parametrize("header", ["", "x,y,z\n"])
+@pytest.mark.parametrize("row", [0, 2])
+def test_a_spreadsheet_error_is_not_taken_for_a_comment(read, error, header, row):
+    lines = rows("{x},{y},{z}").splitlines(keepends=True)
+    lines.insert(row, f"{error},1.0,2.0\n")
+    with pytest.raises(ValueError, match=f"line {row + 1 + bool(header)} has .* for x"):
+        read(header + "".join(lines))
+    assert_array_equal(read(header + "".join(lines).replace(error, "#0.5")).positions, XYZ)
+
+
+@pytest.mark.parametrize("other", ["Tumör cell", "tumo\u0308r cell", "tumör\u00a0cell"])
+def test_type_names_that_look_alike_are_kept_and_pointed_out(read, other):
+    with pytest.warns(cbm.SimulationWarning, match="look alike"):
+        cells = read(f"x,y,type\n0,0,tumör cell\n1,0,{other}\n")
+    assert cells.type_names == ("tumör cell", other)
+
+
+def test_a_field_may_span_lines(read):
+    assert_array_equal(read("x,y,z,note\n" + rows('{x},{y},{z},"two\nlines"')).positions, XYZ)
+
+
 def test_a_truncated_node_file_and_a_huge_file_are_refused(read, tmp_path):
     with pytest.raises(ValueError, match="announces 5 nodes, but 3"):
         read("5 3 0 0\n" + rows("{k} {x} {y} {z}"), "mesh.node")

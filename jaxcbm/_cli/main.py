@@ -1,6 +1,7 @@
 """The entry point: runs a command, and turns a user's mistake into one message."""
 
 import gc
+import io
 import os
 import sys
 import warnings
@@ -27,6 +28,8 @@ COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         gc.freeze()  # the process is ours, and what it has imported stays
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # for a type name in any locale
     args = parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", SimulationWarning)

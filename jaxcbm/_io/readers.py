@@ -1,7 +1,8 @@
 """Cells from a user's table."""
 
 import math
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -217,12 +218,25 @@ def types_of(table: Table) -> Any:
                 f"has the type {shown!r}, which is not UTF-8. Give encoding=, for instance "
                 "'cp1252'",
             )
+    _point_out_lookalikes(table, distinct)
     # An apostrophe is how a table keeps a spreadsheet from running a name as a formula.
     plain = {
         n: n[1:] if n[0] == "'" and (n[1:].startswith(FORMULA_STARTS) or is_number(n[1:])) else n
         for n in distinct
     }
     return np.array([plain[name] for name in names], object)
+
+
+def _point_out_lookalikes(table: Table, names: Iterable[str]) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        look = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+        if seen.setdefault(look, name) != name:
+            warn(
+                f"{table.name}: {seen[look]!a} and {name!a} look alike, but are read as two types. "
+                "If they are one, spell them the same"
+            )
+            return
 
 
 def fixed_of(table: Table) -> Any:

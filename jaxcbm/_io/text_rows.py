@@ -98,7 +98,9 @@ def _delimiter(lines: list[str]) -> str:
         return lines[0].strip('"')[4]
     if not any(re.search(r"\d", line) for line in lines):
         return next((mark for mark in ";\t|," if mark in "".join(lines)), " ")
-    lines = [line.split("#")[0] for line in lines if re.search(r"\d", line)][-SAMPLE // 2 :]
+    # A line with a lone quote ends a field of several lines.
+    lines = [line for line in lines if re.search(r"\d", line) or line.count('"') % 2]
+    lines = [line.split("#")[0] for line in lines[-SAMPLE // 2 :]]
 
     def splits(delimiter: str, fits: Any) -> bool:
         return sum(fits(row) for _, row in _text_rows(lines, delimiter)) > len(lines) / 3
