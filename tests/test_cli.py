@@ -90,6 +90,7 @@ def test_fit_recovers_mu_from_a_file_of_tracks(jaxcbm, tmp_path):
             "model.events[0] (Death): the death rate must be a number",
         ),
         ("format_version = 2", "run s.toml", "Upgrade"),
+        ('format_version = "1"', "run s.toml", "not a whole number"),
     ],
 )
 def test_a_mistake_gets_one_line_and_exit_code_2(jaxcbm, tmp_path, text, line, message):

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import numbers
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -56,6 +57,8 @@ def open_hdf5(path: Path) -> Iterator[Any]:
 
 
 def require_version(path: PathLike, version: Any) -> None:
+    if not isinstance(version, numbers.Integral):
+        raise ValueError(f"{path} has the format version {version!r}, which is not a whole number")
     if version != FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this release reads version "
