@@ -50,11 +50,13 @@ def lineage(solution: Solution, *, max_cells: int = 500, ax: Any = None) -> Any:
     """Family trees, as many as fit in `max_cells` lines. A cross marks a death."""
     ax, history, end = axes_or_new(ax, (6, 5)), _history(solution), float(solution.t)
     ids, parent, birth, death = history
-    # Whole families where they fit, and else the first family's oldest members.
     family = ids.copy()
     for cell in ids[parent >= 0]:
         family[cell] = family[parent[cell]]
-    chosen = np.sort(np.argsort(family, kind="stable")[:max_cells])
+    # Whole families where they fit, and else the oldest members. They are drawn by lot, because
+    # the first ids often lie together.
+    lot = np.random.default_rng(0).permutation(len(ids))
+    chosen = np.sort(np.argsort(lot[family], kind="stable")[:max_cells])
     daughters: dict[int, list[int]] = {}
     for cell in chosen:
         daughters.setdefault(parent[cell], []).append(cell)
