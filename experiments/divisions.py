@@ -21,7 +21,7 @@ from .workloads import Workload, workload
 
 STEPS = {
     "many": (4 / 160, 4 / 180, 4 / 200, 4 / 240),
-    "rare": (1 / 16, 1 / 18, 1 / 20, 1 / 25, 1 / 32),
+    "rare": (1 / 12, 1 / 14, 1 / 16, 1 / 18, 1 / 20, 1 / 25, 1 / 32),
 }
 
 
@@ -89,7 +89,7 @@ def compare(name: str, n: int, args: argparse.Namespace) -> list[dict[str, Any]]
 
     reference(name, n)
     rows = measured("default", [[tol] for tol in args.tols])
-    step = STEPS[name][2]
+    step = STEPS[name][-1]
     if "LAMMPS" in args.peers and importlib.util.find_spec("lammps"):
         rows += measured("LAMMPS", [[dt, args.skins[0]] for dt in STEPS[name]])
         step = rows[-1]["setting"][0]
