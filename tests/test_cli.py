@@ -1,4 +1,5 @@
 import json
+import os
 import tomllib
 
 import jax
@@ -111,3 +112,10 @@ def test_built_in_scenarios_are_valid(name, cells):
 def test_info_shows_the_devices_in_use():
     lines = python("-m", "jaxcbm", "info", "--devices", "2").stdout.splitlines()
     assert len(lines) == 3 and all(line.endswith("in use") for line in lines[1:])
+
+
+def test_a_type_name_prints_in_an_ascii_locale(tmp_path):
+    (tmp_path / "cells.csv").write_text("x,y,type\n0,0,β\n1,0,a\n", encoding="utf-8")
+    env = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = python("-m", "jaxcbm", "info", tmp_path / "cells.csv", env=env)
+    assert done.returncode == 0 and "\\u03b2" in done.stdout

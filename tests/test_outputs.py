@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import jaxcbm as cbm
+from jaxcbm._core.arrays import replace
 
 NAMES = ["a,b", '<x & "y">', "=1+2", "7", "it's é"]
 CELLS = cbm.Cells(
@@ -141,3 +142,18 @@ def test_no_cells_can_be_drawn_and_reprs_are_short(run):
     assert cbm.plot.cells(cbm.Cells(np.zeros((0, 3)))).get_title() == "0 cells"
     assert repr(cbm.Cells(np.zeros((1200, 2)))) == "Cells(1,200 in 2D, radius 0.5)"
     assert "success at t = 1.5" in repr(run) and len(repr(run)) < 300
+
+
+def test_a_lineage_too_large_to_draw_shows_whole_families_from_all_over(run):
+    founders = np.arange(100)
+    lineage = replace(
+        run.lineage,
+        id=np.arange(200),
+        parent=np.r_[np.full(100, -1), founders],
+        birth=np.r_[np.zeros(100), (founders + 1) / 100],  # so a birth tells the family
+        death=np.full(200, np.inf),
+    )
+    lines = cbm.plot.lineage(replace(run, lineage=lineage), max_cells=20).collections[0]
+    births = np.array([line[0, 0] for line in lines.get_segments()])
+    assert (births == 0).sum() == (births > 0).sum() == 10
+    assert np.ptp(births[births > 0]) > 0.5

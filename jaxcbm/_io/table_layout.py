@@ -9,11 +9,10 @@ import numpy as np
 
 from . import headers
 from .headers import HELP, Columns
-from .text_rows import SAMPLE, TableError, is_number
+from .text_rows import SAMPLE, TableError, is_number, starts_comment
 
 Row = tuple[int, list[str]]
 UNIT_ROWS = 3  # TrackMate has this many further header rows
-_SPREADSHEET_ERROR = re.compile(r"#([^\W\d]|[¡¿])[\w/.]*[!?]|#N/?[ADV]")  # in several languages
 
 
 class Layout(NamedTuple):
@@ -23,21 +22,17 @@ class Layout(NamedTuple):
     expected: int | None = None  # the number of rows, if the file announces it
 
 
-def _starts_comment(field: str) -> bool:
-    return field.lstrip().startswith("#") and not _SPREADSHEET_ERROR.fullmatch(field.strip())
-
-
 def is_data(fields: list[str]) -> bool:
     """Neither empty nor a comment."""
     if fields and fields[0][:1].isdigit():
         return True
     filled = any(field.strip(" \t\x1a\u00a0") for field in fields)
-    return filled and not _starts_comment(fields[0])
+    return filled and not starts_comment(fields[0])
 
 
 def trimmed(fields: list[str]) -> list[str]:
     """Without a trailing comment or empty fields."""
-    fields = list(itertools.takewhile(lambda field: not _starts_comment(field), fields))
+    fields = list(itertools.takewhile(lambda field: not starts_comment(field), fields))
     while fields and not fields[-1].strip():
         fields.pop()
     return fields

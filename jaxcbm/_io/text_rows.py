@@ -15,6 +15,7 @@ SAMPLE = 200  # lines that the layout is judged from
 Rows = Iterator[tuple[int, list[str]]]
 
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?")
+_SPREADSHEET_ERROR = re.compile(r"#([^\W\d]|[¡¿])[\w/.]*[!?]|#N/?[ADV]")  # in several languages
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -88,8 +89,18 @@ def _lines(path: Path, encoding: str) -> Iterator[str]:
         raise TableError(f"it is not valid {encoding}: {error}. Give encoding=") from error
 
 
+def starts_comment(field: str) -> bool:
+    return field.lstrip().startswith("#") and not _SPREADSHEET_ERROR.fullmatch(field.strip())
+
+
+def _without_comment(line: str) -> str:
+    """Before the delimiter is known."""
+    words = re.finditer(r"#[^\s;|,]*", line)
+    return next((line[: word.start()] for word in words if starts_comment(word[0])), line)
+
+
 def _holds_data(line: str) -> bool:
-    return bool(line.strip()) and not line.lstrip().startswith("#")
+    return bool(_without_comment(line).strip())
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -100,7 +111,7 @@ def _delimiter(lines: list[str]) -> str:
         return next((mark for mark in ";\t|," if mark in "".join(lines)), " ")
     # A line with a lone quote ends a field of several lines.
     lines = [line for line in lines if re.search(r"\d", line) or line.count('"') % 2]
-    lines = [line.split("#")[0] for line in lines[-SAMPLE // 2 :]]
+    lines = [_without_comment(line) for line in lines[-SAMPLE // 2 :]]
 
     def splits(delimiter: str, fits: Any) -> bool:
         return sum(fits(row) for _, row in _text_rows(lines, delimiter)) > len(lines) / 3
