@@ -20,8 +20,20 @@ from .peers import jax_md_peer, lammps_peer
 from .workloads import Workload, workload
 
 STEPS = {
-    "many": (4 / 160, 4 / 180, 4 / 200, 4 / 240),
-    "rare": (1 / 12, 1 / 14, 1 / 16, 1 / 18, 1 / 20, 1 / 25, 1 / 26, 1 / 28, 1 / 32),
+    "many": (4 / 160, 4 / 166, 4 / 172, 4 / 176, 4 / 180, 4 / 190, 4 / 200, 4 / 240),
+    "rare": (
+        1 / 12,
+        1 / 14,
+        1 / 16,
+        1 / 18,
+        1 / 20,
+        1 / 22,
+        1 / 24,
+        1 / 25,
+        1 / 26,
+        1 / 28,
+        1 / 32,
+    ),
 }
 
 
@@ -60,7 +72,7 @@ def measure(name: str, n: int, who: str, settings: list[Any], repeats: int) -> l
         allowed = rms <= case.allowed_rms and largest <= case.allowed_largest
         row = {"who": who, "setting": setting, "rms": rms, "largest": largest, "allowed": allowed}
         rows.append(row | {"seconds": seconds, "compile": compiling, "memory": peak_bytes() / 1e9})
-        if allowed and who == "LAMMPS":
+        if allowed and who in ("LAMMPS", "JAX-MD"):
             break
     return rows
 
@@ -89,14 +101,15 @@ def compare(name: str, n: int, args: argparse.Namespace) -> list[dict[str, Any]]
 
     reference(name, n)
     rows = measured("default", [[tol] for tol in args.tols])
-    step = STEPS[name][-1]
+    steps = STEPS[name]
     if "LAMMPS" in args.peers and importlib.util.find_spec("lammps"):
-        rows += measured("LAMMPS", [[dt, args.skins[0]] for dt in STEPS[name]])
-        step = rows[-1]["setting"][0]
+        rows += measured("LAMMPS", [[dt, args.skins[0]] for dt in steps])
+        # Both peers take Euler steps, so what was too long for one is too long for the other.
+        steps = steps[steps.index(rows[-1]["setting"][0]) :]
         for skin in args.skins[1:]:
-            rows += measured("LAMMPS", [[step, skin]])
+            rows += measured("LAMMPS", [[steps[0], skin]])
     if "JAX-MD" in args.peers and importlib.util.find_spec("jax_md"):
-        rows += measured("JAX-MD", [[step, args.jax_md_skin]], 1)
+        rows += measured("JAX-MD", [[dt, args.jax_md_skin] for dt in steps], 1)
     if "Euler" in args.peers and name == "many":
         rows += measured("Euler", [[0.0078]], 1)
     header = [
