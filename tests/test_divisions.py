@@ -5,6 +5,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq
 
 import jaxcbm as cbm
+from jaxcbm._core.arrays import replace
+from jaxcbm._core.tissue import tissue_of
+from jaxcbm._events.division import _find
 
 EULER = cbm.Euler(0.04)
 ONE = cbm.Cells(np.zeros((1, 3)))
@@ -175,3 +178,10 @@ def test_a_clock_survives_a_long_pause_in_float32_and_follows_a_change_of_type()
     solution = cbm.simulate(model, cell, 1e9, cbm.Euler(0.0062), t_start=start, until_cells=2)
     # Times within 4 eps·t count as equal, and the change of type stretches that fourfold.
     assert_allclose(solution.lineage.birth[1] - start, 22.5, atol=16 * np.finfo("f4").eps * start)
+
+
+def test_ids_with_one_hash_are_found_one_after_the_other():
+    tissue = replace(tissue_of(cbm.Cells(np.arange(3.0)[:, None])), ids=np.array([5, 21, 6]))
+    found = _find(tissue, np.array([21, 6, 5, 6, 37, -1]), tissue.alive)
+    assert found[:2].tolist() == [1, 2] and (found[2:] >= 3).all()
+    assert _find(tissue, np.array([5, 21]), tissue.alive)[0] == 0

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .bits import WORD, kth_set_bit, pack, set_bits
 from .checks import is_traced
 
 T = TypeVar("T")
@@ -62,6 +63,17 @@ def take(tree: T, index: Array) -> T:
     return jax.tree.map(lambda a: jnp.take(a, index, axis=-1, mode="clip"), tree)
 
 
+def reorder(tree: T, order: Array) -> T:
+    """As `take`, for all cells. After a gather of whole columns XLA would store the vectors
+    transposed, and turn them back and forth in every step."""
+
+    def one(a: Array) -> Array:
+        rows = len(order) * arange(a.size // len(order))[:, None]
+        return jnp.take(a.ravel(), rows + order[None], mode="clip").reshape(a.shape)
+
+    return jax.tree.map(one, tree)
+
+
 def put(tree: T, index: Array, values: T) -> T:
     """Write cells at distinct indices. An index past the end writes nothing."""
     return jax.tree.map(
@@ -82,8 +94,20 @@ def compact(mask: Array, size: int) -> Array:
     n = mask.shape[0]
     if size <= n <= SORTABLE:
         return lax.sort(jnp.where(mask, 0, n) + arange(n), is_stable=False)[:size]
+    if 4 * size <= n and n % WORD == 0:
+        return _compact_few(mask, size)
     rank = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, size + arange(n))
     return put(n + arange(size), rank, arange(n))
+
+
+def _compact_few(mask: Array, size: int) -> Array:
+    """Word by word, which spares a prefix sum and a scatter over all entries."""
+    words, k = pack(mask.reshape(-1, WORD)), arange(size)
+    through = jnp.cumsum(set_bits(words), dtype=jnp.int32)
+    ended = jnp.zeros(size, jnp.int32).at[through].add(1, mode="drop", indices_are_sorted=True)
+    word = jnp.cumsum(ended, dtype=jnp.int32)
+    bits, before = take((words, through - set_bits(words)), word)
+    return jnp.where(k < through[-1], word * WORD + kth_set_bit(bits, k - before), len(mask) + k)
 
 
 def ranks(mask: Array) -> Array:

@@ -17,7 +17,7 @@ from .._core.errors import Status
 from .._core.reductions import largest
 from .._core.tissue import Tissue
 from .._events.fates import apply_fates, first_fates
-from .._events.protocol import Context
+from .._events.protocol import Context, Fate
 from .state import Core, Problem, solver_memory, with_solver_memory
 
 
@@ -160,9 +160,8 @@ def _divide(problem: Problem, k: int, core: Core, until: Array) -> Acted:
         problem.scored,
     )
     progress = core.progress.at[k].set(progress)
-    return Acted(
-        core._replace(tissue=_forget(tissue), ledger=ledger, progress=progress), status, needs
-    )
+    tissue = _forget_divided(problem, tissue, core.tissue)
+    return Acted(core._replace(tissue=tissue, ledger=ledger, progress=progress), status, needs)
 
 
 def _fates(problem: Problem, k: int, core: Core, until: Array) -> Acted:
@@ -175,7 +174,20 @@ def _fates(problem: Problem, k: int, core: Core, until: Array) -> Acted:
         problem.scored,
         problem.capacity.batch,
     )
-    return Acted(core._replace(tissue=_forget(tissue), ledger=ledger), status, needs)
+    only_births = all(event._fate in (None, Fate.DIVIDE) for event in problem.events)
+    tissue = _forget_divided(problem, tissue, core.tissue) if only_births else _forget(tissue)
+    return Acted(core._replace(tissue=tissue, ledger=ledger), status, needs)
+
+
+def _forget_divided(problem: Problem, tissue: Tissue, before: Tissue) -> Tissue:
+    """Only mothers and daughters forget, if the solver allows that."""
+    if not problem.solver._notices_jumps:
+        return _forget(tissue)
+    same = before.alive & (tissue.state["_generation"] == before.state["_generation"])
+    kept = jax.tree.map(
+        lambda a: jnp.where(jnp.broadcast_to(same, a.shape), a, 0), solver_memory(tissue)
+    )
+    return with_solver_memory(tissue, kept)
 
 
 def _forget(tissue: Tissue) -> Tissue:

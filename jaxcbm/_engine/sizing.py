@@ -134,7 +134,7 @@ def _expected_cells(problem: Problem, n: int, can_grow: bool) -> float:
 def _derived(problem: Problem, cells: int, can_grow: bool) -> dict[str, int]:
     fast, history = 0, sum(len(schedule.times) for _, schedule in problem.schedules)
     if isinstance(problem.solver, Multirate):
-        share = FAST_SHARE * (2 if problem.domain.size > 1 else 1)
+        share = (2 if problem.domain.size > 1 else 1) / FAST_SHARE
         fast = max(FAST_MINIMUM, math.ceil(share * cells))
     elif isinstance(problem.solver, MRFE):
         fast = 1024 if can_grow else max(CPU_BLOCK, cells // 4)

@@ -6,10 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._core import random
-from .._core.arrays import arange, cast, inverse, namespace, put, replace, take
+from .._core.arrays import arange, cast, namespace, put, replace, take
 from .._core.by_type import for_types
 from .._core.checks import concrete, require, require_finite, vector
 from .._core.derivative_guards import no_derivative
@@ -228,11 +228,9 @@ class Schedule(Event):
 
 
 def _find(tissue: Tissue, ids: Array, eligible: Array) -> Array:
-    """The slot of each id. Past the end if there is none, or the id was asked for before."""
-    size = len(ids)
-    ids, order = lax.sort_key_val(ids, arange(size))
-    place = jnp.searchsorted(ids, tissue.ids, method="scan_unrolled").astype(jnp.int32)
+    """The slot of each id. Past the end if there is none, or an earlier id has the same hash."""
+    size, hashes, slots = len(ids), padded(tissue.slots), arange(tissue.slots)
+    first = jnp.full(hashes, size, jnp.int32).at[ids & (hashes - 1)].min(arange(size))
+    place = take(first, tissue.ids & (hashes - 1))
     hit = eligible & (take(ids, place) == tissue.ids)
-    slots = arange(tissue.slots)
-    found = put(tissue.slots + arange(size), jnp.where(hit, place, size + slots), slots)
-    return take(found, inverse(order, size))
+    return put(tissue.slots + arange(size), jnp.where(hit, place, size + slots), slots)

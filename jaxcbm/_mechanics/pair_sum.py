@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import arange, kept_apart, squared_norm
+from .._core.arrays import arange, kept_apart, squared_norm, take
 from .._core.domain import Route
 from .._neighbors.search import nearest_image
 from .._neighbors.table import (
@@ -39,6 +39,7 @@ class Graph(eqx.Module):
     # "forward" loops over the tiles in use. "reverse" adds the pairwise reverse rule.
     # "plain" loops over all tiles, which JAX can differentiate in any mode and to any order.
     mode: str = eqx.field(static=True)
+    cells: Array | None = None  # whose rows the table holds, if not all. Forward only
 
     def share(self, values: Any) -> Any:
         return values if self.halo is None else self.halo(values)
@@ -47,6 +48,7 @@ class Graph(eqx.Module):
 class _Tile(NamedTuple):
     own: Any
     other: Any
+    empty: Array
     side: Array  # 0 in an empty slot, else +1 from one end of the pair and -1 from the other
 
     def offset(self, law: PairLaw) -> list[Array]:
@@ -63,7 +65,7 @@ def pair_sum(term: Term, law: PairLaw, values: Any, graph: Graph) -> tuple[Array
 
 def _forward_sum(term: Term, law: PairLaw, values: Any, graph: Graph) -> tuple[Array, ...]:
     def evaluate(_: None, tile: _Tile) -> tuple[Sequence[Array], None]:
-        return term.weights(Pair(law, squared_norm(tile.offset(law)), *tile)), None
+        return term.weights(Pair(law, squared_norm(tile.offset(law)), *tile[:3])), None
 
     def assemble(weights: Sequence[Array], tile: _Tile) -> Sequence[Array]:
         return term.assemble(weights, term.offset(law, tile.offset(law), tile.side), *tile[:2])
@@ -85,17 +87,22 @@ def _sweep(
     results are reduced by row from 0, and something to add to `total`."""
     table, block = graph.table, graph.table.block
     zero = jnp.zeros((), values["position"][0].dtype)
+    owners = values if graph.cells is None else take(values, graph.cells)
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
         return tuple(f(a, b) for f, a, b in zip(combines, left, right, strict=True))
 
     def read(b: Array, layer: Array) -> _Tile:
         first = b * block
-        own = rows_of(values, first, block)
+        own = rows_of(owners, first, block)
         own = jax.tree.map(lambda a: jnp.broadcast_to(a[:, None], (block, WIDTH)), own)
         index = tile_of(table.slots, layer, first, block)
-        side = jnp.sign(index.astype(jnp.int32) - (first + arange(block))[:, None])
-        return _Tile(own, jax.tree.map(lambda a: lookup(a, index), values), side)
+        cells = first + arange(block) if graph.cells is None else rows_of(graph.cells, first, block)
+        side = jnp.sign(index.astype(jnp.int32) - cells[:, None])
+        # The kernel is a fifth slower if it reads the indices for anything but the gathers.
+        left = rows_of(table.count, first, block) - layer * WIDTH
+        empty = side == 0 if table.gaps else arange(WIDTH)[None] >= left[:, None]
+        return _Tile(own, jax.tree.map(lambda a: lookup(a, index), values), empty, side)
 
     def add_tile(b: Array, layer: Array, sums: tuple[Array, ...], total: Any) -> Any:
         used = layer < table.layers[b]
@@ -162,7 +169,9 @@ def _backward(
 
     def weights_of(tile: _Tile, varying: Any, squared: Array, radius: Any) -> Sequence[Array]:
         own = tile.own | ({"radius": radius} if sized else {})
-        return term.weights(Pair(eqx.combine(varying, constant), squared, own, *tile[1:]))
+        return term.weights(
+            Pair(eqx.combine(varying, constant), squared, own, tile.other, tile.empty)
+        )
 
     def arguments(tile: _Tile) -> tuple[Any, Array, Any]:
         return varying, squared_norm(tile.offset(law)), tile.own["radius"] if sized else None

@@ -38,14 +38,14 @@ class Pair:
     """A pair at a squared distance. Out of range it is moved to a safe distance and masked, since
     masking only the result would leave NaN in the derivatives."""
 
-    def __init__(self, law: PairLaw, squared: Array, own: Any, other: Any, side: Array) -> None:
+    def __init__(self, law: PairLaw, squared: Array, own: Any, other: Any, empty: Array) -> None:
         self.potential, self.adhesion = law.potential, law.adhesion
         if "type" in own:
             rules = (law.potential, law.adhesion)
             self.potential, self.adhesion = for_types(rules, own["type"], other["type"])
         self.size = own["radius"] + other["radius"] if "radius" in own else law.diameter
         reach = lax.stop_gradient(self.potential.cutoff * self.size)
-        squared = jnp.where(side == 0, 2 * reach * reach, jnp.maximum(squared, law.tiny * law.tiny))
+        squared = jnp.where(empty, 2 * reach * reach, jnp.maximum(squared, law.tiny * law.tiny))
         # Everything else derives from this one array, so XLA keeps the gathers in one kernel.
         r = jnp.sqrt(squared)
         self.inside, self.coincident = r < reach, r < 1.001 * law.tiny

@@ -8,19 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import inverse, max_norm, max_of, replace, squared_norm, take
+from .._core.arrays import compact, inverse, max_norm, max_of, put, replace, squared_norm, take
 from .._core.by_type import for_all_pairs, for_types, has_lookups
 from .._core.domain import Domain
+from .._core.reductions import count
 from .._core.tissue import Tissue
 from .._neighbors.search import nearest_image
 from .._neighbors.slabs import renumber
-from .._neighbors.table import block_size, lookup, only_for, restrict
+from .._neighbors.table import Table, block_size, lookup, only_for, restrict, rows_apart
 from . import pairs
 from .pair_sum import Graph, pair_sum
 from .pairs import PairLaw, entry, triangle
 from .potential import CellPotential
 
 FAST_BLOCK = 1024
+FEW = 16  # up to one cell in so many is worth packing into a table of its own
 
 
 class Forces(eqx.Module):
@@ -81,13 +83,29 @@ class System(eqx.Module):
 
     def change_and_stiffness(self, x: Array, v: Array, wanted: Array) -> tuple[Array, Array, Array]:
         """For the `wanted` cells: the size of A·v, that of its largest pair's part, which may
-        cancel out, and the stiffness. Blocks of the table without such a cell cost nothing."""
-        d, graph = len(x), replace(self.graph, table=only_for(self.graph.table, wanted))
-        *sums, largest = replace(self, graph=graph)._sum(
-            pairs.PRODUCT_AND_BLOCK, x, vector=tuple(v)
-        )
-        change = max_norm(jnp.stack(sums[:d]) + self._external_product(x, v))
-        return change, jnp.sqrt(largest), self._stiffness(x, sums[d:])
+        cancel out, and the stiffness. The values of other cells mean nothing."""
+        d, table = len(x), self.graph.table
+        room = len(wanted) // (FEW * FAST_BLOCK) * FAST_BLOCK
+        # Devices may take different branches, so they must talk before.
+        values = self.graph.share(self._values(x, vector=tuple(v)))
+
+        def evaluate(owner: System, x: Array, v: Array, table: Table, cells: Any) -> Any:
+            graph = Graph(table, None, self.graph.mode, cells)
+            *sums, largest = pair_sum(pairs.PRODUCT_AND_BLOCK, self.forces.law, values, graph)
+            change = max_norm(jnp.stack(sums[:d]) + owner._external_product(x, v))
+            return change, jnp.sqrt(largest), owner._stiffness(x, sums[d:])
+
+        def in_blocks() -> Any:
+            return evaluate(self, x, v, only_for(table, wanted), None)
+
+        def packed() -> Any:
+            rows = compact(wanted, room)
+            few = rows_apart(table, rows, block_size(room, self.forces.on_cpu, FAST_BLOCK))
+            cells = jnp.minimum(rows, len(wanted) - 1)
+            results = evaluate(self._cells(rows, self.graph), *take((x, v), rows), few, cells)
+            return put((jnp.zeros_like(x[0]),) * 3, rows, results)
+
+        return lax.cond(count(wanted) <= room, packed, in_blocks) if room else in_blocks()
 
     def acceleration(self, x: Array, v: Array) -> Array:
         return self.mobility[None] * self.product(x, v)
@@ -123,9 +141,7 @@ class System(eqx.Module):
         slots, graph = len(self.free), self.graph
         block = block_size(len(rows), self.forces.on_cpu, FAST_BLOCK)
         halo = graph.halo and renumber(graph.halo, inverse(rows, slots), len(rows))
-        radius, types, free, drag = take((self.radius, self.type, self.free, self.drag), rows)
-
-        spans = self.forces.cutoff() * radius + (margin or 0) * self.diameter
+        spans = self.forces.cutoff() * take(self.radius, rows) + (margin or 0) * self.diameter
         *point, span = lax.stop_gradient(halo((*x, spans)) if halo else (*x, spans))
 
         def in_range(cells: Array, others: Array) -> Array:
@@ -133,13 +149,15 @@ class System(eqx.Module):
             offset = [nearest_image(lookup(a, others) - lookup(a, cells), p) for a, p in ends]
             return squared_norm(offset) < (lookup(span, others) + lookup(span, cells)) ** 2
 
+        table = restrict(graph.table, rows, block, None if margin is None else in_range)
+        return self._cells(rows, Graph(table, halo, graph.mode))
+
+    def _cells(self, rows: Array, graph: Graph) -> "System":
+        slots = len(self.free)
+        radius, types, free, drag = take((self.radius, self.type, self.free, self.drag), rows)
         return replace(
             self,
-            graph=Graph(
-                restrict(graph.table, rows, block, None if margin is None else in_range),
-                halo,
-                graph.mode,
-            ),
+            graph=graph,
             radius=radius,
             type=types,
             present=rows < slots,
@@ -149,12 +167,15 @@ class System(eqx.Module):
         )
 
     def _sum(self, term: pairs.Term, x: Array, **extra: Any) -> tuple[Array, ...]:
+        return pair_sum(term, self.forces.law, self._values(x, **extra), self.graph)
+
+    def _values(self, x: Array, **extra: Any) -> dict[str, Any]:
         values = {"position": tuple(x), **extra}
         if not self.forces.equal_radii:
             values["radius"] = self.radius
         if has_lookups(self.forces.law):
             values["type"] = self.type
-        return pair_sum(term, self.forces.law, values, self.graph)
+        return values
 
     def _stiffness(self, x: Array, sums: Any) -> Array:
         """The largest stiffness of any cell bounds the fastest rate of decay.

@@ -76,7 +76,7 @@ def keys_of(grid: Grid, position: Array) -> tuple[Array, Array]:
 
 
 def runs_around(grid: Grid, key: Array, bins: Array) -> tuple[Array, Array]:
-    """Per cell, the starts and lengths of the runs of sorted slots that hold its neighbours.
+    """The starts and lengths of the runs of sorted slots that hold neighbours, by run and cell.
 
     A run may pass the last cell, and then goes on with the first.
     """
@@ -84,16 +84,16 @@ def runs_around(grid: Grid, key: Array, bins: Array) -> tuple[Array, Array]:
     if all(wrap is None for wrap in grid.wraps):
         shifts = [(*column, -SLICES) for column in itertools.product((-1, 0, 1), repeat=d - 1)]
         offsets = np.array(shifts) @ _strides(d, size)
-        first = ((key[:, None] + offsets.astype(np.int32)[None]) & (size - 1)).astype(jnp.uint32)
+        first = ((key[None] + offsets.astype(np.int32)[:, None]) & (size - 1)).astype(jnp.uint32)
         low = lookup(grid.start, first)
         return low, lookup(grid.start, first + (2 * SLICES + 1)) - low
 
     steps = np.array(list(itertools.product((-1, 0, 1), repeat=d)), np.int32).T
-    around = bins[:, :, None] + steps[:, None, :]
+    around = bins[:, None, :] + steps[:, :, None]
     wrapped = [b if wrap is None else b % wrap for b, wrap in zip(around, grid.wraps, strict=True)]
     keys = _hash(jnp.stack(wrapped), size).astype(jnp.uint32)
-    earlier = np.tri(3**d, k=-1, dtype=bool)[None]
-    repeated = ((keys[:, :, None] == keys[:, None, :]) & earlier).any(2)
+    earlier = np.tri(3**d, k=-1, dtype=bool)[:, :, None]
+    repeated = ((keys[:, None] == keys[None]) & earlier).any(1)
     low = lookup(grid.start, keys)
     return low, jnp.where(repeated, 0, lookup(grid.start, keys + 1) - low)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import in_place_if, inverse, length, replace, take
+from .._core.arrays import in_place_if, inverse, length, reorder, replace
 from .._core.capacity import Capacity
 from .._core.domain import Domain, Route
 from .._core.reductions import largest
@@ -96,8 +96,8 @@ def rebuild(
         needs = {name: jnp.maximum(moving[name], sharing[name]) for name in moving}
 
     grid = sort_into_bins(position, present, reach, periods)
-    tissue, span = take((tissue, span), grid.order)
-    position = take(position, grid.order) if domain.split else tissue.position
+    tissue, span = reorder((tissue, span), grid.order)
+    position = reorder(position, grid.order) if domain.split else tissue.position
     table = fill_table(old.table, grid, position, span, tissue.alive, periods)
     needs["neighbors"] = domain.max(table.count)
     if halo is not None:
@@ -135,7 +135,7 @@ def rearrange(tissue: Tissue, built: Neighborhood) -> Tissue:
     """Moves the cells as the build of `built` did."""
     if built.migration is not None:
         tissue = _migrate(tissue, built.migration)
-    return take(tissue, lax.stop_gradient(built.order))
+    return reorder(tissue, lax.stop_gradient(built.order))
 
 
 def _migrate(tissue: Tissue, route: Route) -> Tissue:

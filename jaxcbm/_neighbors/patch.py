@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import arange, compact, put, take
-from .._core.reductions import count, largest
+from .._core.arrays import arange, compact, in_place_if, kept_apart, put, take
+from .._core.bits import U32, WORD
+from .._core.reductions import any_of, count, largest
 from .grid import Grid, keys_of, runs_around
-from .search import WORD, close_to, fill_rows, repeated, search_points
+from .search import close_to, fill_rows, repeated, search_points
 from .table import Table, layers_for, set_rows
 
 MOVED, LOOSE, ROWS = WORD, 6 * WORD, 512  # the most cells per patch, since a rebuild, and searched
@@ -51,8 +52,10 @@ def patch(
     def among(index: Array) -> list[Array]:
         return [jnp.where(index < slots, take(values, index), jnp.nan) for values in points]
 
-    near = close_to(among(movers), points, jnp.zeros((slots, 1), jnp.int32), periods)[:, 0]
-    touched = alive & (near != 0)
+    def near() -> Array:
+        return close_to(among(movers), points, jnp.zeros((1, slots), jnp.int32), periods)[0] != 0
+
+    touched = kept_apart(movers[0] < slots, lambda: alive & near())
     rows = compact(touched, ROWS)
 
     # The loose cells follow the grid's as further runs, and are hidden in the grid's own.
@@ -64,11 +67,11 @@ def patch(
     ]
     low, length = runs_around(grid, *keys_of(grid, take(anchor, rows)))
     further = jnp.broadcast_to(
-        first_loose + WORD * arange(LOOSE // WORD)[None], (ROWS, LOOSE // WORD)
+        first_loose + WORD * arange(LOOSE // WORD)[:, None], (LOOSE // WORD, ROWS)
     )
-    low = jnp.concatenate([low, further], 1)
-    length = jnp.concatenate([length, jnp.full_like(further, WORD)], 1)
-    length = jnp.where(rows[:, None] < slots, length, 0)
+    low = jnp.concatenate([low, further])
+    length = jnp.concatenate([length, jnp.full_like(further, WORD)])
+    length = jnp.where(rows[None] < slots, length, 0)
 
     def cell_of(place: Array) -> Array:
         in_order = jnp.where(place >= grid.present, place - grid.present, place)
@@ -102,8 +105,12 @@ def patch(
 
     counts = put(table.count, rows, found)
     layers = jnp.maximum(table.layers, layers_for(counts, table.block, depth))
-    # Layers that a block did not use before hold rubbish.
-    opened = arange(depth)[:, None, None] >= jnp.repeat(table.layers, table.block)[None, :, None]
-    entries = jnp.where(opened, arange(slots).astype(jnp.uint32)[None, :, None], table.slots)
+
+    def cleared(entries: Array) -> Array:
+        """Layers that a block did not use before hold rubbish."""
+        unused = arange(depth)[:, None] >= jnp.repeat(table.layers, table.block)[None]
+        return jnp.where(unused[..., None], arange(slots).astype(U32)[None, :, None], entries)
+
+    entries = in_place_if(any_of(layers > table.layers), cleared, table.slots)
     entries = entries.at[:, rows].set(filled, mode="drop", unique_indices=True)
     return Table(entries, counts, layers), patches, count(touched) <= ROWS

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import arange, kept_apart, max_norm, squared_norm
+from .._core.bits import U32, WORD, bits_below, kth_set_bit, pack, set_bits
 from .._core.reductions import any_of, largest, smallest
 from .grid import Grid, Periods, runs_around
 from .table import (
@@ -23,9 +24,6 @@ from .table import (
     set_tile,
     tile_of,
 )
-
-WORD = 32
-U32 = jnp.uint32
 
 
 def fill_table(
@@ -43,7 +41,7 @@ def fill_table(
         first = b * block
         own, wanted, key, bins = rows_of((points, owned, grid.key, grid.bins.T), first, block)
         low, length = runs_around(grid, key, bins.T)
-        length, rows = jnp.where(wanted[:, None], length, 0), first + arange(block)
+        length, rows = jnp.where(wanted[None], length, 0), first + arange(block)
         places = [rows, rows + grid.present]
         slots, found = fill_rows(
             carry[0], first, candidates, own, low, length, rows, places, cell_of, periods
@@ -73,17 +71,17 @@ def fill_rows(
     def add_word(word: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         slots, before = carry
         start = jnp.minimum(low + word * WORD, len(candidates[0]) - WORD)
-        masks = close_to(candidates, own, start, periods) & _bits_below(length - word * WORD)
+        masks = close_to(candidates, own, start, periods) & bits_below(length - word * WORD)
         for place in own_places:
-            bit = place[:, None] - start
-            masks &= ~(_bits_below(bit + 1) ^ _bits_below(bit))
+            bit = place[None] - start
+            masks &= ~(bits_below(bit + 1) ^ bits_below(bit))
         ranks = _running_counts(masks, before)
 
         def fill_tile(layer: Array, slots: Array) -> Array:
             k = layer * WIDTH + arange(WIDTH)[None]
 
             def extract() -> Array:
-                other = cell_of(_kth_set_bit(masks, start, ranks, k))
+                other = cell_of(_kth_candidate(masks, start, ranks, k))
                 return jnp.where(k < ranks[-1][:, None], other, cells[:, None]).astype(U32)
 
             # Fused with the write in place, the extraction would run on one thread.
@@ -109,7 +107,8 @@ def search_points(grid: Grid, position: Array, span: Array, periods: Periods) ->
 
 def repeated(values: Array, n: Array, spare: int = 0) -> Array:
     """The first n values twice over, so that a run is contiguous even where it wraps."""
-    return set_rows(jnp.pad(values, (0, len(values) + WORD + spare)), n, values)
+    blank = jnp.zeros(2 * len(values) + WORD + spare, values.dtype)
+    return set_rows(set_rows(blank, jnp.int32(0), values), n, values)
 
 
 def close_to(candidates: list[Array], own: list[Array], start: Array, periods: Periods) -> Array:
@@ -121,42 +120,30 @@ def close_to(candidates: list[Array], own: list[Array], start: Array, periods: P
         for values in candidates
     )
     offsets = [
-        nearest_image(other - mine[:, None, None], None if p is None else p.astype(jnp.float32))
+        nearest_image(other - mine[None, :, None], None if p is None else p.astype(jnp.float32))
         for other, mine, p in zip(others, own, periods, strict=False)
     ]
-    near = squared_norm(offsets) <= (spans + own[-1][:, None, None]) ** 2
-    bits = (U32(1) << jnp.arange(WORD, dtype=U32))[None, None]
-    return lax.reduce(jnp.where(near, bits, U32(0)), U32(0), lax.bitwise_or, (2,))
+    return pack(squared_norm(offsets) <= (spans + own[-1][None, :, None]) ** 2)
 
 
 def nearest_image(offset: Array, period: Array | None) -> Array:
     return offset if period is None else offset - period * jnp.round(offset / period)
 
 
-def _bits_below(n: Array) -> Array:
-    # XLA defines a shift by the whole word as 0, so n = WORD sets every bit.
-    return (U32(1) << jnp.clip(n, 0, WORD).astype(U32)) - U32(1)
-
-
 def _running_counts(masks: Array, before: Array) -> list[Array]:
     ranks = [before]
-    for run in range(masks.shape[1]):
-        ranks.append(ranks[-1] + lax.population_count(masks[:, run]).astype(jnp.int32))
+    for mask in masks:
+        ranks.append(ranks[-1] + set_bits(mask))
     # As one array, they are one kernel.
     return list(lax.optimization_barrier(jnp.stack(ranks)))
 
 
-def _kth_set_bit(masks: Array, start: Array, ranks: list[Array], k: Array) -> Array:
+def _kth_candidate(masks: Array, start: Array, ranks: list[Array], k: Array) -> Array:
     """Finds the run by its running count, then bisects its word by population count."""
-    word, base, skipped = masks[:, :1], start[:, :1], ranks[0][:, None]
-    for run in range(1, masks.shape[1]):
+    word, base, skipped = masks[0, :, None], start[0, :, None], ranks[0][:, None]
+    for run in range(1, len(masks)):
         reached = ranks[run][:, None] <= k
-        word = jnp.where(reached, masks[:, run, None], word)
-        base = jnp.where(reached, start[:, run, None], base)
+        word = jnp.where(reached, masks[run, :, None], word)
+        base = jnp.where(reached, start[run, :, None], base)
         skipped = jnp.where(reached, ranks[run][:, None], skipped)
-    rank, bit = (k - skipped).astype(U32), U32(0)
-    for half in (16, 8, 4, 2, 1):
-        below = lax.population_count((word >> bit) & U32((1 << half) - 1))
-        beyond = below <= rank
-        rank, bit = jnp.where(beyond, rank - below, rank), jnp.where(beyond, bit + half, bit)
-    return base + bit.astype(jnp.int32)
+    return base + kth_set_bit(word, k - skipped)

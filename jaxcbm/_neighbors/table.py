@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import arange, inverse, take
+from .._core.arrays import arange, inverse, replace, take
 from .._core.reductions import any_of, largest
 
 T = TypeVar("T")
@@ -27,6 +27,7 @@ class Table(eqx.Module):
     slots: Array  # (layers, rows, WIDTH), unsigned
     count: Array  # (rows,): neighbours in each row
     layers: Array  # (blocks,): layers in use in each block of rows
+    gaps: bool = eqx.field(static=True, default=False)  # if not, a row's empty slots come last
 
     @property
     def block(self) -> int:
@@ -57,7 +58,20 @@ def blocks_in_use(flags: Array) -> Array:
 def only_for(table: Table, wanted: Array) -> Table:
     """With no layers in the blocks that hold no wanted row."""
     layers = jnp.where(any_of(wanted.reshape(-1, table.block)), table.layers, 0)
-    return Table(table.slots, table.count, layers)
+    return replace(table, layers=layers)
+
+
+def rows_apart(table: Table, rows: Array, block: int) -> Table:
+    """A table of only these rows, whose slots still number all cells."""
+    depth, total, _ = table.slots.shape
+    count = jnp.where(rows < total, take(table.count, rows), 0)
+    rows = jnp.minimum(rows, total - 1).astype(jnp.uint32)
+    slots = jnp.take(table.slots, rows, axis=1, mode="clip")
+    # Past the layers of its own block, a row holds rubbish.
+    filled = WIDTH * arange(depth)[:, None, None] < count[None, :, None]
+    return Table(
+        jnp.where(filled, slots, rows[None, :, None]), count, layers_for(count, block, depth)
+    )
 
 
 def lookup(values: Array, index: Array) -> Array:
@@ -118,4 +132,4 @@ def restrict(
         return loop(layers[b], fill_tile, slots)
 
     slots = jnp.zeros((depth, size, WIDTH), jnp.uint32)
-    return Table(loop(blocks_in_use(layers > 0), fill_block, slots), count, layers)
+    return Table(loop(blocks_in_use(layers > 0), fill_block, slots), count, layers, gaps=True)

@@ -10,15 +10,9 @@ from .._core.arrays import already_known, max_norm, put, take
 from .._core.capacity import Capacity
 from .._mechanics.system import System
 from .fast_set import FastSet, empty_trace, select_rows
-from .multirate_control import (
-    SUBSTEPS,
-    Survey,
-    choose_step,
-    empty_memory,
-    remember,
-    round_down,
-    survey_cells,
-)
+from .ladder import round_down
+from .multirate_control import SUBSTEPS, choose_step
+from .multirate_survey import Survey, empty_memory, remember, survey_cells
 from .protocol import MAX_MOVE, Adaptive, Bound, Limit, PerCell, Size, Step, Work
 
 
@@ -42,6 +36,7 @@ class Multirate(Adaptive):
     """
 
     _margin = 0.02
+    _notices_jumps = True
 
     def _empty_memory(self, x: Any) -> PerCell:
         return empty_memory(x)
@@ -84,7 +79,8 @@ class Multirate(Adaptive):
             )
 
         step = lax.cond(system.domain.any(fast), two_levels, one_level)
-        return step._replace(memory=remember(system, survey, step.position - x, step.size.dt))
+        memory = remember(system, survey, step.position - x, step.size.dt)
+        return step._replace(memory=memory)
 
     def _substeps(
         self, cells: FastSet, dt: Array, first: Array, longest: Array, empty: dict[str, Array]
@@ -163,6 +159,7 @@ def _held_pairs_limit(cells: FastSet, rows: Array, survey: Survey) -> Array:
     """A fast cell's pairs with slow ones take the long step, so they must be stable at its size."""
     free, (exact, stiffness) = cells.system.free, take((survey.exact, survey.stiffness), rows)
     stable = 2 / jnp.abs(jnp.maximum(jnp.where(free, stiffness, 0) - cells.stiffness, 0))
+    stable = survey.stability.longest(stable)
     # Only a new stiffness may shorten the step, since an old one may be a daughter's.
-    stable = jnp.where(exact, stable, jnp.maximum(stable, survey.last))
+    stable = jnp.where(exact, stable, jnp.maximum(stable, survey.stability.last))
     return jnp.maximum(round_down(cells.system.domain.min(stable)), survey.short.dt)

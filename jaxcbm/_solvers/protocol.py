@@ -77,6 +77,7 @@ class Solver(eqx.Module):
     """
 
     _leaves_start = False  # whether `Step.excursion` is given
+    _notices_jumps = False  # whether the neighbours of a divided cell may keep their memory
     _margin = 0.0  # in diameters: how far beyond its range each cell must be in the table
 
     @abc.abstractmethod

@@ -1,0 +1,13 @@
+"""The sizes that the default solver's steps may have."""
+
+import jax.numpy as jnp
+from jax import Array
+
+RUNGS = 8  # per doubling
+
+
+def round_down(dt: Array) -> Array:
+    """To a ladder of sizes. Nearby parameters then take the same steps, so the gradient is the
+    derivative of what is computed, and rounding errors do not steer the steps."""
+    # The offset keeps round numbers, which lattices produce, away from the rungs.
+    return jnp.exp2((jnp.floor(jnp.log2(dt) * RUNGS - 0.137) + 0.137) / RUNGS)
