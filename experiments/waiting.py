@@ -1,5 +1,6 @@
 """How long a user waits: for a first run, a repeated command, and a large table."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -28,6 +29,7 @@ main()
 
 
 def main() -> None:
+    compileall.compile_dir(Path(cbm.__file__).parent, quiet=1)  # as pip does when it installs
     with tempfile.TemporaryDirectory() as folder:
         env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"} | {
             "XDG_CACHE_HOME": folder

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
 from jaxcbm._cli.main import main
+from jaxcbm._engine.stored_programs import Store
 from jaxcbm._scenarios import scenario
 
 
@@ -119,3 +120,20 @@ def test_a_type_name_prints_in_an_ascii_locale(tmp_path):
     env = os.environ | {"PYTHONIOENCODING": "ascii"}
     done = python("-m", "jaxcbm", "info", tmp_path / "cells.csv", env=env)
     assert done.returncode == 0 and "\\u03b2" in done.stdout
+
+
+def test_a_stored_program_is_used_only_for_the_same_structure(tmp_path, compilations):
+    def scaled(cells, factor):
+        return cbm.Capacity(), factor * cells.positions * len(cells.type_names[0])
+
+    def call(name, factor):
+        cells = cbm.Cells(np.ones((2, 1)), type=[name] * 2)
+        return Store(tmp_path).call(scaled, {}, cells, factor)[1].tolist()
+
+    assert call("a", 2.0) == [[2], [2]]
+    compilations.clear()
+    assert call("a", 3.0) == [[3], [3]] and not compilations
+    (stored,) = tmp_path.iterdir()
+    stored.write_bytes(stored.read_bytes()[:-9])
+    assert call("a", 4.0) == call("ab", 2.0) == call("a", 4.0) == [[4], [4]]
+    assert len(compilations) == len(list(tmp_path.iterdir())) == 2

@@ -13,6 +13,7 @@ import jax
 
 from .._core.errors import SimulationError, Status
 from .._engine.solution import Solution
+from .._engine.stored_programs import stored_in
 from .._io import description, exports, run_files, running
 from .._scenarios import scenario as scenarios
 from . import hardware
@@ -43,7 +44,9 @@ def run(args: argparse.Namespace) -> int:
     )
     options |= {"out": out, "overwrite": args.overwrite, **_shared_options(args, devices)}
     return _finish(
-        out, lambda: running.simulate(scenario.model, cells, solver=scenario.solver, **options)
+        out,
+        devices,
+        lambda: running.simulate(scenario.model, cells, solver=scenario.solver, **options),
     )
 
 
@@ -51,7 +54,7 @@ def resume(args: argparse.Namespace) -> int:
     out = Path(args.directory)
     devices = hardware.set_up(args, run_files.read_settings(out)["precision"])
     options = {"until_cells": args.until_cells, **_shared_options(args, devices)}
-    return _finish(out, lambda: running.resume(out, args.t_end, **options))
+    return _finish(out, devices, lambda: running.resume(out, args.t_end, **options))
 
 
 def _shared_options(args: argparse.Namespace, devices: Any) -> dict[str, Any]:
@@ -96,10 +99,11 @@ def _new_directory(name: str, overwrite: bool) -> Path:
     return next(Path(name) for name in names if overwrite or not Path(name).exists())
 
 
-def _finish(out: Path, start: Callable[[], Solution]) -> int:
+def _finish(out: Path, devices: Any, start: Callable[[], Solution]) -> int:
     started = time.perf_counter()
     try:
-        solution = start()
+        with stored_in(hardware.program_folder(devices)):
+            solution = start()
     except SimulationError as error:
         follow_up = (
             f"Continue with: jaxcbm resume {out}"

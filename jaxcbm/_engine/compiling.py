@@ -9,13 +9,16 @@ import jaxlib.version
 
 from .._core.checks import is_staging, is_traced
 from .._core.collector import no_garbage_collection
+from . import stored_programs
 from .state import Problem
 
 SMALL = 256  # up to this many cells, compiling usually takes longer than running
 # XLA stops at 256 bits by itself. CPUs without AVX-512, and GPUs, ignore this.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-# The older code generator compiles a quarter faster, and runs slower. Only tried in JAX 0.10.
-QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__ < "0.11" else {}
+# The older code generator, with fewer passes, compiles faster. Only tried in JAX 0.10.
+QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+if jaxlib.version.__version__ >= "0.11":
+    QUICK = {}
 
 
 def loop_jit(
@@ -34,9 +37,11 @@ def loop_jit(
         def call(*arguments: Any) -> Any:
             if is_staging() or is_traced(arguments):  # only the outermost jit takes options
                 return nested(*arguments)
-            return (small if problem_of(arguments[0]).capacity.cells <= SMALL else large)(
-                *arguments
-            )
+            is_small = problem_of(arguments[0]).capacity.cells <= SMALL
+            if store := stored_programs.in_use.get():
+                options = {"compiler_options": QUICK if is_small else WIDE_VECTORS}
+                return store.call(function, settings | options, *arguments)
+            return (small if is_small else large)(*arguments)
 
         return call
 

@@ -27,13 +27,19 @@ def _advance(problem: Problem, limits: Any, carry: tuple[State, Tape | None]) ->
     return (state, tape), (log, state.status, state.core.clock, cells)
 
 
-_start = jax.jit(
-    placement.on_each_device(lambda problem, _, tissue: initial_state(problem, tissue))
-)
+@loop_jit()
+@placement.on_each_device
+def _start(problem: Problem, _: None, tissue: Tissue) -> State:
+    return initial_state(problem, tissue)
+
+
+@loop_jit()
+@placement.on_each_device
+def _frame(problem: Problem, time: Any, state: State) -> Any:
+    return take_frame(problem, state, time)
+
+
 _new_tape = jax.jit(placement.on_each_device(lambda problem, _, state: empty_tape(problem, state)))
-_frame = jax.jit(
-    placement.on_each_device(lambda problem, time, state: take_frame(problem, state, time))
-)
 
 
 class Observer:
