@@ -49,6 +49,16 @@ def test_a_growing_spheroid_is_the_same_on_any_number_of_devices(count):
     assert_same(whole, split)
 
 
+@pytest.mark.thorough
+def test_a_cell_that_changes_device_counts_once_in_the_step_control():
+    cells = cbm.Cells(cbm.lattices.ball(100, spacing=0.9, jitter=0.2, seed=21))
+    whole, split = (
+        cbm.simulate(with_events(), cells, 3.0, cbm.Multirate(0.02), devices=d, capacity=ROOMY)
+        for d in (None, jax.devices()[:2])
+    )
+    assert_same(whole, split)
+
+
 def dividing(mu):
     return cbm.Model(Cubic(mu), [cbm.Division([0.0, 0.2], [0, 1])])
 

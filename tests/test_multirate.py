@@ -47,6 +47,22 @@ def test_leaps_save_steps_at_a_loose_tolerance_and_stay_damped():
     assert errors[1] < np.sqrt(0.04 / 0.005) * 2 ** (1 / 8) * errors[0] < 0.01
 
 
+def test_a_looser_tolerance_costs_a_small_cluster_no_extra_steps():
+    cells = cbm.Cells(cbm.lattices.ball(13, spacing=0.9, jitter=0.15))
+    plain, loose = (
+        cbm.simulate(CUBIC, cells, 60.0, cbm.Multirate(tol), capacity=CAPACITY)
+        for tol in (0.005, 0.1)
+    )
+    # Every cell takes sub-steps here, so a damping step would prepare a leap that never comes.
+    assert len(loose.steps) < 1.2 * len(plain.steps)
+
+
+def test_given_step_times_are_not_cut_for_a_leap():
+    cells, times = cbm.Cells(cbm.lattices.close_packed(5)), np.arange(1, 61) / 10
+    run = cbm.simulate(CUBIC, cells, 6.0, cbm.Multirate(0.1), step_times=times)
+    assert_allclose(run.steps.t, times)
+
+
 def test_packing_the_restless_cells_changes_nothing(monkeypatch):
     x = cbm.lattices.close_packed(7)
     cells = cbm.Cells(x, radius=0.5 + 1e-3 * np.cos(np.arange(len(x))), fixed=x[:, 2] == 0)

@@ -1,8 +1,8 @@
 """Keeps compiled loops on disk by the structure of their arguments, for the command line.
 
 JAX's own cache is keyed by the lowered program, so it spares compiling but not tracing, which takes
-three times as long as loading. The structure only names the program where the model holds no
-user code, so the library itself never stores one.
+three times as long as loading. The structure does not hold the code of a user's own classes, so
+only the command line, which has none, stores programs.
 """
 
 import contextlib
@@ -36,11 +36,13 @@ class Store:
         leaves, structure = jax.tree.flatten(arguments)
         key = (function.__qualname__, structure, tuple(map(jax.typeof, leaves)))
         if key not in self.loaded:
-            digest = hashlib.sha256(repr((self.setting, key)).encode()).hexdigest()
-            path = self.directory / f"{digest}.program"
-            self.loaded[key] = _load(path, arguments) or _compile(
-                function, settings, arguments, path
-            )
+            name = repr((self.setting, key))
+            path = self.directory / f"{hashlib.sha256(name.encode()).hexdigest()}.program"
+            if " at 0x" in name:  # an address means nothing in the next process
+                self.loaded[key] = jax.jit(function, **settings)
+            else:
+                stored = _load(path, arguments)
+                self.loaded[key] = stored or _compile(function, settings, arguments, path)
         return self.loaded[key](*arguments)
 
 

@@ -30,11 +30,11 @@ class _Update(Event):
     """A bound user function, whose result changes the cells."""
 
     function: Parametrized
-    outputs: frozenset[str] = eqx.field(static=True)
+    outputs: tuple[str, ...] = eqx.field(static=True)
     label: str = eqx.field(static=True)
 
     def _changes(self) -> frozenset[str]:
-        return self.outputs | {"anything"}
+        return frozenset({*self.outputs, "anything"})
 
     def _update(self, tissue: Tissue, dt: Array, context: Context, counter: Array) -> Tissue:
         living = tissue.alive & ~tissue.state.get("dead", jnp.array(False))
@@ -132,7 +132,7 @@ class _UserEvent(Event):
 
     def _bind_update(
         self, call: Callable[[Cell, Array, Any], Any], setting: Setting
-    ) -> tuple[tuple[Parametrized, frozenset[str], str], tuple[Event, ...]]:
+    ) -> tuple[tuple[Parametrized, tuple[str, ...], str], tuple[Event, ...]]:
         """The fields of an `_Update`, and the events that act on its flags."""
         examples = example_values(setting) | dict.fromkeys(FLAGS, np.zeros((), bool))
         writable = [name for name in examples if name not in READ_ONLY]
@@ -157,7 +157,7 @@ class _UserEvent(Event):
             fates += _DivideOnFlag(
                 _flag("divide", setting.label), separation=self.separation
             )._bind(setting)
-        return (function, frozenset(outputs), setting.label), fates
+        return (function, tuple(sorted(outputs)), setting.label), fates
 
 
 def _like(name: str, value: Any, example: Any) -> Array:

@@ -27,12 +27,12 @@ def choose_step(system: System, survey: Survey, limit: Limit) -> tuple[Size, Arr
     near = survey.exact & (survey.accurate < SPARE * size.dt)
     few = domain.sum(near) * SPARE_SHARE <= domain.sum(system.free)
     generous = needed | (near & few & domain.any(needed))
-    fast = jnp.where(domain.sum(generous) <= _most_fast(system, FAST_SHARE), generous, needed)
+    fast = jnp.where(domain.sum(generous) <= _most_fast(system), generous, needed)
     return size, fast
 
 
-def _most_fast(system: System, share: int) -> Array:
-    return jnp.maximum(system.domain.sum(system.free) // share, FAST_MINIMUM)
+def _most_fast(system: System) -> Array:
+    return jnp.maximum(system.domain.sum(system.free) // FAST_SHARE, FAST_MINIMUM)
 
 
 def _cheapest(system: System, survey: Survey, limit: Limit) -> Size:
@@ -43,7 +43,7 @@ def _cheapest(system: System, survey: Survey, limit: Limit) -> Size:
     sizes = jax.vmap(
         lambda dt: limit(Size(dt, short.bound).at_most(survey.longest, Bound.ACCURACY))
     )(candidates)
-    rates = _work(system, survey.allowed, sizes.dt, short.dt, FAST_SHARE) / sizes.dt
+    rates = _work(system, survey.allowed, sizes.dt, short.dt, _most_fast(system)) / sizes.dt
     best = jnp.argmin(rates)
 
     def damping() -> Array:
@@ -51,18 +51,19 @@ def _cheapest(system: System, survey: Survey, limit: Limit) -> Size:
         leaps = jnp.minimum(leaps, survey.ramp)
         both = jax.vmap(lambda dt: limit(Size(dt, short.bound)).dt)(leaps + leaps / stability.ratio)
         # Where many cells are fast they are stiff too, and their held pairs would cut a leap short.
-        paired = (1 + _work(system, survey.after_damping, leaps, short.dt, SPARE_SHARE)) / both
+        few = system.domain.sum(system.free) // SPARE_SHARE
+        paired = (1 + _work(system, survey.after_damping, leaps, short.dt, few)) / both
         first = round_down(1.001 * leaps[jnp.argmin(paired)] / stability.ratio)
         return jnp.where(paired.min() < rates[best], first, jnp.inf)
 
     longest = lax.cond(stability.ratio > 1, damping, lambda: jnp.full_like(short.dt, jnp.inf))
-    return Size(sizes.dt[best], sizes.bound[best]).at_most(longest, Bound.STABILITY)
+    return limit(Size(sizes.dt[best], sizes.bound[best]).at_most(longest, Bound.STABILITY))
 
 
-def _work(system: System, allowed: Array, sizes: Array, short: Array, share: int) -> Array:
-    """For each of `sizes`, in plain steps. Infinite if over one cell in `share` would be fast."""
+def _work(system: System, allowed: Array, sizes: Array, short: Array, most: Array) -> Array:
+    """For each of `sizes`, in plain steps. Infinite if over `most` cells would be fast."""
     fast = system.domain.add(count(allowed[None] < sizes[:, None]))
     cells = jnp.maximum(system.domain.sum(system.free), 1).astype(sizes.dtype)
     substeps = 1 + jnp.minimum(sizes / short, SUBSTEPS)
     extra = SET_UP_COST + SUBSTEP_COST * substeps * fast.astype(sizes.dtype) / cells
-    return jnp.where(fast <= _most_fast(system, share), 1 + jnp.where(fast > 0, extra, 0), jnp.inf)
+    return jnp.where(fast <= most, 1 + jnp.where(fast > 0, extra, 0), jnp.inf)

@@ -107,9 +107,10 @@ def _in_doubt(
     system: System, memory: PerCell, estimate: Array, stability: Stability, fineness: Array
 ) -> Array:
     """The cells for which the old stiffness, or the `estimate` of their step, will not do."""
-    domain, last, known = system.domain, stability.last, memory["dt"] > 0
-    cells = domain.sum(known)
-    plain = DAMPED * fineness * cells.astype(last.dtype) / domain.sum(memory["stiffness"])
+    domain, last = system.domain, stability.last
+    known = system.present & (memory["dt"] > 0)  # a cell that changes device leaves its old values
+    cells, stiffness = domain.sum(known), domain.sum(jnp.where(known, memory["stiffness"], 0))
+    plain = DAMPED * fineness * cells.astype(last.dtype) / stiffness
     # The last step says little about this one if an event has cut it short, or it prepared a leap.
     event = domain.any(system.present & ~known)
     usual = jnp.where(event, plain, jnp.fmin(last, plain))
