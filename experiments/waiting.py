@@ -39,16 +39,19 @@ def main() -> None:
             options = {"cwd": folder, "env": env, "stdout": subprocess.DEVNULL}
             return timed(lambda: subprocess.check_call([sys.executable, *arguments], **options))[0]
 
+        def median(*arguments: str) -> float:
+            return float(np.median([seconds(*arguments) for _ in range(5)]))
+
         rows = [
-            ("`import jaxcbm`", seconds("-c", "import jaxcbm")),
-            ("first run of 200 cells with `SRFE`", seconds("-c", FIRST.format("", ", c.SRFE()"))),
-            ("the same with the default solver", seconds("-c", FIRST.format("", ""))),
+            ("`import jaxcbm`", median("-c", "import jaxcbm")),
+            ("first run of 200 cells with `SRFE`", median("-c", FIRST.format("", ", c.SRFE()"))),
+            ("the same with the default solver", median("-c", FIRST.format("", ""))),
             (
                 "the same with a `CellCycle` too",
-                seconds("-c", FIRST.format(", [c.CellCycle(1.5, 0.1)]", "")),
+                median("-c", FIRST.format(", [c.CellCycle(1.5, 0.1)]", "")),
             ),
             ("`jaxcbm run spheroid`, first time", seconds("-m", "jaxcbm", "run", "spheroid")),
-            ("the command again, up to its first step", seconds("-c", UNTIL_A_STEP)),
+            ("the command again, up to its first step", median("-c", UNTIL_A_STEP)),
         ]
         path = Path(folder, "cells.csv")
         np.savetxt(
