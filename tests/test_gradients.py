@@ -55,9 +55,8 @@ def dividing_loss(p, solver, **options):
     [
         None,
         cbm.SRFES(),
-        cbm.MRFE(),
         cbm.SRBE(**TIGHT),
-        *thorough(cbm.SRFE(), cbm.AdamsBashforth(0.01)),
+        *thorough(cbm.MRFE(), cbm.SRFE(), cbm.AdamsBashforth(0.01)),
     ],
     ids=lambda solver: type(solver).__name__,
 )
