@@ -184,6 +184,7 @@ save_every = 0.01
 """
 
 
+@pytest.mark.thorough
 def test_two_processes_agree_with_one_and_resume_after_one_is_killed(tmp_path):
     def start(out):
         with socket.socket() as probe:
