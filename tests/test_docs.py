@@ -48,6 +48,7 @@ def test_notebooks_run(path, tmp_path):
     )
 
 
+@pytest.mark.thorough
 def test_the_papers_figures_regenerate(tmp_path):
     reproduce_paper(["--quick", "--out", str(tmp_path)])
     assert len(list(tmp_path.glob("paper-*.png"))) == 10

@@ -54,9 +54,7 @@ def dividing_loss(p, solver, **options):
     "solver",
     [
         None,
-        cbm.SRFES(),
-        cbm.SRBE(**TIGHT),
-        *thorough(cbm.MRFE(), cbm.SRFE(), cbm.AdamsBashforth(0.01)),
+        *thorough(cbm.SRFE(), cbm.SRFES(), cbm.MRFE(), cbm.SRBE(**TIGHT), cbm.AdamsBashforth(0.01)),
     ],
     ids=lambda solver: type(solver).__name__,
 )
