@@ -13,7 +13,8 @@ from .._engine.model import Model
 from .._fitting.fit import fit as minimise
 from .._fitting.losses import track_residuals
 from .._io import description
-from .._io.files import FORMAT_VERSION, write_atomically
+from .._io.files import write_atomically
+from .._io.formats import FIT_VERSION
 from .._io.running import simulate
 from .._io.tracks import read_tracks
 from .._solvers.multirate import Multirate
@@ -47,7 +48,7 @@ def fit(args: argparse.Namespace) -> int:
     if args.out:
         Path(args.out).mkdir(parents=True, exist_ok=True)
         report = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FIT_VERSION,
             "potential": args.potential,
             "explained": explained,
         }

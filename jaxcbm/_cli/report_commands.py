@@ -12,6 +12,7 @@ import numpy as np
 from .._core.cells import Cells
 from .._engine.solution import Solution
 from .._io import exports, run_files
+from .._io.files import export_with
 from .._io.readers import read_cells
 from .._version import __version__
 from . import hardware
@@ -108,7 +109,8 @@ def plot(args: argparse.Namespace) -> int:
     if args.kind == "animation":
         _plotting().animate(solution, path, **style)
     elif args.kind == "view":
-        _plotting().view(shown, **style).write_html(path, auto_play=False)
+        page = _plotting().view(shown, **style)
+        export_with(lambda file: page.write_html(file, auto_play=False), path)
     elif args.kind == "cells":
         save_picture(lambda plot: plot.cells(shown, **style), path)
     else:
@@ -118,7 +120,8 @@ def plot(args: argparse.Namespace) -> int:
 
 
 def save_picture(draw: Callable[[Any], Any], path: Path) -> None:
-    draw(_plotting()).figure.savefig(path, dpi=130)
+    figure = draw(_plotting()).figure
+    export_with(lambda file: figure.savefig(file, dpi=130), path)
 
 
 def _plotting() -> Any:

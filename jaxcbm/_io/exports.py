@@ -15,7 +15,7 @@ from .._core.cells import Cells, live
 from .._core.checks import warn
 from .._engine.solution import Solution
 from .._engine.timeline import Timeline, final_cells
-from .files import PathLike, write_atomically
+from .files import PathLike, make_folder, write_atomically, write_export
 from .readers import FORMULA_STARTS
 from .text_rows import is_number
 
@@ -97,21 +97,21 @@ def _write_csv(columns: dict[str, np.ndarray], path: PathLike, header: bool = Tr
         writer.writerow(map(_as_text, columns))
     lists = [list(map(_as_text, c)) if c.dtype == object else c.tolist() for c in columns.values()]
     writer.writerows(zip(*lists, strict=True))
-    write_atomically(path, text.getvalue().encode())
+    write_export(path, text.getvalue().encode())
 
 
 def paraview(source: Solution | Cells, path: PathLike) -> Path:
     """Writes the time series `path` (.pvd), with a .vtp file per frame in a folder beside it."""
     path = Path(path).with_suffix(".pvd")
     folder = path.with_name(f"{path.stem}_frames")
-    folder.mkdir(parents=True, exist_ok=True)
+    make_folder(folder)
     entries, timeline = [], Timeline(source)
     for k, (t, cells) in enumerate(zip(timeline.ts, timeline, strict=True)):
         write_atomically(folder / f"{k:06d}.vtp", _poly_data(cells).encode())
         entries.append(
             f'<DataSet timestep="{t!r}" file={quoteattr(f"{folder.name}/{k:06d}.vtp")}/>\n'
         )
-    write_atomically(path, _vtk_file("Collection", "".join(entries)).encode())
+    write_export(path, _vtk_file("Collection", "".join(entries)).encode())
     return path
 
 
@@ -183,5 +183,5 @@ def newick(solution: Solution, path: PathLike | None = None) -> str:
         daughters[parent[cell]].append(cell)
     text = "".join(f"{trees[cell]};\n" for cell in sorted(trees))
     if path is not None:
-        write_atomically(path, text.encode())
+        write_export(path, text.encode())
     return text

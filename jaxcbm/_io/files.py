@@ -1,25 +1,31 @@
-"""Writing that leaves either the old file or the whole new one."""
+"""Writing that leaves either the old file or the whole new one, and follows no planted link.
+
+A run's folder may come from somebody else, so a link in it may point at any of the user's files.
+"""
 
 import contextlib
-import io
-import numbers
 import os
-from collections.abc import Iterator
+import stat
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]
+RUN_SETTINGS = "run.json"  # the file that marks a folder as a run's
 
 
 def write_atomically(path: PathLike, content: bytes | memoryview) -> None:
+    """Replaces whatever is at `path`, a link too. A file's permissions carry over."""
     path = Path(path)
-    if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
-        path.write_bytes(content)
-        return
     temporary = path.with_name(f".{path.name}.part")
     try:
-        with open(temporary, "wb") as file:
+        replaced = path.lstat() if path.is_file() and not path.is_symlink() else None
+        # Exclusive creation fails on a link, where plain opening would follow it.
+        temporary.unlink(missing_ok=True)
+        mode = 0o666 if replaced is None else 0o600
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            if replaced is not None:
+                _copy_permissions(replaced, file.fileno())
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -27,40 +33,61 @@ def write_atomically(path: PathLike, content: bytes | memoryview) -> None:
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            temporary.unlink()
 
 
-@contextlib.contextmanager
-def new_hdf5(path: Path) -> Iterator[Any]:
-    """Built in memory, since HDF5 cannot recover from a full disk."""
-    import h5py
-
-    buffer = io.BytesIO()
-    with h5py.File(buffer, "w") as file:
-        file.attrs["format_version"] = FORMAT_VERSION
-        yield file
-    write_atomically(path, buffer.getbuffer())
-
-
-@contextlib.contextmanager
-def open_hdf5(path: Path) -> Iterator[Any]:
-    import h5py
-
-    if not path.is_file():
-        raise FileNotFoundError(f"{path} is missing")
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            require_version(path, file.attrs["format_version"])
-            yield file
-    except (OSError, KeyError) as error:
-        raise ValueError(f"{path} is damaged or not from jaxcbm: {error}") from error
+def _copy_permissions(replaced: os.stat_result, descriptor: int) -> None:
+    if os.name != "posix":
+        return
+    # The group comes first, since it decides whom the group's permissions let in. Only root may
+    # change the owner, and some file systems know neither owners nor modes.
+    for owner, group in ((-1, replaced.st_gid), (replaced.st_uid, -1)):
+        with contextlib.suppress(OSError):
+            os.fchown(descriptor, owner, group)
+    with contextlib.suppress(OSError):
+        os.fchmod(descriptor, stat.S_IMODE(replaced.st_mode) & 0o777)
 
 
-def require_version(path: PathLike, version: Any) -> None:
-    if not isinstance(version, numbers.Integral):
-        raise ValueError(f"{path} has the format version {version!r}, which is not a whole number")
-    if version != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this release reads version "
-            f"{FORMAT_VERSION}. Upgrade jaxcbm"
+def write_export(path: PathLike, content: bytes) -> None:
+    """As `write_atomically`, but a pipe or device that the user names, such as /dev/stdout, is
+    written to."""
+    path = Path(path)
+    if path.exists() and not path.is_file() and not _in_a_run(path):
+        path.write_bytes(content)
+    else:
+        write_atomically(path, content)
+
+
+def export_with(save: Callable[[Path], object], path: PathLike) -> None:
+    """For a library that opens its own file: it saves to a private folder first."""
+    path = Path(path)
+    with tempfile.TemporaryDirectory() as folder:
+        save(Path(folder, path.name))
+        # The library may add a suffix to the name, or write several files.
+        for saved in sorted(Path(folder).rglob("*")):
+            target = path.parent / saved.relative_to(folder)
+            if saved.is_dir():
+                make_folder(target)
+            else:
+                write_export(target, saved.read_bytes())
+
+
+def make_folder(folder: Path) -> None:
+    """Makes it if it is missing. Inside a run's folder, it must not be a link."""
+    if _in_a_run(folder):
+        require_no_link(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def require_no_link(folder: Path) -> None:
+    if folder.is_symlink():
+        raise FileExistsError(
+            f"{folder} is a link to {os.readlink(folder)}, and nothing in a run's folder is "
+            "written through a link. Remove it, or put a copy of the folder in its place"
         )
+
+
+def _in_a_run(path: Path) -> bool:
+    """Directly, or in one of its folders of frames."""
+    return any(os.path.lexists(folder / RUN_SETTINGS) for folder in path.absolute().parents[:2])

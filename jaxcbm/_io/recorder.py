@@ -19,6 +19,7 @@ from .._core.tissue import Tissue
 from .._engine import layout, placement, results
 from .._engine.driver import Run
 from . import run_files
+from .files import require_no_link
 from .progress import Progress
 
 
@@ -52,6 +53,7 @@ class Recorder(Progress):
         self._times = run.times
         self._resources.enter_context(self._catching_signals())
         if self._writes:
+            require_no_link(self._directory / run_files.FRAMES)
             (self._directory / run_files.FRAMES).mkdir(parents=True, exist_ok=True)
             self._resources.enter_context(_locked(self._directory))
             if self._initial is not None:

@@ -19,9 +19,10 @@ from .._engine.solution import Solution
 from .._engine.state import LOG, TOTALS, Clock, Core, State
 from .._events.ledger import Ledger
 from .._version import __version__
-from .files import FORMAT_VERSION, PathLike, new_hdf5, open_hdf5, require_version, write_atomically
+from .files import RUN_SETTINGS, PathLike, write_atomically
+from .formats import RUN_VERSION, new_hdf5, open_hdf5, require_version
 
-SETTINGS, INITIAL, CHECKPOINT, FRAMES = "run.json", "initial.h5", "checkpoint.h5", "frames"
+SETTINGS, INITIAL, CHECKPOINT, FRAMES = RUN_SETTINGS, "initial.h5", "checkpoint.h5", "frames"
 COLUMNS = ("position", "radius", "type", "fixed", "drag", "ids")
 
 
@@ -35,7 +36,7 @@ class Checkpoint(NamedTuple):
 
 
 def write_settings(directory: Path, settings: dict[str, Any]) -> None:
-    text = json.dumps({"format_version": FORMAT_VERSION} | settings, indent=1, allow_nan=False)
+    text = json.dumps(settings | {"format_version": RUN_VERSION}, indent=1, allow_nan=False)
     write_atomically(directory / SETTINGS, text.encode())
 
 
@@ -49,7 +50,7 @@ def read_settings(directory: Path) -> dict[str, Any]:
         version = settings["format_version"]
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged or not from jaxcbm: {error}") from error
-    require_version(path, version)
+    require_version(path, version, RUN_VERSION)
     for key in ("model", "solver", "run", "type_names", "precision", "versions"):
         if key not in settings:
             raise ValueError(f"{path} is damaged: it has no {key!r}")
@@ -89,7 +90,19 @@ def write_checkpoint(directory: Path, checkpoint: Checkpoint, exact: State | Non
             file["exact"].attrs["release"] = __version__
 
 
-def read_checkpoint(directory: Path) -> Checkpoint:
+def read_checkpoint(directory: Path, run: dict[str, Any]) -> Checkpoint:
+    """`run` is that part of the settings. It decides whether the run is finished, since an
+    extension that was killed before its first checkpoint leaves the one from the old end."""
+    checkpoint = _stored_checkpoint(directory)
+    clock, limit = checkpoint.core.clock, run["until_cells"]
+    time_left = clock.until(np.asarray(run["t_end"], clock.t.dtype)) > 0
+    room_left = limit is None or checkpoint.core.tissue.slots < limit
+    if checkpoint.status == Status.SUCCESS and time_left and room_left:
+        return checkpoint._replace(status=Status.RUNNING)
+    return checkpoint
+
+
+def _stored_checkpoint(directory: Path) -> Checkpoint:
     with open_hdf5(directory / CHECKPOINT) as file:
         totals, steps = _get(file["totals"]), _get(file["steps"])
         core = Core(
@@ -153,7 +166,7 @@ def load(path: PathLike) -> Solution:
             f"{directory} has no checkpoint yet; `jaxcbm resume` starts it again"
         )
     (core, log, times, status, capacity, _), names = (
-        read_checkpoint(directory),
+        read_checkpoint(directory, settings["run"]),
         tuple(settings["type_names"]),
     )
     return results.host_solution(

@@ -117,7 +117,7 @@ def resume(
     solver = description.build(settings["solver"], description.SOLVERS, "solver")
     options = Options(solver=solver, devices=devices, **settings["run"])
     saved = (
-        run_files.read_checkpoint(directory)
+        run_files.read_checkpoint(directory, settings["run"])
         if (directory / run_files.CHECKPOINT).exists()
         else None
     )

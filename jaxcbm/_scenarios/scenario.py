@@ -16,7 +16,7 @@ from .._core.checks import require, require_choice, suggestion
 from .._engine.model import Model
 from .._io import description
 from .._io.description import call, require_keys, require_table
-from .._io.files import require_version
+from .._io.formats import SCENARIO_VERSION, require_version
 from .._io.readers import read_cells
 from .._io.text_rows import guess_encoding
 from .._solvers.protocol import Solver
@@ -130,7 +130,7 @@ def read_scenario(name: str) -> Scenario:
 
 def parse(document: dict[str, Any], folder: Path = Path()) -> Scenario:
     require_keys(document, ("format_version", "cells", "model", "solver", "run"), "the scenario")
-    require_version("it", document.get("format_version", 1))
+    require_version("it", document.get("format_version", 1), SCENARIO_VERSION)
     cells, run = (dict(require_table(document.get(name, {}), name)) for name in ("cells", "run"))
     require_keys(run, RUN_KEYS, "run")
     if "file" in cells:

@@ -11,7 +11,7 @@ from matplotlib.collections import EllipseCollection
 from .._core.cells import Cells
 from .._engine.solution import Solution
 from .._engine.timeline import Timeline, final_cells
-from .._io.files import PathLike
+from .._io.files import PathLike, export_with
 from . import spheres
 from .coloring import Coloring
 
@@ -158,9 +158,8 @@ def animate(
     animation = FuncAnimation(ax.figure, update, len(frames), interval=1000 / fps)
     plt.close(ax.figure)
     if path is not None:
-        animation.save(
-            str(path), writer="pillow" if str(path).lower().endswith(".gif") else None, dpi=90
-        )
+        writer = "pillow" if str(path).lower().endswith(".gif") else None
+        export_with(lambda file: animation.save(str(file), writer=writer, dpi=90), path)
     return animation
 
 
