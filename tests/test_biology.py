@@ -1,3 +1,6 @@
+import re
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -83,6 +86,55 @@ def test_cells_rest_against_walls_where_forces_balance(solver):
     final = cbm.simulate(with_events(external=[push, *fences]), cells, 8.0, solver).final
     assert_allclose(final.positions[:2], [[2.5 + 2 / 10, 0], [-3.5 - 2 / 40, 0]], atol=1e-3)
     assert 7.499 < final.positions[2, 1] < 7.55
+
+
+def test_walls_count_in_the_pressure_also_where_their_forces_cancel():
+    own = walls.External(lambda x, radius, k: k / 2 * jnp.maximum(radius - x[0], 0) ** 2, 5.0)
+    weight = walls.External(lambda x, radius, g: g * radius**3 * (x[1] + 99), 1.0)
+    model = with_events(external=[walls.Box((-50, -6), (50, 6)), own, weight])
+    pressure = cbm.pressure(model, cbm.Cells([[7.0, 0], [30, 0]], radius=[8.0, 5.0]))
+    assert_allclose(pressure, [(2 * 20 * 2 + 5 * 1) / 16, 0])
+
+
+def test_a_channel_stops_the_growth_of_a_cell_at_the_inhibiting_pressure():
+    events = [cbm.Growth(0.1), cbm.ContactInhibition(1.0)]
+    model = with_events(*events, external=[walls.Box((-50, -0.6), (50, 0.6))])
+    cell = cbm.simulate(model, cbm.Cells([[0.0, 0.0]]), 60.0, cbm.Multirate(1e-4)).final
+    # 2 · 20 · (r − 0.6) / 2r = 1
+    assert_allclose(cell.radius, 12 / 19, rtol=2e-3)
+
+
+def test_a_tissue_outside_the_nutrients_ball_is_refused_with_a_ball_that_holds_it():
+    cells = cbm.Cells(cbm.lattices.ball(50, dimension=2, spacing=10.0) + [500, -73.21], radius=5.0)
+
+    def run(cells, radius=130.0, center=None):
+        model = with_events(cbm.Nutrient(1e3, 1.0, radius, center=center, points=9))
+        return cbm.simulate(model, cells, 0.0, cbm.Euler(1.0)).final["nutrient"]
+
+    with pytest.raises(ValueError, match="starts outside") as refusal:
+        run(cells)
+    x, y, radius = re.search(
+        r"center=\((.*), (.*)\) with radius=(\S+)", str(refusal.value)
+    ).groups()
+    assert float(radius) < 42 and run(cells, float(radius), (float(x), float(y))).min() < 0.9
+    with pytest.raises(ValueError, match="starts outside"):
+        run(cbm.Cells(cells.positions, radius=5.0, fixed=True))
+
+
+def test_a_tissue_that_leaves_the_nutrients_ball_is_reported_with_the_time():
+    wind = walls.External(lambda x, radius, _: -x[0])
+    model = with_events(cbm.Nutrient(1.0, 1.0, 4.1, points=9, interval=0.5), external=[wind])
+
+    def run(t_end, start=cbm.simulate):
+        return start(model, cbm.Cells([[0.0]]), t_end, cbm.Euler(0.25))
+
+    assert run(4.4).t == 4.4
+    for start in (cbm.simulate, cbm.ensemble):
+        with pytest.warns(cbm.SimulationWarning, match="by t = 4.5.* left the nutrient's ball"):
+            assert_allclose(run(6.0, start).final.positions, 6)
+    held, left = (jax.jit(run)(t) for t in (4.4, 6.0))
+    assert (held.status, left.status) == (cbm.Status.SUCCESS, cbm.Status.OUTSIDE_FIELD)
+    assert np.isnan(left.final.positions).all()
 
 
 def test_gershgorin_includes_walls():

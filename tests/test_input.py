@@ -84,6 +84,23 @@ MISTAKES = [
         "cannot be split",
         lambda: run(with_events(periodic=(9.0,) * 3), devices=cbm.Cells(PAIR).positions.devices()),
     ),
+    ("swapped", lambda: cbm.Nutrient(1.0, 1.0, 5.0, quiescent_below=0.1, necrotic_below=0.2)),
+    (
+        "for the type b",
+        lambda: cbm.Nutrient(
+            1.0, 1.0, 5.0, quiescent_below=cbm.ByType({"b": 0.1}, 0.5), necrotic_below=0.2
+        ),
+    ),
+    ("quiescent_below is 15", lambda: cbm.Nutrient(1.0, 1.0, 5.0, quiescent_below=15)),
+    ("necrotic_below is 5", lambda: cbm.Nutrient(1.0, 1.0, 5.0, necrotic_below=cbm.ByType({0: 5}))),
+    ("at most points=406", lambda: run(with_events(cbm.Nutrient(1.0, 1.0, 5.0, points=10000)))),
+    ("unknown cell id", lambda: cbm.Division(0.5, 2**32)),
+    ("unknown cell id", lambda: cbm.Pin(0.5, [2**32])),
+    ("capacity.cells must be at most", lambda: run(capacity=10**12)),
+    ("m must be at most", lambda: cbm.MRFE(m=10**12)),
+    ("seeds must be at most", lambda: cbm.ensemble(CUBIC, CELLS, 1.0, seeds=10**12)),
+    ("Give them as floats", lambda: cbm.Cells(PAIR, state={"barcode": 10**12})),
+    ("max_amplification must be at least 1", lambda: run(max_amplification=0)),
     ("seeds=", lambda: cbm.ensemble(CUBIC, CELLS, 1.0, seed=3)),
     ("positions' shape", lambda: cbm.jacobian_product(CUBIC, CELLS, np.zeros(6))),
 ]
@@ -93,6 +110,32 @@ MISTAKES = [
 def test_a_mistake_is_named(cause, mistake):
     with pytest.raises((ValueError, TypeError), match=cause):
         mistake()
+
+
+def test_a_cell_limit_beyond_32_bits_is_no_limit():
+    assert run(solver=cbm.Euler(0.01), until_cells=10**12).t == 1
+
+
+@pytest.mark.parametrize(
+    ("spacing", "jitter", "radius", "told"),
+    [
+        (16.8, 0, {}, "16.8 apart, but their default radius is 0.5.*such as 8.4"),
+        (4.5, 0.05, {}, "default radius is 0.5"),
+        (0.2, 0, {}, "0.2 apart"),
+        (1.0, 0, {"radius": 8.4}, "1 apart, but their radius is 8.4"),
+        (16.8, 0, {"radius": 8.4}, None),
+        (16.8, 0, {"radius": 0.5}, None),
+        (4.0, 0, {}, None),
+    ],
+)
+def test_spacing_and_radius_in_different_units_warn(spacing, jitter, radius, told):
+    cells = cbm.Cells(cbm.lattices.ball(40, spacing=spacing, jitter=jitter), **radius)[:30]
+    if told is None:
+        assert run(cells=cells, t_end=0.0, solver=cbm.Euler(0.01)).t == 0
+        return
+    for start in (cbm.simulate, cbm.ensemble):
+        with pytest.raises(cbm.SimulationWarning, match=told):
+            start(CUBIC, cells, 0.0)
 
 
 def test_float32_far_from_the_origin_warns():

@@ -58,7 +58,7 @@ def test_a_stored_run_loads_as_it_was_returned_and_lazily(tmp_path):
     assert_identical(run(), loaded)
     settings = json.loads((tmp_path / "run/run.json").read_text())
     assert (settings["format_version"], settings["run"]["seed"], settings["versions"]["jax"]) == (
-        1,
+        2,
         2,
         jax.__version__,
     )
@@ -191,9 +191,55 @@ def test_a_version_1_run_opens_whole_and_goes_on(tmp_path):
     assert_allclose(longer.lineage.birth, run().lineage.birth)
 
 
+def test_a_version_1_run_keeps_its_random_numbers_and_its_defaults(tmp_path):
+    def ageing(cell, dt, rate):
+        return {"damage": cell.damage + dt * rate * cell.nutrient}
+
+    events = [
+        cbm.CellCycle(2.0, 0.3, stagger=True),
+        cbm.Motility(0.2, 4.0),
+        cbm.Nutrient(1.0, 0.5, 6.0, points=9, quiescent_below=0.1),
+        cbm.Rule(ageing, {"damage": 0.0}, 0.3),
+    ]
+    path = shutil.copytree(ROOT / "tests/data/later_start_v1", tmp_path / "run")
+    longer = cbm.resume(path, 13.5, model=cbm.Model(cbm.potentials.Cubic(2.0), events))
+    # As the release that stored the run goes on with it.
+    assert (len(longer.final), longer.stats.steps) == (24, 52)
+    assert_allclose(longer.final.positions[0], [-0.3133948496843699, 0.5330669096194007])
+    assert_allclose(longer.final["damage"][0], 0.451408643218349)
+
+
+def test_a_version_1_run_goes_on_with_values_that_are_now_refused(tmp_path):
+    """Made by today's code and then edited, since it cannot be stored any more."""
+    nutrient = cbm.Nutrient(1.0, 0.1, 6.0, points=9, quiescent_below=0.2, necrotic_below=0.1)
+    cbm.simulate(with_events(nutrient), CELLS, 0.1, cbm.Euler(0.05), out=tmp_path)
+    settings = json.loads((tmp_path / "run.json").read_text())
+    settings["model"]["events"][0] |= {"necrotic_below": 0.3, "center": [50, 0], "interval": 0.05}
+    (tmp_path / "run.json").write_text(json.dumps(settings | {"format_version": 1}))
+    with pytest.warns(cbm.SimulationWarning) as told:
+        assert cbm.resume(tmp_path, 0.2).t == 0.2
+    assert all(word in str([w.message for w in told]) for word in ("swapped", "starts outside"))
+
+
+def test_a_version_2_run_opens_whole_and_keeps_what_followed_from_its_first_end(tmp_path):
+    def start(out):
+        nutrient = cbm.Nutrient(9.0, 1.0, 6.0, points=9, quiescent_below=0.1)
+        model = with_events(cbm.Growth(0.3), nutrient, noise=0.01)
+        return cbm.simulate(model, CELLS, 7.33, cbm.Euler(0.02), [7.1], t_start=7.0, out=out)
+
+    stored = shutil.copytree(ROOT / "tests/data/run_v2", tmp_path / "stored")
+    assert_allclose(
+        cbm.load(stored).frames[0].positions, start(tmp_path / "new").frames[0].positions
+    )
+    before = json.loads((stored / "run.json").read_text())
+    assert_allclose(*(cbm.resume(p, 8.0).final.positions for p in (stored, tmp_path / "new")))
+    after = json.loads((stored / "run.json").read_text())
+    assert after["model"] == before["model"] and after["run"] == before["run"] | {"t_end": 8.0}
+
+
 def test_a_newer_format_and_a_stranger_are_named(tmp_path):
     with pytest.raises(FileNotFoundError, match="not a stored run"):
         cbm.load(tmp_path)
-    (tmp_path / "run.json").write_text('{"format_version": 2}')
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+    (tmp_path / "run.json").write_text('{"format_version": 3}')
+    with pytest.raises(ValueError, match="version 3.*Upgrade"):
         cbm.load(tmp_path)

@@ -154,3 +154,9 @@ def for_all_pairs(tree: T) -> T:
             types = jnp.arange(len(leaf.table), dtype=jnp.int32)
             return for_types(tree, types[:, None], types[None])
     return tree
+
+
+def all_values(parameter: Any) -> Any:
+    """One number, or a parameter's values for all types, as an array."""
+    values = jax.tree.leaves(parameter)
+    return namespace(values).asarray(values) * 1.0

@@ -1,5 +1,6 @@
 """The public description of a population."""
 
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,11 @@ from .checks import concrete, is_traced, require_choice, require_finite
 
 ATTRIBUTES = ("positions", "radius", "type", "fixed", "drag", "ids", "alive")
 RESERVED = (*ATTRIBUTES, "position", "id", "age", "divide", "die", "x", "y", "z")
+DEFAULT_RADIUS = 0.5
+
+# The arrays of radii that nobody gave, by their id. A field of `Cells` cannot say this, since the
+# first and the final cells of a run must have the same structure, as in a `lax.scan` over legs.
+_assumed: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
 
 
 class Cells(eqx.Module):
@@ -40,7 +46,7 @@ class Cells(eqx.Module):
     def __init__(
         self,
         positions: Any,
-        radius: Any = 0.5,
+        radius: Any = DEFAULT_RADIUS,
         type: Any = 0,
         fixed: Any = False,
         *,
@@ -52,6 +58,8 @@ class Cells(eqx.Module):
         n, dtype = positions.shape[0], positions.dtype
         self.positions = on_device(positions)
         self.radius = _per_cell("radius", _positive("radius", radius), n, dtype)
+        if radius is DEFAULT_RADIUS:
+            _assumed[id(self.radius)] = self.radius
         self.drag = _per_cell("drag", _positive("drag", drag), n, dtype)
         codes, self.type_names = _type_codes(type, tuple(type_names))
         self.type = _per_cell("type", codes, n, np.int32)
@@ -82,7 +90,10 @@ class Cells(eqx.Module):
         """A per-cell value by name, or the cells picked by a mask, slice or index array."""
         if not isinstance(key, str):
             key = np.atleast_1d(key) if isinstance(key, int | list) else key
-            return jax.tree.map(lambda a: on_device(namespace(a, key).asarray(a)[key]), self)
+            picked = jax.tree.map(lambda a: on_device(namespace(a, key).asarray(a)[key]), self)
+            if has_default_radius(self):
+                _assumed[id(picked.radius)] = picked.radius
+            return picked
         values = {
             a: self.positions[..., k] for k, a in enumerate("xyz"[: self.dimension]) if a == key
         }
@@ -114,6 +125,10 @@ class Cells(eqx.Module):
         return f"Cells({', '.join(parts)})"
 
 
+def has_default_radius(cells: Cells) -> bool:
+    return id(cells.radius) in _assumed
+
+
 def live(cells: Cells) -> Cells:
     """Without padding."""
     alive = concrete(cells.alive)
@@ -130,6 +145,9 @@ def state_values(name: str, value: Any, n: int, dtype: Any) -> Any:
         raise TypeError(f"state {name!r} must be numbers or booleans, got {value.dtype} values")
     if value.ndim > 2 or (value.ndim and len(value) != n):
         raise ValueError(f"state {name!r} must be one value or {n} rows, got shape {value.shape}")
+    known = concrete(value)
+    if known is not None and known.dtype.kind in "iu" and (known != known.astype(np.int32)).any():
+        raise ValueError(f"state {name!r} has whole numbers beyond ±2**31. Give them as floats")
     kind = dtype if is_float(value) else bool if value.dtype == bool else np.int32
     return xp.broadcast_to(cast(value, kind), (n, *value.shape[1:]))
 

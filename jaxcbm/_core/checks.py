@@ -1,10 +1,12 @@
 """Checks of user input that also work on values being differentiated or traced."""
 
+import contextlib
+import contextvars
 import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,9 @@ import jax
 import numpy as np
 
 from .errors import SimulationWarning
+
+LARGEST_COUNT = 2**31 - 1  # compiled code counts in 32 bits
+_resuming = contextvars.ContextVar("resuming", default=False)
 
 
 def is_traced(tree: Any) -> bool:
@@ -58,11 +63,13 @@ def require(
             raise ValueError(f"{name} must {bound}, got {number}")
 
 
-def require_count(name: str, value: Any, at_least: int = 1) -> None:
+def require_count(name: str, value: Any, at_least: int = 1, at_most: float = LARGEST_COUNT) -> None:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if int(value) < at_least:
         raise ValueError(f"{name} must be at least {at_least}, got {value}")
+    if int(value) > at_most:
+        raise ValueError(f"{name} must be at most {at_most:,}, got {value:,}")
 
 
 def require_finite(name: str, values: Any) -> None:
@@ -105,6 +112,22 @@ def suggestion(word: Any, choices: Iterable[Any]) -> str:
     if close:
         return f"Did you mean {names[close[0]]!r}?"
     return f"Choose from: {', '.join(map(str, names.values()))}."
+
+
+@contextlib.contextmanager
+def resuming() -> Iterator[None]:
+    token = _resuming.set(True)
+    try:
+        yield
+    finally:
+        _resuming.reset(token)
+
+
+def refuse_unless_stored(message: str) -> None:
+    """For a mistake that an earlier release let through: a run that it stored must still go on."""
+    if not _resuming.get():
+        raise ValueError(message)
+    warn(f"{message}. This stored run goes on as it began")
 
 
 def warn(message: str) -> None:

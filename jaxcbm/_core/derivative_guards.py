@@ -1,15 +1,52 @@
 """Markers for values whose derivative would silently come out wrong."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from .checks import is_traced
+from .checks import is_traced, warn
 from .errors import GradientError
 
 T = TypeVar("T")
+SECANTS = (
+    "For the slope of a statistic, take differences between runs with the parameter 10% to 25% "
+    "higher and lower, on the same seeds"
+)
+
+
+class Doubt(NamedTuple):
+    """Why a derivative is not the slope that the user is after."""
+
+    message: str
+    exploded: bool  # which holds for these values only; a missing effect is the model's
+
+
+_collector: contextvars.ContextVar[list[Doubt] | None] = contextvars.ContextVar(
+    "doubts", default=None
+)
+
+
+def report(doubt: Doubt) -> None:
+    collected = _collector.get()
+    if collected is None:
+        warn(doubt.message)
+    else:
+        collected.append(doubt)
+
+
+@contextlib.contextmanager
+def collecting_doubts() -> Iterator[list[Doubt]]:
+    """For a caller that takes many derivatives, and will warn once itself."""
+    collected: list[Doubt] = []
+    token = _collector.set(collected)
+    try:
+        yield collected
+    finally:
+        _collector.reset(token)
 
 
 def when_differentiated(tree: T, action: Callable[[], None]) -> T:

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     INVALID_VALUE = 8
     INTERRUPTED = 9
     OUT_OF_MEMORY = 10
+    OUTSIDE_FIELD = 11
 
     @property
     def message(self) -> str:
@@ -55,6 +56,10 @@ _MESSAGES = {
     ),
     Status.INTERRUPTED: "the run was interrupted",
     Status.OUT_OF_MEMORY: "the run outgrew the memory of this device",
+    Status.OUTSIDE_FIELD: (
+        "living cells left the nutrient's ball. Outside it they take up nothing and never starve. "
+        "Use a larger radius"
+    ),
 }
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from jax.extend.random import threefry2x32_p
 
-from .arrays import squared_norm
+from .arrays import namespace, squared_norm
+from .checks import is_traced
 
 
 class Stream(NamedTuple):
@@ -45,6 +46,29 @@ class Stream(NamedTuple):
 
 def stream(seed: Array, purpose: str, ids: Array, counter: Array | int) -> Stream:
     return Stream(seed, np.uint32(zlib.crc32(purpose.encode())), ids, counter)
+
+
+def leg_of(t_start: Any, t_end: Any) -> Any:
+    """A word to mix into the seed, so that a run that goes on from another's end draws anew.
+
+    It is a hash of the start, and 0 for a start at 0. The digits beyond float32's only count in a
+    leg so short that the next may share all the others, so both precisions have the same history.
+    """
+    t_start, t_end = (jax.lax.stop_gradient(t) if is_traced(t) else t for t in (t_start, t_end))
+    xp = namespace(t_start, t_end)
+    start = xp.reshape(t_start, (1,))  # an array, since NumPy warns when a scalar wraps round
+    leading = start.astype(np.float32)
+    further = (start - leading.astype(start.dtype)).astype(np.float32)
+    short = t_end - start < 1e-5 * xp.abs(start)
+    low = xp.where(short, _scrambled(further.view(np.uint32) + np.uint32(1)), np.uint32(0))
+    return xp.where(start == 0, np.uint32(0), _scrambled(leading.view(np.uint32) ^ low))[0]
+
+
+def _scrambled(word: Any) -> Any:
+    """One to one, and each bit of the result depends on all bits of the word."""
+    for factor in (0x85EBCA6B, 0xC2B2AE35):
+        word = (word ^ (word >> np.uint32(16))) * np.uint32(factor)
+    return word ^ (word >> np.uint32(16))
 
 
 def as_key(data: Array) -> Array:

@@ -18,12 +18,17 @@ from jax.extend import core
 
 from .arrays import is_real
 from .by_type import Types, is_keyed, resolve
+from .dependence import Dependence, dependences
+
+CLOSURE = "closure"  # stands for all values that a function takes from its surroundings
 
 
 class _Program:
-    def __init__(self, jaxpr: Any, outputs: Any) -> None:
+    def __init__(self, jaxpr: Any, outputs: Any, names: tuple[str, ...], arguments: Any) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
-        self.key = (str(jaxpr), outputs, tuple(_embedded_values(jaxpr)))
+        self.names = names  # of the parameters, for messages
+        self.arguments = arguments  # their structure
+        self.key = (str(jaxpr), outputs, names, arguments, tuple(_embedded_values(jaxpr)))
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -63,6 +68,17 @@ class Parametrized(eqx.Module):
     def elementwise(self, r: Array) -> Array:
         return jnp.vectorize(lambda r, *values: self._apply(list(values), (r,)))(r, *self.by_type)
 
+    def parameters(self) -> dict[str, Any]:
+        """By the names that the user knows them by."""
+        values = dict(zip(self.program.names, self.shared + self.by_type, strict=True))
+        return values | {CLOSURE: self.constants}
+
+    def dependences(self, arguments: list[Dependence]) -> Any:
+        """In the structure of the outputs, given that of each array among the arguments."""
+        names = [CLOSURE] * len(self.constants) + list(self.program.names)
+        inputs = [Dependence(frozenset({name})) for name in names] + arguments
+        return jax.tree.unflatten(self.program.outputs, dependences(self.program.jaxpr, inputs))
+
     def _apply(self, by_type: list[Any], arguments: tuple[Any, ...]) -> Any:
         flat = jax.tree.leaves((self.shared, by_type, arguments))
         results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *flat)
@@ -91,7 +107,11 @@ def bind_function(
         (shared, [np.zeros((), dtype)] * len(keyed), examples),
     )
     closed, outputs = jax.make_jaxpr(flat, return_shape=True)(*shapes)
-    program = _Program(closed.jaxpr, jax.tree.structure(outputs))
+    paths = [path for path, _ in jax.tree.leaves_with_path(params, is_keyed)]
+    names = tuple("params" + jax.tree_util.keystr(paths[i]) for i in numbers + keyed)
+    program = _Program(
+        closed.jaxpr, jax.tree.structure(outputs), names, jax.tree.structure(examples)
+    )
     return Parametrized(program, list(closed.consts), shared, by_type), outputs
 
 

@@ -18,7 +18,7 @@ from .._core.reductions import largest
 from .._core.tissue import Tissue
 from .._events.fates import apply_fates, first_fates
 from .._events.protocol import Context, Fate
-from .state import Core, Problem, solver_memory, with_solver_memory
+from .state import Clock, Core, Problem, solver_memory, with_solver_memory
 
 
 class Acted(NamedTuple):
@@ -106,6 +106,18 @@ def is_valid(problem: Problem, tissue: Tissue) -> Array:
     return ~problem.domain.any(tissue.alive & ~good)
 
 
+def time_outside(problem: Problem, progress: Array, clock: Clock) -> Array:
+    """When cells were first found outside a field, or inf."""
+    times = [
+        jnp.where(
+            progress[k, 1] > 0, e._tick_time(progress[k, 1] - 1, problem.context(clock)), jnp.inf
+        )
+        for k, e in enumerate(problem.events)
+        if e._ticks
+    ]
+    return functools.reduce(jnp.minimum, times, jnp.full_like(clock.t, jnp.inf))
+
+
 def after_type_changes(
     problem: Problem, tissue: Tissue, old_types: Array, context: Context
 ) -> Tissue:
@@ -139,11 +151,15 @@ def _first_fate_time(problem: Problem, core: Core, k: int) -> Array:
 def _tick(problem: Problem, k: int, core: Core, until: Array) -> Acted:
     context = problem.context(core.clock)
     tissue, status = problem.events[k]._tick(core.tissue, core.progress[k, 0], context)
+    # The second counter notes after how many ticks cells were first found outside a field.
+    ticks, noted = core.progress[k]
+    noted = jnp.where((status == Status.OUTSIDE_FIELD) & (noted == 0), ticks + 1, noted)
+    status = jnp.where(status == Status.OUTSIDE_FIELD, Status.RUNNING, status)
     status = jnp.where(
         (status == Status.RUNNING) & ~is_valid(problem, tissue), Status.INVALID_VALUE, status
     )
     tissue = after_type_changes(problem, tissue, core.tissue.type, context)
-    ticked = (_forget(tissue), core.progress.at[k, 0].add(1))
+    ticked = (_forget(tissue), core.progress.at[k].set(jnp.stack([ticks + 1, noted])))
     tissue, progress = select(status == Status.RUNNING, ticked, (core.tissue, core.progress))
     return Acted(core._replace(tissue=tissue, progress=progress), status, {})
 

@@ -59,7 +59,7 @@ def gershgorin(
 
 
 def pressure(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Array:
-    """Per cell, the sum of the repulsive forces on it, each as between cells of diameter 1."""
+    """Per cell, the sum of the repulsive forces of cells and walls, as for a diameter of 1."""
     return _per_cell(_crowding, model, cells, capacity)[:, 0]
 
 

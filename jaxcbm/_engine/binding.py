@@ -32,6 +32,7 @@ def bind_events(
         dtype=dtype,
         dimension=d,
         cells=tissue.slots,
+        tissue=tissue,
         diameter=None if radius is None or not radius.size else 2 * float(radius.mean()),
         t_start=None if start is None else float(start),
         state={name: np.zeros(v.shape[:-1], v.dtype) for name, v in tissue.state.items()},

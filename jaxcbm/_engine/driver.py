@@ -11,8 +11,10 @@ from .._core.cells import Cells
 from .._core.errors import Status
 from .._core.tissue import Tissue
 from . import layout, memory, placement, sizing
+from .agenda import time_outside
 from .compiling import loop_jit
 from .loop import Tape, advance, empty_log, empty_tape, take_frame
+from .results import warn_of_leaving
 from .state import LOG, Core, Problem, State, initial_state
 
 LOG_ROWS = 1024
@@ -24,7 +26,8 @@ CHUNK_WORK = 2_000_000  # cell-iterations between two returns to Python: about a
 def _advance(problem: Problem, limits: Any, carry: tuple[State, Tape | None]) -> Any:
     state, log, tape = advance(problem, carry[0], empty_log(problem, LOG_ROWS), carry[1], *limits)
     cells = problem.domain.sum(state.core.tissue.alive)
-    return (state, tape), (log, state.status, state.core.clock, cells)
+    outside = time_outside(problem, state.core.progress, state.core.clock)
+    return (state, tape), (log, state.status, state.core.clock, cells, outside)
 
 
 @loop_jit()
@@ -78,6 +81,7 @@ class Run:
         self.tape: Tape | None = None
         self.log = [np.zeros((0, len(LOG)), times.dtype)]
         self.frames_taken = 0
+        self.left_field = False
         self.iterations: list[int] = []  # at which each frame was taken
         self.status, self.detail = Status.RUNNING, ""
         self.clock, self.cells = placement.agreed(problem.domain, state.core.clock), 0
@@ -125,7 +129,10 @@ class Run:
         (self.state, self.tape), report = _advance(
             self.problem, (time, budget), (self.state, self.tape)
         )
-        log, status, self.clock, cells = placement.agreed(self.problem.domain, report)
+        log, status, self.clock, cells, outside = placement.agreed(self.problem.domain, report)
+        if np.isfinite(outside) and not self.left_field:
+            self.left_field = True
+            warn_of_leaving(outside)
         self.log.append(log.rows[: log.size].copy())
         self.status, self.cells = Status(int(status)), int(cells)
 

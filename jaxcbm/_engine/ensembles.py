@@ -20,10 +20,12 @@ from .._core.errors import SimulationError, Status
 from .._core.tissue import Tissue
 from .._solvers.protocol import Solver
 from . import layout, memory, placement, results, sizing
-from .execution import run_traced
+from .execution import run_traced, without_derivatives
 from .gradient_checks import guard_cutoff
+from .member_warnings import after_members, before_members
 from .model import Model
-from .setup import Options, checked_seed, prepare
+from .options import Options
+from .setup import check_units, checked_seed, prepare
 from .solution import Solution
 from .state import Problem
 
@@ -47,7 +49,7 @@ def ensemble(
 
     Args:
         seeds: a list, or a number n for range(n). By default every model gets seed 0.
-        options: `t_start`, `window` and `until_cells`, as for `simulate`.
+        options: `t_start`, `window`, `until_cells` and `max_amplification`, as for `simulate`.
     """
     return _ensemble(
         model, cells, Options(t_end, solver, save_at, **options), seeds, devices, capacity
@@ -118,16 +120,23 @@ def _ensemble(
     bounds = [sizing.most_cells(problem, tissues[0].slots) for problem in problems]
     most = None if None in bounds else max(bounds)  # type: ignore[type-var]
     devices = None if devices is None else tuple(devices)
+    check_units(problems[0], cells)
+    eager = without_derivatives((problems, tissues, times, seeds)) is not None
     while True:
         sized = [replace(problem, capacity=capacity) for problem in problems]
         frames = len(times[0]) * len(seeds) // len(devices or (None,))
         memory.require_memory(sized[0], tissues[0], frames, is_traced((problems, tissues)))
         members = _stack([(p, t, layout.deal(p, t)) for p, t in zip(sized, tissues, strict=True)])
-        solutions, scores, needs = _run_members(
-            members, _stack(seeds), times[0], cells.type_names, most, devices
+        own = (_stack(seeds), before_members(len(seeds), *members[:2]))
+        solutions, scores, needs, outside, growth = _run_members(
+            members, own, times[0], cells.type_names, most, devices, eager
         )
         status = concrete(solutions.status)
         if status is None or (status == Status.SUCCESS).all():
+            after_members(members[0].max_amplification, growth)
+            left = concrete(outside)
+            if eager and left is not None and np.isfinite(left).any():
+                results.warn_of_leaving(left.min(), f" in member {left.argmin()}")
             return solutions, scores
         for k in np.flatnonzero((status != Status.SUCCESS) & (status != Status.OVERFLOW))[:1]:
             t = float(concrete(solutions.t)[k])  # type: ignore[index]
@@ -139,27 +148,33 @@ def _stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _run_members(
     members: tuple[Problem, Tissue, Tissue],
-    seeds: Array,
+    own: tuple[Array, Array],
     times: Array,
     names: tuple[str, ...],
     most: int | None,
     devices: tuple[Any, ...] | None,
-) -> tuple[Solution, Array, Array]:
-    def run_share(members: Any, times: Array, indices: Any, seeds: Array) -> Any:
+    can_warn: bool,
+) -> tuple[Solution, Array, Array, Array, Array]:
+    """`own` holds each member's seed and `Problem.growth`."""
+
+    def run_share(members: Any, times: Array, indices: Any, own: Any) -> Any:
         @jax.checkpoint  # so that only one member's tape exists at a time
-        def run_one(member: tuple[Array, Array]) -> Any:
+        def run_one(member: tuple[Array, Any]) -> Any:
             problem, first, dealt = jax.tree.map(lambda a: a[member[0] % len(a)], members)
-            problem = replace(problem, seed=member[1])
+            problem = replace(problem, seed=member[1][0], growth=member[1][1])
             outcome = run_traced(problem, dealt, times)
-            solution = results.traced_solution(problem, outcome, first, times, names, most)
-            return solution, outcome.log_likelihood[0], outcome.needs[0]
+            solution = results.traced_solution(
+                problem, outcome, first, times, names, most, can_warn
+            )
+            reports = (outcome.log_likelihood, outcome.needs, outcome.time_outside, outcome.growth)
+            return solution, *(report[0] for report in reports)
 
-        return lax.map(run_one, (indices, seeds))
+        return lax.map(run_one, (indices, own))
 
-    n = len(seeds)
+    n = len(own[0])
     indices = np.minimum(
         np.arange(sizing.multiple(n, len(devices or (None,))), dtype=np.int32), n - 1
     )
@@ -169,4 +184,5 @@ def _run_members(
         run_share = jax.shard_map(
             run_share, mesh=placement.mesh_of(devices), check_vma=False, **specs
         )  # type: ignore[assignment,call-overload]
-    return jax.tree.map(lambda a: a[:n], run_share(members, times, indices, seeds[indices]))
+    own = jax.tree.map(lambda a: a[indices], own)
+    return jax.tree.map(lambda a: a[:n], run_share(members, times, indices, own))

@@ -16,6 +16,7 @@ from .differentiable import differentiable_run
 from .driver import Observer, Run
 from .gradient_checks import guard_cutoff, warn_of_run
 from .loop import Outcome
+from .setup import check_units
 from .solution import Solution
 from .state import Problem
 
@@ -24,7 +25,7 @@ def execute(
     problem: Problem,
     tissue: Tissue,
     times: Any,
-    names: tuple[str, ...],
+    cells: Cells,
     capacity: Capacity | int | None,
     observer: Observer,
 ) -> Solution:
@@ -32,14 +33,15 @@ def execute(
     values = without_derivatives((problem, tissue, times))
     eager = values is not None
     problem = replace(problem, capacity=sizing.first_capacity(problem, tissue, capacity, eager))
+    memory.require_memory(problem, tissue, len(times) if observer.keeps_frames else 1, taped=False)
+    check_units(problem, cells)
+    names = cells.type_names
     if not eager:
-        memory.require_memory(problem, tissue, len(times), taped=False)
         outcome = run_traced(problem, layout.deal(problem, tissue), times)
         most = sizing.most_cells(problem, tissue.slots)
         return results.traced_solution(problem, outcome, tissue, times, names, most)
     if is_traced((problem, tissue)):
         return _run_with_tape(problem, tissue, values, names, observer)
-    memory.require_memory(problem, tissue, len(times) if observer.keeps_frames else 1, taped=False)
     run = Run.start(problem, tissue, values[2], observer)  # type: ignore[index]
     run.finish()
     return solution_of(run, names)
@@ -116,8 +118,11 @@ def _run_with_tape(
     iterations = np.tile(
         np.array(run.iterations + run.iterations[-1:] * missing, np.int32), (plain.domain.size, 1)
     )
-    taken = placement.place(plain.domain, (stacked, run.log_likelihood, iterations))
-    done = (Outcome(*taken, *[None] * 6), (run.tape, run.state))  # type: ignore[arg-type,call-arg]
+    growth = np.zeros((plain.domain.size, 3), times.dtype)
+    *taken, growth = placement.place(
+        plain.domain, (stacked, run.log_likelihood, iterations, growth)
+    )
+    done = (Outcome(*taken, *[None] * 7, growth), (run.tape, run.state))  # type: ignore[arg-type,call-arg]
     problem = replace(problem, capacity=capacity)
     frames = layout.join(run_traced(problem, layout.deal(problem, tissue), times, done).frames)
 

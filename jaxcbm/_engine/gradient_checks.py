@@ -5,14 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from .._core.arrays import replace
 from .._core.by_type import for_all_pairs
 from .._core.checks import concrete, is_traced, warn
 from .._core.derivative_guards import no_derivative, unknown_derivative_if
 from .._core.tissue import Tissue
-from .._events.cell_cycle import CellCycle
 from .._solvers.srfe import SRFE
+from .influence import report_missing_effects
 from .state import TOTALS, Problem
 
 REMEDY = "Use the default solver (solver=None), SRFES(safety=0.8) or SRBE"
@@ -43,17 +44,15 @@ def guard_cutoff(problem: Problem, tissue: Tissue) -> Tissue:
     return tissue
 
 
-def warn_of_model(problem: Problem) -> None:
+def differentiated(tangents: Any) -> Any:
+    """A flag in place of each tangent."""
+    return jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
+
+
+def warn_of_model(problem: Problem, moving: Problem, moving_cells: Tissue) -> None:
     if isinstance(problem.solver, SRFE) and problem.step_times is None:
         warn(f"SRFE oversteps its stability limit, which makes gradients inaccurate. {REMEDY}")
-    gated_clock = any(e._gates for e in problem.events) and any(
-        isinstance(e, CellCycle) for e in problem.events
-    )
-    if gated_clock or any(event._triggered for event in problem.events):
-        warn(
-            "this gradient holds fixed which cells divide or die and when, although their state "
-            "decides that. It is the derivative between such changes only"
-        )
+    report_missing_effects(moving, moving_cells)
 
 
 def warn_of_run(problem: Problem, totals: np.ndarray) -> None:

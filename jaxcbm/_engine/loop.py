@@ -10,6 +10,7 @@ from .._core.arrays import arange, in_place_if
 from .._core.errors import Status
 from .._core.tissue import Tissue
 from .._events.ledger import Ledger
+from .agenda import time_outside
 from .iteration import iterate, snapshot
 from .state import LOG, Clock, Problem, State, initial_state
 
@@ -41,6 +42,8 @@ class Outcome(NamedTuple):
     ledger: Ledger
     totals: Array
     log: Log
+    time_outside: Array  # of a field
+    growth: Array  # zeros, whose tangent reports how a derivative grew
 
 
 def stack_of(state: T, size: int) -> T:
@@ -127,10 +130,12 @@ def run(
         empty_tape(problem, state) if taped else None,
     )
     (state, log, tape), (frames, scores, iterations) = lax.scan(to_frame, start, times)
-    return outcome_of(state, frames, scores[-1], iterations, log), tape and (tape, state)
+    return outcome_of(problem, state, frames, scores[-1], iterations, log), tape and (tape, state)
 
 
-def outcome_of(state: State, frames: Any, score: Any, iterations: Any, log: Any) -> Outcome:
+def outcome_of(
+    problem: Problem, state: State, frames: Any, score: Any, iterations: Any, log: Any
+) -> Outcome:
     core = state.core
     return Outcome(
         frames,
@@ -142,4 +147,6 @@ def outcome_of(state: State, frames: Any, score: Any, iterations: Any, log: Any)
         core.ledger,
         core.totals,
         log,
+        time_outside(problem, core.progress, core.clock),
+        jnp.zeros(3, core.clock.t.dtype),
     )

@@ -11,7 +11,7 @@ import numpy as np
 from .._core.arrays import arange, is_float, namespace, on_device, take, unchecked
 from .._core.capacity import Capacity
 from .._core.cells import Cells
-from .._core.checks import concrete
+from .._core.checks import concrete, warn
 from .._core.errors import Status
 from .._core.tissue import Tissue, pick
 from .._events.ledger import DEATH, Ledger
@@ -39,6 +39,10 @@ def by_id(tissue: Tissue) -> Tissue:
     assert ids is not None and alive is not None
     slots = np.flatnonzero(alive)
     return pick(tissue, slots[np.argsort(ids[slots])])
+
+
+def warn_of_leaving(time: Any, where: str = "") -> None:
+    warn(f"by t = {time:.6g}{where}, {Status.OUTSIDE_FIELD.message}")
 
 
 def host_solution(
@@ -82,10 +86,12 @@ def traced_solution(
     times: Any,
     names: tuple[str, ...],
     most: int | None,
+    can_warn: bool = False,
 ) -> Solution:
     """Padded to `most` cells or the capacity, and NaN after a failure.
 
-    `outcome` has a first axis over devices.
+    `outcome` has a first axis over devices. Cells outside a field count as a failure, unless the
+    caller `can_warn` of them.
     """
     status, clock, totals, log = jax.tree.map(
         lambda a: a[0], (outcome.status, outcome.clock, outcome.totals, outcome.log)
@@ -98,6 +104,9 @@ def traced_solution(
     known_type = (first.type >= 0) & (first.type < (problem.type_count or np.iinfo(np.int32).max))
     sized = ~first.alive | ((first.radius > 0) & (first.drag > 0) & known_type)
     status = jnp.where(ordered.all() & sized.all(), status, Status.INVALID_VALUE)
+    if not can_warn:
+        left = (status == Status.SUCCESS) & jnp.isfinite(outcome.time_outside[0])
+        status = jnp.where(left, Status.OUTSIDE_FIELD, status)
     good = (status == Status.SUCCESS) & jnp.append(saved <= t + margin, True)
 
     frames = layout.join(outcome.frames)

@@ -15,6 +15,8 @@ from .._core.cells import Cells
 from .._core.checks import concrete, is_traced, require, require_count, warn
 from .._core.derivative_guards import no_derivative
 from .._core.domain import Domain
+from .._core.random import leg_of
+from .._core.spacing import check_spacing
 from .._core.tissue import Tissue, tissue_of
 from .._events.cell_cycle import CellCycle
 from .._events.division import event_times, padded
@@ -24,25 +26,11 @@ from .._solvers.multirate import Multirate
 from .._solvers.protocol import Solver
 from .binding import bind_events
 from .model import Model
+from .options import Options
 from .state import NO_LIMIT, Problem
+from .time_scales import pair_stiffness, with_time_defaults
 
 CONSTANT = "step sizes and times count as constants. Scale the model's rates instead"
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The arguments of `simulate` that shape the result."""
-
-    t_end: Any
-    solver: Solver | None = None
-    save_at: Any = ()
-    seed: Any = 0
-    t_start: Any = 0.0
-    window: Any = 0.05
-    until_cells: Any = None
-    step_times: Any = None
-    devices: Sequence[Any] | None = None
-    scored: bool = False
 
 
 def prepare_cells(model: Model, cells: Cells) -> tuple[Tissue, Types]:
@@ -112,8 +100,22 @@ def check_periods(forces: Forces, tissue: Tissue) -> None:
             )
 
 
+def with_defaults(model: Model, cells: Cells, options: Options) -> tuple[Model, Options]:
+    """With a value for all that the user left open, as a stored run keeps them."""
+    if options.leg is not None:
+        return model, options
+    tissue, types = prepare_cells(model, cells)
+    require("t_start", options.t_start)
+    require("t_end", options.t_end)
+    law = prepare_forces(model, tissue, types, frozenset()).law
+    model, options = with_time_defaults(model, options, law, tissue)
+    start, end = (cast(t, tissue.position.dtype) for t in (options.t_start, options.t_end))
+    return model, dataclasses.replace(options, leg=leg_of(start, end))
+
+
 def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tissue, Any]:
     """The problem, still without a capacity; the cells, still unpadded; and the frames' times."""
+    model, options = with_defaults(model, cells, options)
     tissue, types = prepare_cells(model, cells)
     dtype, domain = tissue.position.dtype, _domain(options.devices, model, tissue)
     solver = Multirate() if options.solver is None else options.solver
@@ -138,13 +140,13 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
     def constant(name: str, value: Any) -> Any:
         return resolve(no_derivative(value, name, CONSTANT), types, dtype)
 
+    if options.max_amplification is not None:
+        require("max_amplification", options.max_amplification, at_least=1, infinite=True)
     step_times = None
     if options.step_times is not None:
         step_times = constant("step_times", event_times("step_times", options.step_times))
         widths = (0, padded(len(step_times)) - len(step_times))
         step_times = namespace(step_times).pad(step_times, widths, constant_values=np.inf)
-    if options.until_cells is not None and not is_traced(options.until_cells):
-        require_count("until_cells", options.until_cells)
     quiet = not is_traced(model.noise) and not any(jax.tree.leaves(model.noise))
     problem = Problem(
         forces=forces,
@@ -154,17 +156,37 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
         t_start=constant("t_start", options.t_start),
         t_end=constant("t_end", options.t_end),
         window=constant("window", options.window),
+        step_unit=constant("step_unit", options.step_unit),
+        open_end=constant("open_end", options.open_end),
+        leg=cast(options.leg, np.uint32),
         seed=checked_seed(options.seed),
-        until_cells=cast(
-            NO_LIMIT if options.until_cells is None else options.until_cells, np.int32
-        ),
+        until_cells=_cell_limit(options.until_cells),
         step_times=step_times,
+        max_amplification=constant("max_amplification", options.max_amplification),
+        growth=None,
         domain=domain,
         capacity=Capacity(),
         type_count=types.limit,
         scored=options.scored,
     )
     return problem, tissue, times
+
+
+def check_units(problem: Problem, cells: Cells) -> None:
+    """Cells that exert no force may lie at any distance."""
+    stiffness = concrete(pair_stiffness(problem.forces.law))
+    if stiffness is None or stiffness > 0:
+        check_spacing(cells)
+
+
+def _cell_limit(until_cells: Any) -> Any:
+    """No run holds more cells than 32 bits count, so a higher limit is as good as that one."""
+    if until_cells is None:
+        return np.asarray(NO_LIMIT, np.int32)
+    if is_traced(until_cells):
+        return jnp.minimum(until_cells, NO_LIMIT - 1).astype(np.int32)
+    require_count("until_cells", until_cells, at_most=np.inf)
+    return np.asarray(min(int(until_cells), NO_LIMIT - 1), np.int32)
 
 
 def checked_seed(seed: Any) -> Any:
@@ -178,8 +200,6 @@ def checked_seed(seed: Any) -> Any:
 
 def _frame_times(options: Options, dtype: Any) -> Any:
     """`save_at`, then inf for the final state."""
-    require("t_start", options.t_start)
-    require("t_end", options.t_end)
     require("window", options.window, at_least=0)
     times = event_times("save_at", () if options.save_at is None else options.save_at)
     start, end, known = (concrete(t) for t in (options.t_start, options.t_end, times))

@@ -36,9 +36,14 @@ class Problem(eqx.Module):
     t_start: Array
     t_end: Array
     window: Array
+    step_unit: Array
+    open_end: Array
     seed: Array
+    leg: Array
     until_cells: Array
     step_times: Array | None
+    max_amplification: Array | None
+    growth: Array | None  # zeros, whose cotangent reports how a derivative grew
     domain: Domain
     capacity: Capacity
     type_count: int = eqx.field(static=True)
@@ -64,9 +69,8 @@ class Problem(eqx.Module):
         if isinstance(self.solver, Adaptive):
             accuracy = jnp.sqrt(self.solver.tol / DEFAULT_TOL)
         diameter = self.forces.law.diameter
-        return Context(
-            clock.t, self.t_start, clock.steps, self.seed, diameter, accuracy, self.domain
-        )
+        seed = self.seed ^ self.leg
+        return Context(clock.t, self.t_start, clock.steps, seed, diameter, accuracy, self.domain)
 
 
 class Clock(NamedTuple):

@@ -28,7 +28,7 @@ from .state import (
     with_solver_memory,
 )
 
-STALL_CHECK, STALL_STEPS, OPEN_END = 2048, 1e8, 1e3
+STALL_CHECK, STALL_STEPS = 2048, 1e8
 
 
 def system_for(problem: Problem, tissue: Tissue, built: Neighborhood, mode: str) -> System:
@@ -62,7 +62,10 @@ def attempt_step(problem: Problem, state: State) -> State:
     tissue, clock, context = core.tissue, core.clock, problem.context(core.clock)
     system = system_for(problem, tissue, state.neighborhood, "forward")
     target, limit = _limits(problem, core, system)
-    memory = solver_memory(tissue) | {"elapsed": -clock.until(problem.t_start)}
+    memory = solver_memory(tissue) | {
+        "elapsed": -clock.until(problem.t_start),
+        "step_unit": problem.step_unit,
+    }
     step = problem.solver._step(system, tissue.position, memory, limit, problem.capacity)
     moved = complete(problem, tissue, step, context)
 
@@ -175,7 +178,7 @@ def _watch_for_stall(clock: Clock, problem: Problem) -> tuple[Clock, Array]:
     # A run that ends at a cell count may have any t_end.
     left = jnp.minimum(
         clock.until(problem.t_end),
-        jnp.where(problem.until_cells < NO_LIMIT, OPEN_END, jnp.inf).astype(clock.t.dtype),
+        jnp.where(problem.until_cells < NO_LIMIT, problem.open_end, jnp.inf),
     )
     slow = (clock.t - clock.t_checked) * (STALL_STEPS / STALL_CHECK) < left
     clock = clock._replace(attempts=attempts, t_checked=jnp.where(check, clock.t, clock.t_checked))

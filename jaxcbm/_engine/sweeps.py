@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._core.arrays import in_place_if, is_float, replace
 from .._core.errors import Status
 from .._core.tissue import Tissue
+from .amplification import Gauge, Probes
 from .iteration import iterate, replay, snapshot
 from .loop import Tape, is_before, load, stack_of, store
 from .state import Core, Dense, Problem, State, initial_state
@@ -88,31 +89,65 @@ def _nan_unless(good: Array, tree: Any) -> Any:
     return jax.tree.map(lambda a: jnp.where(good, a, jnp.nan), tree)
 
 
+def _probes(
+    problem: Problem, names: frozenset[str], tissue: Tissue, reverse: bool
+) -> Probes | None:
+    if problem.max_amplification is None or not names:
+        return None
+    return Probes(names, tissue, problem.domain, reverse)
+
+
 def push_forward(
-    problem: Problem, varying: Any, tissue: Tissue, times: Array, tangents: tuple[Any, Any]
-) -> Any:
-    """The tangents of all frames and of their log-likelihoods."""
+    problem: Problem,
+    varying: Any,
+    names: frozenset[str],
+    tissue: Tissue,
+    times: Array,
+    tangents: tuple[Any, Any],
+) -> tuple[Any, Array]:
+    """The tangents of all frames and of their log-likelihoods, and each frame's amplification.
+
+    `names` are the per-cell values that have a derivative.
+    """
     maps, state = _Maps(problem, "forward"), initial_state(problem, tissue)
     carried = jax.jvp(maps.start(tissue), (varying, floats(tissue)), tangents)[1]
+    probes = _probes(problem, names, state.core.tissue, reverse=False)
 
-    def turn(carry: tuple[State, Any, Array]) -> tuple[State, Any, Array]:
-        before, (carried, _), good = carry
+    def turn(carry: Any) -> Any:
+        before, values, good, gauge = carry
         after = iterate(problem, before)
         primals = (varying, _carried(before.core))
-        _, values, same = jax.jvp(
-            maps.turn(before, after), primals, (tangents[0], carried), has_aux=True
-        )
-        return after, values, good & same
+
+        def linear(inputs: Any) -> tuple[Any, Tissue]:
+            _, values, same = jax.jvp(maps.turn(before, after), primals, inputs, has_aux=True)
+            return (values, same), values[0][0]
+
+        def alone(cells: Tissue) -> Any:
+            return _zeros(varying), (cells, values[0][1])
+
+        inputs = (tangents[0], values[0])
+        if probes is None:
+            new, same = linear(inputs)[0]
+        else:
+            arrival = (after.core.tissue, after.core.clock.t)
+            (new, same), gauge = probes.carry(
+                gauge, linear, inputs, alone, values[0][0], (values, good), *arrival
+            )
+        return after, new, good & same, gauge
 
     def to_frame(carry: Any, time: Array) -> tuple[Any, Any]:
-        state, values, _ = carry = lax.while_loop(lambda c: is_before(c[0], time), turn, carry)
-        return carry, jax.jvp(
-            maps.frame(state, time), (varying, _values(state)), (tangents[0], values)
-        )[1]
+        state, values, _, gauge = carry = lax.while_loop(
+            lambda c: is_before(c[0], time), turn, carry
+        )
+        primals = (varying, _values(state))
+        frame = jax.jvp(maps.frame(state, time), primals, (tangents[0], values))[1]
+        t = jnp.minimum(time, state.core.clock.t)
+        return carry, (frame, jnp.zeros(3, t.dtype) if probes is None else probes.reading(gauge, t))
 
-    start = (state, (carried, _zeros(_shown(state.dense))), jnp.array(True))
-    (state, _, good), frames = lax.scan(to_frame, start, times)
-    return _nan_unless(good & (state.status == Status.SUCCESS), frames)
+    gauge = probes and probes.start(carried[0], state.core.tissue, problem.t_start)
+    start = (state, (carried, _zeros(_shown(state.dense))), jnp.array(True), gauge)
+    (state, _, good, _), (frames, readings) = lax.scan(to_frame, start, times)
+    return _nan_unless(good & (state.status == Status.SUCCESS), frames), readings
 
 
 class _Reverse(NamedTuple):
@@ -123,24 +158,28 @@ class _Reverse(NamedTuple):
     stack: State
     top: Array
     good: Array
+    gauge: Gauge | None
+    worst: Array  # the reading of the greatest amplification so far
 
 
 def pull_back(
     problem: Problem,
     varying: Any,
+    names: frozenset[str],
     tissue: Tissue,
     times: Array,
     iterations: Array,
     tape: Tape,
     final: State,
     cotangents: Any,
-) -> tuple[Any, Any]:
-    """The cotangents of the varying parameters and of the first cells.
+) -> tuple[tuple[Any, Any], Array]:
+    """The cotangents of the varying parameters and of the first cells, and their amplification.
 
     Between two checkpoints the states are recomputed onto a second stack. That costs one more
     forward run while they fit on it, and slowly more beyond, in constant memory.
     """
     maps, depth = _Maps(problem, "reverse"), problem.capacity.checkpoints
+    probes = _probes(problem, names, tissue, reverse=True)
 
     def previous(now: _Reverse) -> tuple[State, State, Array]:
         target = now.after.iteration - 1
@@ -185,8 +224,26 @@ def pull_back(
         _, pull, same = jax.vjp(
             maps.turn(before, now.after), varying, _carried(before.core), has_aux=True
         )
-        more, carried = pull(values)
-        return _Reverse(before, carried, _add(total, more), frame, stack, top, now.good & same)
+
+        def linear(values: Any) -> tuple[Any, Tissue]:
+            more, carried = pull(values)
+            return (more, carried), carried[0]
+
+        def alone(cells: Tissue) -> Any:
+            return (cells, values[0][1]), _zeros(values[1])
+
+        gauge, worst, t = now.gauge, now.worst, before.core.clock.t
+        if probes is None or gauge is None:
+            more, carried = pull(values)
+        else:
+            blank = (total, now.carried)
+            (more, carried), gauge = probes.carry(
+                gauge, linear, values, alone, now.carried[0], blank, before.core.tissue, t
+            )
+            reading = probes.reading(gauge, t)
+            worst = jnp.where(reading[0] > worst[0], reading, worst)
+        good = now.good & same
+        return _Reverse(before, carried, _add(total, more), frame, stack, top, good, gauge, worst)
 
     succeeded = final.status == Status.SUCCESS
     start = _Reverse(
@@ -197,7 +254,10 @@ def pull_back(
         stack_of(final, depth),
         jnp.int32(-1),
         succeeded,
+        probes
+        and probes.start(_zeros(floats(final.core.tissue)), final.core.tissue, final.core.clock.t),
+        jnp.zeros(3, times.dtype),
     )
     end = lax.while_loop(lambda now: succeeded & (now.after.iteration > 0), step_back, start)
     more, cells = jax.vjp(maps.start(tissue), varying, floats(tissue))[1](end.carried)
-    return _nan_unless(end.good, (_add(end.varying, more), cells))
+    return _nan_unless(end.good, (_add(end.varying, more), cells)), end.worst

@@ -10,11 +10,11 @@ from jax.scipy import special, stats
 
 from .._core import random
 from .._core.arrays import replace
-from .._core.by_type import for_types
+from .._core.by_type import all_values, for_types
 from .._core.checks import concrete, require, require_choice
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
-from .protocol import RANDOM, Context, Event, Setting, activity
+from .protocol import RANDOM, Context, Effect, Event, Setting, activity
 from .splitting import Dividing
 
 DISTRIBUTIONS = ("normal", "gamma", "exponential", "fixed")
@@ -47,6 +47,9 @@ class CellCycle(Dividing):
     def _spreads(self) -> list[Any]:
         return [concrete(sd) for sd in jax.tree.leaves(self.sd)]
 
+    def _turnover_time(self) -> Any:
+        return all_values(self.mean).min()
+
     def _state(self, dimension: int) -> dict[str, Any]:
         return {"_due": 0.0, "_due_rest": 0.0, "_cycle": 1.0, "_cycle_share": 1.0}
 
@@ -57,6 +60,10 @@ class CellCycle(Dividing):
         elif self.distribution in ("normal", "fixed") and 0 in self._spreads():
             law = no_derivative(law, "a CellCycle's mean or sd", NO_SPREAD)
         return Dividing._bind(replace(self, mean=law[0], sd=law[1]), setting)
+
+    def _effects(self) -> list[Effect]:
+        timing = Effect("when the clocks of CellCycle divide cells", ("activity",), discrete=True)
+        return [*Dividing._effects(self), timing]
 
     def _renew(self, cells: Tissue, birth: Array, context: Context, first: bool) -> Tissue:
         def draws(purpose: str) -> random.Stream:

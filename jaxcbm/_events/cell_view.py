@@ -10,6 +10,7 @@ from jax import Array
 
 from .._core.by_type import TypeKey, Types, for_types
 from .._core.checks import suggestion
+from .._core.dependence import Dependence
 from .._core.random import as_key
 from .._core.tissue import Tissue
 from .._core.user_function import Parametrized, bind_function
@@ -59,6 +60,17 @@ def bind_cell_function(
 
     examples = (example_values(setting), np.zeros(2, np.uint32), np.zeros((), setting.dtype))
     return bind_function(flat, params, setting.types, setting.dtype, *examples)
+
+
+def dependences_of(function: Parametrized) -> tuple[Any, list[str]]:
+    """How each output of a bound function depends on its inputs, and the cell's values by name."""
+    structure = function.program.arguments
+    names = list(structure.unflatten(range(structure.num_leaves))[0])
+    inputs = {name: Dependence(frozenset({name})) for name in names}
+    if "contacts" in inputs:  # a count, and so already a step function
+        inputs["contacts"] = Dependence(chosen=frozenset({"position", "radius"}))
+    key = dt = Dependence()
+    return function.dependences([*inputs.values(), key, dt]), names
 
 
 def on_every_cell(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import replace
-from .._core.by_type import for_types, is_keyed
+from .._core.by_type import all_values, for_types, is_keyed
 from .._core.checks import concrete, require
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
@@ -64,6 +64,9 @@ class Death(Killing):
 
     def __check_init__(self) -> None:
         require("the death rate", self.rate, at_least=0)
+
+    def _turnover_time(self) -> Any:
+        return 1 / all_values(self.rate).max()
 
     def _state(self, dimension: int) -> dict[str, Any]:
         return Killing._state(self, dimension) | {"_hazard": 0.0, "_lethal_hazard": 1.0}

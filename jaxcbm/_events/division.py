@@ -11,13 +11,13 @@ from jax import Array
 from .._core import random
 from .._core.arrays import arange, cast, namespace, put, replace, take
 from .._core.by_type import for_types
-from .._core.checks import concrete, require, require_finite, vector
+from .._core.checks import LARGEST_COUNT, concrete, require, require_finite, vector
 from .._core.derivative_guards import no_derivative
 from .._core.errors import Status
 from .._core.reductions import count, largest, smallest
 from .._core.tissue import Tissue
 from .ledger import Ledger
-from .protocol import DISCRETE, Context, Event, Setting
+from .protocol import DISCRETE, Context, Effect, Event, Setting, named
 from .splitting import Births, log_likelihood, random_directions, require_directions, split
 
 BATCH = 1024
@@ -51,13 +51,7 @@ class Division(Event):
         n = len(self.times)
         if cells is not None:
             cells = namespace(cells).asarray(cells)
-            known = concrete(cells)
-            if (
-                known is not None
-                and known.size
-                and (known.dtype.kind not in "iu" or known.min() < 0)
-            ):
-                raise ValueError(f"unknown cell id in {known}: ids are whole numbers from 0")
+            require_ids(cells)
             if cells.shape not in ((), (n,)):
                 raise ValueError(f"{n} times need one cell id or {n}, got shape {cells.shape}")
             cells = namespace(cells).broadcast_to(cells, (n,))
@@ -117,6 +111,14 @@ class Division(Event):
             )
 
 
+def require_ids(cells: Any) -> None:
+    ids = concrete(cells)
+    if ids is None or not ids.size:
+        return
+    if ids.dtype.kind not in "iu" or ids.min() < 0 or ids.max() > LARGEST_COUNT:
+        raise ValueError(f"unknown cell id in {ids}: ids are whole numbers from 0, below 2**31")
+
+
 def event_times(name: str, times: Any) -> Any:
     times = namespace(times).atleast_1d(vector(times))
     require_finite(name, times)
@@ -148,6 +150,9 @@ class Schedule(Event):
     separation: Any
     conserve_volume: bool = eqx.field(static=True)
     label: str = eqx.field(static=True)
+
+    def _effects(self) -> list[Effect]:
+        return [Effect("position", (), named("Division", self, "separation", "directions"))]
 
     def _changes(self) -> frozenset[str]:
         return frozenset({"radius"} if self.conserve_volume else ())

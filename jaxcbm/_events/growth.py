@@ -1,16 +1,17 @@
 """Growth in volume, and division at a size."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import replace
-from .._core.by_type import for_types
+from .._core.by_type import all_values, for_types
 from .._core.checks import concrete, require
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
-from .protocol import DISCRETE, Context, Event, Setting, activity
+from .protocol import DISCRETE, Context, Effect, Event, Setting, activity, named
 from .splitting import Dividing
 
 RADIUS_CHANGE = 0.01  # the relative change of a radius in one step, at the default tolerance
@@ -31,6 +32,12 @@ class Growth(Event):
         require("the growth rate", self.rate, at_least=0)
         if self.max_radius is not None:
             require("max_radius", self.max_radius, above=0)
+
+    def _turnover_time(self) -> Any:
+        return math.log(2) / all_values(self.rate).max()
+
+    def _effects(self) -> list[Effect]:
+        return [Effect("radius", ("activity",), named("Growth", self, "rate", "max_radius"))]
 
     def _changes(self) -> frozenset[str]:
         return frozenset({"radius"})
@@ -86,7 +93,9 @@ class _SizeWatch(Dividing):
     radius: Any
     growth: Growth
 
-    _triggered = True
+    def _effects(self) -> list[Effect]:
+        timing = Effect("when DivideAtSize divides cells", ("radius",), discrete=True)
+        return [*Dividing._effects(self), timing]
 
     def _fate_time(self, tissue: Tissue, context: Context) -> Array:
         target, rate = for_types(self.radius, tissue.type), self.growth._radial_rate(tissue)

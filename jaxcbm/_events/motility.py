@@ -13,7 +13,7 @@ from .._core.checks import require
 from .._core.derivative_guards import no_derivative
 from .._core.errors import Status
 from .._core.tissue import Tissue
-from .protocol import DISCRETE, Context, Event, Setting
+from .protocol import DISCRETE, Context, Effect, Event, Setting, named
 
 TICKS = 8  # chances to turn per persistence time
 # With this chance the sum of the velocity correlations is exactly the persistence time.
@@ -43,6 +43,9 @@ class Motility(Event):
     def _bind(self, setting: Setting) -> tuple[Event, ...]:
         persistence = no_derivative(self.persistence, "persistence", DISCRETE)
         return (setting.resolve(replace(self, persistence=persistence)),)
+
+    def _effects(self) -> list[Effect]:
+        return [Effect("position", (), named("Motility", self, "speed"))]
 
     def _tick_time(self, ticks: Array, context: Context) -> Array:
         return context.t_start + ticks.astype(context.t.dtype) * (self.persistence / TICKS)

@@ -10,7 +10,7 @@ from .._core.checks import require
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
 from .._mechanics.system import System
-from .protocol import DISCRETE, Event, Setting, smooth_step
+from .protocol import DISCRETE, Effect, Event, Setting, named, smooth_step
 
 
 class Pressure(Event):
@@ -20,6 +20,9 @@ class Pressure(Event):
 
     def _state(self, dimension: int) -> dict[str, Any]:
         return {"pressure": 0.0, "contacts": 0}
+
+    def _effects(self) -> list[Effect]:
+        return [Effect("pressure", ("position", "radius"))]
 
     def _sense(self, tissue: Tissue, system: System) -> Tissue:
         pressure, contacts = system.crowding(tissue.position)
@@ -45,6 +48,10 @@ class ContactInhibition(Pressure):
             else no_derivative(self, "ContactInhibition without Growth", DISCRETE)
         )
         return (setting.resolve(event),)
+
+    def _effects(self) -> list[Effect]:
+        gate = named("ContactInhibition", self, "pressure", "ramp")
+        return [*Pressure._effects(self), Effect("activity", ("pressure",), gate)]
 
     def _activity(self, tissue: Tissue) -> Array:
         limit, ramp = for_types((self.pressure, self.ramp), tissue.type)

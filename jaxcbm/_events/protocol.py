@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -23,6 +24,7 @@ class Setting:
     dtype: Any
     dimension: int
     cells: int
+    tissue: Tissue  # the first cells
     diameter: float | None
     t_start: float | None
     state: dict[str, Any]  # one cell's example of every per-cell value
@@ -57,18 +59,34 @@ class Fate(enum.Enum):
     VANISH = enum.auto()  # a dead cell's remains
 
 
+class Effect(NamedTuple):
+    """One way in which numbers act, for telling what a derivative holds and what it leaves out."""
+
+    result: str  # a per-cell value, or for a discrete effect what it decides
+    values: tuple[str, ...] = ()  # the per-cell values that it depends on
+    parameters: dict[str, Any] = {}  # and the model's numbers, by name
+    discrete: bool = False
+
+
+def named(owner: str, part: Any, *names: str) -> dict[str, Any]:
+    return {f"{owner}'s {name}": getattr(part, name) for name in names}
+
+
 class Event(eqx.Module):
     _fate: ClassVar[Fate | None] = None  # what `_fate_time` schedules
     _ticks: ClassVar[bool] = False
     _senses: ClassVar[bool] = False
     _gates: ClassVar[bool] = False
     _grows: ClassVar[bool] = False
-    _triggered: ClassVar[bool] = False  # whether the state of a cell decides when its fate comes
     _repeatable: ClassVar[bool] = False  # whether a model may hold several
 
     def _state(self, dimension: int) -> dict[str, Any]:
         """The per-cell values that the event needs, with one cell's starting value."""
         return {}
+
+    def _turnover_time(self) -> Any:
+        """The time in which the event renews the tissue, for the fastest type of cell."""
+        return math.inf
 
     def _bind(self, setting: Setting) -> tuple["Event", ...]:
         """The event ready for compiled code, perhaps as several simpler ones."""
@@ -77,6 +95,9 @@ class Event(eqx.Module):
     def _changes(self) -> frozenset[str]:
         """Which of "radius", "fixed" and "anything" the bound event may change."""
         return frozenset()
+
+    def _effects(self) -> list[Effect]:
+        return []
 
     def _renew(self, cells: Tissue, birth: Array, context: Context, first: bool) -> Tissue:
         """Starts the life of the first cells, or of both cells of a division."""
@@ -95,7 +116,7 @@ class Event(eqx.Module):
         raise NotImplementedError
 
     def _tick(self, tissue: Tissue, ticks: Array, context: Context) -> tuple[Tissue, Array]:
-        """The changed cells, and a status."""
+        """The changed cells, and a status. `OUTSIDE_FIELD` is reported, and stops nothing."""
         raise NotImplementedError
 
     def _sense(self, tissue: Tissue, system: System) -> Tissue:

@@ -15,10 +15,10 @@ from .._core.derivative_guards import no_derivative
 from .._core.errors import Status
 from .._core.tissue import Tissue
 from .._core.user_function import Parametrized, as_pytree
-from .cell_view import Cell, bind_cell_function, example_values, on_every_cell
+from .cell_view import Cell, bind_cell_function, dependences_of, example_values, on_every_cell
 from .death import Killing, remains_state, require_shrink_time
 from .division import bound_times, event_times, padded
-from .protocol import DISCRETE, Context, Event, Setting
+from .protocol import DISCRETE, Context, Effect, Event, Setting
 from .splitting import Dividing
 
 ATTRIBUTES = ("position", "radius", "type", "fixed", "drag")
@@ -35,6 +35,20 @@ class _Update(Event):
 
     def _changes(self) -> frozenset[str]:
         return frozenset({*self.outputs, "anything"})
+
+    def _effects(self) -> list[Effect]:
+        outputs, values = dependences_of(self.function)
+        parameters = self.function.parameters()
+
+        def effect(result: str, inputs: frozenset[str], discrete: bool) -> Effect:
+            numbers = {f"{self.label}'s {n}": v for n, v in parameters.items() if n in inputs}
+            return Effect(result, tuple(n for n in values if n in inputs), numbers, discrete)
+
+        smooth = [effect(name, how.smooth, False) for name, how in outputs.items()]
+        return smooth + [
+            effect(f"the choice that {self.label} makes for {name!r}", how.chosen, True)
+            for name, how in outputs.items()
+        ]
 
     def _update(self, tissue: Tissue, dt: Array, context: Context, counter: Array) -> Tissue:
         living = tissue.alive & ~tissue.state.get("dead", jnp.array(False))
@@ -83,8 +97,6 @@ def _when_flagged(tissue: Tissue, flag: str, context: Context) -> Array:
 class _DivideOnFlag(Dividing):
     flag: str = eqx.field(static=True)
 
-    _triggered = True
-
     def _state(self, dimension: int) -> dict[str, Any]:
         return {self.flag: False}
 
@@ -97,8 +109,6 @@ class _DivideOnFlag(Dividing):
 
 class _DieOnFlag(Killing):
     flag: str = eqx.field(static=True)
-
-    _triggered = True
 
     def _state(self, dimension: int) -> dict[str, Any]:
         return {self.flag: False}
@@ -182,7 +192,8 @@ class Rule(_UserEvent):
 
     Args:
         state: the rule's own per-cell values, as a cell starts with them. Daughters inherit them.
-        max_step: the longest step, which sets the accuracy of what the rule integrates.
+        max_step: the longest step, which sets the accuracy of what the rule integrates. By default
+            a tenth of the time in which cells relax, which is 0.1 for `Cubic()`.
         separation, shrink_time: for the cells that it divides or kills.
     """
 
@@ -194,11 +205,12 @@ class Rule(_UserEvent):
         state: Mapping[str, Any] | None = None,
         params: Any = None,
         *,
-        max_step: Any = 0.1,
+        max_step: Any = None,
         separation: Any = 0.3,
         shrink_time: Any = 0.0,
     ) -> None:
-        require("max_step", max_step, above=0, infinite=True)
+        if max_step is not None:
+            require("max_step", max_step, above=0, infinite=True)
         self.function, self.state = as_pytree("function", function), dict(state or {})
         self.params, self.max_step = params, max_step
         self.separation, self.shrink_time = separation, shrink_time

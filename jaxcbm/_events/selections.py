@@ -15,10 +15,10 @@ from .._core.checks import require
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
 from .._core.user_function import as_pytree
-from .cell_view import Cell, bind_cell_function, on_every_cell
+from .cell_view import Cell, bind_cell_function, dependences_of, on_every_cell
 from .death import Killing
-from .division import Division, event_times
-from .protocol import DISCRETE, Context, Event, Setting
+from .division import Division, event_times, require_ids
+from .protocol import DISCRETE, Context, Effect, Event, Setting
 from .rules import At, Rule
 from .splitting import Dividing
 
@@ -35,7 +35,7 @@ def _verdict(where: Callable[[Cell], Any], cell: Cell) -> Array:
 class Remove(Event):
     """Removes every cell for which `where(cell)` holds at the end of a step, dead ones too.
 
-    Steps are at most `max_step` long, which bounds how late that can be.
+    Steps are at most `max_step` long, which bounds how late that can be. Its default is `Rule`'s.
     """
 
     where: Any
@@ -43,8 +43,9 @@ class Remove(Event):
 
     _repeatable = True
 
-    def __init__(self, where: Callable[[Cell], Any], *, max_step: Any = 0.1) -> None:
-        require("max_step", max_step, above=0, infinite=True)
+    def __init__(self, where: Callable[[Cell], Any], *, max_step: Any = None) -> None:
+        if max_step is not None:
+            require("max_step", max_step, above=0, infinite=True)
         self.where, self.max_step = as_pytree("where", where), max_step
 
     def _bind(self, setting: Setting) -> tuple[Event, ...]:
@@ -59,7 +60,10 @@ class _Removal(Killing):
     max_step: Any
     label: str = eqx.field(static=True)
 
-    _triggered = True
+    def _effects(self) -> list[Effect]:
+        verdict, values = dependences_of(self.test)
+        reads = tuple(name for name in values if name in verdict.chosen)
+        return [Effect(f"which cells {self.label} removes", reads, discrete=True)]
 
     def _longest_step(self, tissue: Tissue, context: Context) -> Array:
         return self.max_step
@@ -84,12 +88,12 @@ class _Pinning(Event):
         self.times = event_times(f"{type(self).__name__} times", times)
         self.cells = None if cells is None else np.atleast_1d(cells)
         self.where = None if where is None else as_pytree("where", where)
-        if self.cells is not None and (self.cells.dtype.kind not in "iu" or (self.cells < 0).any()):
-            raise ValueError(f"unknown cell id in {self.cells}: ids are whole numbers from 0")
+        if self.cells is not None:
+            require_ids(self.cells)
 
     def _bind(self, setting: Setting) -> tuple[Event, ...]:
         births = any(isinstance(e, Division | At | Rule | Dividing) for e in setting.events)
-        if self.cells is not None and not births and self.cells.max() >= setting.cells:
+        if self.cells is not None and not births and self.cells.max(initial=-1) >= setting.cells:
             raise ValueError(f"unknown cell id {self.cells.max()}: there are {setting.cells} cells")
 
         def change(cell: Cell, _: Any) -> dict[str, Array]:

@@ -14,7 +14,7 @@ from .._core.checks import concrete, require, require_vector, vector
 from .._core.reductions import count
 from .._core.tissue import Tissue
 from .ledger import Ledger
-from .protocol import Context, Event, Fate, Setting
+from .protocol import Context, Effect, Event, Fate, Setting, named
 
 
 class Dividing(Event):
@@ -40,6 +40,9 @@ class Dividing(Event):
             require_vector("direction", self.direction, setting.dimension)
         conserve = setting.grows if self.conserve_volume is None else self.conserve_volume
         return (replace(setting.resolve(self), conserve_volume=conserve),)
+
+    def _effects(self) -> list[Effect]:
+        return [Effect("position", (), named("a division", self, "separation", "direction"))]
 
     def _changes(self) -> frozenset[str]:
         return frozenset({"radius"} if self.conserve_volume else ())

@@ -1,6 +1,7 @@
 """`fit`, and what it reports."""
 
 import dataclasses
+import math
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,7 @@ MESSAGES = {
     "stalled": "stalled: no step lowers the loss. Try a smaller solver tolerance, or another start",
     "flat": "stopped where the loss does not depend on the parameters. Try another start",
 }
+MISLED = "stalled: its gradient does not show the way"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -32,10 +34,12 @@ class Fit:
         history: the loss at the start and after every step.
         names: a name for each number in `params`.
         stderr: for least squares, the standard errors in the structure of `params`. They assume
-            independent residuals of equal variance.
+            independent residuals of equal variance. They are NaN after a fit that stalled or
+            was flat, or whose gradient is in doubt.
         covariance: for least squares, in the order of `names`.
         confounded: for least squares, the groups of names that the data cannot tell apart. A group
             of one is a parameter that has no effect.
+        doubts: why the gradient at `params` cannot be trusted, if it cannot.
     """
 
     params: Any
@@ -47,25 +51,29 @@ class Fit:
     stderr: Any = None
     covariance: np.ndarray | None = None
     confounded: tuple[tuple[str, ...], ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:
         return self.status == "converged"
 
     def __repr__(self) -> str:
-        lines = [
-            f"Fit({MESSAGES[self.status]}; {len(self.history) - 1} steps, loss {self.loss:.4g}"
-        ]
+        verdict = _verdict(self.status, self.doubts)
+        lines = [f"Fit({verdict}; {len(self.history) - 1} steps, loss {self.loss:.4g}"]
         if len(self.names) <= FEW:
             values, errors = (_numbers(tree) for tree in (self.params, self.stderr))
             for k, name in enumerate(self.names):
-                lines.append(
-                    f"  {name} = {values[k]:.5g}" + (f" ± {errors[k]:.2g}" if errors else "")
-                )
+                error = f" ± {errors[k]:.2g}" if errors and not math.isnan(errors[k]) else ""
+                lines.append(f"  {name} = {values[k]:.5g}{error}")
         for group in self.confounded:
             verb = "tell apart" if group[1:] else "determine"
             lines.append(f"  the data cannot {verb}: {', '.join(group)}")
+        lines += [f"  {doubt}" for doubt in self.doubts]
         return "\n".join(lines) + ")"
+
+
+def _verdict(status: str, doubts: tuple[str, ...]) -> str:
+    return MISLED if status == "stalled" and doubts else MESSAGES[status]
 
 
 def _numbers(tree: Any) -> list[float]:
@@ -103,7 +111,7 @@ def fit(
     """
     from tqdm import tqdm
 
-    require_count("max_steps", max_steps, 0)
+    require_count("max_steps", max_steps, 0, math.inf)
     require("tol", tol, above=0)
     objective = Objective(loss, params, positive, bounds)
     least_squares = len(objective.start) <= FEW and objective.output(objective.start).ndim > 0
@@ -131,9 +139,17 @@ def fit(
                 bar.update()
         except StopIteration as stop:
             status = stop.value
-    if status != "converged":
-        warn(f"the fit {MESSAGES[status]}")
-    errors = _uncertainty(objective, best) if least_squares else ()
+    errors: Any = _uncertainty(objective, best) if least_squares else ()
+    doubts = objective.doubts(best)
+    if doubts and status != "max_steps":
+        # The optimiser stopped on the word of a gradient that is wrong, so the loss has the say.
+        lowest = len(best) <= FEW and optimizers.is_lowest_nearby(objective, best, min(history))
+        status = "converged" if lowest else "stalled"
+    if errors and (doubts or status in ("stalled", "flat")):
+        unknown = np.full((len(best), len(best)), np.nan)
+        errors = (objective.like_params(unknown[0]), unknown, () if doubts else errors[2])
+    if status != "converged" or doubts:
+        warn(". Note that ".join([f"the fit {_verdict(status, doubts)}", *doubts]))
     return Fit(
         objective.params(best),
         min(history),
@@ -142,6 +158,7 @@ def fit(
         objective.evaluations,
         tuple(objective.names),
         *errors,
+        doubts=doubts,
     )
 
 

@@ -11,7 +11,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .._core.arrays import is_real
+from .._core.derivative_guards import collecting_doubts
 from .._core.errors import SimulationError
+
+NOT_FINITE = (
+    "this gradient is not finite. Under jit that is also how a failed run or an exploded gradient "
+    "shows; without jit the run says which"
+)
 
 
 class Point(NamedTuple):
@@ -65,6 +71,8 @@ class Objective:
             np.where(above, start - self._low, 1) / np.where(below, self._high - start, 1)
         )
         self.start = np.where(above | below, logarithm, start / self._scale)
+        self._missing: dict[str, None] = {}  # in the order met
+        self._exploded: dict[bytes, str] = {}  # by point
         self.values = jax.jit(self._values)
 
     def _values(self, u: Any) -> Array:
@@ -96,7 +104,7 @@ class Objective:
 
     def point(self, u: np.ndarray) -> Point:
         self.evaluations += 1
-        loss, gradient = jax.value_and_grad(self.scalar)(jnp.asarray(u, self.dtype))
+        loss, gradient = self._derive(jax.value_and_grad(self.scalar), u)
         return Point(u, float(loss), np.asarray(gradient, float))
 
     def residuals(self, u: np.ndarray) -> np.ndarray:
@@ -104,9 +112,24 @@ class Objective:
         return np.asarray(self.output(u), float).ravel()
 
     def jacobian(self, u: np.ndarray) -> np.ndarray:
-        return np.asarray(jax.jacfwd(self.output)(jnp.asarray(u, self.dtype)), float).reshape(
-            -1, len(u)
-        )
+        return np.asarray(self._derive(jax.jacfwd(self.output), u), float).reshape(-1, len(u))
+
+    def doubts(self, u: np.ndarray) -> tuple[str, ...]:
+        """Why the derivative that was taken at `u` cannot be trusted."""
+        exploded = self._exploded.get(u.tobytes())
+        return (*self._missing, *([exploded] if exploded else []))
+
+    def _derive(self, derivative: Callable[[Array], Any], u: np.ndarray) -> Any:
+        with collecting_doubts() as doubts:
+            result = derivative(jnp.asarray(u, self.dtype))
+        if not all(np.isfinite(part).all() for part in jax.tree.leaves(result)):
+            self._exploded[u.tobytes()] = NOT_FINITE
+        for doubt in doubts:
+            if doubt.exploded:
+                self._exploded[u.tobytes()] = doubt.message
+            else:
+                self._missing[doubt.message] = None
+        return result
 
 
 def tried(evaluate: Callable[[np.ndarray], Any], u: np.ndarray) -> Any:

@@ -4,6 +4,7 @@ An adaptive run jumps by about its tolerance where its steps change, so near the
 rough. Where no step lowers it and the step still wanted is tiny, that counts as convergence.
 """
 
+import itertools
 from collections.abc import Generator
 from typing import Any
 
@@ -163,9 +164,22 @@ def _without_slope(objective: Objective, now: Point) -> str:
     return "converged" if all(p is not None and p.loss > now.loss for p in around) else "flat"
 
 
+def is_lowest_nearby(objective: Objective, u: np.ndarray, loss: float) -> bool:
+    """Whether moving any one parameter by 2% or 10% raises the loss. It needs no derivative."""
+    for size, axis in itertools.product((5 * ROUGH, -5 * ROUGH, ROUGH, -ROUGH), np.eye(len(u))):
+        value = tried(objective.scalar, u + size * axis)
+        objective.evaluations += 1
+        # A step function may well be level within 2%.
+        if value is not None and (value < loss or value == loss and abs(size) > ROUGH):
+            return False
+    return True
+
+
 def _first_point(objective: Objective) -> Point:
     point = objective.point(objective.start)
-    _require_finite_start(np.append(point.gradient, point.loss))
+    _require_finite_start(np.array(point.loss))
+    if not np.isfinite(point.gradient).all():
+        raise ValueError(f"at the first parameters, {'. Also, '.join(objective.doubts(point.u))}")
     return point
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from .files import PathLike, write_atomically
 
 # The versions that this release writes. It reads all earlier ones too.
-RUN_VERSION = 1
+RUN_VERSION = 2
 SCENARIO_VERSION = 1
 FIT_VERSION = 1
 

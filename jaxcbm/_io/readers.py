@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.cells import Cells
+from .._core.cells import DEFAULT_RADIUS, Cells
 from .._core.checks import require, warn
+from .._core.spacing import disagreement, typical_spacing
 from .table import MISSING, Table, read_table
 from .text_rows import TableError, is_number
 
-DEFAULT_RADIUS = 0.5
-MISMATCH = 3  # between spacing and diameter, from which they plainly disagree
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
@@ -112,7 +111,7 @@ def radii_of(table: Table, positions: np.ndarray, given: Any, scale: Any) -> Any
                 f"{table.name}: its sizes have no clear unit under an uneven scale. Give radius="
             )
         own = own * np.mean(scale)
-    spacing = _spacing(positions)
+    spacing = typical_spacing(positions)
     if isinstance(given, str):
         if given != "auto" or not spacing:
             raise ValueError(
@@ -130,19 +129,11 @@ def radii_of(table: Table, positions: np.ndarray, given: Any, scale: Any) -> Any
         radius: Any = np.where(np.isnan(own), given, own)
     else:
         radius = given if given is not None else own if own is not None else DEFAULT_RADIUS
-    diameter, assumed = 2 * float(np.median(radius)), given is None and own is None
-    if spacing and (
-        diameter > MISMATCH * spacing * (1 if assumed else 2)
-        or assumed
-        and spacing > MISMATCH * diameter
-    ):
-        warn(
-            f"{table.name}: cells are typically {spacing:.3g} apart, but their "
-            f"{'default ' * assumed}radius is "
-            f'{diameter / 2:.3g}. Give radius= (--radius) in the unit of the positions, or "auto" '
-            f"for {spacing / 2:.3g}"
-        )
-    return radius
+    assumed = given is None and own is None
+    if spacing and (message := disagreement(spacing, float(np.median(radius)), assumed)):
+        warn(f'{table.name}: {message}, or "auto" for {spacing / 2:.3g}')
+    # An array, so that `simulate` does not take it for the default and warn again.
+    return np.asarray(radius)
 
 
 def _file_radii(table: Table, d: int) -> np.ndarray | None:
@@ -163,17 +154,6 @@ def _file_radii(table: Table, d: int) -> np.ndarray | None:
                 raise table.fail(row, f"has the {name} {sizes[row]:g}, which must be positive")
             return to_radius(sizes)
     return None
-
-
-def _spacing(positions: np.ndarray) -> float | None:
-    """The median distance to the nearest other cell."""
-    from scipy.spatial import KDTree
-
-    if len(positions) < 2:
-        return None
-    sample = positions[:: max(1, len(positions) // 2000)]
-    tree = KDTree(positions, leafsize=64, balanced_tree=False, compact_nodes=False)
-    return float(np.median(tree.query(sample, 2)[0][:, 1]))
 
 
 def whole_numbers(table: Table, name: str, limit: int = 2**31) -> np.ndarray | None:

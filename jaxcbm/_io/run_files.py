@@ -25,6 +25,9 @@ from .formats import RUN_VERSION, new_hdf5, open_hdf5, require_version
 SETTINGS, INITIAL, CHECKPOINT, FRAMES = RUN_SETTINGS, "initial.h5", "checkpoint.h5", "frames"
 COLUMNS = ("position", "radius", "type", "fixed", "drag", "ids")
 
+# What every run of format version 1 ran with, and so did not store.
+VERSION_1_RUN = {"step_unit": 1.0, "open_end": 1000.0, "leg": 0}
+
 
 class Checkpoint(NamedTuple):
     core: Core
@@ -36,7 +39,7 @@ class Checkpoint(NamedTuple):
 
 
 def write_settings(directory: Path, settings: dict[str, Any]) -> None:
-    text = json.dumps(settings | {"format_version": RUN_VERSION}, indent=1, allow_nan=False)
+    text = json.dumps({"format_version": RUN_VERSION} | settings, indent=1, allow_nan=False)
     write_atomically(directory / SETTINGS, text.encode())
 
 
@@ -47,13 +50,15 @@ def read_settings(directory: Path) -> dict[str, Any]:
         raise FileNotFoundError(f"{directory} is not a stored run: {cause}")
     try:
         settings = json.loads(path.read_bytes())
-        version = settings["format_version"]
-    except (ValueError, KeyError, TypeError) as error:
+        version = settings.pop("format_version")
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged or not from jaxcbm: {error}") from error
     require_version(path, version, RUN_VERSION)
     for key in ("model", "solver", "run", "type_names", "precision", "versions"):
         if key not in settings:
             raise ValueError(f"{path} is damaged: it has no {key!r}")
+    if version == 1:
+        settings["run"] |= VERSION_1_RUN
     return settings
 
 

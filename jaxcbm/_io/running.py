@@ -13,15 +13,17 @@ import numpy as np
 from .._core.arrays import replace
 from .._core.capacity import Capacity
 from .._core.cells import Cells, live
-from .._core.checks import is_staging, is_traced, require
+from .._core.checks import is_staging, is_traced, require, resuming
 from .._core.errors import Status
 from .._core.tissue import tissue_of
 from .._engine import layout, memory, placement, sizing
 from .._engine.driver import Run
 from .._engine.execution import execute, solution_of
 from .._engine.model import Model
-from .._engine.setup import Options, prepare
+from .._engine.options import MAX_AMPLIFICATION, Options
+from .._engine.setup import prepare, with_defaults
 from .._engine.solution import Solution
+from .._engine.time_scales import with_event_times
 from .._solvers.multirate import Multirate
 from .._solvers.protocol import Solver
 from .._version import __version__
@@ -30,7 +32,18 @@ from .files import PathLike
 from .progress import Progress
 from .recorder import Recorder, require_unused
 
-STORED_OPTIONS = ("t_start", "t_end", "save_at", "seed", "window", "until_cells", "step_times")
+STORED_OPTIONS = (
+    "t_start",
+    "t_end",
+    "save_at",
+    "seed",
+    "window",
+    "until_cells",
+    "step_times",
+    "step_unit",
+    "open_end",
+    "leg",
+)
 
 
 def simulate(
@@ -42,9 +55,10 @@ def simulate(
     seed: Any = 0,
     *,
     t_start: Any = 0.0,
-    window: Any = 0.05,
+    window: Any = None,
     until_cells: Any = None,
     step_times: Any = None,
+    max_amplification: float | None = MAX_AMPLIFICATION,
     capacity: Capacity | int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
@@ -58,9 +72,13 @@ def simulate(
         solver: by default `Multirate(tol=0.005)`.
         save_at: the times of `sol.frames`. They do not change the steps.
         window: divisions and deaths closer in time than this are applied together at step
-            boundaries, each at most this far from its time. 0 ends a step on every one.
+            boundaries, each at most this far from its time. 0 ends a step on every one. By default
+            a 20th of the time in which cells relax, which is 0.05 for `Cubic()`.
+        t_start: the time at the start. Runs with different starts draw different random numbers.
         until_cells: stop as soon as there are this many cells.
         step_times: end the steps at these times, for instance `sol.steps.t` of another run.
+        max_amplification: a derivative that the run amplifies by more than this factor gets a
+            warning, or under `jit` is NaN. None turns the check off.
         capacity: buffer sizes for use under `jit` or `vmap`, where they cannot grow.
         devices: split the cells in space over these devices.
         out: a directory to stream the run to, for `cbm.load` and `cbm.resume`.
@@ -70,21 +88,32 @@ def simulate(
         SimulationError: if an eager run cannot go on; it holds the last good state.
     """
     options = Options(
-        t_end, solver, save_at, seed, t_start, window, until_cells, step_times, devices
+        t_end,
+        solver,
+        save_at,
+        seed,
+        t_start,
+        window,
+        until_cells,
+        step_times,
+        devices,
+        max_amplification=max_amplification,
     )
     cells = live(cells) if isinstance(cells, Cells) else cells
+    model, options = with_defaults(model, cells, options)
     problem, tissue, times = prepare(model, cells, options)
     if out is None:
-        return execute(problem, tissue, times, cells.type_names, capacity, Progress(progress))
+        return execute(problem, tissue, times, cells, capacity, Progress(progress))
     if is_staging() or is_traced((problem, tissue, times)):
         raise ValueError("a run cannot be stored with out= under grad, jit or vmap")
     require("checkpoint_every", checkpoint_every, at_least=0, infinite=True)
     require_unused(Path(out), overwrite)
     settings = _settings(model, cells, options, tissue.position.dtype)
     with Recorder(Path(out), settings, tissue_of(cells), checkpoint_every, progress) as recorder:
-        return execute(problem, tissue, times, cells.type_names, capacity, recorder)
+        return execute(problem, tissue, times, cells, capacity, recorder)
 
 
+@resuming()
 def resume(
     path: PathLike,
     t_end: float | None = None,
@@ -131,7 +160,7 @@ def resume(
     first = tissue_of(cells) if saved is None else None
     with Recorder(directory, settings, first, checkpoint_every, progress) as recorder:
         if saved is None:
-            return execute(problem, tissue, times, names, None, recorder)
+            return execute(problem, tissue, times, cells, None, recorder)
         capacity = saved.capacity
         if saved.devices != problem.domain.size or bool(capacity.halo) != problem.domain.split:
             history = sizing.ladder(2 * int(saved.core.ledger.size) / problem.domain.size)
@@ -163,6 +192,8 @@ def _settings(model: Model, cells: Cells, options: Options, dtype: Any) -> dict[
 
 def _stored_model(stored: dict[str, Any], given: Model | None) -> Model:
     if given is not None:
+        # What the user left open is what the run began with, whatever today's default is.
+        given = with_event_times(given, stored["events"])
         differing = [
             name
             for name, part in (stored | description.describe(given)).items()

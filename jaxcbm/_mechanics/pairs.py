@@ -119,7 +119,9 @@ def _rest_length(potential: Potential, like: Array) -> Array:
 def _crowding(pair: Pair) -> Arrays:
     """The repulsion as for unit cells, and 1 for a contact."""
     push = jnp.maximum(-pair.force(pair.distance), 0) / pair.size ** (pair.potential.size_power - 1)
-    return [push, (pair.inside & (pair.distance < CONTACT * pair.size)).astype(push.dtype)]
+    contact = (pair.inside & (pair.distance < CONTACT * pair.size)).astype(push.dtype)
+    # JAX's forward derivative of a joint reduction fails if one operand has none.
+    return [push, contact + 0 * pair.distance]
 
 
 def _jacobian(pair: Pair) -> list[Array]:

@@ -50,5 +50,12 @@ class CellPotential(eqx.Module):
     @abc.abstractmethod
     def energy(self, position: Array, radius: Array) -> Array: ...
 
+    def push(self, position: Array, radius: Array) -> Array:
+        """The force with which it resists the cell's growth.
+
+        For walls that is the sum of their forces, also where opposite ones cancel.
+        """
+        return jnp.maximum(jax.grad(self.energy, 1)(position, radius), 0)
+
     def _bind(self, types: Types, dtype: Any, dimension: int) -> "CellPotential":
         return resolve(self, types, dtype)

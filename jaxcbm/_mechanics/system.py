@@ -128,7 +128,20 @@ class System(eqx.Module):
 
     def crowding(self, x: Array) -> Array:
         """Pressure and contact count."""
-        return jnp.stack(self._sum(pairs.CROWDING, x))
+        pressure, contacts = self._sum(pairs.CROWDING, x)
+        if self.forces.external:
+            # As for a pair, it is the force that a cell of diameter 1 would feel.
+            size = (2 * self.radius) ** (self.forces.law.potential.size_power - 1)
+            pressure += jax.vmap(self._wall_push, in_axes=-1)(x, self.radius, self.type) / size
+        return jnp.stack([pressure, contacts])
+
+    def _wall_push(self, position: Array, radius: Array, kind: Array) -> Array:
+        return sum(f.push(position, radius) for f in for_types(self.forces.external, kind))  # type: ignore[return-value]
+
+    def external_stiffness(self, x: Array) -> Array:
+        """Per cell, a bound on the fastest rate of decay that walls alone would give it at `x`."""
+        rows = jnp.abs(self._external(jax.hessian, x)).sum(1)
+        return self.mobility * max_of(rows)
 
     def with_neighbors(self, x: Array, marked: Array) -> Array:
         return marked | (self._sum(pairs.TOUCHES_MARKED, x, marked=marked.astype(x.dtype))[0] > 0)

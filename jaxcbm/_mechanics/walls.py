@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,9 @@ from .._core.by_type import Types
 from .._core.checks import concrete, require, require_vector, vector
 from .._core.user_function import as_pytree, bind_function
 from .potential import CellPotential
+
+# Per unit of time. A wall that holds this very object was given no stiffness.
+DEFAULT_STIFFNESS = 20.0
 
 
 def _penalty(stiffness: Any, overlap: Array) -> Array:
@@ -32,7 +36,7 @@ class Plane(_Wall):
 
     point: Any = eqx.field(converter=vector)
     normal: Any = eqx.field(converter=vector)
-    stiffness: Any = 20.0
+    stiffness: Any = DEFAULT_STIFFNESS
 
     def __check_init__(self) -> None:
         require("stiffness", self.stiffness, at_least=0)
@@ -50,7 +54,7 @@ class Sphere(_Wall):
 
     center: Any = eqx.field(converter=vector)
     radius: Any
-    stiffness: Any = 20.0
+    stiffness: Any = DEFAULT_STIFFNESS
     inside: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
@@ -70,7 +74,7 @@ class Box(_Wall):
 
     lower: Any = eqx.field(converter=vector)
     upper: Any = eqx.field(converter=vector)
-    stiffness: Any = 20.0
+    stiffness: Any = DEFAULT_STIFFNESS
 
     def __check_init__(self) -> None:
         require("stiffness", self.stiffness, at_least=0)
@@ -97,6 +101,11 @@ class External(CellPotential):
 
     def energy(self, position: Array, radius: Array) -> Array:
         return self.function(position, radius)
+
+    def push(self, position: Array, radius: Array) -> Array:
+        # A uniform force such as weight may depend on the radius too, but it confines nothing.
+        confines = jnp.trace(jax.hessian(self.energy)(position, radius)) > 0
+        return jnp.where(confines, super().push(position, radius), 0)
 
     def _bind(self, types: Types, dtype: Any, dimension: int) -> CellPotential:
         def scalar(params: Any, position: Array, radius: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import lattices
 from .._core.arrays import replace
-from .._core.cells import Cells
+from .._core.cells import DEFAULT_RADIUS, Cells
 from .._core.checks import require, require_choice, suggestion
 from .._engine.model import Model
 from .._io import description
@@ -55,7 +55,7 @@ class Scenario:
             raise ValueError(
                 "there are no cells: give --cells FILE, or a file or a lattice under [cells]"
             )
-        kind, radius = table.pop("lattice"), table.pop("radius", 0.5)
+        kind, radius = table.pop("lattice"), table.pop("radius", DEFAULT_RADIUS)
         require_choice("lattice", kind, lattices.__all__)
         require("cells.radius", radius, above=0)
         table.setdefault("spacing", 2 * radius)

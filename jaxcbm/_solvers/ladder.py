@@ -6,8 +6,11 @@ from jax import Array
 RUNGS = 8  # per doubling
 
 
-def round_down(dt: Array) -> Array:
+def round_down(dt: Array, unit: Array) -> Array:
     """To a ladder of sizes. Nearby parameters then take the same steps, so the gradient is the
-    derivative of what is computed, and rounding errors do not steer the steps."""
+    derivative of what is computed, and rounding errors do not steer the steps.
+
+    `unit` is a time of the model's own, so the ladder is the same in hours and in days.
+    """
     # The offset keeps round numbers, which lattices produce, away from the rungs.
-    return jnp.exp2((jnp.floor(jnp.log2(dt) * RUNGS - 0.137) + 0.137) / RUNGS)
+    return unit * jnp.exp2((jnp.floor(jnp.log2(dt / unit) * RUNGS - 0.137) + 0.137) / RUNGS)

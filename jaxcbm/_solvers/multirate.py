@@ -62,7 +62,7 @@ class Multirate(Adaptive):
             rows, needed = select_rows(system, fast, capacity)
             cells = FastSet(system, rows, x, survey.velocity, self._margin, with_stiffness=True)
             long = size.at_most(_held_pairs_limit(cells, rows, survey), Bound.STABILITY)
-            done = self._substeps(cells, long.dt, survey.short.dt, survey.stable, empty)
+            done = self._substeps(cells, long.dt, survey, empty)
             long = long.at_most(done.elapsed, Bound.ACCURACY)
             members, free = (
                 system.domain.sum(m).astype(x.dtype) for m in (fast & system.free, system.free)
@@ -83,7 +83,7 @@ class Multirate(Adaptive):
         return step._replace(memory=memory)
 
     def _substeps(
-        self, cells: FastSet, dt: Array, first: Array, longest: Array, empty: dict[str, Array]
+        self, cells: FastSet, dt: Array, survey: Survey, empty: dict[str, Array]
     ) -> _Substeps:
         """Up to `dt`, or less if the sub-steps run out or a cell has moved too far."""
         domain, diameter = cells.system.domain, cells.system.diameter
@@ -102,7 +102,7 @@ class Multirate(Adaptive):
             return _Substeps(
                 now.taken + 1,
                 jnp.where(last, dt, now.elapsed + h),
-                jnp.minimum(round_down(accurate), jnp.minimum(2 * h, longest)),
+                jnp.minimum(round_down(accurate, survey.unit), jnp.minimum(2 * h, survey.stable)),
                 y,
                 velocity,
                 now.sizes.at[now.taken].set(h),
@@ -113,7 +113,7 @@ class Multirate(Adaptive):
         start = _Substeps(
             jnp.int32(0),
             jnp.zeros_like(dt),
-            first,
+            survey.short.dt,
             cells.start,
             cells.first_velocity,
             empty["sizes"],
@@ -162,4 +162,4 @@ def _held_pairs_limit(cells: FastSet, rows: Array, survey: Survey) -> Array:
     stable = survey.stability.longest(stable)
     # Only a new stiffness may shorten the step, since an old one may be a daughter's.
     stable = jnp.where(exact, stable, jnp.maximum(stable, survey.stability.last))
-    return jnp.maximum(round_down(cells.system.domain.min(stable)), survey.short.dt)
+    return jnp.maximum(round_down(cells.system.domain.min(stable), survey.unit), survey.short.dt)

@@ -39,7 +39,9 @@ def _cheapest(system: System, survey: Survey, limit: Limit) -> Size:
     """The long step with the least work per unit of time, or one that prepares a leap."""
     short, stability = survey.short, survey.stability
     again = jnp.clip(stability.next_leap(), short.dt, SUBSTEPS * short.dt)
-    candidates = jnp.append(short.dt * RATIOS.astype(short.dt.dtype), round_down(1.001 * again))
+    candidates = jnp.append(
+        short.dt * RATIOS.astype(short.dt.dtype), round_down(1.001 * again, survey.unit)
+    )
     sizes = jax.vmap(
         lambda dt: limit(Size(dt, short.bound).at_most(survey.longest, Bound.ACCURACY))
     )(candidates)
@@ -47,13 +49,15 @@ def _cheapest(system: System, survey: Survey, limit: Limit) -> Size:
     best = jnp.argmin(rates)
 
     def damping() -> Array:
-        leaps = round_down(stability.prepared(survey.typical)) * LEAPS.astype(short.dt.dtype)
+        leaps = round_down(stability.prepared(survey.typical), survey.unit) * LEAPS.astype(
+            short.dt.dtype
+        )
         leaps = jnp.minimum(leaps, survey.ramp)
         both = jax.vmap(lambda dt: limit(Size(dt, short.bound)).dt)(leaps + leaps / stability.ratio)
         # Where many cells are fast they are stiff too, and their held pairs would cut a leap short.
         few = system.domain.sum(system.free) // SPARE_SHARE
         paired = (1 + _work(system, survey.after_damping, leaps, short.dt, few)) / both
-        first = round_down(1.001 * leaps[jnp.argmin(paired)] / stability.ratio)
+        first = round_down(1.001 * leaps[jnp.argmin(paired)] / stability.ratio, survey.unit)
         return jnp.where(paired.min() < rates[best], first, jnp.inf)
 
     longest = lax.cond(stability.ratio > 1, damping, lambda: jnp.full_like(short.dt, jnp.inf))

@@ -38,6 +38,7 @@ class Survey(NamedTuple):
     ramp: Array
     longest: Array
     stability: Stability
+    unit: Array  # of the ladder
 
 
 def empty_memory(x: Any) -> PerCell:
@@ -84,6 +85,7 @@ def survey_cells(system: System, x: Array, memory: PerCell, tol: Array) -> Surve
     stable, moving = DAMPED * fineness / stiffness, MAX_MOVE * system.diameter / max_norm(velocity)
     bounds = jnp.stack([accurate, stable, moving])  # in the order of `Bound`
     least = -domain.largest(-smallest(bounds))
+    unit = memory["step_unit"]
     others = jnp.minimum(accurate, moving)
     return Survey(
         force=force,
@@ -93,13 +95,16 @@ def survey_cells(system: System, x: Array, memory: PerCell, tol: Array) -> Surve
         accurate=accurate,
         allowed=jnp.minimum(others, jnp.where(known, stability.longest(stable), stable)),
         after_damping=jnp.minimum(others, stability.prepared(stable)),
-        short=Size(round_down(least.min()), jnp.argmin(least).astype(jnp.int32)),
-        stable=round_down(least[Bound.STABILITY]),
+        short=Size(round_down(least.min(), unit), jnp.argmin(least).astype(jnp.int32)),
+        stable=round_down(least[Bound.STABILITY], unit),
         typical=DAMPED * fineness / typical,
-        ramp=round_down(ramp),
-        longest=round_down(jnp.minimum(ramp, domain.min(jnp.where(exact, jnp.inf, estimate)))),
+        ramp=round_down(ramp, unit),
+        longest=round_down(
+            jnp.minimum(ramp, domain.min(jnp.where(exact, jnp.inf, estimate))), unit
+        ),
         stability=stability,
         exact=exact,
+        unit=unit,
     )
 
 

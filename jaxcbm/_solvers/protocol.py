@@ -73,7 +73,8 @@ class Step(NamedTuple):
 class Solver(eqx.Module):
     """`_step` decides and moves. `_replay` only moves, as decided, and is differentiable.
 
-    `memory` holds the last `Step.memory`, and for `_step` the time "elapsed" since the run began.
+    `memory` holds the last `Step.memory`, and for `_step` the time "elapsed" since the run began
+    and the "step_unit" from which a ladder of step sizes is counted.
     """
 
     _leaves_start = False  # whether `Step.excursion` is given

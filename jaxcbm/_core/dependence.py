@@ -1,0 +1,93 @@
+"""Finds which inputs of a user's function reach each output, and whether through a choice.
+
+JAX gives a comparison, a rounding or an argmax the derivative zero. Whatever reaches an output by
+way of one has an effect that the derivative leaves out.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+STEP_FUNCTIONS = ("floor", "ceil", "round", "sign", "rem")
+COMPARISONS = ("lt", "le", "gt", "ge")
+CALLS = ("jit", "pjit", "closed_call", "remat2", "checkpoint")
+# Functions of JAX's own that compare inside, but whose result is continuous.
+CONTINUOUS = {*dir(jax.nn), "_interp", "hypot", "sinc", "norm"} - {"one_hot"}
+
+
+class Dependence(NamedTuple):
+    """Names of inputs."""
+
+    smooth: frozenset[str] = frozenset()
+    chosen: frozenset[str] = frozenset()  # those that act through a choice
+
+    def __or__(self, other: "Dependence") -> "Dependence":
+        return Dependence(self.smooth | other.smooth, self.chosen | other.chosen)
+
+    def as_choice(self) -> "Dependence":
+        return Dependence(chosen=self.smooth | self.chosen)
+
+
+def dependences(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
+    """Of each output, from those of the jaxpr's constants and then its arguments."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variable: Any) -> Dependence:
+        return Dependence() if isinstance(variable, core.Literal) else known[variable]
+
+    comparisons = {e.outvars[0]: e.invars for e in jaxpr.eqns if e.primitive.name in COMPARISONS}
+    for equation in jaxpr.eqns:
+        operands = [read(variable) for variable in equation.invars]
+        if _picks_what_it_compares(equation, comparisons):
+            operands[0] = Dependence()
+        results = _through(equation, operands)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _picks_what_it_compares(equation: Any, comparisons: dict[Any, Any]) -> bool:
+    """`where(a > b, a, b)` is a maximum, which has a kink but no jump."""
+    if equation.params.get("name") != "_where" or isinstance(equation.invars[0], core.Literal):
+        return False
+
+    def identities(variables: Sequence[Any]) -> set[Any]:
+        return {float(v.val) if isinstance(v, core.Literal) else v for v in variables}
+
+    return identities(comparisons.get(equation.invars[0], ())) == identities(equation.invars[1:])
+
+
+def _through(equation: Any, operands: list[Dependence]) -> list[Dependence]:
+    name, merged = equation.primitive.name, _union(operands)
+    inner = [p for p in jax.tree.leaves(list(equation.params.values())) if hasattr(p, "eqns")]
+    is_nan_test = name == "ne" and equation.invars[0] is equation.invars[1]
+    if name in ("stop_gradient", "is_finite") or is_nan_test:
+        # The user has asked for no derivative, or only guards against invalid numbers.
+        merged = Dependence()
+    elif name in STEP_FUNCTIONS:
+        merged |= merged.as_choice()
+    elif name.startswith("custom_") or equation.params.get("name") in CONTINUOUS:
+        pass  # it has a derivative of its own
+    elif name in CALLS:
+        return _called(inner[0], operands)
+    elif inner:
+        # In a loop or a branch, we take every operand to reach every result.
+        merged |= _union([d for body in inner for d in _called(body, [merged] * len(body.invars))])
+    return [merged if _is_float(result) else merged.as_choice() for result in equation.outvars]
+
+
+def _called(function: Any, operands: list[Dependence]) -> list[Dependence]:
+    jaxpr = getattr(function, "jaxpr", function)
+    return dependences(jaxpr, [Dependence()] * len(jaxpr.constvars) + operands)
+
+
+def _union(parts: Sequence[Dependence]) -> Dependence:
+    return functools.reduce(operator.or_, parts, Dependence())
+
+
+def _is_float(variable: Any) -> bool:
+    return jnp.issubdtype(variable.aval.dtype, jnp.inexact)

@@ -1,0 +1,120 @@
+"""A model gives one result, whatever its unit of time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from known import PAIR, thorough
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcbm as cbm
+from jaxcbm._engine.options import Options
+from jaxcbm._engine.setup import with_defaults
+
+CELLS = cbm.Cells(cbm.lattices.ball(12, dimension=2, jitter=0.05), np.linspace(0.45, 0.58, 12))
+
+
+def ageing(cell, dt, rate):
+    damage = cell.damage + dt * rate * (1.2 - cell.damage)
+    return {"damage": damage, "die": damage > 1 + cell.id / 10}
+
+
+def clocks(hours):
+    """`hours` is the length of the unit of time."""
+    return [
+        cbm.CellCycle(4 / hours, 1 / hours, stagger=True),
+        cbm.Death(0.03 * hours, shrink_time=1 / hours),
+        cbm.Nutrient(3 * hours, hours, 8.0, points=9, quiescent_below=0.4, necrotic_below=0.3),
+        cbm.Motility(0.1 * hours, 3 / hours),
+        cbm.Remove(lambda cell: cell.position[0] > 2),
+        cbm.Pressure(),
+    ]
+
+
+def sizes(hours):
+    return [
+        cbm.Growth(0.15 * hours),
+        cbm.DivideAtSize(0.6),
+        cbm.ContactInhibition(3 * hours),
+        cbm.Nutrient(3 * hours, hours, 8.0, points=9, quiescent_below=0.4),
+    ]
+
+
+def schedules(hours):
+    return [
+        cbm.Division(np.array([0.5, 0.51, 0.53, 2.0]) / hours),
+        cbm.Pin(1 / hours, [1]),
+        cbm.Release(3 / hours),
+        cbm.AssignTypes(2 / hours, {0: 0.5, 1: 0.5}),
+        cbm.At(4 / hours, lambda cell, _: {"radius": 1.1 * cell.radius}),
+        cbm.Rule(ageing, {"damage": 0.0}, 0.6 * hours),
+    ]
+
+
+def test_the_models_here_hold_every_event():
+    public = {kind for name in cbm.__all__ if hasattr(kind := getattr(cbm, name), "_renew")}
+    assert {type(e) for events in (clocks, sizes, schedules) for e in events(1.0)} == public
+
+
+@pytest.mark.parametrize("solver", [None, *thorough(cbm.SRFES())], ids=repr)
+@pytest.mark.parametrize("events", [clocks, sizes, schedules])
+@settings(max_examples=6)
+@given(
+    hours=st.sampled_from([24, 1 / 60, 1 / 3600]) | st.floats(1e-4, 1e3),
+    mu=st.sampled_from([5.7, 2.0, 11.0]),
+    seed=st.integers(0, 100),
+)
+def test_days_hours_and_seconds_give_the_same_run(events, solver, hours, mu, seed):
+    def run(hours):
+        noise = 0.002 * hours if events is schedules else None
+        model = cbm.Model(cbm.potentials.Cubic(mu * hours), events(hours), noise=noise)
+        return cbm.simulate(model, CELLS, 6 / hours, solver, seed=seed, capacity=128)
+
+    plain, scaled = run(1.0), run(hours)
+    assert plain.stats.divisions > 3
+    assert_array_equal(scaled.final.ids, plain.final.ids)
+    assert_allclose(scaled.final.positions, plain.final.positions, atol=1e-6)
+    assert_allclose(scaled.final.radius, plain.final.radius, atol=1e-6)
+    assert_allclose(scaled.lineage.birth * hours, plain.lineage.birth, atol=1e-6)
+    assert_allclose(scaled.lineage.death * hours, plain.lineage.death, atol=1e-6)
+
+
+def defaults(model, t_end):
+    model, options = with_defaults(model, cbm.Cells(PAIR), Options(t_end))
+    return jnp.array([options.window, model.events[0].interval, model.events[1].max_step])
+
+
+def test_the_defaults_in_hours_and_what_leaves_them_alone():
+    def model(mu):
+        events = [cbm.Nutrient(1.0, 1.0, 9.0), cbm.Rule(ageing), cbm.CellCycle(24.0)]
+        return cbm.Model(cbm.potentials.Cubic(mu), events)
+
+    assert defaults(model(5.7), 96.0).tolist() == [0.05, 1.0, 0.1]
+    assert_array_equal(defaults(model(5.0), 96.0), defaults(model(5.00001), 1234.5))
+    assert_allclose(jax.jit(lambda mu: defaults(model(mu), 96.0))(5.0), defaults(model(5.0), 96.0))
+
+
+def test_a_run_to_a_cell_count_is_judged_stalled_by_its_own_cycle():
+    def run(hours, mu):
+        model = cbm.Model(cbm.potentials.Cubic(mu * hours), [cbm.CellCycle(24 / hours)])
+        return cbm.simulate(
+            model, cbm.Cells(PAIR), 1e30, cbm.Euler(0.01 / mu / hours), until_cells=3
+        )
+
+    assert len(run(1e6, 5.7).final) == 4
+    with pytest.raises(cbm.SimulationError, match="stalled"):
+        run(1e-6, 5.7e4)
+
+
+@pytest.mark.parametrize("hours", [24, 1 / 3600])
+def test_a_walls_default_stiffness_is_pointed_out_in_another_unit(hours):
+    def run(*stiffness):
+        wall = cbm.walls.Plane((0, 0, 0), (0, 0, 1), *stiffness)
+        model = cbm.Model(cbm.potentials.Cubic(5.7 * hours), external=[wall])
+        return cbm.simulate(model, cbm.Cells(PAIR), 0.0, cbm.Euler(1.0))
+
+    with pytest.raises(cbm.SimulationWarning, match="default stiffness") as told:
+        run()
+    assert f"{20 * hours:.2g} makes it" in str(told.value) and run(20.0).t == 0
