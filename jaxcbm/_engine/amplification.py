@@ -42,7 +42,7 @@ class Probes(NamedTuple):
     reverse: bool
 
     @property
-    def count(self) -> int:
+    def number(self) -> int:
         return 2 if self.names - {"position"} else 1
 
     def start(self, derivative: Tissue, cells: Tissue, t: Array) -> Gauge:
@@ -71,9 +71,9 @@ class Probes(NamedTuple):
         """
         nothing = jax.tree.map(jnp.zeros_like, derivative)
         parts = [alone(replace(nothing, position=derivative.position)), alone(derivative)]
-        parts = parts[: self.count]
-        numbers = jnp.arange(1, self.count + 1, dtype=jnp.int32)
-        done = self.count + 1
+        parts = parts[: self.number]
+        numbers = jnp.arange(1, self.number + 1, dtype=jnp.int32)
+        done = self.number + 1
 
         # One loop makes the full pass, numbered 0, and the probes', so the map is compiled once.
         def one_pass(carry: Any) -> Any:
@@ -108,7 +108,7 @@ class Probes(NamedTuple):
 
     def reading(self, gauge: Gauge, t: Array) -> Array:
         """The amplification, and the times from and to which it built up."""
-        factors = gauge.factor / np.array([1, JOINT_ALLOWANCE][: self.count], t.dtype)
+        factors = gauge.factor / np.array([1, JOINT_ALLOWANCE][: self.number], t.dtype)
         worst = jnp.argmax(factors)
         since = gauge.since[worst]
         return jnp.stack([factors[worst], jnp.minimum(since, t), jnp.maximum(since, t)])
@@ -116,7 +116,7 @@ class Probes(NamedTuple):
     def _sizes(self, derivative: Tissue, cells: Tissue) -> Array:
         position = [derivative.position * ("position" in self.names)]
         sizes = [self._norm(position, cells.alive)]
-        if self.count > 1:
+        if self.number > 1:
             sizes.append(self._norm(self._relative(derivative, cells), cells.alive))
         return jnp.stack(sizes)
 

@@ -181,7 +181,9 @@ def _known_by_type(parameter: Any) -> dict[str | None, float]:
 def _require_inside(tissue: Tissue, center: Any, radius: Any) -> None:
     """Fixed cells may lie outside, as a stroma or a wall of cells does, unless they are all there
     is and their middle is outside too."""
-    known = [concrete(a) for a in (tissue.position, tissue.alive, tissue.active, center, radius)]
+    known: list[Any] = [
+        concrete(a) for a in (tissue.position, tissue.alive, tissue.active, center, radius)
+    ]
     if any(value is None for value in known):
         return
     position, alive, active, center, radius = known

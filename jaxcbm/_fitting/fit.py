@@ -157,8 +157,8 @@ def fit(
         np.array(history),
         objective.evaluations,
         tuple(objective.names),
-        *errors,
-        doubts=doubts,
+        *(errors or (None, None, ())),
+        doubts,
     )
 
 

@@ -100,7 +100,7 @@ def read_checkpoint(directory: Path, run: dict[str, Any]) -> Checkpoint:
     extension that was killed before its first checkpoint leaves the one from the old end."""
     checkpoint = _stored_checkpoint(directory)
     clock, limit = checkpoint.core.clock, run["until_cells"]
-    time_left = clock.until(np.asarray(run["t_end"], clock.t.dtype)) > 0
+    time_left = clock.until(clock.t.dtype.type(run["t_end"])) > 0
     room_left = limit is None or checkpoint.core.tissue.slots < limit
     if checkpoint.status == Status.SUCCESS and time_left and room_left:
         return checkpoint._replace(status=Status.RUNNING)
