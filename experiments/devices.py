@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 import jaxcbm as cbm
-from jaxcbm._engine import driver, setup, sizing
+from jaxcbm._engine.host import driver
+from jaxcbm._engine.prepare import capacity as sizing
+from jaxcbm._engine.prepare import problem as setup
 
 from .common import CUBIC, print_table
 

@@ -8,7 +8,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import jaxcbm as cbm
-from jaxcbm._engine import driver, iteration, setup, sizing
+from jaxcbm._engine.host import driver
+from jaxcbm._engine.loop import neighbors as iteration
+from jaxcbm._engine.prepare import capacity as sizing
+from jaxcbm._engine.prepare import problem as setup
 
 from .common import CUBIC, best_times, in_new_process, peak_bytes, print_table, timed, tuned_jit
 from .workloads import divided_cube

@@ -3,40 +3,37 @@
 import importlib as _importlib
 import typing as _typing
 
-from ._core.collector import no_garbage_collection as _no_garbage_collection
-
-with _no_garbage_collection():
-    from . import export, lattices, losses, potentials, walls
-    from ._core.by_type import ByPair, ByType
-    from ._core.capacity import Capacity
-    from ._core.cells import Cells
-    from ._core.errors import GradientError, SimulationError, SimulationWarning, Status
-    from ._engine.analysis import contacts, energy, force, gershgorin, jacobian_product, pressure
-    from ._engine.ensembles import ensemble, expectation
-    from ._engine.model import Model
-    from ._engine.solution import Lineage, Solution, Stats, Steps
-    from ._events.cell_cycle import CellCycle
-    from ._events.death import Death
-    from ._events.division import Division
-    from ._events.growth import DivideAtSize, Growth
-    from ._events.motility import Motility
-    from ._events.nutrient import Nutrient
-    from ._events.pressure import ContactInhibition, Pressure
-    from ._events.rules import At, Rule
-    from ._events.selections import AssignTypes, Pin, Release, Remove
-    from ._fitting.fit import Fit, fit
-    from ._io.readers import read_cells
-    from ._io.run_files import load
-    from ._io.running import resume, simulate
-    from ._io.tracks import Tracks, read_tracks
-    from ._solvers.fixed_step import AdamsBashforth, Euler, Heun, Midpoint
-    from ._solvers.mrfe import MRFE
-    from ._solvers.multirate import Multirate
-    from ._solvers.protocol import Bound
-    from ._solvers.srbe import SRBE, BackwardEuler
-    from ._solvers.srfe import SRFE
-    from ._solvers.srfes import SRFES
-    from ._version import __version__
+from . import export, lattices, losses, potentials, walls
+from ._api.analysis import contacts, energy, force, gershgorin, jacobian_product, pressure
+from ._api.ensemble import ensemble, expectation
+from ._api.simulate import resume, simulate
+from ._core.by_type import ByPair, ByType
+from ._core.capacity import Capacity
+from ._core.cells import Cells
+from ._core.errors import GradientError, SimulationError, SimulationWarning, Status
+from ._engine.model import Model
+from ._engine.solution import Lineage, Solution, Stats, Steps
+from ._events.cell_cycle import CellCycle
+from ._events.death import Death
+from ._events.division import Division
+from ._events.growth import DivideAtSize, Growth
+from ._events.motility import Motility
+from ._events.nutrient import Nutrient
+from ._events.pressure import ContactInhibition, Pressure
+from ._events.rules import At, Rule
+from ._events.selections import AssignTypes, Pin, Release, Remove
+from ._fitting.fit import Fit, fit
+from ._solvers.fixed_step import AdamsBashforth, Euler, Heun, Midpoint
+from ._solvers.mrfe import MRFE
+from ._solvers.multirate.solver import Multirate
+from ._solvers.solver import Bound
+from ._solvers.srbe import SRBE, BackwardEuler
+from ._solvers.srfe import SRFE
+from ._solvers.srfes import SRFES
+from ._storage.run_files import load
+from ._tables.readers import read_cells
+from ._tables.tracks import Tracks, read_tracks
+from ._version import __version__
 
 __all__ = [
     "AdamsBashforth",

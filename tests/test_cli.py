@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
 from jaxcbm._cli.main import main
-from jaxcbm._engine.stored_programs import Store, in_use
 from jaxcbm._scenarios import scenario
 
 
@@ -120,42 +119,3 @@ def test_a_type_name_prints_in_an_ascii_locale(tmp_path):
     env = os.environ | {"PYTHONIOENCODING": "ascii"}
     done = python("-m", "jaxcbm", "info", tmp_path / "cells.csv", env=env)
     assert done.returncode == 0 and "\\u03b2" in done.stdout
-
-
-def test_a_stored_program_is_used_only_for_the_same_structure(tmp_path, compilations):
-    def scaled(cells, factor):
-        return cbm.Capacity(), factor * cells.positions * len(cells.type_names[0])
-
-    def call(name, factor):
-        cells = cbm.Cells(np.ones((2, 1)), type=[name] * 2)
-        return Store(tmp_path).call(scaled, {}, cells, factor)[1].tolist()
-
-    assert call("a", 2.0) == [[2], [2]]
-    compilations.clear()
-    assert call("a", 3.0) == [[3], [3]] and not compilations
-    (stored,) = tmp_path.iterdir()
-    stored.write_bytes(stored.read_bytes()[:-9])
-    assert call("a", 4.0) == call("ab", 2.0) == call("a", 4.0) == [[4], [4]]
-    assert len(compilations) == len(list(tmp_path.iterdir())) == 2
-
-
-def test_events_that_trace_a_function_name_their_program_by_what_it_computes():
-    def name(fraction):
-        def change(cell, _):
-            return {"fixed": cell.position[0] < fraction, "radius": cell.radius}
-
-        events = [cbm.AssignTypes(1.0, {0: 0.5, 1: 0.5}), cbm.At(1.0, change)]
-        cells = cbm.Cells(np.eye(2), type=[0, 1])
-        with pytest.raises(Named) as named:
-            cbm.simulate(cbm.Model(cbm.potentials.Cubic(), events), cells, 1.0)
-        return str(named.value)
-
-    class Named(Exception):
-        def call(function, settings, *arguments):
-            raise Named(repr(jax.tree.structure(arguments)))
-
-    token = in_use.set(Named)
-    try:
-        assert name(0.5) == name(0.5) != name(0.5 + 1e-12) and " at 0x" not in name(0.5)
-    finally:
-        in_use.reset(token)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcbm as cbm
 from jaxcbm._core.arrays import compact
 from jaxcbm._mechanics import system
-from jaxcbm._solvers.leaps import Stability, leap_ratio
+from jaxcbm._solvers.multirate.leaps import Stability, leap_ratio
 
 CAPACITY = cbm.Capacity(cells=256, neighbors=64)
 

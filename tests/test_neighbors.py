@@ -91,7 +91,7 @@ def test_fifty_thousand_cells():
     assert_matches_tree(np.random.default_rng(1).uniform(-17, 17, (50_000, 3)), None, 53_248, 64)
 
 
-def test_a_patched_table_loses_no_pair(optimized):
+def test_a_table_in_several_blocks_loses_no_pair_through_divisions(optimized):
     x, dt, direction = cbm.lattices.ball(8300, jitter=0.02), 0.01, np.array([0.6, 0.8, 0])
     times, mothers = [0.0, 0.1, 0.1, 0.2], [0, 1, 8000, 8300]
     model = with_events(cbm.Division(times, mothers, direction))
@@ -103,4 +103,3 @@ def test_a_patched_table_loses_no_pair(optimized):
                 x[mother] -= 0.15 * direction
         x = x + dt * cubic_force(x)
     np.testing.assert_allclose(solution.final.positions, x, atol=1e-10)
-    assert solution.stats.rebuilds <= 2

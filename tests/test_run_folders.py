@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import jaxcbm as cbm
 from jaxcbm._cli.main import main
-from jaxcbm._io.recorder import Recorder
+from jaxcbm._storage.recorder import Recorder
 
 WRITERS = {
     "run.json": "resume run --t-end 1.6 --quiet",

@@ -14,7 +14,7 @@ from known import ROOT, with_events
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
-from jaxcbm._io import description
+from jaxcbm._storage import description
 
 FIXTURE = ROOT / "tests/data/run_v1"
 MODEL = with_events(

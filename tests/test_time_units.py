@@ -10,8 +10,8 @@ from known import PAIR, thorough
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
-from jaxcbm._engine.options import Options
-from jaxcbm._engine.setup import with_defaults
+from jaxcbm._engine.prepare.options import Options
+from jaxcbm._engine.prepare.problem import with_defaults
 
 CELLS = cbm.Cells(cbm.lattices.ball(12, dimension=2, jitter=0.05), np.linspace(0.45, 0.58, 12))
 

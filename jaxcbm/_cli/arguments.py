@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
-from .._io.description import POTENTIALS, SOLVERS
 from .._scenarios.scenario import built_in
+from .._storage.description import POTENTIALS, SOLVERS
 from .._version import __version__
 
 READING = ("radius", "dimension", "scale", "columns", "delimiter", "decimal", "encoding", "sheet")

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from .._api.simulate import simulate
 from .._core.checks import require_choice
+from .._core.files import write_atomically
 from .._engine.model import Model
 from .._fitting.fit import fit as minimise
 from .._fitting.losses import track_residuals
-from .._io import description
-from .._io.files import write_atomically
-from .._io.formats import FIT_VERSION
-from .._io.running import simulate
-from .._io.tracks import read_tracks
-from .._solvers.multirate import Multirate
+from .._solvers.multirate.solver import Multirate
+from .._storage import description
+from .._storage.formats import FIT_VERSION
+from .._tables.tracks import read_tracks
 from . import hardware
 from .arguments import reading_options
 from .report_commands import require_free, save_picture

@@ -37,21 +37,6 @@ def set_up(args: argparse.Namespace, precision: str) -> list[Any] | None:
     return [device for share in shares for device in share[:count]]
 
 
-def program_folder(devices: list[Any] | None) -> Path | None:
-    """Where to store whole programs: only for one CPU, and in a cache on the local disk."""
-    cache = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    enabled = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
-    if (
-        devices is None
-        and jax.default_backend() == "cpu"
-        and enabled
-        and cache
-        and "://" not in cache
-    ):
-        return Path(cache, "programs")
-    return None
-
-
 def _use_compilation_cache() -> None:
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"

@@ -1,6 +1,5 @@
 """The entry point: runs a command, and turns a user's mistake into one message."""
 
-import gc
 import io
 import os
 import sys
@@ -27,7 +26,6 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
-        gc.freeze()  # the process is ours, and what it has imported stays
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # for a type name in any locale
     args = parser().parse_args(argv)

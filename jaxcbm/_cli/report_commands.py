@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from .._core.cells import Cells
+from .._core.files import export_with
 from .._engine.solution import Solution
-from .._io import exports, run_files
-from .._io.files import export_with
-from .._io.readers import read_cells
+from .._export import exports
+from .._storage import run_files
+from .._tables.readers import read_cells
 from .._version import __version__
 from . import hardware
 from .arguments import EXPORTS, PLOTS, reading_options

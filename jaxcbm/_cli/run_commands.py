@@ -11,11 +11,12 @@ from typing import Any
 
 import jax
 
+from .._api import simulate as running
 from .._core.errors import SimulationError, Status
 from .._engine.solution import Solution
-from .._engine.stored_programs import stored_in
-from .._io import description, exports, run_files, running
+from .._export import exports
 from .._scenarios import scenario as scenarios
+from .._storage import description, run_files
 from . import hardware
 from .arguments import reading_options
 from .report_commands import save_picture, summary
@@ -45,7 +46,6 @@ def run(args: argparse.Namespace) -> int:
     options |= {"out": out, "overwrite": args.overwrite, **_shared_options(args, devices)}
     return _finish(
         out,
-        devices,
         lambda: running.simulate(scenario.model, cells, solver=scenario.solver, **options),
     )
 
@@ -54,7 +54,7 @@ def resume(args: argparse.Namespace) -> int:
     out = Path(args.directory)
     devices = hardware.set_up(args, run_files.read_settings(out)["precision"])
     options = {"until_cells": args.until_cells, **_shared_options(args, devices)}
-    return _finish(out, devices, lambda: running.resume(out, args.t_end, **options))
+    return _finish(out, lambda: running.resume(out, args.t_end, **options))
 
 
 def _shared_options(args: argparse.Namespace, devices: Any) -> dict[str, Any]:
@@ -99,11 +99,10 @@ def _new_directory(name: str, overwrite: bool) -> Path:
     return next(Path(name) for name in names if overwrite or not Path(name).exists())
 
 
-def _finish(out: Path, devices: Any, start: Callable[[], Solution]) -> int:
+def _finish(out: Path, start: Callable[[], Solution]) -> int:
     started = time.perf_counter()
     try:
-        with stored_in(hardware.program_folder(devices)):
-            solution = start()
+        solution = start()
     except SimulationError as error:
         follow_up = (
             f"Continue with: jaxcbm resume {out}"

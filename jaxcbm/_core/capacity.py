@@ -1,10 +1,15 @@
 """The sizes of the compiled loop's buffers."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Int
 
 from .checks import require_count
+from .typing import Count
 
 
 @jax.tree_util.register_static
@@ -38,5 +43,19 @@ class Capacity:
             require_count(f"capacity.{name}", size, 0)
 
 
-# The buffers that can overflow, in the order in which compiled code reports its needs.
+class Needs(NamedTuple):
+    """The sizes that compiled code found it needs, of the buffers that can overflow."""
+
+    cells: Count | int = 0
+    neighbors: Count | int = 0
+    batch: Count | int = 0
+    fast: Count | int = 0
+    history: Count | int = 0
+    halo: Count | int = 0
+    hops: Count | int = 0
+
+    def packed(self) -> Int[Array, " buffers"]:
+        return jnp.stack([jnp.int32(size) for size in self])
+
+
 GROWING = ("cells", "neighbors", "batch", "fast", "history", "halo", "hops")

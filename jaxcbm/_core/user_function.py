@@ -5,7 +5,6 @@ gradients reach it, and compiled code is keyed by what it computes: a fresh lamb
 nothing, and a changed global is not missed.
 """
 
-import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -35,10 +34,6 @@ class _Program:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.key == other.key
-
-    def __repr__(self) -> str:
-        """The same in every process, so that it can name a stored program."""
-        return f"<program {hashlib.sha256(repr(self.key).encode()).hexdigest()}>"
 
 
 def _embedded_values(jaxpr: Any) -> Iterator[bytes]:

@@ -8,9 +8,7 @@ import jax
 import jaxlib.version
 
 from .._core.checks import is_staging, is_traced
-from .._core.collector import no_garbage_collection
-from . import stored_programs
-from .state import Problem
+from .loop.state import Problem
 
 SMALL = 256  # up to this many cells, compiling usually takes longer than running
 # XLA stops at 256 bits by itself. CPUs without AVX-512, and GPUs, ignore this.
@@ -33,14 +31,10 @@ def loop_jit(
         )
 
         @functools.wraps(function)
-        @no_garbage_collection()
         def call(*arguments: Any) -> Any:
             if is_staging() or is_traced(arguments):  # only the outermost jit takes options
                 return nested(*arguments)
             is_small = problem_of(arguments[0]).capacity.cells <= SMALL
-            if store := stored_programs.in_use.get():
-                options = {"compiler_options": QUICK if is_small else WIDE_VECTORS}
-                return store.call(function, settings | options, *arguments)
             return (small if is_small else large)(*arguments)
 
         return call

@@ -7,7 +7,7 @@ import equinox as eqx
 
 from .._core.by_type import is_keyed
 from .._core.checks import require
-from .._events.protocol import Event
+from .._events.event import Event
 from .._mechanics.potential import CellPotential, Potential
 
 

@@ -14,7 +14,7 @@ from .._core.by_type import all_values, for_types
 from .._core.checks import concrete, require, require_choice
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
-from .protocol import RANDOM, Context, Effect, Event, Setting, activity
+from .event import RANDOM, Context, Effect, Event, Setting, activity
 from .splitting import Dividing
 
 DISTRIBUTIONS = ("normal", "gamma", "exponential", "fixed")

@@ -14,7 +14,7 @@ from .._core.dependence import Dependence
 from .._core.random import as_key
 from .._core.tissue import Tissue
 from .._core.user_function import Parametrized, bind_function
-from .protocol import Context, Setting
+from .event import Context, Setting
 
 
 class Cell:

@@ -12,8 +12,8 @@ from .._core.by_type import all_values, for_types, is_keyed
 from .._core.checks import concrete, require
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
+from .event import DISCRETE, RANDOM, Context, Event, Fate, Setting
 from .growth import RADIUS_CHANGE
-from .protocol import DISCRETE, RANDOM, Context, Event, Fate, Setting
 
 SHRINKAGE = 4  # of the radius, from death to removal
 

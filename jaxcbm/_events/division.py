@@ -16,8 +16,8 @@ from .._core.derivative_guards import no_derivative
 from .._core.errors import Status
 from .._core.reductions import count, largest, smallest
 from .._core.tissue import Tissue
-from .ledger import Ledger
-from .protocol import DISCRETE, Context, Effect, Event, Setting, named
+from .event import DISCRETE, Context, Effect, Event, Setting, named
+from .lineage_log import Ledger
 from .splitting import Births, log_likelihood, random_directions, require_directions, split
 
 BATCH = 1024

@@ -11,7 +11,7 @@ from .._core.by_type import all_values, for_types
 from .._core.checks import concrete, require
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
-from .protocol import DISCRETE, Context, Effect, Event, Setting, activity, named
+from .event import DISCRETE, Context, Effect, Event, Setting, activity, named
 from .splitting import Dividing
 
 RADIUS_CHANGE = 0.01  # the relative change of a radius in one step, at the default tolerance

@@ -13,7 +13,7 @@ from .._core.checks import require
 from .._core.derivative_guards import no_derivative
 from .._core.errors import Status
 from .._core.tissue import Tissue
-from .protocol import DISCRETE, Context, Effect, Event, Setting, named
+from .event import DISCRETE, Context, Effect, Event, Setting, named
 
 TICKS = 8  # chances to turn per persistence time
 # With this chance the sum of the velocity correlations is exactly the persistence time.

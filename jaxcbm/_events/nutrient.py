@@ -24,7 +24,7 @@ from .._core.errors import Status
 from .._core.tissue import Tissue
 from . import diffusion
 from .death import Killing, remains_state, require_shrink_time
-from .protocol import DISCRETE, Context, Effect, Event, Setting, named, smooth_step
+from .event import DISCRETE, Context, Effect, Event, Setting, named, smooth_step
 
 UNIT_VOLUME = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
 MOST_NODES = 2**26  # of the grid: its solver then holds about 8 GB

@@ -10,7 +10,7 @@ from .._core.checks import require
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
 from .._mechanics.system import System
-from .protocol import DISCRETE, Effect, Event, Setting, named, smooth_step
+from .event import DISCRETE, Effect, Event, Setting, named, smooth_step
 
 
 class Pressure(Event):

@@ -18,7 +18,7 @@ from .._core.user_function import Parametrized, as_pytree
 from .cell_view import Cell, bind_cell_function, dependences_of, example_values, on_every_cell
 from .death import Killing, remains_state, require_shrink_time
 from .division import bound_times, event_times, padded
-from .protocol import DISCRETE, Context, Effect, Event, Setting
+from .event import DISCRETE, Context, Effect, Event, Setting
 from .splitting import Dividing
 
 ATTRIBUTES = ("position", "radius", "type", "fixed", "drag")

@@ -18,7 +18,7 @@ from .._core.user_function import as_pytree
 from .cell_view import Cell, bind_cell_function, dependences_of, on_every_cell
 from .death import Killing
 from .division import Division, event_times, require_ids
-from .protocol import DISCRETE, Context, Effect, Event, Setting
+from .event import DISCRETE, Context, Effect, Event, Setting
 from .rules import At, Rule
 from .splitting import Dividing
 

@@ -13,8 +13,8 @@ from .._core.arrays import arange, compact, put, ranks, replace, take
 from .._core.checks import concrete, require, require_vector, vector
 from .._core.reductions import count
 from .._core.tissue import Tissue
-from .ledger import Ledger
-from .protocol import Context, Effect, Event, Fate, Setting, named
+from .event import Context, Effect, Event, Fate, Setting, named
+from .lineage_log import Ledger
 
 
 class Dividing(Event):

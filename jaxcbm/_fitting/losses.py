@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._api.analysis import energy
 from .._core.arrays import replace
 from .._core.cells import Cells
 from .._core.checks import concrete, require, require_count, require_finite, vector
-from .._engine.analysis import energy
 from .._engine.model import Model
 from .._engine.solution import Solution
 from .._mechanics.user_laws import Custom

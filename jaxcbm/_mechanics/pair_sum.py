@@ -20,7 +20,7 @@ from .._core.domain import Route
 from .._neighbors.search import nearest_image
 from .._neighbors.table import (
     WIDTH,
-    Table,
+    NeighborTable,
     blocks_in_use,
     lookup,
     loop,
@@ -34,7 +34,7 @@ Combine = Callable[[Array, Array], Array]
 
 
 class Graph(eqx.Module):
-    table: Table
+    table: NeighborTable
     halo: Route | None
     # "forward" loops over the tiles in use. "reverse" adds the pairwise reverse rule.
     # "plain" loops over all tiles, which JAX can differentiate in any mode and to any order.

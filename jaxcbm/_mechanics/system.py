@@ -15,7 +15,7 @@ from .._core.reductions import count
 from .._core.tissue import Tissue
 from .._neighbors.search import nearest_image
 from .._neighbors.slabs import renumber
-from .._neighbors.table import Table, block_size, lookup, only_for, restrict, rows_apart
+from .._neighbors.table import NeighborTable, block_size, lookup, only_for, restrict, rows_apart
 from . import pairs
 from .pair_sum import Graph, pair_sum
 from .pairs import PairLaw, entry, triangle
@@ -89,7 +89,7 @@ class System(eqx.Module):
         # Devices may take different branches, so they must talk before.
         values = self.graph.share(self._values(x, vector=tuple(v)))
 
-        def evaluate(owner: System, x: Array, v: Array, table: Table, cells: Any) -> Any:
+        def evaluate(owner: System, x: Array, v: Array, table: NeighborTable, cells: Any) -> Any:
             graph = Graph(table, None, self.graph.mode, cells)
             *sums, largest = pair_sum(pairs.PRODUCT_AND_BLOCK, self.forces.law, values, graph)
             change = max_norm(jnp.stack(sums[:d]) + owner._external_product(x, v))

@@ -51,30 +51,6 @@ def sort_into_bins(position: Array, present: Array, reach: Array, periods: Perio
     )
 
 
-def empty_grid(position: Any, xp: Any) -> Grid:
-    """The shapes of a grid in open space."""
-    (d, slots), whole = position.shape, np.int32
-    start = xp.zeros(_table_size(slots) + 2 * SLICES + 2, whole)
-    order, key = (xp.zeros(slots, whole) for _ in range(2))
-    reach, width = (xp.zeros((), position.dtype) for _ in range(2))
-    return Grid(
-        order,
-        xp.zeros((), whole),
-        xp.zeros((0, slots), whole),
-        key,
-        start,
-        (None,) * d,
-        reach,
-        width,
-    )
-
-
-def keys_of(grid: Grid, position: Array) -> tuple[Array, Array]:
-    """The keys and bins of other points, in open space."""
-    bins = _bins(position, grid.width, (None,) * len(position))[0]
-    return _hash(bins, len(grid.start) - 2 * SLICES - 2), bins
-
-
 def runs_around(grid: Grid, key: Array, bins: Array) -> tuple[Array, Array]:
     """The starts and lengths of the runs of sorted slots that hold neighbours, by run and cell.
 

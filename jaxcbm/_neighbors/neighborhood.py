@@ -11,35 +11,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import in_place_if, inverse, length, reorder, replace
-from .._core.capacity import Capacity
+from .._core.arrays import inverse, length, reorder, replace
+from .._core.capacity import Capacity, Needs
 from .._core.domain import Domain, Route
-from .._core.reductions import largest
 from .._core.tissue import Tissue
 from . import slabs
-from .grid import Periods, empty_grid, sort_into_bins
-from .patch import Patches, can_patch, no_patches, patch
+from .grid import Periods, sort_into_bins
 from .search import fill_table
-from .table import Table, block_size, empty_table
+from .table import NeighborTable, block_size, empty_table
 
-LEASH = 0.075  # in diameters: half the skin
+SKIN = 0.075  # in diameters, round each cell: a pair's is twice that
 
 
 class Neighborhood(eqx.Module):
-    table: Table
+    table: NeighborTable
     anchor: Array  # the positions at the last build
-    span: Array
+    search_radius: Array
     valid: Array  # False after cells were removed
     step: Array  # at which the table was built
-    patches: Patches | None
     # How the last build moved the cells, for derivatives to follow.
     order: Array
     migration: Route | None
     halo: Route | None  # copies other devices' cells into vacant slots
 
-    def slack(self, position: Array, half_range: Array) -> Array:
+    def skin_left(self, position: Array, half_range: Array) -> Array:
         """How much further each cell may move."""
-        return self.span - half_range - length(position - self.anchor)
+        return self.search_radius - half_range - length(position - self.anchor)
 
 
 def empty_neighborhood(
@@ -48,7 +45,6 @@ def empty_neighborhood(
     domain: Domain,
     on_cpu: bool,
     xp: Any,
-    patchable: bool = False,
 ) -> Neighborhood:
     slots = capacity.cells
 
@@ -60,10 +56,9 @@ def empty_neighborhood(
     return Neighborhood(
         table=empty_table(slots, capacity.neighbors, block_size(slots, on_cpu), xp),
         anchor=xp.zeros(position.shape, position.dtype),
-        span=xp.zeros(slots, position.dtype),
+        search_radius=xp.zeros(slots, position.dtype),
         valid=xp.zeros((), bool),
         step=xp.full((), -2, jnp.int32),
-        patches=no_patches(empty_grid(position, xp), slots, xp) if patchable else None,
         order=xp.zeros(slots, jnp.int32),
         migration=route(),
         halo=route(),
@@ -78,11 +73,11 @@ def rebuild(
     periods: Periods,
     domain: Domain,
     capacity: Capacity,
-) -> tuple[Neighborhood, Tissue, dict[str, Array]]:
+) -> tuple[Neighborhood, Tissue, Needs]:
     """The new table, the cells in its order, and the buffer sizes that it needs."""
     reach = 2 * domain.max(jnp.where(tissue.alive, span, jnp.finfo(span.dtype).tiny))
     position, present = tissue.position, tissue.alive
-    migration, halo, needs = None, None, {}
+    migration, halo, needs = None, None, Needs()
     if domain.split:
         edges = slabs.borders(domain, position[domain.axis], present)
         sizes = (capacity.halo, capacity.hops)
@@ -93,42 +88,23 @@ def rebuild(
         first, last = (slabs.device_of(x + way * (span + reach / 2), edges) for way in (-1, 1))
         halo, ghosts, sharing = slabs.plan_route(domain, first, last, present, ~present, *sizes)
         (position, span), present = halo((tissue.position, span)), present | ghosts
-        needs = {name: jnp.maximum(moving[name], sharing[name]) for name in moving}
+        needs = Needs(*map(jnp.maximum, moving, sharing))
 
     grid = sort_into_bins(position, present, reach, periods)
     tissue, span = reorder((tissue, span), grid.order)
     position = reorder(position, grid.order) if domain.split else tissue.position
     table = fill_table(old.table, grid, position, span, tissue.alive, periods)
-    needs["neighbors"] = domain.max(table.count)
+    needs = needs._replace(neighbors=domain.max(table.count))
     if halo is not None:
         halo = slabs.renumber(halo, inverse(grid.order, tissue.slots), tissue.slots)
-    valid = jnp.array([size <= getattr(capacity, name) for name, size in needs.items()]).all()
-    patches = old.patches and no_patches(grid, tissue.slots)
+    valid = jnp.array(
+        [size <= getattr(capacity, name) for name, size in needs._asdict().items()]
+    ).all()
     return (
-        Neighborhood(table, position, span, valid, old.step, patches, grid.order, migration, halo),
+        Neighborhood(table, position, span, valid, old.step, grid.order, migration, halo),
         tissue,
         needs,
     )
-
-
-def mend(built: Neighborhood, tissue: Tissue, span: Array, moved: Array, most: int) -> Neighborhood:
-    """Patches a table round the `moved` cells if they are few, and else marks it invalid."""
-
-    def patched(built: Neighborhood) -> Neighborhood:
-        anchor, spans = (
-            jnp.where(moved[None], tissue.position, built.anchor),
-            jnp.where(moved, span, built.span),
-        )
-        assert built.patches is not None
-        table, patches, complete = patch(
-            built.table, built.patches, anchor, spans, tissue.alive, moved
-        )
-        valid = complete & (largest(table.count) <= most)
-        return replace(built, table=table, anchor=anchor, span=spans, valid=valid, patches=patches)
-
-    possible = built.patches is not None and built.valid & can_patch(built.patches, moved, span)
-    built = replace(built, valid=jnp.array(False))
-    return built if built.patches is None else in_place_if(possible, patched, built)  # type: ignore[arg-type]
 
 
 def rearrange(tissue: Tissue, built: Neighborhood) -> Tissue:

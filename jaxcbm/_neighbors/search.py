@@ -15,7 +15,7 @@ from .._core.reductions import any_of, largest, smallest
 from .grid import Grid, Periods, runs_around
 from .table import (
     WIDTH,
-    Table,
+    NeighborTable,
     blocks_in_use,
     layers_for,
     loop,
@@ -27,8 +27,8 @@ from .table import (
 
 
 def fill_table(
-    table: Table, grid: Grid, position: Array, span: Array, owned: Array, periods: Periods
-) -> Table:
+    table: NeighborTable, grid: Grid, position: Array, span: Array, owned: Array, periods: Periods
+) -> NeighborTable:
     """Rows for the `owned` cells, which are in the grid's order. `count` may exceed the slots."""
     block, depth = table.block, table.slots.shape[0]
     points = search_points(grid, position, span, periods)
@@ -50,7 +50,7 @@ def fill_table(
 
     blocks = blocks_in_use(any_of(owned.reshape(-1, block)))
     slots, found = loop(blocks, fill_block, (table.slots, jnp.zeros_like(table.count)))
-    return Table(slots, found, layers_for(found, block, depth))
+    return NeighborTable(slots, found, layers_for(found, block, depth))
 
 
 def fill_rows(

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import arange, compact, put, take
+from .._core.capacity import Needs
 from .._core.domain import Domain, Route, shift
 from .._core.reductions import count
 
@@ -32,7 +33,7 @@ def borders(domain: Domain, coordinate: Array, alive: Array) -> Array:
 
 def plan_route(
     domain: Domain, first: Array, last: Array, sent: Array, vacant: Array, size: int, hops: int
-) -> tuple[Route, Array, dict[str, Array]]:
+) -> tuple[Route, Array, Needs]:
     """Routes each `sent` cell to vacant slots of the other devices from `first` to `last`.
 
     Returns the route, the slots it fills and the sizes it needs. If any device lacks them, the
@@ -50,12 +51,12 @@ def plan_route(
             jnp.where(arange(size) < coming, take(vacancies, arrived + arange(size)), nowhere)
         )
         arrived, largest = arrived + coming, jnp.maximum(largest, coming)
-    needs = {
-        "cells": domain.largest(slots - count(vacant) + arrived),
-        "halo": domain.largest(largest),
-        "hops": domain.max(jnp.where(sent, jnp.maximum(me - first, last - me), 0)),
-    }
-    fits = (needs["cells"] <= slots) & (needs["halo"] <= size) & (needs["hops"] <= hops)
+    needs = Needs(
+        cells=domain.largest(slots - count(vacant) + arrived),
+        halo=domain.largest(largest),
+        hops=domain.max(jnp.where(sent, jnp.maximum(me - first, last - me), 0)),
+    )
+    fits = (needs.cells <= slots) & (needs.halo <= size) & (needs.hops <= hops)
     ends = [
         jnp.where(fits, jnp.array(index, jnp.int32).reshape(-1, size), nowhere[None])
         for index in (send, receive)

@@ -21,7 +21,7 @@ WIDTH = 4  # LLVM unrolls and vectorises a row of this many slots, but not of ei
 CPU_BLOCK = 4096
 
 
-class Table(eqx.Module):
+class NeighborTable(eqx.Module):
     """Row i lists cell i's neighbours. An empty slot holds i itself."""
 
     slots: Array  # (layers, rows, WIDTH), unsigned
@@ -39,8 +39,8 @@ def block_size(rows: int, on_cpu: bool, largest: int = CPU_BLOCK) -> int:
     return largest if on_cpu and rows % largest == 0 else rows
 
 
-def empty_table(rows: int, neighbors: int, block: int, xp: Any = jnp) -> Table:
-    return Table(
+def empty_table(rows: int, neighbors: int, block: int, xp: Any = jnp) -> NeighborTable:
+    return NeighborTable(
         xp.zeros((neighbors // WIDTH, rows, WIDTH), jnp.uint32),
         xp.zeros(rows, jnp.int32),
         xp.zeros(rows // block, jnp.int32),
@@ -55,13 +55,13 @@ def blocks_in_use(flags: Array) -> Array:
     return largest(jnp.where(flags, arange(len(flags)) + 1, 0))
 
 
-def only_for(table: Table, wanted: Array) -> Table:
+def only_for(table: NeighborTable, wanted: Array) -> NeighborTable:
     """With no layers in the blocks that hold no wanted row."""
     layers = jnp.where(any_of(wanted.reshape(-1, table.block)), table.layers, 0)
     return replace(table, layers=layers)
 
 
-def rows_apart(table: Table, rows: Array, block: int) -> Table:
+def rows_apart(table: NeighborTable, rows: Array, block: int) -> NeighborTable:
     """A table of only these rows, whose slots still number all cells."""
     depth, total, _ = table.slots.shape
     count = jnp.where(rows < total, take(table.count, rows), 0)
@@ -69,7 +69,7 @@ def rows_apart(table: Table, rows: Array, block: int) -> Table:
     slots = jnp.take(table.slots, rows, axis=1, mode="clip")
     # Past the layers of its own block, a row holds rubbish.
     filled = WIDTH * arange(depth)[:, None, None] < count[None, :, None]
-    return Table(
+    return NeighborTable(
         jnp.where(filled, slots, rows[None, :, None]), count, layers_for(count, block, depth)
     )
 
@@ -108,8 +108,8 @@ def loop(stop: Array | int, body: Callable[[Array, T], T], value: T) -> T:
 
 
 def restrict(
-    table: Table, rows: Array, block: int, keep: Callable[[Array, Array], Array] | None
-) -> Table:
+    table: NeighborTable, rows: Array, block: int, keep: Callable[[Array, Array], Array] | None
+) -> NeighborTable:
     """The pairs with both cells in `rows`, renumbered, of which `keep(cells, others)` holds."""
     size, (depth, total, _) = len(rows), table.slots.shape
     place = inverse(rows, total).astype(jnp.uint32)
@@ -132,4 +132,6 @@ def restrict(
         return loop(layers[b], fill_tile, slots)
 
     slots = jnp.zeros((depth, size, WIDTH), jnp.uint32)
-    return Table(loop(blocks_in_use(layers > 0), fill_block, slots), count, layers, gaps=True)
+    return NeighborTable(
+        loop(blocks_in_use(layers > 0), fill_block, slots), count, layers, gaps=True
+    )

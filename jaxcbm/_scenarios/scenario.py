@@ -14,12 +14,12 @@ from .._core.arrays import replace
 from .._core.cells import DEFAULT_RADIUS, Cells
 from .._core.checks import require, require_choice, suggestion
 from .._engine.model import Model
-from .._io import description
-from .._io.description import call, require_keys, require_table
-from .._io.formats import SCENARIO_VERSION, require_version
-from .._io.readers import read_cells
-from .._io.text_rows import guess_encoding
-from .._solvers.protocol import Solver
+from .._solvers.solver import Solver
+from .._storage import description
+from .._storage.description import call, require_keys, require_table
+from .._storage.formats import SCENARIO_VERSION, require_version
+from .._tables.readers import read_cells
+from .._tables.text_rows import guess_encoding
 
 RUN_KEYS = ("t_end", "t_start", "save_every", "save_at", "seed", "window", "until_cells")
 MAX_FRAMES = 1_000_000

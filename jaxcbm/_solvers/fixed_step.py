@@ -7,7 +7,7 @@ from jax import Array
 
 from .._core.arrays import length
 from .._mechanics.system import System
-from .protocol import FixedStep, PerCell, Size, Step, Work
+from .solver import FixedStep, PerCell, Size, Step, Work
 
 
 class Euler(FixedStep):

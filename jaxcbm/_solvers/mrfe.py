@@ -12,7 +12,7 @@ from .._core.capacity import Capacity
 from .._core.checks import require_count
 from .._mechanics.system import System
 from .fast_set import FastSet, empty_trace, select_rows
-from .protocol import Adaptive, Bound, Limit, PerCell, Size, Step, Work, rings, stability_limit
+from .solver import Adaptive, Bound, Limit, PerCell, Size, Step, Work, rings, stability_limit
 
 
 class MRFE(Adaptive):

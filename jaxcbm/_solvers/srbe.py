@@ -11,7 +11,7 @@ from .._core.capacity import Capacity
 from .._core.checks import require, require_count
 from .._mechanics.system import System
 from . import krylov
-from .protocol import Adaptive, Bound, FixedStep, Limit, PerCell, Size, Solver, Step, Work
+from .solver import Adaptive, Bound, FixedStep, Limit, PerCell, Size, Solver, Step, Work
 
 RESIDUAL = 20  # the largest residual accepted, in Newton tolerances
 

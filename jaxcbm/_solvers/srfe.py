@@ -4,7 +4,7 @@ from jax import Array
 
 from .._core.capacity import Capacity
 from .._mechanics.system import System
-from .protocol import Adaptive, Limit, PerCell, Step, Work
+from .solver import Adaptive, Limit, PerCell, Step, Work
 
 
 class SRFE(Adaptive):

@@ -7,7 +7,7 @@ from jax import Array
 from .._core.capacity import Capacity
 from .._core.checks import require
 from .._mechanics.system import System
-from .protocol import Adaptive, Bound, Limit, PerCell, Step, Work, rings, stability_limit
+from .solver import Adaptive, Bound, Limit, PerCell, Step, Work, rings, stability_limit
 
 
 class SRFES(Adaptive):

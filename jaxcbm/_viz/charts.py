@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._engine.solution import Solution
 from .._fitting.fit import Fit
-from .._solvers.protocol import Bound
+from .._solvers.solver import Bound
 from .coloring import PALETTE
 from .populations import axes_or_new
 

@@ -8,7 +8,7 @@ from matplotlib.colors import to_hex
 
 from .._core.cells import Cells
 from .._engine.solution import Solution
-from .._engine.timeline import Timeline
+from .._export.timeline import Timeline
 from .coloring import DEAD, PALETTE, Coloring, values_of
 from .populations import chosen_cut
 from .spheres import kept_by_cut

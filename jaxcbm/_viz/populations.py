@@ -9,9 +9,9 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.collections import EllipseCollection
 
 from .._core.cells import Cells
+from .._core.files import PathLike, export_with
 from .._engine.solution import Solution
-from .._engine.timeline import Timeline, final_cells
-from .._io.files import PathLike, export_with
+from .._export.timeline import Timeline, final_cells
 from . import spheres
 from .coloring import Coloring
 

@@ -1,0 +1,1 @@
+"""What a user calls: it joins the engine to storage and to reports of progress."""

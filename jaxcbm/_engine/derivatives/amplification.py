@@ -1,0 +1,174 @@
+"""Measures how much a run amplifies its own derivative.
+
+A derivative grows for two reasons. Parameters and frames feed it, which is as it should be. And
+the run may amplify what is already there, which is chaos: it makes the derivative of one
+trajectory useless. So whenever the derivative reaches a new height, the iteration's linear map is
+applied once more, to the derivative alone, and only the growth seen there is counted.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._core.arrays import max_of, replace, select
+from ..._core.derivative_guards import SECANTS, Doubt, report
+from ..._core.domain import Domain
+from ..._core.tissue import Tissue
+
+# Values of different kinds pass a change on with factors of up to the tissue's size in cells, with
+# no chaos at all. So their joint amplification only counts beyond this.
+JOINT_ALLOWANCE = 300
+ONSET = 2  # the amplification from which the derivative is said to grow
+
+
+class Gauge(NamedTuple):
+    """One entry per probe. The first looks at positions, and any second at all values."""
+
+    size: Array  # of the derivative
+    explained: Array  # the size that its sources account for
+    factor: Array
+    since: Array  # the last time at which it had not been amplified
+
+
+class Probes(NamedTuple):
+    names: frozenset[str]  # the per-cell values that have a derivative
+    first: Tissue  # the cells at the start
+    domain: Domain
+    reverse: bool
+
+    @property
+    def number(self) -> int:
+        return 2 if self.names - {"position"} else 1
+
+    def start(self, derivative: Tissue, cells: Tissue, t: Array) -> Gauge:
+        size = self._sizes(derivative, cells)
+        return Gauge(size, size, jnp.ones_like(size), jnp.full_like(size, t))
+
+    def carry(
+        self,
+        gauge: Gauge,
+        linear: Callable[[Any], tuple[Any, Tissue]],
+        inputs: Any,
+        alone: Callable[[Tissue], Any],
+        derivative: Tissue,
+        blank: Any,
+        cells: Tissue,
+        t: Array,
+    ) -> tuple[Any, Gauge]:
+        """The result of one iteration's map, and the gauge after it.
+
+        Args:
+            linear: gives its result, and the cells' part of that.
+            inputs: all that it takes: `derivative`, and the sources.
+            alone: makes inputs without sources from a derivative of the cells.
+            blank: has the shapes of the result.
+            cells, t: where the map arrives.
+        """
+        nothing = jax.tree.map(jnp.zeros_like, derivative)
+        parts = [alone(replace(nothing, position=derivative.position)), alone(derivative)]
+        parts = parts[: self.number]
+        numbers = jnp.arange(1, self.number + 1, dtype=jnp.int32)
+        done = self.number + 1
+
+        # One loop makes the full pass, numbered 0, and the probes', so the map is compiled once.
+        def one_pass(carry: Any) -> Any:
+            number, result, size, own = carry
+            given = inputs
+            for k, part in enumerate(parts):
+                given = select(number == k + 1, part, given)
+            new, of_cells = linear(given)
+            measured = self._sizes(of_cells, cells)
+            result, size = select(number == 0, (new, measured), (result, size))
+            own = jnp.where((number == 0) | (number == numbers), measured, own)
+            risen = size > jnp.maximum(gauge.size, gauge.explained)
+            wanted = risen & (numbers > number)
+            wanted &= lax.cond(wanted.any(), has_sources, lambda: wanted)
+            return jnp.where(wanted, numbers, done).min(), result, size, own
+
+        def has_sources() -> Array:
+            return jnp.stack([self._differ(part, inputs) for part in parts])
+
+        start = (jnp.int32(0), blank, gauge.size, gauge.size)
+        _, result, size, own = lax.while_loop(lambda carry: carry[0] < done, one_pass, start)
+
+        # The sources raised the size by size / own, so they explain that much more of it.
+        credited = jnp.where(own > 0, gauge.explained * (size / own), size)
+        credited = jnp.where(gauge.explained > 0, credited, size)
+        risen = size > jnp.maximum(gauge.size, gauge.explained)
+        explained = jnp.where(risen, jnp.clip(credited, gauge.explained, size), gauge.explained)
+        # A derivative that has overflowed keeps the last factor that could be measured.
+        factor = jnp.where(size > explained, size / explained, 1)
+        factor = jnp.where(jnp.isfinite(size), factor, gauge.factor)
+        return result, Gauge(size, explained, factor, jnp.where(factor < ONSET, t, gauge.since))
+
+    def reading(self, gauge: Gauge, t: Array) -> Array:
+        """The amplification, and the times from and to which it built up."""
+        factors = gauge.factor / np.array([1, JOINT_ALLOWANCE][: self.number], t.dtype)
+        worst = jnp.argmax(factors)
+        since = gauge.since[worst]
+        return jnp.stack([factors[worst], jnp.minimum(since, t), jnp.maximum(since, t)])
+
+    def _sizes(self, derivative: Tissue, cells: Tissue) -> Array:
+        position = [derivative.position * ("position" in self.names)]
+        sizes = [self._norm(position, cells.alive)]
+        if self.number > 1:
+            sizes.append(self._norm(self._relative(derivative, cells), cells.alive))
+        return jnp.stack(sizes)
+
+    def _relative(self, derivative: Tissue, cells: Tissue) -> list[Array]:
+        """In units of each value's own size, and positions in radii."""
+        parts = []
+        for name in sorted(self.names):
+            change = _value(derivative, name)
+            if change is not None:
+                yardstick = "radius" if name == "position" else name
+                now, first = (
+                    self._norm([_value(c, yardstick)], c.alive, False) for c in (cells, self.first)
+                )
+                scale = jnp.maximum(now, first)
+                parts.append(
+                    change * (scale if self.reverse else jnp.where(scale > 0, 1 / scale, 0))
+                )
+        return parts or [jnp.zeros_like(cells.radius)]
+
+    def _norm(self, parts: list[Any], alive: Array, dual: bool = True) -> Array:
+        """The root mean square over cells, or for a cotangent its dual. A division copies a
+        tangent and adds up cotangents, and changes neither of these."""
+        rows = [row for part in parts for row in part.reshape(-1, len(alive))]
+        sizes = jnp.where(alive, max_of([jnp.abs(row) for row in rows]), 0)  # type: ignore[arg-type]
+        # Scaled first, since the squares of a derivative can leave the range of float32.
+        largest = self.domain.max(sizes)
+        squares = self.domain.sum((sizes / jnp.where(largest > 0, largest, 1)) ** 2)
+        n = jnp.maximum(self.domain.sum(alive), 1).astype(sizes.dtype)
+        return largest * jnp.sqrt(squares * n if self.reverse and dual else squares / n)
+
+    def _differ(self, left: Any, right: Any) -> Array:
+        flags = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.any(a != b), left, right))
+        return self.domain.any(functools.reduce(jnp.logical_or, flags)[None])
+
+
+def _value(tissue: Tissue, name: str) -> Array | None:
+    return (
+        tissue.state.get(name)
+        if name not in ("position", "radius", "drag")
+        else getattr(tissue, name)
+    )
+
+
+def report_explosion(readings: Any, limit: Any, consequence: str = "") -> None:
+    """For the worst of concrete `readings`, if it is past the limit."""
+    rows = np.asarray(readings).reshape(-1, 3)
+    factor, start, end = rows[np.argmax(np.nan_to_num(rows[:, 0]))]
+    if factor > limit:
+        message = (
+            f"this gradient has exploded{consequence}: the run amplified it by a factor of "
+            f"{factor:.3g}, from t = {start:.4g} to t = {end:.4g}. The run is chaotic, so the "
+            f"derivative of this one trajectory is not the slope of a statistic. {SECANTS}, or "
+            "differentiate a shorter run. max_amplification=None turns this check off"
+        )
+        report(Doubt(message, exploded=True))

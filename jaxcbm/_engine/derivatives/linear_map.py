@@ -1,0 +1,93 @@
+"""A linear function with its own transpose, as a JAX primitive.
+
+`custom_vjp` would forbid `jvp`, and JAX cannot transpose a while loop. With this as the tangent
+rule of a `custom_jvp`, `jvp`, `grad`, `vmap` and `jit` all work.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from ..._core.checks import is_staging
+from ..._core.errors import GradientError
+
+Linear = Callable[[Any, list[Array]], list[Array]]
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Spec:
+    apply: Linear
+    transpose: Linear
+    residuals: Any
+    inputs: Shapes
+    outputs: Shapes
+
+
+def linear_map(
+    apply: Linear, transpose: Linear, residuals: Any, inputs: Sequence[Array], like: Sequence[Array]
+) -> list[Array]:
+    """`apply(residuals, inputs)`, whose results have the shapes of `like`."""
+    leaves, structure = jax.tree.flatten(residuals)
+    shapes = (
+        tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in side) for side in (inputs, like)
+    )
+    return _primitive.bind(*leaves, *inputs, spec=_Spec(apply, transpose, structure, *shapes))
+
+
+def _apply(*operands: Array, spec: _Spec) -> list[Array]:
+    n = spec.residuals.num_leaves
+    return spec.apply(jax.tree.unflatten(spec.residuals, operands[:n]), list(operands[n:]))
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, spec: _Spec) -> list[Any]:
+    n = spec.residuals.num_leaves
+    flipped = _Spec(spec.transpose, spec.apply, spec.residuals, spec.outputs, spec.inputs)
+    results = _primitive.bind(*operands[:n], *map(ad.instantiate_zeros, cotangents), spec=flipped)
+    wanted = (
+        r if ad.is_undefined_primal(o) else None for r, o in zip(results, operands[n:], strict=True)
+    )
+    return [None] * n + list(wanted)
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[Any], spec: _Spec) -> tuple[Any, Any]:
+    """One member after another, so that branches and loop counts stay each member's own."""
+    mapped = {
+        k: jnp.moveaxis(operands[k], axis, 0) for k, axis in enumerate(axes) if axis is not None
+    }
+
+    def one(member: dict[int, Array]) -> list[Array]:
+        return _primitive.bind(*(member.get(k, a) for k, a in enumerate(operands)), spec=spec)
+
+    size = len(next(iter(mapped.values())))
+    if is_staging() or size == 0:
+        results = lax.map(one, mapped)
+    else:  # an eager lax.map would compile on every call
+        members = [one({k: a[i] for k, a in mapped.items()}) for i in range(size)]
+        results = [jnp.stack(values) for values in zip(*members, strict=True)]
+    return results, [0] * len(results)
+
+
+def no_second_derivative(*_: Any, **__: Any) -> Any:
+    raise GradientError(
+        "simulate has first derivatives only. For curvature use the Jacobian of the residuals "
+        "(Gauss–Newton), as cbm.fit does"
+    )
+
+
+_primitive = Primitive("jaxcbm_linear_map")
+_primitive.multiple_results = True
+_primitive.def_impl(_apply)
+_primitive.def_abstract_eval(
+    lambda *_, spec: [jax.core.ShapedArray(s.shape, s.dtype) for s in spec.outputs]
+)
+mlir.register_lowering(_primitive, mlir.lower_fun(_apply, multiple_results=True))
+ad.primitive_jvps[_primitive] = no_second_derivative
+ad.primitive_transposes[_primitive] = _transpose
+batching.primitive_batchers[_primitive] = _batch

@@ -1,0 +1,1 @@
+"""The Python side of a run: it calls the loop, grows its buffers and collects the results."""

@@ -1,0 +1,1 @@
+"""The compiled loop: events, the neighbour table and a step, again and again."""

@@ -1,0 +1,141 @@
+"""Defaults that are times. They follow the model's own rates, so any unit of time gives one result.
+
+The factors are set so that `Cubic()` has a relaxation time of 1, and with it a window of 0.05.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._core.arrays import namespace, replace
+from ..._core.by_type import for_all_pairs
+from ..._core.checks import concrete, is_traced, warn
+from ..._core.tissue import Tissue
+from ..._events.cell_cycle import CellCycle
+from ..._events.rules import At, Rule
+from ..._mechanics.pairs import PairLaw
+from ..._mechanics.walls import DEFAULT_STIFFNESS
+from ..model import Model
+from .options import Options
+
+CUBIC_STIFFNESS = 2.052  # what `pair_stiffness` gives for `Cubic()`
+WINDOWS = 20  # per relaxation or turnover time, whichever is shorter
+RULE_STEPS = 10  # likewise
+FIELD_UPDATES = 24  # per turnover time
+SOFT_WALL, HARD_WALL = 0.5, 500  # a wall's stiffness over the cells', from which it looks wrong
+
+
+def with_time_defaults(
+    model: Model, options: Options, law: PairLaw, tissue: Tissue
+) -> tuple[Model, Options]:
+    """With a number for every time that the user left open."""
+    stiffness = _value(pair_stiffness(law))
+    _check_walls(model, stiffness)
+    drag, alive = _value(tissue.drag), _value(tissue.alive)
+    start, end = _value(options.t_start), _value(options.t_end)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        turnovers = [_value(event._turnover_time()) for event in model.events]
+        cycles = [
+            t for t, e in zip(turnovers, model.events, strict=True) if isinstance(e, CellCycle)
+        ]
+        xp = namespace(stiffness, drag, alive, start, end, turnovers)
+        duration = xp.where(end > start, end - start, 1.0)
+        mobility = xp.where(alive, 1 / drag, 0).sum() / xp.maximum(alive.sum(), 1).astype(
+            drag.dtype
+        )
+        turnover = functools.reduce(xp.minimum, turnovers, np.inf)
+        pace = xp.minimum(CUBIC_STIFFNESS / (stiffness * mobility), turnover)
+
+    # Where the model does nothing within the whole run, its rules are what sets the pace.
+    rule_pace = xp.where(pace <= 1.001 * duration, pace, duration / 10)
+    pace = xp.where(xp.isfinite(pace), pace, rule_pace)
+    interval = xp.where(xp.isfinite(turnover), turnover / FIELD_UPDATES, rule_pace)
+    if any(isinstance(event, Rule | At) for event in model.events):
+        interval = xp.minimum(interval, rule_pace)
+
+    # A cycle is the better yardstick, since with it the first days do not depend on `t_end`.
+    whole = cycles[0] if cycles else duration
+    window = _even_part(whole, pace / WINDOWS)
+    event_times = {
+        "interval": _even_part(whole, interval),
+        "max_step": _even_part(whole, rule_pace / RULE_STEPS),
+    }
+    run_times = {
+        "window": window,
+        "step_unit": WINDOWS * window,
+        "open_end": xp.where(xp.isfinite(turnover), 50 * turnover, 1000 * pace),
+    }
+    open_times = {name: t for name, t in run_times.items() if getattr(options, name) is None}
+    return (
+        with_event_times(model, [event_times] * len(model.events)),
+        dataclasses.replace(options, **open_times),
+    )
+
+
+def with_event_times(model: Model, times: list[dict[str, Any]]) -> Model:
+    """An event that leaves `interval` or `max_step` open takes it from its entry of `times`."""
+    events = list(model.events)
+    for k, (event, given) in enumerate(zip(events, times, strict=False)):
+        for name in ("interval", "max_step"):
+            if getattr(event, name, 0) is None and name in given:
+                events[k] = replace(event, **{name: given[name]})
+    return replace(model, events=tuple(events))
+
+
+def _value(number: Any) -> Any:
+    """Without its derivative, and in NumPy unless it is traced."""
+    known = concrete(number)
+    if known is None:
+        return lax.stop_gradient(number)
+    return known if known.dtype == bool else known.astype(float)
+
+
+def _even_part(whole: Any, wanted: Any) -> Any:
+    """About `wanted`, as `whole` over a whole number of up to ten binary digits.
+
+    The result stays the same when a parameter changes a little, so that nearby parameters take the
+    same steps, and the gradient is the derivative of what is computed.
+    """
+    xp = namespace(whole, wanted)
+    parts = whole / wanted
+    # The odd offsets keep round numbers away from where the result jumps.
+    unit = xp.exp2(xp.maximum(xp.floor(xp.log2(parts) - 9.137), 0))
+    return whole / (unit * xp.maximum(xp.floor(parts / unit + 0.637), 1))
+
+
+def pair_stiffness(law: PairLaw) -> Any:
+    """The force between two cells per distance, near contact, for the stiffest pair of types."""
+    if is_traced(law):
+        return _pair_stiffness(lax.stop_gradient(law))
+    with jax.ensure_compile_time_eval():
+        return _pair_stiffness(law)
+
+
+@jax.jit
+def _pair_stiffness(law: PairLaw) -> Array:
+    potential = for_all_pairs(law.potential)
+    contact = jnp.minimum(potential.cutoff, 1)
+    # Two distances, since the force vanishes at the rest length, which may be either of them.
+    forces = jnp.stack([potential.force(share * contact) / contact for share in (0.9, 0.999)])
+    stiffness = jnp.where(jnp.isfinite(forces), jnp.abs(forces), 0).max() / 0.1
+    return stiffness * law.diameter ** (potential.size_power - 2)
+
+
+def _check_walls(model: Model, stiffness: Any) -> None:
+    """A wall's stiffness is a rate of the model, as μ is, so we do not choose it for the user."""
+    unset = [w for w in model.external if getattr(w, "stiffness", None) is DEFAULT_STIFFNESS]
+    if not unset or is_traced(stiffness) or stiffness == 0:
+        return
+    ratio = DEFAULT_STIFFNESS / stiffness
+    if not SOFT_WALL < ratio < HARD_WALL:
+        warn(
+            f"the {type(unset[0]).__name__} has the default stiffness of {DEFAULT_STIFFNESS:g} per "
+            f"unit of time, which is {ratio:.2g} times that of these cells. Give stiffness= in "
+            f"your unit of time: {DEFAULT_STIFFNESS * stiffness / CUBIC_STIFFNESS:.2g} makes it "
+            "as hard as it is for Cubic()"
+        )

@@ -1,0 +1,1 @@
+"""Writes cells and runs in other tools' formats."""

@@ -1,0 +1,187 @@
+"""Cells and runs in other tools' formats."""
+
+import base64
+import csv as csv_module
+import io
+import math
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from .._core.cells import Cells, live
+from .._core.checks import warn
+from .._core.files import PathLike, make_folder, write_atomically, write_export
+from .._engine.solution import Solution
+from .._tables.readers import FORMULA_STARTS
+from .._tables.text_rows import is_number
+from .timeline import Timeline, final_cells
+
+
+def _columns(cells: Cells) -> dict[str, np.ndarray]:
+    codes = np.asarray(cells.type)
+    columns: dict[str, Any] = {"id": cells.ids} | dict(
+        zip("xyz", np.asarray(cells.positions).T, strict=False)
+    )
+    columns |= {
+        "radius": cells.radius,
+        "type": np.array(cells.type_names, object)[codes] if cells.type_names else codes,
+    }
+    columns |= {"fixed": cells.fixed, "drag": cells.drag}
+    for name, value in cells.state.items():
+        columns |= (
+            {name: value}
+            if value.ndim == 1
+            else {f"{name}_{k}": v for k, v in enumerate(np.asarray(value).T)}
+        )
+    return {name: np.asarray(values) for name, values in columns.items()}
+
+
+def table(source: Solution | Cells) -> Any:
+    """A pandas table with a row per cell; for a run, a row per cell and frame, with its time t."""
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError("a table needs pandas: install jaxcbm's `tables` extra") from error
+    return pd.DataFrame(
+        _columns(live(source)) if isinstance(source, Cells) else _frame_columns(source)
+    )
+
+
+def _frame_columns(source: Solution | Cells) -> dict[str, np.ndarray]:
+    timeline = Timeline(source)
+    frames = [
+        {"t": np.full(len(cells), t)} | _columns(cells)
+        for t, cells in zip(timeline.ts, timeline, strict=True)
+    ]
+    return {name: np.concatenate([frame[name] for frame in frames]) for name in frames[0]}
+
+
+def csv(source: Solution | Cells, path: PathLike, *, frames: bool = False) -> None:
+    """All values of the (final) cells, for `read_cells`; or of every frame, for `read_tracks`."""
+    _write_csv(_frame_columns(source) if frames else _columns(final_cells(source)), path)
+
+
+def physicell(source: Solution | Cells, path: PathLike, *, scale: float = 1.0) -> None:
+    """The (final) cells as PhysiCell's initial cells. `scale` is micrometres per unit of length.
+
+    Named types give PhysiCell's layout with a header and volumes, and numbered ones the plain one.
+    """
+    cells = final_cells(source)
+    xyz = np.pad(np.asarray(cells.positions, float), ((0, 0), (0, 3 - cells.dimension))) * scale
+    columns = dict(zip("xyz", xyz.T, strict=True)) | {"type": _columns(cells)["type"]}
+    if cells.type_names:
+        columns["volume"] = 4 / 3 * math.pi * (scale * np.asarray(cells.radius, float)) ** 3
+    awkward = [
+        name for name in cells.type_names if _as_text(name) != name or set(name) & set(',"\n')
+    ]
+    if awkward:
+        warn(
+            f"the type names {awkward} are quoted to keep them text, which PhysiCell does not "
+            "undo. Rename them"
+        )
+    _write_csv(columns, path, header=bool(cells.type_names))
+
+
+def _as_text(name: str) -> str:
+    """The apostrophe keeps a spreadsheet from taking a name for a formula or a number."""
+    return f"'{name}" if name.startswith(FORMULA_STARTS) or is_number(name) else name
+
+
+def _write_csv(columns: dict[str, np.ndarray], path: PathLike, header: bool = True) -> None:
+    text = io.StringIO()
+    writer = csv_module.writer(text, lineterminator="\n")
+    if header:
+        writer.writerow(map(_as_text, columns))
+    lists = [list(map(_as_text, c)) if c.dtype == object else c.tolist() for c in columns.values()]
+    writer.writerows(zip(*lists, strict=True))
+    write_export(path, text.getvalue().encode())
+
+
+def paraview(source: Solution | Cells, path: PathLike) -> Path:
+    """Writes the time series `path` (.pvd), with a .vtp file per frame in a folder beside it."""
+    path = Path(path).with_suffix(".pvd")
+    folder = path.with_name(f"{path.stem}_frames")
+    make_folder(folder)
+    entries, timeline = [], Timeline(source)
+    for k, (t, cells) in enumerate(zip(timeline.ts, timeline, strict=True)):
+        write_atomically(folder / f"{k:06d}.vtp", _poly_data(cells).encode())
+        entries.append(
+            f'<DataSet timestep="{t!r}" file={quoteattr(f"{folder.name}/{k:06d}.vtp")}/>\n'
+        )
+    write_export(path, _vtk_file("Collection", "".join(entries)).encode())
+    return path
+
+
+def _vtk_file(kind: str, content: str) -> str:
+    return (
+        f'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{kind}" version="1.0" '
+        'byte_order="LittleEndian" '
+        f'header_type="UInt64">\n<{kind}>\n{content}</{kind}>\n</VTKFile>\n'
+    )
+
+
+def _poly_data(cells: Cells) -> str:
+    n, points = len(cells), np.pad(np.asarray(cells.positions), ((0, 0), (0, 3 - cells.dimension)))
+    values = (
+        {"id": cells.ids}
+        | {name: cells[name] for name in ("radius", "type", "fixed", "drag")}
+        | cells.state
+    )
+    if cells.type_names:
+        values["type_name"] = _columns(cells)["type"]
+    data = "".join(_data_array(name, np.asarray(value)) for name, value in values.items())
+    vertices = _data_array("connectivity", np.arange(n)) + _data_array("offsets", np.arange(n) + 1)
+    return _vtk_file(
+        "PolyData",
+        f'<Piece NumberOfPoints="{n}" NumberOfVerts="{n}">\n<PointData '
+        f'Scalars="radius">\n{data}</PointData>\n'
+        f"<Points>\n{_data_array('position', points)}</Points>\n"
+        f"<Verts>\n{vertices}</Verts>\n</Piece>\n",
+    )
+
+
+def _data_array(name: str, values: np.ndarray) -> str:
+    if values.dtype == object:
+        tag, kind, raw = "Array", "String", "".join(f"{text}\0" for text in values).encode()
+    else:
+        values = values.astype(np.uint8) if values.dtype == bool else values
+        kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind] + str(8 * values.itemsize)
+        tag, raw = "DataArray", values.astype(values.dtype.newbyteorder("<")).tobytes()
+    payload = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
+    components = values.shape[1] if values.ndim > 1 else 1
+    attributes = f'type="{kind}" Name={quoteattr(name)} NumberOfComponents="{components}"'
+    return f'<{tag} {attributes} format="binary">{payload}</{tag}>\n'
+
+
+def newick(solution: Solution, path: PathLike | None = None) -> str:
+    """The lineage, one tree per first cell and line. Branch lengths are times.
+
+    A leaf is a cell's id, followed by its type's name if it has one and is there at the end.
+    """
+    lineage, final = solution.lineage, live(solution.final)
+    ids, parent, birth, death = (
+        np.asarray(a).tolist() for a in (lineage.id, lineage.parent, lineage.birth, lineage.death)
+    )
+    labels: dict[int, Any] = {}
+    if final.type_names:
+        for cell, name in zip(np.asarray(final.ids).tolist(), _columns(final)["type"], strict=True):
+            labels[cell] = "'" + f"{cell} {name}".replace("'", "''") + "'"
+    daughters: dict[int, list[int]] = defaultdict(list)
+    trees: dict[int, str] = {}
+    # A daughter's id is above her mother's, so going down meets the youngest daughter first.
+    for cell in reversed([cell for cell in ids if cell >= 0]):
+        tree, end = str(labels.get(cell, cell)), min(death[cell], float(solution.t))
+        for daughter in daughters.pop(cell, []):
+            tree, end = (
+                f"({tree}:{max(end - birth[daughter], 0):.9g},{trees.pop(daughter)})",
+                birth[daughter],
+            )
+        trees[cell] = f"{tree}:{end - birth[cell]:.9g}"
+        daughters[parent[cell]].append(cell)
+    text = "".join(f"{trees[cell]};\n" for cell in sorted(trees))
+    if path is not None:
+        write_export(path, text.encode())
+    return text

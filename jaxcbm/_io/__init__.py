@@ -1,1 +1,0 @@
-"""Files: position tables, stored runs and exports."""

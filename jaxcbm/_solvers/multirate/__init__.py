@@ -1,0 +1,1 @@
+"""The default solver. docs/solvers.md gives its method."""

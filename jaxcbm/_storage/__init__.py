@@ -1,0 +1,1 @@
+"""Stored runs, and models as plain data."""

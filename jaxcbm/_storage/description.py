@@ -1,0 +1,162 @@
+"""Models and solvers as plain data, for scenario files and stored runs.
+
+A part is a table with its class under "kind" and its arguments by name. A value by type is a table
+by type name, a value by pair a table of such tables, and "*" holds the default.
+"""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .. import potentials, walls
+from .._core.by_type import ByPair, ByType
+from .._core.checks import suggestion
+from .._engine.model import Model
+from .._events.cell_cycle import CellCycle
+from .._events.death import Death
+from .._events.division import Division
+from .._events.growth import DivideAtSize, Growth
+from .._events.motility import Motility
+from .._events.nutrient import Nutrient
+from .._events.pressure import ContactInhibition, Pressure
+from .._events.selections import AssignTypes, Pin, Release
+from .._solvers.fixed_step import AdamsBashforth, Euler, Heun, Midpoint
+from .._solvers.mrfe import MRFE
+from .._solvers.multirate.solver import Multirate
+from .._solvers.srbe import SRBE, BackwardEuler
+from .._solvers.srfe import SRFE
+from .._solvers.srfes import SRFES
+
+CODE = "python_code"  # stands for a function, which data cannot hold
+DEFAULT = "*"
+
+
+def _by_name(*classes: Any) -> dict[str, Any]:
+    return {cls.__name__: cls for cls in classes}
+
+
+POTENTIALS = {n: getattr(potentials, n) for n in potentials.__all__ if not n.startswith("Custom")}
+WALLS = _by_name(walls.Plane, walls.Sphere, walls.Box)
+SOLVERS = _by_name(
+    Multirate, SRFE, SRFES, MRFE, SRBE, Euler, Heun, Midpoint, AdamsBashforth, BackwardEuler
+)
+EVENTS = _by_name(
+    Division,
+    CellCycle,
+    Growth,
+    DivideAtSize,
+    Death,
+    Pressure,
+    ContactInhibition,
+    Nutrient,
+    Motility,
+    Pin,
+    Release,
+    AssignTypes,
+)
+
+
+def describe(value: Any) -> Any:
+    if isinstance(value, ByType | ByPair):
+        table: dict[str, Any] = {} if value.default is None else {DEFAULT: describe(value.default)}
+        for key, entry in zip(value.keys, value.values, strict=True):
+            row = table.setdefault(str(key[0]), {}) if isinstance(value, ByPair) else table
+            row[str(key[1] if isinstance(value, ByPair) else key)] = describe(entry)
+        return table
+    if isinstance(value, eqx.Module):
+        names = [f.name for f in dataclasses.fields(value) if not f.name.startswith("_")]
+        parts = {n: describe(getattr(value, n)) for n in names if getattr(value, n) is not None}
+        if isinstance(value, AssignTypes):
+            parts["fractions"] = describe(dict(value.fractions))
+        if "function" in parts:
+            parts[CODE] = True
+        return {"kind": type(value).__name__} | parts
+    if isinstance(value, Mapping):
+        return {str(key): describe(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return describe(value.tolist())
+    if isinstance(value, list | tuple):
+        return [describe(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)  # JSON has no infinity
+    if value is None or isinstance(value, int | float | str):
+        return value
+    function = getattr(value, "func", value)
+    return {CODE: getattr(function, "__name__", type(function).__name__)}
+
+
+def holds_code(description: Any) -> bool:
+    if isinstance(description, dict):
+        return CODE in description or any(map(holds_code, description.values()))
+    return isinstance(description, list) and any(map(holds_code, description))
+
+
+def build_model(table: Any) -> Model:
+    table = dict(require_table(table, "model"))
+    table.pop("kind", None)
+    table["potential"] = build(
+        table.get("potential", {"kind": "Cubic"}), POTENTIALS, "model.potential"
+    )
+    for name, kinds in (("events", EVENTS), ("external", WALLS)):
+        parts = table.get(name, [])
+        if not isinstance(parts, list):
+            raise ValueError(f"model.{name} must be a list of tables: write [[model.{name}]]")
+        table[name] = [build(part, kinds, f"model.{name}[{k}]") for k, part in enumerate(parts)]
+    if isinstance(table.get("periodic"), list):
+        table["periodic"] = [None if period == "open" else period for period in table["periodic"]]
+    return call(Model, {name: _argument(value) for name, value in table.items()}, "model")
+
+
+def build(table: Any, kinds: Mapping[str, Any], place: str) -> Any:
+    arguments = dict(require_table(table, place))
+    if "kind" not in arguments:
+        raise ValueError(f"{place} needs a kind. {suggestion('', kinds)}")
+    kind = arguments.pop("kind")
+    if not isinstance(kind, str) or kind not in kinds:
+        raise ValueError(f"{place} has the unknown kind {kind!r}. {suggestion(kind, kinds)}")
+    arguments = {n: v if n == "fractions" else _argument(v) for n, v in arguments.items()}
+    return call(kinds[kind], arguments, f"{place} ({kind})")
+
+
+def call(function: Callable[..., Any], arguments: dict[str, Any], place: str) -> Any:
+    """Errors name the place in the file."""
+    parameters = inspect.signature(function).parameters
+    require_keys(arguments, [name for name in parameters if not name.startswith("_")], place)
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in arguments:
+            raise ValueError(f"{place} needs a value for {name!r}")
+    try:
+        return function(**arguments)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{place}: {error}") from error
+
+
+def require_table(table: Any, place: str) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise ValueError(f"{place} must be a table of keys and values, got {table!r}")
+    return table
+
+
+def require_keys(table: Mapping[str, Any], known: Any, place: str) -> None:
+    for key in table:
+        if key not in known:
+            raise ValueError(f"{place} has the unknown key {key!r}. {suggestion(key, known)}")
+
+
+def _argument(value: Any) -> Any:
+    if isinstance(value, str) and value == "inf":
+        return math.inf
+    if not isinstance(value, dict):
+        return value
+    rows = {key: row for key, row in value.items() if key != DEFAULT}
+    if rows and all(isinstance(row, dict) for row in rows.values()):
+        return ByPair(
+            {(a, b): v for a, row in rows.items() for b, v in row.items()}, value.get(DEFAULT)
+        )
+    return ByType(rows, value.get(DEFAULT))

@@ -1,0 +1,170 @@
+"""Streams a run to its directory, and saves it when the process is asked to stop."""
+
+import contextlib
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .._core.cells import Cells
+from .._core.errors import Status
+from .._core.files import require_no_link
+from .._core.tissue import Tissue
+from .._engine import devices as placement
+from .._engine.host import results
+from .._engine.host import sharding as layout
+from .._engine.host.driver import Run
+from .._engine.host.progress import Progress
+from . import run_files
+
+
+class Recorder(Progress):
+    """Every process takes part in collecting the data, and the first writes it."""
+
+    keeps_frames = False
+
+    def __init__(
+        self,
+        directory: Path,
+        settings: dict[str, Any],
+        initial: Tissue | None,
+        interval: float,
+        show: bool,
+    ) -> None:
+        """`initial` is given for a new run, whose files then replace any earlier run's."""
+        super().__init__(show)
+        self._directory, self._settings, self._initial = directory, settings, initial
+        self._interval, self._writes = interval, jax.process_index() == 0
+        self._stop_requested, self._resources = False, contextlib.ExitStack()
+
+    def __enter__(self) -> "Recorder":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._resources.close()
+
+    def on_start(self, run: Run) -> None:
+        """Nothing is touched before here, where the run is known to be valid and to fit."""
+        self._times = run.times
+        self._resources.enter_context(self._catching_signals())
+        if self._writes:
+            require_no_link(self._directory / run_files.FRAMES)
+            (self._directory / run_files.FRAMES).mkdir(parents=True, exist_ok=True)
+            self._resources.enter_context(_locked(self._directory))
+            if self._initial is not None:
+                _remove_run(self._directory)
+                run_files.write_cells(self._directory / run_files.INITIAL, self._initial, run.t)
+            run_files.write_settings(self._directory, self._settings)
+        self._due = time.monotonic() + self._interval
+        if self._initial is not None:
+            self._save(run)
+        super().on_start(run)
+
+    def on_frame(self, index: int, frame: Tissue) -> None:
+        if self._writes:
+            cells = results.by_id(layout.join(frame))
+            run_files.write_cells(
+                run_files.frame_path(self._directory, index), cells, self._times[index]
+            )
+
+    def on_pause(self, run: Run) -> bool:
+        super().on_pause(run)
+        stop, due = any_process([self._stop_requested, time.monotonic() >= self._due])
+        if due and not stop:
+            self._save(run)
+        return bool(stop)
+
+    def on_end(self, run: Run) -> None:
+        super().on_end(run)
+        self._save(run)
+
+    def stored_frames(self, run: Run) -> Sequence[Cells]:
+        return run_files.StoredFrames(
+            self._directory, run.frames_taken, tuple(self._settings["type_names"])
+        )
+
+    def _save(self, run: Run) -> None:
+        started, problem = time.monotonic(), run.problem
+        goes_on = run.status in (Status.RUNNING, Status.INTERRUPTED)
+        exact = placement.fetch(problem.domain, run.state._replace(dense=None)) if goes_on else None  # type: ignore[arg-type]
+        core = run.core() if exact is None else layout.joined_core(exact.core)
+        if self._writes:
+            log, times = np.concatenate(run.log), run.times[: run.frames_taken]
+            checkpoint = run_files.Checkpoint(
+                core, log, times, run.status, problem.capacity, problem.domain.size
+            )
+            run_files.write_checkpoint(self._directory, checkpoint, exact)
+        # Checkpoints of a huge run must not take up most of its time.
+        self._due = time.monotonic() + max(self._interval, 4 * (time.monotonic() - started))
+
+    @contextlib.contextmanager
+    def _catching_signals(self) -> Iterator[None]:
+        def request_stop(number: int, frame: Any) -> None:
+            if self._stop_requested and number == signal.SIGINT:
+                raise KeyboardInterrupt
+            self._stop_requested = True
+
+        main = threading.current_thread() is threading.main_thread()
+        previous = {
+            n: signal.signal(n, request_stop) for n in (signal.SIGINT, signal.SIGTERM) if main
+        }
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def any_process(flags: Sequence[bool]) -> np.ndarray:
+    if jax.process_count() == 1:
+        return np.array(flags)
+    return multihost_utils.process_allgather(np.array(flags, np.int32)).any(0)
+
+
+def require_unused(directory: Path, overwrite: bool) -> None:
+    if directory.exists() and not directory.is_dir():
+        raise FileExistsError(f"{directory} is a file, and a run needs a directory")
+    taken = not overwrite and directory.exists() and any(directory.iterdir())
+    if any_process([taken])[0]:
+        what = (
+            "already holds a run" if (directory / run_files.SETTINGS).exists() else "is not empty"
+        )
+        raise FileExistsError(
+            f"{directory} {what}. Choose another, or pass overwrite=True (--overwrite)"
+        )
+
+
+def _remove_run(directory: Path) -> None:
+    """Only the files that a run writes, and its settings first, so that no mixture is a run."""
+    for name in (run_files.SETTINGS, run_files.CHECKPOINT, run_files.INITIAL):
+        (directory / name).unlink(missing_ok=True)
+    for path in (directory / run_files.FRAMES).glob("[0-9]" * 6 + "*.h5"):
+        path.unlink()
+
+
+@contextlib.contextmanager
+def _locked(directory: Path) -> Iterator[None]:
+    """The lock goes with the process, so a killed run leaves none behind."""
+    if os.name != "posix":
+        yield
+        return
+    import fcntl
+
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise FileExistsError(f"another process is writing to {directory}") from None
+        except OSError:
+            pass  # a file system without locks
+        yield
+    finally:
+        os.close(descriptor)

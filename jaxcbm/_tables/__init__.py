@@ -1,0 +1,1 @@
+"""Reads cells and tracks from other tools' tables."""
