@@ -2,94 +2,103 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from .bits import WORD, kth_set_bit, pack, set_bits
 from .checks import is_traced
+from .typing import Flag, Labels, Mask, Slots
 
 T = TypeVar("T")
 SORTABLE = 1024  # up to here a sort is about as fast as a prefix sum, and compiles much faster
 
 
-def replace(module: T, **changes: Any) -> T:
+def replace(module: T, **changes: object) -> T:
     """A copy of a module with some fields changed, without running its checks again."""
     values = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}  # type: ignore[arg-type]
     return unchecked(type(module), **(values | changes))
 
 
-def unchecked(cls: type[T], /, **values: Any) -> T:
+def unchecked(cls: type[T], /, **values: object) -> T:
+    """A module with these fields, made without its `__init__` and its checks."""
     module = object.__new__(cls)
     for name, value in values.items():
         object.__setattr__(module, name, value)
     return module
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> ModuleType:
     """NumPy where possible: every eager JAX operation compiles once per shape."""
     return jnp if is_traced(trees) else np
 
 
-def cast(value: Any, dtype: Any) -> Any:
+def cast(value: object, dtype: DTypeLike) -> Shaped[Array, "..."]:
+    """An array of `dtype`. Unless the value is traced, a NumPy array stands in for JAX's."""
     return namespace(value).asarray(value, dtype)
 
 
-def on_device(value: Any) -> Array:
+def on_device(value: Shaped[Array | np.ndarray, "*shape"]) -> Shaped[Array, "*shape"]:
     """A JAX array that stays concrete under `jit` if the value is."""
     if is_traced(value):
-        return value
+        return value  # type: ignore[return-value]
     with jax.ensure_compile_time_eval():
         return jax.device_put(value)
 
 
-def is_float(value: Any) -> bool:
+def is_float(value: Array | np.ndarray | np.generic | jax.ShapeDtypeStruct) -> bool:
     return jnp.issubdtype(value.dtype, jnp.floating)
 
 
-def is_real(leaf: Any) -> bool:
-    """Whether any leaf of a user's pytree is a floating-point number or array."""
+def is_real(leaf: object) -> bool:
+    """Whether a leaf of a user's pytree is a floating-point number or array."""
     return isinstance(leaf, float) or (
         isinstance(leaf, np.ndarray | np.generic | Array) and is_float(leaf)
     )
 
 
-def take(tree: T, index: Array) -> T:
+def take(tree: T, index: Int[Array, "..."]) -> T:
     """Cells by index. An index past the end reads the last cell."""
     return jax.tree.map(lambda a: jnp.take(a, index, axis=-1, mode="clip"), tree)
 
 
-def reorder(tree: T, order: Array) -> T:
-    """As `take`, for all cells. After a gather of whole columns XLA would store the vectors
-    transposed, and turn them back and forth in every step."""
+def reorder(tree: T, order: Labels) -> T:
+    """As `take`, for all cells.
 
-    def one(a: Array) -> Array:
+    It gathers single elements. After a gather of whole columns XLA would store the vectors
+    transposed, and turn them back and forth in every step.
+    """
+
+    def one(a: Shaped[Array, "*rows slots"]) -> Shaped[Array, "*rows slots"]:
         rows = len(order) * arange(a.size // len(order))[:, None]
         return jnp.take(a.ravel(), rows + order[None], mode="clip").reshape(a.shape)
 
     return jax.tree.map(one, tree)
 
 
-def put(tree: T, index: Array, values: T) -> T:
+def put(tree: T, index: Slots, values: T) -> T:
     """Write cells at distinct indices. An index past the end writes nothing."""
     return jax.tree.map(
         lambda a, v: a.at[..., index].set(v, mode="drop", unique_indices=True), tree, values
     )
 
 
-def select(condition: Array, new: T, old: T) -> T:
+def select(condition: Bool[Array, "..."], new: T, old: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-def arange(size: int) -> Array:
+def arange(size: int) -> Int[Array, " size"]:
     return jnp.arange(size, dtype=jnp.int32)
 
 
-def compact(mask: Array, size: int) -> Array:
+def compact(mask: Mask, size: int) -> Slots:
     """Indices of the first `size` set entries, then distinct indices past the end."""
     n = mask.shape[0]
     if size <= n <= SORTABLE:
@@ -100,29 +109,33 @@ def compact(mask: Array, size: int) -> Array:
     return put(n + arange(size), rank, arange(n))
 
 
-def _compact_few(mask: Array, size: int) -> Array:
+def _compact_few(mask: Mask, size: int) -> Slots:
     """Word by word, which spares a prefix sum and a scatter over all entries."""
-    words, k = pack(mask.reshape(-1, WORD)), arange(size)
+    words = pack(mask.reshape(-1, WORD))
+    k = arange(size)
     through = jnp.cumsum(set_bits(words), dtype=jnp.int32)
+    # The k-th set entry is in the word that follows all words with at most k entries through them.
     ended = jnp.zeros(size, jnp.int32).at[through].add(1, mode="drop", indices_are_sorted=True)
     word = jnp.cumsum(ended, dtype=jnp.int32)
     bits, before = take((words, through - set_bits(words)), word)
     return jnp.where(k < through[-1], word * WORD + kth_set_bit(bits, k - before), len(mask) + k)
 
 
-def ranks(mask: Array) -> Array:
+def ranks(mask: Mask) -> Labels:
     """For each set entry, how many come before it."""
     if len(mask) <= SORTABLE:
         return inverse(compact(mask, len(mask)), len(mask))
     return jnp.cumsum(mask, dtype=jnp.int32) - 1
 
 
-def inverse(index: Array, size: int) -> Array:
+def inverse(index: Slots, size: int) -> Labels:
     """For each of `size` cells its place in `index`, or len(index) if it has none."""
     return put(jnp.full(size, len(index), jnp.int32), index, arange(len(index)))
 
 
-def squared_norm(vectors: Any) -> Array:
+def squared_norm(
+    vectors: Float[Array, " d *cells"] | Sequence[Float[Array, "*cells"]],
+) -> Float[Array, "*cells"]:
     """Over the first axis, unrolled so that it fuses with its neighbours."""
     total = vectors[0] * vectors[0]
     for component in list(vectors)[1:]:
@@ -130,21 +143,24 @@ def squared_norm(vectors: Any) -> Array:
     return total
 
 
-def length(vectors: Array) -> Array:
+def length(vectors: Float[Array, " d *cells"]) -> Float[Array, "*cells"]:
     """For decisions only: it has no derivative."""
     return jnp.sqrt(squared_norm(lax.stop_gradient(vectors)))
 
 
-def max_of(rows: Array) -> Array:
+def max_of(rows: Float[Array, " d *cells"]) -> Float[Array, "*cells"]:
     return functools.reduce(jnp.maximum, rows)
 
 
-def max_norm(vectors: Array) -> Array:
+def max_norm(vectors: Float[Array, " d *cells"]) -> Float[Array, "*cells"]:
     return max_of(jnp.abs(vectors))
 
 
-def in_place_if(condition: Array, update: Callable[[T], T], value: T) -> T:
-    """`lax.cond` copies what it passes through; a loop that runs at most once does not."""
+def in_place_if(condition: Flag, update: Callable[[T], T], value: T) -> T:
+    """The updated value if the condition holds. It has no reverse derivative.
+
+    `lax.cond` copies what it passes through; a loop that runs at most once does not.
+    """
     return lax.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.array(False), update(carry[1])),
@@ -152,13 +168,16 @@ def in_place_if(condition: Array, update: Callable[[T], T], value: T) -> T:
     )[1]
 
 
-def if_only(condition: Array, update: Callable[[T], T], value: T) -> T:
+def if_only(condition: Flag, update: Callable[[T], T], value: T) -> T:
     """As `in_place_if`, with a reverse derivative."""
     return lax.cond(condition, update, lambda same: same, value)
 
 
-def kept_apart(condition: Array, function: Callable[[], T]) -> T:
-    """The result, or zeros. XLA cannot fuse across a conditional, as it does across a barrier."""
+def kept_apart(condition: Flag, function: Callable[[], T]) -> T:
+    """The result if the condition holds, or else zeros, computed in kernels of its own.
+
+    XLA fuses across an optimization barrier, but it cannot fuse across a conditional.
+    """
     traced = jax.jit(function)  # so that it is traced once
     shapes = traced.eval_shape()
     return lax.cond(
@@ -167,7 +186,9 @@ def kept_apart(condition: Array, function: Callable[[], T]) -> T:
 
 
 @jax.custom_jvp
-def already_known(value: Array, known: Array) -> Array:
+def already_known(
+    value: Float[Array, "*shape"], known: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
     """`value`, from an earlier evaluation. Only its derivative is computed again."""
     return known
 

@@ -19,7 +19,7 @@ class Capacity:
 
     Attributes:
         cells: cells alive at once.
-        neighbors: cells within reach of any one cell.
+        neighbors: cells that the neighbour table lists for any one cell.
         batch: divisions or deaths applied together.
         fast: cells that a multirate solver sub-steps together.
         history: births and deaths in the whole run.

@@ -2,13 +2,16 @@
 
 import weakref
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int, Shaped
+from numpy.typing import ArrayLike
 
 from .arrays import cast, is_float, namespace, on_device, replace
 from .checks import concrete, is_traced, require_choice, require_finite
@@ -16,6 +19,7 @@ from .checks import concrete, is_traced, require_choice, require_finite
 ATTRIBUTES = ("positions", "radius", "type", "fixed", "drag", "ids", "alive")
 RESERVED = (*ATTRIBUTES, "position", "id", "age", "divide", "die", "x", "y", "z")
 DEFAULT_RADIUS = 0.5
+_Selection = int | slice | list[int] | list[bool] | np.ndarray | Array
 
 # The arrays of radii that nobody gave, by their id. A field of `Cells` cannot say this, since the
 # first and the final cells of a run must have the same structure, as in a `lax.scan` over legs.
@@ -33,30 +37,31 @@ class Cells(eqx.Module):
         state: further values by name: one value, or an array with a row per cell.
     """
 
-    positions: Array
-    radius: Array
-    type: Array
-    fixed: Array
-    drag: Array
-    ids: Array
-    alive: Array
-    state: dict[str, Array]
+    positions: Float[Array, "cells d"]
+    radius: Float[Array, " cells"]
+    type: Int[Array, " cells"]
+    fixed: Bool[Array, " cells"]
+    drag: Float[Array, " cells"]
+    ids: Int[Array, " cells"]
+    alive: Bool[Array, " cells"]
+    state: dict[str, Shaped[Array, "cells ..."]]
     type_names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
-        positions: Any,
-        radius: Any = DEFAULT_RADIUS,
-        type: Any = 0,
-        fixed: Any = False,
+        positions: ArrayLike,
+        radius: ArrayLike = DEFAULT_RADIUS,
+        type: ArrayLike = 0,
+        fixed: ArrayLike = False,
         *,
-        drag: Any = 1.0,
+        drag: ArrayLike = 1.0,
         type_names: Sequence[str] = (),
-        state: Mapping[str, Any] | None = None,
+        state: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        positions = _positions(positions)
-        n, dtype = positions.shape[0], positions.dtype
-        self.positions = on_device(positions)
+        checked = _positions(positions)
+        n = len(checked)
+        dtype = checked.dtype
+        self.positions = on_device(checked)
         self.radius = _per_cell("radius", _positive("radius", radius), n, dtype)
         if radius is DEFAULT_RADIUS:
             _assumed[id(self.radius)] = self.radius
@@ -76,7 +81,7 @@ class Cells(eqx.Module):
         return self.positions.shape[-1]
 
     @property
-    def count(self) -> Array:
+    def count(self) -> Int[Array, ""]:
         """The number of live cells, also under `jit` and `vmap`."""
         return namespace(self.alive).asarray(self.alive).sum(-1)
 
@@ -86,7 +91,13 @@ class Cells(eqx.Module):
             raise TypeError("len() needs one concrete population; use cells.count instead")
         return int(alive.sum())
 
-    def __getitem__(self, key: Any) -> Any:
+    @overload
+    def __getitem__(self, key: str) -> Shaped[Array, "cells ..."]: ...
+
+    @overload
+    def __getitem__(self, key: _Selection) -> "Cells": ...
+
+    def __getitem__(self, key: str | _Selection) -> "Array | Cells":
         """A per-cell value by name, or the cells picked by a mask, slice or index array."""
         if not isinstance(key, str):
             key = np.atleast_1d(key) if isinstance(key, int | list) else key
@@ -114,7 +125,8 @@ class Cells(eqx.Module):
         parts = [f"{alive.sum():,} in {self.dimension}D"]
         if alive.any():
             radius = np.asarray(self.radius)[alive]
-            low, high = f"{radius.min():.3g}", f"{radius.max():.3g}"
+            low = f"{radius.min():.3g}"
+            high = f"{radius.max():.3g}"
             parts.append(f"radius {low}" if low == high else f"radius {low} to {high}")
         if np.any(self.fixed):
             parts.append(f"{np.sum(self.fixed):,} fixed")
@@ -135,40 +147,38 @@ def live(cells: Cells) -> Cells:
     return cells if alive is None or alive.all() else cells[alive]
 
 
-def state_values(name: str, value: Any, n: int, dtype: Any) -> Any:
+def state_values(name: str, value: object, n: int, dtype: DTypeLike) -> Shaped[Array, "cells ..."]:
     """A named per-cell value as an array with n rows."""
     if not isinstance(name, str) or not name or name.startswith("_") or name in RESERVED:
         raise ValueError(f"{name!r} cannot name a per-cell value: it is reserved or not a name")
     xp = namespace(value)
-    value = xp.asarray(value)
-    if value.dtype.kind not in "biuf":
-        raise TypeError(f"state {name!r} must be numbers or booleans, got {value.dtype} values")
-    if value.ndim > 2 or (value.ndim and len(value) != n):
-        raise ValueError(f"state {name!r} must be one value or {n} rows, got shape {value.shape}")
-    known = concrete(value)
+    array = xp.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"state {name!r} must be numbers or booleans, got {array.dtype} values")
+    if array.ndim > 2 or (array.ndim and len(array) != n):
+        raise ValueError(f"state {name!r} must be one value or {n} rows, got shape {array.shape}")
+    known = concrete(array)
     if known is not None and known.dtype.kind in "iu" and (known != known.astype(np.int32)).any():
         raise ValueError(f"state {name!r} has whole numbers beyond ±2**31. Give them as floats")
-    kind = dtype if is_float(value) else bool if value.dtype == bool else np.int32
-    return xp.broadcast_to(cast(value, kind), (n, *value.shape[1:]))
+    kind = dtype if is_float(array) else bool if array.dtype == bool else np.int32
+    return xp.broadcast_to(cast(array, kind), (n, *array.shape[1:]))
 
 
-def _positions(positions: Any) -> Any:
+def _positions(positions: object) -> Float[Array, "cells d"]:
     try:
-        positions = namespace(positions).asarray(positions)
+        array = namespace(positions).asarray(positions)
     except ValueError as error:
         raise ValueError(
             "positions must have shape (N, d), but its rows differ in length"
         ) from error
-    if positions.ndim != 2 or positions.shape[1] not in (1, 2, 3):
-        raise ValueError(
-            f"positions must have shape (N, d) with d = 1, 2 or 3, got {positions.shape}"
-        )
-    require_finite("positions", positions)
-    wanted = np.float32 if positions.dtype == np.float32 else np.float64
-    return cast(positions, jax.dtypes.canonicalize_dtype(wanted))
+    if array.ndim != 2 or array.shape[1] not in (1, 2, 3):
+        raise ValueError(f"positions must have shape (N, d) with d = 1, 2 or 3, got {array.shape}")
+    require_finite("positions", array)
+    wanted = np.float32 if array.dtype == np.float32 else np.float64
+    return cast(array, jax.dtypes.canonicalize_dtype(wanted))
 
 
-def _positive(name: str, value: Any) -> Any:
+def _positive(name: str, value: object) -> object:
     require_finite(name, value)
     known = concrete(value)
     if known is not None and (known <= 0).any():
@@ -176,21 +186,21 @@ def _positive(name: str, value: Any) -> Any:
     return value
 
 
-def _flags(fixed: Any) -> Any:
+def _flags(fixed: object) -> object:
     known = concrete(fixed)
     if known is not None and not np.isin(known, (0, 1)).all():
         raise ValueError("fixed must be True or False, for all cells or for each")
     return fixed
 
 
-def _per_cell(name: str, value: Any, n: int, dtype: Any) -> Array:
-    value = cast(value, dtype)
-    if value.shape not in ((), (n,)):
-        raise ValueError(f"{name} must be one value or have shape ({n},), got {value.shape}")
-    return on_device(namespace(value).broadcast_to(value, (n,)))
+def _per_cell(name: str, value: object, n: int, dtype: DTypeLike) -> Shaped[Array, " cells"]:
+    array = cast(value, dtype)
+    if array.shape not in ((), (n,)):
+        raise ValueError(f"{name} must be one value or have shape ({n},), got {array.shape}")
+    return on_device(namespace(array).broadcast_to(array, (n,)))
 
 
-def _type_codes(types: Any, names: tuple[str, ...]) -> tuple[Any, tuple[str, ...]]:
+def _type_codes(types: object, names: tuple[str, ...]) -> tuple[object, tuple[str, ...]]:
     if len(set(names)) != len(names):
         raise ValueError(f"type_names must be distinct, got {names}")
     known = concrete(types)

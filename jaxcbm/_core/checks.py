@@ -8,10 +8,12 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import overload
 
 import jax
 import numpy as np
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
 from .errors import SimulationWarning
 
@@ -19,7 +21,7 @@ LARGEST_COUNT = 2**31 - 1  # compiled code counts in 32 bits
 _resuming = contextvars.ContextVar("resuming", default=False)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -28,7 +30,7 @@ def is_staging() -> bool:
     return is_traced(jax.device_put(np.False_))
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """The value in NumPy, also under an eager `grad`; None under `jit` or `vmap`."""
     if is_traced(value):
         value = jax.lax.stop_gradient(value)
@@ -39,7 +41,7 @@ def concrete(value: Any) -> np.ndarray | None:
 
 def require(
     name: str,
-    value: Any,
+    value: object,
     *,
     above: float | None = None,
     at_least: float | None = None,
@@ -63,7 +65,9 @@ def require(
             raise ValueError(f"{name} must {bound}, got {number}")
 
 
-def require_count(name: str, value: Any, at_least: int = 1, at_most: float = LARGEST_COUNT) -> None:
+def require_count(
+    name: str, value: object, at_least: int = 1, at_most: float = LARGEST_COUNT
+) -> None:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if int(value) < at_least:
@@ -72,7 +76,7 @@ def require_count(name: str, value: Any, at_least: int = 1, at_most: float = LAR
         raise ValueError(f"{name} must be at most {at_most:,}, got {value:,}")
 
 
-def require_finite(name: str, values: Any) -> None:
+def require_finite(name: str, values: object) -> None:
     array = concrete(values)
     if array is None:
         return
@@ -85,14 +89,22 @@ def require_finite(name: str, values: Any) -> None:
         raise ValueError(f"{name} must be finite, but entry {where[0]} is {cause}")
 
 
-def vector(values: Any) -> Any:
+@overload
+def vector(values: None) -> None: ...
+
+
+@overload
+def vector(values: ArrayLike) -> Float[jax.Array | np.ndarray, " d"]: ...
+
+
+def vector(values: ArrayLike | None) -> Float[jax.Array | np.ndarray, " d"] | None:
     """Numbers as one floating-point array, and None as None."""
     if values is None:
         return None
     return jax.numpy.asarray(values) * 1.0 if is_traced(values) else np.asarray(values, float)
 
 
-def require_vector(name: str, values: Any, dimension: int) -> None:
+def require_vector(name: str, values: ArrayLike, dimension: int) -> None:
     require_finite(name, values)
     if np.shape(values) != (dimension,):
         raise ValueError(
@@ -100,13 +112,13 @@ def require_vector(name: str, values: Any, dimension: int) -> None:
         )
 
 
-def require_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+def require_choice(name: str, value: object, choices: Iterable[object]) -> None:
     choices = list(choices)
     if value not in choices:
         raise ValueError(f"unknown {name} {value!r}. {suggestion(value, choices)}")
 
 
-def suggestion(word: Any, choices: Iterable[Any]) -> str:
+def suggestion(word: object, choices: Iterable[object]) -> str:
     names = {str(choice).lower(): choice for choice in choices}
     close = difflib.get_close_matches(str(word).lower(), names, 1)
     if close:
@@ -132,7 +144,9 @@ def refuse_unless_stored(message: str) -> None:
 
 def warn(message: str) -> None:
     """Warn at the first frame outside the package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(str(Path(__file__).parents[1])):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, SimulationWarning, stacklevel=level)

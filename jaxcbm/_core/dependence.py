@@ -6,8 +6,8 @@ way of one has an effect that the derivative leaves out.
 
 import functools
 import operator
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ COMPARISONS = ("lt", "le", "gt", "ge")
 CALLS = ("jit", "pjit", "closed_call", "remat2", "checkpoint")
 # Functions of JAX's own that compare inside, but whose result is continuous.
 CONTINUOUS = {*dir(jax.nn), "_interp", "hypot", "sinc", "norm"} - {"one_hot"}
+
+_Atom = core.Var | core.Literal
 
 
 class Dependence(NamedTuple):
@@ -33,11 +35,11 @@ class Dependence(NamedTuple):
         return Dependence(chosen=self.smooth | self.chosen)
 
 
-def dependences(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
+def dependences(jaxpr: core.Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
     """Of each output, from those of the jaxpr's constants and then its arguments."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(variable: Any) -> Dependence:
+    def read(variable: _Atom) -> Dependence:
         return Dependence() if isinstance(variable, core.Literal) else known[variable]
 
     comparisons = {e.outvars[0]: e.invars for e in jaxpr.eqns if e.primitive.name in COMPARISONS}
@@ -50,19 +52,26 @@ def dependences(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def _picks_what_it_compares(equation: Any, comparisons: dict[Any, Any]) -> bool:
+def open_jaxpr(function: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr:
+    return function.jaxpr if isinstance(function, core.ClosedJaxpr) else function
+
+
+def _picks_what_it_compares(
+    equation: core.JaxprEqn, comparisons: Mapping[core.Var, Sequence[_Atom]]
+) -> bool:
     """`where(a > b, a, b)` is a maximum, which has a kink but no jump."""
     if equation.params.get("name") != "_where" or isinstance(equation.invars[0], core.Literal):
         return False
 
-    def identities(variables: Sequence[Any]) -> set[Any]:
+    def identities(variables: Sequence[_Atom]) -> set[core.Var | float]:
         return {float(v.val) if isinstance(v, core.Literal) else v for v in variables}
 
     return identities(comparisons.get(equation.invars[0], ())) == identities(equation.invars[1:])
 
 
-def _through(equation: Any, operands: list[Dependence]) -> list[Dependence]:
-    name, merged = equation.primitive.name, _union(operands)
+def _through(equation: core.JaxprEqn, operands: list[Dependence]) -> list[Dependence]:
+    name = equation.primitive.name
+    merged = _union(operands)
     inner = [p for p in jax.tree.leaves(list(equation.params.values())) if hasattr(p, "eqns")]
     is_nan_test = name == "ne" and equation.invars[0] is equation.invars[1]
     if name in ("stop_gradient", "is_finite") or is_nan_test:
@@ -80,8 +89,10 @@ def _through(equation: Any, operands: list[Dependence]) -> list[Dependence]:
     return [merged if _is_float(result) else merged.as_choice() for result in equation.outvars]
 
 
-def _called(function: Any, operands: list[Dependence]) -> list[Dependence]:
-    jaxpr = getattr(function, "jaxpr", function)
+def _called(
+    function: core.Jaxpr | core.ClosedJaxpr, operands: list[Dependence]
+) -> list[Dependence]:
+    jaxpr = open_jaxpr(function)
     return dependences(jaxpr, [Dependence()] * len(jaxpr.constvars) + operands)
 
 
@@ -89,5 +100,5 @@ def _union(parts: Sequence[Dependence]) -> Dependence:
     return functools.reduce(operator.or_, parts, Dependence())
 
 
-def _is_float(variable: Any) -> bool:
-    return jnp.issubdtype(variable.aval.dtype, jnp.inexact)
+def _is_float(variable: _Atom) -> bool:
+    return jnp.issubdtype(variable.aval.dtype, jnp.inexact)  # type: ignore[attr-defined]

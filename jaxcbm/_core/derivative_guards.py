@@ -3,13 +3,15 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
 
 from .checks import is_traced, warn
 from .errors import GradientError
+from .typing import Flag, Scalar
 
 T = TypeVar("T")
 SECANTS = (
@@ -22,7 +24,7 @@ class Doubt(NamedTuple):
     """Why a derivative is not the slope that the user is after."""
 
     message: str
-    exploded: bool  # which holds for these values only; a missing effect is the model's
+    exploded: bool  # if so, it may be sound at other values; a missing effect is missing at all
 
 
 _collector: contextvars.ContextVar[list[Doubt] | None] = contextvars.ContextVar(
@@ -55,10 +57,10 @@ def when_differentiated(tree: T, action: Callable[[], None]) -> T:
         return tree
 
     @jax.custom_jvp
-    def identity(value: Any) -> Any:
+    def identity(value: T) -> T:
         return value
 
-    def rule(primals: Any, tangents: Any) -> Any:
+    def rule(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
         if not isinstance(tangents[0], SymbolicZero):
             action()
         return primals[0], tangents[0]
@@ -75,7 +77,7 @@ def no_derivative(tree: T, name: str, reason: str) -> T:
 
 
 @jax.custom_jvp
-def unknown_derivative_if(condition: jax.Array, value: jax.Array) -> jax.Array:
+def unknown_derivative_if(condition: Flag, value: Float[jax.Array, "..."]) -> Scalar:
     """Zero, with a derivative in `value` that is NaN if `condition` holds. For use under `jit`."""
     return jax.numpy.zeros((), value.dtype)
 

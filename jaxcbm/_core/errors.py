@@ -66,6 +66,7 @@ _MESSAGES = {
 class SimulationError(RuntimeError):
     """A run stopped early. `solution` holds everything up to the last good state, at time `t`."""
 
+    # The type of `solution` belongs to a higher layer, which this one must not import.
     def __init__(self, status: Status, t: float, solution: Any = None, detail: str = "") -> None:
         super().__init__(f"stopped at t = {t:.6g}: {status.message}{detail and ': '}{detail}.")
         self.status = status

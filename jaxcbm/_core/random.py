@@ -5,50 +5,55 @@ in both precisions.
 """
 
 import zlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.random import threefry2x32_p
+from jax.typing import DTypeLike
+from jaxtyping import Float, Int, Integer, Key, UInt32
 
 from .arrays import namespace, squared_norm
 from .checks import is_traced
+from .typing import Labels, Number, Vectors
 
 
 class Stream(NamedTuple):
     """Draws have the shape (count, cells)."""
 
-    seed: Array
-    purpose: Array | np.uint32
-    ids: Array
-    counter: Array | int
+    seed: Integer[Array, ""]
+    purpose: UInt32[Array, ""] | np.uint32
+    ids: Labels
+    counter: Int[Array, "..."] | int
 
-    def uniform(self, dtype: Any, count: int) -> Array:
+    def uniform(self, dtype: DTypeLike, count: int) -> Float[Array, "count cells"]:
         """Strictly between 0 and 1."""
         return _fraction(self.words(count)[0], dtype)
 
-    def normal(self, dtype: Any, count: int) -> Array:
+    def normal(self, dtype: DTypeLike, count: int) -> Float[Array, "count cells"]:
         radial, angular = (_fraction(word, np.float32) for word in self.words(count))
         return (jnp.sqrt(-2 * jnp.log(radial)) * jnp.cos(2 * np.pi * angular)).astype(dtype)
 
-    def key_data(self) -> Array:
+    def key_data(self) -> UInt32[Array, "cells 2"]:
         """For `as_key`, with shape (cells, 2)."""
         return jnp.stack([word[0] for word in self.words(1)], 1)
 
-    def words(self, count: int) -> list[Array]:
+    def words(self, count: int) -> list[UInt32[Array, "count cells"]]:
         purposes = self.purpose + np.arange(count, dtype=np.uint32)[:, None]
         parts = (self.seed, purposes, self.ids[None], self.counter)
         shape = (count, len(self.ids))
         return threefry2x32_p.bind(*(jnp.broadcast_to(jnp.uint32(part), shape) for part in parts))
 
 
-def stream(seed: Array, purpose: str, ids: Array, counter: Array | int) -> Stream:
+def stream(
+    seed: Integer[Array, ""], purpose: str, ids: Labels, counter: Int[Array, "..."] | int
+) -> Stream:
     return Stream(seed, np.uint32(zlib.crc32(purpose.encode())), ids, counter)
 
 
-def leg_of(t_start: Any, t_end: Any) -> Any:
+def leg_of(t_start: Number, t_end: Number) -> UInt32[Array, ""]:
     """A word to mix into the seed, so that a run that goes on from another's end draws anew.
 
     It is a hash of the start, and 0 for a start at 0. The digits beyond float32's only count in a
@@ -64,20 +69,20 @@ def leg_of(t_start: Any, t_end: Any) -> Any:
     return xp.where(start == 0, np.uint32(0), _scrambled(leading.view(np.uint32) ^ low))[0]
 
 
-def _scrambled(word: Any) -> Any:
+def _scrambled(word: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
     """One to one, and each bit of the result depends on all bits of the word."""
     for factor in (0x85EBCA6B, 0xC2B2AE35):
         word = (word ^ (word >> np.uint32(16))) * np.uint32(factor)
     return word ^ (word >> np.uint32(16))
 
 
-def as_key(data: Array) -> Array:
+def as_key(data: UInt32[Array, "*cells 2"]) -> Key[Array, "*cells"]:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-def unit(vectors: Array) -> Array:
+def unit(vectors: Vectors) -> Vectors:
     return vectors / jnp.sqrt(squared_norm(vectors))[None]
 
 
-def _fraction(word: Array, dtype: Any) -> Array:
+def _fraction(word: UInt32[Array, "*shape"], dtype: DTypeLike) -> Float[Array, "*shape"]:
     return ((word >> 9).astype(dtype) + 0.5) / 2**23

@@ -1,6 +1,7 @@
 """Notices positions and radii that are in different units."""
 
 import numpy as np
+from jaxtyping import Float
 
 from .cells import Cells, has_default_radius
 from .checks import concrete, warn
@@ -10,7 +11,7 @@ FEWEST = 10  # with fewer cells, a run is a test of chosen distances and not a t
 SCREENED = 9  # cells whose neighbours are found by brute force, to spare most runs the tree
 
 
-def typical_spacing(positions: np.ndarray) -> float | None:
+def typical_spacing(positions: Float[np.ndarray, "cells d"]) -> float | None:
     """The median distance to the nearest other cell."""
     from scipy.spatial import KDTree
 
@@ -40,13 +41,16 @@ def check_spacing(cells: Cells) -> None:
     if positions is None or radii is None or alive is None or alive.sum() < FEWEST:
         return
     if not alive.all():
-        positions, radii = positions[alive], radii[alive]
-    radius, assumed = float(np.median(radii)), has_default_radius(cells)
+        positions = positions[alive]
+        radii = radii[alive]
+    radius = float(np.median(radii))
+    assumed = has_default_radius(cells)
     sample = np.linspace(0, len(positions) - 1, SCREENED).astype(int)
     nearest = np.array([_nearest_distance(positions, k) for k in sample])
     if not any(disagreement(distance, radius, assumed) for distance in nearest):
         return
-    # A lattice that is a few diameters wide was made so on purpose. No cell is so few micrometres.
+    # A regular lattice with cells a few diameters apart was made so on purpose. Positions in
+    # micrometres beside the default radius would be further apart than that.
     if np.allclose(nearest, nearest[0]) and 1 < nearest[0] / (2 * radius) <= 2 * MISMATCH:
         return
     spacing = typical_spacing(positions)
@@ -58,6 +62,6 @@ def check_spacing(cells: Cells) -> None:
         )
 
 
-def _nearest_distance(positions: np.ndarray, k: int) -> float:
+def _nearest_distance(positions: Float[np.ndarray, "cells d"], k: int) -> float:
     squared = sum((column - column[k]) ** 2 for column in positions.T)
     return float(np.sqrt(np.partition(squared, 1)[1]))

@@ -6,7 +6,6 @@ nothing, and a changed global is not missed.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,17 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, Float, PyTree
 
 from .arrays import is_real
 from .by_type import Types, is_keyed, resolve
-from .dependence import Dependence, dependences
+from .dependence import Dependence, dependences, open_jaxpr
+from .typing import Parameter
 
 CLOSURE = "closure"  # stands for all values that a function takes from its surroundings
 
 
 class _Program:
-    def __init__(self, jaxpr: Any, outputs: Any, names: tuple[str, ...], arguments: Any) -> None:
-        self.jaxpr, self.outputs = jaxpr, outputs
+    """A jaxpr that compares equal to any other which computes the same."""
+
+    def __init__(
+        self, jaxpr: core.Jaxpr, outputs: PyTreeDef, names: tuple[str, ...], arguments: PyTreeDef
+    ) -> None:
+        self.jaxpr = jaxpr
+        self.outputs = outputs  # their structure
         self.names = names  # of the parameters, for messages
         self.arguments = arguments  # their structure
         self.key = (str(jaxpr), outputs, names, arguments, tuple(_embedded_values(jaxpr)))
@@ -36,7 +44,7 @@ class _Program:
         return isinstance(other, _Program) and self.key == other.key
 
 
-def _embedded_values(jaxpr: Any) -> Iterator[bytes]:
+def _embedded_values(jaxpr: core.Jaxpr) -> Iterator[bytes]:
     """The constants that a jaxpr's text rounds or leaves out."""
     for variable in [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]:
         if isinstance(variable, core.Literal):
@@ -46,43 +54,47 @@ def _embedded_values(jaxpr: Any) -> Iterator[bytes]:
             for constant in getattr(inner, "consts", ()):
                 yield np.asarray(constant).tobytes()
             if hasattr(inner, "eqns"):
-                yield from _embedded_values(getattr(inner, "jaxpr", inner))
+                yield from _embedded_values(open_jaxpr(inner))
 
 
 class Parametrized(eqx.Module):
     """A traced `function(params, *arguments)` of one cell or pair, with its parameters."""
 
     program: _Program = eqx.field(static=True)
-    constants: list[Any]
-    shared: list[Any]
-    by_type: list[Any]  # look-up tables, until `for_types` turns them into values
+    constants: list[ArrayLike]
+    shared: list[Parameter]
+    by_type: list[Parameter]  # look-up tables, until `for_types` turns them into values
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self._apply(self.by_type, arguments)
 
-    def elementwise(self, r: Array) -> Array:
+    def elementwise(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         return jnp.vectorize(lambda r, *values: self._apply(list(values), (r,)))(r, *self.by_type)
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Parameter]:
         """By the names that the user knows them by."""
         values = dict(zip(self.program.names, self.shared + self.by_type, strict=True))
         return values | {CLOSURE: self.constants}
 
-    def dependences(self, arguments: list[Dependence]) -> Any:
+    def dependences(self, arguments: list[Dependence]) -> PyTree[Dependence]:
         """In the structure of the outputs, given that of each array among the arguments."""
         names = [CLOSURE] * len(self.constants) + list(self.program.names)
         inputs = [Dependence(frozenset({name})) for name in names] + arguments
         return jax.tree.unflatten(self.program.outputs, dependences(self.program.jaxpr, inputs))
 
-    def _apply(self, by_type: list[Any], arguments: tuple[Any, ...]) -> Any:
+    def _apply(self, by_type: list[Parameter], arguments: tuple[PyTree, ...]) -> PyTree:
         flat = jax.tree.leaves((self.shared, by_type, arguments))
         results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *flat)
         return jax.tree.unflatten(self.program.outputs, results)
 
 
 def bind_function(
-    function: Callable[..., Any], params: Any, types: Types, dtype: Any, *examples: Any
-) -> tuple[Parametrized, Any]:
+    function: Callable[..., PyTree],
+    params: PyTree,
+    types: Types,
+    dtype: DTypeLike,
+    *examples: PyTree,
+) -> tuple[Parametrized, PyTree[jax.ShapeDtypeStruct]]:
     """Traces `function(params, *examples)`; also returns the shapes of its outputs."""
     leaves, structure = jax.tree.flatten(params, is_keyed)
     keyed = [i for i, leaf in enumerate(leaves) if is_keyed(leaf)]
@@ -92,7 +104,9 @@ def bind_function(
     )
 
     # A new closure each time, because JAX caches traces by the function's identity.
-    def flat(shared: list[Any], by_type: list[Any], arguments: tuple[Any, ...]) -> Any:
+    def flat(
+        shared: list[Parameter], by_type: list[Parameter], arguments: tuple[PyTree, ...]
+    ) -> PyTree:
         values = dict(zip(numbers + keyed, shared + by_type, strict=True))
         filled = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
         return function(jax.tree.unflatten(structure, filled), *arguments)
@@ -110,7 +124,7 @@ def bind_function(
     return Parametrized(program, list(closed.consts), shared, by_type), outputs
 
 
-def as_pytree(name: str, function: Any) -> Any:
+def as_pytree(name: str, function: object) -> Callable[..., PyTree]:
     """A callable that can be a field of a module which is passed through `jit`."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}")
