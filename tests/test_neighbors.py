@@ -13,13 +13,13 @@ from jaxcbm._core.domain import Domain
 from jaxcbm._core.tissue import pick, tissue_of
 from jaxcbm._neighbors.neighborhood import empty_neighborhood, rebuild
 
-REACH = 1.65
+SEARCH_DISTANCE = 1.65
 
 
 @jax.jit
 def build(tissue, periods, capacity):
     empty = empty_neighborhood(tissue.position, capacity, Domain(), True, jnp)
-    return rebuild(empty, tissue, tissue.radius * REACH, periods, Domain(), capacity)[:2]
+    return rebuild(empty, tissue, tissue.radius * SEARCH_DISTANCE, periods, Domain(), capacity)[:2]
 
 
 def assert_matches_tree(x, periods=None, slots=512, neighbors=512):
@@ -30,22 +30,20 @@ def assert_matches_tree(x, periods=None, slots=512, neighbors=512):
         pick(tissue_of(cbm.Cells(x)), index), periods, Capacity(cells=slots, neighbors=neighbors)
     )
     assert built.valid
-    table, ids = (
-        np.asarray(built.table.slots).transpose(1, 0, 2).reshape(slots, -1),
-        np.asarray(tissue.ids),
-    )
+    table = np.asarray(built.table.slots).transpose(1, 0, 2).reshape(slots, -1)
+    ids = np.asarray(tissue.ids)
     rows, columns = np.nonzero(np.arange(neighbors) < np.asarray(built.table.count)[:, None])
     found = ids[rows].astype(np.int64) * slots + ids[table[rows, columns]]
     assert len(np.unique(found)) == len(found)
 
     wrapped = np.where(np.array(box or 0) > 0, x % np.maximum(box or 1, 1e-300), x).astype(float)
 
-    def pairs_within(reach):
-        a, b = KDTree(wrapped, boxsize=box).query_pairs(reach, output_type="ndarray").T
+    def pairs_within(distance):
+        a, b = KDTree(wrapped, boxsize=box).query_pairs(distance, output_type="ndarray").T
         return np.concatenate([a * slots + b, b * slots + a])
 
-    assert np.isin(pairs_within(REACH), found).all()
-    assert np.isin(found, pairs_within(REACH + 2e-3 + 2e-6 * np.ptp(x))).all()
+    assert np.isin(pairs_within(SEARCH_DISTANCE), found).all()
+    assert np.isin(found, pairs_within(SEARCH_DISTANCE + 2e-3 + 2e-6 * np.ptp(x))).all()
 
 
 RNG = np.random.default_rng(0)
@@ -92,8 +90,11 @@ def test_fifty_thousand_cells():
 
 
 def test_a_table_in_several_blocks_loses_no_pair_through_divisions(optimized):
-    x, dt, direction = cbm.lattices.ball(8300, jitter=0.02), 0.01, np.array([0.6, 0.8, 0])
-    times, mothers = [0.0, 0.1, 0.1, 0.2], [0, 1, 8000, 8300]
+    x = cbm.lattices.ball(8300, jitter=0.02)
+    dt = 0.01
+    direction = np.array([0.6, 0.8, 0])
+    times = [0.0, 0.1, 0.1, 0.2]
+    mothers = [0, 1, 8000, 8300]
     model = with_events(cbm.Division(times, mothers, direction))
     solution = cbm.simulate(model, cbm.Cells(x), 0.5, cbm.Euler(dt))
     for step in range(50):

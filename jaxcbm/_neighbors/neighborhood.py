@@ -1,20 +1,21 @@
 """Keeps the neighbour table valid as cells move.
 
-Each cell has a span: its half of the interaction range plus a leash. The table holds every pair
-in range for as long as no cell has moved or grown by more than its leash since the last build.
+Each cell has a search radius: its half of the interaction range plus a skin. The table holds every
+pair in range for as long as no cell has moved or grown by more than its skin since the last build.
 """
 
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._core.arrays import inverse, length, reorder, replace
 from .._core.capacity import Capacity, Needs
 from .._core.domain import Domain, Route
 from .._core.tissue import Tissue
+from .._core.typing import Count, Flag, Labels, PerCell, Vectors
 from . import slabs
 from .grid import Periods, sort_into_bins
 from .search import fill_table
@@ -25,27 +26,28 @@ SKIN = 0.075  # in diameters, round each cell: a pair's is twice that
 
 class Neighborhood(eqx.Module):
     table: NeighborTable
-    anchor: Array  # the positions at the last build
-    search_radius: Array
-    valid: Array  # False after cells were removed
-    step: Array  # at which the table was built
+    anchor: Vectors  # the positions at the last build
+    search_radius: PerCell
+    valid: Flag  # False if a buffer overflowed, or the cells have changed too much since the build
+    step: Count  # at which the table was built
     # How the last build moved the cells, for derivatives to follow.
-    order: Array
+    order: Labels
     migration: Route | None
     halo: Route | None  # copies other devices' cells into vacant slots
 
-    def skin_left(self, position: Array, half_range: Array) -> Array:
+    def skin_left(self, position: Vectors, half_range: PerCell) -> PerCell:
         """How much further each cell may move."""
         return self.search_radius - half_range - length(position - self.anchor)
 
 
 def empty_neighborhood(
-    position: Any,
+    position: Vectors,
     capacity: Capacity,
     domain: Domain,
     on_cpu: bool,
-    xp: Any,
+    xp: ModuleType,
 ) -> Neighborhood:
+    """Buffers for `rebuild` to fill, as arrays of `xp`, which is NumPy or `jax.numpy`."""
     slots = capacity.cells
 
     def route() -> Route | None:
@@ -69,31 +71,45 @@ def empty_neighborhood(
 def rebuild(
     old: Neighborhood,
     tissue: Tissue,
-    span: Array,
+    search_radius: PerCell,
     periods: Periods,
     domain: Domain,
     capacity: Capacity,
 ) -> tuple[Neighborhood, Tissue, Needs]:
     """The new table, the cells in its order, and the buffer sizes that it needs."""
-    reach = 2 * domain.max(jnp.where(tissue.alive, span, jnp.finfo(span.dtype).tiny))
-    position, present = tissue.position, tissue.alive
-    migration, halo, needs = None, None, Needs()
+    tiny = jnp.finfo(search_radius.dtype).tiny  # keeps the bins' width positive with no cell alive
+    search_distance = 2 * domain.max(jnp.where(tissue.alive, search_radius, tiny))
+    position = tissue.position
+    present = tissue.alive
+    migration = None
+    halo = None
+    needs = Needs()
     if domain.split:
+        # First each cell moves to the device whose slab it is in.
         edges = slabs.borders(domain, position[domain.axis], present)
         sizes = (capacity.halo, capacity.hops)
         home = slabs.device_of(position[domain.axis], edges)
         migration, _, moving = slabs.plan_route(domain, home, home, present, ~present, *sizes)
-        tissue, span = _migrate(tissue, migration), migration(span)
-        x, present = tissue.position[domain.axis], tissue.alive
-        first, last = (slabs.device_of(x + way * (span + reach / 2), edges) for way in (-1, 1))
-        halo, ghosts, sharing = slabs.plan_route(domain, first, last, present, ~present, *sizes)
-        (position, span), present = halo((tissue.position, span)), present | ghosts
+        tissue = _migrate(tissue, migration)
+        search_radius = migration(search_radius)
+
+        # Then it is copied to every slab in which a cell with the largest search radius could be
+        # its neighbour. The copies take part in the search, but are not alive and get no rows.
+        x = tissue.position[domain.axis]
+        present = tissue.alive
+        first, last = (
+            slabs.device_of(x + way * (search_radius + search_distance / 2), edges)
+            for way in (-1, 1)
+        )
+        halo, copies, sharing = slabs.plan_route(domain, first, last, present, ~present, *sizes)
+        position, search_radius = halo((tissue.position, search_radius))
+        present = present | copies
         needs = Needs(*map(jnp.maximum, moving, sharing))
 
-    grid = sort_into_bins(position, present, reach, periods)
-    tissue, span = reorder((tissue, span), grid.order)
+    grid = sort_into_bins(position, present, search_distance, periods)
+    tissue, search_radius = reorder((tissue, search_radius), grid.order)
     position = reorder(position, grid.order) if domain.split else tissue.position
-    table = fill_table(old.table, grid, position, span, tissue.alive, periods)
+    table = fill_table(old.table, grid, position, search_radius, tissue.alive, periods)
     needs = needs._replace(neighbors=domain.max(table.count))
     if halo is not None:
         halo = slabs.renumber(halo, inverse(grid.order, tissue.slots), tissue.slots)
@@ -101,7 +117,7 @@ def rebuild(
         [size <= getattr(capacity, name) for name, size in needs._asdict().items()]
     ).all()
     return (
-        Neighborhood(table, position, span, valid, old.step, grid.order, migration, halo),
+        Neighborhood(table, position, search_radius, valid, old.step, grid.order, migration, halo),
         tissue,
         needs,
     )
@@ -115,5 +131,6 @@ def rearrange(tissue: Tissue, built: Neighborhood) -> Tissue:
 
 
 def _migrate(tissue: Tissue, route: Route) -> Tissue:
+    """A route only copies, so the slots that cells were sent from are vacated here."""
     moved = route(tissue)
     return replace(moved, alive=moved.alive & ~slabs.marked(route.send, tissue.slots))

@@ -1,20 +1,29 @@
 """Fills the neighbour table from the sorted grid.
 
-Two cells are neighbours if they are closer than the sum of their spans. Each run of candidates is
-tested WORD at a time into a bit mask; slot k then takes the k-th set bit.
-"""
+Two cells are neighbours if they are closer than the sum of their search radii. A plain search would
+append each neighbour to its cell's row, which is a scatter and does not vectorise. Here each entry
+of the table fetches its own neighbour instead:
 
-from collections.abc import Callable
+1. The grid gives each cell a few runs of consecutive candidates.
+2. WORD candidates of each run are tested at once, and the answers are kept as the bits of a mask.
+3. Counting set bits tells how many neighbours come before each run.
+4. Entry k of the row finds the run that holds the k-th neighbour, and then its bit in that mask.
+
+Steps 2 to 4 repeat until the longest run is used up.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Float32, Int, UInt32
 
 from .._core.arrays import arange, kept_apart, max_norm, squared_norm
 from .._core.bits import U32, WORD, bits_below, kth_set_bit, pack, set_bits
 from .._core.reductions import any_of, largest, smallest
+from .._core.typing import Count, Labels, Mask, PerCell, Scalar, Vectors
 from .grid import Grid, Periods, runs_around
 from .table import (
     WIDTH,
+    Entries,
     NeighborTable,
     blocks_in_use,
     layers_for,
@@ -25,97 +34,122 @@ from .table import (
     tile_of,
 )
 
+# An array for each coordinate, and a last one for the search radius.
+Points = list[Float32[Array, " points"]]
+
 
 def fill_table(
-    table: NeighborTable, grid: Grid, position: Array, span: Array, owned: Array, periods: Periods
+    table: NeighborTable,
+    grid: Grid,
+    position: Vectors,
+    search_radius: PerCell,
+    owned: Mask,
+    periods: Periods,
 ) -> NeighborTable:
-    """Rows for the `owned` cells, which are in the grid's order. `count` may exceed the slots."""
-    block, depth = table.block, table.slots.shape[0]
-    points = search_points(grid, position, span, periods)
-    candidates = [repeated(values, grid.present) for values in points]
+    """Rows for the `owned` cells. All arrays are in the grid's order.
 
-    def cell_of(place: Array) -> Array:
-        return jnp.where(place >= grid.present, place - grid.present, place)
+    A row's `count` is the true number of neighbours, even where the table has no room for them.
+    """
+    block = table.block
+    points = _search_points(grid, position, search_radius, periods)
+    candidates = [_twice_over(values, grid.present) for values in points]
 
-    def fill_block(b: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def fill_block(b: Count, carry: tuple[Entries, Labels]) -> tuple[Entries, Labels]:
+        entries, counts = carry
         first = b * block
         own, wanted, key, bins = rows_of((points, owned, grid.key, grid.bins.T), first, block)
         low, length = runs_around(grid, key, bins.T)
-        length, rows = jnp.where(wanted[None], length, 0), first + arange(block)
-        places = [rows, rows + grid.present]
-        slots, found = fill_rows(
-            carry[0], first, candidates, own, low, length, rows, places, cell_of, periods
-        )
-        return slots, set_rows(carry[1], first, found)
+        runs = (low, jnp.where(wanted[None], length, 0))
+        entries, found = _fill_rows(entries, first, own, runs, candidates, grid.present, periods)
+        return entries, set_rows(counts, first, found)
 
     blocks = blocks_in_use(any_of(owned.reshape(-1, block)))
-    slots, found = loop(blocks, fill_block, (table.slots, jnp.zeros_like(table.count)))
-    return NeighborTable(slots, found, layers_for(found, block, depth))
+    entries, counts = loop(blocks, fill_block, (table.slots, jnp.zeros_like(table.count)))
+    return NeighborTable(entries, counts, layers_for(counts, block, len(entries)))
 
 
-def fill_rows(
-    slots: Array,
-    first: Array,
-    candidates: list[Array],
-    own: list[Array],
-    low: Array,
-    length: Array,
-    cells: Array,
-    own_places: list[Array],
-    cell_of: Callable[[Array], Array],
+def _fill_rows(
+    entries: Entries,
+    first: Count,
+    own: Points,
+    runs: tuple[Int[Array, "runs rows"], Int[Array, "runs rows"]],
+    candidates: Points,
+    present: Count,
     periods: Periods,
-) -> tuple[Array, Array]:
-    """Fills the rows from `first` on with the close ones among each cell's runs of candidates."""
-    block, depth = len(cells), len(slots)
+) -> tuple[Entries, Int[Array, " rows"]]:
+    """Fills one block of rows, from `first` on, and counts the neighbours of each."""
+    low, length = runs
+    block = len(own[0])
+    depth = len(entries)
+    rows = first + arange(block)
+    # The candidates list every cell twice, and a cell must skip both of its own copies.
+    own_places = (rows, rows + present)
 
-    def add_word(word: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        slots, before = carry
+    def add_word(
+        word: Count, carry: tuple[Entries, Int[Array, " rows"]]
+    ) -> tuple[Entries, Int[Array, " rows"]]:
+        entries, before = carry
+        # A short run is used up before the longest. Its start is kept in bounds, and its mask is
+        # cleared, as are all bits past the end of a run.
         start = jnp.minimum(low + word * WORD, len(candidates[0]) - WORD)
-        masks = close_to(candidates, own, start, periods) & bits_below(length - word * WORD)
+        masks = _close_to(candidates, own, start, periods) & bits_below(length - word * WORD)
         for place in own_places:
+            # This clears one bit, or none if the cell lies outside the word.
             bit = place[None] - start
             masks &= ~(bits_below(bit + 1) ^ bits_below(bit))
         ranks = _running_counts(masks, before)
 
-        def fill_tile(layer: Array, slots: Array) -> Array:
+        def fill_tile(layer: Count, entries: Entries) -> Entries:
             k = layer * WIDTH + arange(WIDTH)[None]
 
-            def extract() -> Array:
-                other = cell_of(_kth_candidate(masks, start, ranks, k))
-                return jnp.where(k < ranks[-1][:, None], other, cells[:, None]).astype(U32)
+            def extract() -> UInt32[Array, "rows width"]:
+                place = _kth_candidate(masks, start, ranks, k)
+                other = jnp.where(place >= present, place - present, place)
+                return jnp.where(k < ranks[-1][:, None], other, rows[:, None]).astype(U32)
 
             # Fused with the write in place, the extraction would run on one thread.
             other = kept_apart(layer < depth, extract)
-            old = tile_of(slots, layer, first, block)
-            return set_tile(slots, layer, first, jnp.where(k < before[:, None], old, other))
+            # The entries that earlier words have filled stay as they are.
+            old = tile_of(entries, layer, first, block)
+            return set_tile(entries, layer, first, jnp.where(k < before[:, None], old, other))
 
+        # Only the layers between the shortest row so far and the longest row now can change.
         last = layers_for(ranks[-1], block, depth)[0]
-        return lax.fori_loop(smallest(before) // WIDTH, last, fill_tile, slots), ranks[-1]
+        return lax.fori_loop(smallest(before) // WIDTH, last, fill_tile, entries), ranks[-1]
 
     words = (largest(length.ravel()) + WORD - 1) // WORD
-    return loop(words, add_word, (slots, jnp.zeros(block, jnp.int32)))
+    return loop(words, add_word, (entries, jnp.zeros(block, jnp.int32)))
 
 
-def search_points(grid: Grid, position: Array, span: Array, periods: Periods) -> list[Array]:
-    """Coordinates and spans in float32, the spans widened by what that rounding can hide."""
+def _search_points(
+    grid: Grid, position: Vectors, search_radius: PerCell, periods: Periods
+) -> Points:
+    """The cells in float32, with search radii widened so that rounding hides no neighbour."""
+    # Coordinates count from one of the cells, so a tissue far from the origin loses no digits.
     middle = lax.dynamic_index_in_dim(position, grid.present // 2, axis=1)
     offset = position - middle
     period = sum(p for p in periods if p is not None)
-    slack = 8 * float(jnp.finfo(jnp.float32).eps) * (max_norm(offset) + span + period)
-    return [values.astype(jnp.float32) for values in (*offset, span + slack)]
+    rounding = 8 * float(jnp.finfo(jnp.float32).eps) * (max_norm(offset) + search_radius + period)
+    return [values.astype(jnp.float32) for values in (*offset, search_radius + rounding)]
 
 
-def repeated(values: Array, n: Array, spare: int = 0) -> Array:
-    """The first n values twice over, so that a run is contiguous even where it wraps."""
-    blank = jnp.zeros(2 * len(values) + WORD + spare, values.dtype)
+def _twice_over(values: Float32[Array, " slots"], n: Count) -> Float32[Array, " points"]:
+    """The first n values twice, so that a run is contiguous even where it passes the last cell.
+
+    A word of padding lets a run be read a whole word at a time.
+    """
+    blank = jnp.zeros(2 * len(values) + WORD, values.dtype)
     return set_rows(set_rows(blank, jnp.int32(0), values), n, values)
 
 
-def close_to(candidates: list[Array], own: list[Array], start: Array, periods: Periods) -> Array:
+def _close_to(
+    candidates: Points, own: Points, start: Int[Array, "runs rows"], periods: Periods
+) -> UInt32[Array, "runs rows"]:
+    """Masks in which bit j says whether candidate `start + j` is a neighbour of the row's cell."""
     # Gathering slices, not single elements, lets the compiler use vector loads.
     dimensions = lax.GatherDimensionNumbers((2,), (), (0,))
     index = start.astype(U32)[..., None]
-    *others, spans = (
+    *others, search_radii = (
         lax.gather(values, index, dimensions, (WORD,), mode="promise_in_bounds")
         for values in candidates
     )
@@ -123,24 +157,36 @@ def close_to(candidates: list[Array], own: list[Array], start: Array, periods: P
         nearest_image(other - mine[None, :, None], None if p is None else p.astype(jnp.float32))
         for other, mine, p in zip(others, own, periods, strict=False)
     ]
-    return pack(squared_norm(offsets) <= (spans + own[-1][None, :, None]) ** 2)
+    return pack(squared_norm(offsets) <= (search_radii + own[-1][None, :, None]) ** 2)
 
 
-def nearest_image(offset: Array, period: Array | None) -> Array:
+def nearest_image(offset: Float[Array, "*pairs"], period: Scalar | None) -> Float[Array, "*pairs"]:
+    """The shortest of the offsets that differ by whole periods."""
     return offset if period is None else offset - period * jnp.round(offset / period)
 
 
-def _running_counts(masks: Array, before: Array) -> list[Array]:
+def _running_counts(
+    masks: UInt32[Array, "runs rows"], before: Int[Array, " rows"]
+) -> list[Int[Array, " rows"]]:
+    """How many neighbours each row has before each run, and last how many after all of them."""
     ranks = [before]
     for mask in masks:
         ranks.append(ranks[-1] + set_bits(mask))
-    # As one array, they are one kernel.
+    # Stacked behind a barrier, all the counts are computed in one kernel.
     return list(lax.optimization_barrier(jnp.stack(ranks)))
 
 
-def _kth_candidate(masks: Array, start: Array, ranks: list[Array], k: Array) -> Array:
-    """Finds the run by its running count, then bisects its word by population count."""
-    word, base, skipped = masks[0, :, None], start[0, :, None], ranks[0][:, None]
+def _kth_candidate(
+    masks: UInt32[Array, "runs rows"],
+    start: Int[Array, "runs rows"],
+    ranks: list[Int[Array, " rows"]],
+    k: Int[Array, "1 width"],
+) -> Int[Array, "rows width"]:
+    """The place among the candidates of each row's k-th neighbour, if these masks hold it."""
+    word = masks[0, :, None]
+    base = start[0, :, None]
+    skipped = ranks[0][:, None]
+    # It is in the last run that has at most k neighbours before it.
     for run in range(1, len(masks)):
         reached = ranks[run][:, None] <= k
         word = jnp.where(reached, masks[run, :, None], word)

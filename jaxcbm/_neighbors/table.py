@@ -1,33 +1,43 @@
 """The neighbour table, and the loop over its tiles.
 
-The table is cut into tiles of `block` rows by WIDTH slots. Loops visit only the tiles in use, so
-spare capacity costs memory but no time, and a tile's temporaries stay in the cache.
+The table has a row for each cell's slot, and an entry in that row for each neighbour. The rows are
+cut into blocks and the entries into layers of WIDTH; one layer of one block is a tile. Loops visit
+only the tiles in use, so spare capacity costs memory but no time, and a tile's temporaries stay in
+the cache.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Int, Integer, Shaped, UInt32
 
 from .._core.arrays import arange, inverse, replace, take
 from .._core.reductions import any_of, largest
+from .._core.typing import Count, Mask, Slots
 
 T = TypeVar("T")
-WIDTH = 4  # LLVM unrolls and vectorises a row of this many slots, but not of eight
+WIDTH = 4  # LLVM unrolls and vectorises a row of this many entries, but not of eight
 CPU_BLOCK = 4096
+
+Entries = UInt32[Array, "layers rows width"]
+Tile = UInt32[Array, "block width"]
+# Given a block's cells as a column, and a tile of their neighbours: which pairs to keep.
+PairFilter = Callable[[UInt32[Array, "block 1"], Tile], Bool[Array, "block width"]]
 
 
 class NeighborTable(eqx.Module):
-    """Row i lists cell i's neighbours. An empty slot holds i itself."""
+    """Row i lists cell i's neighbours. An empty entry holds i itself."""
 
-    slots: Array  # (layers, rows, WIDTH), unsigned
-    count: Array  # (rows,): neighbours in each row
-    layers: Array  # (blocks,): layers in use in each block of rows
-    gaps: bool = eqx.field(static=True, default=False)  # if not, a row's empty slots come last
+    slots: Entries  # each entry is the slot of a neighbour
+    count: Int[Array, " rows"]  # neighbours in each row
+    layers: Int[Array, " blocks"]  # layers in use in each block of rows
+    gaps: bool = eqx.field(static=True, default=False)  # if not, a row's empty entries come last
 
     @property
     def block(self) -> int:
@@ -39,7 +49,7 @@ def block_size(rows: int, on_cpu: bool, largest: int = CPU_BLOCK) -> int:
     return largest if on_cpu and rows % largest == 0 else rows
 
 
-def empty_table(rows: int, neighbors: int, block: int, xp: Any = jnp) -> NeighborTable:
+def empty_table(rows: int, neighbors: int, block: int, xp: ModuleType) -> NeighborTable:
     return NeighborTable(
         xp.zeros((neighbors // WIDTH, rows, WIDTH), jnp.uint32),
         xp.zeros(rows, jnp.int32),
@@ -47,60 +57,63 @@ def empty_table(rows: int, neighbors: int, block: int, xp: Any = jnp) -> Neighbo
     )
 
 
-def layers_for(count: Array, block: int, limit: int) -> Array:
+def layers_for(count: Int[Array, " rows"], block: int, limit: int) -> Int[Array, " blocks"]:
+    """The layers that the longest row of each block fills, up to `limit`."""
     return jnp.minimum((largest(count.reshape(-1, block)) + WIDTH - 1) // WIDTH, limit)
 
 
-def blocks_in_use(flags: Array) -> Array:
+def blocks_in_use(flags: Bool[Array, " blocks"]) -> Count:
+    """How many blocks a loop must visit to reach the last flagged one."""
     return largest(jnp.where(flags, arange(len(flags)) + 1, 0))
 
 
-def only_for(table: NeighborTable, wanted: Array) -> NeighborTable:
-    """With no layers in the blocks that hold no wanted row."""
+def only_for(table: NeighborTable, wanted: Mask) -> NeighborTable:
+    """The same table, in which loops skip the blocks that hold no wanted row."""
     layers = jnp.where(any_of(wanted.reshape(-1, table.block)), table.layers, 0)
     return replace(table, layers=layers)
 
 
-def rows_apart(table: NeighborTable, rows: Array, block: int) -> NeighborTable:
-    """A table of only these rows, whose slots still number all cells."""
+def rows_apart(table: NeighborTable, rows: Slots, block: int) -> NeighborTable:
+    """A table of only these rows, whose entries still refer to the slots of all cells."""
     depth, total, _ = table.slots.shape
     count = jnp.where(rows < total, take(table.count, rows), 0)
     rows = jnp.minimum(rows, total - 1).astype(jnp.uint32)
-    slots = jnp.take(table.slots, rows, axis=1, mode="clip")
-    # Past the layers of its own block, a row holds rubbish.
+    entries = jnp.take(table.slots, rows, axis=1, mode="clip")
+    # Past the layers of its own block, a row holds stale entries. In its new block those
+    # layers may be in use, so they are emptied.
     filled = WIDTH * arange(depth)[:, None, None] < count[None, :, None]
     return NeighborTable(
-        jnp.where(filled, slots, rows[None, :, None]), count, layers_for(count, block, depth)
+        jnp.where(filled, entries, rows[None, :, None]), count, layers_for(count, block, depth)
     )
 
 
-def lookup(values: Array, index: Array) -> Array:
+def lookup(values: Shaped[Array, " n"], index: Integer[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """A 1D gather with no bounds check and no fix-up of negative indices."""
     dimensions = lax.GatherDimensionNumbers((), (0,), (0,))
     return lax.gather(values, index[..., None], dimensions, (1,), mode="promise_in_bounds")
 
 
-def rows_of(tree: T, first: Array, size: int) -> T:
+def rows_of(tree: T, first: Count, size: int) -> T:
     cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
     return jax.tree.map(lambda a: cut(a, first, size), tree)
 
 
-def set_rows(tree: T, first: Array, values: T) -> T:
+def set_rows(tree: T, first: Count, values: T) -> T:
     paste = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
     return jax.tree.map(lambda a, v: paste(a, v, first, 0), tree, values)
 
 
-def tile_of(slots: Array, layer: Array, first: Array, block: int) -> Array:
+def tile_of(entries: Entries, layer: Count, first: Count, block: int) -> Tile:
     start = (layer, first, jnp.int32(0))
-    return lax.dynamic_slice(slots, start, (1, block, WIDTH), allow_negative_indices=False)[0]
+    return lax.dynamic_slice(entries, start, (1, block, WIDTH), allow_negative_indices=False)[0]
 
 
-def set_tile(slots: Array, layer: Array, first: Array, tile: Array) -> Array:
+def set_tile(entries: Entries, layer: Count, first: Count, tile: Tile) -> Entries:
     start = (layer, first, jnp.int32(0))
-    return lax.dynamic_update_slice(slots, tile[None], start, allow_negative_indices=False)
+    return lax.dynamic_update_slice(entries, tile[None], start, allow_negative_indices=False)
 
 
-def loop(stop: Array | int, body: Callable[[Array, T], T], value: T) -> T:
+def loop(stop: Count | int, body: Callable[[Count, T], T], value: T) -> T:
     """`fori_loop` with an int32 counter. A Python `stop` keeps it reverse-differentiable."""
     if isinstance(stop, int):
         return lax.scan(lambda carry, k: (body(k, carry), None), value, arange(stop))[0]
@@ -108,30 +121,34 @@ def loop(stop: Array | int, body: Callable[[Array, T], T], value: T) -> T:
 
 
 def restrict(
-    table: NeighborTable, rows: Array, block: int, keep: Callable[[Array, Array], Array] | None
+    table: NeighborTable, rows: Slots, block: int, keep: PairFilter | None
 ) -> NeighborTable:
-    """The pairs with both cells in `rows`, renumbered, of which `keep(cells, others)` holds."""
-    size, (depth, total, _) = len(rows), table.slots.shape
+    """The pairs with both cells in `rows`, renumbered, of which `keep(cells, others)` holds.
+
+    A dropped pair leaves an empty entry where it was, so the new table has gaps.
+    """
+    size = len(rows)
+    depth, total, _ = table.slots.shape
     place = inverse(rows, total).astype(jnp.uint32)
     count = jnp.where(rows < total, take(table.count, rows), 0)
     layers = layers_for(count, block, depth)
     flat = table.slots.reshape(depth * total, WIDTH)
 
-    def fill_block(b: Array, slots: Array) -> Array:
+    def fill_block(b: Count, entries: Entries) -> Entries:
         first = b * block
         source, filled = rows_of((jnp.minimum(rows, total - 1), count), first, block)
         itself = (first + arange(block)).astype(jnp.uint32)[:, None]
 
-        def fill_tile(layer: Array, slots: Array) -> Array:
+        def fill_tile(layer: Count, entries: Entries) -> Entries:
             other = lookup(place, jnp.take(flat, layer * total + source, axis=0, mode="clip"))
             kept = (other < size) & (layer * WIDTH < filled[:, None])
             if keep is not None:
                 kept &= keep(itself, jnp.where(kept, other, itself))
-            return set_tile(slots, layer, first, jnp.where(kept, other, itself))
+            return set_tile(entries, layer, first, jnp.where(kept, other, itself))
 
-        return loop(layers[b], fill_tile, slots)
+        return loop(layers[b], fill_tile, entries)
 
-    slots = jnp.zeros((depth, size, WIDTH), jnp.uint32)
+    entries = jnp.zeros((depth, size, WIDTH), jnp.uint32)
     return NeighborTable(
-        loop(blocks_in_use(layers > 0), fill_block, slots), count, layers, gaps=True
+        loop(blocks_in_use(layers > 0), fill_block, entries), count, layers, gaps=True
     )
