@@ -76,7 +76,8 @@ def test_chaste_chains(k, power, widths):
     model = cbm.Model(
         laws.CustomForce(lambda r, p: -p[0] * (1 - r) ** p[1], 1.0, (k, float(power)))
     )
-    inner, outer = np.arange(-5, 6) / 2, 3.25 + np.arange(5)
+    inner = np.arange(-5, 6) / 2
+    outer = 3.25 + np.arange(5)
     for x, width in zip((inner, np.concatenate([-outer[::-1], inner, outer])), widths, strict=True):
         # Chaste couples nearest neighbours only. At 0.5 apart the next are just out of range.
         final = cbm.simulate(model, cbm.Cells(x[:, None]), 1.0, cbm.Euler(0.001)).final
@@ -85,7 +86,8 @@ def test_chaste_chains(k, power, widths):
 
 @pytest.mark.parametrize("radii", [(8.41, 8.41), (5.0, 12.0)])
 def test_physicell_speed_and_rest_distance(radii):
-    model, size = cbm.Model(laws.PhysiCell()), sum(radii)
+    model = cbm.Model(laws.PhysiCell())
+    size = sum(radii)
     cells = cbm.Cells([[0.0], [size / 2]], radii)
     assert_allclose(cbm.force(model, cells)[0], 0.4 * 0.6**2 - 10 * 0.25)
     final = cbm.simulate(model, cells, 400.0, cbm.SRFES(safety=0.5)).final
@@ -93,7 +95,8 @@ def test_physicell_speed_and_rest_distance(radii):
 
 
 def test_a_law_by_its_force_or_a_table_equals_the_law_by_its_energy():
-    cells, r = cbm.Cells(cluster()), np.linspace(0.05, 1.5, 600)
+    cells = cbm.Cells(cluster())
+    r = np.linspace(0.05, 1.5, 600)
     exact = cbm.Model(laws.Cubic())
     for law in (
         laws.CustomForce(lambda r, mu: mu * (r - 1.5) ** 2 * (r - 1), 1.5, 5.7),
@@ -104,7 +107,8 @@ def test_a_law_by_its_force_or_a_table_equals_the_law_by_its_energy():
 
 
 def test_a_changed_closure_is_noticed_and_a_fresh_lambda_compiles_nothing(compilations):
-    scale, cells = [1.0], cbm.Cells(PAIR)
+    scale = [1.0]
+    cells = cbm.Cells(PAIR)
 
     def energy(r, _):
         return scale[0] * (r - 1) ** 2 / 2

@@ -1,24 +1,26 @@
 """The built-in pair potentials. Each gives only its energy; x = r − s throughout."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from .._core.checks import concrete, require
+from .._core.typing import Parameter
 from .potential import Potential
 
 
 class _Adhesive(Potential):
     """Repels below the rest length `s` and attracts from there to the cutoff `r_a`."""
 
-    s: eqx.AbstractVar[Any]
-    r_a: eqx.AbstractVar[Any]
+    s: eqx.AbstractVar[Parameter]
+    r_a: eqx.AbstractVar[Parameter]
 
     @property
-    def cutoff(self) -> Any:
+    def cutoff(self) -> Parameter:
         return self.r_a
 
     def __check_init__(self) -> None:
@@ -32,11 +34,11 @@ class _Adhesive(Potential):
 class _Repulsive(Potential):
     """Repels below `s`, which is the cutoff."""
 
-    mu: Any = 1.0
-    s: Any = 1.0
+    mu: Parameter = 1.0
+    s: Parameter = 1.0
 
     @property
-    def cutoff(self) -> Any:
+    def cutoff(self) -> Parameter:
         return self.s
 
     def __check_init__(self) -> None:
@@ -47,14 +49,14 @@ class _Repulsive(Potential):
 class Cubic(_Adhesive):
     """g = μ(r − r_a)²x."""
 
-    mu: Any = 5.7
-    s: Any = 1.0
-    r_a: Any = 1.5
+    mu: Parameter = 5.7
+    s: Parameter = 1.0
+    r_a: Parameter = 1.5
 
     def __check_init__(self) -> None:
         require("mu", self.mu, at_least=0)
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         u = r - self.r_a
         return u * u * u * (self.mu / 4 * u + self.mu / 3 * (self.r_a - self.s))
 
@@ -62,50 +64,50 @@ class Cubic(_Adhesive):
 class Linear(_Adhesive):
     """g = μx. With r_a = s it only repels."""
 
-    mu: Any = 1.0
-    s: Any = 1.0
-    r_a: Any = 1.5
+    mu: Parameter = 1.0
+    s: Parameter = 1.0
+    r_a: Parameter = 1.5
 
     def __check_init__(self) -> None:
         require("mu", self.mu, at_least=0)
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         return self.mu / 2 * (r - self.s) ** 2
 
 
 class LinearExponential(_Adhesive):
     """g = μx·exp(−ax)."""
 
-    mu: Any = 15.0
-    s: Any = 1.0
-    r_a: Any = 1.5
-    a: Any = 5.0
+    mu: Parameter = 15.0
+    s: Parameter = 1.0
+    r_a: Parameter = 1.5
+    a: Parameter = 5.0
 
     def __check_init__(self) -> None:
         require("mu", self.mu, at_least=0)
         require("a", self.a, above=0)
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         return self.mu * _decaying_spring(r - self.s, self.a)
 
 
 class GeneralizedLinearSpring(_Adhesive):
     """Chaste's spring: g = μ·ln(1 + x) up to s, then μx·exp(−ax). Chaste's own μ is 15."""
 
-    mu: Any = 1.0
-    s: Any = 1.0
-    r_a: Any = 1.5
-    a: Any = 5.0
+    mu: Parameter = 1.0
+    s: Parameter = 1.0
+    r_a: Parameter = 1.5
+    a: Parameter = 5.0
 
     def __check_init__(self) -> None:
         require("mu", self.mu, at_least=0)
         require("a", self.a, above=0)
 
     @property
-    def core(self) -> Any:
+    def core(self) -> Parameter:
         return self.s - 1
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         compressed = _logarithmic_spring(r + (1 - self.s))
         return self.mu * jnp.where(r <= self.s, compressed, _decaying_spring(r - self.s, self.a))
 
@@ -113,10 +115,10 @@ class GeneralizedLinearSpring(_Adhesive):
 class PiecewisePolynomial(Potential):
     """g = μ_a(1 − r/r_a)^(n+1) − μ_r(1 − r/r_r)₊^(p+1)."""
 
-    mu_a: Any = 40.0
-    mu_r: Any = 160.0
-    r_a: Any = 1.5
-    r_r: Any = 1.2
+    mu_a: Parameter = 40.0
+    mu_r: Parameter = 160.0
+    r_a: Parameter = 1.5
+    r_r: Parameter = 1.2
     n: float = eqx.field(static=True, default=1)
     p: float = eqx.field(static=True, default=1)
 
@@ -127,10 +129,10 @@ class PiecewisePolynomial(Potential):
         require("r_r", self.r_r, above=0)
 
     @property
-    def cutoff(self) -> Any:
+    def cutoff(self) -> Parameter:
         return jnp.maximum(self.r_a, self.r_r)
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         return self.mu_r * _ramp(r, self.r_r, self.p) - self.mu_a * _ramp(r, self.r_a, self.n)
 
 
@@ -139,9 +141,9 @@ class PhysiCell(Potential):
 
     size_power: ClassVar[int] = 1
 
-    c_a: Any = 0.4
-    c_r: Any = 10.0
-    r_a: Any = 1.25
+    c_a: Parameter = 0.4
+    c_r: Parameter = 10.0
+    r_a: Parameter = 1.25
 
     def __check_init__(self) -> None:
         require("c_a", self.c_a, at_least=0)
@@ -149,47 +151,47 @@ class PhysiCell(Potential):
         require("the cutoff r_a", self.r_a, at_least=1)
 
     @property
-    def cutoff(self) -> Any:
+    def cutoff(self) -> Parameter:
         return self.r_a
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         return self.c_r * _ramp(r, 1, 1) - self.c_a * _ramp(r, self.r_a, 1)
 
 
 class Morse(_Adhesive):
     """g = 4m(exp(−ax) − exp(−2ax))."""
 
-    m: Any = 1.0
-    s: Any = 1.0
-    r_a: Any = 1.5
-    a: Any = 5.0
+    m: Parameter = 1.0
+    s: Parameter = 1.0
+    r_a: Parameter = 1.5
+    a: Parameter = 5.0
 
     def __check_init__(self) -> None:
         require("m", self.m, at_least=0)
         require("a", self.a, above=0)
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         return 2 * self.m / self.a * (1 - jnp.exp(-self.a * (r - self.s))) ** 2
 
 
 class LennardJones(_Adhesive):
     """The force has the Lennard-Jones form: g = −4m((s/r)¹² − (s/r)⁶)."""
 
-    m: Any = 1.0
-    s: Any = 1.0
-    r_a: Any = 1.5
+    m: Parameter = 1.0
+    s: Parameter = 1.0
+    r_a: Parameter = 1.5
 
     def __check_init__(self) -> None:
         require("m", self.m, at_least=0)
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         return 4 * self.m * self.s * ((self.s / r) ** 11 / 11 - (self.s / r) ** 5 / 5)
 
 
 class Hertz(_Repulsive):
     """g = −μ|x|^1.5."""
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         overlap = jnp.where(r < self.s, self.s - r, 1)
         return jnp.where(r < self.s, self.mu / 2.5 * overlap * overlap * jnp.sqrt(overlap), 0)
 
@@ -198,10 +200,10 @@ class Logarithmic(_Repulsive):
     """g = μ·ln(1 + x)."""
 
     @property
-    def core(self) -> Any:
+    def core(self) -> Parameter:
         return self.s - 1
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         return self.mu * _logarithmic_spring(r + (1 - self.s))
 
 
@@ -209,10 +211,10 @@ class LinearLogarithmic(_Repulsive):
     """g = −μx·ln(1 + x)."""
 
     @property
-    def core(self) -> Any:
+    def core(self) -> Parameter:
         return self.s - 1
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         y = r + (1 - self.s)
         return -self.mu * y * ((y - 2) / 2 * jnp.log(y) - y / 4 + 1)
 
@@ -220,28 +222,28 @@ class LinearLogarithmic(_Repulsive):
 class HardCore(_Repulsive):
     """g = μx/(x + 2r_n), which is infinite at the core, r = s − 2r_n."""
 
-    r_n: Any = 0.3
+    r_n: Parameter = 0.3
 
     def __check_init__(self) -> None:
         require("r_n", self.r_n, above=0)
 
     @property
-    def core(self) -> Any:
+    def core(self) -> Parameter:
         return self.s - 2 * self.r_n
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         return self.mu * (r - 2 * self.r_n * jnp.log(r - self.core))
 
 
-def _decaying_spring(x: Array, a: Any) -> Array:
+def _decaying_spring(x: Float[Array, "*pairs"], a: Parameter) -> Float[Array, "*pairs"]:
     return (1 - jnp.exp(-a * x) * (a * x + 1)) / (a * a)
 
 
-def _logarithmic_spring(y: Array) -> Array:
+def _logarithmic_spring(y: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
     return y * jnp.log(y) - y + 1
 
 
-def _ramp(r: Array, end: Any, power: float) -> Array:
+def _ramp(r: Float[Array, "*pairs"], end: Parameter, power: float) -> Float[Array, "*pairs"]:
     """The energy whose force is −(1 − r/end)₊^(power+1)."""
     inside = r < end
     base = jnp.where(inside, 1 - r / end, 1)

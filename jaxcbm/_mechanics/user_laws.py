@@ -1,42 +1,45 @@
 """Pair potentials that the user defines: by an energy, by a force, or by a table of forces."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, Float, PyTree
 
 from .._core.arrays import namespace, replace
 from .._core.by_type import Types, resolve
 from .._core.checks import concrete, require, require_finite
+from .._core.typing import Parameter, Scalar
 from .._core.user_function import Parametrized, as_pytree, bind_function
 from .potential import Potential
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PANELS = 16
+_PerPair = Float[Array, "*pairs"]
 
 
 class _Function(Potential):
-    function: Any
-    reach: Any
-    params: Any
+    function: Callable[..., ArrayLike]
+    reach: Parameter  # the cutoff
+    params: PyTree
 
     @property
-    def cutoff(self) -> Any:
+    def cutoff(self) -> Parameter:
         return self.reach
 
     def __check_init__(self) -> None:
         require("cutoff", self.cutoff, above=0)
 
-    def _evaluate(self, r: Array) -> Array:
+    def _evaluate(self, r: _PerPair) -> _PerPair:
         if isinstance(self.function, Parametrized):
             return self.function.elementwise(r)
         return jnp.vectorize(lambda r: jnp.reshape(self.function(r, self.params), ()))(r)
 
-    def _bind(self, types: Types, dtype: Any) -> Potential:
-        def scalar(params: Any, r: Array) -> Array:
+    def _bind(self, types: Types, dtype: DTypeLike) -> Potential:
+        def scalar(params: PyTree, r: Scalar) -> Scalar:
             value = jnp.asarray(self.function(r, params), dtype)
             if value.size != 1:
                 raise ValueError(f"a pair law must return one number, got shape {value.shape}")
@@ -53,10 +56,14 @@ class Custom(_Function):
     `params` is any pytree, a neural network too. Gradients also reach what `energy` closes over.
     """
 
-    def __init__(self, energy: Callable[..., Any], cutoff: Any, params: Any = None) -> None:
-        self.function, self.reach, self.params = as_pytree("energy", energy), cutoff, params
+    def __init__(
+        self, energy: Callable[..., ArrayLike], cutoff: Parameter, params: PyTree = None
+    ) -> None:
+        self.function = as_pytree("energy", energy)
+        self.reach = cutoff
+        self.params = params
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: _PerPair) -> _PerPair:
         return self._evaluate(r)
 
 
@@ -66,24 +73,28 @@ class CustomForce(_Function):
     A run only uses g. `cbm.energy` integrates it by Gauss–Legendre quadrature.
     """
 
-    def __init__(self, force: Callable[..., Any], cutoff: Any, params: Any = None) -> None:
-        self.function, self.reach, self.params = as_pytree("force", force), cutoff, params
+    def __init__(
+        self, force: Callable[..., ArrayLike], cutoff: Parameter, params: PyTree = None
+    ) -> None:
+        self.function = as_pytree("force", force)
+        self.reach = cutoff
+        self.params = params
 
-    def force(self, r: Array) -> Array:
+    def force(self, r: _PerPair) -> _PerPair:
         return self._evaluate(r)
 
-    def energy(self, r: Array) -> Array:
+    def energy(self, r: _PerPair) -> _PerPair:
         r = jnp.asarray(r)
         places = ((np.arange(_PANELS)[:, None] + (_NODES + 1) / 2) / _PANELS).ravel()
         weights = np.tile(_WEIGHTS, _PANELS) / (2 * _PANELS)
         start = jax.lax.stop_gradient(r)
-        span = self.cutoff - start
+        interval = self.cutoff - start
 
-        def add(total: Array, node: Array) -> tuple[Array, None]:
-            return total - node[1] * span * self.force(start + node[0] * span), None
+        def add(total: _PerPair, node: Float[Array, " 2"]) -> tuple[_PerPair, None]:
+            return total - node[1] * interval * self.force(start + node[0] * interval), None
 
         nodes = jnp.asarray(np.stack([places, weights], 1), r.dtype)
-        integral = jax.lax.scan(add, jnp.zeros_like(span), nodes)[0]
+        integral = jax.lax.scan(add, jnp.zeros_like(interval), nodes)[0]
         # The trapezoid over a zero-length interval adds nothing but the exact G′ and G″.
         return integral + (r - start) * (self.force(r) + self.force(start)) / 2
 
@@ -94,10 +105,10 @@ class Tabulated(Potential):
     Below the first r the force continues along its tangent.
     """
 
-    r: Any
-    g: Any
+    r: Float[Array, " knots"]
+    g: Float[Array, " knots"]
 
-    def __init__(self, r: Any, g: Any) -> None:
+    def __init__(self, r: ArrayLike | Sequence[float], g: ArrayLike | Sequence[float]) -> None:
         self.r, self.g = (namespace(values).asarray(values) * 1.0 for values in (r, g))
         require_finite("r", self.r)
         require_finite("g", self.g)
@@ -111,17 +122,22 @@ class Tabulated(Potential):
             raise ValueError("r must rise strictly, from 0 or more to the cutoff")
 
     @property
-    def cutoff(self) -> Any:
+    def cutoff(self) -> Scalar:
         return self.r[-1]
 
-    def energy(self, r: Array) -> Array:
-        knots, g = jnp.asarray(self.r), jnp.asarray(self.g)
-        h, slope = jnp.diff(knots), jnp.asarray(jnp.gradient(g, knots))
+    def energy(self, r: _PerPair) -> _PerPair:
+        knots = jnp.asarray(self.r)
+        g = jnp.asarray(self.g)
+        h = jnp.diff(knots)
+        slope = jnp.asarray(jnp.gradient(g, knots))
         # Each piece's force is a + b·u + c·u² + e·u³, with u the distance from its left knot.
-        a, b, secant = g[:-1], slope[:-1], jnp.diff(g) / h
-        c, e = (3 * secant - 2 * b - slope[1:]) / h, (b + slope[1:] - 2 * secant) / (h * h)
+        a = g[:-1]
+        b = slope[:-1]
+        secant = jnp.diff(g) / h
+        c = (3 * secant - 2 * b - slope[1:]) / h
+        e = (b + slope[1:] - 2 * secant) / (h * h)
 
-        def integral(u: Array, a: Array, b: Array, c: Array, e: Array) -> Array:
+        def integral(u: _PerPair, a: _PerPair, b: _PerPair, c: _PerPair, e: _PerPair) -> _PerPair:
             return u * (a + u * (b / 2 + u * (c / 3 + u * e / 4)))
 
         whole = integral(h, a, b, c, e)

@@ -1,17 +1,19 @@
 """Potentials on single cells. A wall costs stiffness/2 · overlap² where a cell passes it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, Float, PyTree
 
 from .._core.arrays import replace
 from .._core.by_type import Types
 from .._core.checks import concrete, require, require_vector, vector
+from .._core.typing import Parameter, Scalar
 from .._core.user_function import as_pytree, bind_function
 from .potential import CellPotential
 
@@ -19,12 +21,12 @@ from .potential import CellPotential
 DEFAULT_STIFFNESS = 20.0
 
 
-def _penalty(stiffness: Any, overlap: Array) -> Array:
+def _penalty(stiffness: Parameter, overlap: Float[Array, "..."]) -> Scalar:
     return stiffness / 2 * jnp.sum(jnp.where(overlap > 0, overlap, 0) ** 2)
 
 
 class _Wall(CellPotential):
-    def _bind(self, types: Types, dtype: Any, dimension: int) -> CellPotential:
+    def _bind(self, types: Types, dtype: DTypeLike, dimension: int) -> CellPotential:
         for name in ("point", "normal", "center", "lower", "upper"):
             if hasattr(self, name):
                 require_vector(f"{type(self).__name__}.{name}", getattr(self, name), dimension)
@@ -34,9 +36,9 @@ class _Wall(CellPotential):
 class Plane(_Wall):
     """Keeps cells on the side of `point` that `normal` points to."""
 
-    point: Any = eqx.field(converter=vector)
-    normal: Any = eqx.field(converter=vector)
-    stiffness: Any = DEFAULT_STIFFNESS
+    point: Float[Array, " d"] = eqx.field(converter=vector)
+    normal: Float[Array, " d"] = eqx.field(converter=vector)
+    stiffness: Parameter = DEFAULT_STIFFNESS
 
     def __check_init__(self) -> None:
         require("stiffness", self.stiffness, at_least=0)
@@ -44,7 +46,7 @@ class Plane(_Wall):
         if normal is not None and not normal.any():
             raise ValueError("a Plane's normal must not be zero")
 
-    def energy(self, position: Array, radius: Array) -> Array:
+    def energy(self, position: Float[Array, " d"], radius: Scalar) -> Scalar:
         height = jnp.sum((position - self.point) * self.normal) / jnp.linalg.norm(self.normal)
         return _penalty(self.stiffness, radius - height)
 
@@ -52,16 +54,16 @@ class Plane(_Wall):
 class Sphere(_Wall):
     """Keeps cells inside a sphere (a circle in 2D), or with `inside=False` out of it."""
 
-    center: Any = eqx.field(converter=vector)
-    radius: Any
-    stiffness: Any = DEFAULT_STIFFNESS
+    center: Float[Array, " d"] = eqx.field(converter=vector)
+    radius: Parameter
+    stiffness: Parameter = DEFAULT_STIFFNESS
     inside: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
         require("stiffness", self.stiffness, at_least=0)
         require("radius", self.radius, above=0)
 
-    def energy(self, position: Array, radius: Array) -> Array:
+    def energy(self, position: Float[Array, " d"], radius: Scalar) -> Scalar:
         offset = position - self.center
         # A cell at the very centre leaves along the first axis.
         nudge = (1e-6 * self.radius * (np.arange(len(offset)) == 0)).astype(offset.dtype)
@@ -72,19 +74,20 @@ class Sphere(_Wall):
 class Box(_Wall):
     """Keeps cells between the corners `lower` and `upper`."""
 
-    lower: Any = eqx.field(converter=vector)
-    upper: Any = eqx.field(converter=vector)
-    stiffness: Any = DEFAULT_STIFFNESS
+    lower: Float[Array, " d"] = eqx.field(converter=vector)
+    upper: Float[Array, " d"] = eqx.field(converter=vector)
+    stiffness: Parameter = DEFAULT_STIFFNESS
 
     def __check_init__(self) -> None:
         require("stiffness", self.stiffness, at_least=0)
-        lower, upper = concrete(self.lower), concrete(self.upper)
+        lower = concrete(self.lower)
+        upper = concrete(self.upper)
         if lower is None or upper is None:
             return
         if lower.shape != upper.shape or (lower >= upper).any():
             raise ValueError(f"a Box needs lower < upper on every axis, got {lower} and {upper}")
 
-    def energy(self, position: Array, radius: Array) -> Array:
+    def energy(self, position: Float[Array, " d"], radius: Scalar) -> Scalar:
         return _penalty(
             self.stiffness, radius - jnp.stack([position - self.lower, self.upper - position])
         )
@@ -93,22 +96,23 @@ class Box(_Wall):
 class External(CellPotential):
     """A user's potential `energy(position, radius, params)` on each cell."""
 
-    function: Any
-    params: Any
+    function: Callable[..., Scalar]
+    params: PyTree
 
-    def __init__(self, energy: Callable[..., Any], params: Any = None) -> None:
-        self.function, self.params = as_pytree("energy", energy), params
+    def __init__(self, energy: Callable[..., ArrayLike], params: PyTree = None) -> None:
+        self.function = as_pytree("energy", energy)
+        self.params = params
 
-    def energy(self, position: Array, radius: Array) -> Array:
+    def energy(self, position: Float[Array, " d"], radius: Scalar) -> Scalar:
         return self.function(position, radius)
 
-    def push(self, position: Array, radius: Array) -> Array:
+    def push(self, position: Float[Array, " d"], radius: Scalar) -> Scalar:
         # A uniform force such as weight may depend on the radius too, but it confines nothing.
         confines = jnp.trace(jax.hessian(self.energy)(position, radius)) > 0
         return jnp.where(confines, super().push(position, radius), 0)
 
-    def _bind(self, types: Types, dtype: Any, dimension: int) -> CellPotential:
-        def scalar(params: Any, position: Array, radius: Array) -> Array:
+    def _bind(self, types: Types, dtype: DTypeLike, dimension: int) -> CellPotential:
+        def scalar(params: PyTree, position: Float[Array, " d"], radius: Scalar) -> Scalar:
             value = jnp.asarray(self.function(position, radius, params), dtype)
             if value.shape:
                 raise ValueError(f"an External energy must be one number, got shape {value.shape}")
