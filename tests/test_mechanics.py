@@ -42,22 +42,27 @@ def test_matches_cbmos(name):
 @given(seed=st.integers(0, 10**6), share=st.floats(0.1, 0.9))
 def test_matches_autodiff_of_a_dense_energy(d, seed, share):
     rng = np.random.default_rng(seed)
-    x, v, radius = rng.uniform(-1.5, 1.5, (9, d)), rng.normal(size=(9, d)), rng.uniform(0.2, 0.8, 9)
+    x = rng.uniform(-1.5, 1.5, (9, d))
+    v = rng.normal(size=(9, d))
+    radius = rng.uniform(0.2, 0.8, 9)
     fixed = (rng.random(9) < share) & (np.arange(9) > 0) | (np.arange(9) == 8)
-    cells, free = cbm.Cells(x, radius, fixed=fixed), np.repeat(~fixed, d)
+    cells = cbm.Cells(x, radius, fixed=fixed)
+    free = np.repeat(~fixed, d)
     energy, gradient, hessian = dense(x, radius)
     a = -np.reshape(hessian, (9 * d, 9 * d)) * np.outer(free, free)
     assert_allclose(cbm.energy(CUBIC, cells), energy, atol=1e-11)
     assert_allclose(np.ravel(cbm.force(CUBIC, cells)), -np.ravel(gradient) * free, atol=1e-11)
     assert_allclose(np.ravel(cbm.jacobian_product(CUBIC, cells, v)), a @ v.ravel(), atol=1e-8)
-    centre, spread = np.diag(a)[free], (abs(a).sum(1) - abs(np.diag(a)))[free]
+    centre = np.diag(a)[free]
+    spread = (abs(a).sum(1) - abs(np.diag(a)))[free]
     assert_allclose(
         cbm.gershgorin(CUBIC, cells), [min(centre - spread), max(centre + spread)], atol=1e-8
     )
 
 
 def test_force_is_minus_the_gradient_of_the_energy_with_adhesion_by_pair_and_walls():
-    x, types = cluster(20), np.arange(20) % 2
+    x = cluster(20)
+    types = np.arange(20) % 2
     walls = [cbm.walls.Sphere((0, 0, 0), 1.6), cbm.walls.Box((-1, -1, -1), (1, 2, 2))]
     model = cbm.Model(
         cbm.potentials.Cubic(cbm.ByType({0: 3.0, 1: 6.0})),
@@ -80,7 +85,9 @@ def test_adhesion_scales_only_attraction(r, factor):
 
 def test_cartesian_lattice_has_the_papers_eigenvalues():
     # With r_a below √2 only axial neighbours interact, as the paper assumes.
-    model, n, slope = cbm.Model(cbm.potentials.Cubic(r_a=1.4)), 4, 5.7 * 0.4**2
+    model = cbm.Model(cbm.potentials.Cubic(r_a=1.4))
+    n = 4
+    slope = 5.7 * 0.4**2
     x = cbm.lattices.square(n + 2, n + 2)
     cells = cbm.Cells(x, fixed=((x == 0) | (x == n + 1)).any(1))
     free = np.flatnonzero(np.repeat(~np.asarray(cells.fixed), 2))
@@ -94,7 +101,8 @@ def test_cartesian_lattice_has_the_papers_eigenvalues():
 
 
 def test_eigenvalues_after_a_division():
-    along, across = 5.7 * (1.2**2 + 2 * 1.2 * 0.7), cubic_g(0.3) / 0.3
+    along = 5.7 * (1.2**2 + 2 * 1.2 * 0.7)
+    across = cubic_g(0.3) / 0.3
     expected = [-2 * along, 0, 0, 0, -2 * across, -2 * across]
     assert_allclose(np.linalg.eigvalsh(jacobian(cbm.Cells(PAIR))), expected, atol=1e-10)
 
@@ -137,7 +145,9 @@ def test_fifty_thousand_cells_with_the_compiler_as_users_have_it():
 
 
 def test_traced_types_beyond_those_named_take_the_default_or_give_nan():
-    cells, force = cbm.Cells([[0.0], [0.7]], type=[0, 4]), jax.jit(cbm.force)
-    with_default, without = cbm.ByPair({(1, 1): 50.0}, default=5.0), cbm.ByType({0: 5.0})
+    cells = cbm.Cells([[0.0], [0.7]], type=[0, 4])
+    force = jax.jit(cbm.force)
+    with_default = cbm.ByPair({(1, 1): 50.0}, default=5.0)
+    without = cbm.ByType({0: 5.0})
     assert_allclose(force(cbm.Model(cbm.potentials.Cubic(with_default)), cells), [[-0.96], [0.96]])
     assert np.isnan(force(cbm.Model(cbm.potentials.Cubic(without)), cells)).all()

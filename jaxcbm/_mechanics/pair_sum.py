@@ -8,15 +8,17 @@ times as slow, so a conditional stands between them.
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from .._core.arrays import arange, kept_apart, squared_norm, take
 from .._core.domain import Route
+from .._core.typing import Count, Slots
 from .._neighbors.search import nearest_image
 from .._neighbors.table import (
     WIDTH,
@@ -28,84 +30,106 @@ from .._neighbors.table import (
     set_rows,
     tile_of,
 )
-from .pairs import Pair, PairLaw, Term
+from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair, Term
 
-Combine = Callable[[Array, Array], Array]
+T = TypeVar("T")
+Combine = Callable[[Array, Array], Array]  # elementwise, at any shape
+Sums = tuple[Float[Array, " rows"], ...]  # one for each output of a term
+_Inputs = tuple[PairLaw, CellValues]
+# The weights, and the cotangents of the squared distance and of the cell's own radius.
+_Pulled = tuple[PairArrays, PerPair, PerPair | None]
 
 
 class Graph(eqx.Module):
+    """Which pairs there are, and how to loop over them."""
+
     table: NeighborTable
     halo: Route | None
     # "forward" loops over the tiles in use. "reverse" adds the pairwise reverse rule.
     # "plain" loops over all tiles, which JAX can differentiate in any mode and to any order.
     mode: str = eqx.field(static=True)
-    cells: Array | None = None  # whose rows the table holds, if not all. Forward only
+    cells: Slots | None = None  # whose rows the table holds, if not all. Forward only
 
-    def share(self, values: Any) -> Any:
+    def share(self, values: T) -> T:
+        """Per-cell arrays, with the values of other devices' cells filled in."""
         return values if self.halo is None else self.halo(values)
 
 
 class _Tile(NamedTuple):
-    own: Any
-    other: Any
-    empty: Array
-    side: Array  # 0 in an empty slot, else +1 from one end of the pair and -1 from the other
+    """The values at both ends of the pairs in one tile of the table."""
 
-    def offset(self, law: PairLaw) -> list[Array]:
-        ends = zip(self.own["position"], self.other["position"], law.periods, strict=True)
+    own: CellValues
+    other: CellValues
+    empty: Bool[Array, "rows width"]
+    # 0 in an empty entry, else +1 from one end of the pair and -1 from the other.
+    side: Int[Array, "rows width"]
+
+    def offset(self, law: PairLaw) -> list[PerPair]:
+        """The vector from the row's cell to its neighbour."""
+        ends = zip(self.own.position, self.other.position, law.periods, strict=True)
         return [nearest_image(b - a, period) for a, b, period in ends]
 
 
-def pair_sum(term: Term, law: PairLaw, values: Any, graph: Graph) -> tuple[Array, ...]:
-    """`values` holds the per-cell arrays that the term reads, "position" among them."""
+def pair_sum(term: Term, law: PairLaw, values: CellValues, graph: Graph) -> Sums:
+    """Each output of `term`, summed or maximised over the neighbours in each row."""
     if graph.mode == "reverse":
         return _reversible_sum((law, values), graph, term)
     return _forward_sum(term, law, values, graph)
 
 
-def _forward_sum(term: Term, law: PairLaw, values: Any, graph: Graph) -> tuple[Array, ...]:
-    def evaluate(_: None, tile: _Tile) -> tuple[Sequence[Array], None]:
-        return term.weights(Pair(law, squared_norm(tile.offset(law)), *tile[:3])), None
+def _forward_sum(term: Term, law: PairLaw, values: CellValues, graph: Graph) -> Sums:
+    def evaluate(_: None, tile: _Tile) -> tuple[PairArrays, None]:
+        squared = squared_norm(tile.offset(law))
+        return term.weights(Pair(law, squared, tile.own, tile.other, tile.empty)), None
 
-    def assemble(weights: Sequence[Array], tile: _Tile) -> Sequence[Array]:
-        return term.assemble(weights, term.offset(law, tile.offset(law), tile.side), *tile[:2])
+    def assemble(weights: PairArrays, tile: _Tile) -> PairArrays:
+        offset = term.offset(law, tile.offset(law), tile.side)
+        return term.assemble(weights, offset, tile.own, tile.other)
 
-    sums, maxima = term.outputs(len(values["position"]))
+    sums, maxima = term.outputs(len(values.position))
     combines = (operator.add,) * sums + (jnp.maximum,) * maxima
     return _sweep([evaluate], assemble, combines, None, graph.share(values), graph)[0]
 
 
 def _sweep(
     stages: Sequence[Callable[[Any, _Tile], Any]],
-    assemble: Callable[[Any, _Tile], Sequence[Array]],
+    assemble: Callable[[Any, _Tile], PairArrays],
     combines: Sequence[Combine],
-    total: Any,
-    values: Any,
+    total: T,
+    values: CellValues,
     graph: Graph,
-) -> tuple[tuple[Array, ...], Any]:
-    """Each stage gets the result of the one before. The last returns weights for `assemble`, whose
-    results are reduced by row from 0, and something to add to `total`."""
-    table, block = graph.table, graph.table.block
-    zero = jnp.zeros((), values["position"][0].dtype)
+) -> tuple[Sums, T]:
+    """Works through the table tile by tile, and returns a reduction by row and one over all pairs.
+
+    Each stage gets whatever the one before returned, and the first gets None. The last returns
+    the input of `assemble`, and something to add to `total`. The outputs of `assemble` are reduced
+    along each row, starting from 0, each by its own function in `combines`.
+    """
+    table = graph.table
+    block = table.block
+    depth = len(table.slots)
+    zero = jnp.zeros((), values.position[0].dtype)
     owners = values if graph.cells is None else take(values, graph.cells)
 
-    def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
+    def combine(left: Sequence[Array], right: Sequence[Array]) -> Sums:
         return tuple(f(a, b) for f, a, b in zip(combines, left, right, strict=True))
 
-    def read(b: Array, layer: Array) -> _Tile:
+    def read(b: Count, layer: Count) -> _Tile:
         first = b * block
         own = rows_of(owners, first, block)
         own = jax.tree.map(lambda a: jnp.broadcast_to(a[:, None], (block, WIDTH)), own)
         index = tile_of(table.slots, layer, first, block)
         cells = first + arange(block) if graph.cells is None else rows_of(graph.cells, first, block)
         side = jnp.sign(index.astype(jnp.int32) - cells[:, None])
-        # The kernel is a fifth slower if it reads the indices for anything but the gathers.
+        # The kernel is a fifth slower if it reads the indices for anything but the gathers, so
+        # the empty entries are told from the row's count where they all come last.
         left = rows_of(table.count, first, block) - layer * WIDTH
         empty = side == 0 if table.gaps else arange(WIDTH)[None] >= left[:, None]
         return _Tile(own, jax.tree.map(lambda a: lookup(a, index), values), empty, side)
 
-    def add_tile(b: Array, layer: Array, sums: tuple[Array, ...], total: Any) -> Any:
+    def add_tile(b: Count, layer: Count, sums: Sums, total: T) -> tuple[Sums, T]:
         used = layer < table.layers[b]
+        # Each stage reads the tile anew, so that its gathers fuse into it and are never stored.
         result: Any = None
         for stage in stages:
             result = kept_apart(used, lambda f=stage, last=result: f(last, read(b, layer)))  # type: ignore[misc]
@@ -122,83 +146,115 @@ def _sweep(
         )
         return set_rows(sums, b * block, rows), jax.tree.map(operator.add, total, extra)
 
-    start, depth = (
-        ((jnp.zeros(len(table.count), zero.dtype),) * len(combines), total),
-        len(table.slots),
-    )
+    start = ((jnp.zeros(len(table.count), zero.dtype),) * len(combines), total)
     if graph.mode == "plain":
         return loop(
             depth * len(table.layers), lambda k, c: add_tile(k // depth, k % depth, *c), start
         )
 
-    def next_tile(carry: Any) -> Any:
+    def next_tile(
+        carry: tuple[Count, Count, tuple[Sums, T]],
+    ) -> tuple[Count, Count, tuple[Sums, T]]:
         b, layer, results = carry
         last = layer + 1 >= table.layers[b]
-        following = jnp.where(last, b + 1, b), jnp.where(last, 0, layer + 1)
-        return *following, add_tile(b, layer, *results)
+        next_block = jnp.where(last, b + 1, b)
+        next_layer = jnp.where(last, 0, layer + 1)
+        return next_block, next_layer, add_tile(b, layer, *results)
 
-    blocks, first = blocks_in_use(table.layers > 0), jnp.int32(0)
+    blocks = blocks_in_use(table.layers > 0)
+    first = jnp.int32(0)
     return lax.while_loop(lambda c: c[0] < blocks, next_tile, (first, first, start))[2]
 
 
 @eqx.filter_custom_vjp
-def _reversible_sum(inputs: tuple[PairLaw, Any], graph: Graph, term: Term) -> tuple[Array, ...]:
+def _reversible_sum(inputs: _Inputs, graph: Graph, term: Term) -> Sums:
     return _forward_sum(term, *inputs, graph)
 
 
 @_reversible_sum.def_fwd
-def _forward(perturbed: Any, inputs: tuple[PairLaw, Any], graph: Graph, term: Term) -> Any:
+def _forward(perturbed: _Inputs, inputs: _Inputs, graph: Graph, term: Term) -> tuple[Sums, None]:
+    # Nothing is stored for each pair: the reverse rule evaluates the pairs again.
     return _forward_sum(term, *inputs, graph), None
 
 
 @_reversible_sum.def_bwd
 def _backward(
-    _: None, cotangent: Any, perturbed: Any, inputs: tuple[PairLaw, Any], graph: Graph, term: Term
-) -> Any:
-    """Both rows of a pair see the same scalar (c_own ± c_other)·term, so each cell can collect its
-    whole derivative from its own row, and the parameters half of theirs from each."""
+    _: None,
+    cotangent: tuple[Float[Array, " rows"] | None, ...],
+    perturbed: _Inputs,
+    inputs: _Inputs,
+    graph: Graph,
+    term: Term,
+) -> _Inputs:
+    """The cotangents of the law, the positions and the radii, from one more sweep over the table.
+
+    JAX's own reverse of a gather is a scatter, which is slow. The table's symmetry avoids it. A
+    pair (i, j) adds a term t to row i and parity·t to row j. With the rows' cotangents c, its whole
+    part in the loss is therefore (c_i + parity·c_j)·t, and either row can compute that scalar.
+    So each cell differentiates it by its own position and radius, and sums along its own row. The
+    law's parameters meet every pair in two rows, so their total is halved.
+
+    `perturbed` is shaped like `inputs`, with True for each leaf that needs a cotangent. A name that
+    ends in `_bar` is a cotangent.
+    """
     law, values = inputs
     varying, constant = eqx.partition(law, perturbed[0])
-    zero, d = jnp.zeros_like(values["position"][0]), len(values["position"])
-    sized = perturbed[1].get("radius", False)
-    values = values | {"cotangent": tuple(zero if c is None else c for c in cotangent)}
+    zero = jnp.zeros_like(values.position[0])
+    d = len(values.position)
+    radius_varies = bool(perturbed[1].radius)
+    values = values._replace(cotangent=tuple(zero if c is None else c for c in cotangent))
 
-    def seed(tile: _Tile) -> list[Array]:
-        ends = zip(tile.own["cotangent"], tile.other["cotangent"], strict=True)
+    def term_bar(tile: _Tile) -> list[PerPair]:
+        """c_i + parity·c_j, for each output."""
+        ends = zip(tile.own.cotangent, tile.other.cotangent, strict=True)
         return [a + term.parity * b for a, b in ends]
 
-    def weights_of(tile: _Tile, varying: Any, squared: Array, radius: Any) -> Sequence[Array]:
-        own = tile.own | ({"radius": radius} if sized else {})
+    def weights_of(
+        tile: _Tile, varying: PairLaw, squared: PerPair, radius: PerPair | None
+    ) -> PairArrays:
+        own = tile.own._replace(radius=radius) if radius_varies else tile.own
         return term.weights(
             Pair(eqx.combine(varying, constant), squared, own, tile.other, tile.empty)
         )
 
-    def arguments(tile: _Tile) -> tuple[Any, Array, Any]:
-        return varying, squared_norm(tile.offset(law)), tile.own["radius"] if sized else None
+    def arguments(tile: _Tile) -> tuple[PairLaw, PerPair, PerPair | None]:
+        """What the weights are differentiated by."""
+        return varying, squared_norm(tile.offset(law)), tile.own.radius if radius_varies else None
 
-    def weigh(_: None, tile: _Tile) -> Sequence[Array]:
-        """The cotangent of the weights. Unless it is kept apart, XLA stores every gather."""
-        weights = weights_of(tile, *arguments(tile))  # pruned where `assemble` is linear in them
-        apart = term.offset(law, tile.offset(law), tile.side)
-        return jax.vjp(lambda w: term.assemble(w, apart, *tile[:2]), weights)[1](seed(tile))[0]
+    def pull_to_weights(_: None, tile: _Tile) -> PairArrays:
+        """Back through `term.assemble`. Unless this is its own stage, XLA stores every gather."""
+        # Where `term.assemble` is linear in the weights, their values go unused and are pruned.
+        weights = weights_of(tile, *arguments(tile))
+        offset = term.offset(law, tile.offset(law), tile.side)
+        pull = jax.vjp(lambda w: term.assemble(w, offset, tile.own, tile.other), weights)[1]
+        return pull(term_bar(tile))[0]
 
-    def evaluate(weights_bar: Sequence[Array], tile: _Tile) -> tuple[Any, Any]:
+    def pull_to_arguments(weights_bar: PairArrays, tile: _Tile) -> tuple[_Pulled, PairLaw]:
+        """Back through the potential. The law's cotangent goes to the sweep's total."""
         weights, pull = jax.vjp(functools.partial(weights_of, tile), *arguments(tile))
-        varying_bar, *bars = pull(weights_bar)
-        return (weights, *bars), varying_bar
+        varying_bar, squared_bar, radius_bar = pull(weights_bar)
+        return (weights, squared_bar, radius_bar), varying_bar
 
-    def assemble(stage: Any, tile: _Tile) -> list[Array]:
-        (weights, squared_bar, radius_bar), offset = stage, tile.offset(law)
+    def pull_to_cell(pulled: _Pulled, tile: _Tile) -> list[PerPair]:
+        """Each pair's part in the cotangents of the row's own position and radius."""
+        weights, squared_bar, radius_bar = pulled
+        offset = tile.offset(law)
         pull = jax.vjp(
-            lambda o: term.assemble(weights, term.offset(law, o, tile.side), *tile[:2]), offset
+            lambda o: term.assemble(weights, term.offset(law, o, tile.side), tile.own, tile.other),
+            offset,
         )[1]
-        pairs = zip(pull(seed(tile))[0], offset, strict=True)
-        return [-bar - 2 * squared_bar * x for bar, x in pairs] + ([radius_bar] if sized else [])
+        # The offset acts directly, and through the squared distance in the weights. It is the
+        # neighbour's position minus the cell's own, hence the signs.
+        axes = zip(pull(term_bar(tile))[0], offset, strict=True)
+        position_bar = [-bar - 2 * squared_bar * x for bar, x in axes]
+        return position_bar if radius_bar is None else [*position_bar, radius_bar]
 
-    adds, total = (operator.add,) * (d + sized), jax.tree.map(jnp.zeros_like, varying)
-    rows, total = _sweep([weigh, evaluate], assemble, adds, total, graph.share(values), graph)
-    bars = jax.tree.map(lambda _: None, inputs[1]) | {"position": rows[:d]}
-    bars |= {"radius": rows[d]} if sized else {}
-    return jax.tree.map(lambda a: a / 2, total), eqx.filter(
-        bars, perturbed[1], is_leaf=lambda b: b is None
+    stages = (pull_to_weights, pull_to_arguments)
+    adds = (operator.add,) * (d + radius_varies)
+    total = jax.tree.map(jnp.zeros_like, varying)
+    rows, total = _sweep(stages, pull_to_cell, adds, total, graph.share(values), graph)
+    law_bar = jax.tree.map(lambda a: a / 2, total)
+    values_bar = jax.tree.map(lambda _: None, inputs[1])._replace(
+        position=rows[:d], radius=rows[d] if radius_varies else None
     )
+    return law_bar, eqx.filter(values_bar, perturbed[1], is_leaf=lambda b: b is None)

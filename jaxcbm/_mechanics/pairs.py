@@ -7,51 +7,89 @@ With the offset d of length r, a pair's force is (g/r)·d, and its block of the 
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from .._core.arrays import squared_norm
 from .._core.by_type import for_types
+from .._core.typing import Count, Parameter, Scalar
 from .._neighbors.grid import Periods
 from .potential import Potential, with_derivative
 
 COINCIDENT = 1e-7  # in diameters: closer cells separate along the first axis
 CONTACT = 1.1  # in pair diameters
-Arrays = Sequence[Array]
+
+PerPair = Float[Array, "rows width"]
+PairArrays = Sequence[PerPair]  # a term's weights or outputs, or the components of a vector
+# The upper triangle of a symmetric d × d matrix, for each cell or pair.
+Block = dict[tuple[int, int], Float[Array, "*cells"]]
+
+
+class CellValues(NamedTuple):
+    """What a term reads of each cell: by slot, or gathered for one end of each pair in a tile.
+
+    A vector is a tuple of its components. Each array costs a gather, so all but `position` are
+    left empty unless the term needs them. The order of the fields is the order of the gathers.
+    """
+
+    cotangent: tuple[Float[Array, "*cells"], ...] = ()  # of each output, in the reverse rule
+    free: Bool[Array, "*cells"] | None = None  # None if no cell is fixed
+    marked: Float[Array, "*cells"] | None = None  # 1 or 0
+    position: tuple[Float[Array, "*cells"], ...] = ()
+    radius: Float[Array, "*cells"] | None = None  # None if all are equal
+    type: Int[Array, "*cells"] | None = None  # None if the law is the same for all types
+    vector: tuple[Float[Array, "*cells"], ...] = ()  # the v of A·v
 
 
 class PairLaw(eqx.Module):
     potential: Potential
-    adhesion: Any  # scales the attraction; None for 1
+    adhesion: Parameter | None  # scales the attraction; None for 1
     periods: Periods
-    diameter: Array  # of every cell, where the values hold no radii
+    diameter: Scalar  # of every cell, where the values hold no radii
 
     @property
-    def tiny(self) -> Array:
+    def tiny(self) -> Scalar:
+        """The distance below which two cells count as coincident."""
         return COINCIDENT * lax.stop_gradient(self.diameter)
 
 
 class Pair:
-    """A pair at a squared distance. Out of range it is moved to a safe distance and masked, since
-    masking only the result would leave NaN in the derivatives."""
+    """The pairs of a tile, at given squared distances.
 
-    def __init__(self, law: PairLaw, squared: Array, own: Any, other: Any, empty: Array) -> None:
-        self.potential, self.adhesion = law.potential, law.adhesion
-        if "type" in own:
+    A pair out of range is moved to a safe distance and masked, since masking only the result would
+    leave NaN in the derivatives.
+    """
+
+    def __init__(
+        self,
+        law: PairLaw,
+        squared: PerPair,
+        own: CellValues,
+        other: CellValues,
+        empty: Bool[Array, "rows width"],
+    ) -> None:
+        self.potential = law.potential
+        self.adhesion = law.adhesion
+        if own.type is not None:
             rules = (law.potential, law.adhesion)
-            self.potential, self.adhesion = for_types(rules, own["type"], other["type"])
-        self.size = own["radius"] + other["radius"] if "radius" in own else law.diameter
-        reach = lax.stop_gradient(self.potential.cutoff * self.size)
-        squared = jnp.where(empty, 2 * reach * reach, jnp.maximum(squared, law.tiny * law.tiny))
+            self.potential, self.adhesion = for_types(rules, own.type, other.type)
+        if own.radius is None or other.radius is None:
+            self.size = law.diameter
+        else:
+            self.size = own.radius + other.radius
+        cutoff = lax.stop_gradient(self.potential.cutoff * self.size)
+        squared = jnp.where(empty, 2 * cutoff * cutoff, jnp.maximum(squared, law.tiny * law.tiny))
         # Everything else derives from this one array, so XLA keeps the gathers in one kernel.
         r = jnp.sqrt(squared)
-        self.inside, self.coincident = r < reach, r < 1.001 * law.tiny
-        self.distance = jnp.where(self.inside, r, 0.99 * reach)
+        self.inside = r < cutoff
+        self.coincident = r < 1.001 * law.tiny
+        self.distance = jnp.where(self.inside, r, 0.99 * cutoff)
 
-    def force(self, distance: Array) -> Array:
+    def force(self, distance: PerPair) -> PerPair:
         r = distance * (1 / self.size)
         g = self.potential.force(r)
         if self.potential.core is not None:
@@ -60,7 +98,7 @@ class Pair:
             g = jnp.where(g > 0, self.adhesion * g, g)
         return jnp.where(self.inside, g * self.size ** (self.potential.size_power - 1), 0)
 
-    def stiffness(self) -> tuple[Array, Array]:
+    def stiffness(self) -> tuple[PerPair, PerPair]:
         """g′ along the pair, and g/r across it. Coincident cells have g′ in all directions."""
         g, along = with_derivative(self.force, self.distance)
         return along, jnp.where(self.coincident, along, g / self.distance)
@@ -70,13 +108,16 @@ class Pair:
 class Term:
     """`weights` does the costly scalar part. `assemble(weights, d, own, other)` does the rest."""
 
-    weights: Callable[[Pair], Arrays]
-    assemble: Callable[[Arrays, Arrays, Any, Any], Arrays]
+    weights: Callable[[Pair], PairArrays]
+    assemble: Callable[[PairArrays, PairArrays, CellValues, CellValues], PairArrays]
     outputs: Callable[[int], tuple[int, int]]  # by dimension: how many sums, then how many maxima
     parity: int = -1  # the factor when the two cells swap
     separates: bool = False  # whether coincident cells need a direction, which costs time
 
-    def offset(self, law: PairLaw, offset: Arrays, side: Array) -> Arrays:
+    def offset(
+        self, law: PairLaw, offset: PairArrays, side: Int[Array, "rows width"]
+    ) -> PairArrays:
+        """The offset, with coincident cells set apart along the first axis if the term asks."""
         if not self.separates:
             return offset
         coincident = squared_norm(offset) < law.tiny * law.tiny
@@ -85,16 +126,26 @@ class Term:
 
 
 def triangle(d: int) -> list[tuple[int, int]]:
+    """The indices of a `Block`, in the order in which terms list its elements."""
     return list(itertools.combinations_with_replacement(range(d), 2))
 
 
-def entry(block: dict[tuple[int, int], Array], k: int, m: int) -> Array:
+def off_diagonal_sums(block: Block, d: int) -> Float[Array, " d *cells"]:
+    """The sum of absolute values in each row of the matrix, without the diagonal."""
+    zero = jnp.zeros_like(block[0, 0])
+    return jnp.stack(
+        [sum((jnp.abs(_element(block, k, m)) for m in range(d) if m != k), zero) for k in range(d)]
+    )
+
+
+def _element(block: Block, k: int, m: int) -> Float[Array, "*cells"]:
     return block[min(k, m), max(k, m)]
 
 
-def _energy(pair: Pair) -> Arrays:
+def _energy(pair: Pair) -> PairArrays:
     """Half the pair's energy, counted from 0 at the cutoff."""
-    potential, r = pair.potential, pair.distance / pair.size
+    potential = pair.potential
+    r = pair.distance / pair.size
     at_cutoff = potential.energy(potential.cutoff + jnp.zeros_like(r))
     value = potential.energy(r) - at_cutoff
     if pair.adhesion is not None:
@@ -103,11 +154,11 @@ def _energy(pair: Pair) -> Arrays:
     return [jnp.where(pair.inside, value * pair.size**potential.size_power / 2, 0)]
 
 
-def _rest_length(potential: Potential, like: Array) -> Array:
+def _rest_length(potential: Potential, like: PerPair) -> PerPair:
     """Where g turns positive. G is stationary there, so the root needs no derivative."""
     potential = lax.stop_gradient(potential)
 
-    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def bisect(_: Count, bracket: tuple[PerPair, PerPair]) -> tuple[PerPair, PerPair]:
         middle = (bracket[0] + bracket[1]) / 2
         pulls = potential.force(middle) > 0
         return jnp.where(pulls, bracket[0], middle), jnp.where(pulls, middle, bracket[1])
@@ -116,7 +167,7 @@ def _rest_length(potential: Potential, like: Array) -> Array:
     return lax.fori_loop(0, 40, bisect, (zero, zero + potential.cutoff))[1]
 
 
-def _crowding(pair: Pair) -> Arrays:
+def _crowding(pair: Pair) -> PairArrays:
     """The repulsion as for unit cells, and 1 for a contact."""
     push = jnp.maximum(-pair.force(pair.distance), 0) / pair.size ** (pair.potential.size_power - 1)
     contact = (pair.inside & (pair.distance < CONTACT * pair.size)).astype(push.dtype)
@@ -124,42 +175,50 @@ def _crowding(pair: Pair) -> Arrays:
     return [push, contact + 0 * pair.distance]
 
 
-def _jacobian(pair: Pair) -> list[Array]:
+def _jacobian(pair: Pair) -> list[PerPair]:
     along, across = pair.stiffness()
     return [across, (along - across) / (pair.distance * pair.distance)]
 
 
-def _force_and_bound(pair: Pair) -> list[Array]:
+def _force_and_bound(pair: Pair) -> list[PerPair]:
     g, along = with_derivative(pair.force, pair.distance)
     return [g / pair.distance, jnp.maximum(along, 0) / (pair.distance * pair.distance)]
 
 
-def _block(weights: Arrays, d: Arrays, *_: Any) -> list[Array]:
+def _block(weights: PairArrays, d: PairArrays, *_: CellValues) -> list[PerPair]:
     across, radial = weights
     return [radial * d[k] * d[m] + (across if k == m else 0) for k, m in triangle(len(d))]
 
 
-def _change(d: Arrays, own: Any, other: Any) -> tuple[list[Array], Array]:
-    """Of the vector between the two cells, and its product with d."""
-    change = [b - a for a, b in zip(own["vector"], other["vector"], strict=True)]
+def _change(d: PairArrays, own: CellValues, other: CellValues) -> tuple[list[PerPair], PerPair]:
+    """The difference of v between the two cells, and its dot product with d."""
+    change = [b - a for a, b in zip(own.vector, other.vector, strict=True)]
     return change, sum(x * e for x, e in zip(d[1:], change[1:], strict=True)) + d[0] * change[0]
 
 
-def _product(weights: Arrays, d: Arrays, own: Any, other: Any) -> list[Array]:
-    (across, radial), (change, projection) = weights, _change(d, own, other)
+def _product(
+    weights: PairArrays, d: PairArrays, own: CellValues, other: CellValues
+) -> list[PerPair]:
+    across, radial = weights
+    change, projection = _change(d, own, other)
     return [across * e + radial * projection * x for x, e in zip(d, change, strict=True)]
 
 
-def _product_and_discs(weights: Arrays, d: Arrays, own: Any, other: Any) -> list[Array]:
+def _product_and_discs(
+    weights: PairArrays, d: PairArrays, own: CellValues, other: CellValues
+) -> list[PerPair]:
     """A·v, the block itself, and its absolute row sums if the neighbour is free."""
-    axes, block = range(len(d)), dict(zip(triangle(len(d)), _block(weights, d), strict=True))
-    sums: list[Any] = [sum(jnp.abs(entry(block, k, m)) for m in axes) for k in axes]
-    if "free" in other:
-        sums = [jnp.where(other["free"], total, 0) for total in sums]
+    axes = range(len(d))
+    block = dict(zip(triangle(len(d)), _block(weights, d), strict=True))
+    sums: list[PerPair] = [sum(jnp.abs(_element(block, k, m)) for m in axes) for k in axes]  # type: ignore[misc]
+    if other.free is not None:
+        sums = [jnp.where(other.free, total, 0) for total in sums]
     return [*_product(weights, d, own, other), *block.values(), *sums]
 
 
-def _product_and_block(weights: Arrays, d: Arrays, own: Any, other: Any) -> list[Array]:
+def _product_and_block(
+    weights: PairArrays, d: PairArrays, own: CellValues, other: CellValues
+) -> list[PerPair]:
     """A·v, a positive block that bounds the pair's from above, and the squared size of A·v."""
     along, across = weights
     inverse = 1 / jnp.maximum(squared_norm(d), float(jnp.finfo(along.dtype).tiny) ** 0.5)
@@ -168,13 +227,18 @@ def _product_and_block(weights: Arrays, d: Arrays, own: Any, other: Any) -> list
     return [*product, *block, squared_norm(product)]
 
 
-def _force_and_block(weights: Arrays, d: Arrays, *_: Any) -> list[Array]:
-    """With a block that bounds the pair's from above, and is positive."""
+def _force_and_block(weights: PairArrays, d: PairArrays, *_: CellValues) -> list[PerPair]:
+    """The force, and a positive block that bounds the pair's from above."""
     across, radial = weights
     return [*(across * x for x in d), *_block((jnp.maximum(across, 0), radial), d)]
 
 
-def _entries(d: int) -> int:
+def _marked(weights: PairArrays, d: PairArrays, own: CellValues, other: CellValues) -> PairArrays:
+    assert other.marked is not None
+    return [other.marked]
+
+
+def _elements(d: int) -> int:
     return len(triangle(d))
 
 
@@ -187,9 +251,9 @@ FORCE = Term(
     separates=True,
 )
 PRODUCT = Term(_jacobian, _product, lambda d: (d, 0))
-PRODUCT_AND_BLOCK = Term(Pair.stiffness, _product_and_block, lambda d: (d + _entries(d), 1))
-PRODUCT_AND_DISCS = Term(_jacobian, _product_and_discs, lambda d: (2 * d + _entries(d), 0))
+PRODUCT_AND_BLOCK = Term(Pair.stiffness, _product_and_block, lambda d: (d + _elements(d), 1))
+PRODUCT_AND_DISCS = Term(_jacobian, _product_and_discs, lambda d: (2 * d + _elements(d), 0))
 FORCE_AND_BLOCK = Term(
-    _force_and_bound, _force_and_block, lambda d: (d + _entries(d), 0), separates=True
+    _force_and_bound, _force_and_block, lambda d: (d + _elements(d), 0), separates=True
 )
-TOUCHES_MARKED = Term(lambda pair: [], lambda _, d, own, other: [other["marked"]], lambda d: (0, 1))
+TOUCHES_MARKED = Term(lambda pair: [], _marked, lambda d: (0, 1))

@@ -1,24 +1,33 @@
 """The equation of motion, dx/dt = (F(x) + drive) / drag, as the solvers see it."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, UInt32
 
 from .._core.arrays import compact, inverse, max_norm, max_of, put, replace, squared_norm, take
-from .._core.by_type import for_all_pairs, for_types, has_lookups
+from .._core.by_type import for_all_pairs, has_lookups
 from .._core.domain import Domain
 from .._core.reductions import count
 from .._core.tissue import Tissue
+from .._core.typing import Labels, Mask, PerCell, Scalar, Slots, Vectors
 from .._neighbors.search import nearest_image
 from .._neighbors.slabs import renumber
-from .._neighbors.table import NeighborTable, block_size, lookup, only_for, restrict, rows_apart
+from .._neighbors.table import (
+    NeighborTable,
+    Tile,
+    block_size,
+    lookup,
+    only_for,
+    restrict,
+    rows_apart,
+)
 from . import pairs
-from .pair_sum import Graph, pair_sum
-from .pairs import PairLaw, entry, triangle
+from .external import ExternalTerms
+from .pair_sum import Graph, Sums, pair_sum
+from .pairs import Block, CellValues, PairLaw, off_diagonal_sums, triangle
 from .potential import CellPotential
 
 FAST_BLOCK = 1024
@@ -34,71 +43,105 @@ class Forces(eqx.Module):
     any_fixed: bool = eqx.field(static=True)
     on_cpu: bool = eqx.field(static=True)
 
-    def cutoff(self) -> Array:
+    def cutoff(self) -> Scalar:
         """The longest cutoff of any pair of types."""
         potential = lax.stop_gradient(self.law.potential)
         return jnp.max(for_all_pairs(potential).cutoff)
 
 
 class System(eqx.Module):
+    """The cells' equation of motion during one step, as a function of their positions.
+
+    The last axis of every array runs over slots, so positions have the shape (d, slots). Only the
+    slots marked `present` hold a cell, and the `free` ones among them are not fixed. Reduce over
+    slots with `domain`, which covers all devices. A stands for the Jacobian ∂F/∂x of the force.
+    Lengths and times are in the model's units, and a force is a drag times a velocity.
+    """
+
     forces: Forces
     graph: Graph
     domain: Domain
-    radius: Array
-    type: Array
-    present: Array
-    free: Array
-    drag: Array
-    drive: Array | None  # a velocity of the cell's own
+    radius: PerCell
+    type: Labels
+    present: Mask
+    free: Mask
+    drag: PerCell
+    drive: Vectors | None  # a velocity of the cell's own
 
     @property
-    def diameter(self) -> Array:
-        """The unit of `tol`."""
+    def diameter(self) -> Scalar:
+        """The mean diameter of the initial cells, and the unit of `tol`.
+
+        It is a length of shape (), and has no derivative.
+        """
         return lax.stop_gradient(self.forces.law.diameter)
 
     @property
-    def mobility(self) -> Array:
+    def mobility(self) -> PerCell:
+        """Velocity per force, shape (slots,): 1 / drag, or 0 for fixed cells and empty slots."""
         return jnp.where(self.free, 1 / self.drag, 0)
 
-    def energy(self, x: Array) -> Array:
-        """Per cell."""
-        return self._sum(pairs.ENERGY, x)[0] + self._external(lambda f: f, x)
+    def energy(self, x: Vectors) -> PerCell:
+        """Each cell's half of its pairs' energy, and its energy in the external potentials."""
+        return self._sum(pairs.ENERGY, self._values(x))[0] + self._external.energy(x)
 
-    def force(self, x: Array) -> Array:
-        """Also on the cells that cannot move."""
-        return jnp.stack(self._sum(pairs.FORCE, x)) - self._external(jax.grad, x)
+    def force(self, x: Vectors) -> Vectors:
+        """The force of neighbours, walls and external potentials on each cell, fixed or not.
 
-    def velocity(self, x: Array) -> Array:
+        Args:
+            x: positions, shape (d, slots).
+
+        Returns:
+            Shape (d, slots), in drag × length / time. Values in empty slots mean nothing.
+        """
+        return jnp.stack(self._sum(pairs.FORCE, self._values(x))) - self._external.gradient(x)
+
+    def velocity(self, x: Vectors) -> Vectors:
+        """dx/dt: the mobility times the force, plus any velocity of the cell's own.
+
+        Args:
+            x: positions, shape (d, slots).
+
+        Returns:
+            Shape (d, slots), in length / time. It is 0 for fixed cells and empty slots.
+        """
         return self.velocity_under(self.force(x))
 
-    def velocity_under(self, force: Array) -> Array:
+    def velocity_under(self, force: Vectors) -> Vectors:
+        """As `velocity`, from a force that is already known."""
         velocity = self.mobility[None] * force
         return velocity if self.drive is None else velocity + self.drive
 
-    def product(self, x: Array, v: Array) -> Array:
+    def product(self, x: Vectors, v: Vectors) -> Vectors:
         """A·v, for a v that is zero where cells cannot move."""
-        return jnp.stack(self._sum(pairs.PRODUCT, x, vector=tuple(v))) + self._external_product(
-            x, v
-        )
+        sums = self._sum(pairs.PRODUCT, self._values(x, v))
+        return jnp.stack(sums) + self._external.product(x, v)
 
-    def change_and_stiffness(self, x: Array, v: Array, wanted: Array) -> tuple[Array, Array, Array]:
-        """For the `wanted` cells: the size of A·v, that of its largest pair's part, which may
-        cancel out, and the stiffness. The values of other cells mean nothing."""
-        d, table = len(x), self.graph.table
+    def change_and_stiffness(
+        self, x: Vectors, v: Vectors, wanted: Mask
+    ) -> tuple[PerCell, PerCell, PerCell]:
+        """The size of A·v, the size of its largest part from one pair, and the stiffness.
+
+        The parts of several pairs may cancel in A·v. Only the `wanted` cells' values are valid.
+        """
+        d = len(x)
+        table = self.graph.table
         room = len(wanted) // (FEW * FAST_BLOCK) * FAST_BLOCK
-        # Devices may take different branches, so they must talk before.
-        values = self.graph.share(self._values(x, vector=tuple(v)))
+        # Devices may take different branches below, so they exchange their cells first.
+        values = self.graph.share(self._values(x, v))
 
-        def evaluate(owner: System, x: Array, v: Array, table: NeighborTable, cells: Any) -> Any:
+        def evaluate(
+            owner: System, x: Vectors, v: Vectors, table: NeighborTable, cells: Slots | None
+        ) -> tuple[PerCell, PerCell, PerCell]:
             graph = Graph(table, None, self.graph.mode, cells)
             *sums, largest = pair_sum(pairs.PRODUCT_AND_BLOCK, self.forces.law, values, graph)
-            change = max_norm(jnp.stack(sums[:d]) + owner._external_product(x, v))
+            change = max_norm(jnp.stack(sums[:d]) + owner._external.product(x, v))
             return change, jnp.sqrt(largest), owner._stiffness(x, sums[d:])
 
-        def in_blocks() -> Any:
+        def in_blocks() -> tuple[PerCell, PerCell, PerCell]:
             return evaluate(self, x, v, only_for(table, wanted), None)
 
-        def packed() -> Any:
+        def packed() -> tuple[PerCell, PerCell, PerCell]:
             rows = compact(wanted, room)
             few = rows_apart(table, rows, block_size(room, self.forces.on_cpu, FAST_BLOCK))
             cells = jnp.minimum(rows, len(wanted) - 1)
@@ -107,65 +150,87 @@ class System(eqx.Module):
 
         return lax.cond(count(wanted) <= room, packed, in_blocks) if room else in_blocks()
 
-    def acceleration(self, x: Array, v: Array) -> Array:
+    def acceleration(self, x: Vectors, v: Vectors) -> Vectors:
+        """How fast the velocity changes if the cells move at `v`: the mobility times A·v.
+
+        Args:
+            x: positions, shape (d, slots).
+            v: velocities, shape (d, slots), which must be 0 where cells cannot move.
+
+        Returns:
+            Shape (d, slots), in length / time². For `v = velocity(x)` it is d²x/dt².
+        """
         return self.mobility[None] * self.product(x, v)
 
-    def acceleration_and_discs(self, x: Array, v: Array) -> tuple[Array, Array, Array]:
+    def acceleration_and_discs(self, x: Vectors, v: Vectors) -> tuple[Vectors, Vectors, Vectors]:
         """With the centre and radius of Gershgorin's disc for each coordinate, in one pass."""
-        d, size = len(x), len(triangle(len(x)))
-        free = {"free": self.free} if self.forces.any_fixed else {}
-        sums = self._sum(pairs.PRODUCT_AND_DISCS, x, vector=tuple(v), **free)
-        block = self._with_external(x, sums[d : d + size], 1)
+        d = len(x)
+        size = len(triangle(d))
+        values = self._values(x, v)._replace(free=self.free if self.forces.any_fixed else None)
+        sums = self._sum(pairs.PRODUCT_AND_DISCS, values)
+        block = self._diagonal_block(x, sums[d : d + size], 1)
         centre = jnp.stack([-block[k, k] for k in range(d)])
-        radius = jnp.stack(sums[d + size :]) + _off_diagonal_sums(block, d)
-        product = jnp.stack(sums[:d]) + self._external_product(x, v)
+        radius = jnp.stack(sums[d + size :]) + off_diagonal_sums(block, d)
+        product = jnp.stack(sums[:d]) + self._external.product(x, v)
         mobility = self.mobility[None]
         return mobility * product, mobility * centre, mobility * radius
 
-    def force_and_stiffness(self, x: Array) -> tuple[Array, Array]:
-        d, sums = len(x), self._sum(pairs.FORCE_AND_BLOCK, x)
-        return jnp.stack(sums[:d]) - self._external(jax.grad, x), self._stiffness(x, sums[d:])
+    def force_and_stiffness(self, x: Vectors) -> tuple[Vectors, PerCell]:
+        """The force and each cell's stiffness, from one pass over the pairs.
 
-    def crowding(self, x: Array) -> Array:
+        Args:
+            x: positions, shape (d, slots).
+
+        Returns:
+            The force, as from `force`, and the stiffness, shape (slots,), in 1 / time. The largest
+            stiffness bounds the fastest rate of decay, so forward Euler is stable for steps up to
+            2 / `domain.max(stiffness)`. It is 0 for fixed cells and empty slots.
+        """
+        d = len(x)
+        sums = self._sum(pairs.FORCE_AND_BLOCK, self._values(x))
+        return jnp.stack(sums[:d]) - self._external.gradient(x), self._stiffness(x, sums[d:])
+
+    def crowding(self, x: Vectors) -> Float[Array, "2 slots"]:
         """Pressure and contact count."""
-        pressure, contacts = self._sum(pairs.CROWDING, x)
+        pressure, contacts = self._sum(pairs.CROWDING, self._values(x))
         if self.forces.external:
             # As for a pair, it is the force that a cell of diameter 1 would feel.
             size = (2 * self.radius) ** (self.forces.law.potential.size_power - 1)
-            pressure += jax.vmap(self._wall_push, in_axes=-1)(x, self.radius, self.type) / size
+            pressure += self._external.push(x) / size
         return jnp.stack([pressure, contacts])
 
-    def _wall_push(self, position: Array, radius: Array, kind: Array) -> Array:
-        return sum(f.push(position, radius) for f in for_types(self.forces.external, kind))  # type: ignore[return-value]
-
-    def external_stiffness(self, x: Array) -> Array:
+    def external_stiffness(self, x: Vectors) -> PerCell:
         """Per cell, a bound on the fastest rate of decay that walls alone would give it at `x`."""
-        rows = jnp.abs(self._external(jax.hessian, x)).sum(1)
+        rows = jnp.abs(self._external.hessian(x)).sum(1)
         return self.mobility * max_of(rows)
 
-    def with_neighbors(self, x: Array, marked: Array) -> Array:
-        return marked | (self._sum(pairs.TOUCHES_MARKED, x, marked=marked.astype(x.dtype))[0] > 0)
+    def with_neighbors(self, x: Vectors, marked: Mask) -> Mask:
+        """The marked cells, and all that have one in their row of the neighbour table."""
+        flags = marked.astype(x.dtype)
+        values = self._values(x)._replace(marked=flags)
+        return marked | (self._sum(pairs.TOUCHES_MARKED, values)[0] > 0)
 
-    def restrict(self, rows: Array, x: Array, margin: float | None) -> "System":
+    def restrict(self, rows: Slots, x: Float[Array, "d rows"], margin: float | None) -> "System":
         """The cells in `rows`, with only the pairs among them, or those within range and `margin`.
 
         `x` holds their positions. With a margin the pairs do not depend on the table's skin.
         """
-        slots, graph = len(self.free), self.graph
+        graph = self.graph
         block = block_size(len(rows), self.forces.on_cpu, FAST_BLOCK)
-        halo = graph.halo and renumber(graph.halo, inverse(rows, slots), len(rows))
-        spans = self.forces.cutoff() * take(self.radius, rows) + (margin or 0) * self.diameter
-        *point, span = lax.stop_gradient(halo((*x, spans)) if halo else (*x, spans))
+        halo = graph.halo and renumber(graph.halo, inverse(rows, len(self.free)), len(rows))
+        radii = self.forces.cutoff() * take(self.radius, rows) + (margin or 0) * self.diameter
+        *point, search_radius = lax.stop_gradient(halo((*x, radii)) if halo else (*x, radii))
 
-        def in_range(cells: Array, others: Array) -> Array:
+        def in_range(cells: UInt32[Array, "block 1"], others: Tile) -> Bool[Array, "block width"]:
             ends = zip(point, self.forces.law.periods, strict=True)
             offset = [nearest_image(lookup(a, others) - lookup(a, cells), p) for a, p in ends]
-            return squared_norm(offset) < (lookup(span, others) + lookup(span, cells)) ** 2
+            squared = squared_norm(offset)
+            return squared < (lookup(search_radius, others) + lookup(search_radius, cells)) ** 2
 
         table = restrict(graph.table, rows, block, None if margin is None else in_range)
         return self._cells(rows, Graph(table, halo, graph.mode))
 
-    def _cells(self, rows: Array, graph: Graph) -> "System":
+    def _cells(self, rows: Slots, graph: Graph) -> "System":
         slots = len(self.free)
         radius, types, free, drag = take((self.radius, self.type, self.free, self.drag), rows)
         return replace(
@@ -179,57 +244,36 @@ class System(eqx.Module):
             drive=None,
         )
 
-    def _sum(self, term: pairs.Term, x: Array, **extra: Any) -> tuple[Array, ...]:
-        return pair_sum(term, self.forces.law, self._values(x, **extra), self.graph)
+    @property
+    def _external(self) -> ExternalTerms:
+        return ExternalTerms(self.forces.external, self.radius, self.type)
 
-    def _values(self, x: Array, **extra: Any) -> dict[str, Any]:
-        values = {"position": tuple(x), **extra}
-        if not self.forces.equal_radii:
-            values["radius"] = self.radius
-        if has_lookups(self.forces.law):
-            values["type"] = self.type
-        return values
+    def _sum(self, term: pairs.Term, values: CellValues) -> Sums:
+        return pair_sum(term, self.forces.law, values, self.graph)
 
-    def _stiffness(self, x: Array, sums: Any) -> Array:
+    def _values(self, x: Vectors, v: Vectors | None = None) -> CellValues:
+        return CellValues(
+            vector=() if v is None else tuple(v),
+            position=tuple(x),
+            radius=None if self.forces.equal_radii else self.radius,
+            type=self.type if has_lookups(self.forces.law) else None,
+        )
+
+    def _stiffness(self, x: Vectors, sums: Sequence[PerCell]) -> PerCell:
         """The largest stiffness of any cell bounds the fastest rate of decay.
 
         Since (a − b)ᵀB(a − b) ≤ 2aᵀBa + 2bᵀBb for a positive block B, twice a cell's summed blocks
         bound the spectrum. On a close packing that is nearly exact, and half of Gershgorin's bound.
         """
-        d, block = len(x), self._with_external(x, sums, 2)
-        rows = jnp.stack([block[k, k] for k in range(d)]) + _off_diagonal_sums(block, d)
+        d = len(x)
+        block = self._diagonal_block(x, sums, 2)
+        rows = jnp.stack([block[k, k] for k in range(d)]) + off_diagonal_sums(block, d)
         return jnp.abs(self.mobility * jnp.maximum(max_of(rows), 0))
 
-    def _external(self, transform: Callable[[Any], Any], x: Array) -> Any:
-        """A transform of the single-cell energy, at every cell."""
-        if not self.forces.external:
-            return 0
-
-        def one(position: Array, radius: Array, kind: Array) -> Array:
-            potentials = for_types(self.forces.external, kind)
-            return transform(lambda p: sum(f.energy(p, radius) for f in potentials))(position)
-
-        return jax.vmap(one, in_axes=-1, out_axes=-1)(x, self.radius, self.type)
-
-    def _external_product(self, x: Array, v: Array) -> Any:
-        if not self.forces.external:
-            return 0
-        return -(self._external(jax.hessian, x) * v[None]).sum(1)
-
-    def _with_external(self, x: Array, sums: Any, weight: int) -> dict[tuple[int, int], Array]:
+    def _diagonal_block(self, x: Vectors, sums: Sequence[PerCell], weight: int) -> Block:
         """Each cell's block of −A, with `weight` on the pairs."""
         block = {index: weight * a for index, a in zip(triangle(len(x)), sums, strict=True)}
-        if not self.forces.external:
-            return block
-        hessian = self._external(jax.hessian, x)
-        return {index: a + hessian[index] for index, a in block.items()}
-
-
-def _off_diagonal_sums(block: dict[tuple[int, int], Array], d: int) -> Array:
-    zero = jnp.zeros_like(block[0, 0])
-    return jnp.stack(
-        [sum((jnp.abs(entry(block, k, m)) for m in range(d) if m != k), zero) for k in range(d)]
-    )
+        return self._external.added_to(block, x)
 
 
 def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> System:
