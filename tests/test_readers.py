@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,10 @@ from known import CUBIC, shared
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
+from jaxcbm._tables import array_columns, readers, text_columns
+from jaxcbm._tables.array_columns import ArrayColumns, table_from_arrays
+from jaxcbm._tables.table import Table
+from jaxcbm._tables.text_rows import SAMPLE
 
 XYZ = np.array([[0.5, -1.25, 2.0], [1.5, -1.0, 2.25], [0.75, 0.0, 2.5]])
 NAMES = ["tumor cell", "T", "tumor cell"]
@@ -102,21 +108,144 @@ def test_workbooks_arrays_and_data_frames(tmp_path):
     for source in (tmp_path / "cells.npy", XYZ, frame, tmp_path / "cells.xlsx"):
         cells = cbm.read_cells(source)
         assert_array_equal(cells.positions, XYZ)
-    assert (
-        cells.type_names == ("tumor cell", "T")
-        and cells.type.tolist() == [0, 1, 0]
-        and cells.radius[0] == 0.6
+    assert cells.type_names == ("tumor cell", "T")
+    assert cells.type.tolist() == [0, 1, 0]
+    assert cells.radius[0] == 0.6
+
+
+def structured(frame):
+    return np.asarray(frame.to_records(index=False))
+
+
+@pytest.mark.parametrize("form", ["frame", "nullable", "objects", "structured", "plain", "npy"])
+def test_numbers_in_arrays_take_no_round_trip_through_text(form, monkeypatch, tmp_path):
+    n = 10 * SAMPLE
+    xyz = cbm.lattices.ball(n // 2, jitter=0.05).repeat(2, axis=0)
+    frame = pd.DataFrame(xyz, columns=list("xyz"))
+    frame = frame.assign(frame=np.arange(n) % 2, track=np.arange(n) // 2)
+    labelled = frame.assign(type=3, fixed=1)
+    np.save(tmp_path / "tracks.npy", frame.to_numpy())
+    source = {
+        "frame": labelled,
+        "nullable": labelled.convert_dtypes(),
+        "objects": labelled.astype(object),
+        "structured": structured(labelled),
+        "plain": frame.to_numpy(),
+        "npy": tmp_path / "tracks.npy",
+    }[form]
+    written = []
+    text_rows = array_columns._text_rows
+
+    def counted(*args):
+        for line, fields in text_rows(*args):
+            written.append(line)
+            yield line, fields
+
+    def refuse(*args):
+        pytest.fail("a column went through text")
+
+    monkeypatch.setattr(array_columns, "_text_rows", counted)
+    monkeypatch.setattr(text_columns, "_numbers", refuse)
+    monkeypatch.setattr(readers, "_parsed_labels", refuse)
+    monkeypatch.setattr(Table, "text", refuse)
+    tracks = cbm.read_tracks(source)
+    assert_array_equal(tracks.positions, [xyz[::2], xyz[1::2]])
+    assert_array_equal(tracks.ids, np.arange(n // 2))
+    assert max(written) <= SAMPLE  # only the rows that the layout is judged from
+
+
+def test_a_float32_comes_through_as_its_exact_value():
+    xyz = (XYZ + 0.1).astype(np.float32)
+    frame = pd.DataFrame(xyz, columns=list("xyz"))
+    for source in (xyz, frame, frame.astype("Float32"), structured(frame)):
+        assert_array_equal(cbm.read_cells(source).positions, xyz.astype(float))
+
+
+def test_a_data_frame_may_hold_numbers_as_text_among_gaps_and_comments():
+    frame = pd.DataFrame(
+        {
+            "id": ["7", "# left out", None, None],
+            "x": ["0,5", "9", None, "1,5"],
+            "y": [0.125, 9, np.nan, 0.125],
+            "type": [" a", "c", None, "b"],
+            "fixed": [1, 1, np.nan, np.nan],
+        }
     )
+    cells = cbm.read_cells(frame)
+    assert cells.positions.tolist() == [[0.5, 0.125], [1.5, 0.125]]
+    assert cells["file_id"].tolist() == [7, -1]
+    assert cells.type_names == ("a", "b")
+    assert cells.fixed.tolist() == [True, False]
+
+
+def test_a_trackmate_file_that_pandas_read_loses_its_rows_of_units():
+    frame = pd.read_csv(io.StringIO(TRACKMATE + TRACKMATE_EXTRA + SPOTS))
+    assert_array_equal(cbm.read_cells(frame).positions, XYZ)
+
+
+def test_a_first_row_that_pandas_took_for_the_header_is_kept():
+    cells = cbm.read_cells(pd.read_csv(io.StringIO(rows("{x},{y},{z},{n}"))))
+    assert_array_equal(cells.positions, XYZ)
+    assert cells.type.tolist() == [1, 2, 3]
+
+
+def test_large_track_ids_with_gaps_stay_apart():
+    big = 2**60
+    frame = pd.DataFrame({"x": [0.0, 1, 0, 1, 5], "frame": [0, 0, 1, 1, 1]})
+    frame["track"] = pd.array([big, big + 1, big, big + 1, None], "Int64")
+    with pytest.warns(cbm.SimulationWarning, match="1 spots belong to no track"):
+        assert cbm.read_tracks(frame).ids.tolist() == [str(big), str(big + 1)]
+
+
+def test_tracks_join_across_a_text_file_and_an_array(tmp_path):
+    (tmp_path / "0.csv").write_text("x,track\n0,4\n1,5\n")
+    np.save(tmp_path / "1.npy", structured(pd.DataFrame({"x": [1.5, 0.5], "track": [5, 4]})))
+    tracks = cbm.read_tracks([tmp_path / "0.csv", tmp_path / "1.npy"])
+    assert tracks.ids.tolist() == [4, 5]
+    assert tracks.positions[..., 0].tolist() == [[0, 1], [0.5, 1.5]]
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (np.zeros(3), r"shape \(N, columns\), got \(3,\)"),
+        (np.zeros((0, 3)), "empty"),
+        (np.array([[0.5, 0], [1.5, np.nan]]), "line 2 has no finite value for y"),
+        (np.full((2, 4), 0.5), "from line 1 has no header, and its 4 columns"),
+        (pd.DataFrame({"x": [], "y": []}), "no cells"),
+        (pd.DataFrame({"a": [0.5], "b": [0.5]}), "header in line 0"),
+        (pd.DataFrame(XYZ, columns=list("xyx")), "could each be x"),
+        (pd.DataFrame({"x": [0, None, 1], "y": [0, None, None]}), "line 3 has no finite value"),
+        (pd.DataFrame({"x": [*range(300), "oops"]}), "line 301 has 'oops' for x"),
+        (pd.DataFrame({"x": [0, 1], "type": [1, None]}), "line 2 has no type"),
+        (pd.DataFrame({"x": [0, 1], "fixed": [1, 2]}), "line 2 must say true or false"),
+    ],
+)
+def test_a_broken_array_or_data_frame_gets_row_and_cause(source, message):
+    with pytest.raises(ValueError, match=f"^the table: .*{message}"):
+        cbm.read_cells(source)
+
+
+def test_named_columns_become_a_table():
+    arrays = [np.array([4, 5]), np.array([1, 2], np.int8), np.array(["a", "b"])]
+    table = table_from_arrays("mine", ArrayColumns(["ID", "X (µm)", "class"], arrays, True))
+    assert table.lines.tolist() == [1, 2]
+    assert table.columns["x"].dtype == float
+    assert {name: column.tolist() for name, column in table.columns.items()} == {
+        "x": [1, 2],
+        "type": ["a", "b"],
+        "id": [4, 5],
+    }
+    with pytest.raises(ValueError, match="differ in length"):
+        table_from_arrays("mine", ArrayColumns(["x", "y"], [np.zeros(2), np.zeros(3)], True))
 
 
 def test_sizes_ids_scale_and_flat_files(read):
     cells = read("id,x,y,z,type,volume\n7,0,0,0,a,2494\n9,16,0,0,b\n", radius=5.0)
     assert_allclose(cells.radius, [8.4127, 5], rtol=1e-4)
-    assert (
-        cells.dimension == 2
-        and cells["file_id"].tolist() == [7, 9]
-        and cells.ids.tolist() == [0, 1]
-    )
+    assert cells.dimension == 2
+    assert cells["file_id"].tolist() == [7, 9]
+    assert cells.ids.tolist() == [0, 1]
     assert_array_equal(read(PLAIN, scale=(1, 1, 2)).positions, XYZ * [1, 1, 2])
     assert_array_equal(
         read("a,b,c\n" + rows("{y},9,{x}"), columns={"x": "c", "y": "a"}).positions, XYZ[:, :2]
@@ -205,11 +334,9 @@ def test_tracks_from_unsorted_frames_with_gaps(read):
     assert_array_equal(
         tracks.positions, [[[1, 0], [1, 1], gap], [[2, 0], gap, gap], [gap, [1, 2], [3, 3]]]
     )
-    assert (
-        tracks.ids.tolist() == [5, 7, 2]
-        and tracks.ts.tolist() == [0, 30, 60]
-        and len(tracks.cells) == 2
-    )
+    assert tracks.ids.tolist() == [5, 7, 2]
+    assert tracks.ts.tolist() == [0, 30, 60]
+    assert len(tracks.cells) == 2
     assert read(text, frame=2).positions.tolist() == [[3, 3], [1, 2]]
     with pytest.raises(ValueError, match="track 5 in two places"):
         read("x,y,frame,track\n0,0,0,5\n1,0,1,5\n2,0,1,5\n", reader=cbm.read_tracks)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._core.checks import suggestion
 from .text_rows import TableError
@@ -65,7 +66,8 @@ def plain(name: str) -> str:
 
 def from_header(row: Sequence[str], renamed: Mapping[str, str]) -> Columns | None:
     """None unless the row names the coordinates."""
-    names, index = [plain(field) for field in row], {}
+    names = [plain(field) for field in row]
+    index: dict[str, int] = {}
     for meaning, name in renamed.items():
         require_meaning(meaning)
         found = [k for k, field in enumerate(row) if field.strip() == name]
@@ -78,7 +80,9 @@ def from_header(row: Sequence[str], renamed: Mapping[str, str]) -> Columns | Non
             found = [
                 k for k, name in enumerate(names) if name == spelling and k not in index.values()
             ]
-            if len(found) > 1 and meaning not in index and "x" in index | {meaning: 0}:
+            # A row without an x is no header, so a repeated word in it does no harm.
+            is_header = meaning == "x" or "x" in index
+            if len(found) > 1 and meaning not in index and is_header:
                 raise TableError(
                     f"the columns {[row[k] for k in found]} could each be {meaning}. Choose with "
                     f"columns={{'{meaning}': ...}}, or name all columns in order"
@@ -119,7 +123,7 @@ def require_meaning(meaning: str) -> None:
         )
 
 
-def from_values(values: np.ndarray, line: int) -> Columns:
+def from_values(values: Float[np.ndarray, "rows columns"], line: int) -> Columns:
     """For a table with no header, from its first rows, in which text is NaN."""
     options = [_known_layout(values, 0)]
     counts = len(values) > 2 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
@@ -137,8 +141,9 @@ def from_values(values: np.ndarray, line: int) -> Columns:
     raise TableError(f"the table from line {line} has no header, and {cause}. {HELP}")
 
 
-def _known_layout(values: np.ndarray, first: int) -> Columns | None:
-    width, whole = values.shape[1], (values == np.round(values)) & (values >= 0)
+def _known_layout(values: Float[np.ndarray, "rows columns"], first: int) -> Columns | None:
+    width = values.shape[1]
+    whole = (values == np.round(values)) & (values >= 0)
     if width <= 3:
         meanings = ["x", "y", "z"][:width]
     elif width == 4 and (whole[:, 3] | np.isnan(values[:, 3])).all():
@@ -147,6 +152,5 @@ def _known_layout(values: np.ndarray, first: int) -> Columns | None:
         meanings = ["x", "y", "z", "frame", "track"]
     else:
         return None
-    return Columns(
-        {meaning: first + k for k, meaning in enumerate(meanings)}, width == 4, width == 5
-    )
+    place = {meaning: first + k for k, meaning in enumerate(meanings)}
+    return Columns(place, pads_z=width == 4, ends_in_zeros=width == 5)

@@ -2,16 +2,18 @@
 
 import itertools
 import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from . import headers
 from .headers import HELP, Columns
-from .text_rows import SAMPLE, TableError, is_number, starts_comment
+from .table import Column, Lines, Table
+from .text_rows import SAMPLE, Row, Rows, TableError, is_number, starts_comment
 
-Row = tuple[int, list[str]]
+# What a user may give as `columns=`.
+ColumnChoice: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
 UNIT_ROWS = 3  # TrackMate has this many further header rows
 
 
@@ -20,6 +22,27 @@ class Layout(NamedTuple):
     data: list[Row]  # those among the first rows
     width: int  # the most fields that a row may have
     expected: int | None = None  # the number of rows, if the file announces it
+
+    def table(self, name: str, lines: Lines, values: dict[str, Column]) -> Table:
+        """The table of all the rows that were read in this layout."""
+        if self.expected is not None and len(lines) != self.expected:
+            raise TableError(
+                f"its first line announces {self.expected} nodes, but {len(lines)} follow"
+            )
+        table = Table(name, lines, values, self.columns.pads_z)
+        may_close = self.columns.ends_in_zeros and len(lines) > 1
+        if may_close and all(_is_zero(column[-1]) for column in values.values()):
+            return table.select(lines != lines[-1])
+        return table
+
+
+def _is_zero(value: str | float) -> bool:
+    return value != "" and float(value) == 0
+
+
+def first_rows(rows: Rows) -> list[Row]:
+    """Takes the rows that the layout is judged from."""
+    return list(itertools.islice((row for row in rows if any(map(str.strip, row[1]))), SAMPLE))
 
 
 def is_data(fields: list[str]) -> bool:
@@ -42,7 +65,7 @@ def field_at(fields: list[str], k: int) -> str:
     return fields[k] if k < len(fields) else ""
 
 
-def find_layout(head: list[Row], columns: Any, is_node: bool) -> Layout:
+def find_layout(head: list[Row], columns: ColumnChoice, is_node: bool) -> Layout:
     """`head` holds the first rows that are not empty."""
     rows = [row for row in head if is_data(row[1])]
     if not rows:
@@ -66,7 +89,8 @@ def _chaste_node(rows: list[Row], is_node: bool) -> Layout | None:
     rows = list(itertools.dropwhile(lambda row: not is_number(row[1][0]), rows))
     counts = [field.strip() for field in trimmed(rows[0][1])] if rows else []
     if 2 <= len(counts) <= 4 and all(map(str.isdigit, counts)) and counts[1] in ("1", "2", "3"):
-        (n, d, *extras), data = map(int, counts), rows[1:]
+        n, d, *extras = map(int, counts)
+        data = rows[1:]
         width = 1 + d + sum(extras)
         complete = len(data) == n or (sampled and n > len(data))
         fits = all(len(trimmed(fields)) == width for _, fields in data)
@@ -120,7 +144,8 @@ def _require_all_axes(columns: Columns, names: list[str], line: int) -> None:
 
 def _aligned(columns: Columns, names: list[str], data: list[Row]) -> Layout:
     """Whitespace cuts "x (µm)" in two, and R leaves its row names out of the header."""
-    widths, width = {len(trimmed(fields)) for _, fields in data}, len(trimmed(names))
+    widths = {len(trimmed(fields)) for _, fields in data}
+    width = len(trimmed(names))
     unitless = [name for name in names if not re.fullmatch(r"[(\[].*[)\]]", name.strip())]
     if len(unitless) < len(names) and widths == {len(unitless)}:
         return Layout(headers.from_header(unitless, {}) or columns, data, len(unitless))
@@ -144,7 +169,7 @@ def _first_data_row(rows: list[Row]) -> int:
     raise TableError(f"it has no header that names x, y and z, and no rows of numbers. {HELP}")
 
 
-def _as_listed(rows: list[Row], meanings: list[str]) -> Layout:
+def _as_listed(rows: list[Row], meanings: Sequence[str]) -> Layout:
     data = rows[_first_data_row(rows) :]
     line, first = data[0]
     if len(meanings) > max(len(fields) for _, fields in data):
@@ -154,7 +179,8 @@ def _as_listed(rows: list[Row], meanings: list[str]) -> Layout:
 
 def _by_values(rows: list[Row]) -> Layout:
     first = _first_data_row(rows)
-    data, width = rows[first:], len(trimmed(rows[first][1]))
+    data = rows[first:]
+    width = len(trimmed(rows[first][1]))
     above = trimmed(rows[first - 1][1]) if first else []
     if len(above) == width > 1:
         line = rows[first - 1][0]

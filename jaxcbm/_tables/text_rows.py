@@ -1,18 +1,17 @@
-"""Turns a text file, workbook, array or data frame into numbered rows of text."""
+"""Turns a text file or a workbook into numbered rows of text."""
 
 import codecs
 import csv
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-MAX_BYTES, MAX_ROWS = 8 * 10**9, 50_000_000
+MAX_BYTES = 8 * 10**9
+MAX_ROWS = 50_000_000
 SAMPLE = 200  # lines that the layout is judged from
-Rows = Iterator[tuple[int, list[str]]]
+Row = tuple[int, list[str]]  # a line number, and the fields
+Rows = Iterator[Row]
 
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?")
 _SPREADSHEET_ERROR = re.compile(r"#([^\W\d]|[¡¿])[\w/.]*[!?]|#N/?[ADV]")  # in several languages
@@ -32,28 +31,16 @@ def is_number(field: str) -> bool:
     return _NUMBER.fullmatch(field.strip()) is not None
 
 
+def as_field(value: object) -> str:
+    """A value of a workbook or data frame as text, which is empty if the value is missing."""
+    field = "" if value is None else str(value)
+    return "" if field in ("nan", "<NA>") else field
+
+
 def open_rows(
-    source: Any, encoding: str | None, delimiter: str | None, sheet: Any
+    source: Path, head: bytes, encoding: str | None, delimiter: str | None, sheet: str | None
 ) -> tuple[Rows, str]:
-    """The rows with their line numbers, and the delimiter if the source is text."""
-    if hasattr(source, "columns"):
-        names = [str(name) for name in source.columns]
-        return _rows_of_values(
-            itertools.chain([names], zip(*(source[c] for c in source.columns), strict=True)), 0
-        ), ""
-    if not isinstance(source, Path):
-        return _array_rows(np.asarray(source)), ""
-    if source.stat().st_size > MAX_BYTES:
-        raise TableError(
-            f"the file is above the limit of {MAX_BYTES // 10**9} GB or {MAX_ROWS:,} rows"
-        )
-    with open(source, "rb") as file:
-        head = file.read(4096)
-    if head.startswith(b"\x93NUMPY"):
-        try:
-            return _array_rows(np.load(source, mmap_mode="r", allow_pickle=False)), ""
-        except (ValueError, EOFError) as error:
-            raise TableError(f"it is not a readable array of numbers: {error}") from error
+    """The rows, and the delimiter if the file is text. `head` holds the file's first bytes."""
     if head.startswith(b"PK\x03\x04"):
         return _workbook_rows(source, sheet), ""
     if head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89", b"\xff\xd8", b"II*\0", b"%PDF")):
@@ -72,6 +59,7 @@ def guess_encoding(head: bytes) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
+    # In UTF-16 without a byte-order mark, every other byte of Latin text is zero.
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     return "utf-8"
@@ -94,7 +82,7 @@ def starts_comment(field: str) -> bool:
 
 
 def _without_comment(line: str) -> str:
-    """Before the delimiter is known."""
+    """Cuts a comment off a line whose delimiter is not yet known."""
     words = re.finditer(r"#[^\s;|,]*", line)
     return next((line[: word.start()] for word in words if starts_comment(word[0])), line)
 
@@ -113,7 +101,7 @@ def _delimiter(lines: list[str]) -> str:
     lines = [line for line in lines if re.search(r"\d", line) or line.count('"') % 2]
     lines = [_without_comment(line) for line in lines[-SAMPLE // 2 :]]
 
-    def splits(delimiter: str, fits: Any) -> bool:
+    def splits(delimiter: str, fits: Callable[[list[str]], bool]) -> bool:
         return sum(fits(row) for _, row in _text_rows(lines, delimiter)) > len(lines) / 3
 
     def has_numbers(row: list[str]) -> bool:
@@ -152,26 +140,7 @@ def _text_rows(lines: Iterable[str], delimiter: str) -> Rows:
         raise TableError(f"line {previous + 1} cannot be split into fields: {error}") from error
 
 
-def _rows_of_values(rows: Iterable[Iterable[Any]], first: int = 1) -> Rows:
-    for number, row in enumerate(rows, first):
-        fields = ["" if value is None else str(value) for value in row]
-        yield number, ["" if field in ("nan", "<NA>") else field for field in fields]
-
-
-def _array_rows(array: np.ndarray) -> Rows:
-    if array.ndim != (1 if array.dtype.names else 2):
-        raise TableError(f"an array of cells must have shape (N, columns), got {array.shape}")
-    if len(array) > MAX_ROWS:
-        raise TableError(f"it has {len(array):,} rows, above the limit of {MAX_ROWS:,}")
-    blocks = (array[k : k + 10000].tolist() for k in range(0, len(array), 10000))
-    rows = (
-        (number, list(map(str, row)))
-        for number, row in enumerate(itertools.chain.from_iterable(blocks), 1)
-    )
-    return itertools.chain([(0, list(array.dtype.names))] if array.dtype.names else [], rows)
-
-
-def _workbook_rows(path: Path, sheet: Any) -> Rows:
+def _workbook_rows(path: Path, sheet: str | None) -> Rows:
     try:
         import openpyxl
     except ImportError as error:
@@ -193,4 +162,5 @@ def _workbook_rows(path: Path, sheet: Any) -> Rows:
             raise TableError(f"it has the sheets {filled}. Choose one with sheet=")
         for title in [sheet] if sheet is not None else filled:
             book[title].reset_dimensions()  # some writers record a wrong size
-            yield from _rows_of_values(book[title].iter_rows(values_only=True))
+            for line, values in enumerate(book[title].iter_rows(values_only=True), 1):
+                yield line, [as_field(value) for value in values]
