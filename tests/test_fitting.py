@@ -29,7 +29,8 @@ def positions(solution):
 def test_tracks_with_gaps_give_the_cubics_parameters_with_honest_errors(
     draws, compilations, optimized
 ):
-    exact, scores = positions(run(Cubic(), 1e-7)), []
+    exact = positions(run(Cubic(), 1e-7))
+    scores = []
     for seed in range(draws):
         rng = np.random.default_rng(seed)
         observed = np.where(
@@ -43,11 +44,13 @@ def test_tracks_with_gaps_give_the_cubics_parameters_with_honest_errors(
             wrong,
             positive=True,
         )
-        assert result.converged and not result.confounded
+        assert result.converged
+        assert not result.confounded
         assert_allclose([result.params[n] for n in TRUTH], list(TRUTH.values()), rtol=0.03)
         scores += [(result.params[n] - TRUTH[n]) / result.stderr[n] for n in TRUTH]
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.6
-    assert compilations.count("jit(_push)") <= 1 and compilations.count("jit(_advance)") <= 2
+    assert compilations.count("jit(_push)") <= 1
+    assert compilations.count("jit(_advance)") <= 2
 
 
 @pytest.mark.thorough
@@ -61,7 +64,9 @@ def test_unlabelled_snapshots_give_mu():
         return sum(map(losses.chamfer, run(Cubic(mu)).frames, clouds))
 
     result = cbm.fit(loss, 3.0)
-    assert result.converged and result.history[-1] < result.history[0]
+    assert result.converged
+    assert result.history[-1] < result.history[0]
+    assert_allclose(result.history[[0, -1]], [loss(3.0), loss(result.params)])
     assert_allclose(result.params, 5.7, rtol=0.03)
 
 
@@ -102,7 +107,8 @@ def test_a_small_network_learns_the_force_law(optimized):
 def test_the_score_function_estimates_derivatives_and_counts_give_the_cycle_length(optimized):
     def mean_count(p):
         events = [cbm.CellCycle(p[0], distribution="exponential", separation=9.0), cbm.Death(p[1])]
-        model, cells = cbm.Model(Cubic(0.0), events), cbm.Cells(cbm.lattices.line(8, spacing=99.0))
+        model = cbm.Model(Cubic(0.0), events)
+        cells = cbm.Cells(cbm.lattices.line(8, spacing=99.0))
         options = {
             "seeds": 300,
             "capacity": cbm.Capacity(cells=64, neighbors=16, checkpoints=8, steps=8),
@@ -136,9 +142,8 @@ def test_standard_errors_equal_linear_regressions_and_confounded_parameters_are_
     result = cbm.fit(
         lambda p: p["a"] * p["b"] * t + p["c"] - y, {"a": 1.0, "b": 2.0, "c": 1, "idle": 1.0}
     )
-    assert result.confounded == (("a", "b"), ("idle",)) and "cannot tell apart: a, b" in repr(
-        result
-    )
+    assert result.confounded == (("a", "b"), ("idle",))
+    assert "cannot tell apart: a, b" in repr(result)
     assert np.isinf(result.stderr["a"])
     assert_allclose(result.stderr["c"], covariance[1, 1] ** 0.5, rtol=1e-3)
 
@@ -160,7 +165,26 @@ def test_a_trial_that_blows_up_is_backed_away_from(optimizer):
         return 3 * (p - 2) ** 2
 
     result = cbm.fit(loss, 1.9, optimizer=optimizer)
-    assert result.converged and abs(result.params - 2) < 1e-3
+    assert result.converged
+    assert abs(result.params - 2) < 1e-3
+
+
+def test_a_trial_of_least_squares_that_blows_up_is_backed_away_from():
+    refused = []
+
+    def residuals(p):
+        if p > 2.05:
+            refused.append(p)
+            raise cbm.SimulationError(cbm.Status.BLOW_UP, 0.0)
+        return jnp.stack([p**8 - 256] * 2)
+
+    result = cbm.fit(residuals, 1.5)
+    assert refused
+    assert result.converged
+    assert_allclose(result.params, 2, rtol=1e-4)
+    assert (np.diff(result.history) < 0).all()
+    with pytest.warns(cbm.SimulationWarning, match="max_steps"):
+        assert_allclose(cbm.fit(residuals, 1.5, max_steps=1).history, result.history[:2])
 
 
 def test_bounds_hold_and_a_flat_loss_is_not_called_converged():
@@ -173,6 +197,7 @@ def test_bounds_hold_and_a_flat_loss_is_not_called_converged():
         tol=1e-3,
     )
     assert 1.95 < result.params["a"] < 2
+    assert_allclose(result.params["b"], -1, atol=0.05)
     with pytest.warns(cbm.SimulationWarning, match="does not depend"):
         assert cbm.fit(lambda p: 0 * p + 1, 1.0).status == "flat"
     with pytest.raises(ValueError, match="a starts at -1"):
@@ -181,24 +206,28 @@ def test_bounds_hold_and_a_flat_loss_is_not_called_converged():
 
 def test_cloud_distances_between_clouds_of_different_sizes():
     rng = np.random.default_rng(0)
-    a, b = rng.normal(size=(300, 3)), rng.normal(size=(170, 3))
+    a = rng.normal(size=(300, 3))
+    b = rng.normal(size=(170, 3))
     squared = cdist(a, b, "sqeuclidean")
     for chamfer in (losses.chamfer, jax.jit(losses.chamfer)):
         assert_allclose(chamfer(a, b), squared.min(0).mean() + squared.min(1).mean())
-    u, v = a[:6, :1], b[:4, :1]
+    u = a[:6, :1]
+    v = b[:4, :1]
     assert_allclose(
         losses.sliced_wasserstein(u, v), np.mean((np.sort(u.repeat(2)) - np.sort(v.repeat(3))) ** 2)
     )
 
 
 def test_smooth_summaries_of_a_uniform_ball():
-    x, density = cbm.lattices.ball(4000, jitter=0.5), np.sqrt(2)
+    x = cbm.lattices.ball(4000, jitter=0.5)
+    density = np.sqrt(2)
     size = (4000 / density * 3 / (4 * np.pi)) ** (1 / 3)
     assert_allclose(losses.radius_of_gyration(x), np.sqrt(0.6 * size**2 + 0.75), rtol=0.01)
     assert_allclose(
         losses.radial_density(x, [4.0, 6.0, 14.0], 0.6), [density, density, 0], atol=0.07
     )
-    few, r = x[:40], np.array([0.8, 1.5])
+    few = x[:40]
+    r = np.array([0.8, 1.5])
     distances = cdist(few, few)[~np.eye(40, dtype=bool)]
     expected = (
         np.exp(-((distances[:, None] - r) ** 2) / 0.02).sum(0)

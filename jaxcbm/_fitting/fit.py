@@ -3,18 +3,21 @@
 import dataclasses
 import math
 import sys
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from .._core.checks import require, require_count, warn
 from . import optimizers
-from .objective import Objective
+from .objective import Loss, Objective, Vector
+
+if TYPE_CHECKING:
+    import optax
 
 FEW = 30  # up to this many parameters the Jacobian of the residuals is affordable
-CORRELATED = 0.999
+CORRELATED = 0.999  # above this correlation, two parameters count as confounded
 MESSAGES = {
     "converged": "converged",
     "max_steps": "did not converge within max_steps",
@@ -42,14 +45,14 @@ class Fit:
         doubts: why the gradient at `params` cannot be trusted, if it cannot.
     """
 
-    params: Any
+    params: PyTree
     loss: float
     status: str
-    history: np.ndarray
+    history: Float[np.ndarray, " iterates"]
     evaluations: int
     names: tuple[str, ...]
-    stderr: Any = None
-    covariance: np.ndarray | None = None
+    stderr: PyTree | None = None
+    covariance: Float[np.ndarray, "parameters parameters"] | None = None
     confounded: tuple[tuple[str, ...], ...] = ()
     doubts: tuple[str, ...] = ()
 
@@ -61,7 +64,8 @@ class Fit:
         verdict = _verdict(self.status, self.doubts)
         lines = [f"Fit({verdict}; {len(self.history) - 1} steps, loss {self.loss:.4g}"]
         if len(self.names) <= FEW:
-            values, errors = (_numbers(tree) for tree in (self.params, self.stderr))
+            values = _numbers(self.params)
+            errors = _numbers(self.stderr)
             for k, name in enumerate(self.names):
                 error = f" ± {errors[k]:.2g}" if errors and not math.isnan(errors[k]) else ""
                 lines.append(f"  {name} = {values[k]:.5g}{error}")
@@ -72,11 +76,19 @@ class Fit:
         return "\n".join(lines) + ")"
 
 
+class _Uncertainty(NamedTuple):
+    """The fields of `Fit` that only least squares fills."""
+
+    stderr: PyTree | None = None
+    covariance: Float[np.ndarray, "parameters parameters"] | None = None
+    confounded: tuple[tuple[str, ...], ...] = ()
+
+
 def _verdict(status: str, doubts: tuple[str, ...]) -> str:
     return MISLED if status == "stalled" and doubts else MESSAGES[status]
 
 
-def _numbers(tree: Any) -> list[float]:
+def _numbers(tree: PyTree) -> list[float]:
     leaves = [
         leaf
         for leaf in jax.tree.leaves(tree)
@@ -86,12 +98,12 @@ def _numbers(tree: Any) -> list[float]:
 
 
 def fit(
-    loss: Callable[[Any], Any],
-    params: Any,
+    loss: Loss,
+    params: PyTree,
     *,
-    positive: Any = False,
-    bounds: Any = None,
-    optimizer: Any = None,
+    positive: PyTree = False,
+    bounds: PyTree = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 200,
     tol: float = 1e-5,
     progress: bool = False,
@@ -103,11 +115,16 @@ def fit(
     away from.
 
     Args:
+        loss: a function of the parameters that returns a number or residuals, in any unit.
+        params: where to start, each parameter in its own unit.
         positive: True for all parameters, or a list of keys, or flags in the structure of `params`.
-        bounds: (low, high) for all, or pairs in the structure of `params`. An end may be None.
+        bounds: (low, high) for all, or pairs in the structure of `params`, in the parameters'
+            units. An end may be None.
         optimizer: any optax optimiser. It sees each parameter over its first size, or its logarithm
             if it is bounded. By default L-BFGS, or Levenberg–Marquardt for residuals.
-        tol: the relative step at which to stop.
+        max_steps: the most steps of the optimiser. A step may take several runs.
+        tol: the step at which to stop, as a fraction of each parameter's size.
+        progress: whether to show the steps and the loss while it runs.
     """
     from tqdm import tqdm
 
@@ -117,13 +134,14 @@ def fit(
     least_squares = len(objective.start) <= FEW and objective.output(objective.start).ndim > 0
     if optimizer is not None:
         iterates = optimizers.with_optax(objective, tol, optimizer)
+    elif least_squares:
+        iterates = optimizers.levenberg_marquardt(objective, tol)
     else:
-        iterates = (optimizers.levenberg_marquardt if least_squares else optimizers.lbfgs)(
-            objective, tol
-        )
+        iterates = optimizers.lbfgs(objective, tol)
 
     history: list[float] = []
-    best, status = objective.start, "max_steps"
+    best = objective.start
+    status = "max_steps"
     with tqdm(
         desc="fit",
         unit=" steps",
@@ -139,34 +157,39 @@ def fit(
                 bar.update()
         except StopIteration as stop:
             status = stop.value
-    errors: Any = _uncertainty(objective, best) if least_squares else ()
+    errors = _uncertainty(objective, best) if least_squares else _Uncertainty()
     doubts = objective.doubts(best)
     if doubts and status != "max_steps":
-        # The optimiser stopped on the word of a gradient that is wrong, so the loss has the say.
+        # The optimiser judged by a gradient that is in doubt, so judge again by the loss alone.
         lowest = len(best) <= FEW and optimizers.is_lowest_nearby(objective, best, min(history))
         status = "converged" if lowest else "stalled"
-    if errors and (doubts or status in ("stalled", "flat")):
+    if least_squares and (doubts or status in ("stalled", "flat")):
         unknown = np.full((len(best), len(best)), np.nan)
-        errors = (objective.like_params(unknown[0]), unknown, () if doubts else errors[2])
+        confounded = () if doubts else errors.confounded
+        errors = _Uncertainty(objective.like_params(unknown[0]), unknown, confounded)
     if status != "converged" or doubts:
         warn(". Note that ".join([f"the fit {_verdict(status, doubts)}", *doubts]))
     return Fit(
-        objective.params(best),
-        min(history),
-        status,
-        np.array(history),
-        objective.evaluations,
-        tuple(objective.names),
-        *(errors or (None, None, ())),
-        doubts,
+        params=objective.params(best),
+        loss=min(history),
+        status=status,
+        history=np.array(history),
+        evaluations=objective.evaluations,
+        names=tuple(objective.names),
+        stderr=errors.stderr,
+        covariance=errors.covariance,
+        confounded=errors.confounded,
+        doubts=doubts,
     )
 
 
-def _uncertainty(objective: Objective, u: np.ndarray) -> tuple[Any, np.ndarray, Any]:
+def _uncertainty(objective: Objective, u: Vector) -> _Uncertainty:
     """From the linearised problem: the residuals' variance times (JᵀJ)⁻¹."""
     from scipy.sparse.csgraph import connected_components
 
-    residuals, jacobian = objective.residuals(u), np.nan_to_num(objective.jacobian(u))
+    residuals = objective.residuals(u)
+    jacobian = np.nan_to_num(objective.jacobian(u))
+    # Columns are scaled to length 1, so that the rank does not depend on the parameters' units.
     norms = np.linalg.norm(jacobian, axis=0)
     cut = float(np.finfo(objective.dtype).eps) ** 0.5
     norms = np.where(norms > cut**2 * norms.max(), norms, np.inf)
@@ -177,6 +200,8 @@ def _uncertainty(objective: Objective, u: np.ndarray) -> tuple[Any, np.ndarray, 
     variance = residuals @ residuals / freedom if freedom else np.inf
     inverse = right[seen].T / singular[seen] ** 2 @ right[seen]
 
+    # Parameters are confounded if they share a direction that the data do not determine, or if
+    # their estimates are almost perfectly correlated.
     blind = np.abs(right[~seen].T @ right[~seen]) > 1e-3
     spread = np.sqrt(np.diag(inverse))
     tied = (
@@ -188,6 +213,7 @@ def _uncertainty(objective: Objective, u: np.ndarray) -> tuple[Any, np.ndarray, 
     labels = connected_components(linked)[1]
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels[linked.any(1)])]
 
+    # So far all is in terms of `u`. The slope of each parameter by its `u` converts to its unit.
     slope = np.asarray(
         jax.jvp(
             objective.values, (u.astype(objective.dtype),), (np.ones(len(u), objective.dtype),)
@@ -198,4 +224,4 @@ def _uncertainty(objective: Objective, u: np.ndarray) -> tuple[Any, np.ndarray, 
     unknown = np.flatnonzero(blind.any(1))
     covariance[unknown, unknown] = np.inf
     confounded = tuple(tuple(objective.names[k] for k in group) for group in groups)
-    return objective.like_params(np.sqrt(np.diag(covariance))), covariance, confounded
+    return _Uncertainty(objective.like_params(np.sqrt(np.diag(covariance))), covariance, confounded)

@@ -4,20 +4,26 @@ An adaptive run jumps by about its tolerance where its steps change, so near the
 rough. Where no step lowers it and the step still wanted is tiny, that counts as convergence.
 """
 
+import functools
 import itertools
 from collections.abc import Generator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from .objective import Objective, Point, tried
+from .._core.typing import Scalar
+from .objective import Objective, Point, TracedVector, Vector, tried
 
-Iterates = Generator[tuple[np.ndarray, float], None, str]
-LONGEST = 0.5  # of a step, in units of each parameter's size
+if TYPE_CHECKING:
+    import optax
+
+Iterates = Generator[tuple[Vector, float], None, str]
+LONGEST = 0.5  # the longest step, in units of each parameter's size
 ROUGH = 0.02  # a step below this is within the roughness
-HALVINGS = 12
+HALVINGS = 12  # how often a step is shortened before the search gives up
 
 
 def lbfgs(objective: Objective, tol: float) -> Iterates:
@@ -31,7 +37,8 @@ def lbfgs(objective: Objective, tol: float) -> Iterates:
     size = np.abs(now.gradient).max()
     if size == 0:
         return _without_slope(objective, now)
-    state, fresh = transform.init(jnp.asarray(now.u, objective.dtype)), True
+    state = transform.init(jnp.asarray(now.u, objective.dtype))
+    fresh = True  # whether the memory is empty, so that nothing is known of the curvature
     while True:
         # Scaled, so that the loss's unit does not matter.
         direction, state = update(
@@ -53,6 +60,7 @@ def lbfgs(objective: Objective, tol: float) -> Iterates:
             return "converged"
         if found is None and not curved:
             return "stalled"
+        # A step along which the slope did not rise would spoil the estimate of the curvature.
         fresh = found is None or (found.u - now.u) @ (found.gradient - now.gradient) <= 0
         if fresh:
             state = transform.init(jnp.asarray(now.u, objective.dtype))
@@ -61,7 +69,7 @@ def lbfgs(objective: Objective, tol: float) -> Iterates:
             yield now.u, now.loss
 
 
-def _line_search(objective: Objective, now: Point, step: np.ndarray) -> tuple[Point | None, bool]:
+def _line_search(objective: Objective, now: Point, step: Vector) -> tuple[Point | None, bool]:
     """A lower point if one is found, and else whether the slope turns within the roughness."""
     bracketed = False
     for _ in range(HALVINGS):
@@ -77,7 +85,13 @@ def _line_search(objective: Objective, now: Point, step: np.ndarray) -> tuple[Po
 
 
 def levenberg_marquardt(objective: Objective, tol: float) -> Iterates:
-    u, damping = objective.start, 1e-3
+    """Damped Gauss–Newton steps, none longer than `LONGEST`.
+
+    SciPy's `least_squares` would still need all the tests for stopping that are here, and it moves
+    parameters far along directions that the data do not determine.
+    """
+    u = objective.start
+    damping = 1e-3
     residuals = objective.residuals(u)
     _require_finite_start(residuals)
     while True:
@@ -89,19 +103,14 @@ def levenberg_marquardt(objective: Objective, tol: float) -> Iterates:
         left, singular, right = np.linalg.svd(jacobian, full_matrices=False)
         if not singular.any():
             return "flat" if squares else "converged"
-        pull = (left.T @ residuals) * (
-            singular > singular[0] * np.finfo(objective.dtype).eps ** 0.6
-        )
+        # Directions whose singular value is rounding noise get no step.
+        determined = singular > singular[0] * np.finfo(objective.dtype).eps ** 0.6
+        pull = (left.T @ residuals) * determined
+        step = functools.partial(_damped_step, singular, right, pull)
 
-        def step(
-            damping: float, singular: Any = singular, right: Any = right, pull: Any = pull
-        ) -> np.ndarray:
-            return -right.T @ (
-                pull * singular / (singular**2 + damping * singular[0] ** 2 + 1e-300)
-            )
-
-        # The full step's length squared, in standard errors.
-        wanted, errors = np.abs(step(0)).max(), (pull @ pull) / (squares or 1) * len(residuals)
+        wanted = np.abs(step(0)).max()
+        # The undamped step's length squared, in standard errors of the parameters.
+        errors = (pull @ pull) / (squares or 1) * len(residuals)
         if wanted < tol or errors < 1e-3:
             return "converged"
         for _ in range(HALVINGS):
@@ -109,7 +118,9 @@ def levenberg_marquardt(objective: Objective, tol: float) -> Iterates:
                 damping *= 2
             trial = tried(objective.residuals, u + step(damping))
             if trial is not None and trial @ trial < squares:
-                u, residuals, damping = u + step(damping), trial, damping / 10
+                u = u + step(damping)
+                residuals = trial
+                damping /= 10
                 break
             length = np.abs(step(damping)).max()
             while np.abs(step(damping)).max() > length / 3:
@@ -118,18 +129,33 @@ def levenberg_marquardt(objective: Objective, tol: float) -> Iterates:
             return "converged" if wanted < ROUGH or errors < 1 else "stalled"
 
 
-def with_optax(objective: Objective, tol: float, optimizer: Any) -> Iterates:
+def _damped_step(
+    singular: Float[np.ndarray, " rank"],
+    right: Float[np.ndarray, "rank parameters"],
+    pull: Float[np.ndarray, " rank"],
+    damping: float,
+) -> Vector:
+    """From the Jacobian's SVD. `pull` holds the residuals along its left singular vectors."""
+    return -right.T @ (pull * singular / (singular**2 + damping * singular[0] ** 2 + 1e-300))
+
+
+def with_optax(
+    objective: Objective, tol: float, optimizer: "optax.GradientTransformation"
+) -> Iterates:
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.jit
-    def update(gradient: Any, state: Any, u: Any, loss: Any) -> Any:
+    def update(
+        gradient: TracedVector, state: optax.OptState, u: TracedVector, loss: Scalar
+    ) -> tuple[TracedVector, optax.OptState]:
         return optimizer.update(
             gradient, state, u, value=loss, grad=gradient, value_fn=objective.scalar
         )
 
-    now, still = _first_point(objective), 0
+    now = _first_point(objective)
+    still = 0  # steps in a row that hardly moved
     state = optimizer.init(jnp.asarray(now.u, objective.dtype))
     # Strong types from the start, or the second update would compile again.
     state = jax.tree.map(lambda a: jnp.asarray(np.asarray(a)) if a.weak_type else a, state)
@@ -144,11 +170,8 @@ def with_optax(objective: Objective, tol: float, optimizer: Any) -> Iterates:
         change, state = update(gradient, state, u, loss)
         step = np.asarray(change, float)
         # Small steps alone may only mean a small learning rate.
-        still = (
-            still + 1
-            if np.abs(step).max() < 10 * tol and np.abs(now.gradient).max() <= 1e-2 * first
-            else 0
-        )
+        settled = np.abs(step).max() < 10 * tol and np.abs(now.gradient).max() <= 1e-2 * first
+        still = still + 1 if settled else 0
         if still == 3:
             return "converged"
         trials = (tried(objective.point, now.u + step / 2**k) for k in range(2 * HALVINGS))
@@ -164,12 +187,12 @@ def _without_slope(objective: Objective, now: Point) -> str:
     return "converged" if all(p is not None and p.loss > now.loss for p in around) else "flat"
 
 
-def is_lowest_nearby(objective: Objective, u: np.ndarray, loss: float) -> bool:
+def is_lowest_nearby(objective: Objective, u: Vector, loss: float) -> bool:
     """Whether moving any one parameter by 2% or 10% raises the loss. It needs no derivative."""
     for size, axis in itertools.product((5 * ROUGH, -5 * ROUGH, ROUGH, -ROUGH), np.eye(len(u))):
         value = tried(objective.scalar, u + size * axis)
         objective.evaluations += 1
-        # A step function may well be level within 2%.
+        # A loss that changes in jumps may be level within 2%, so a tie only counts at 10%.
         if value is not None and (value < loss or value == loss and abs(size) > ROUGH):
             return False
     return True
@@ -183,6 +206,6 @@ def _first_point(objective: Objective) -> Point:
     return point
 
 
-def _require_finite_start(values: np.ndarray) -> None:
+def _require_finite_start(values: Float[np.ndarray, "..."]) -> None:
     if not np.isfinite(values).all():
         raise ValueError("the loss or its gradient is not finite at the first parameters")
