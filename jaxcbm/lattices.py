@@ -1,19 +1,22 @@
 """Initial positions, as NumPy arrays of shape (N, d)."""
 
+from collections.abc import Callable
+
 import numpy as np
+from jaxtyping import Float
 
 from ._core.checks import require, require_count
 
 __all__ = ["ball", "close_packed", "honeycomb", "line", "square"]
 
 
-def line(n: int, *, spacing: float = 1.0, dimension: int = 1) -> np.ndarray:
+def line(n: int, *, spacing: float = 1.0, dimension: int = 1) -> Float[np.ndarray, "cells d"]:
     """n cells along the first axis, from the origin."""
     _require_dimension(dimension)
     return np.pad(square(n, spacing=spacing), ((0, 0), (0, dimension - 1)))
 
 
-def square(*counts: int, spacing: float = 1.0) -> np.ndarray:
+def square(*counts: int, spacing: float = 1.0) -> Float[np.ndarray, "cells d"]:
     """A Cartesian lattice with one count per axis, the last axis running fastest."""
     require("spacing", spacing, above=0)
     _require_dimension(len(counts))
@@ -22,7 +25,9 @@ def square(*counts: int, spacing: float = 1.0) -> np.ndarray:
     return spacing * np.indices(counts, float).reshape(len(counts), -1).T
 
 
-def honeycomb(nx: int, ny: int | None = None, *, spacing: float = 1.0) -> np.ndarray:
+def honeycomb(
+    nx: int, ny: int | None = None, *, spacing: float = 1.0
+) -> Float[np.ndarray, "cells d"]:
     """ny rows of nx cells in 2D, each touching six others."""
     require("spacing", spacing, above=0)
     i, j = square(nx, nx if ny is None else ny).T
@@ -31,7 +36,7 @@ def honeycomb(nx: int, ny: int | None = None, *, spacing: float = 1.0) -> np.nda
 
 def close_packed(
     nx: int, ny: int | None = None, nz: int | None = None, *, spacing: float = 1.0
-) -> np.ndarray:
+) -> Float[np.ndarray, "cells d"]:
     """A hexagonal close packing in 3D, each cell touching twelve others."""
     require("spacing", spacing, above=0)
     i, j, k = square(nx, *(nx if n is None else n for n in (ny, nz))).T
@@ -41,7 +46,7 @@ def close_packed(
 
 def ball(
     n: int, *, spacing: float = 1.0, dimension: int = 3, jitter: float = 0.0, seed: int = 0
-) -> np.ndarray:
+) -> Float[np.ndarray, "cells d"]:
     """The n sites of the densest lattice nearest the origin, nearest first.
 
     `jitter` is the standard deviation of a random shift of each coordinate, in spacings.
@@ -50,9 +55,12 @@ def ball(
     require("spacing", spacing, above=0)
     require("jitter", jitter, at_least=0)
     _require_dimension(dimension)
+    # A block with this many cells along each side contains the ball.
     side = int(1.4 * n ** (1 / dimension)) + 4
-    sites = (line, honeycomb, close_packed)[dimension - 1](side)  # type: ignore[operator]
+    densest: list[Callable[[int], Float[np.ndarray, "cells d"]]] = [line, honeycomb, close_packed]
+    sites = densest[dimension - 1](side)
     sites -= sites[np.argmin(((sites - sites.mean(0)) ** 2).sum(1))]
+    # Rounding keeps floating-point noise from deciding between sites at the same distance.
     sites = sites[np.argsort((sites**2).sum(1).round(6), kind="stable")[:n]]
     return spacing * (sites + jitter * np.random.default_rng(seed).standard_normal(sites.shape))
 

@@ -1,10 +1,12 @@
 """The commands and their flags."""
 
 import argparse
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import cast
 
 from .._scenarios.scenario import built_in
 from .._storage.description import POTENTIALS, SOLVERS
+from .._tables.sources import TableOptions
 from .._version import __version__
 
 READING = ("radius", "dimension", "scale", "columns", "delimiter", "decimal", "encoding", "sheet")
@@ -23,6 +25,14 @@ PLOTS = {
     "animation": "gif",
     "view": "html",
 }
+
+
+class ReadingOptions(TableOptions, total=False):
+    """The keyword arguments that `read_cells` and `read_tracks` share."""
+
+    radius: float | str
+    dimension: int
+    scale: list[float]
 
 
 def parser() -> argparse.ArgumentParser:
@@ -153,7 +163,7 @@ def _add_running(command: argparse.ArgumentParser) -> None:
     command.add_argument("--quiet", action="store_true", help="show no progress")
 
 
-def _add_reading(command: argparse.ArgumentParser) -> Any:
+def _add_reading(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = command.add_argument_group("reading a table")
     group.add_argument(
         "--radius", type=radius, help="of the cells, in the unit of the positions, or auto"
@@ -211,11 +221,14 @@ def radius(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
-def _among(names: Any) -> Any:
+def _among(names: Iterable[str]) -> Callable[[str], str]:
     """Matches a name in any case; what is unknown gets its suggestion later."""
     return lambda text: {name.lower(): name for name in names}.get(text.lower(), text)
 
 
-def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+def reading_options(args: argparse.Namespace) -> ReadingOptions:
+    """The flags that were given, and `frame` too for a command that has it."""
     values = {name: getattr(args, name, None) for name in (*READING, "frame")}
-    return {name: value for name, value in values.items() if value is not None}
+    return cast(
+        ReadingOptions, {name: value for name, value in values.items() if value is not None}
+    )

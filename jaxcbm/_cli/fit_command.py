@@ -4,16 +4,20 @@ import argparse
 import dataclasses
 import json
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from .._api.simulate import simulate
 from .._core.checks import require_choice
 from .._core.files import write_atomically
+from .._core.typing import Scalar
 from .._engine.model import Model
 from .._fitting.fit import fit as minimise
 from .._fitting.losses import track_residuals
+from .._mechanics.potential import Potential
 from .._solvers.multirate.solver import Multirate
 from .._storage import description
 from .._storage.formats import FIT_VERSION
@@ -28,12 +32,13 @@ def fit(args: argparse.Namespace) -> int:
     if args.out:
         require_free(Path(args.out, "fit.json"), args.overwrite)
     require_choice("potential", args.potential, set(description.POTENTIALS) - {"Tabulated"})
-    law, solver = description.POTENTIALS[args.potential], Multirate(args.tol)
+    law = description.POTENTIALS[args.potential]
+    solver = Multirate(args.tol)
     tracks = read_tracks(args.tracks, interval=args.interval, **reading_options(args))
     observed = tracks.positions[:, : len(tracks.cells)]
     print(f"{tracks}; fitting the {len(tracks.cells):,} that start in the first frame")
 
-    def residuals(params: dict[str, Any]) -> Any:
+    def residuals(params: dict[str, Scalar]) -> Float[Array, " residuals"]:
         solution = simulate(
             Model(law(**params)), tracks.cells, tracks.ts[-1], solver, tracks.ts[1:]
         )
@@ -64,9 +69,9 @@ def fit(args: argparse.Namespace) -> int:
     return 0 if result.converged else 1
 
 
-def _start(law: Any, wanted: list[str] | None, duration: float) -> dict[str, float]:
+def _start(law: type[Potential], wanted: list[str] | None, duration: float) -> dict[str, float]:
     fields = [field for field in dataclasses.fields(law) if not field.metadata.get("static")]
-    defaults: dict[str, Any] = {field.name: field.default for field in fields}
+    defaults = {field.name: cast(float, field.default) for field in fields}
     # The first parameter is a rate. Where it is far too high, the cells have stopped before the
     # second frame and the loss is flat, so it starts from the length of the recording.
     defaults[fields[0].name] /= duration

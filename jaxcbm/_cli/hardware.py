@@ -3,14 +3,13 @@
 import argparse
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 
 HEARTBEAT_SECONDS = 30
 
 
-def set_up(args: argparse.Namespace, precision: str) -> list[Any] | None:
+def set_up(args: argparse.Namespace, precision: str) -> list[jax.Device] | None:
     """The devices to split the run over, if any. Must come before the first use of JAX."""
     jax.config.update("jax_enable_x64", precision == "float64")
     _use_compilation_cache()
@@ -58,17 +57,14 @@ def _join_processes(args: argparse.Namespace) -> bool:
             raise ValueError(
                 f"--process-id must be from 0 to {args.processes - 1}, got {args.process_id}"
             )
-        # Listen only on the address that was named, not on every interface.
-        options: dict[str, Any] = {
-            "coordinator_bind_address": args.coordinator,
-            "cluster_detection_method": "deactivate",
-        }
         jax.distributed.initialize(
             args.coordinator,
             args.processes,
             args.process_id,
             heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
-            **options,
+            # Listen only on the address that was named, not on every interface.
+            coordinator_bind_address=args.coordinator,
+            cluster_detection_method="deactivate",
         )
         return True
     launched = any(

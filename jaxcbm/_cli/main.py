@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TextIO
 
 import jax
 
@@ -13,7 +13,11 @@ from .._core.errors import SimulationError, SimulationWarning, Status
 from . import fit_command, report_commands, run_commands
 from .arguments import parser
 
-FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+# The exit codes.
+FAILED = 1
+MISTAKE = 2
+INTERRUPTED = 130
+
 COMMANDS = {
     "run": run_commands.run,
     "resume": run_commands.resume,
@@ -25,9 +29,9 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if argv is None:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")  # for a type name in any locale
+    if argv is None and isinstance(sys.stdout, io.TextIOWrapper):
+        # A type's name may have letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     args = parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", SimulationWarning)
@@ -84,5 +88,13 @@ def _say(text: str, code: int) -> int:
     return code
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(
+    message: Warning | str,
+    category: type[Warning],
+    filename: str,
+    lineno: int,
+    file: TextIO | None = None,
+    line: str | None = None,
+) -> None:
+    """Stands in for `warnings.showwarning`, since a place in the code is of no use here."""
     print(f"jaxcbm: warning: {message}", file=sys.stderr)

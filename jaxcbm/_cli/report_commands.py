@@ -4,7 +4,8 @@ import argparse
 import platform
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
@@ -18,6 +19,10 @@ from .._tables.readers import read_cells
 from .._version import __version__
 from . import hardware
 from .arguments import EXPORTS, PLOTS, reading_options
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def info(args: argparse.Namespace) -> int:
@@ -81,7 +86,8 @@ def _describe_cells(cells: Cells) -> str:
 
 
 def export(args: argparse.Namespace) -> int:
-    solution, path = run_files.load(args.directory), _target(args, EXPORTS[args.format])
+    solution = run_files.load(args.directory)
+    path = _target(args, EXPORTS[args.format])
     if args.format == "physicell":
         exports.physicell(solution, path, scale=args.scale)
     elif args.format == "table":
@@ -97,10 +103,8 @@ def export(args: argparse.Namespace) -> int:
 
 
 def plot(args: argparse.Namespace) -> int:
-    solution, path = (
-        run_files.load(args.directory),
-        _target(args, f"{args.kind}.{PLOTS[args.kind]}"),
-    )
+    solution = run_files.load(args.directory)
+    path = _target(args, f"{args.kind}.{PLOTS[args.kind]}")
     style = {"color": args.color, "cut": None if args.cut == "none" else args.cut}
     if args.frame is not None and not -len(solution.frames) <= args.frame < len(solution.frames):
         raise ValueError(
@@ -120,12 +124,14 @@ def plot(args: argparse.Namespace) -> int:
     return 0
 
 
-def save_picture(draw: Callable[[Any], Any], path: Path) -> None:
-    figure = draw(_plotting()).figure
+def save_picture(draw: Callable[[ModuleType], "Axes"], path: Path) -> None:
+    """`draw` is given the module `jaxcbm.plot`."""
+    figure = cast("Figure", draw(_plotting()).figure)
     export_with(lambda file: figure.savefig(file, dpi=130), path)
 
 
-def _plotting() -> Any:
+def _plotting() -> ModuleType:
+    """`jaxcbm.plot`, set up to need no display. It is slow to import, so that waits until now."""
     import matplotlib
 
     matplotlib.use("Agg")
@@ -135,7 +141,7 @@ def _plotting() -> Any:
 
 
 def _target(args: argparse.Namespace, default: str) -> Path:
-    """A default file derives from the run, and is simply made again."""
+    """Where to write. A file with the default name comes from the run, so it may be replaced."""
     return (
         require_free(Path(args.out), args.overwrite) if args.out else Path(args.directory, default)
     )

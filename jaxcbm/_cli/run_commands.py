@@ -7,7 +7,7 @@ import itertools
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import jax
 
@@ -20,6 +20,18 @@ from .._storage import description, run_files
 from . import hardware
 from .arguments import reading_options
 from .report_commands import save_picture, summary
+
+
+class _SharedOptions(TypedDict):
+    """The keyword arguments that `simulate` and `resume` share."""
+
+    devices: list[jax.Device] | None
+    progress: bool
+    checkpoint_every: float
+
+
+class _ResumeOptions(_SharedOptions):
+    until_cells: int | None
 
 
 def run(args: argparse.Namespace) -> int:
@@ -53,11 +65,11 @@ def run(args: argparse.Namespace) -> int:
 def resume(args: argparse.Namespace) -> int:
     out = Path(args.directory)
     devices = hardware.set_up(args, run_files.read_settings(out)["precision"])
-    options = {"until_cells": args.until_cells, **_shared_options(args, devices)}
+    options = _ResumeOptions(until_cells=args.until_cells, **_shared_options(args, devices))
     return _finish(out, lambda: running.resume(out, args.t_end, **options))
 
 
-def _shared_options(args: argparse.Namespace, devices: Any) -> dict[str, Any]:
+def _shared_options(args: argparse.Namespace, devices: list[jax.Device] | None) -> _SharedOptions:
     return {
         "devices": devices,
         "progress": not args.quiet,
@@ -66,7 +78,8 @@ def _shared_options(args: argparse.Namespace, devices: Any) -> dict[str, Any]:
 
 
 def _with_flags(scenario: scenarios.Scenario, args: argparse.Namespace) -> scenarios.Scenario:
-    run, cells = dict(scenario.run), dict(scenario.cells)
+    run = dict(scenario.run)
+    cells = dict(scenario.cells)
     if args.t_end is not None:
         run.pop("until_cells", None)
     if args.save_every is not None:
@@ -84,10 +97,11 @@ def _with_flags(scenario: scenarios.Scenario, args: argparse.Namespace) -> scena
         name: getattr(args, name) for name in ("tol", "dt") if getattr(args, name) is not None
     }
     built = description.build(solver, description.SOLVERS, "the solver")
-    return dataclasses.replace(scenario, run=run, cells=cells | reading_options(args), solver=built)
+    cells.update(reading_options(args))
+    return dataclasses.replace(scenario, run=run, cells=cells, solver=built)
 
 
-def _on_host(devices: Any) -> contextlib.AbstractContextManager[Any]:
+def _on_host(devices: list[jax.Device] | None) -> contextlib.AbstractContextManager[object]:
     """The cells of a split run may not fit on one accelerator."""
     if devices is None or devices[0].platform == "cpu":
         return contextlib.nullcontext()

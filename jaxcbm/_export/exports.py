@@ -6,25 +6,30 @@ import io
 import math
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
+from jaxtyping import Shaped
+from numpy.typing import ArrayLike
 
 from .._core.cells import Cells, live
 from .._core.checks import warn
 from .._core.files import PathLike, make_folder, write_atomically, write_export
 from .._engine.solution import Solution
 from .._tables.readers import FORMULA_STARTS
+from .._tables.table import Column
 from .._tables.text_rows import is_number
 from .timeline import Timeline, final_cells
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _columns(cells: Cells) -> dict[str, np.ndarray]:
+
+def _columns(cells: Cells) -> dict[str, Column]:
     codes = np.asarray(cells.type)
-    columns: dict[str, Any] = {"id": cells.ids} | dict(
-        zip("xyz", np.asarray(cells.positions).T, strict=False)
-    )
+    columns: dict[str, ArrayLike] = {"id": cells.ids}
+    columns.update(zip("xyz", np.asarray(cells.positions).T, strict=False))
     columns |= {
         "radius": cells.radius,
         "type": np.array(cells.type_names, object)[codes] if cells.type_names else codes,
@@ -39,7 +44,7 @@ def _columns(cells: Cells) -> dict[str, np.ndarray]:
     return {name: np.asarray(values) for name, values in columns.items()}
 
 
-def table(source: Solution | Cells) -> Any:
+def table(source: Solution | Cells) -> "pd.DataFrame":
     """A pandas table with a row per cell; for a run, a row per cell and frame, with its time t."""
     try:
         import pandas as pd
@@ -50,7 +55,7 @@ def table(source: Solution | Cells) -> Any:
     )
 
 
-def _frame_columns(source: Solution | Cells) -> dict[str, np.ndarray]:
+def _frame_columns(source: Solution | Cells) -> dict[str, Column]:
     timeline = Timeline(source)
     frames = [
         {"t": np.full(len(cells), t)} | _columns(cells)
@@ -90,7 +95,7 @@ def _as_text(name: str) -> str:
     return f"'{name}" if name.startswith(FORMULA_STARTS) or is_number(name) else name
 
 
-def _write_csv(columns: dict[str, np.ndarray], path: PathLike, header: bool = True) -> None:
+def _write_csv(columns: dict[str, Column], path: PathLike, header: bool = True) -> None:
     text = io.StringIO()
     writer = csv_module.writer(text, lineterminator="\n")
     if header:
@@ -105,7 +110,8 @@ def paraview(source: Solution | Cells, path: PathLike) -> Path:
     path = Path(path).with_suffix(".pvd")
     folder = path.with_name(f"{path.stem}_frames")
     make_folder(folder)
-    entries, timeline = [], Timeline(source)
+    timeline = Timeline(source)
+    entries = []
     for k, (t, cells) in enumerate(zip(timeline.ts, timeline, strict=True)):
         write_atomically(folder / f"{k:06d}.vtp", _poly_data(cells).encode())
         entries.append(
@@ -124,7 +130,8 @@ def _vtk_file(kind: str, content: str) -> str:
 
 
 def _poly_data(cells: Cells) -> str:
-    n, points = len(cells), np.pad(np.asarray(cells.positions), ((0, 0), (0, 3 - cells.dimension)))
+    n = len(cells)
+    points = np.pad(np.asarray(cells.positions), ((0, 0), (0, 3 - cells.dimension)))
     values = (
         {"id": cells.ids}
         | {name: cells[name] for name in ("radius", "type", "fixed", "drag")}
@@ -143,13 +150,17 @@ def _poly_data(cells: Cells) -> str:
     )
 
 
-def _data_array(name: str, values: np.ndarray) -> str:
+def _data_array(name: str, values: Shaped[np.ndarray, "cells ..."]) -> str:
+    """VTK's inline binary form: the length in bytes and then the bytes, together in base 64."""
     if values.dtype == object:
-        tag, kind, raw = "Array", "String", "".join(f"{text}\0" for text in values).encode()
+        tag = "Array"
+        kind = "String"
+        raw = "".join(f"{text}\0" for text in values).encode()
     else:
         values = values.astype(np.uint8) if values.dtype == bool else values
         kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind] + str(8 * values.itemsize)
-        tag, raw = "DataArray", values.astype(values.dtype.newbyteorder("<")).tobytes()
+        tag = "DataArray"
+        raw = values.astype(values.dtype.newbyteorder("<")).tobytes()
     payload = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
     components = values.shape[1] if values.ndim > 1 else 1
     attributes = f'type="{kind}" Name={quoteattr(name)} NumberOfComponents="{components}"'
@@ -161,24 +172,25 @@ def newick(solution: Solution, path: PathLike | None = None) -> str:
 
     A leaf is a cell's id, followed by its type's name if it has one and is there at the end.
     """
-    lineage, final = solution.lineage, live(solution.final)
+    lineage = solution.lineage
+    final = live(solution.final)
     ids, parent, birth, death = (
         np.asarray(a).tolist() for a in (lineage.id, lineage.parent, lineage.birth, lineage.death)
     )
-    labels: dict[int, Any] = {}
+    labels: dict[int, str] = {}
     if final.type_names:
         for cell, name in zip(np.asarray(final.ids).tolist(), _columns(final)["type"], strict=True):
             labels[cell] = "'" + f"{cell} {name}".replace("'", "''") + "'"
     daughters: dict[int, list[int]] = defaultdict(list)
     trees: dict[int, str] = {}
-    # A daughter's id is above her mother's, so going down meets the youngest daughter first.
+    # A daughter's id is above her mother's. In falling order of id, her tree is therefore finished
+    # before her mother's, which grows from the last division back to the first.
     for cell in reversed([cell for cell in ids if cell >= 0]):
-        tree, end = str(labels.get(cell, cell)), min(death[cell], float(solution.t))
+        tree = labels.get(cell, str(cell))
+        end = min(death[cell], float(solution.t))
         for daughter in daughters.pop(cell, []):
-            tree, end = (
-                f"({tree}:{max(end - birth[daughter], 0):.9g},{trees.pop(daughter)})",
-                birth[daughter],
-            )
+            tree = f"({tree}:{max(end - birth[daughter], 0):.9g},{trees.pop(daughter)})"
+            end = birth[daughter]
         trees[cell] = f"{tree}:{end - birth[cell]:.9g}"
         daughters[parent[cell]].append(cell)
     text = "".join(f"{trees[cell]};\n" for cell in sorted(trees))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import overload
 
 from .._core.cells import Cells, live
 from .._engine.solution import Solution
@@ -22,7 +22,15 @@ class Timeline(Sequence[Cells]):
     def __len__(self) -> int:
         return len(self.ts)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Cells: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Cells]: ...
+
+    def __getitem__(self, index: int | slice) -> Cells | list[Cells]:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
         index = range(len(self))[index]
         return live(self._frames[index]) if index < len(self._frames) else self._final
 

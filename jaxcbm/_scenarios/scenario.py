@@ -5,7 +5,7 @@ import re
 import tomllib
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -24,13 +24,16 @@ from .._tables.text_rows import guess_encoding
 RUN_KEYS = ("t_end", "t_start", "save_every", "save_at", "seed", "window", "until_cells")
 MAX_FRAMES = 1_000_000
 
+TomlTable: TypeAlias = dict[str, Any]  # a file may hold anything under any key
+
 
 @dataclasses.dataclass(frozen=True)
 class Scenario:
     model: Model
     solver: Solver | None
-    cells: dict[str, Any]  # how to make them
-    run: dict[str, Any]
+    # The tables [cells] and [run] as the user wrote them. Their values are checked on use.
+    cells: TomlTable
+    run: TomlTable
 
     def make_cells(self) -> Cells:
         table = dict(self.cells)
@@ -55,7 +58,8 @@ class Scenario:
             raise ValueError(
                 "there are no cells: give --cells FILE, or a file or a lattice under [cells]"
             )
-        kind, radius = table.pop("lattice"), table.pop("radius", DEFAULT_RADIUS)
+        kind = table.pop("lattice")
+        radius = table.pop("radius", DEFAULT_RADIUS)
         require_choice("lattice", kind, lattices.__all__)
         require("cells.radius", radius, above=0)
         table.setdefault("spacing", 2 * radius)
@@ -69,12 +73,13 @@ class Scenario:
             ) from error
         return call(Cells, {"positions": positions, "radius": radius} | extras, "cells")
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> TomlTable:
         """The further arguments of `simulate`."""
         run = dict(self.run)
         if "t_end" not in run:
             raise ValueError("there is no end time: give --t-end, or t_end under [run]")
-        every, start = run.pop("save_every", None), run.get("t_start", 0.0)
+        every = run.pop("save_every", None)
+        start = run.get("t_start", 0.0)
         if every is not None:
             for name, value in (("t_start", start), ("t_end", run["t_end"])):
                 require(name, value)
@@ -84,6 +89,7 @@ class Scenario:
                 raise ValueError(
                     f"save_every excludes save_at, and may give {MAX_FRAMES:,} frames at most"
                 )
+            # Rounding must neither lose the last frame nor put it after the end.
             run["save_at"] = np.minimum(
                 start + every * np.arange(int(frames + 1e-9) + 1), run["t_end"]
             )
@@ -91,7 +97,7 @@ class Scenario:
 
 
 def built_in() -> dict[str, str]:
-    """The text of each, by name."""
+    """The text of each built-in scenario, by its name."""
     files = sorted(resources.files(__package__).iterdir(), key=lambda file: file.name)
     return {
         f.name.removesuffix(".toml"): f.read_text("utf-8")
@@ -101,8 +107,9 @@ def built_in() -> dict[str, str]:
 
 
 def scenario_text(name: str) -> str:
-    """Of a file, or else of a built-in scenario."""
-    path, known = Path(name), built_in()
+    """The text of the file with this name, or else of the built-in scenario."""
+    path = Path(name)
+    known = built_in()
     if path.is_file():
         raw = path.read_bytes()
         try:
@@ -128,7 +135,7 @@ def read_scenario(name: str) -> Scenario:
         raise ValueError(f"{name}: {error}") from error
 
 
-def parse(document: dict[str, Any], folder: Path = Path()) -> Scenario:
+def parse(document: TomlTable, folder: Path = Path()) -> Scenario:
     require_keys(document, ("format_version", "cells", "model", "solver", "run"), "the scenario")
     require_version("it", document.get("format_version", 1), SCENARIO_VERSION)
     cells, run = (dict(require_table(document.get(name, {}), name)) for name in ("cells", "run"))

@@ -1,8 +1,8 @@
 """Charts of a run or a fit. Each returns its axes."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Shaped
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
@@ -13,9 +13,10 @@ from .coloring import PALETTE
 from .populations import axes_or_new
 
 
-def steps(solution: Solution, *, ax: Any = None) -> Any:
+def steps(solution: Solution, *, ax: Axes | None = None) -> Axes:
     """The size of each step, marked by what set it."""
-    ax, record = axes_or_new(ax), solution.steps
+    ax = axes_or_new(ax)
+    record = solution.steps
     t, dt, bound = (np.asarray(a) for a in (record.t, record.dt, record.bound))
     ax.plot(t, dt, color="0.85", linewidth=0.8)
     for code in np.unique(bound[bound >= 0]):
@@ -27,9 +28,10 @@ def steps(solution: Solution, *, ax: Any = None) -> Any:
     return ax
 
 
-def growth(solution: Solution, *, ax: Any = None) -> Any:
+def growth(solution: Solution, *, ax: Axes | None = None) -> Axes:
     """The number of living cells over time."""
-    ax, (_, _, birth, death) = axes_or_new(ax), _history(solution)
+    ax = axes_or_new(ax)
+    _, _, birth, death = _history(solution)
     death = death[np.isfinite(death)]
     times, which = np.unique(
         np.concatenate([birth, death, [float(solution.t)]]), return_inverse=True
@@ -46,20 +48,22 @@ def growth(solution: Solution, *, ax: Any = None) -> Any:
     return ax
 
 
-def lineage(solution: Solution, *, max_cells: int = 500, ax: Any = None) -> Any:
+def lineage(solution: Solution, *, max_cells: int = 500, ax: Axes | None = None) -> Axes:
     """Family trees, as many as fit in `max_cells` lines. A cross marks a death."""
-    ax, history, end = axes_or_new(ax, (6, 5)), _history(solution), float(solution.t)
-    ids, parent, birth, death = history
+    ax = axes_or_new(ax, (6, 5))
+    end = float(solution.t)
+    ids, parent, birth, death = _history(solution)
     family = ids.copy()
     for cell in ids[parent >= 0]:
         family[cell] = family[parent[cell]]
-    # Whole families where they fit, and else the oldest members. They are drawn by lot, because
-    # the first ids often lie together.
+    # Families are taken whole until the lines run out; of the last, only the oldest members. They
+    # are taken in random order, because cells with the first ids often lie close together.
     lot = np.random.default_rng(0).permutation(len(ids))
     chosen = np.sort(np.argsort(lot[family], kind="stable")[:max_cells])
     daughters: dict[int, list[int]] = {}
     for cell in chosen:
         daughters.setdefault(parent[cell], []).append(cell)
+    # Rows are numbered depth first, so that the lines of a family do not cross.
     row: dict[int, int] = {}
     waiting = daughters.get(-1, [])[::-1]
     while waiting:
@@ -81,7 +85,7 @@ def lineage(solution: Solution, *, max_cells: int = 500, ax: Any = None) -> Any:
     return ax
 
 
-def fit(result: Fit, *, ax: Any = None) -> Any:
+def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     """The loss after each step."""
     ax = axes_or_new(ax)
     ax.plot(result.history, ".-", color=PALETTE[0])
@@ -95,7 +99,8 @@ def fit(result: Fit, *, ax: Any = None) -> Any:
     return ax
 
 
-def _history(solution: Solution) -> list[np.ndarray]:
+def _history(solution: Solution) -> list[Shaped[np.ndarray, " cells"]]:
+    """The id, parent, time of birth and time of death of every cell that ever lived."""
     record = solution.lineage
     return [
         np.asarray(a)[np.asarray(record.id) >= 0]

@@ -1,14 +1,19 @@
 """Colours for a per-cell value, consistent over the frames of a run."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 from matplotlib import colormaps, colors
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
 
 from .._core.cells import Cells
+
+ColorBy: TypeAlias = str | ArrayLike | Callable[[Cells], ArrayLike]
 
 DEAD = (0.25, 0.22, 0.22)
 PALETTE = [
@@ -25,7 +30,7 @@ PALETTE = [
 ]
 
 
-def values_of(cells: Cells, color: Any) -> np.ndarray:
+def values_of(cells: Cells, color: ColorBy) -> Shaped[np.ndarray, " cells"]:
     """`color` is a per-cell value's name, "distance" from the centre, a function or an array."""
     if callable(color):
         values = color(cells)
@@ -53,11 +58,15 @@ def default_color(cells: Cells) -> str:
 
 
 class Coloring:
-    def __init__(self, frames: Iterable[Cells], last: Cells, color: Any, cmap: str) -> None:
-        self.color = default_color(last) if color is None else color
+    def __init__(
+        self, frames: Iterable[Cells], last: Cells, color: ColorBy | None, cmap: str
+    ) -> None:
+        self.color: ColorBy = default_color(last) if color is None else color
         self.label = self.color if isinstance(self.color, str) else ""
         self.categories: dict[int, str] = {}
-        low, high, self.any_dead = np.inf, -np.inf, False
+        self.any_dead = False
+        low = np.inf
+        high = -np.inf
         for cells in frames:
             values = values_of(cells, self.color)
             if self.label == "type" or values.dtype == bool:
@@ -70,18 +79,22 @@ class Coloring:
                     int(v): names[int(v)] if names else f"type {v}" for v in np.unique(values)
                 }
             finite = values[np.isfinite(values)].astype(float)
-            low, high = finite.min(initial=low), finite.max(initial=high)
+            low = finite.min(initial=low)
+            high = finite.max(initial=high)
             self.any_dead |= bool(self.dead(cells).any())
-        norm = colors.Normalize(
-            *((low, high) if low < high else (low - 0.5, low + 0.5) if low == high else (0, 1))
-        )
+        if low < high:
+            norm = colors.Normalize(low, high)
+        elif low == high:
+            norm = colors.Normalize(low - 0.5, low + 0.5)
+        else:  # no cell has a finite value
+            norm = colors.Normalize(0, 1)
         self.scale = ScalarMappable(norm, colormaps[cmap])
 
-    def dead(self, cells: Cells) -> np.ndarray:
+    def dead(self, cells: Cells) -> Bool[np.ndarray, " cells"]:
         marked = "dead" in cells.state and self.label != "dead"
         return np.asarray(cells.state["dead"]) if marked else np.zeros(len(cells), bool)
 
-    def rgb(self, cells: Cells) -> np.ndarray:
+    def rgb(self, cells: Cells) -> Float[np.ndarray, "cells 3"]:
         values = values_of(cells, self.color)
         if self.categories:
             rgb = colors.to_rgba_array(PALETTE)[values.astype(int) % len(PALETTE), :3]
@@ -89,12 +102,13 @@ class Coloring:
             rgb = self.scale.to_rgba(values.astype(float))[:, :3]
         return np.where(self.dead(cells)[:, None], DEAD, rgb)
 
-    def explain(self, ax: Any) -> None:
+    def explain(self, ax: Axes) -> None:
         """Adds a legend or a colour bar."""
         entries = [
             (PALETTE[code % len(PALETTE)], name) for code, name in sorted(self.categories.items())
         ]
         handles = [Patch(color=color) for color, _ in entries + [(DEAD, "")] * self.any_dead]
+        # matplotlib would take the text between two dollar signs for a formula.
         labels = [name.replace("$", r"\$") for _, name in entries] + ["dead"] * self.any_dead
         if self.categories:
             ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -1,34 +1,52 @@
 """A rotatable 3D view with a time slider, on Plotly's WebGL scatter."""
 
 import html
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from matplotlib.colors import to_hex
 
 from .._core.cells import Cells
 from .._engine.solution import Solution
 from .._export.timeline import Timeline
-from .coloring import DEAD, PALETTE, Coloring, values_of
+from .coloring import DEAD, PALETTE, ColorBy, Coloring, values_of
 from .populations import chosen_cut
 from .spheres import kept_by_cut
 
-HEIGHT = 650
-EYE = np.array([1.2, 0.9, 0.7])
+if TYPE_CHECKING:
+    import plotly.graph_objects as go
+
+HEIGHT = 650  # pixels
+EYE = np.array([1.2, 0.9, 0.7])  # where the camera starts, seen from the centre
+
+
+class _Group(NamedTuple):
+    """The cells of one trace. Without a shade, they are coloured by their values."""
+
+    name: str | None
+    member: Bool[np.ndarray, " cells"]
+    shade: str | None
 
 
 def view(
     source: Solution | Cells,
-    color: Any = None,
+    color: ColorBy | None = None,
     *,
     cut: str | None = "auto",
     cmap: str = "viridis",
     max_frames: int = 20,
-) -> Any:
+) -> "go.Figure":
     """A Plotly figure: a notebook shows it, and its `write_html` saves it.
 
-    Markers keep their size on the screen when you zoom. Of more than `max_frames` frames, evenly
-    spaced ones are shown.
+    Markers keep their size on the screen when you zoom.
+
+    Args:
+        source: a run, or cells.
+        color: a per-cell value's name, "distance", an array, or a function of the cells.
+        cut: in 3D, "corner", "half" or None. "auto" cuts a corner out of more than 60 cells.
+        cmap: the name of a matplotlib colour map.
+        max_frames: of more frames than this, evenly spaced ones are shown.
     """
     try:
         import plotly.graph_objects as go
@@ -51,16 +69,17 @@ def view(
     )
     shades = [[u, to_hex(coloring.scale.cmap(u))] for u in np.linspace(0, 1, 17).tolist()]
 
-    def traces(cells: Cells, xyz: np.ndarray) -> list[Any]:
-        values, dead = values_of(cells, coloring.color), coloring.dead(cells)
+    def traces(cells: Cells, xyz: Float[np.ndarray, "cells 3"]) -> list[go.Scatter3d]:
+        values = values_of(cells, coloring.color)
+        dead = coloring.dead(cells)
         kept = kept_by_cut(xyz - xyz.sum(0) / max(len(xyz), 1), EYE, cut)
-        groups: list[Any] = [
-            (name, ~dead & (values == code), PALETTE[code % len(PALETTE)])
+        groups = [
+            _Group(name, ~dead & (values == code), PALETTE[code % len(PALETTE)])
             for code, name in sorted(coloring.categories.items())
         ]
-        groups = (groups or [(None, ~dead, None)]) + [
-            ("dead", dead, to_hex(DEAD))
-        ] * coloring.any_dead
+        groups = groups or [_Group(None, ~dead, None)]
+        if coloring.any_dead:
+            groups.append(_Group("dead", dead, to_hex(DEAD)))
         result = []
         for name, member, shade in groups:
             member = member & kept

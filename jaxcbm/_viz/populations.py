@@ -1,11 +1,14 @@
 """Pictures and animations of the cells themselves."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import SupportsFloat
 
 import matplotlib.pyplot as plt
 import numpy as np
+from jaxtyping import Float
 from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 
 from .._core.cells import Cells
@@ -13,12 +16,12 @@ from .._core.files import PathLike, export_with
 from .._engine.solution import Solution
 from .._export.timeline import Timeline, final_cells
 from . import spheres
-from .coloring import Coloring
+from .coloring import ColorBy, Coloring
 
-UNCUT = 60  # up to this many cells nothing is hidden inside
+UNCUT = 60  # so few cells hide none inside, and need no cut
 
 
-def axes_or_new(ax: Any, size: tuple[float, float] = (6, 4)) -> Any:
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6, 4)) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
@@ -32,61 +35,69 @@ class _Scene:
     def __init__(
         self,
         frames: Sequence[Cells],
-        color: Any,
+        color: ColorBy | None,
         cmap: str,
         cut: str | None,
-        view: Any,
+        view: tuple[float, float],
         pixels: int,
     ) -> None:
         last = frames[-1]
-        self.coloring, self.cut, self.pixels = (
-            Coloring(frames, last, color, cmap),
-            chosen_cut(cut, last),
-            pixels,
-        )
+        self.coloring = Coloring(frames, last, color, cmap)
+        self.cut = chosen_cut(cut, last)
+        self.pixels = pixels
         self.camera = spheres.camera(*view) if last.dimension == 3 else np.eye(3)
         low: np.ndarray = np.full(3, np.inf)
         high: np.ndarray = -low
         for frame in frames:
-            points, radius = self._points(frame), np.asarray(frame.radius)[:, None]
+            points = self._points(frame)
+            radius = np.asarray(frame.radius)[:, None]
             low = np.minimum(low, (points - radius).min(0, initial=np.inf))
             high = np.maximum(high, (points + radius).max(0, initial=-np.inf))
         self.low: np.ndarray = np.nan_to_num(low, posinf=-1)
         self.high: np.ndarray = np.nan_to_num(high, neginf=1)
 
-    def _points(self, cells: Cells) -> np.ndarray:
+    def _points(self, cells: Cells) -> Float[np.ndarray, "cells 3"]:
+        """The positions in the camera's coordinates."""
         return (
             np.pad(np.asarray(cells.positions, float), ((0, 0), (0, 3 - cells.dimension)))
             @ self.camera.T
         )
 
-    def draw(self, ax: Any, cells: Cells) -> Any:
-        points, radius, rgb = (
-            self._points(cells),
-            np.asarray(cells.radius, float),
-            self.coloring.rgb(cells),
-        )
+    def draw(self, ax: Axes, cells: Cells) -> Artist:
         if cells.dimension < 3:
-            margin = 0.02 * (self.high - self.low).max()
-            limits = np.stack([self.low - margin, self.high + margin], 1)
-            ax.set(
-                aspect="equal",
-                xlim=limits[0],
-                ylim=limits[1],
-                xlabel="x",
-                ylabel="y" * (cells.dimension - 1),
-            )
-            ax.yaxis.set_visible(cells.dimension == 2)
-            style = {
-                "facecolors": rgb,
-                "edgecolors": 0.55 * rgb,
-                "linewidths": min(0.6, 20 / (len(cells) + 1) ** 0.5),
-            }
-            place = {"units": "xy", "offsets": points[:, :2], "offset_transform": ax.transData}
-            return ax.add_collection(
-                EllipseCollection(2 * radius, 2 * radius, 0, **place, **style), autolim=False
-            )  # type: ignore[arg-type]
+            return self._draw_circles(ax, cells)
+        return self._draw_spheres(ax, cells)
 
+    def _draw_circles(self, ax: Axes, cells: Cells) -> Artist:
+        margin = 0.02 * (self.high - self.low).max()
+        limits = np.stack([self.low - margin, self.high + margin], 1)
+        ax.set(
+            aspect="equal",
+            xlim=limits[0],
+            ylim=limits[1],
+            xlabel="x",
+            ylabel="y" if cells.dimension == 2 else "",
+        )
+        ax.yaxis.set_visible(cells.dimension == 2)
+        diameter = 2 * np.asarray(cells.radius, float)
+        rgb = self.coloring.rgb(cells)
+        circles = EllipseCollection(
+            diameter,
+            diameter,
+            0,
+            units="xy",
+            offsets=self._points(cells)[:, :2],
+            offset_transform=ax.transData,
+            facecolors=rgb,
+            edgecolors=0.55 * rgb,
+            linewidths=min(0.6, 20 / (len(cells) + 1) ** 0.5),
+        )
+        return ax.add_collection(circles, autolim=False)
+
+    def _draw_spheres(self, ax: Axes, cells: Cells) -> Artist:
+        points = self._points(cells)
+        radius = np.asarray(cells.radius, float)
+        rgb = self.coloring.rgb(cells)
         positions = np.asarray(cells.positions, float)
         kept = spheres.kept_by_cut(
             positions - positions.sum(0) / max(len(cells), 1), self.camera[2], self.cut
@@ -96,6 +107,7 @@ class _Scene:
             points[kept] - (self.low + self.high) / 2, radius[kept], rgb[kept], half, self.pixels
         )
         ax.set_axis_off()
+        # The scale bar is drawn once, and stays through an animation.
         if not ax.lines:
             bar = 10 ** np.floor(np.log10(half / 2))
             bar *= max(k for k in (1, 2, 5) if k * bar <= half / 2)
@@ -108,22 +120,26 @@ class _Scene:
 
 def cells(
     source: Cells | Solution,
-    color: Any = None,
+    color: ColorBy | None = None,
     *,
     cut: str | None = "auto",
     view: tuple[float, float] = (35.0, 25.0),
     cmap: str = "viridis",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draws the (final) cells to scale, in 3D as shaded spheres. Returns the axes.
 
     Args:
+        source: a run, or cells.
         color: a per-cell value's name, "distance", an array, or a function of the cells.
-        cut: in 3D, "corner", "half" or None.
+        cut: in 3D, "corner", "half" or None. "auto" cuts a corner out of more than 60 cells.
         view: in 3D, azimuth and elevation in degrees.
+        cmap: the name of a matplotlib colour map.
+        ax: the axes to draw on. By default those of a new figure.
     """
     shown = final_cells(source)
-    scene, ax = _Scene([shown], color, cmap, cut, view, 1000), axes_or_new(ax, (7, 6))
+    scene = _Scene([shown], color, cmap, cut, view, pixels=1000)
+    ax = axes_or_new(ax, (7, 6))
     scene.draw(ax, shown)
     scene.coloring.explain(ax)
     ax.set_title(_title(shown, source.t if isinstance(source, Solution) else None))
@@ -133,7 +149,7 @@ def cells(
 def animate(
     solution: Solution,
     path: PathLike | None = None,
-    color: Any = None,
+    color: ColorBy | None = None,
     *,
     fps: float = 10,
     cut: str | None = "auto",
@@ -144,24 +160,25 @@ def animate(
     frames = Timeline(solution)
     if len(frames) < 2:
         raise ValueError("an animation needs frames: simulate with save_at= (--save-every)")
-    scene, ax = _Scene(frames, color, cmap, cut, view, 600), axes_or_new(None, (7, 6))
+    scene = _Scene(frames, color, cmap, cut, view, pixels=600)
+    figure, ax = plt.subplots(figsize=(7, 6), layout="constrained")
     drawn = [scene.draw(ax, frames[0])]
     scene.coloring.explain(ax)
 
-    def update(k: int) -> list[Any]:
+    def update(k: int) -> list[Artist]:
         drawn.pop().remove()
         frame = frames[k]
         drawn.append(scene.draw(ax, frame))
         ax.set_title(_title(frame, frames.ts[k]))
         return drawn
 
-    animation = FuncAnimation(ax.figure, update, len(frames), interval=1000 / fps)
-    plt.close(ax.figure)
+    animation = FuncAnimation(figure, update, len(frames), interval=1000 / fps)
+    plt.close(figure)
     if path is not None:
         writer = "pillow" if str(path).lower().endswith(".gif") else None
         export_with(lambda file: animation.save(str(file), writer=writer, dpi=90), path)
     return animation
 
 
-def _title(cells: Cells, t: Any) -> str:
+def _title(cells: Cells, t: SupportsFloat | None) -> str:
     return f"{len(cells):,} cells" + ("" if t is None else f" at t = {float(t):.4g}")

@@ -1,27 +1,28 @@
 """Shaded spheres, drawn into a depth buffer, which matplotlib's own 3D axes lack."""
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy.ndimage import gaussian_filter
 
 from .._core.checks import require_choice
 
 LIGHT = np.array([-0.35, 0.5, 0.79])
-FRAGMENTS = 2_000_000  # per batch
+FRAGMENTS = 2_000_000  # pairs of a sphere and a pixel that are held in memory at a time
 CUTS = ("corner", "half", None)
 
 
-def camera(azimuth: float, elevation: float) -> np.ndarray:
+def camera(azimuth: float, elevation: float) -> Float[np.ndarray, "3 3"]:
     """Rows: right, up, and towards the viewer."""
     a, e = np.radians([azimuth, elevation])
-    right, towards = (
-        np.array([-np.sin(a), np.cos(a), 0]),
-        np.array([np.cos(e) * np.cos(a), np.cos(e) * np.sin(a), np.sin(e)]),
-    )
+    right = np.array([-np.sin(a), np.cos(a), 0])
+    towards = np.array([np.cos(e) * np.cos(a), np.cos(e) * np.sin(a), np.sin(e)])
     return np.stack([right, np.cross(towards, right), towards])
 
 
-def kept_by_cut(offsets: np.ndarray, towards: np.ndarray, cut: str | None) -> np.ndarray:
-    """For offsets from the centre. The cut opens towards the viewer."""
+def kept_by_cut(
+    offsets: Float[np.ndarray, "cells 3"], towards: Float[np.ndarray, " 3"], cut: str | None
+) -> Bool[np.ndarray, " cells"]:
+    """Which cells stay, given their offsets from the centre. The cut opens towards the viewer."""
     require_choice("cut", cut, CUTS)
     facing = offsets * np.where(towards < 0, -1, 1) > 0
     if cut == "half":
@@ -30,8 +31,12 @@ def kept_by_cut(offsets: np.ndarray, towards: np.ndarray, cut: str | None) -> np
 
 
 def render(
-    points: np.ndarray, radius: np.ndarray, rgb: np.ndarray, half_width: float, pixels: int
-) -> np.ndarray:
+    points: Float[np.ndarray, "cells 3"],
+    radius: Float[np.ndarray, " cells"],
+    rgb: Float[np.ndarray, "cells 3"],
+    half_width: float,
+    pixels: int,
+) -> Float[np.ndarray, "pixels pixels 4"]:
     """An RGBA image of spheres in camera coordinates, with its first row at the bottom."""
     image = np.zeros((pixels * pixels, 4))
     if not len(points):
@@ -41,14 +46,13 @@ def render(
     nearest = _nearest_spheres(points, radius, pixels)
     hit = np.flatnonzero(nearest >= 0)
     cell = nearest[hit]
-    u, v = (
-        (hit % pixels - points[cell, 0]) / radius[cell],
-        (hit // pixels - points[cell, 1]) / radius[cell],
-    )
+    u = (hit % pixels - points[cell, 0]) / radius[cell]
+    v = (hit // pixels - points[cell, 1]) / radius[cell]
     normal = np.stack([u, v, np.sqrt(np.maximum(1 - u * u - v * v, 0))], 1)
 
     # Places that lie deeper than their surroundings get less light.
-    depth, covered = np.zeros(pixels * pixels), (nearest >= 0).astype(float)
+    covered = (nearest >= 0).astype(float)
+    depth = np.zeros(pixels * pixels)
     depth[hit] = points[cell, 2] + radius[cell] * normal[:, 2]
     blur = max(2 * float(np.median(radius)), pixels / 60)
     around, weight = (
@@ -64,17 +68,23 @@ def render(
     return image.reshape(pixels, pixels, 4)
 
 
-def _nearest_spheres(points: np.ndarray, radius: np.ndarray, pixels: int) -> np.ndarray:
-    """For each pixel the sphere in front, or -1. Depth and index share one integer."""
+def _nearest_spheres(
+    points: Float[np.ndarray, "cells 3"], radius: Float[np.ndarray, " cells"], pixels: int
+) -> Int[np.ndarray, " pixels*pixels"]:
+    """For each pixel the sphere in front, or -1."""
+    # The depth is kept in an integer's upper half and the sphere's index in its lower half, so
+    # that one maximum finds both.
     best = np.full(pixels * pixels, -1, np.int64)
-    back, span = points[:, 2].min(), np.ptp(points[:, 2]) + radius.max()
+    back = points[:, 2].min()
+    span = np.ptp(points[:, 2]) + radius.max()
     order = np.argsort(-radius, kind="stable")
     while len(order):
         reach = min(int(radius[order[0]]) + 1, pixels)
         du, dv = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
         batch, order = np.split(order, [max(1, FRAGMENTS // len(du))])
         x, y, z = points[batch].T[:, :, None]
-        u, v = np.rint(x).astype(int) + du, np.rint(y).astype(int) + dv
+        u = np.rint(x).astype(int) + du
+        v = np.rint(y).astype(int) + dv
         height = radius[batch, None] ** 2 - (u - x) ** 2 - (v - y) ** 2
         inside = (height > 0) & (u >= 0) & (u < pixels) & (v >= 0) & (v < pixels)
         rows = np.nonzero(inside)[0]
