@@ -1,16 +1,25 @@
+import base64
 import json
 import os
+import re
+import shutil
 import tomllib
+from xml.etree import ElementTree
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
-from known import CUBIC, python
-from numpy.testing import assert_allclose
+from known import CUBIC, ROOT, python
+from matplotlib.colors import to_rgb
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
 
 import jaxcbm as cbm
 from jaxcbm._cli.main import main
 from jaxcbm._scenarios import scenario
+from jaxcbm._viz.coloring import PALETTE
 
 
 @pytest.fixture
@@ -26,6 +35,111 @@ def jaxcbm(tmp_path, monkeypatch, capsys):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 1.0)
 
 
+def check_csv(path, run):
+    cells = cbm.read_cells(path)
+    assert_array_equal(cells.positions, run.final.positions)
+    assert_array_equal(cells.radius, run.final.radius)
+    assert_array_equal(cells["file_id"], run.final.ids)
+
+
+def check_physicell(path, run):
+    assert_array_equal(
+        np.loadtxt(path, delimiter=","), np.column_stack([run.final.positions, run.final.type])
+    )
+
+
+def check_paraview(path, run):
+    entries = list(ElementTree.parse(path).iter("DataSet"))
+    assert [float(entry.get("timestep")) for entry in entries] == [*run.ts, run.t]
+    for entry, cells in zip(entries, [*run.frames, run.final], strict=True):
+        points = ElementTree.parse(path.parent / entry.get("file")).find(".//Points/DataArray")
+        values = np.frombuffer(base64.b64decode(points.text), "<f8", offset=8)
+        assert_array_equal(values.reshape(-1, 3), cells.positions)
+
+
+def check_newick(path, run):
+    text = path.read_text()
+    assert text.count(";") == np.sum(run.lineage.parent < 0)
+    assert sorted(map(int, re.findall(r"(\d+):", text))) == run.final.ids.tolist()
+    # No cell dies, so the branches add up to the time since each cell's birth.
+    lengths = map(float, re.findall(r":([^,);]+)", text))
+    assert_allclose(sum(lengths), np.sum(run.t - run.lineage.birth))
+
+
+def check_table(path, run):
+    frames = pd.read_csv(path).groupby("t")
+    assert_allclose(list(frames.groups), [*run.ts, run.t], atol=1e-12)
+    for (_, rows), cells in zip(frames, [*run.frames, run.final], strict=True):
+        assert_array_equal(rows["id"], cells.ids)
+        assert_allclose(rows[["x", "y", "z"]], cells.positions, rtol=0, atol=1e-12)
+
+
+def check_spheres(ax, run):
+    assert ax.get_title() == f"40 cells at t = {run.t:.4g}"
+    # The cells cover more than one ball of their volume would, and less than side by side.
+    left, right, *_ = ax.images[0].get_extent()
+    area = ax.images[0].get_array()[..., 3].mean() * (right - left) ** 2
+    discs = np.pi * np.asarray(run.final.radius) ** 2
+    assert len(discs) ** (2 / 3) * discs.mean() < area < discs.sum()
+
+
+def check_steps(ax, run):
+    assert_array_equal(ax.lines[0].get_xydata(), np.column_stack([run.steps.t, run.steps.dt]))
+
+
+def check_growth(ax, run):
+    times, counts = ax.lines[0].get_data()
+    assert counts[0] == 13
+    assert counts.tolist() == [np.sum(run.lineage.birth <= t) for t in times]
+    assert counts[-1] == 40
+
+
+def check_lineage(ax, run):
+    lines = np.array(ax.collections[0].get_segments())
+    assert_array_equal(lines[:, 0, 0], run.lineage.birth)
+    assert_array_equal(lines[:, -1, 0], run.t)
+    assert sorted(lines[:, -1, 1]) == list(range(40))
+
+
+def check_view(path, run):
+    page = path.read_text("utf-8")
+    start = page.index("[", page.rindex("Plotly.newPlot("))
+    (trace,), _ = json.JSONDecoder().raw_decode(page, start)
+    drawn = [
+        np.frombuffer(base64.b64decode(trace[axis]["bdata"]), trace[axis]["dtype"])
+        for axis in "xyz"
+    ]
+    assert_array_equal(np.transpose(drawn), np.asarray(run.final.positions, np.float32))
+
+
+EXPORT_CHECKS = {
+    "csv": check_csv,
+    "physicell": check_physicell,
+    "paraview": check_paraview,
+    "newick": check_newick,
+    "table": check_table,
+}
+PICTURE_CHECKS = {
+    "cells": check_spheres,
+    "steps": check_steps,
+    "growth": check_growth,
+    "lineage": check_lineage,
+}
+
+
+def pixels(path):
+    with Image.open(path) as image:
+        return np.asarray(image.convert("RGB"), int)
+
+
+def coloured_share(image):
+    return np.mean(np.ptp(image, axis=-1) > 30)
+
+
+def share_of(shade, image):
+    return np.mean((image == np.rint(255 * np.array(to_rgb(shade)))).all(-1))
+
+
 def test_from_a_scenario_to_pictures_and_exports(jaxcbm, tmp_path):
     (tmp_path / "mine.toml").write_text(
         jaxcbm("run spheroid --print").replace("10000", "30"), "utf-16"
@@ -36,14 +150,39 @@ def test_from_a_scenario_to_pictures_and_exports(jaxcbm, tmp_path):
     assert "40 in 3D" in jaxcbm("resume mine --until-cells 40")
     assert "CellCycle" in jaxcbm("info mine")
     assert_allclose(cbm.read_cells("mine/cells.csv").positions, cbm.load("mine").final.positions)
-    flags = [
-        f"export mine --format {f}" for f in ("csv", "physicell", "paraview", "newick", "table")
-    ]
-    for line in flags + [
-        f"plot mine --kind {k}" for k in ("cells", "steps", "growth", "lineage", "view")
-    ]:
-        assert (tmp_path / jaxcbm(line).split()[-1]).stat().st_size > 100
+    run = cbm.load("mine")
+    for kind, check in EXPORT_CHECKS.items():
+        check(tmp_path / jaxcbm(f"export mine --format {kind}").split()[-1], run)
+    pictures = set()
+    for kind, check in PICTURE_CHECKS.items():
+        plt.close("all")
+        saved = pixels(jaxcbm(f"plot mine --kind {kind}").split()[-1])
+        figure = plt.gcf()
+        check(figure.axes[0], run)
+        assert coloured_share(saved) > 1e-4  # axes and labels are black on white
+        pictures.add(saved.tobytes())
+    plt.close("all")
+    assert len(pictures) == len(PICTURE_CHECKS)
+    check_view(tmp_path / jaxcbm("plot mine --kind view").split()[-1], run)
     assert "--overwrite" in jaxcbm("plot mine --out mine.toml", 2)
+
+
+def test_the_flags_of_export_and_plot_reach_the_files(jaxcbm, tmp_path):
+    shutil.copytree(ROOT / "tests/data/run_v1", "old")
+    run = cbm.load("old")
+    jaxcbm("export old --format physicell --scale 10 --out big.csv")
+    assert_allclose(pd.read_csv("big.csv")[["x", "y"]], 10 * run.final.positions[:, :2])
+
+    jaxcbm("plot old --frame 0 --out first.png")
+    assert_allclose(plt.gcf().axes[0].collections[0].get_offsets(), run.frames[0].positions)
+    jaxcbm("plot old --frame 0 --color x --out shaded.png")
+    plt.close("all")
+    for shade in PALETTE[:2]:  # the two types
+        assert share_of(shade, pixels("first.png")) > 0.01
+        assert share_of(shade, pixels("shaded.png")) == 0
+
+    with Image.open(jaxcbm("plot old --kind animation").split()[-1]) as movie:
+        assert movie.n_frames == 3
 
 
 def test_a_file_of_cells_runs_and_a_blow_up_exits_with_1(jaxcbm, tmp_path):
@@ -97,7 +236,8 @@ def test_fit_recovers_mu_from_a_file_of_tracks(jaxcbm, tmp_path):
 def test_a_mistake_gets_one_line_and_exit_code_2(jaxcbm, tmp_path, text, line, message):
     (tmp_path / "s.toml").write_text(text)
     said = jaxcbm(line, 2)
-    assert message in said and said.count("\n") == 1
+    assert message in said
+    assert said.count("\n") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["s.toml"]
 
 
@@ -106,16 +246,23 @@ def test_built_in_scenarios_are_valid(name, cells):
     parsed = scenario.parse(tomllib.loads(scenario.built_in()[name]))
     start = parsed.make_cells()
     shapes = jax.eval_shape(lambda: cbm.simulate(parsed.model, start, 1.0, parsed.solver).t)
-    assert len(start) == cells and shapes.shape == () and parsed.options()["save_at"][0] == 0
+    assert len(start) == cells
+    assert shapes.shape == ()
+    options = parsed.options()
+    assert options["save_at"][0] == 0
+    assert_allclose(np.diff(options["save_at"]), parsed.run["save_every"])
+    assert 0 <= options["t_end"] - options["save_at"][-1] < parsed.run["save_every"]
 
 
 def test_info_shows_the_devices_in_use():
     lines = python("-m", "jaxcbm", "info", "--devices", "2").stdout.splitlines()
-    assert len(lines) == 3 and all(line.endswith("in use") for line in lines[1:])
+    assert len(lines) == 3
+    assert all(line.endswith("in use") for line in lines[1:])
 
 
 def test_a_type_name_prints_in_an_ascii_locale(tmp_path):
     (tmp_path / "cells.csv").write_text("x,y,type\n0,0,β\n1,0,a\n", encoding="utf-8")
     env = os.environ | {"PYTHONIOENCODING": "ascii"}
     done = python("-m", "jaxcbm", "info", tmp_path / "cells.csv", env=env)
-    assert done.returncode == 0 and "\\u03b2" in done.stdout
+    assert done.returncode == 0
+    assert "\\u03b2" in done.stdout

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from known import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image
+from PIL import Image, ImageSequence
 
 import jaxcbm as cbm
 from jaxcbm._core.arrays import replace
@@ -106,6 +106,7 @@ def test_newick():
 def test_circles_are_to_scale(run):
     ax = cbm.plot.cells(run)
     assert_allclose(ax.collections[0].get_widths(), 2 * np.asarray(run.final.radius))
+    assert_allclose(ax.collections[0].get_offsets(), run.final.positions)
     assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == ["a", "b"]
     with pytest.raises(ValueError, match="Did you mean 'radius'"):
         cbm.plot.cells(run, "radios")
@@ -119,9 +120,9 @@ def test_the_cut_shows_the_core(run):
         image = cbm.plot.cells(cells, cut=cut).images[0].get_array()
         return np.mean(image[..., 0] > 1.5 * image[..., 2])
 
-    assert (
-        orange_share(None) < 0.001 and orange_share("corner") > 0.02 and orange_share("half") > 0.04
-    )
+    assert orange_share(None) < 0.001
+    assert orange_share("corner") > 0.02
+    assert orange_share("half") > 0.04
 
 
 def test_charts_animation_and_view(tmp_path, run):
@@ -133,15 +134,20 @@ def test_charts_animation_and_view(tmp_path, run):
     cbm.plot.animate(run, tmp_path / "run.gif")
     with Image.open(tmp_path / "run.gif") as movie:
         assert movie.n_frames == 3
+        assert len({still.convert("RGB").tobytes() for still in ImageSequence.Iterator(movie)}) == 3
     figure = cbm.plot.view(run)
     assert [step.label for step in figure.layout.sliders[0].steps] == ["0", "1", "1.5"]
     assert sum(len(trace.x) for trace in figure.data) == len(run.final)
+    for trace in figure.data:
+        shown = np.searchsorted(run.final.ids, trace.customdata)
+        assert_allclose(np.column_stack([trace.x, trace.y]), run.final.positions[shown], atol=1e-6)
 
 
 def test_no_cells_can_be_drawn_and_reprs_are_short(run):
     assert cbm.plot.cells(cbm.Cells(np.zeros((0, 3)))).get_title() == "0 cells"
     assert repr(cbm.Cells(np.zeros((1200, 2)))) == "Cells(1,200 in 2D, radius 0.5)"
-    assert "success at t = 1.5" in repr(run) and len(repr(run)) < 300
+    assert "success at t = 1.5" in repr(run)
+    assert len(repr(run)) < 300
 
 
 def test_a_lineage_too_large_to_draw_shows_whole_families_from_all_over(run):
