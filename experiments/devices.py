@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 import jaxcbm as cbm
+from jaxcbm._core.arrays import replace
 from jaxcbm._engine.host import driver
-from jaxcbm._engine.prepare import capacity as sizing
-from jaxcbm._engine.prepare import problem as setup
+from jaxcbm._engine.prepare import setup
+from jaxcbm._engine.prepare.capacity import first_capacity
 
 from .common import CUBIC, print_table
 
@@ -20,7 +21,7 @@ def measure(n: int, count: int) -> tuple[int, int, int, int]:
     problem, tissue, times = setup.prepare(
         CUBIC, cbm.Cells(cbm.lattices.ball(n, jitter=0.1)), options
     )
-    problem = driver.replace(problem, capacity=sizing.first_capacity(problem, tissue, None, True))
+    problem = replace(problem, capacity=first_capacity(problem, tissue, None, True))
     run = driver.Run.start(problem, tissue, times, driver.Observer())
     run.finish()
     assert run.status == cbm.Status.SUCCESS

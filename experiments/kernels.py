@@ -8,10 +8,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import jaxcbm as cbm
+from jaxcbm._core.arrays import replace
 from jaxcbm._engine.host import driver
-from jaxcbm._engine.loop import neighbors as iteration
-from jaxcbm._engine.prepare import capacity as sizing
-from jaxcbm._engine.prepare import problem as setup
+from jaxcbm._engine.loop.neighbors import rebuild_table
+from jaxcbm._engine.prepare import setup
+from jaxcbm._engine.prepare.capacity import first_capacity
 
 from .common import CUBIC, best_times, in_new_process, peak_bytes, print_table, timed, tuned_jit
 from .workloads import divided_cube
@@ -48,9 +49,9 @@ def plain_srfe_step(x: np.ndarray) -> Any:
 
 def neighbor_build(cells: cbm.Cells) -> Any:
     problem, tissue, times = setup.prepare(CUBIC, cells, setup.Options(1.0, cbm.SRFE()))
-    problem = driver.replace(problem, capacity=sizing.first_capacity(problem, tissue, None, True))
+    problem = replace(problem, capacity=first_capacity(problem, tissue, None, True))
     state = [driver.Run.start(problem, tissue, times, driver.Observer()).state]
-    build = tuned_jit(iteration._rebuild, donate_argnums=1)
+    build = tuned_jit(rebuild_table, donate_argnums=1)
 
     def again() -> Any:
         state[0] = build(problem, state[0])

@@ -20,7 +20,7 @@ c.simulate(c.Model(c.potentials.Cubic(){}), c.Cells(c.lattices.ball(200)), 2.0{}
 # Exits as soon as the compiled loop has returned for the first time.
 UNTIL_A_STEP = """
 import os, sys
-from jaxcbm._io.progress import Progress
+from jaxcbm._engine.host.progress import Progress
 from jaxcbm._cli.main import main
 Progress.on_pause = lambda *_: os._exit(0)
 sys.argv[1:] = "run spheroid --save-every 0.01 --t-end 1 --until-cells 10000".split()

@@ -1,12 +1,14 @@
 """A differentiable center-based simulator of cell populations."""
 
 import importlib as _importlib
-import typing as _typing
+import types as _types
 
-from . import export, lattices, losses, potentials, walls
+from . import export, extend, lattices, losses, potentials, walls
 from ._api.analysis import contacts, energy, force, gershgorin, jacobian_product, pressure
 from ._api.ensemble import ensemble, expectation
-from ._api.simulate import resume, simulate
+from ._api.resume import resume
+from ._api.simulate import simulate
+from ._core.bound import Bound
 from ._core.by_type import ByPair, ByType
 from ._core.capacity import Capacity
 from ._core.cells import Cells
@@ -16,6 +18,7 @@ from ._engine.solution import Lineage, Solution, Stats, Steps
 from ._events.cell_cycle import CellCycle
 from ._events.death import Death
 from ._events.division import Division
+from ._events.event import Event
 from ._events.growth import DivideAtSize, Growth
 from ._events.motility import Motility
 from ._events.nutrient import Nutrient
@@ -23,14 +26,15 @@ from ._events.pressure import ContactInhibition, Pressure
 from ._events.rules import At, Rule
 from ._events.selections import AssignTypes, Pin, Release, Remove
 from ._fitting.fit import Fit, fit
+from ._mechanics.potential import Potential
 from ._solvers.fixed_step import AdamsBashforth, Euler, Heun, Midpoint
 from ._solvers.mrfe import MRFE
 from ._solvers.multirate.solver import Multirate
-from ._solvers.solver import Bound
+from ._solvers.solver import Solver
 from ._solvers.srbe import SRBE, BackwardEuler
 from ._solvers.srfe import SRFE
 from ._solvers.srfes import SRFES
-from ._storage.run_files import load
+from ._storage.checkpoint import load
 from ._tables.readers import read_cells
 from ._tables.tracks import Tracks, read_tracks
 from ._version import __version__
@@ -51,6 +55,7 @@ __all__ = [
     "DivideAtSize",
     "Division",
     "Euler",
+    "Event",
     "Fit",
     "GradientError",
     "Growth",
@@ -63,6 +68,7 @@ __all__ = [
     "Multirate",
     "Nutrient",
     "Pin",
+    "Potential",
     "Pressure",
     "Release",
     "Remove",
@@ -73,6 +79,7 @@ __all__ = [
     "SimulationError",
     "SimulationWarning",
     "Solution",
+    "Solver",
     "Stats",
     "Status",
     "Steps",
@@ -83,6 +90,7 @@ __all__ = [
     "ensemble",
     "expectation",
     "export",
+    "extend",
     "fit",
     "force",
     "gershgorin",
@@ -100,7 +108,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> _typing.Any:
+def __getattr__(name: str) -> _types.ModuleType:
     # Importing matplotlib takes a while, so `plot` is loaded on first use.
     if name == "plot":
         return _importlib.import_module(".plot", __name__)

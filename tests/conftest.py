@@ -27,7 +27,17 @@ settings.load_profile("quick")
 
 def pytest_collection_modifyitems(items):
     """The slowest files start first, so that no worker is left alone with one at the end."""
-    slowest = ("gradients", "docs", "biology", "devices", "solvers", "divisions", "multirate")
+    slowest = (
+        "gradients",
+        "gradient_warnings",
+        "docs",
+        "extending",
+        "biology",
+        "devices",
+        "solvers",
+        "divisions",
+        "multirate",
+    )
     rank = {f"test_{name}": k for k, name in enumerate(slowest)}
     items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
 

@@ -1,15 +1,25 @@
+import base64
+import io
 import re
 import tomllib
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 from known import ROOT
+from PIL import Image
 
 from experiments.paper.__main__ import main as reproduce_paper
 from jaxcbm._scenarios import scenario
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def shows_data(picture):
+    """Axes and labels are black and grey, so a picture of nothing has no coloured pixel."""
+    with Image.open(picture) as image:
+        return (np.ptp(np.asarray(image.convert("RGB")), axis=2) > 40).sum() > 100
 
 
 def blocks(page, language):
@@ -21,7 +31,7 @@ def blocks(page, language):
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "page"})
 
 
 def test_the_scenario_example_is_valid():
@@ -41,15 +51,28 @@ def test_links_lead_somewhere():
 )
 def test_notebooks_run(path, tmp_path):
     notebook = nbclient.NotebookClient(nbformat.read(path, 4), timeout=600).execute(cwd=tmp_path)
-    assert any(
-        "image/png" in output.get("data", ())
-        for cell in notebook.cells
-        for output in cell.get("outputs", ())
-    )
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    drawing = [cell for cell in code if re.search(r"cbm\.plot\.(?!view)", cell.source)]
+    assert drawing
+    for cell in drawing:
+        shown = [output.get("data", {}) for output in cell.outputs]
+        pictures = [data["image/png"] for data in shown if "image/png" in data]
+        assert pictures and all(shows_data(io.BytesIO(base64.b64decode(p))) for p in pictures)
+    assert "SimulationWarning" not in str([cell.outputs for cell in code])
 
 
 @pytest.mark.thorough
 def test_the_papers_figures_regenerate(tmp_path):
     reproduce_paper(["--quick", "--out", str(tmp_path)])
-    assert len(list(tmp_path.glob("paper-*.png"))) == 10
-    assert "0.702" in (tmp_path / "paper-claims.md").read_text("utf-8")
+    figures = sorted(tmp_path.glob("paper-*.png"))
+    assert len({path.read_bytes() for path in figures}) == 10 and all(map(shows_data, figures))
+    rows = (tmp_path / "paper-claims.md").read_text("utf-8").splitlines()
+    measured = {row.split("|")[1].strip(): row.split("|")[3] for row in rows}
+
+    def figures_of(claim):
+        return [float(number) for number in re.findall(r"\d\.\d+", measured[claim])]
+
+    # 1/g′(s) for the cubic force, and the first order of all three methods.
+    assert figures_of("Two cells: SRFE's late steps") == pytest.approx([1 / 1.425], rel=0.01)
+    orders = figures_of("Two cells: order in ε of SRFE, SRFES, SRBE")
+    assert orders == pytest.approx([0.5] * 3, abs=0.1)

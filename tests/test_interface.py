@@ -17,11 +17,25 @@ LAYERS = [
     ["_mechanics"],
     ["_solvers", "_events"],
     ["_engine"],
+    ["_storage", "_tables"],
+    ["_api", "_export"],
     ["_fitting"],
-    ["_io"],
     ["_scenarios", "_viz"],
     ["_cli"],
 ]
+# What a user's own classes may rely on. The other members of these types are the engine's.
+MEMBERS = {
+    "Context": "t t_start diameter tol domain uniform normal",
+    "Limits": "cut elapsed unit",
+    "Setting": "cells types t_start events label resolve",
+    "SolverTraits": "stages record vectors gradient_warning",
+    "Step": "position size stages state work converged record",
+    "StepSize": "dt bound",
+    "System": "velocity force acceleration force_and_stiffness mobility diameter domain",
+    "Tissue": "position radius type fixed drag ids alive columns dead activity drive slots living "
+    "free active pace birth generation by_type replace with_columns slowed",
+    "Work": "force jacobian newton",
+}
 FACADES = {
     "potentials": "_mechanics",
     "walls": "_mechanics",
@@ -31,11 +45,35 @@ FACADES = {
 }
 
 
+def extension_interface():
+    for base in (cbm.Event, cbm.Solver, cbm.Potential):
+        for name, method in vars(base).items():
+            if callable(method) and name[0] != "_":
+                arguments = ", ".join(inspect.signature(method).parameters)
+                yield f"jaxcbm.{base.__name__}.{name}({arguments})"
+    for name, members in MEMBERS.items():
+        kind = getattr(cbm.extend, name)
+        known = {*dir(kind), *inspect.signature(kind).parameters}
+        yield from (f"jaxcbm.extend.{name}.{m}" for m in members.split() if m in known)
+
+
 def interface():
-    for module in (cbm, cbm.potentials, cbm.walls, cbm.lattices, cbm.losses, cbm.export, cbm.plot):
+    yield from extension_interface()
+    for module in (
+        cbm,
+        cbm.potentials,
+        cbm.walls,
+        cbm.lattices,
+        cbm.losses,
+        cbm.export,
+        cbm.plot,
+        cbm.extend,
+    ):
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             yield path
+            if module is cbm.extend and name in MEMBERS:
+                continue
             if isinstance(thing, enum.EnumType):
                 yield from (f"{path}.{member.name} = {member.value}" for member in thing)
             elif dataclasses.is_dataclass(thing) and name in (
@@ -66,16 +104,27 @@ def test_the_public_interface_is_pinned():
 
 def test_imports_go_downwards():
     level = {name: k for k, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "jaxcbm").glob("_*/*.py"):
+    for path in (ROOT / "jaxcbm").glob("_*/**/*.py"):
+        folders = path.relative_to(ROOT / "jaxcbm").parts[:-1]
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                for name in (
-                    [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
-                ):
-                    assert (
-                        name == "_version"
-                        or level[FACADES.get(name, name)] < level[path.parent.name]
-                    ), (path, name)
+            if isinstance(node, ast.ImportFrom) and node.level > len(folders):
+                names = [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
+                for name in set(names) - {"_version"}:
+                    assert level[FACADES.get(name, name)] < level[folders[0]], (path, name)
+
+
+def test_the_engine_tests_for_no_concrete_event_or_solver():
+    def descendants(base):
+        return {kind for child in base.__subclasses__() for kind in (child, *descendants(child))}
+
+    kinds = descendants(cbm.Event) | descendants(cbm.Solver)
+    concrete = {kind.__name__ for kind in kinds if not inspect.isabstract(kind)}
+    assert {"CellCycle", "BrownianMotion", "Timetable", "Multirate"} <= concrete
+    for path in (ROOT / "jaxcbm/_engine").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+                names = {n.id for n in ast.walk(node.args[1]) if isinstance(n, ast.Name)}
+                assert not names & concrete, path
 
 
 def test_importing_loads_no_heavy_library_and_changes_no_setting():

@@ -3,46 +3,75 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
+from jaxtyping import Float, Int, PyTree, UInt32
 
-from .._core.arrays import namespace, replace
+from .._core.arrays import cast, namespace, replace
 from .._core.capacity import Capacity
 from .._core.cells import Cells
 from .._core.checks import concrete, is_traced, require_count
 from .._core.domain import AXIS
 from .._core.errors import SimulationError, Status
 from .._core.tissue import Tissue
-from .._engine import devices as placement
+from .._core.typing import Count, Number, Scalar
 from .._engine.derivatives.checks import guard_cutoff
 from .._engine.derivatives.member_warnings import after_members, before_members
-from .._engine.host import results
-from .._engine.host import sharding as layout
-from .._engine.host.execution import run_traced, without_derivatives
-from .._engine.loop.state import Problem
+from .._engine.devices import mesh_of
+from .._engine.host.results import traced_solution, warn_of_leaving
+from .._engine.host.sharding import shard
+from .._engine.host.transformed import run_traced, without_derivatives
 from .._engine.model import Model
-from .._engine.prepare import capacity as sizing
-from .._engine.prepare import memory
-from .._engine.prepare.options import Options
-from .._engine.prepare.problem import check_units, checked_seed, prepare
+from .._engine.prepare.capacity import first_capacity, grown, most_cells, multiple
+from .._engine.prepare.checks import check_units
+from .._engine.prepare.memory import require_memory
+from .._engine.prepare.options import Options, TimeList
+from .._engine.prepare.setup import checked_seed, prepare
+from .._engine.problem import Problem, Reading
 from .._engine.solution import Solution
+from .._events.times import Times
 from .._solvers.solver import Solver
+
+T = TypeVar("T")
+Seeds = int | Sequence[int] | Array
+
+
+class _Models(NamedTuple):
+    """With a first axis over the models, of which there may be one for all members."""
+
+    problems: Problem
+    first: Tissue
+    sharded: Tissue
+
+
+class _Member(NamedTuple):
+    number: Count
+    seed: UInt32[Array, ""]
+    reading: Reading
+
+
+class _Result(NamedTuple):
+    solution: Solution
+    log_likelihood: Scalar
+    needs: Int[Array, " buffers"]
+    time_outside: Scalar
+    reading: Reading
 
 
 def ensemble(
     model: Model | Sequence[Model],
     cells: Cells,
-    t_end: Any,
+    t_end: Number,
     solver: Solver | None = None,
-    save_at: Any = (),
-    seeds: Any = None,
+    save_at: TimeList | None = (),
+    seeds: Seeds | None = None,
     *,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     capacity: Capacity | int | None = None,
     **options: Any,
 ) -> Solution:
@@ -52,6 +81,7 @@ def ensemble(
     themselves as in `simulate`, and `grad` works. `devices` share out the members.
 
     Args:
+        model, cells, t_end, solver, save_at, capacity: as for `simulate`.
         seeds: a list, or a number n for range(n). By default every model gets seed 0.
         options: `t_start`, `window`, `until_cells` and `max_amplification`, as for `simulate`.
     """
@@ -61,29 +91,30 @@ def ensemble(
 
 
 def expectation(
-    statistic: Callable[[Solution], Any],
+    statistic: Callable[[Solution], PyTree[Array]],
     model: Model,
     cells: Cells,
-    t_end: Any,
+    t_end: Number,
     solver: Solver | None = None,
-    save_at: Any = (),
-    seeds: Any = 64,
+    save_at: TimeList | None = (),
+    seeds: Seeds = 64,
     *,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     capacity: Capacity | int | None = None,
     **options: Any,
-) -> Any:
+) -> PyTree[Array]:
     """The mean of `statistic(solution)` over seeds. `statistic` sees a padded solution.
 
     The derivative in cycle lengths and death rates is the score-function estimate, with the other
-    seeds' mean as baseline. It is unbiased, and its noise falls as 1/√seeds.
+    seeds' mean as baseline. It is unbiased, and its noise falls as 1/√seeds. The other arguments
+    are those of `ensemble`.
     """
-    settings = Options(t_end, solver, save_at, scored=True, **options)
+    settings = Options(t_end, solver, save_at, with_likelihood=True, **options)
     solutions, scores = _ensemble(model, cells, settings, seeds, devices, capacity)
     n = len(scores)
     if n < 2:
         raise ValueError(f"an expectation needs two or more seeds for its baseline, got {n}")
-    good = jnp.where((solutions.status == Status.SUCCESS).all(), 1, jnp.nan).astype(scores.dtype)
+    good = jnp.where(jnp.all(solutions.status == Status.SUCCESS), 1, jnp.nan).astype(scores.dtype)
 
     def mean(values: Array) -> Array:
         values = values.astype(scores.dtype)
@@ -96,97 +127,110 @@ def expectation(
 
 
 def _ensemble(
-    model: Any, cells: Cells, options: Options, seeds: Any, devices: Any, given: Any
-) -> tuple[Solution, Array]:
+    model: Model | Sequence[Model],
+    cells: Cells,
+    options: Options,
+    seeds: Seeds | None,
+    devices: Sequence[jax.Device] | None,
+    given: Capacity | int | None,
+) -> tuple[Solution, Float[Array, " members"]]:
+    """With each member's log-likelihood."""
     if np.ndim(options.seed) or options.seed != 0:
         raise TypeError("an ensemble takes seeds=, not seed=")
     models = [model] if isinstance(model, Model) else list(model)
-    if not models:
-        raise ValueError("an ensemble needs at least one model")
-    if seeds is not None and np.ndim(seeds) == 0:
-        require_count("seeds", seeds)
-        seeds = range(seeds)
-    seeds = [checked_seed(seed) for seed in ([0] * len(models) if seeds is None else seeds)]
-    if not seeds or len(models) not in (1, len(seeds)):
-        raise ValueError(f"{len(models)} models need as many seeds, got {len(seeds)}")
+    member_seeds = _checked_seeds(seeds, len(models))
     problems, tissues, times = zip(*(prepare(m, cells, options) for m in models), strict=True)
     tissues = tuple(map(guard_cutoff, problems, tissues))
     if len({jax.tree.structure(member) for member in zip(problems, tissues, strict=True)}) > 1:
         raise ValueError("the models of an ensemble may differ only in their numbers")
+    check_units(problems[0], cells)
 
-    firsts = [
-        sizing.first_capacity(*member, given, False)
-        for member in zip(problems, tissues, strict=True)
-    ]
+    firsts = [first_capacity(p, t, given, False) for p, t in zip(problems, tissues, strict=True)]
     capacity = Capacity(
         **{f.name: max(getattr(c, f.name) for c in firsts) for f in dataclasses.fields(Capacity)}
     )
-    bounds = [sizing.most_cells(problem, tissues[0].slots) for problem in problems]
+    bounds = [most_cells(problem, tissues[0].slots) for problem in problems]
     most = None if None in bounds else max(bounds)  # type: ignore[type-var]
     devices = None if devices is None else tuple(devices)
-    check_units(problems[0], cells)
-    eager = without_derivatives((problems, tissues, times, seeds)) is not None
+    n = len(member_seeds)
+    eager = without_derivatives((problems, tissues, times, member_seeds)) is not None
+    # Members cannot grow their buffers, so after an overflow all run again with larger ones.
     while True:
         sized = [replace(problem, capacity=capacity) for problem in problems]
-        frames = len(times[0]) * len(seeds) // len(devices or (None,))
-        memory.require_memory(sized[0], tissues[0], frames, is_traced((problems, tissues)))
-        members = _stack([(p, t, layout.deal(p, t)) for p, t in zip(sized, tissues, strict=True)])
-        own = (_stack(seeds), before_members(len(seeds), *members[:2]))
-        solutions, scores, needs, outside, growth = _run_members(
-            members, own, times[0], cells.type_names, most, devices, eager
-        )
-        status = concrete(solutions.status)
+        frames = len(times[0]) * n // len(devices or (None,))
+        require_memory(sized[0], tissues[0], frames, is_traced((problems, tissues)))
+        stacked = _stack([_Models(p, t, shard(p, t)) for p, t in zip(sized, tissues, strict=True)])
+        readings = before_members(n, stacked.problems, stacked.first)
+        members = _Member(cast(np.arange(n), np.int32), member_seeds, readings)
+        result = _run_members(stacked, members, times[0], cells.type_names, most, devices, eager)
+        status = concrete(result.solution.status)
         if status is None or (status == Status.SUCCESS).all():
-            after_members(members[0].max_amplification, growth)
-            left = concrete(outside)
-            if eager and left is not None and np.isfinite(left).any():
-                results.warn_of_leaving(left.min(), f" in member {left.argmin()}")
-            return solutions, scores
+            break
         for k in np.flatnonzero((status != Status.SUCCESS) & (status != Status.OVERFLOW))[:1]:
-            t = float(concrete(solutions.t)[k])  # type: ignore[index]
+            t = float(np.asarray(concrete(result.solution.t))[k])
             raise SimulationError(Status(status[k]), t, detail=f"in member {k} of the ensemble")
-        capacity = sizing.grown(sized[0], np.asarray(needs).max(0))
+        capacity = grown(sized[0], np.asarray(result.needs).max(0))
+    after_members(stacked.problems.max_amplification, result.reading)
+    left = concrete(result.time_outside)
+    if eager and left is not None and np.isfinite(left).any():
+        warn_of_leaving(left.min(), f" in member {left.argmin()}")
+    return result.solution, result.log_likelihood
 
 
-def _stack(trees: Sequence[Any]) -> Any:
+def _checked_seeds(seeds: Seeds | None, models: int) -> UInt32[Array, " members"]:
+    if not models:
+        raise ValueError("an ensemble needs at least one model")
+    listed: PyTree = [0] * models if seeds is None else seeds
+    if np.ndim(listed) == 0:
+        require_count("seeds", listed)
+        listed = range(listed)
+    if not len(listed) or models not in (1, len(listed)):
+        raise ValueError(f"{models} models need as many seeds, got {len(listed)}")
+    return _stack([checked_seed(seed) for seed in listed])
+
+
+def _stack(trees: Sequence[T]) -> T:
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _run_members(
-    members: tuple[Problem, Tissue, Tissue],
-    own: tuple[Array, Array],
-    times: Array,
+    models: _Models,
+    members: _Member,
+    times: Times,
     names: tuple[str, ...],
     most: int | None,
-    devices: tuple[Any, ...] | None,
+    devices: tuple[jax.Device, ...] | None,
     can_warn: bool,
-) -> tuple[Solution, Array, Array, Array, Array]:
-    """`own` holds each member's seed and `Problem.growth`."""
-
-    def run_share(members: Any, times: Array, indices: Any, own: Any) -> Any:
+) -> _Result:
+    def run_share(models: _Models, times: Times, members: _Member) -> _Result:
         @jax.checkpoint  # so that only one member's tape exists at a time
-        def run_one(member: tuple[Array, Any]) -> Any:
-            problem, first, dealt = jax.tree.map(lambda a: a[member[0] % len(a)], members)
-            problem = replace(problem, seed=member[1][0], growth=member[1][1])
-            outcome = run_traced(problem, dealt, times)
-            solution = results.traced_solution(
-                problem, outcome, first, times, names, most, can_warn
+        def run_one(member: _Member) -> _Result:
+            problem, first, sharded = jax.tree.map(lambda a: a[member.number % len(a)], models)
+            problem = replace(problem, seed=member.seed, reading=member.reading)
+            outputs, summary = run_traced(problem, sharded, times)
+            return _Result(
+                traced_solution(problem, outputs, summary, first, times, names, most, can_warn),
+                outputs.log_likelihood[0],
+                summary.needs[0],
+                summary.time_outside[0],
+                outputs.reading[0],
             )
-            reports = (outcome.log_likelihood, outcome.needs, outcome.time_outside, outcome.growth)
-            return solution, *(report[0] for report in reports)
 
-        return lax.map(run_one, (indices, own))
+        return lax.map(run_one, members)
 
-    n = len(own[0])
-    indices = np.minimum(
-        np.arange(sizing.multiple(n, len(devices or (None,))), dtype=np.int32), n - 1
-    )
+    # Each device must get as many members, so the last is repeated to fill them up.
+    n = len(members.seed)
+    filled = np.minimum(np.arange(multiple(n, len(devices or (None,)))), n - 1)
+    members = jax.tree.map(lambda a: a[filled], members)
     if devices is not None:
-        everywhere, each = PartitionSpec(), PartitionSpec(AXIS)
-        specs = {"in_specs": (everywhere, everywhere, each, each), "out_specs": each}
+        everywhere = PartitionSpec()
+        each = PartitionSpec(AXIS)
         run_share = jax.shard_map(
-            run_share, mesh=placement.mesh_of(devices), check_vma=False, **specs
-        )  # type: ignore[assignment,call-overload]
-    own = jax.tree.map(lambda a: a[indices], own)
-    return jax.tree.map(lambda a: a[:n], run_share(members, times, indices, own))
+            run_share,
+            mesh=mesh_of(devices),
+            in_specs=(everywhere, everywhere, each),
+            out_specs=each,
+            check_vma=False,
+        )
+    return jax.tree.map(lambda a: a[:n], run_share(models, times, members))

@@ -11,10 +11,12 @@ import jax
 import numpy as np
 
 from .._core.cells import Cells
+from .._core.errors import Status
 from .._core.files import export_with
 from .._engine.solution import Solution
 from .._export import exports
-from .._storage import run_files
+from .._storage.checkpoint import load
+from .._storage.settings import read_settings
 from .._tables.readers import read_cells
 from .._version import __version__
 from . import hardware
@@ -40,20 +42,20 @@ def info(args: argparse.Namespace) -> int:
                 f"{device.process_index}, {use}"
             )
     elif Path(args.path).is_dir():
-        settings = run_files.read_settings(Path(args.path))
-        model = settings["model"]
+        settings = read_settings(Path(args.path))
+        model = settings.model
         parts = [
             part["kind"] for part in (model["potential"], *model["events"], *model["external"])
         ]
-        print(summary(run_files.load(args.path)))
+        print(summary(load(args.path)))
         print(f"model        {', '.join(parts)}")
         print(
-            f"solver       {settings['solver']['kind']}, {settings['precision']}, seed "
-            f"{settings['run']['seed']}"
+            f"solver       {settings.solver['kind']}, {settings.precision}, seed "
+            f"{settings.run['seed']}"
         )
         print(
             "made with    "
-            f"{', '.join(f'{name} {version}' for name, version in settings['versions'].items())}"
+            f"{', '.join(f'{name} {version}' for name, version in settings.versions.items())}"
         )
     else:
         print(_describe_cells(read_cells(args.path, **reading_options(args))))
@@ -63,7 +65,7 @@ def info(args: argparse.Namespace) -> int:
 def summary(solution: Solution) -> str:
     stats = solution.stats
     return (
-        f"status       {solution.status.name.lower()} at t = {solution.t:.6g}\n"
+        f"status       {Status(int(solution.status)).name.lower()} at t = {solution.t:.6g}\n"
         f"{_describe_cells(solution.final)}\n"
         f"events       {stats.divisions:,} divisions, {stats.deaths:,} deaths\n"
         f"steps        {stats.steps:,}, with {len(solution.frames):,} saved frames"
@@ -86,7 +88,7 @@ def _describe_cells(cells: Cells) -> str:
 
 
 def export(args: argparse.Namespace) -> int:
-    solution = run_files.load(args.directory)
+    solution = load(args.directory)
     path = _target(args, EXPORTS[args.format])
     if args.format == "physicell":
         exports.physicell(solution, path, scale=args.scale)
@@ -103,7 +105,7 @@ def export(args: argparse.Namespace) -> int:
 
 
 def plot(args: argparse.Namespace) -> int:
-    solution = run_files.load(args.directory)
+    solution = load(args.directory)
     path = _target(args, f"{args.kind}.{PLOTS[args.kind]}")
     style = {"color": args.color, "cut": None if args.cut == "none" else args.cut}
     if args.frame is not None and not -len(solution.frames) <= args.frame < len(solution.frames):

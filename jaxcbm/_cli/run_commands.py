@@ -11,12 +11,14 @@ from typing import TypedDict
 
 import jax
 
-from .._api import simulate as running
+from .._api.resume import resume as resume_run
+from .._api.simulate import simulate
 from .._core.errors import SimulationError, Status
 from .._engine.solution import Solution
 from .._export import exports
 from .._scenarios import scenario as scenarios
-from .._storage import description, run_files
+from .._storage import description
+from .._storage.settings import read_settings
 from . import hardware
 from .arguments import reading_options
 from .report_commands import save_picture, summary
@@ -58,15 +60,15 @@ def run(args: argparse.Namespace) -> int:
     options |= {"out": out, "overwrite": args.overwrite, **_shared_options(args, devices)}
     return _finish(
         out,
-        lambda: running.simulate(scenario.model, cells, solver=scenario.solver, **options),
+        lambda: simulate(scenario.model, cells, solver=scenario.solver, **options),
     )
 
 
 def resume(args: argparse.Namespace) -> int:
     out = Path(args.directory)
-    devices = hardware.set_up(args, run_files.read_settings(out)["precision"])
+    devices = hardware.set_up(args, read_settings(out).precision)
     options = _ResumeOptions(until_cells=args.until_cells, **_shared_options(args, devices))
-    return _finish(out, lambda: running.resume(out, args.t_end, **options))
+    return _finish(out, lambda: resume_run(out, args.t_end, **options))
 
 
 def _shared_options(args: argparse.Namespace, devices: list[jax.Device] | None) -> _SharedOptions:

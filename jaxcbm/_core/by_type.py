@@ -1,25 +1,28 @@
 """Parameters that differ between cell types, or between pairs of types."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Float, PyTree
 
 from .arrays import cast, namespace
 from .checks import suggestion
+from .typing import Number, Parameter
 
 T = TypeVar("T")
 TypeKey = str | int
 
 
 class _Keyed(eqx.Module):
-    keys: tuple[Any, ...] = eqx.field(static=True)
-    values: tuple[Any, ...]
-    default: Any
+    keys: tuple[TypeKey | tuple[TypeKey, TypeKey], ...] = eqx.field(static=True)
+    values: tuple[Number, ...]
+    default: Number | None
 
     def __repr__(self) -> str:
         values = dict(zip(self.keys, self.values, strict=True))
@@ -33,27 +36,29 @@ class ByType(_Keyed):
     In a pair potential, a pair takes the mean of its two cells' values.
     """
 
-    def __init__(self, values: Mapping[TypeKey, Any], default: Any = None) -> None:
+    def __init__(self, values: Mapping[TypeKey, Number], default: Number | None = None) -> None:
         super().__init__(tuple(values), tuple(values.values()), default)
 
 
 class ByPair(_Keyed):
     """A parameter by unordered pair of types: `ByPair({("a", "b"): 0.1}, default=1.0)`."""
 
-    def __init__(self, values: Mapping[Any, Any], default: Any = None) -> None:
+    def __init__(
+        self, values: Mapping[tuple[TypeKey, TypeKey], Number], default: Number | None = None
+    ) -> None:
         super().__init__(tuple(values), tuple(values.values()), default)
 
     def __check_init__(self) -> None:
         if not all(isinstance(key, tuple) and len(key) == 2 for key in self.keys):
             raise ValueError(f"ByPair needs pairs of types as keys, got {list(self.keys)}")
-        if len({frozenset(key) for key in self.keys}) != len(self.keys):
+        if len({frozenset(key) for key in self.keys if isinstance(key, tuple)}) != len(self.keys):
             raise ValueError(f"ByPair lists a pair twice (order does not count): {self.keys}")
 
 
 class Lookup(eqx.Module):
     """A `ByType` or `ByPair` as an array over type indices."""
 
-    table: Array
+    table: Float[Array, " *types"]
 
 
 class Types(eqx.Module):
@@ -75,11 +80,11 @@ class Types(eqx.Module):
         return self.names[index] if index < len(self.names) else index
 
 
-def is_keyed(value: Any) -> bool:
+def is_keyed(value: object) -> bool:
     return isinstance(value, _Keyed | Lookup)
 
 
-def types_of(names: tuple[str, ...], codes: np.ndarray | None, parameters: Any) -> Types:
+def types_of(names: tuple[str, ...], codes: np.ndarray | None, parameters: PyTree) -> Types:
     if names:
         return Types(names, len(names), len(names))
     keyed = [p for p in jax.tree.leaves(parameters, is_keyed) if isinstance(p, _Keyed)]
@@ -93,41 +98,53 @@ def types_of(names: tuple[str, ...], codes: np.ndarray | None, parameters: Any) 
     return Types((), count, count)
 
 
-def resolve(tree: T, types: Types, dtype: Any) -> T:
+def resolve(tree: T, types: Types, dtype: DTypeLike) -> T:
     """Numbers become arrays of `dtype`, and parameters by type become look-up tables."""
 
-    def one(leaf: Any) -> Any:
-        return _lookup(leaf, types, dtype) if isinstance(leaf, _Keyed) else cast(leaf, dtype)
+    def one(leaf: Parameter) -> Parameter:
+        if isinstance(leaf, _Keyed):
+            return _lookup(leaf, types, dtype)
+        if isinstance(leaf, Lookup):
+            return leaf
+        if callable(leaf):  # such as a network's activation, which compiled code cannot take
+            return jax.tree_util.Partial(leaf)
+        if isinstance(leaf, str):
+            raise TypeError(f"a field that holds {leaf!r} must be an equinox.field(static=True)")
+        # A rate of 5 is 5.0, but flags and arrays of indices keep their kind.
+        kind = leaf.dtype.kind if hasattr(leaf, "dtype") else np.asarray(leaf).dtype.kind
+        if kind == "b":
+            return cast(leaf, bool)
+        return cast(leaf, np.int32 if kind in "iu" and np.ndim(leaf) else dtype)
 
     return jax.tree.map(one, tree, is_leaf=is_keyed)
 
 
-def _lookup(parameter: _Keyed, types: Types, dtype: Any) -> Lookup:
+def _lookup(parameter: _Keyed, types: Types, dtype: DTypeLike) -> Lookup:
     rank = 2 if isinstance(parameter, ByPair) else 1
-    given = {}
+    given: dict[tuple[int, ...], Number] = {}
     for key, value in zip(parameter.keys, parameter.values, strict=True):
-        index = tuple(sorted(types.index(k) for k in (key if rank == 2 else (key,))))
+        index = tuple(sorted(types.index(k) for k in (key if isinstance(key, tuple) else (key,))))
         if index[-1] >= types.count:
             raise ValueError(f"unknown cell type {index[-1]}: the types are {types.names}")
         given[index] = value
     entries = []
     for index in np.ndindex((types.count,) * rank):
-        value = given.get(tuple(sorted(index)), parameter.default)
-        if value is None:
+        found = given.get(tuple(sorted(index)), parameter.default)
+        if found is None:
             labels = " and ".join(repr(types.label(i)) for i in index)
             raise ValueError(f"{parameter!r} has no value for {labels}; add one, or a default")
-        entries.append(cast(value, dtype))
+        entries.append(cast(found, dtype))
     return Lookup(namespace(entries).stack(entries).reshape((types.count,) * rank))
 
 
-def has_lookups(tree: Any) -> bool:
+def has_lookups(tree: PyTree) -> bool:
     return any(isinstance(leaf, Lookup) for leaf in jax.tree.leaves(tree, is_keyed))
 
 
 def for_types(tree: T, own: Array, other: Array | None = None) -> T:
     """Each look-up table replaced by its values for cells, or pairs, of the given types."""
 
-    def one(leaf: Any) -> Any:
+    def one(leaf: Parameter) -> Parameter:
         if not isinstance(leaf, Lookup):
             return leaf
         table = jnp.asarray(leaf.table)
@@ -156,7 +173,7 @@ def for_all_pairs(tree: T) -> T:
     return tree
 
 
-def all_values(parameter: Any) -> Any:
+def all_values(parameter: Parameter) -> Array:
     """One number, or a parameter's values for all types, as an array."""
     values = jax.tree.leaves(parameter)
     return namespace(values).asarray(values) * 1.0

@@ -1,66 +1,166 @@
 """The cells as the compiled loop holds them: padded, in spatial order, cell axis last."""
 
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Int, PyTree, Shaped
 
 from .arrays import namespace, replace
+from .by_type import for_types
 from .cells import Cells
+from .typing import Labels, Mask, Parameter, PerCell, Vectors
+
+Column = Shaped[Array, "*components slots"]
+
+
+class Lifetime(NamedTuple):
+    birth: PerCell  # the time of the last division, or of the start
+    generation: Labels  # divisions since the start
+
+
+class Remains(NamedTuple):
+    """What becomes of a dead cell. Both are inf while it lives."""
+
+    removal: PerCell
+    shrink_time: PerCell
 
 
 class Tissue(eqx.Module):
-    position: Array  # (d, slots)
-    radius: Array
-    type: Array
-    fixed: Array
-    drag: Array
-    ids: Array
-    alive: Array
-    state: dict[str, Array]  # names that start with "_" never reach the user
+    """The cells inside a run, as events see them. The last axis of every array runs over slots.
+
+    The order of the slots changes during a run, and some hold no cell. On several devices, each
+    has its own slots. A field is None where the model has no use for it.
+
+    Attributes:
+        position: shape (d, slots), in the unit of length.
+        radius, type, fixed, drag, ids: as in `Cells`.
+        alive: whether the slot holds a cell, living or dead.
+        columns: the per-cell values that the user sees in `Cells.state`, by name.
+        dead: whether the cell has died and is not yet removed.
+        activity: from 0 to 1, the factor on growth and on cycle clocks.
+        drive: a velocity of the cell's own, in length per time.
+    """
+
+    position: Vectors
+    radius: PerCell
+    type: Labels
+    fixed: Mask
+    drag: PerCell
+    ids: Labels
+    alive: Mask
+    columns: dict[str, Column]
+    dead: Mask | None = None
+    activity: PerCell | None = None
+    drive: Vectors | None = None
+    # The rest is the engine's. It is here so that it moves, divides and migrates with its cell.
+    lifetime: Lifetime | None = None
+    remains: Remains | None = None
+    displacement: PerCell | None = None  # of the last step's stages, which widens the cell's skin
+    event_states: tuple[PyTree[Column], ...] = ()
+    solver_state: PyTree[Column] = None
 
     @property
     def slots(self) -> int:
         return self.ids.shape[-1]
 
     @property
-    def free(self) -> Array:
+    def living(self) -> Mask:
+        """The slots that hold a cell which has not died."""
+        return self.alive if self.dead is None else self.alive & ~self.dead
+
+    @property
+    def free(self) -> Mask:
+        """The cells that forces move, dead ones too."""
         return self.alive & ~self.fixed
 
     @property
-    def active(self) -> Array:
-        """The cells that grow, divide and die by themselves."""
-        return self.free & ~self.state["dead"] if "dead" in self.state else self.free
+    def active(self) -> Mask:
+        """The cells that grow, divide and die by themselves: those living and not fixed."""
+        return self.living & ~self.fixed
 
-    def with_state(self, **values: Array) -> "Tissue":
-        return replace(self, state=self.state | values)
+    @property
+    def pace(self) -> PerCell:
+        """The factor on a cell's own rates: its activity, and 0 unless it is active."""
+        activity = jnp.ones_like(self.radius) if self.activity is None else self.activity
+        return jnp.where(self.active, activity, 0)
+
+    @property
+    def birth(self) -> PerCell:
+        """The time of each cell's last division, or of the run's start."""
+        assert self.lifetime is not None  # a model with events has it
+        return self.lifetime.birth
+
+    @property
+    def generation(self) -> Labels:
+        """How many divisions lie between each cell and the run's start."""
+        assert self.lifetime is not None
+        return self.lifetime.generation
+
+    def by_type(self, parameter: Parameter) -> PerCell:
+        """Each cell's value of an event's `parameter`, which is a number or a `ByType`."""
+        return jnp.broadcast_to(for_types(parameter, self.type), self.ids.shape)
+
+    def replace(self, **fields: PyTree[Column]) -> "Tissue":
+        """A copy with new arrays for some of position, radius, type, fixed, drag and drive."""
+        return replace(self, **fields)
+
+    def with_columns(self, **columns: Column) -> "Tissue":
+        """A copy with new arrays for some of the columns."""
+        return replace(self, columns=self.columns | columns)
+
+    def slowed(self, factor: PerCell) -> "Tissue":
+        """A copy whose activity is multiplied by `factor`, from 0 to 1. For `Event.before_step`."""
+        if self.activity is None:
+            raise TypeError("an event that slows cells must say so, with Traits(slows=True)")
+        return replace(self, activity=self.activity * factor)
+
+    def shown_values(self) -> dict[str, Column]:
+        """What the user sees as `Cells.state`."""
+        fields = {"dead": self.dead, "activity": self.activity}
+        return self.columns | {name: value for name, value in fields.items() if value is not None}
+
+    def shown(self) -> "Tissue":
+        """Without what only the loop needs."""
+        kept = (self.position, self.radius, self.type, self.fixed, self.drag, self.ids, self.alive)
+        return Tissue(*kept, self.columns, self.dead, self.activity)
+
+
+def with_shown_values(tissue: Tissue, values: dict[str, Column]) -> Tissue:
+    """The inverse of `Tissue.shown_values`."""
+    columns = dict(values)
+    dead = columns.pop("dead", None)
+    activity = columns.pop("activity", None)
+    return replace(tissue, columns=columns, dead=dead, activity=activity)
 
 
 def tissue_of(cells: Cells) -> Tissue:
     """Ids count the live cells in the order given."""
 
-    def columns(a: Any) -> Any:
-        return namespace(a).asarray(a).T
+    def transposed(rows: ArrayLike) -> Column:
+        return namespace(rows).asarray(rows).T
 
-    alive = columns(cells.alive)
-    return Tissue(
-        position=columns(cells.positions),
-        radius=columns(cells.radius),
-        type=columns(cells.type),
-        fixed=columns(cells.fixed),
-        drag=columns(cells.drag),
+    alive = transposed(cells.alive)
+    tissue = Tissue(
+        position=transposed(cells.positions),
+        radius=transposed(cells.radius),
+        type=transposed(cells.type),
+        fixed=transposed(cells.fixed),
+        drag=transposed(cells.drag),
         ids=alive.cumsum(dtype=np.int32) - 1,
         alive=alive,
-        state={name: columns(value) for name, value in cells.state.items()},
+        columns={},
     )
+    return with_shown_values(tissue, jax.tree.map(transposed, cells.state))
 
 
-def pick(tissue: Tissue, index: np.ndarray) -> Tissue:
+def pick(tissue: Tissue, index: Int[np.ndarray, " picked"]) -> Tissue:
     """Cells by a concrete index; -1 gives an empty slot with harmless values."""
 
-    def column(a: Any) -> Any:
+    def column(a: Column) -> ArrayLike:
         if a.shape[-1] == 0:
             return np.ones(a.shape[:-1] + index.shape, a.dtype)
         return namespace(a).asarray(a).take(np.maximum(index, 0), axis=-1)

@@ -4,37 +4,46 @@ On the host every per-device value has a first axis over devices, also if there 
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from .._core.checks import is_traced
 from .._core.domain import AXIS, Domain
+from .problem import Problem
 
 T = TypeVar("T")
 
 
-def mesh_of(devices: Any) -> Mesh:
+def default_device() -> jax.Device:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def mesh_of(devices: Sequence[jax.Device] | None) -> Mesh:
     return Mesh(np.array(devices), (AXIS,))
 
 
-def on_each_device(function: Callable[..., Any]) -> Callable[..., Any]:
+def on_each_device(function: Callable[..., T]) -> Callable[..., T]:
     """For `function(problem, shared, own)`: each device has its `own` and gives its own result."""
 
     @functools.wraps(function)
-    def spread(problem: Any, shared: Any, own: Any) -> Any:
+    def spread(problem: Problem, shared: PyTree, own: PyTree) -> T:
         if not problem.domain.split:
             return function(problem, shared, own)
 
-        def local(problem: Any, shared: Any, own: Any) -> Any:
+        def local(problem: Problem, shared: PyTree, own: PyTree) -> T:
             result = function(problem, shared, jax.tree.map(lambda a: a[0], own))
             return jax.tree.map(lambda a: a[None], result)
 
-        everywhere, each = PartitionSpec(), PartitionSpec(AXIS)
+        everywhere = PartitionSpec()
+        each = PartitionSpec(AXIS)
         return jax.shard_map(
             local,
             mesh=mesh_of(problem.domain.devices),
@@ -52,7 +61,7 @@ def place(domain: Domain, tree: T) -> T:
         return tree if is_traced(tree) else jax.device_put(tree)
     sharding = NamedSharding(mesh_of(domain.devices), PartitionSpec(AXIS))
 
-    def send(a: Any) -> Any:
+    def send(a: Array) -> Array:
         if is_traced(a):
             return a
         return jax.make_array_from_callback(a.shape, sharding, np.asarray(a).__getitem__, a.dtype)
@@ -67,7 +76,7 @@ def fetch(domain: Domain, tree: T) -> T:
     return jax.tree.map(_collect, tree)
 
 
-def agreed(domain: Domain, tree: Any) -> Any:
+def agreed(domain: Domain, tree: T) -> T:
     """Values that all devices hold alike, without communication."""
     if not domain.split:
         return jax.tree.map(np.array, tree)

@@ -1,34 +1,37 @@
 """The public description of a model."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 
 from .._core.by_type import is_keyed
 from .._core.checks import require
+from .._core.typing import Number, Parameter
 from .._events.event import Event
 from .._mechanics.potential import CellPotential, Potential
+
+T = TypeVar("T")
 
 
 class Model(eqx.Module):
     """How cells interact and what they do.
 
     Args:
-        potential: a pair potential from `cbm.potentials`.
+        potential: a pair potential from `cbm.potentials`, or your own `Potential`.
         events: divisions, growth, death, rules and so on.
         external: walls and other potentials on single cells, from `cbm.walls`.
         adhesion: a factor on the attraction alone, often a `ByPair`.
-        noise: the diffusion coefficient D of Brownian motion.
-        periodic: each axis's period, or None where it is open.
+        noise: the diffusion coefficient D of Brownian motion, in length² per time.
+        periodic: each axis's period, as a length, or None where it is open.
     """
 
     potential: Potential
     events: tuple[Event, ...]
     external: tuple[CellPotential, ...]
-    adhesion: Any
-    noise: Any
-    periodic: tuple[Any, ...] | None
+    adhesion: Parameter | None
+    noise: Parameter | None
+    periodic: tuple[Number | None, ...] | None
 
     def __init__(
         self,
@@ -36,9 +39,9 @@ class Model(eqx.Module):
         events: Sequence[Event] = (),
         *,
         external: Sequence[CellPotential] = (),
-        adhesion: Any = None,
-        noise: Any = None,
-        periodic: Sequence[Any] | None = None,
+        adhesion: Parameter | None = None,
+        noise: Parameter | None = None,
+        periodic: Sequence[Number | None] | None = None,
     ) -> None:
         if not isinstance(potential, Potential):
             raise TypeError(
@@ -47,7 +50,8 @@ class Model(eqx.Module):
         self.potential = potential
         self.events = _all_of(Event, "events", events, "cbm.CellCycle(24.0)")
         self.external = _all_of(CellPotential, "external", external, "cbm.walls.Plane(...)")
-        self.adhesion, self.noise = adhesion, noise
+        self.adhesion = adhesion
+        self.noise = noise
         if periodic is not None and not hasattr(periodic, "__len__"):
             raise TypeError(f"periodic must list a period or None for each axis, got {periodic!r}")
         self.periodic = None if periodic is None else tuple(periodic)
@@ -60,7 +64,7 @@ class Model(eqx.Module):
                 raise TypeError("a period must be one number for all types")
             if period is not None:
                 require("a period", period, above=0)
-        kinds = [type(event) for event in self.events if not event._repeatable]
+        kinds = [type(event) for event in self.events if not event.traits().repeatable]
         for kind in kinds:
             if kinds.count(kind) > 1:
                 raise ValueError(
@@ -68,9 +72,9 @@ class Model(eqx.Module):
                 )
 
 
-def _all_of(kind: type, name: str, values: Any, example: str) -> tuple[Any, ...]:
-    values = (values,) if isinstance(values, kind) else tuple(values)
+def _all_of(kind: type, name: str, given: Sequence[T], example: str) -> tuple[T, ...]:
+    values = (given,) if isinstance(given, kind) else tuple(given)
     for value in values:
         if not isinstance(value, kind):
             raise TypeError(f"{name} must hold values such as {example}, got {value!r}")
-    return values
+    return values  # type: ignore[return-value]

@@ -1,15 +1,18 @@
 """What a run returns."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
 
 from .._core.capacity import Capacity
 from .._core.cells import Cells
 from .._core.checks import is_traced
 from .._core.errors import Status
+
+Values = Array | np.ndarray  # NumPy after an eager run
 
 
 class Steps(eqx.Module):
@@ -23,15 +26,15 @@ class Steps(eqx.Module):
         fine_equations, substeps: of a multirate step.
     """
 
-    t: Any
-    dt: Any
-    bound: Any
-    cells: Any
-    force_evaluations: Any
-    jacobian_evaluations: Any
-    newton_iterations: Any
-    fine_equations: Any
-    substeps: Any
+    t: Float[Values, "*members steps"]
+    dt: Float[Values, "*members steps"]
+    bound: Int[Values, "*members steps"]
+    cells: Int[Values, "*members steps"]
+    force_evaluations: Float[Values, "*members steps"]
+    jacobian_evaluations: Float[Values, "*members steps"]
+    newton_iterations: Int[Values, "*members steps"]
+    fine_equations: Int[Values, "*members steps"]
+    substeps: Int[Values, "*members steps"]
 
     def __len__(self) -> int:
         return np.shape(self.t)[-1]
@@ -43,14 +46,14 @@ class Stats(eqx.Module):
     `rejected` counts the steps that did not converge and were retried shorter.
     """
 
-    steps: Any
-    rejected: Any
-    force_evaluations: Any
-    jacobian_evaluations: Any
-    newton_iterations: Any
-    rebuilds: Any
-    divisions: Any
-    deaths: Any
+    steps: int | Array
+    rejected: int | Array
+    force_evaluations: float | Array
+    jacobian_evaluations: float | Array
+    newton_iterations: int | Array
+    rebuilds: int | Array
+    divisions: int | Array
+    deaths: int | Array
 
 
 class Lineage(eqx.Module):
@@ -60,10 +63,10 @@ class Lineage(eqx.Module):
     also where crowded events were applied at a nearby step.
     """
 
-    id: Any
-    parent: Any
-    birth: Any
-    death: Any
+    id: Int[Values, "*members ids"]
+    parent: Int[Values, "*members ids"]
+    birth: Float[Values, "*members ids"]
+    death: Float[Values, "*members ids"]
 
     def __len__(self) -> int:
         return np.shape(self.id)[-1]
@@ -80,13 +83,13 @@ class Solution(eqx.Module):
     """
 
     final: Cells
-    t: Any
+    t: float | Array
     frames: Sequence[Cells]
-    ts: Any
+    ts: Float[Values, "*members frames"]
     steps: Steps
     stats: Stats
     lineage: Lineage
-    status: Any
+    status: Status | Array
     capacity: Capacity
 
     def __repr__(self) -> str:

@@ -1,37 +1,53 @@
 """Division on each cell's own clock."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 from jax.scipy import special, stats
 
 from .._core import random
 from .._core.arrays import replace
-from .._core.by_type import all_values, for_types
+from .._core.by_type import for_types
 from .._core.checks import concrete, require, require_choice
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
-from .event import RANDOM, Context, Effect, Event, Setting, activity
+from .._core.typing import Labels, Mask, Parameter, PerCell, Scalar
+from .context import Context, Setting
+from .event import Event, RandomClock
 from .splitting import Dividing
+from .traits import RANDOM, Effect, Traits
 
 DISTRIBUTIONS = ("normal", "gamma", "exponential", "fixed")
 REDRAWS = 12  # of a normal length that is not positive
 NO_SPREAD = "the estimator needs cycle lengths that vary, so give sd > 0"
 
 
-class CellCycle(Dividing):
+class CycleClock(NamedTuple):
+    due: PerCell  # the time of the next division, if the clock runs freely from now on
+    due_rest: PerCell  # what rounding has taken from that
+    length: PerCell  # of the cycle that was drawn
+    share: PerCell  # how much of it was left at birth: below 1 only for staggered first cells
+
+
+class CellCycle(Dividing, RandomClock):
     """Every free cell divides on its own clock, and both cells then draw a new cycle length.
 
     Args:
+        mean, sd: of the cycle's length, in the unit of time.
         distribution: "normal" (cut off at 0), "gamma", "exponential" or "fixed".
         stagger: whether the first cells start at a random point of their cycle, not at its start.
+        separation: the distance between the two cells, in diameters of the mother.
+        direction: the axis of division; random if None.
+        conserve_volume: whether each cell gets half the volume; by default, if the model grows.
     """
 
-    mean: Any
-    sd: Any = 0.0
+    mean: Parameter
+    sd: Parameter = 0.0
     distribution: str = eqx.field(kw_only=True, static=True, default="normal")
     stagger: bool = eqx.field(kw_only=True, static=True, default=False)
 
@@ -44,97 +60,96 @@ class CellCycle(Dividing):
         elif self.distribution != "normal" and any(s != 0 for s in self._spreads()):
             raise ValueError(f"the {self.distribution} distribution takes no sd")
 
-    def _spreads(self) -> list[Any]:
+    def _spreads(self) -> list[np.ndarray | None]:
         return [concrete(sd) for sd in jax.tree.leaves(self.sd)]
 
-    def _turnover_time(self) -> Any:
-        return all_values(self.mean).min()
+    def traits(self) -> Traits:
+        return replace(Dividing.traits(self), cycle=self.mean)
 
-    def _state(self, dimension: int) -> dict[str, Any]:
-        return {"_due": 0.0, "_due_rest": 0.0, "_cycle": 1.0, "_cycle_share": 1.0}
-
-    def _bind(self, setting: Setting) -> tuple[Event, ...]:
+    def prepare(self, setting: Setting) -> Sequence[Event]:
         law = (self.mean, self.sd)
-        if not setting.scored:
+        if not setting.with_likelihood:
             law = no_derivative(law, "a CellCycle's mean or sd", RANDOM)
         elif self.distribution in ("normal", "fixed") and 0 in self._spreads():
             law = no_derivative(law, "a CellCycle's mean or sd", NO_SPREAD)
-        return Dividing._bind(replace(self, mean=law[0], sd=law[1]), setting)
+        return Dividing.prepare(replace(self, mean=law[0], sd=law[1]), setting)
 
-    def _effects(self) -> list[Effect]:
-        timing = Effect("when the clocks of CellCycle divide cells", ("activity",), discrete=True)
-        return [*Dividing._effects(self), timing]
-
-    def _renew(self, cells: Tissue, birth: Array, context: Context, first: bool) -> Tissue:
+    def at_birth(self, cells: Tissue, state: CycleClock | None, context: Context) -> CycleClock:
         def draws(purpose: str) -> random.Stream:
-            return context.draws(purpose, cells.ids, cells.state["_generation"])
+            return context.draws(purpose, cells.ids, cells.generation)
 
+        cycle = self._drawn_length(cells, draws("cycle"))
+        share = jnp.ones_like(cycle)
+        # An exponential clock has no memory, so it is staggered as it is.
+        if state is None and self.stagger and self.distribution != "exponential":
+            share = draws("stagger").uniform(cycle.dtype, 1)[0]
+        return CycleClock(cells.birth + share * cycle, jnp.zeros_like(cycle), cycle, share)
+
+    def _drawn_length(self, cells: Tissue, draws: random.Stream) -> PerCell:
         mean, sd = lax.stop_gradient(self._law(cells))
         if self.distribution == "gamma":
             gamma = jax.vmap(
                 lambda key, k: jax.random.gamma(random.as_key(key), k, (), jnp.float32)
             )
-            length = gamma(draws("cycle").key_data(), ((mean / sd) ** 2).astype(jnp.float32))
-            length = length.astype(sd.dtype) * sd**2 / mean
+            cycle = gamma(draws.key_data(), ((mean / sd) ** 2).astype(jnp.float32))
+            cycle = cycle.astype(sd.dtype) * sd**2 / mean
         elif self.distribution == "exponential":
-            length = -mean * jnp.log(draws("cycle").uniform(mean.dtype, 1)[0])
+            cycle = -mean * jnp.log(draws.uniform(mean.dtype, 1)[0])
         else:
-            length, *spares = mean[None] + sd[None] * draws("cycle").normal(mean.dtype, REDRAWS)
+            cycle, *spares = mean[None] + sd[None] * draws.normal(mean.dtype, REDRAWS)
             for spare in spares:
-                length = jnp.where(length > 0, length, spare)
-        length = jnp.maximum(length, 1e-6 * mean)
-        # An exponential clock has no memory, so it is staggered as it is.
-        share = jnp.ones_like(length)
-        if first and self.stagger and self.distribution != "exponential":
-            share = draws("stagger").uniform(mean.dtype, 1)[0]
-        return cells.with_state(
-            _due=birth + share * length,
-            _due_rest=jnp.zeros_like(length),
-            _cycle=length,
-            _cycle_share=share,
-        )
+                cycle = jnp.where(cycle > 0, cycle, spare)
+        return jnp.maximum(cycle, 1e-6 * mean)
 
-    def _fate_time(self, tissue: Tissue, context: Context) -> Array:
-        due, rate, t = tissue.state["_due"], activity(tissue), context.t
-        time = jnp.where((rate == 1) | (due <= t), due, t + (due - t) / rate)
-        return jnp.where(tissue.active, time, jnp.inf)
+    def due(self, cells: Tissue, state: CycleClock, context: Context) -> list[PerCell]:
+        t = context.t
+        pace = cells.pace
+        time = jnp.where((pace == 1) | (state.due <= t), state.due, t + (state.due - t) / pace)
+        return [jnp.where(cells.active, time, jnp.inf)]
 
-    def _flow(self, tissue: Tissue, dt: Array, context: Context) -> Tissue:
-        delay = lax.stop_gradient(1 - activity(tissue)) * dt
+    def after_step(
+        self, cells: Tissue, state: CycleClock, dt: Scalar, context: Context
+    ) -> tuple[Tissue, CycleClock]:
+        """A slowed clock puts its division off."""
+        delay = lax.stop_gradient(1 - cells.pace) * dt + state.due_rest
+        due = state.due + delay
         # Compensated, since in float32 a long pause would round the same way at every step.
-        due, delay = tissue.state["_due"], delay + tissue.state["_due_rest"]
-        return tissue.with_state(_due=due + delay, _due_rest=delay - ((due + delay) - due))
+        return cells, state._replace(due=due, due_rest=delay - (due - state.due))
 
-    def _retype(self, tissue: Tissue, old_types: Array, context: Context) -> Tissue:
+    def after_type_change(
+        self, cells: Tissue, state: CycleClock, old_types: Labels, context: Context
+    ) -> CycleClock:
         """What is left of a cycle stretches with the mean."""
-        ratio = lax.stop_gradient(
-            for_types(self.mean, tissue.type) / for_types(self.mean, old_types)
-        )
-        due = tissue.state["_due"]
-        stretched = jnp.where(
-            (ratio == 1) | (due <= context.t), due, context.t + (due - context.t) * ratio
-        )
-        return tissue.with_state(_due=stretched)
+        t = context.t
+        ratio = for_types(self.mean, cells.type) / for_types(self.mean, old_types)
+        ratio = lax.stop_gradient(ratio)
+        unchanged = (ratio == 1) | (state.due <= t)
+        return state._replace(due=jnp.where(unchanged, state.due, t + (state.due - t) * ratio))
 
-    def _log_likelihood(self, cells: Tissue, end: Array, met: Array, context: Context) -> Array:
-        (mean, sd), state, t = self._law(cells), cells.state, context.t
-        left = (state["_due"] - t - activity(cells) * (end - t)) / state["_cycle_share"]
-        seen = jnp.where(met, state["_cycle"], state["_cycle"] - left)
+    def log_likelihood(
+        self, cells: Tissue, state: CycleClock, end: PerCell, met: Mask, context: Context
+    ) -> PerCell:
+        """The density of a cycle that was completed, and else the chance to last so long."""
+        mean, sd = self._law(cells)
+        left = (state.due - context.t - cells.pace * (end - context.t)) / state.share
+        seen = jnp.where(met, state.length, state.length - left)
         seen = lax.stop_gradient(jnp.maximum(seen, 1e-6 * mean))
         if self.distribution == "exponential":
             return -seen / mean - jnp.where(met, jnp.log(mean), 0)
         if self.distribution == "gamma":
-            shape, scale = (mean / sd) ** 2, sd**2 / mean
+            shape = (mean / sd) ** 2
+            scale = sd**2 / mean
             survival = jnp.log(special.gammaincc(shape, seen / scale))
             return jnp.where(met, stats.gamma.logpdf(seen, shape, scale=scale), survival)
-        varies, sd = sd > 0, jnp.where(sd > 0, sd, mean)
-        value = jnp.where(
-            met, stats.norm.logpdf(seen, mean, sd), special.log_ndtr((mean - seen) / sd)
-        )
+        varies = sd > 0
+        sd = jnp.where(varies, sd, mean)
+        survival = special.log_ndtr((mean - seen) / sd)
+        value = jnp.where(met, stats.norm.logpdf(seen, mean, sd), survival)
         return jnp.where(varies, value - special.log_ndtr(mean / sd), 0)
 
-    def _law(self, cells: Tissue) -> list[Array]:
-        return [
-            jnp.broadcast_to(p, cells.ids.shape)
-            for p in for_types((self.mean, self.sd), cells.type)
-        ]
+    def _law(self, cells: Tissue) -> list[PerCell]:
+        return [cells.by_type(self.mean), cells.by_type(self.sd)]
+
+    def _effects(self) -> list[Effect]:
+        timing = Effect("when the clocks of CellCycle divide cells", ("activity",), discrete=True)
+        return [*Dividing._effects(self), timing]

@@ -1,20 +1,23 @@
 """Runs a user's function of one cell on all cells."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
+from .._core import random
 from .._core.by_type import TypeKey, Types, for_types
 from .._core.checks import suggestion
 from .._core.dependence import Dependence
-from .._core.random import as_key
-from .._core.tissue import Tissue
+from .._core.tissue import Column, Tissue
+from .._core.typing import Count, Scalar
 from .._core.user_function import Parametrized, bind_function
-from .event import Context, Setting
+from .context import Context, Setting
+
+FIELDS = ("position", "radius", "type", "fixed", "drag")  # of a `Tissue`, that a rule may set
 
 
 class Cell:
@@ -25,7 +28,8 @@ class Cell:
     """
 
     def __init__(self, values: dict[str, Array], types: Types) -> None:
-        self._values, self._types = values, types
+        self._values = values
+        self._types = types
 
     def __getattr__(self, name: str) -> Array:
         if name not in self._values:
@@ -39,30 +43,27 @@ class Cell:
         return self._types.index(name)
 
 
-def example_values(setting: Setting) -> dict[str, Any]:
-    number, whole = np.zeros((), setting.dtype), np.zeros((), np.int32)
-    public = {name: value for name, value in setting.state.items() if name[0] != "_"}
-    return public | {
-        "position": np.zeros(setting.dimension, setting.dtype),
-        "fixed": np.zeros((), bool),
-        **dict.fromkeys(("radius", "drag", "age", "time"), number),
-        **dict.fromkeys(("type", "id"), whole),
-    }
+def example_values(setting: Setting) -> dict[str, np.ndarray]:
+    """One cell's values, for their shapes."""
+    values = {name: getattr(setting.cells, name) for name in FIELDS} | setting.cells.shown_values()
+    number = np.zeros((), setting.dtype)
+    others = {"id": np.zeros((), np.int32), "age": number, "time": number}
+    return {name: np.zeros(v.shape[:-1], v.dtype) for name, v in values.items()} | others
 
 
 def bind_cell_function(
-    function: Callable[[Cell, Array, Any], Any], params: Any, setting: Setting
-) -> tuple[Parametrized, Any]:
+    function: Callable[[Cell, Scalar, PyTree], PyTree], params: PyTree, setting: Setting
+) -> tuple[Parametrized, PyTree[jax.ShapeDtypeStruct]]:
     """Traces `function(cell, dt, params)`; also returns the shapes of its outputs."""
 
-    def flat(params: Any, values: dict[str, Array], key: Array, dt: Array) -> Any:
-        return function(Cell(values | {"key": as_key(key)}, setting.types), dt, params)
+    def flat(params: PyTree, values: dict[str, Array], key: Array, dt: Scalar) -> PyTree:
+        return function(Cell(values | {"key": random.as_key(key)}, setting.types), dt, params)
 
     examples = (example_values(setting), np.zeros(2, np.uint32), np.zeros((), setting.dtype))
     return bind_function(flat, params, setting.types, setting.dtype, *examples)
 
 
-def dependences_of(function: Parametrized) -> tuple[Any, list[str]]:
+def dependences_of(function: Parametrized) -> tuple[PyTree[Dependence], list[str]]:
     """How each output of a bound function depends on its inputs, and the cell's values by name."""
     structure = function.program.arguments
     names = list(structure.unflatten(range(structure.num_leaves))[0])
@@ -75,24 +76,21 @@ def dependences_of(function: Parametrized) -> tuple[Any, list[str]]:
 
 def on_every_cell(
     function: Parametrized,
-    tissue: Tissue,
-    dt: Array,
+    cells: Tissue,
+    dt: Scalar,
     context: Context,
     purpose: str,
-    counter: Array,
-) -> Any:
-    public = {name: value for name, value in tissue.state.items() if name[0] != "_"}
-    values = public | {
-        name: getattr(tissue, name) for name in ("position", "radius", "type", "fixed", "drag")
-    }
+    counter: Count,
+) -> PyTree[Column]:
+    values = {name: getattr(cells, name) for name in FIELDS} | cells.shown_values()
     values |= {
-        "id": tissue.ids,
-        "age": jnp.maximum(context.t - tissue.state["_birth"], 0),
-        "time": jnp.full_like(tissue.radius, context.t),
+        "id": cells.ids,
+        "age": jnp.maximum(context.t - cells.birth, 0),
+        "time": jnp.full_like(cells.radius, context.t),
     }
-    keys = context.draws(purpose, tissue.ids, counter).key_data()
+    keys = context.draws(purpose, cells.ids, counter).key_data()
 
-    def one(values: dict[str, Array], key: Array) -> Any:
+    def one(values: dict[str, Array], key: Array) -> PyTree:
         return for_types(function, values["type"])(values, key, dt)
 
     return jax.vmap(one, in_axes=(-1, 0), out_axes=-1)(values, keys)

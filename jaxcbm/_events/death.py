@@ -1,19 +1,26 @@
 """Death at random, and what becomes of dead cells."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from .._core.arrays import replace
-from .._core.by_type import all_values, for_types, is_keyed
+from .._core.arrays import (
+    replace,
+)
+from .._core.by_type import for_types, is_keyed
 from .._core.checks import concrete, require
 from .._core.derivative_guards import no_derivative
-from .._core.tissue import Tissue
-from .event import DISCRETE, RANDOM, Context, Event, Fate, Setting
+from .._core.tissue import Remains, Tissue
+from .._core.typing import Mask, Number, Parameter, PerCell, Scalar
+from .._mechanics.system import System
+from .context import Context, Setting
+from .event import Event, RandomClock
 from .growth import RADIUS_CHANGE
+from .traits import DISCRETE, RANDOM, Changes, Die, Effect, Traits, Vanish
 
 SHRINKAGE = 4  # of the radius, from death to removal
 
@@ -22,96 +29,114 @@ class Killing(Event):
     """A cell that it kills shrinks for `shrink_time`, marked in `state["dead"]`, and is then
     removed: at once for 0, and never for inf."""
 
-    shrink_time: Any = eqx.field(kw_only=True, default=0.0)
-    _lingers: bool = eqx.field(init=False, static=True, default=False, repr=False)
-
-    _fate = Fate.DIE
+    shrink_time: Number = eqx.field(kw_only=True, default=0.0)
 
     def __check_init__(self) -> None:
         require_shrink_time(self.shrink_time)
 
-    def _state(self, dimension: int) -> dict[str, Any]:
-        return remains_state(self.shrink_time)
+    def traits(self) -> Traits:
+        return Traits(outcomes=(dying(self.shrink_time),), changes=Changes.NOTHING)
 
-    def _bind(self, setting: Setting) -> tuple[Event, ...]:
-        shrink_time = no_derivative(self.shrink_time, "shrink_time", DISCRETE)
-        lingers = bool(remains_state(self.shrink_time))
-        return (setting.resolve(replace(self, shrink_time=shrink_time, _lingers=lingers)),)
-
-    def _changes(self) -> frozenset[str]:
-        return frozenset({"radius"} if self._lingers else ())
+    def prepare(self, setting: Setting) -> Sequence[Event]:
+        return [setting.resolve(replace(self, shrink_time=prepared_shrink_time(self.shrink_time)))]
 
 
-def require_shrink_time(shrink_time: Any) -> None:
+def require_shrink_time(shrink_time: object) -> None:
     if is_keyed(shrink_time):
         raise TypeError("shrink_time must be one number for all types")
     require("shrink_time", shrink_time, at_least=0, infinite=True)
 
 
-def remains_state(shrink_time: Any) -> dict[str, Any]:
-    if concrete(shrink_time) == 0:
-        return {}
-    return {"dead": False, "_removal": math.inf, "_shrink_time": math.inf}
+def dying(shrink_time: Number | None) -> Die:
+    return Die(None if shrink_time is None or concrete(shrink_time) == 0 else shrink_time)
 
 
-class Death(Killing):
-    """Each free cell dies at random, at `rate` per unit of time.
+def prepared_shrink_time(shrink_time: Number) -> Number | None:
+    """None in place of 0, since compiled code must know whether any dead cells stay."""
+    return dying(no_derivative(shrink_time, "shrink_time", DISCRETE)).shrink_time
 
-    It then shrinks for `shrink_time`, marked in `state["dead"]`, and is removed.
+
+class Hazard(NamedTuple):
+    total: PerCell  # the death rate, summed over the cell's life so far
+    lethal: PerCell  # the total at which it dies, drawn from an exponential distribution
+
+
+class Death(Killing, RandomClock):
+    """Each free cell dies at random.
+
+    Args:
+        rate: per unit of time.
+        shrink_time: the time for which a dead cell stays, marked in `state["dead"]`, and shrinks.
     """
 
-    rate: Any
+    rate: Parameter
 
     def __check_init__(self) -> None:
         require("the death rate", self.rate, at_least=0)
 
-    def _turnover_time(self) -> Any:
-        return 1 / all_values(self.rate).max()
+    def traits(self) -> Traits:
+        return replace(Killing.traits(self), death_rate=self.rate, repeatable=False)
 
-    def _state(self, dimension: int) -> dict[str, Any]:
-        return Killing._state(self, dimension) | {"_hazard": 0.0, "_lethal_hazard": 1.0}
+    def prepare(self, setting: Setting) -> Sequence[Event]:
+        rate = self.rate
+        if not setting.with_likelihood:
+            rate = no_derivative(rate, "a death rate", RANDOM)
+        return Killing.prepare(replace(self, rate=rate), setting)
 
-    def _bind(self, setting: Setting) -> tuple[Event, ...]:
-        rate = self.rate if setting.scored else no_derivative(self.rate, "a death rate", RANDOM)
-        return Killing._bind(replace(self, rate=rate), setting)
+    def _rate(self, cells: Tissue) -> PerCell:
+        return jnp.where(cells.active, for_types(self.rate, cells.type), 0)
 
-    def _rate(self, tissue: Tissue) -> Array:
-        return jnp.where(tissue.active, for_types(self.rate, tissue.type), 0)
+    def at_birth(self, cells: Tissue, state: Hazard | None, context: Context) -> Hazard:
+        draws = context.draws("death", cells.ids, cells.generation)
+        # A crowded division is applied a little before or after its exact time.
+        so_far = self._rate(cells) * (context.t - cells.birth)
+        return Hazard(so_far, -jnp.log(draws.uniform(so_far.dtype, 1)[0]))
 
-    def _renew(self, cells: Tissue, birth: Array, context: Context, first: bool) -> Tissue:
-        draws = context.draws("death", cells.ids, cells.state["_generation"])
-        return cells.with_state(
-            _hazard=self._rate(cells) * (context.t - birth),
-            _lethal_hazard=-jnp.log(draws.uniform(birth.dtype, 1)[0]),
-        )
-
-    def _fate_time(self, tissue: Tissue, context: Context) -> Array:
-        rate, left = self._rate(tissue), tissue.state["_lethal_hazard"] - tissue.state["_hazard"]
-        return jnp.where(rate > 0, context.t + left / rate, jnp.inf)
-
-    def _flow(self, tissue: Tissue, dt: Array, context: Context) -> Tissue:
-        return tissue.with_state(_hazard=tissue.state["_hazard"] + self._rate(tissue) * dt)
-
-    def _log_likelihood(self, cells: Tissue, end: Array, met: Array, context: Context) -> Array:
+    def due(self, cells: Tissue, state: Hazard, context: Context) -> list[PerCell]:
         rate = self._rate(cells)
-        return jnp.log(jnp.where(met, rate, 1)) - cells.state["_hazard"] - rate * (end - context.t)
+        return [jnp.where(rate > 0, context.t + (state.lethal - state.total) / rate, jnp.inf)]
+
+    def after_step(
+        self, cells: Tissue, state: Hazard, dt: Scalar, context: Context
+    ) -> tuple[Tissue, Hazard]:
+        return cells, state._replace(total=state.total + self._rate(cells) * dt)
+
+    def log_likelihood(
+        self, cells: Tissue, state: Hazard, end: PerCell, met: Mask, context: Context
+    ) -> PerCell:
+        rate = self._rate(cells)
+        return jnp.log(jnp.where(met, rate, 1)) - state.total - rate * (end - context.t)
+
+    def _effects(self) -> list[Effect]:
+        return []
 
 
 class Clearance(Event):
     """Shrinks and removes the dead. A model gets it when any of its events leaves remains."""
 
-    _fate = Fate.VANISH
+    def traits(self) -> Traits:
+        return Traits(outcomes=(Vanish(),), changes=Changes.RADIUS)
 
-    def _rate(self, tissue: Tissue) -> Array:
-        rate = math.log(SHRINKAGE) / lax.stop_gradient(tissue.state["_shrink_time"])
-        return jnp.where(tissue.alive, rate, 0)
+    def due(self, cells: Tissue, state: None, context: Context) -> list[PerCell]:
+        return [_remains(cells).removal]
 
-    def _fate_time(self, tissue: Tissue, context: Context) -> Array:
-        return tissue.state["_removal"]
+    def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:
+        return 5 * RADIUS_CHANGE * context.accuracy / context.domain.max(_shrink_rate(cells))
 
-    def _longest_step(self, tissue: Tissue, context: Context) -> Array:
-        return 5 * RADIUS_CHANGE * context.accuracy / context.domain.max(self._rate(tissue))
+    def after_step(
+        self, cells: Tissue, state: None, dt: Scalar, context: Context
+    ) -> tuple[Tissue, None]:
+        lasting = jnp.clip(_remains(cells).removal - context.t, 0, dt)
+        return cells.replace(radius=cells.radius * jnp.exp(-_shrink_rate(cells) * lasting)), None
 
-    def _flow(self, tissue: Tissue, dt: Array, context: Context) -> Tissue:
-        lasting = jnp.clip(lax.stop_gradient(tissue.state["_removal"]) - context.t, 0, dt)
-        return replace(tissue, radius=tissue.radius * jnp.exp(-self._rate(tissue) * lasting))
+    def _effects(self) -> list[Effect]:
+        return []
+
+
+def _remains(cells: Tissue) -> Remains:
+    assert cells.remains is not None
+    return lax.stop_gradient(cells.remains)
+
+
+def _shrink_rate(cells: Tissue) -> PerCell:
+    return jnp.where(cells.alive, math.log(SHRINKAGE) / _remains(cells).shrink_time, 0)

@@ -1,155 +1,128 @@
-"""The hooks through which an event takes part in a run. Each has a default that does nothing."""
+"""The base of everything that cells do besides pushing."""
 
-import dataclasses
-import enum
-import math
-from typing import Any, ClassVar, NamedTuple
+import abc
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import PyTree
 
-from .._core import random
-from .._core.by_type import Types, resolve
-from .._core.domain import Domain
-from .._core.tissue import Tissue
+from .._core.errors import Status
+from .._core.tissue import Column, Tissue
+from .._core.typing import Count, Mask, Number, PerCell, Scalar, Vectors
 from .._mechanics.system import System
+from .context import Context, Setting
+from .traits import Effect, Traits
+
+# An event's own values: any pytree of arrays whose last axis runs over the slots, or None.
+EventState: TypeAlias = PyTree[Column]
 
 
-@dataclasses.dataclass(frozen=True)
-class Setting:
-    """What an event may know when it is prepared for a run. Traced values are None."""
+class Update(NamedTuple):
+    """What `Event.update` returns. A plain pair of the first two will do."""
 
-    types: Types
-    dtype: Any
-    dimension: int
-    cells: int
-    tissue: Tissue  # the first cells
-    diameter: float | None
-    t_start: float | None
-    state: dict[str, Any]  # one cell's example of every per-cell value
-    events: tuple["Event", ...]
-    scored: bool  # whether the run reports the log-likelihood of its random draws
-    label: str = ""  # tells this event from the others
-
-    def resolve(self, tree: Any) -> Any:
-        return resolve(tree, self.types, self.dtype)
-
-    @property
-    def grows(self) -> bool:
-        return any(event._grows for event in self.events)
-
-
-class Context(NamedTuple):
-    t: Array
-    t_start: Array
-    step: Array
-    seed: Array
-    diameter: Array
-    accuracy: Array  # √(tol / 0.005), which scales the longest steps; inf for a fixed step
-    domain: Domain
-
-    def draws(self, purpose: str, ids: Array, counter: Array | int) -> random.Stream:
-        return random.stream(self.seed, purpose, ids, counter)
-
-
-class Fate(enum.Enum):
-    DIVIDE = enum.auto()
-    DIE = enum.auto()
-    VANISH = enum.auto()  # a dead cell's remains
-
-
-class Effect(NamedTuple):
-    """One way in which numbers act, for telling what a derivative holds and what it leaves out."""
-
-    result: str  # a per-cell value, or for a discrete effect what it decides
-    values: tuple[str, ...] = ()  # the per-cell values that it depends on
-    parameters: dict[str, Any] = {}  # and the model's numbers, by name
-    discrete: bool = False
-
-
-def named(owner: str, part: Any, *names: str) -> dict[str, Any]:
-    return {f"{owner}'s {name}": getattr(part, name) for name in names}
+    cells: Tissue
+    state: EventState
+    status: Count | Status = Status.RUNNING  # `OUTSIDE_FIELD` is reported; any other stops the run
 
 
 class Event(eqx.Module):
-    _fate: ClassVar[Fate | None] = None  # what `_fate_time` schedules
-    _ticks: ClassVar[bool] = False
-    _senses: ClassVar[bool] = False
-    _gates: ClassVar[bool] = False
-    _grows: ClassVar[bool] = False
-    _repeatable: ClassVar[bool] = False  # whether a model may hold several
+    """The base of all events. Override the methods that yours needs.
 
-    def _state(self, dimension: int) -> dict[str, Any]:
-        """The per-cell values that the event needs, with one cell's starting value."""
-        return {}
+    Its fields are its parameters, and have derivatives. Its methods are compiled, and work on all
+    cells at once. In each, `cells` is a `Tissue`, `state` is what the event last returned as its
+    own, and `context` holds the time and random numbers.
+    """
 
-    def _turnover_time(self) -> Any:
-        """The time in which the event renews the tissue, for the fastest type of cell."""
-        return math.inf
+    def traits(self) -> Traits:
+        """The columns that the event adds, the ways in which it divides or kills, and so on."""
+        return Traits()
 
-    def _bind(self, setting: Setting) -> tuple["Event", ...]:
-        """The event ready for compiled code, perhaps as several simpler ones."""
-        return (setting.resolve(self),)
+    def prepare(self, setting: Setting) -> Sequence["Event"]:
+        """Checks the event against a run, and returns what takes its place in compiled code."""
+        return [setting.resolve(self)]
 
-    def _changes(self) -> frozenset[str]:
-        """Which of "radius", "fixed" and "anything" the bound event may change."""
-        return frozenset()
+    def at_birth(self, cells: Tissue, state: EventState, context: Context) -> EventState:
+        """The state of both cells of each division, given a copy of their mother's.
 
-    def _effects(self) -> list[Effect]:
-        return []
+        It is also called for the first cells, with None for `state`.
+        """
+        return state
 
-    def _renew(self, cells: Tissue, birth: Array, context: Context, first: bool) -> Tissue:
-        """Starts the life of the first cells, or of both cells of a division."""
-        return cells
+    def before_step(
+        self, cells: Tissue, state: EventState, system: System
+    ) -> tuple[Tissue, EventState]:
+        """Reads the mechanics from `system`. It may set columns and the drive, and slow cells."""
+        return cells, state
 
-    def _retype(self, tissue: Tissue, old_types: Array, context: Context) -> Tissue:
-        """After a rule may have changed types."""
-        return tissue
-
-    def _fate_time(self, tissue: Tissue, context: Context) -> Array:
-        """Per cell. Steps end on these times unless they crowd."""
-        raise NotImplementedError
-
-    def _tick_time(self, ticks: Array, context: Context) -> Array:
-        """The time of the next tick. Steps always end on it."""
-        raise NotImplementedError
-
-    def _tick(self, tissue: Tissue, ticks: Array, context: Context) -> tuple[Tissue, Array]:
-        """The changed cells, and a status. `OUTSIDE_FIELD` is reported, and stops nothing."""
-        raise NotImplementedError
-
-    def _sense(self, tissue: Tissue, system: System) -> Tissue:
-        """Before each step, with a valid neighbour table."""
-        return tissue
-
-    def _activity(self, tissue: Tissue) -> Array:
-        """Between 0 and 1; the product over all gates scales growth and cycle clocks."""
-        raise NotImplementedError
-
-    def _longest_step(self, tissue: Tissue, context: Context) -> Array | None:
+    def longest_step(
+        self, cells: Tissue, state: EventState, system: System, context: Context
+    ) -> Number | None:
+        """The longest next step, as a time, or None for any."""
         return None
 
-    def _flow(self, tissue: Tissue, dt: Array, context: Context) -> Tissue:
-        """The continuous change over one step."""
-        return tissue
+    def after_step(
+        self, cells: Tissue, state: EventState, dt: Scalar, context: Context
+    ) -> tuple[Tissue, EventState]:
+        """The continuous change over a step that took the time `dt`."""
+        return cells, state
 
-    def _log_likelihood(self, cells: Tissue, end: Array, met: Array, context: Context) -> Any:
-        """Of the event's draws for lives that are seen up to `end`; `met` where its fate came."""
-        return 0
+    def update_time(self, count: Count, context: Context) -> Scalar:
+        """The time of the next `update`, after `count` of them, or inf. A step ends on it."""
+        raise NotImplementedError(f"{type(self).__name__} has `update`, but no `update_time`")
+
+    def update(
+        self, cells: Tissue, state: EventState, count: Count, context: Context
+    ) -> Update | tuple[Tissue, EventState]:
+        """A change at a scheduled time, after `count` earlier ones."""
+        raise NotImplementedError(f"{type(self).__name__} has `update_time`, but no `update`")
+
+    def due(self, cells: Tissue, state: EventState, context: Context) -> Sequence[PerCell]:
+        """For each of `Traits.outcomes`, the time at which it befalls each cell, or inf."""
+        raise NotImplementedError(f"{type(self).__name__} lists outcomes, but has no `due`")
+
+    def _effects(self) -> list[Effect] | None:
+        """How its numbers act. With None, the engine traces its methods to find out."""
+        return None
 
 
-def activity(tissue: Tissue) -> Array:
-    return jnp.where(tissue.active, tissue.state.get("activity", jnp.ones_like(tissue.radius)), 0)
+class RandomClock(Event):
+    """An event that draws the length of each life, and so has a part in a run's likelihood."""
+
+    @abc.abstractmethod
+    def log_likelihood(
+        self, cells: Tissue, state: EventState, end: PerCell, met: Mask, context: Context
+    ) -> PerCell:
+        """Of the draws for lives that are seen up to `end`; `met` where this event ended them."""
+
+    def after_type_change(
+        self, cells: Tissue, state: EventState, old_types: Column, context: Context
+    ) -> EventState:
+        return state
 
 
-def smooth_step(value: Array, zero_at: Array, one_at: Array) -> Array:
+class RoughPath(Event):
+    """An event that moves cells along a path which is not straight within a step."""
+
+    @abc.abstractmethod
+    def dense_output(
+        self, cells: Tissue, dt: Scalar, fraction: Scalar, context: Context
+    ) -> Vectors:
+        """The path's distance from the straight line, at a `fraction` of the last step."""
+
+
+def overrides(event: Event, method: str) -> bool:
+    return getattr(type(event), method) is not getattr(Event, method)
+
+
+def with_state(cells: Tissue, index: int, state: EventState) -> Tissue:
+    """With a new state for the event at `index`."""
+    states = list(cells.event_states)
+    states[index] = state
+    return cells.replace(event_states=tuple(states))
+
+
+def smooth_step(value: PerCell, zero_at: Number, one_at: Number) -> PerCell:
     u = jnp.clip((value - zero_at) / (one_at - zero_at), 0, 1)
     return u * u * (3 - 2 * u)
-
-
-DISCRETE = "it only decides when something happens, so the result is a step function of it"
-RANDOM = (
-    "it only shapes random events, so one run has no derivative in it. Use cbm.expectation, which "
-    "estimates the derivative of a mean over seeds"
-)

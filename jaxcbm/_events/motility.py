@@ -1,35 +1,42 @@
 """Persistent random crawling."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
 from .._core import random
 from .._core.arrays import replace
-from .._core.by_type import for_types, is_keyed
+from .._core.by_type import is_keyed
 from .._core.checks import require
 from .._core.derivative_guards import no_derivative
-from .._core.errors import Status
 from .._core.tissue import Tissue
-from .event import DISCRETE, Context, Effect, Event, Setting, named
+from .._core.typing import Count, Number, Parameter, Scalar, Vectors
+from .context import Context, Setting
+from .event import Event, Update
+from .traits import DISCRETE, Changes, Effect, Traits, named
 
-TICKS = 8  # chances to turn per persistence time
+CHANCES = 8  # to turn, per persistence time
 # With this chance the sum of the velocity correlations is exactly the persistence time.
-TURN = 2 / (2 * TICKS + 1)
+TURN = 2 / (2 * CHANCES + 1)
+
+
+class Heading(NamedTuple):
+    direction: Vectors
 
 
 class Motility(Event):
-    """Free cells crawl at `speed`, and turn to a random direction every `persistence` on average.
+    """Free cells crawl, and now and then turn to a random direction.
 
     Turns fall on a grid of times, so the paths do not depend on the solver's steps.
+
+    Args:
+        speed: in length per time.
+        persistence: the mean time between turns.
     """
 
-    speed: Any
-    persistence: Any
-
-    _ticks = True
+    speed: Parameter
+    persistence: Number
 
     def __check_init__(self) -> None:
         require("speed", self.speed, at_least=0)
@@ -37,25 +44,26 @@ class Motility(Event):
         if is_keyed(self.persistence):
             raise TypeError("persistence must be one number for all types")
 
-    def _state(self, dimension: int) -> dict[str, Any]:
-        return {"_heading": np.zeros(dimension), "_drive": np.zeros(dimension)}
+    def traits(self) -> Traits:
+        return Traits(changes=Changes.NOTHING, drives=True, repeatable=False)
 
-    def _bind(self, setting: Setting) -> tuple[Event, ...]:
+    def prepare(self, setting: Setting) -> Sequence[Event]:
         persistence = no_derivative(self.persistence, "persistence", DISCRETE)
-        return (setting.resolve(replace(self, persistence=persistence)),)
+        return [setting.resolve(replace(self, persistence=persistence))]
+
+    def at_birth(self, cells: Tissue, state: Heading | None, context: Context) -> Heading:
+        return state or Heading(jnp.zeros_like(cells.position))
+
+    def update_time(self, count: Count, context: Context) -> Scalar:
+        return context.t_start + count.astype(context.t.dtype) * (self.persistence / CHANCES)
+
+    def update(self, cells: Tissue, state: Heading, count: Count, context: Context) -> Update:
+        dtype = context.t.dtype
+        turns = context.draws("turn", cells.ids, count).uniform(dtype, 1) < TURN
+        drawn = context.draws("heading", cells.ids, count).normal(dtype, len(cells.position))
+        direction = jnp.where(turns | (count == 0), random.unit(drawn), state.direction)
+        speed = cells.by_type(self.speed)
+        return Update(cells.replace(drive=speed[None] * direction), Heading(direction))
 
     def _effects(self) -> list[Effect]:
         return [Effect("position", (), named("Motility", self, "speed"))]
-
-    def _tick_time(self, ticks: Array, context: Context) -> Array:
-        return context.t_start + ticks.astype(context.t.dtype) * (self.persistence / TICKS)
-
-    def _tick(self, tissue: Tissue, ticks: Array, context: Context) -> tuple[Tissue, Array]:
-        dtype, d = context.t.dtype, len(tissue.position)
-        turns = context.draws("turn", tissue.ids, ticks).uniform(dtype, 1) < TURN
-        heading = random.unit(context.draws("heading", tissue.ids, ticks).normal(dtype, d))
-        heading = jnp.where(turns | (ticks == 0), heading, tissue.state["_heading"])
-        speed = jnp.broadcast_to(for_types(self.speed, tissue.type), tissue.ids.shape)
-        return tissue.with_state(_heading=heading, _drive=speed[None] * heading), jnp.int32(
-            Status.RUNNING
-        )

@@ -1,14 +1,17 @@
 """A diffusing nutrient that gates growth and survival."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Float
 
-from .._core.arrays import length, replace
+from .._core.arrays import (
+    length,
+)
 from .._core.by_type import for_types, is_keyed
 from .._core.checks import (
     concrete,
@@ -22,9 +25,13 @@ from .._core.checks import (
 from .._core.derivative_guards import no_derivative
 from .._core.errors import Status
 from .._core.tissue import Tissue
+from .._core.typing import Count, Number, Parameter, PerCell, Scalar
+from .._mechanics.system import System
 from . import diffusion
-from .death import Killing, remains_state, require_shrink_time
-from .event import DISCRETE, Context, Effect, Event, Setting, named, smooth_step
+from .context import Context, Setting
+from .death import Killing, dying, require_shrink_time
+from .event import Event, Update, smooth_step
+from .traits import DISCRETE, Changes, Effect, Traits, named
 
 UNIT_VOLUME = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
 MOST_NODES = 2**26  # of the grid: its solver then holds about 8 GB
@@ -38,6 +45,8 @@ class Nutrient(Event):
     value is `state["nutrient"]`.
 
     Args:
+        diffusion: in length² per time.
+        uptake: per time.
         radius, center: the ball. It must hold the free cells at the start, and a run warns when
             they leave it.
         points: grid points across the ball.
@@ -47,18 +56,16 @@ class Nutrient(Event):
         necrotic_below: cells die below this c, and shrink for `shrink_time`.
     """
 
-    diffusion: Any
-    uptake: Any
-    radius: Any
-    center: Any = eqx.field(kw_only=True, default=None, converter=vector)
+    diffusion: Number
+    uptake: Parameter
+    radius: Number
+    center: Float[Array, " d"] | None = eqx.field(kw_only=True, default=None, converter=vector)
     points: int = eqx.field(kw_only=True, static=True, default=33)
-    interval: Any = eqx.field(kw_only=True, default=None)
-    quiescent_below: Any = eqx.field(kw_only=True, default=None)
-    ramp: Any = eqx.field(kw_only=True, default=0.1)
-    necrotic_below: Any = eqx.field(kw_only=True, default=None)
-    shrink_time: Any = eqx.field(kw_only=True, default=math.inf)
-
-    _ticks = True
+    interval: Number | None = eqx.field(kw_only=True, default=None)
+    quiescent_below: Parameter | None = eqx.field(kw_only=True, default=None)
+    ramp: Parameter = eqx.field(kw_only=True, default=0.1)
+    necrotic_below: Parameter | None = eqx.field(kw_only=True, default=None)
+    shrink_time: Number = eqx.field(kw_only=True, default=math.inf)
 
     def __check_init__(self) -> None:
         for name in ("diffusion", "radius") + ("interval",) * (self.interval is not None):
@@ -92,15 +99,16 @@ class Nutrient(Event):
                     "cells would die before they stop dividing. Are the two swapped?"
                 )
 
-    @property
-    def _gates(self) -> bool:  # type: ignore[override]
-        return self.quiescent_below is not None
+    def traits(self) -> Traits:
+        return Traits(
+            columns={"nutrient": 1.0},
+            outcomes=() if self.necrotic_below is None else (dying(self.shrink_time),),
+            changes=Changes.NOTHING,
+            slows=self.quiescent_below is not None,
+            repeatable=False,
+        )
 
-    def _state(self, dimension: int) -> dict[str, Any]:
-        necrosis = {} if self.necrotic_below is None else remains_state(self.shrink_time)
-        return {"nutrient": 1.0} | necrosis
-
-    def _bind(self, setting: Setting) -> tuple[Event, ...]:
+    def prepare(self, setting: Setting) -> Sequence[Event]:
         center = np.zeros(setting.dimension) if self.center is None else self.center
         require_vector("the nutrient's center", center, setting.dimension)
         if self.points**setting.dimension > MOST_NODES:
@@ -109,68 +117,99 @@ class Nutrient(Event):
                 f"which is too large. In {setting.dimension}D use at most "
                 f"points={int(MOST_NODES ** (1 / setting.dimension))}"
             )
-        _require_inside(setting.tissue, center, self.radius)
-        radius = concrete(self.radius)
-        if (
-            radius is not None
-            and setting.diameter
-            and 4 * radius < setting.diameter * (self.points - 1)
-        ):
+        _require_inside(setting.cells, center, self.radius)
+        self._check_grid(setting.cells)
+        interval = no_derivative(self.interval, "the nutrient's interval", DISCRETE)
+        numbers: tuple[Scalar, Parameter, Scalar, Array, Scalar]
+        numbers = setting.resolve((self.diffusion, self.uptake, self.radius, center, interval))
+        field = _Field(*numbers, self.points)
+        if self.quiescent_below is not None:
+            gate = (self.quiescent_below, self.ramp)
+            if not setting.grows:
+                gate = no_derivative(gate, "quiescent_below or ramp without Growth", DISCRETE)
+            field = _GatingField(*numbers, self.points, *setting.resolve(gate))
+        if self.necrotic_below is None:
+            return [field]
+        threshold = no_derivative(self.necrotic_below, "necrotic_below", DISCRETE)
+        return [field, *_Necrosis(threshold, shrink_time=self.shrink_time).prepare(setting)]
+
+    def _check_grid(self, cells: Tissue) -> None:
+        ball = concrete(self.radius)
+        radii = concrete(cells.radius)
+        if ball is None or radii is None or not radii.size:
+            return
+        most = int(2 * ball / float(radii.mean())) + 1
+        if self.points > most:
             warn(
                 "the nutrient's grid is finer than a cell's radius, so cells act as point sinks "
-                "and take up too little. Use at most "
-                f"points={int(4 * radius / setting.diameter) + 1}"
+                f"and take up too little. Use at most points={most}"
             )
-        gate = (self.quiescent_below, self.ramp)
-        if not setting.grows:
-            gate = no_derivative(gate, "quiescent_below or ramp without Growth", DISCRETE)
-        field = replace(
-            self,
-            center=center,
-            interval=no_derivative(self.interval, "the nutrient's interval", DISCRETE),
-            quiescent_below=gate[0],
-            ramp=gate[1],
-            necrotic_below=None,
-            shrink_time=None,
-        )
-        if self.necrotic_below is None:
-            return (setting.resolve(field),)
-        threshold = no_derivative(self.necrotic_below, "necrotic_below", DISCRETE)
-        necrosis = _Necrosis(threshold, shrink_time=self.shrink_time)
-        return (setting.resolve(field), *necrosis._bind(setting))
 
-    def _effects(self) -> list[Effect]:
-        field = named("Nutrient", self, "diffusion", "uptake", "radius", "center")
-        gate = Effect("activity", ("nutrient",), named("Nutrient", self, "quiescent_below", "ramp"))
-        return [Effect("nutrient", ("position", "radius"), field)] + [gate] * self._gates
 
-    def _tick_time(self, ticks: Array, context: Context) -> Array:
-        return context.t_start + ticks.astype(context.t.dtype) * self.interval
+class _Field(Event):
+    """A prepared `Nutrient`: solves for the concentration at even times."""
 
-    def _tick(self, tissue: Tissue, ticks: Array, context: Context) -> tuple[Tissue, Array]:
-        d, spacing = len(tissue.position), 2 * self.radius / (self.points - 1)
-        in_radii = (tissue.position - self.center[:, None]) / self.radius
+    diffusion: Scalar
+    uptake: Parameter
+    radius: Scalar
+    center: Float[Array, " d"]
+    interval: Scalar
+    points: int = eqx.field(static=True)
+
+    def traits(self) -> Traits:
+        return Traits(changes=Changes.NOTHING)
+
+    def update_time(self, count: Count, context: Context) -> Scalar:
+        return context.t_start + count.astype(context.t.dtype) * self.interval
+
+    def update(self, cells: Tissue, state: None, count: Count, context: Context) -> Update:
+        d = len(cells.position)
+        spacing = 2 * self.radius / (self.points - 1)
+        in_radii = (cells.position - self.center[:, None]) / self.radius
         nodes, weights = diffusion.stencil(in_radii, self.points)
-        living = tissue.alive & ~tissue.state.get("dead", jnp.array(False))
-        sinks = jnp.where(living, for_types(self.uptake, tissue.type) * tissue.radius**d, 0)
+        sinks = jnp.where(cells.living, for_types(self.uptake, cells.type) * cells.radius**d, 0)
         sinks *= UNIT_VOLUME[d] * spacing ** (2 - d) / self.diffusion
         grid = jnp.zeros(self.points**d, sinks.dtype).at[nodes].add(weights * sinks[None])
-        depletion = diffusion.depletion(
-            context.domain.add(grid).reshape((self.points,) * d)
-        ).ravel()
-        outside = context.domain.any(tissue.active & (length(in_radii) > 1 + ON_THE_SPHERE))
+        grid = context.domain.add(grid).reshape((self.points,) * d)
+        depletion = diffusion.depletion(grid).ravel()
+        outside = context.domain.any(cells.active & (length(in_radii) > 1 + ON_THE_SPHERE))
         status = jnp.where(outside, Status.OUTSIDE_FIELD, Status.RUNNING)
         status = jnp.where(jnp.isfinite(depletion).all(), status, Status.FIELD_UNCONVERGED)
-        return tissue.with_state(nutrient=1 - (weights * depletion[nodes]).sum(0)), status
+        nutrient = 1 - (weights * depletion[nodes]).sum(0)
+        return Update(cells.with_columns(nutrient=nutrient), None, status)
 
-    def _activity(self, tissue: Tissue) -> Array:
-        level, ramp = for_types((self.quiescent_below, self.ramp), tissue.type)
-        return smooth_step(tissue.state["nutrient"], level, level + ramp)
+    def _effects(self) -> list[Effect]:
+        numbers = named("Nutrient", self, "diffusion", "uptake", "radius", "center")
+        return [Effect("nutrient", ("position", "radius"), numbers)]
 
 
-def _known_by_type(parameter: Any) -> dict[str | None, float]:
+class _GatingField(_Field):
+    quiescent_below: Parameter
+    ramp: Parameter
+
+    def before_step(self, cells: Tissue, state: None, system: System) -> tuple[Tissue, None]:
+        level, ramp = for_types((self.quiescent_below, self.ramp), cells.type)
+        return cells.slowed(smooth_step(cells.columns["nutrient"], level, level + ramp)), None
+
+    def _effects(self) -> list[Effect]:
+        gate = named("Nutrient", self, "quiescent_below", "ramp")
+        return [*_Field._effects(self), Effect("activity", ("nutrient",), gate)]
+
+
+class _Necrosis(Killing):
+    threshold: Parameter
+
+    def due(self, cells: Tissue, state: None, context: Context) -> list[PerCell]:
+        starved = cells.columns["nutrient"] < for_types(self.threshold, cells.type)
+        return [jnp.where(cells.active & starved, context.t, jnp.inf)]
+
+    def _effects(self) -> list[Effect]:
+        return [Effect("which cells die of necrosis in Nutrient", ("nutrient",), discrete=True)]
+
+
+def _known_by_type(parameter: Parameter) -> dict[str | None, float]:
     """The values that are not traced, with the one for all other types under None."""
-    values: dict[str | None, Any] = {None: parameter}
+    values: dict[str | None, Number | None] = {None: parameter}
     if is_keyed(parameter):
         values = dict(zip(map(str, parameter.keys), parameter.values, strict=True))
         values[None] = parameter.default
@@ -178,13 +217,12 @@ def _known_by_type(parameter: Any) -> dict[str | None, float]:
     return {kind: float(value) for kind, value in known.items() if value is not None}
 
 
-def _require_inside(tissue: Tissue, center: Any, radius: Any) -> None:
+def _require_inside(tissue: Tissue, ball_center: ArrayLike, ball_radius: Number) -> None:
     """Fixed cells may lie outside, as a stroma or a wall of cells does, unless they are all there
     is and their middle is outside too."""
-    known: list[Any] = [
-        concrete(a) for a in (tissue.position, tissue.alive, tissue.active, center, radius)
-    ]
-    if any(value is None for value in known):
+    given = (tissue.position, tissue.alive, tissue.active, ball_center, ball_radius)
+    known = [value for value in map(concrete, given) if value is not None]
+    if len(known) < len(given):
         return
     position, alive, active, center, radius = known
     held = position[:, active if active.any() else alive].astype(float)
@@ -203,14 +241,3 @@ def _require_inside(tissue: Tissue, center: Any, radius: Any) -> None:
         f"{tuple(center.tolist())}. center={tuple((middle.round(digits) + 0.0).tolist())} with "
         f"radius={needed:g} would hold it; add room for it to grow"
     )
-
-
-class _Necrosis(Killing):
-    threshold: Any
-
-    def _effects(self) -> list[Effect]:
-        return [Effect("which cells die of necrosis in Nutrient", ("nutrient",), discrete=True)]
-
-    def _fate_time(self, tissue: Tissue, context: Context) -> Array:
-        starved = tissue.state["nutrient"] < for_types(self.threshold, tissue.type)
-        return jnp.where(tissue.active & starved, context.t, jnp.inf)

@@ -1,116 +1,156 @@
-"""Applies the divisions and deaths that cells have scheduled for themselves."""
+"""Applies the divisions and deaths that have come due."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._core import random
 from .._core.arrays import arange, compact, inverse, put, replace, take
-from .._core.by_type import for_types
+from .._core.capacity import Needs
 from .._core.errors import Status
 from .._core.reductions import count
-from .._core.tissue import Tissue
-from .event import Context, Event, Fate
-from .lineage_log import DEATH, Ledger
+from .._core.tissue import Remains, Tissue
+from .._core.typing import Count, Labels, Mask, PerCell, Scalar, Vectors
+from .context import Context
+from .event import Event
+from .lineage_log import DEATH, LineageLog
 from .splitting import Births, log_likelihood, random_directions, split
+from .traits import Die, Divide, Outcome, Vanish
 
 
-def first_fates(events: Sequence[Event], tissue: Tissue, context: Context) -> tuple[Array, Array]:
-    """Per cell, the time of its next fate and the number of the event that brings it."""
-    time, cause = jnp.full_like(tissue.radius, jnp.inf), jnp.full_like(tissue.ids, -1)
+class Due(NamedTuple):
+    """What befalls each cell next."""
+
+    time: PerCell
+    cause: Labels  # its place in `outcomes_of`, or -1
+
+
+def outcomes_of(events: Sequence[Event]) -> list[Outcome]:
+    return [outcome for event in events for outcome in event.traits().outcomes]
+
+
+def next_due(events: Sequence[Event], tissue: Tissue, context: Context) -> Due:
+    """At equal times the first outcome in the list wins."""
     events, tissue = lax.stop_gradient((events, tissue))
-    for k, event in enumerate(events):
-        if event._fate is not None:
-            own = jnp.where(tissue.alive, event._fate_time(tissue, context), jnp.inf)
-            time, cause = jnp.minimum(time, own), jnp.where(own < time, k, cause)
-    return time, cause
+    time = jnp.full_like(tissue.radius, jnp.inf)
+    cause = jnp.full_like(tissue.ids, -1)
+    number = 0
+    for event, state in zip(events, tissue.event_states, strict=True):
+        outcomes = event.traits().outcomes
+        times = event.due(tissue, state, context) if outcomes else ()
+        if len(times) != len(outcomes):
+            raise TypeError(
+                f"{type(event).__name__}.due must return a list with an array for each of its "
+                f"{len(outcomes)} outcomes"
+            )
+        for outcome, own in zip(outcomes, times, strict=True):
+            # The dead can still be removed, but neither divide nor begin to die again.
+            removes = (
+                isinstance(outcome, Vanish)
+                or isinstance(outcome, Die)
+                and outcome.shrink_time is None
+            )
+            own = jnp.where(tissue.alive if removes else tissue.living, own, jnp.inf)
+            cause = jnp.where(own < time, number, cause)
+            time = jnp.minimum(time, own)
+            number += 1
+    return Due(time, cause)
 
 
-def apply_fates(
+def apply_due(
     tissue: Tissue,
-    ledger: Ledger,
-    horizon: Array,
+    lineage: LineageLog,
+    until: Scalar,
     events: Sequence[Event],
     context: Context,
-    scored: bool,
+    with_likelihood: bool,
     batch: int,
-) -> tuple[Tissue, Ledger, Array, dict[str, Array]]:
-    """All that are due, or none if they do not fit."""
+) -> tuple[Tissue, LineageLog, Count, Needs]:
+    """All that are due by `until`, or none if they do not fit. Also returns the run's status."""
+    outcomes = outcomes_of(events)
 
-    def brings(cause: Array, fate: Fate) -> Array:
-        flags = [cause == k for k, event in enumerate(events) if event._fate is fate]
+    def is_a(kind: type, cause: Labels) -> Mask:
+        flags = [cause == k for k, outcome in enumerate(outcomes) if isinstance(outcome, kind)]
         return jnp.array(flags, bool).reshape(-1, len(cause)).any(0)
 
     domain = context.domain
-    time, cause = first_fates(events, tissue, context)
-    due = time <= horizon
-    needs = {
-        "batch": domain.largest(count(due)),
-        "cells": domain.largest(count(tissue.alive) + count(due & brings(cause, Fate.DIVIDE))),
-        "history": domain.largest(ledger.size + count(due & ~brings(cause, Fate.VANISH))),
-    }
-    fits = (needs["batch"] <= batch) & (needs["cells"] <= tissue.slots)
-    fits &= needs["history"] <= len(ledger.ids)
-    slots = compact(due & fits, batch)
+    time, cause = next_due(events, tissue, context)
+    due = time <= until
+    needs = Needs(
+        batch=domain.largest(count(due)),
+        cells=domain.largest(count(tissue.alive) + count(due & is_a(Divide, cause))),
+        history=domain.largest(lineage.size + count(due & ~is_a(Vanish, cause))),
+    )
+    fits = (needs.batch <= batch) & (needs.cells <= tissue.slots)
+    fits &= needs.history <= len(lineage.ids)
+
+    # From here on we work on the batch alone.
+    slots = compact(due & jnp.asarray(fits), batch)
     used = slots < tissue.slots
     cells, time, cause = take((tissue, time, cause), slots)
     cause = jnp.where(used, cause, -1)
-
-    latest = jnp.maximum(ledger.latest, domain.max(jnp.where(used, time, -jnp.inf)))
-    ledger = replace(ledger, latest=latest)
-    living = used & ~cells.state.get("dead", jnp.array(False))
-    if scored:
-        ended = log_likelihood(events, cells, living, time, cause, context)
-        ledger = replace(ledger, log_likelihood=ledger.log_likelihood + ended)
-    if any(event._fate is Fate.DIE for event in events):
-        ledger = ledger.record(living & brings(cause, Fate.DIE), cells.ids, DEATH, time)
-        tissue = put(tissue, slots, _killed(events, cells, time, cause))
-    if any(event._fate is Fate.DIVIDE for event in events):
-        dividing = brings(cause, Fate.DIVIDE)
+    living = used & cells.living
+    latest = jnp.maximum(lineage.latest, domain.max(jnp.where(used, time, -jnp.inf)))
+    lineage = replace(lineage, latest=latest)
+    if with_likelihood:
+        owners = [k for k, event in enumerate(events) for _ in event.traits().outcomes]
+        ended_by = jnp.asarray(owners, jnp.int32)[cause]
+        ended = log_likelihood(events, cells, living, time, ended_by, context)
+        lineage = replace(lineage, log_likelihood=lineage.log_likelihood + ended)
+    if any(isinstance(outcome, Die) for outcome in outcomes):
+        lineage = lineage.record(living & is_a(Die, cause), cells.ids, DEATH, time)
+        tissue = put(tissue, slots, _killed(outcomes, cells, time, cause))
+    if any(isinstance(outcome, Divide) for outcome in outcomes):
+        dividing = is_a(Divide, cause)
         births = Births(
             jnp.where(dividing, slots, tissue.slots + arange(batch)),
-            ledger.next_id + _rank(jnp.where(dividing, time, jnp.inf), cells.ids, context),
+            lineage.next_id + _rank(jnp.where(dividing, time, jnp.inf), cells.ids, context),
             time,
-            *_shapes(events, cells, cause, context),
+            *_offsets(outcomes, cells, cause, context),
         )
-        tissue, ledger = split(tissue, ledger, births, events, context)
-    return tissue, ledger, jnp.where(fits, Status.RUNNING, Status.OVERFLOW), needs
+        tissue, lineage = split(tissue, lineage, births, events, context)
+    return tissue, lineage, jnp.where(fits, Status.RUNNING, Status.OVERFLOW), needs
 
 
-def _rank(time: Array, ids: Array, context: Context) -> Array:
+def _rank(time: PerCell, ids: Labels, context: Context) -> Labels:
     """Daughters take ids in order of time, then of their mothers' ids, over all devices."""
-    domain, size = context.domain, len(ids)
+    domain = context.domain
+    size = len(ids)
     total = size * domain.size
     keys = (domain.gather(time).ravel(), domain.gather(ids).ravel())
     order = lax.sort((*keys, arange(total)), num_keys=2)[2]
     return lax.dynamic_slice_in_dim(inverse(order, total), domain.index() * size, size)
 
 
-def _shapes(
-    events: Sequence[Any], cells: Tissue, cause: Array, context: Context
-) -> tuple[Array, Array]:
-    offsets, halved = jnp.zeros_like(cells.position), jnp.zeros(len(cause), bool)
+def _offsets(
+    outcomes: Sequence[Outcome], cells: Tissue, cause: Labels, context: Context
+) -> tuple[Vectors, Mask]:
+    """From each mother to her daughter, and whether the two halve her volume."""
+    offsets = jnp.zeros_like(cells.position)
+    halved = jnp.zeros(len(cause), bool)
     drawn = random_directions(cells, context)
-    for k, event in enumerate(events):
-        if event._fate is Fate.DIVIDE:
-            direction = random.unit(drawn if event.direction is None else event.direction[:, None])
-            separation = jnp.broadcast_to(for_types(event.separation, cells.type), cause.shape)
-            offsets = jnp.where((cause == k)[None], direction * separation[None], offsets)
-            halved |= (cause == k) & event.conserve_volume
+    for k, outcome in enumerate(outcomes):
+        if isinstance(outcome, Divide):
+            given = outcome.direction
+            axis = drawn if given is None else jnp.asarray(given, drawn.dtype)[:, None]
+            separation = cells.by_type(outcome.separation)
+            offsets = jnp.where((cause == k)[None], random.unit(axis) * separation[None], offsets)
+            halved |= (cause == k) & outcome.halves
     return offsets, halved
 
 
-def _killed(events: Sequence[Any], cells: Tissue, time: Array, cause: Array) -> Tissue:
-    for k, event in enumerate(events):
+def _killed(outcomes: Sequence[Outcome], cells: Tissue, time: PerCell, cause: Labels) -> Tissue:
+    for k, outcome in enumerate(outcomes):
         hit = cause == k
-        if event._fate is Fate.DIE and event._lingers:
-            cells = cells.with_state(
-                dead=cells.state["dead"] | hit,
-                _removal=jnp.where(hit, time + event.shrink_time, cells.state["_removal"]),
-                _shrink_time=jnp.where(hit, event.shrink_time, cells.state["_shrink_time"]),
+        if isinstance(outcome, Die) and outcome.shrink_time is not None:
+            assert cells.dead is not None and cells.remains is not None
+            remains = Remains(
+                jnp.where(hit, time + outcome.shrink_time, cells.remains.removal),
+                jnp.where(hit, outcome.shrink_time, cells.remains.shrink_time),
             )
-        elif event._fate in (Fate.DIE, Fate.VANISH):
-            cells = replace(cells, alive=cells.alive & ~hit)
+            cells = cells.replace(dead=cells.dead | hit, remains=remains)
+        elif not isinstance(outcome, Divide):
+            cells = cells.replace(alive=cells.alive & ~hit)
     return cells

@@ -1,40 +1,92 @@
 """Events that the user writes as plain JAX functions of one cell."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, PyTree
 
-from .._core.arrays import namespace, replace
+from .._core.arrays import namespace
 from .._core.cells import state_values
 from .._core.checks import require, require_choice
 from .._core.derivative_guards import no_derivative
-from .._core.errors import Status
-from .._core.tissue import Tissue
+from .._core.tissue import Column, Tissue
+from .._core.typing import Count, Mask, Number, Parameter, PerCell, Scalar
 from .._core.user_function import Parametrized, as_pytree
-from .cell_view import Cell, bind_cell_function, dependences_of, example_values, on_every_cell
-from .death import Killing, remains_state, require_shrink_time
-from .division import bound_times, event_times, padded
-from .event import DISCRETE, Context, Effect, Event, Setting
-from .splitting import Dividing
+from .._mechanics.system import System
+from .cell_view import (
+    FIELDS,
+    Cell,
+    bind_cell_function,
+    dependences_of,
+    example_values,
+    on_every_cell,
+)
+from .context import Context, Setting
+from .death import dying, prepared_shrink_time, require_shrink_time
+from .event import Event, Update
+from .times import Times, event_times, padded_times, prepared_times
+from .traits import DISCRETE, Changes, Die, Divide, Effect, Outcome, Traits, named
 
-ATTRIBUTES = ("position", "radius", "type", "fixed", "drag")
 READ_ONLY = ("id", "age", "time", "dead", "activity")
-FLAGS = ("divide", "die")
+CHANGES = {"radius": Changes.RADIUS, "fixed": Changes.FIXED, "type": Changes.TYPE}
+NewValues = Mapping[str, ArrayLike]
 
 
-class _Update(Event):
-    """A bound user function, whose result changes the cells."""
+class Flags(NamedTuple):
+    """The cells that a rule has told to die or divide. None if it never does."""
+
+    die: Mask | None
+    divide: Mask | None
+
+
+class PreparedRule(Event):
+    """A traced user function, whose result changes the cells."""
 
     function: Parametrized
     outputs: tuple[str, ...] = eqx.field(static=True)
     label: str = eqx.field(static=True)
+    separation: Parameter
+    shrink_time: Scalar | None
+    halves: bool = eqx.field(static=True)
 
-    def _changes(self) -> frozenset[str]:
-        return frozenset({*self.outputs, "anything"})
+    def traits(self) -> Traits:
+        outcomes: list[Outcome] = []
+        changes = Changes.UNCHECKED
+        for name in self.outputs:
+            changes |= CHANGES.get(name, Changes.NOTHING)
+        if "die" in self.outputs:
+            outcomes.append(Die(self.shrink_time))
+        if "divide" in self.outputs:
+            outcomes.append(Divide(self.separation, halves=self.halves))
+            changes |= Changes.RADIUS if self.halves else Changes.NOTHING
+        return Traits(outcomes=tuple(outcomes), changes=changes)
+
+    def at_birth(self, cells: Tissue, state: Flags | None, context: Context) -> Flags:
+        no = jnp.zeros_like(cells.alive)
+        cleared = Flags(*(no if name in self.outputs else None for name in Flags._fields))
+        return cleared if state is None else cleared._replace(die=state.die)
+
+    def due(self, cells: Tissue, state: Flags, context: Context) -> list[PerCell]:
+        flags = [flag for flag in state if flag is not None]
+        return [jnp.where(flag & cells.living, context.t, jnp.inf) for flag in flags]
+
+    def _apply(
+        self, cells: Tissue, state: Flags, dt: Scalar, context: Context, counter: Count
+    ) -> tuple[Tissue, Flags]:
+        results = on_every_cell(self.function, cells, dt, context, self.label, counter)
+
+        def new(name: str, old: Column) -> Column:
+            living = cells.living.reshape((1,) * (old.ndim - 1) + (-1,))
+            return jnp.where(living, results[name], old)
+
+        fields = {name: new(name, getattr(cells, name)) for name in FIELDS if name in results}
+        columns = {name: new(name, old) for name, old in cells.columns.items() if name in results}
+        flags = {name: new(name, old) for name, old in state._asdict().items() if name in results}
+        return cells.replace(**fields).with_columns(**columns), state._replace(**flags)
 
     def _effects(self) -> list[Effect]:
         outputs, values = dependences_of(self.function)
@@ -45,109 +97,67 @@ class _Update(Event):
             return Effect(result, tuple(n for n in values if n in inputs), numbers, discrete)
 
         smooth = [effect(name, how.smooth, False) for name, how in outputs.items()]
-        return smooth + [
+        division = Effect("position", (), named(self.label, self, "separation"))
+        return [division, *smooth] + [
             effect(f"the choice that {self.label} makes for {name!r}", how.chosen, True)
             for name, how in outputs.items()
         ]
 
-    def _update(self, tissue: Tissue, dt: Array, context: Context, counter: Array) -> Tissue:
-        living = tissue.alive & ~tissue.state.get("dead", jnp.array(False))
-        for name, value in on_every_cell(
-            self.function, tissue, dt, context, self.label, counter
-        ).items():
-            name = _flag(name, self.label) if name in FLAGS else name
-            old = getattr(tissue, name) if name in ATTRIBUTES else tissue.state[name]
-            new = {name: jnp.where(living.reshape((1,) * (old.ndim - 1) + (-1,)), value, old)}
-            tissue = replace(tissue, **new) if name in ATTRIBUTES else tissue.with_state(**new)
-        return tissue
 
+class _EveryStep(PreparedRule):
+    max_step: Scalar
 
-class _EveryStep(_Update):
-    max_step: Any
-
-    def _longest_step(self, tissue: Tissue, context: Context) -> Array:
+    def longest_step(self, cells: Tissue, state: Flags, system: System, context: Context) -> Scalar:
         return self.max_step
 
-    def _flow(self, tissue: Tissue, dt: Array, context: Context) -> Tissue:
-        return self._update(tissue, dt, context, context.step)
+    def after_step(
+        self, cells: Tissue, state: Flags, dt: Scalar, context: Context
+    ) -> tuple[Tissue, Flags]:
+        return self._apply(cells, state, dt, context, context.step)
 
 
-class _AtTimes(_Update):
-    times: Array
+class _AtTimes(PreparedRule):
+    times: Times
 
-    _ticks = True
+    def update_time(self, count: Count, context: Context) -> Scalar:
+        return self.times[count]
 
-    def _tick_time(self, ticks: Array, context: Context) -> Array:
-        return self.times[ticks]
-
-    def _tick(self, tissue: Tissue, ticks: Array, context: Context) -> tuple[Tissue, Array]:
-        changed = self._update(tissue, jnp.zeros_like(context.t), context, ticks)
-        return changed, jnp.int32(Status.RUNNING)
-
-
-def _flag(name: str, label: str) -> str:
-    return f"_{name} {label}"
-
-
-def _when_flagged(tissue: Tissue, flag: str, context: Context) -> Array:
-    living = ~tissue.state.get("dead", jnp.array(False))
-    return jnp.where(tissue.state[flag] & living, context.t, jnp.inf)
-
-
-class _DivideOnFlag(Dividing):
-    flag: str = eqx.field(static=True)
-
-    def _state(self, dimension: int) -> dict[str, Any]:
-        return {self.flag: False}
-
-    def _fate_time(self, tissue: Tissue, context: Context) -> Array:
-        return _when_flagged(tissue, self.flag, context)
-
-    def _renew(self, cells: Tissue, birth: Array, context: Context, first: bool) -> Tissue:
-        return cells.with_state(**{self.flag: jnp.zeros_like(cells.alive)})
-
-
-class _DieOnFlag(Killing):
-    flag: str = eqx.field(static=True)
-
-    def _state(self, dimension: int) -> dict[str, Any]:
-        return {self.flag: False}
-
-    def _fate_time(self, tissue: Tissue, context: Context) -> Array:
-        return _when_flagged(tissue, self.flag, context)
+    def update(self, cells: Tissue, state: Flags, count: Count, context: Context) -> Update:
+        return Update(*self._apply(cells, state, jnp.zeros_like(context.t), context, count))
 
 
 class _UserEvent(Event):
-    function: Any
-    params: Any
-    state: dict[str, Any]
-    separation: Any
-    shrink_time: Any
-
-    _repeatable = True
+    function: Callable[..., NewValues]
+    params: PyTree
+    state: dict[str, ArrayLike]
+    separation: Parameter
+    shrink_time: Number
 
     def __check_init__(self) -> None:
         require("separation", self.separation, at_least=0)
         require_shrink_time(self.shrink_time)
-        self._state(0)
-
-    def _state(self, dimension: int) -> dict[str, Any]:
         for name, value in self.state.items():
             if name in READ_ONLY:
                 raise ValueError(
                     f"{name!r} is the library's own; give the rule's state another name"
                 )
             state_values(name, namespace(value).asarray(value)[None], 1, np.float32)
-        return self.state | remains_state(self.shrink_time)
 
-    def _bind_update(
-        self, call: Callable[[Cell, Array, Any], Any], setting: Setting
-    ) -> tuple[tuple[Parametrized, tuple[str, ...], str], tuple[Event, ...]]:
-        """The fields of an `_Update`, and the events that act on its flags."""
-        examples = example_values(setting) | dict.fromkeys(FLAGS, np.zeros((), bool))
+    def traits(self) -> Traits:
+        """Until it is traced, we take it that the function may kill."""
+        return Traits(columns=self.state, outcomes=(dying(self.shrink_time),))
+
+    def _prepared(
+        self,
+        kind: Callable[..., PreparedRule],
+        timing: Number | None,
+        call: Callable[[Cell, Scalar, PyTree], NewValues],
+        setting: Setting,
+    ) -> Sequence[Event]:
+        examples = example_values(setting) | dict.fromkeys(Flags._fields, np.zeros((), bool))
         writable = [name for name in examples if name not in READ_ONLY]
 
-        def checked(cell: Cell, dt: Array, params: Any) -> dict[str, Array]:
+        def checked(cell: Cell, dt: Scalar, params: PyTree) -> dict[str, Array]:
             changes = call(cell, dt, params)
             if not isinstance(changes, Mapping):
                 raise TypeError(
@@ -158,19 +168,16 @@ class _UserEvent(Event):
             return {name: _like(name, value, examples[name]) for name, value in changes.items()}
 
         function, outputs = bind_cell_function(checked, self.params, setting)
-        fates: tuple[Event, ...] = ()
-        if "die" in outputs:
-            fates += _DieOnFlag(_flag("die", setting.label), shrink_time=self.shrink_time)._bind(
-                setting
-            )
-        if "divide" in outputs:
-            fates += _DivideOnFlag(
-                _flag("divide", setting.label), separation=self.separation
-            )._bind(setting)
-        return (function, tuple(sorted(outputs)), setting.label), fates
+        separation = setting.resolve(self.separation) if "divide" in outputs else None
+        shrink_time = prepared_shrink_time(self.shrink_time) if "die" in outputs else None
+        names = tuple(sorted(outputs))
+        shrink_time = setting.resolve(shrink_time)
+        return [
+            kind(function, names, setting.label, separation, shrink_time, setting.grows, timing)
+        ]
 
 
-def _like(name: str, value: Any, example: Any) -> Array:
+def _like(name: str, value: ArrayLike, example: np.ndarray) -> Array:
     value = jnp.asarray(value)
     if value.shape != example.shape:
         raise ValueError(
@@ -191,60 +198,63 @@ class Rule(_UserEvent):
     drag, and the booleans "divide" and "die".
 
     Args:
+        function: a JAX function of one cell, the step's length and `params`.
+        params: any pytree of numbers, which have derivatives.
         state: the rule's own per-cell values, as a cell starts with them. Daughters inherit them.
         max_step: the longest step, which sets the accuracy of what the rule integrates. By default
             a tenth of the time in which cells relax, which is 0.1 for `Cubic()`.
         separation, shrink_time: for the cells that it divides or kills.
     """
 
-    max_step: Any
+    max_step: Number | None
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        state: Mapping[str, Any] | None = None,
-        params: Any = None,
+        function: Callable[[Cell, Scalar, PyTree], NewValues],
+        state: Mapping[str, ArrayLike] | None = None,
+        params: PyTree = None,
         *,
-        max_step: Any = None,
-        separation: Any = 0.3,
-        shrink_time: Any = 0.0,
+        max_step: Number | None = None,
+        separation: Parameter = 0.3,
+        shrink_time: Number = 0.0,
     ) -> None:
         if max_step is not None:
             require("max_step", max_step, above=0, infinite=True)
-        self.function, self.state = as_pytree("function", function), dict(state or {})
-        self.params, self.max_step = params, max_step
-        self.separation, self.shrink_time = separation, shrink_time
+        self.function = as_pytree("function", function)
+        self.state = dict(state or {})
+        self.params = params
+        self.max_step = max_step
+        self.separation = separation
+        self.shrink_time = shrink_time
 
-    def _bind(self, setting: Setting) -> tuple[Event, ...]:
-        fields, fates = self._bind_update(self.function, setting)
+    def prepare(self, setting: Setting) -> Sequence[Event]:
         max_step = setting.resolve(no_derivative(self.max_step, "max_step", DISCRETE))
-        return (_EveryStep(*fields, max_step), *fates)
+        return self._prepared(_EveryStep, max_step, self.function, setting)
 
 
 class At(_UserEvent):
-    """Calls `function(cell, params)` on every living cell at given times; else as `Rule`."""
+    """Calls `function(cell, params)` on every living cell at the given `times`; else as `Rule`."""
 
-    times: Any
+    times: Times
 
     def __init__(
         self,
-        times: Any,
-        function: Callable[..., Any],
-        state: Mapping[str, Any] | None = None,
-        params: Any = None,
+        times: ArrayLike | Sequence[float],
+        function: Callable[[Cell, PyTree], NewValues],
+        state: Mapping[str, ArrayLike] | None = None,
+        params: PyTree = None,
         *,
-        separation: Any = 0.3,
-        shrink_time: Any = 0.0,
+        separation: Parameter = 0.3,
+        shrink_time: Number = 0.0,
     ) -> None:
-        self.function, self.state = as_pytree("function", function), dict(state or {})
-        self.params, self.times = params, event_times("event times", times)
-        self.separation, self.shrink_time = separation, shrink_time
+        self.function = as_pytree("function", function)
+        self.state = dict(state or {})
+        self.params = params
+        self.times = event_times("event times", times)
+        self.separation = separation
+        self.shrink_time = shrink_time
 
-    def _bind(self, setting: Setting) -> tuple[Event, ...]:
-        fields, fates = self._bind_update(
-            lambda cell, _, params: self.function(cell, params), setting
-        )
-        times = bound_times("event times", self.times, setting)
-        xp, n = namespace(times), len(times)
-        times = xp.pad(xp.sort(times), (0, padded(n) - n), constant_values=np.inf)
-        return (_AtTimes(*fields, times), *fates)
+    def prepare(self, setting: Setting) -> Sequence[Event]:
+        times = prepared_times("event times", self.times, setting)
+        times = padded_times(namespace(times).sort(times))
+        return self._prepared(_AtTimes, times, lambda c, _, p: self.function(c, p), setting)

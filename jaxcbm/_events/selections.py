@@ -1,29 +1,34 @@
-"""Removing, pinning and releasing chosen cells."""
+"""Removing, pinning, releasing and labelling chosen cells."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Int
 
-from .._core.arrays import replace
 from .._core.by_type import TypeKey
 from .._core.checks import require
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
-from .._core.user_function import as_pytree
+from .._core.typing import Flag, Number, PerCell
+from .._core.user_function import Parametrized, as_pytree
+from .._mechanics.system import System
 from .cell_view import Cell, bind_cell_function, dependences_of, on_every_cell
-from .death import Killing
-from .division import Division, event_times, require_ids
-from .event import DISCRETE, Context, Effect, Event, Setting
-from .rules import At, Rule
-from .splitting import Dividing
+from .context import Context, Setting
+from .division import Division, require_ids
+from .event import Event
+from .rules import At
+from .times import Times, event_times
+from .traits import DISCRETE, Changes, Die, Divide, Effect, Traits
+
+Condition = Callable[[Cell], ArrayLike]
 
 
-def _verdict(where: Callable[[Cell], Any], cell: Cell) -> Array:
+def _verdict(where: Condition, cell: Cell) -> Flag:
     verdict = jnp.asarray(where(cell))
     if verdict.shape or verdict.dtype != bool:
         raise TypeError(
@@ -33,57 +38,68 @@ def _verdict(where: Callable[[Cell], Any], cell: Cell) -> Array:
 
 
 class Remove(Event):
-    """Removes every cell for which `where(cell)` holds at the end of a step, dead ones too.
+    """Removes every cell for which a condition holds at the end of a step, dead ones too.
 
-    Steps are at most `max_step` long, which bounds how late that can be. Its default is `Rule`'s.
+    Args:
+        where: a JAX function of one cell that returns a boolean.
+        max_step: the longest step, as a time, which bounds how late a cell is removed. Its default
+            is that of `Rule`.
     """
 
-    where: Any
-    max_step: Any
+    where: Condition
+    max_step: Number | None
 
-    _repeatable = True
-
-    def __init__(self, where: Callable[[Cell], Any], *, max_step: Any = None) -> None:
+    def __init__(self, where: Condition, *, max_step: Number | None = None) -> None:
         if max_step is not None:
             require("max_step", max_step, above=0, infinite=True)
-        self.where, self.max_step = as_pytree("where", where), max_step
+        self.where = as_pytree("where", where)
+        self.max_step = max_step
 
-    def _bind(self, setting: Setting) -> tuple[Event, ...]:
+    def traits(self) -> Traits:
+        return Traits(changes=Changes.NOTHING)
+
+    def prepare(self, setting: Setting) -> Sequence[Event]:
         test, _ = bind_cell_function(lambda cell, *_: _verdict(self.where, cell), None, setting)
         numbers = no_derivative((test, setting.resolve(self.max_step)), "a Remove", DISCRETE)
-        removal = _Removal(*numbers, setting.label)
-        return (replace(removal, shrink_time=None),)
+        return [_Removal(*numbers, setting.label)]
 
 
-class _Removal(Killing):
-    test: Any
-    max_step: Any
+class _Removal(Event):
+    test: Parametrized
+    max_step: Number | None
     label: str = eqx.field(static=True)
+
+    def traits(self) -> Traits:
+        return Traits(outcomes=(Die(),), changes=Changes.NOTHING)
+
+    def longest_step(
+        self, cells: Tissue, state: None, system: System, context: Context
+    ) -> Number | None:
+        return self.max_step
+
+    def due(self, cells: Tissue, state: None, context: Context) -> list[PerCell]:
+        zero = jnp.zeros_like(context.t)
+        chosen = on_every_cell(self.test, cells, zero, context, self.label, context.step)
+        return [jnp.where(chosen, context.t, jnp.inf)]
 
     def _effects(self) -> list[Effect]:
         verdict, values = dependences_of(self.test)
         reads = tuple(name for name in values if name in verdict.chosen)
         return [Effect(f"which cells {self.label} removes", reads, discrete=True)]
 
-    def _longest_step(self, tissue: Tissue, context: Context) -> Array:
-        return self.max_step
-
-    def _fate_time(self, tissue: Tissue, context: Context) -> Array:
-        zero = jnp.zeros_like(context.t)
-        chosen = on_every_cell(self.test, tissue, zero, context, self.label, context.step)
-        return jnp.where(chosen, context.t, jnp.inf)
-
 
 class _Pinning(Event):
-    times: Any
-    cells: Any
-    where: Any
+    times: Times
+    cells: Int[np.ndarray, " chosen"] | None
+    where: Condition | None
 
-    _repeatable = True
     _fixes: ClassVar[bool]
 
     def __init__(
-        self, times: Any, cells: Any = None, where: Callable[[Cell], Any] | None = None
+        self,
+        times: ArrayLike | Sequence[float],
+        cells: ArrayLike | Sequence[int] | None = None,
+        where: Condition | None = None,
     ) -> None:
         self.times = event_times(f"{type(self).__name__} times", times)
         self.cells = None if cells is None else np.atleast_1d(cells)
@@ -91,22 +107,31 @@ class _Pinning(Event):
         if self.cells is not None:
             require_ids(self.cells)
 
-    def _bind(self, setting: Setting) -> tuple[Event, ...]:
-        births = any(isinstance(e, Division | At | Rule | Dividing) for e in setting.events)
-        if self.cells is not None and not births and self.cells.max(initial=-1) >= setting.cells:
-            raise ValueError(f"unknown cell id {self.cells.max()}: there are {setting.cells} cells")
+    def traits(self) -> Traits:
+        return Traits(changes=Changes.FIXED)
 
-        def change(cell: Cell, _: Any) -> dict[str, Array]:
-            chosen = (
-                jnp.array(True)
-                if self.cells is None
-                else jnp.any(cell.id == self.cells.astype(np.int32))
-            )
+    def prepare(self, setting: Setting) -> Sequence[Event]:
+        n = setting.cells.slots
+        births = any(map(_may_add_cells, setting.events))
+        if self.cells is not None and not births and self.cells.max(initial=-1) >= n:
+            raise ValueError(f"unknown cell id {self.cells.max()}: there are {n} cells")
+
+        def change(cell: Cell, _: None) -> dict[str, Array]:
+            chosen = jnp.array(True)
+            if self.cells is not None:
+                chosen = jnp.any(cell.id == self.cells.astype(np.int32))
             if self.where is not None:
                 chosen &= _verdict(self.where, cell)
             return {"fixed": jnp.where(chosen, self._fixes, cell.fixed)}
 
-        return no_derivative(At(self.times, change)._bind(setting), "a pinning condition", DISCRETE)
+        prepared = At(self.times, change).prepare(setting)
+        return no_derivative(prepared, "a pinning condition", DISCRETE)
+
+
+def _may_add_cells(event: Event) -> bool:
+    traits = event.traits()
+    divides = any(isinstance(outcome, Divide) for outcome in traits.outcomes)
+    return divides or isinstance(event, Division) or Changes.UNCHECKED in traits.changes
 
 
 class Pin(_Pinning):
@@ -124,28 +149,29 @@ class Release(_Pinning):
 class AssignTypes(Event):
     """At the given times every living cell draws a new type, with the given `fractions` by type."""
 
-    times: Any
-    fractions: Any = eqx.field(static=True)
+    times: Times
+    fractions: tuple[tuple[TypeKey, float], ...] = eqx.field(static=True)
 
-    _repeatable = True
-
-    def __init__(self, times: Any, fractions: Mapping[TypeKey, float]) -> None:
-        self.times, self.fractions = (
-            event_times("AssignTypes times", times),
-            tuple(dict(fractions).items()),
-        )
+    def __init__(
+        self, times: ArrayLike | Sequence[float], fractions: Mapping[TypeKey, float]
+    ) -> None:
+        self.times = event_times("AssignTypes times", times)
+        self.fractions = tuple(dict(fractions).items())
         for _, fraction in self.fractions:
             require("a fraction", fraction, at_least=0)
         if abs(sum(fraction for _, fraction in self.fractions) - 1) > 1e-6:
             raise ValueError(f"the fractions must add up to 1, got {dict(fractions)}")
 
-    def _bind(self, setting: Setting) -> tuple[Event, ...]:
+    def traits(self) -> Traits:
+        return Traits(changes=Changes.TYPE)
+
+    def prepare(self, setting: Setting) -> Sequence[Event]:
         names, fractions = zip(*self.fractions, strict=True)
         types = np.array([setting.types.index(name) for name in names], np.int32)
         thresholds = np.cumsum(fractions, dtype=np.float32)[:-1]
 
-        def change(cell: Cell, _: Any) -> dict[str, Array]:
+        def change(cell: Cell, _: None) -> dict[str, Array]:
             chance = jax.random.uniform(cell.key, (1,), jnp.float32)
             return {"type": jnp.asarray(types)[jnp.sum(chance >= thresholds)]}
 
-        return At(self.times, change)._bind(setting)
+        return At(self.times, change).prepare(setting)

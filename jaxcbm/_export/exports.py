@@ -132,14 +132,11 @@ def _vtk_file(kind: str, content: str) -> str:
 def _poly_data(cells: Cells) -> str:
     n = len(cells)
     points = np.pad(np.asarray(cells.positions), ((0, 0), (0, 3 - cells.dimension)))
-    values = (
-        {"id": cells.ids}
-        | {name: cells[name] for name in ("radius", "type", "fixed", "drag")}
-        | cells.state
-    )
+    fields = {name: cells[name] for name in ("radius", "type", "fixed", "drag")}
+    values = {name: np.asarray(v) for name, v in ({"id": cells.ids} | fields | cells.state).items()}
     if cells.type_names:
         values["type_name"] = _columns(cells)["type"]
-    data = "".join(_data_array(name, np.asarray(value)) for name, value in values.items())
+    data = "".join(_data_array(name, value) for name, value in values.items())
     vertices = _data_array("connectivity", np.arange(n)) + _data_array("offsets", np.arange(n) + 1)
     return _vtk_file(
         "PolyData",

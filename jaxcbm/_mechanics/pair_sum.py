@@ -30,7 +30,7 @@ from .._neighbors.table import (
     set_rows,
     tile_of,
 )
-from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair, Term
+from .pairs import PRODUCT, CellValues, Pair, PairArrays, PairLaw, PerPair, Term
 
 T = TypeVar("T")
 Combine = Callable[[Array, Array], Array]  # elementwise, at any shape
@@ -257,4 +257,9 @@ def _backward(
     values_bar = jax.tree.map(lambda _: None, inputs[1])._replace(
         position=rows[:d], radius=rows[d] if radius_varies else None
     )
+    if any(jax.tree.leaves(perturbed[1].vector)):
+        # A is symmetric, so the cotangent of v in A·v is A times the cotangent of the product.
+        assert term is PRODUCT, "the other terms with a vector only choose steps"
+        transposed = inputs[1]._replace(vector=values.cotangent)
+        values_bar = values_bar._replace(vector=_forward_sum(term, law, transposed, graph))
     return law_bar, eqx.filter(values_bar, perturbed[1], is_leaf=lambda b: b is None)

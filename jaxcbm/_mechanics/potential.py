@@ -2,44 +2,63 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Float
 
 from .._core.by_type import Types, resolve
+from .._core.typing import Parameter, Scalar
+
+Distances = Float[Array, "*pairs"]
 
 
-def with_derivative(f: Callable[[Array], Array], r: Array) -> tuple[Array, Array]:
+def with_derivative(
+    f: Callable[[Distances], Distances], r: Distances
+) -> tuple[Distances, Distances]:
     """f(r) and f'(r) of an elementwise function."""
     return jax.jvp(f, (r,), (jnp.ones_like(r),))
 
 
 class Potential(eqx.Module):
-    """The energy G(r) of two cells of diameter 1 at a distance r below `cutoff`."""
+    """The base of all pair potentials, written for two cells of diameter 1.
 
-    # A pair with radii that add up to σ has the energy σ**size_power · G(r/σ).
+    A subclass gives `cutoff` and `energy`. Its fields are its parameters: they have derivatives,
+    and each may be a `ByType` or a `ByPair`.
+
+    Attributes:
+        cutoff: the distance from which there is no force, in diameters. A field or a property.
+        size_power: a pair whose radii add up to σ has the energy σ**size_power · G(r/σ).
+    """
+
     size_power: ClassVar[int] = 2
 
-    @property
-    @abc.abstractmethod
-    def cutoff(self) -> Any: ...
+    if TYPE_CHECKING:  # which lets a field override a property, but not the reverse
+
+        @property
+        def cutoff(self) -> Parameter: ...
+
+    else:
+        cutoff: eqx.AbstractVar[Parameter]
 
     @abc.abstractmethod
-    def energy(self, r: Array) -> Array: ...
+    def energy(self, r: Distances) -> Distances:
+        """G, in drag · diameters² per time, at each of the distances `r`, in diameters."""
 
-    def force(self, r: Array) -> Array:
-        """g = G′: negative where the cells repel."""
+    def force(self, r: Distances) -> Distances:
+        """g = G′ at each of the distances `r`, in diameters. It is negative where cells repel."""
         return with_derivative(self.energy, jnp.asarray(r))[1]
 
     @property
-    def core(self) -> Any:
-        """The distance at and below which the law is undefined, if there is one."""
+    def core(self) -> Parameter | None:
+        """The distance in diameters at and below which the law is undefined, if there is one."""
         return None
 
-    def _bind(self, types: Types, dtype: Any) -> "Potential":
+    def _bind(self, types: Types, dtype: DTypeLike) -> "Potential":
         """The same law with arrays of `dtype` for leaves."""
         return resolve(self, types, dtype)
 
@@ -48,14 +67,14 @@ class CellPotential(eqx.Module):
     """An energy of each cell by itself, such as a wall's."""
 
     @abc.abstractmethod
-    def energy(self, position: Array, radius: Array) -> Array: ...
+    def energy(self, position: Float[Array, " d"], radius: Scalar) -> Scalar: ...
 
-    def push(self, position: Array, radius: Array) -> Array:
+    def push(self, position: Float[Array, " d"], radius: Scalar) -> Scalar:
         """The force with which it resists the cell's growth.
 
         For walls that is the sum of their forces, also where opposite ones cancel.
         """
         return jnp.maximum(jax.grad(self.energy, 1)(position, radius), 0)
 
-    def _bind(self, types: Types, dtype: Any, dimension: int) -> "CellPotential":
+    def _bind(self, types: Types, dtype: DTypeLike, dimension: int) -> "CellPotential":
         return resolve(self, types, dtype)

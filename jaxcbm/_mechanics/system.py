@@ -188,7 +188,9 @@ class System(eqx.Module):
         """
         d = len(x)
         sums = self._sum(pairs.FORCE_AND_BLOCK, self._values(x))
-        return jnp.stack(sums[:d]) - self._external.gradient(x), self._stiffness(x, sums[d:])
+        # The stiffness only serves to choose steps, which count as constants in a derivative.
+        stiffness = lax.stop_gradient(self._stiffness(x, sums[d:]))
+        return jnp.stack(sums[:d]) - self._external.gradient(x), stiffness
 
     def crowding(self, x: Vectors) -> Float[Array, "2 slots"]:
         """Pressure and contact count."""
@@ -277,7 +279,7 @@ class System(eqx.Module):
 
 
 def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> System:
-    drive = tissue.state.get("_drive")
+    drive = tissue.drive
     return System(
         forces,
         graph,

@@ -1,57 +1,77 @@
 """The explicit methods with a fixed step."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from .._core.arrays import length
+from .._core.bound import Bound
+from .._core.checks import require
+from .._core.typing import Number, PerCell, Vectors
 from .._mechanics.system import System
-from .solver import FixedStep, PerCell, Size, Step, Work
+from .solver import Limits, Solver, SolverTraits, Step, Work
+
+
+class FixedStep(Solver):
+    dt: Number
+
+    def __check_init__(self) -> None:
+        require("dt", self.dt, above=0)
 
 
 class Euler(FixedStep):
-    """Forward Euler: first order."""
+    """Forward Euler with steps of the time `dt`: first order."""
+
+    def traits(self) -> SolverTraits:
+        return SolverTraits(stages=False)
+
+    def step(self, system: System, x: Vectors, state: None, limits: Limits) -> Step:
+        size = limits.cut(self.dt, Bound.FIXED)
+        return Step(x + size.dt * system.velocity(x), size)
 
 
 class Heun(FixedStep):
-    """Heun's method: second order, two forces per step."""
+    """Heun's method with steps of the time `dt`: second order, two forces per step."""
 
-    _leaves_start = True
-
-    def _replay(
-        self, system: System, x: Array, memory: PerCell, size: Size, trace: dict[str, Array]
-    ) -> Step:
+    def step(self, system: System, x: Vectors, state: None, limits: Limits) -> Step:
+        size = limits.cut(self.dt, Bound.FIXED)
         move = size.dt * system.velocity(x)
         end = x + (move + size.dt * system.velocity(x + move)) / 2
-        return Step(end, size, Work(force=2), excursion=length(move))
+        return Step(end, size, stages=[x + move], work=Work(force=2))
 
 
 class Midpoint(FixedStep):
-    """The explicit midpoint method: second order, two forces per step."""
+    """The explicit midpoint method with steps of the time `dt`: second order, two forces each."""
 
-    _leaves_start = True
+    def step(self, system: System, x: Vectors, state: None, limits: Limits) -> Step:
+        size = limits.cut(self.dt, Bound.FIXED)
+        middle = x + size.dt / 2 * system.velocity(x)
+        end = x + size.dt * system.velocity(middle)
+        return Step(end, size, stages=[middle], work=Work(force=2))
 
-    def _replay(
-        self, system: System, x: Array, memory: PerCell, size: Size, trace: dict[str, Array]
-    ) -> Step:
-        half = size.dt / 2 * system.velocity(x)
-        end = x + size.dt * system.velocity(x + half)
-        return Step(end, size, Work(force=2), excursion=length(half))
+
+class LastVelocity(NamedTuple):
+    velocity: Vectors
+    dt: PerCell  # of the step that it began; 0 if there was none
 
 
 class AdamsBashforth(FixedStep):
-    """Two-step Adams–Bashforth: second order, one force per step. It restarts after an event."""
+    """Two-step Adams–Bashforth with steps of the time `dt`: second order, one force per step.
 
-    def _empty_memory(self, x: Any) -> PerCell:
-        return {"velocity": jnp.zeros_like(x), "dt": jnp.zeros_like(x[0])}
+    It restarts after an event.
+    """
 
-    def _replay(
-        self, system: System, x: Array, memory: PerCell, size: Size, trace: dict[str, Array]
-    ) -> Step:
-        velocity, dt, last = system.velocity(x), size.dt, memory["dt"]
+    def traits(self) -> SolverTraits:
+        return SolverTraits(stages=False)
+
+    def init(self, x: Vectors) -> LastVelocity:
+        return LastVelocity(jnp.zeros_like(x), jnp.zeros_like(x[0]))
+
+    def step(self, system: System, x: Vectors, state: LastVelocity, limits: Limits) -> Step:
+        size = limits.cut(self.dt, Bound.FIXED)
+        dt = size.dt
+        velocity = system.velocity(x)
         # After a much shorter step, or none, the old velocity says nothing about the curvature.
-        usable = last > dt / 100
-        weight = jnp.where(usable, dt / (2 * jnp.where(usable, last, 1)), 0)[None]
-        end = x + dt * (velocity + weight * (velocity - memory["velocity"]))
-        return Step(end, size, memory={"velocity": velocity, "dt": jnp.full_like(last, dt)})
+        usable = state.dt > dt / 100
+        weight = jnp.where(usable, dt / (2 * jnp.where(usable, state.dt, 1)), 0)[None]
+        end = x + dt * (velocity + weight * (velocity - state.velocity))
+        return Step(end, size, state=LastVelocity(velocity, jnp.full_like(state.dt, dt)))

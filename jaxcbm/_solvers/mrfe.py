@@ -1,100 +1,112 @@
 """Algorithm III of Lötstedt and Mathias."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool
 
 from .._core.arrays import length, put, take
+from .._core.bound import Bound
 from .._core.capacity import Capacity
 from .._core.checks import require_count
+from .._core.typing import Count, PerCell, Scalar, Vectors
 from .._mechanics.system import System
-from .fast_set import FastSet, empty_trace, select_rows
-from .solver import Adaptive, Bound, Limit, PerCell, Size, Step, Work, rings, stability_limit
+from .._neighbors.table import CPU_BLOCK
+from .bounds import Adaptive, rings, stability_limit
+from .fast_set import FastSet, FastVectors, no_substeps, select_rows
+from .solver import Limits, SolverTraits, Step, StepSize, Substeps, Work
+
+FineLevel = Bool[Array, "d rows"]  # the coordinates that take sub-steps
 
 
 class MRFE(Adaptive):
-    """Multirate forward Euler: coordinates whose error would exceed `tol` take `m` sub-steps.
+    """Multirate forward Euler. It does not conserve the centre of gravity.
 
-    It does not conserve the centre of gravity.
+    Args:
+        tol: the error of one step, in diameters. Coordinates that would exceed it take sub-steps.
+        m: the number of sub-steps in a step.
     """
 
     m: int = eqx.field(static=True, default=14)
 
-    _leaves_start = True
-
     def __check_init__(self) -> None:
         require_count("m", self.m)
 
-    def _empty_trace(self, x: Any, capacity: Capacity, xp: Any) -> dict[str, Array]:
-        fast = xp.zeros((len(x), capacity.fast), bool)
-        return empty_trace(x, self.m, capacity, xp) | {"fast": fast}
+    def traits(self) -> SolverTraits:
+        return SolverTraits(record=_no_fine_level, substeps=self.m, fast_slots=_fast_slots)
 
-    def _step(
-        self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
-    ) -> Step:
+    def step(self, system: System, x: Vectors, state: None, limits: Limits) -> Step:
         velocity = system.velocity(x)
         acceleration, *discs = system.acceleration_and_discs(x, velocity)
         size = self._accurate_size(system, velocity, acceleration, self.m)
-        size = limit(size.at_most(stability_limit(system, *discs), Bound.STABILITY))
+        size = limits.fit(size.at_most(stability_limit(system, *discs), Bound.STABILITY))
         # The margin keeps the coordinate that set the step off the fine level where m = 1.
         fast = jnp.abs(acceleration) * size.dt**2 > 2 * self.tol * system.diameter * (1 + 1e-6)
         equations = system.domain.sum(fast)
+        blank = no_substeps(x, self.m, limits.capacity)
 
-        def partition() -> tuple[dict[str, Array], Array, Array]:
+        def partition() -> tuple[Substeps, FineLevel, Count, Count]:
             members = system.with_neighbors(x, fast.any(0))
-            rows, needed = select_rows(system, members, capacity)
-            split = {
-                "rows": rows,
-                "fast": take(fast, rows) & (rows < x.shape[-1])[None],
-                "sizes": jnp.full(self.m, size.dt / self.m),
-            }
-            return empty | split, needed, system.domain.sum(members & system.free)
+            rows, needed = select_rows(system, members, limits.capacity)
+            plan = blank._replace(rows=rows, sizes=jnp.full(self.m, size.dt / self.m))
+            fine = take(fast, rows) & (rows < x.shape[-1])[None]
+            return plan, fine, needed, system.domain.sum(members & system.free)
 
-        empty = self._empty_trace(x, capacity, jnp)
-        zero = jnp.int32(0)
-        trace, needed, members = lax.cond(equations > 0, partition, lambda: (empty, zero, zero))
-        step = self._advance(system, x, velocity, size, trace)
-        share = members.astype(x.dtype) / jnp.maximum(system.domain.sum(system.free), 1).astype(
-            x.dtype
+        def no_partition() -> tuple[Substeps, FineLevel, Count, Count]:
+            return blank, _no_fine_level(x, limits.capacity), jnp.int32(0), jnp.int32(0)
+
+        plan, fine, needed, members = lax.cond(equations > 0, partition, no_partition)
+        free = jnp.maximum(system.domain.sum(system.free), 1)
+        share = members.astype(x.dtype) / free.astype(x.dtype)
+        work = Work(
+            force=1 + (self.m + 1) * share,
+            jacobian=1,
+            fine=equations,
+            substeps=jnp.where(equations > 0, self.m, 0),
+            ringing=rings(system, velocity, acceleration, size),
         )
-        substeps = jnp.where(equations > 0, self.m, 0)
-        work = Work(1 + (self.m + 1) * share, 1, fine=equations, substeps=substeps)
-        work = work._replace(ringing=rings(system, velocity, acceleration, size))
-        return step._replace(work=work, fast=needed)
+        return _move(system, x, velocity, size, plan, fine)._replace(work=work, fast=needed)
 
-    def _replay(
-        self, system: System, x: Array, memory: PerCell, size: Size, trace: dict[str, Array]
-    ) -> Step:
-        return self._advance(system, x, system.velocity(x), size, trace)
+    def replay(self, system: System, x: Vectors, state: None, limits: Limits, taken: Step) -> Step:
+        assert taken.substeps is not None
+        return _move(system, x, system.velocity(x), taken.size, taken.substeps, taken.record)
 
-    def _advance(
-        self, system: System, x: Array, velocity: Array, size: Size, trace: dict[str, Array]
-    ) -> Step:
-        rows, fast = trace["rows"], trace["fast"]
-        slow_end, still = x + size.dt * velocity, jnp.zeros_like(x[0])
 
-        def two_levels() -> tuple[Array, Array, Array]:
-            cells = FastSet(system, rows, x, velocity)
+def _move(
+    system: System, x: Vectors, velocity: Vectors, size: StepSize, plan: Substeps, fine: FineLevel
+) -> Step:
+    slow_end = x + size.dt * velocity
+    still = jnp.zeros_like(x[0])
 
-            @jax.checkpoint
-            def substep(carry: tuple[Array, Array], dt: Array) -> tuple[Any, Array]:
-                move = jnp.where(fast, dt * carry[1], 0)
-                return (carry[0] + move, cells.velocity(carry[0] + move)), move
+    def two_levels() -> tuple[Vectors, Array, PerCell]:
+        cells = FastSet(system, plan.rows, x, velocity)
 
-            (y, last), moves = lax.scan(
-                substep, (cells.start, cells.first_velocity), trace["sizes"]
-            )
-            # The slow level uses the force after the sub-steps.
-            y += jnp.where(fast, 0, size.dt * last)
-            reach = length(jnp.cumsum(moves, 0).swapaxes(0, 1)).max(0)
-            return put(slow_end, rows, y), moves, put(still, rows, reach)
+        @jax.checkpoint
+        def substep(
+            carry: tuple[FastVectors, FastVectors], dt: Scalar
+        ) -> tuple[tuple[FastVectors, FastVectors], FastVectors]:
+            y, speed = carry
+            move = jnp.where(fine, dt * speed, 0)
+            return (y + move, cells.velocity(y + move)), move
 
-        end, moves, excursion = lax.cond(
-            trace["sizes"][0] > 0,
-            two_levels,
-            lambda: (slow_end, jnp.zeros_like(trace["moves"]), still),
-        )
-        return Step(end, size, trace=trace | {"moves": moves}, excursion=excursion)
+        (y, last), moves = lax.scan(substep, (cells.start, cells.first_velocity), plan.sizes)
+        # The slow level uses the force after the sub-steps.
+        y += jnp.where(fine, 0, size.dt * last)
+        farthest = length(jnp.cumsum(moves, 0).swapaxes(0, 1)).max(0)
+        return put(slow_end, plan.rows, y), moves, put(still, plan.rows, farthest)
+
+    def one_level() -> tuple[Vectors, Array, PerCell]:
+        return slow_end, jnp.zeros_like(plan.moves), still
+
+    end, moves, displacement = lax.cond(plan.sizes[0] > 0, two_levels, one_level)
+    substeps = plan._replace(moves=moves)
+    return Step(end, size, record=fine, displacement=displacement, substeps=substeps)
+
+
+def _no_fine_level(x: Vectors, capacity: Capacity) -> FineLevel:
+    return jnp.zeros((len(x), capacity.fast), bool)
+
+
+def _fast_slots(cells: int, devices: int, can_grow: bool) -> int:
+    return 1024 if can_grow else max(CPU_BLOCK, cells // 4)

@@ -1,138 +1,167 @@
-"""What the loop asks of a solver, and the step-size bounds that the solvers share."""
+"""The base of all solvers, and what passes between a solver and the loop."""
 
 import abc
-import enum
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, PyTree
 
-from .._core.arrays import max_norm, max_of
+from .._core.bound import Bound
 from .._core.capacity import Capacity
-from .._core.checks import require
+from .._core.tissue import Column
+from .._core.typing import Count, Flag, Number, PerCell, Scalar, Slots, Vectors
 from .._mechanics.system import System
 
 DEFAULT_TOL = 0.005
-MAX_MOVE = 0.25  # diameters per step: where A·F vanishes, nothing else bounds the step
-PerCell = dict[str, Array]
+# A solver's own values: any pytree of arrays whose last axis runs over the slots, or None.
+SolverState: TypeAlias = PyTree[Column]
 
 
-class Bound(enum.IntEnum):
-    """What set a step's size."""
+class StepSize(NamedTuple):
+    """A step's length `dt`, as a time, and the `Bound` that set it."""
 
-    ACCURACY = 0
-    STABILITY = 1
-    MOVE = 2
-    EVENT = 3
-    END = 4
-    FIXED = 5
-    RETRY = 6
-    BIOLOGY = 7
-    NOISE = 8
+    dt: Scalar
+    bound: Count
 
-
-class Size(NamedTuple):
-    dt: Array
-    bound: Array
-
-    def at_most(self, dt: Array, bound: Bound | Array) -> "Size":
+    def at_most(self, dt: Number, bound: Bound | Count) -> "StepSize":
         # NaN must win, so that the loop sees it.
-        return Size(jnp.minimum(self.dt, dt), jnp.where(dt < self.dt, jnp.int32(bound), self.bound))
+        bound = jnp.where(dt < self.dt, jnp.int32(bound), self.bound)
+        return StepSize(jnp.minimum(self.dt, dt), bound)
 
 
-# Cuts a proposed step at the next event or the end of the run.
-Limit = Callable[[Size], Size]
+class Limits(NamedTuple):
+    """What the loop tells a solver about the next step."""
+
+    fit: Callable[[StepSize], StepSize]  # `cut`, for a size that already has its bound
+    elapsed: Scalar  # the time since the run began
+    unit: Scalar  # a time of the model's own, from which a ladder of step sizes can be counted
+    capacity: Capacity
+
+    def cut(self, dt: Number, bound: Bound = Bound.ACCURACY) -> StepSize:
+        """The step to take in place of `dt`: shorter if an event or the end of the run comes first.
+
+        Args:
+            dt: the longest step that the solver could take, as a time.
+            bound: what set it, for `sol.steps.bound`.
+        """
+        return self.fit(StepSize(jnp.asarray(dt, self.unit.dtype), jnp.int32(bound)))
 
 
 class Work(NamedTuple):
-    """Evaluations on part of the cells count as fractions."""
+    """What a step cost, for `sol.steps`. Evaluations on part of the cells count as fractions."""
 
-    force: Any = 1
-    jacobian: Any = 0
-    newton: Any = 0
-    fine: Any = 0  # equations on the fine level
-    substeps: Any = 0
-    ringing: Any = False  # whether the step overshot by as much as it corrected
+    force: Number = 1
+    jacobian: Number = 0
+    newton: Number = 0
+    fine: Number = 0  # equations on the fine level
+    substeps: Number = 0
+    ringing: Flag | bool = False  # whether the step overshot by as much as it corrected
+
+
+class Substeps(NamedTuple):
+    """The path of the cells that took sub-steps. Sub-steps that were not taken have the size 0."""
+
+    rows: Slots
+    sizes: Float[Array, " substeps"]
+    moves: Float[Array, "substeps d rows"]
+
+    def correction(self, elapsed: Scalar, fraction: Scalar, like: Vectors) -> Vectors:
+        """How far these cells are from the straight line between the ends of the step."""
+        sizes = self.sizes
+        begun = jnp.cumsum(sizes) - sizes
+        taken = jnp.clip((elapsed - begun) / jnp.where(sizes > 0, sizes, 1), 0, 1)
+        weights = jnp.where(sizes > 0, taken - fraction, 0)
+        offsets = (weights[:, None, None] * self.moves).sum(0)
+        return jnp.zeros_like(like).at[:, self.rows].set(offsets, mode="drop", unique_indices=True)
 
 
 class Step(NamedTuple):
-    position: Array
-    size: Size
+    """What a solver returns.
+
+    Args:
+        position: at the end of the step, of shape (d, slots).
+        size: what `limits.cut` returned.
+        stages: all other positions than the start at which it evaluated forces. If a cell was too
+            far away there for the neighbour table, the loop widens the table and repeats the step.
+        state: its new state, if it has one.
+        work: what the step cost.
+        converged: False has the step repeated at half the size.
+        record: any pytree that `replay` needs, of the shapes that `Solver.traits` gives.
+    """
+
+    position: Vectors
+    size: StepSize
+    stages: Sequence[Vectors] | None = None
+    state: SolverState = None
     work: Work = Work()
-    # What `replay` needs. "moves" holds the sub-steps of the cells in "rows", of lengths "sizes".
-    trace: dict[str, Array] = {}
-    memory: PerCell = {}  # handed to the next step, or zeros after an event
-    # How far from its start each cell was when a force was evaluated, if not only at the start.
-    excursion: Array | None = None
-    converged: Any = True
-    fast: Any = 0  # the size of fast buffer needed
+    converged: Flag | bool = True
+    record: PyTree[Array] = None
+    # For the built-in solvers.
+    displacement: PerCell | None = None  # in place of `stages`: how far each cell was at most
+    substeps: Substeps | None = None
+    fast: Count | int = 0  # the size of the buffer of fast cells that the step needs
+
+
+class SolverTraits(NamedTuple):
+    """What `Solver.traits` returns. The defaults are safe for any solver.
+
+    Args:
+        stages: whether it evaluates forces away from a step's start.
+        record: a function of the positions and the capacity, for a blank `Step.record`.
+        vectors: how many arrays like the positions a step holds, for the estimate of memory.
+        gradient_warning: why its gradients are inaccurate, if they are.
+    """
+
+    stages: bool = True
+    record: Callable[[Vectors, Capacity], PyTree[Array]] = lambda x, capacity: None
+    vectors: int = 0
+    gradient_warning: str | None = None
+    # For the built-in solvers.
+    substeps: int = 0  # the most in a step
+    fast_slots: Callable[[int, int, bool], int] = lambda cells, devices, can_grow: 0
+    margin: float = 0.0  # in diameters: how far beyond its range each cell must be in the table
+    notices_divisions: bool = False  # whether the neighbours of a divided cell may keep their state
 
 
 class Solver(eqx.Module):
-    """`_step` decides and moves. `_replay` only moves, as decided, and is differentiable.
+    """The base of all solvers. A subclass gives `step`, and may override the other methods.
 
-    `memory` holds the last `Step.memory`, and for `_step` the time "elapsed" since the run began
-    and the "step_unit" from which a ladder of step sizes is counted.
+    Its fields are its settings. One with a field `tol`, in diameters, counts as adaptive: events
+    and noise then limit its steps too, and a step that moves a cell too far is repeated shorter.
     """
 
-    _leaves_start = False  # whether `Step.excursion` is given
-    _notices_jumps = False  # whether the neighbours of a divided cell may keep their memory
-    _margin = 0.0  # in diameters: how far beyond its range each cell must be in the table
+    def traits(self) -> SolverTraits:
+        """What the loop must provide for this solver."""
+        return SolverTraits()
+
+    def init(self, x: Vectors) -> SolverState:
+        """The state at the positions `x`, as zeros. An event that changes cells zeros it again."""
+        return None
 
     @abc.abstractmethod
-    def _step(
-        self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
-    ) -> Step: ...
+    def step(self, system: System, x: Vectors, state: SolverState, limits: Limits) -> Step:
+        """Chooses a size, has `limits.cut` shorten it, and moves the cells.
 
-    def _replay(
-        self, system: System, x: Array, memory: PerCell, size: Size, trace: dict[str, Array]
+        Args:
+            system: gives velocities and their derivatives.
+            x: the positions, of shape (d, slots).
+            state: what the last step returned as such.
+            limits: on this step's size.
+        """
+
+    def replay(
+        self, system: System, x: Vectors, state: SolverState, limits: Limits, taken: Step
     ) -> Step:
-        """`trace` also holds the memory that the step left."""
-        return Step(x + size.dt * system.velocity(x), size)
+        """Repeats the step that was `taken`, for its derivative. `limits.cut` now gives that size.
 
-    def _empty_memory(self, x: Any) -> PerCell:
-        return {}
-
-    def _empty_trace(self, x: Any, capacity: Capacity, xp: Any) -> dict[str, Array]:
-        return {}
+        Override it if `step` makes other choices that must stay fixed, or holds a loop of unknown
+        length, which JAX cannot reverse.
+        """
+        return self.step(system, x, state, limits)
 
 
-class FixedStep(Solver):
-    dt: Any
-
-    def __check_init__(self) -> None:
-        require("dt", self.dt, above=0)
-
-    def _step(
-        self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
-    ) -> Step:
-        return self._replay(system, x, memory, limit(Size(self.dt, jnp.int32(Bound.FIXED))), {})
-
-
-class Adaptive(Solver):
-    tol: Any = DEFAULT_TOL
-
-    def __check_init__(self) -> None:
-        require("tol", self.tol, above=0)
-
-    def _accurate_size(
-        self, system: System, velocity: Array, acceleration: Array, ratio: int = 1
-    ) -> Size:
-        """The step whose local error, dt²/2 · max|A·F|, is `ratio` · tol."""
-        largest = system.domain.max(max_norm(acceleration))
-        dt = jnp.sqrt(2 * ratio * self.tol * system.diameter / largest)
-        move = MAX_MOVE * system.diameter / system.domain.max(max_norm(velocity))
-        return Size(dt, jnp.int32(Bound.ACCURACY)).at_most(move, Bound.MOVE)
-
-
-def rings(system: System, velocity: Array, acceleration: Array, size: Size) -> Array:
-    """Whether the motion is itself a mode at the stability limit, which is then not damped."""
-    decay, motion = (system.domain.sum(velocity * other) for other in (-acceleration, velocity))
-    return (size.bound == Bound.STABILITY) & (size.dt * decay > 1.9 * motion)
-
-
-def stability_limit(system: System, centre: Array, radius: Array) -> Array:
-    """2/|λ| for Gershgorin's lower bound λ on the spectrum."""
-    return 2 / jnp.abs(jnp.maximum(system.domain.max(max_of(radius - centre)), 0))
+def tolerance(solver: Solver) -> Scalar | None:
+    return getattr(solver, "tol", None)

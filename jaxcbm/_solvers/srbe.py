@@ -1,44 +1,50 @@
 """Backward Euler by matrix-free Newton–GMRES: Algorithm IV of Lötstedt and Mathias."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._core.arrays import length, max_norm
-from .._core.capacity import Capacity
+from .._core.bound import Bound
 from .._core.checks import require, require_count
+from .._core.typing import Count, Flag, Number, PerCell, Scalar, Vectors
 from .._mechanics.system import System
 from . import krylov
-from .solver import Adaptive, Bound, FixedStep, Limit, PerCell, Size, Solver, Step, Work
+from .bounds import Adaptive
+from .fixed_step import FixedStep
+from .solver import Limits, Solver, SolverTraits, Step, StepSize, Work
 
 RESIDUAL = 20  # the largest residual accepted, in Newton tolerances
 
 
 class _Iterate(NamedTuple):
-    position: Array
-    residual: Array
-    excursion: Array
-    iterations: Array
-    settled: Array
+    position: Vectors
+    residual: Vectors
+    displacement: PerCell  # the farthest that each cell has been from the start
+    iterations: Count
+    settled: Flag
 
 
 class _Implicit(Solver):
     newton_iterations: eqx.AbstractVar[int]
     gmres_iterations: eqx.AbstractVar[int]
 
-    _leaves_start = True
-
     def __check_init__(self) -> None:
         require_count("newton_iterations", self.newton_iterations)
         require_count("gmres_iterations", self.gmres_iterations)
 
-    def _empty_trace(self, x: Any, capacity: Capacity, xp: Any) -> dict[str, Array]:
-        return {"solution": xp.zeros(x.shape, x.dtype)}
+    def traits(self) -> SolverTraits:
+        """The record is the solution. GMRES holds about two dozen vectors."""
+        return SolverTraits(record=lambda x, _: jnp.zeros(x.shape, x.dtype), vectors=24)
 
-    def _solve(self, system: System, x: Array, velocity: Array, size: Size, tol: Array) -> Step:
-        domain, dt, free = system.domain, size.dt, system.free[None]
+    def _solve(
+        self, system: System, x: Vectors, velocity: Vectors, size: StepSize, tol: Number
+    ) -> Step:
+        domain = system.domain
+        dt = size.dt
+        free = system.free[None]
         cells = jnp.maximum(domain.sum(system.free), 1).astype(x.dtype)
         centroid = domain.add(jnp.where(free, x, 0).sum(1, keepdims=True)) / cells
         # Positions cannot be more exact than their rounding, which the stiffness amplifies.
@@ -46,7 +52,7 @@ class _Implicit(Solver):
         acceptable = RESIDUAL * (tol * system.diameter + rounding)
         root = jnp.sqrt(system.drag)[None]
 
-        def error(now: _Iterate) -> Array:
+        def error(now: _Iterate) -> Scalar:
             return domain.max(max_norm(now.residual))
 
         def newton(now: _Iterate) -> _Iterate:
@@ -58,12 +64,12 @@ class _Implicit(Solver):
             # From the centroid, or the test would loosen far from the origin.
             extent = krylov.norm(domain, jnp.where(free, y - centroid, 0)) + system.diameter
             settled = krylov.norm(domain, change) < tol * extent + rounding * jnp.sqrt(cells)
-            excursion = jnp.maximum(now.excursion, length(y - x))
+            displacement = jnp.maximum(now.displacement, length(y - x))
             return _Iterate(
-                y, y - x - dt * system.velocity(y), excursion, now.iterations + 1, settled
+                y, y - x - dt * system.velocity(y), displacement, now.iterations + 1, settled
             )
 
-        def unfinished(now: _Iterate) -> Array:
+        def unfinished(now: _Iterate) -> Flag:
             return (now.iterations < self.newton_iterations) & ~(
                 now.settled & (error(now) <= acceptable)
             )
@@ -73,24 +79,25 @@ class _Implicit(Solver):
         return Step(
             end.position,
             size,
-            Work(force=1 + end.iterations, jacobian=end.iterations, newton=end.iterations),
-            trace={"solution": end.position},
-            excursion=end.excursion,
+            work=Work(force=1 + end.iterations, jacobian=end.iterations, newton=end.iterations),
+            record=end.position,
+            displacement=end.displacement,
             converged=error(end) <= acceptable,
         )
 
-    def _replay(
-        self, system: System, x: Array, memory: PerCell, size: Size, trace: dict[str, Array]
-    ) -> Step:
+    def replay(self, system: System, x: Vectors, state: None, limits: Limits, taken: Step) -> Step:
         """The implicit function theorem: (I − dt·A)·δy = δx + dt·δF, at the solution y."""
-        y, frozen = trace["solution"], lax.stop_gradient(system)
+        y = taken.record
+        size = taken.size
+        frozen = lax.stop_gradient(system)
         forcing = x + size.dt * system.velocity(y)
         change = forcing - lax.stop_gradient(forcing)
         # A moved fixed cell is not solved for, but pushes on the free ones.
         pinned = jnp.where(system.free[None], 0, change)
         if system.forces.any_fixed:
             change += size.dt * (frozen.velocity(y + pinned) - frozen.velocity(y))
-        operator, root = _symmetric_jacobian(frozen, y, size.dt), jnp.sqrt(frozen.drag)[None]
+        operator = _symmetric_jacobian(frozen, y, size.dt)
+        root = jnp.sqrt(frozen.drag)[None]
         solution = lax.custom_linear_solve(
             operator,
             root * (change - pinned),
@@ -100,7 +107,7 @@ class _Implicit(Solver):
         return Step(y + pinned + solution / root, size)
 
 
-def _symmetric_jacobian(system: System, x: Array, dt: Array) -> krylov.Operator:
+def _symmetric_jacobian(system: System, x: Vectors, dt: Scalar) -> krylov.Operator:
     """I − dt·A, with the mobility shared between the two sides of A."""
     root = jnp.sqrt(system.mobility)[None]
     return lambda v: v - dt * root * system.product(x, root * v)
@@ -113,33 +120,29 @@ class SRBE(_Implicit, Adaptive):
     retried at half the size, and counted in `sol.stats.rejected`.
     """
 
-    newton_tol: Any = 0.001
+    newton_tol: Number = 0.001
     newton_iterations: int = eqx.field(static=True, default=5)
     gmres_iterations: int = eqx.field(static=True, default=10)
 
     def __check_init__(self) -> None:
         require("newton_tol", self.newton_tol, above=0)
 
-    def _step(
-        self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
-    ) -> Step:
+    def step(self, system: System, x: Vectors, state: None, limits: Limits) -> Step:
         velocity = system.velocity(x)
-        size = limit(self._accurate_size(system, velocity, system.acceleration(x, velocity)))
+        size = limits.fit(self._accurate_size(system, velocity, system.acceleration(x, velocity)))
         return self._solve(system, x, velocity, size, self.newton_tol * self.tol)
 
 
 class BackwardEuler(_Implicit, FixedStep):
     """Backward Euler with a fixed step: first order. Newton stops at `newton_tol` diameters."""
 
-    newton_tol: Any = 1e-6
+    newton_tol: Number = 1e-6
     newton_iterations: int = eqx.field(static=True, default=10)
     gmres_iterations: int = eqx.field(static=True, default=10)
 
     def __check_init__(self) -> None:
         require("newton_tol", self.newton_tol, above=0)
 
-    def _step(
-        self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
-    ) -> Step:
-        size = limit(Size(self.dt, jnp.int32(Bound.FIXED)))
+    def step(self, system: System, x: Vectors, state: None, limits: Limits) -> Step:
+        size = limits.cut(self.dt, Bound.FIXED)
         return self._solve(system, x, system.velocity(x), size, self.newton_tol)

@@ -1,21 +1,26 @@
 """Algorithm I of Lötstedt and Mathias."""
 
-from jax import Array
-
-from .._core.capacity import Capacity
+from .._core.typing import Vectors
 from .._mechanics.system import System
-from .solver import Adaptive, Limit, PerCell, Step, Work
+from .bounds import Adaptive
+from .solver import Limits, SolverTraits, Step, Work
 
 
 class SRFE(Adaptive):
-    """Single-rate forward Euler with a local error of `tol` diameters per step.
+    """Single-rate forward Euler. Its steps oscillate round the stability limit, which spoils
+    gradients.
 
-    Its steps oscillate round the stability limit, which spoils gradients.
+    Args:
+        tol: the error of one step, in diameters.
     """
 
-    def _step(
-        self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
-    ) -> Step:
+    def traits(self) -> SolverTraits:
+        return SolverTraits(stages=False, gradient_warning="SRFE oversteps its stability limit")
+
+    def step(self, system: System, x: Vectors, state: None, limits: Limits) -> Step:
         velocity = system.velocity(x)
-        size = limit(self._accurate_size(system, velocity, system.acceleration(x, velocity)))
-        return Step(x + size.dt * velocity, size, Work(jacobian=1))
+        size = limits.fit(self._accurate_size(system, velocity, system.acceleration(x, velocity)))
+        return Step(x + size.dt * velocity, size, work=Work(jacobian=1))
+
+    def replay(self, system: System, x: Vectors, state: None, limits: Limits, taken: Step) -> Step:
+        return Step(x + taken.size.dt * system.velocity(x), taken.size)

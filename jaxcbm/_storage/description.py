@@ -7,8 +7,8 @@ by type name, a value by pair a table of such tables, and "*" holds the default.
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,23 +21,29 @@ from .._engine.model import Model
 from .._events.cell_cycle import CellCycle
 from .._events.death import Death
 from .._events.division import Division
+from .._events.event import Event
 from .._events.growth import DivideAtSize, Growth
 from .._events.motility import Motility
 from .._events.nutrient import Nutrient
 from .._events.pressure import ContactInhibition, Pressure
 from .._events.selections import AssignTypes, Pin, Release
+from .._mechanics.potential import Potential
 from .._solvers.fixed_step import AdamsBashforth, Euler, Heun, Midpoint
 from .._solvers.mrfe import MRFE
 from .._solvers.multirate.solver import Multirate
+from .._solvers.solver import Solver
 from .._solvers.srbe import SRBE, BackwardEuler
 from .._solvers.srfe import SRFE
 from .._solvers.srfes import SRFES
 
-CODE = "python_code"  # stands for a function, which data cannot hold
+CODE = "python_code"  # marks a user's function or class, which data cannot hold
 DEFAULT = "*"
+# A table as JSON and TOML give it, in which any key may hold anything until it is checked.
+Description = dict[str, Any]
+T = TypeVar("T")
 
 
-def _by_name(*classes: Any) -> dict[str, Any]:
+def _by_name(*classes: type) -> dict[str, type]:
     return {cls.__name__: cls for cls in classes}
 
 
@@ -62,19 +68,22 @@ EVENTS = _by_name(
 )
 
 
-def describe(value: Any) -> Any:
+def describe(value: object) -> Any:
     if isinstance(value, ByType | ByPair):
-        table: dict[str, Any] = {} if value.default is None else {DEFAULT: describe(value.default)}
+        table: Description = {} if value.default is None else {DEFAULT: describe(value.default)}
         for key, entry in zip(value.keys, value.values, strict=True):
-            row = table.setdefault(str(key[0]), {}) if isinstance(value, ByPair) else table
-            row[str(key[1] if isinstance(value, ByPair) else key)] = describe(entry)
+            if isinstance(key, tuple):
+                table.setdefault(str(key[0]), {})[str(key[1])] = describe(entry)
+            else:
+                table[str(key)] = describe(entry)
         return table
     if isinstance(value, eqx.Module):
         names = [f.name for f in dataclasses.fields(value) if not f.name.startswith("_")]
         parts = {n: describe(getattr(value, n)) for n in names if getattr(value, n) is not None}
         if isinstance(value, AssignTypes):
             parts["fractions"] = describe(dict(value.fractions))
-        if "function" in parts:
+        built_in = type(value).__module__.startswith("jaxcbm.")
+        if "function" in parts or isinstance(value, Event | Solver | Potential) and not built_in:
             parts[CODE] = True
         return {"kind": type(value).__name__} | parts
     if isinstance(value, Mapping):
@@ -91,14 +100,14 @@ def describe(value: Any) -> Any:
     return {CODE: getattr(function, "__name__", type(function).__name__)}
 
 
-def holds_code(description: Any) -> bool:
+def holds_code(description: object) -> bool:
     if isinstance(description, dict):
         return CODE in description or any(map(holds_code, description.values()))
     return isinstance(description, list) and any(map(holds_code, description))
 
 
-def build_model(table: Any) -> Model:
-    table = dict(require_table(table, "model"))
+def build_model(given: object) -> Model:
+    table = dict(require_table(given, "model"))
     table.pop("kind", None)
     table["potential"] = build(
         table.get("potential", {"kind": "Cubic"}), POTENTIALS, "model.potential"
@@ -113,7 +122,7 @@ def build_model(table: Any) -> Model:
     return call(Model, {name: _argument(value) for name, value in table.items()}, "model")
 
 
-def build(table: Any, kinds: Mapping[str, Any], place: str) -> Any:
+def build(table: object, kinds: Mapping[str, type], place: str) -> Any:
     arguments = dict(require_table(table, place))
     if "kind" not in arguments:
         raise ValueError(f"{place} needs a kind. {suggestion('', kinds)}")
@@ -124,7 +133,7 @@ def build(table: Any, kinds: Mapping[str, Any], place: str) -> Any:
     return call(kinds[kind], arguments, f"{place} ({kind})")
 
 
-def call(function: Callable[..., Any], arguments: dict[str, Any], place: str) -> Any:
+def call(function: Callable[..., T], arguments: Description, place: str) -> T:
     """Errors name the place in the file."""
     parameters = inspect.signature(function).parameters
     require_keys(arguments, [name for name in parameters if not name.startswith("_")], place)
@@ -137,19 +146,19 @@ def call(function: Callable[..., Any], arguments: dict[str, Any], place: str) ->
         raise ValueError(f"{place}: {error}") from error
 
 
-def require_table(table: Any, place: str) -> dict[str, Any]:
+def require_table(table: object, place: str) -> Description:
     if not isinstance(table, dict):
         raise ValueError(f"{place} must be a table of keys and values, got {table!r}")
     return table
 
 
-def require_keys(table: Mapping[str, Any], known: Any, place: str) -> None:
+def require_keys(table: Mapping[str, object], known: Collection[str], place: str) -> None:
     for key in table:
         if key not in known:
             raise ValueError(f"{place} has the unknown key {key!r}. {suggestion(key, known)}")
 
 
-def _argument(value: Any) -> Any:
+def _argument(value: object) -> object:
     if isinstance(value, str) and value == "inf":
         return math.inf
     if not isinstance(value, dict):

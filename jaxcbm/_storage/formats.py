@@ -3,11 +3,20 @@
 import contextlib
 import io
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+from urllib.parse import quote, unquote
 
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike
+
+from .._core.arrays import cast
 from .._core.files import PathLike, write_atomically
+
+if TYPE_CHECKING:
+    import h5py
 
 # The versions that this release writes. It reads all earlier ones too.
 RUN_VERSION = 2
@@ -15,7 +24,7 @@ SCENARIO_VERSION = 1
 FIT_VERSION = 1
 
 
-def require_version(path: PathLike, version: Any, newest: int) -> None:
+def require_version(path: PathLike, version: object, newest: int) -> None:
     if not isinstance(version, numbers.Integral):
         raise ValueError(f"{path} has the format version {version!r}, which is not a whole number")
     if not 1 <= int(version) <= newest:
@@ -26,7 +35,7 @@ def require_version(path: PathLike, version: Any, newest: int) -> None:
 
 
 @contextlib.contextmanager
-def new_hdf5(path: Path) -> Iterator[Any]:
+def new_hdf5(path: Path) -> Iterator["h5py.File"]:
     """Built in memory, since HDF5 cannot recover from a full disk."""
     import h5py
 
@@ -38,7 +47,7 @@ def new_hdf5(path: Path) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def open_hdf5(path: Path) -> Iterator[Any]:
+def open_hdf5(path: Path) -> Iterator["h5py.File"]:
     import h5py
 
     if not path.is_file():
@@ -49,3 +58,15 @@ def open_hdf5(path: Path) -> Iterator[Any]:
             yield file
     except (OSError, KeyError) as error:
         raise ValueError(f"{path} is damaged or not from jaxcbm: {error}") from error
+
+
+def put_arrays(group: "h5py.Group", arrays: Mapping[str, ArrayLike]) -> None:
+    """With a checksum each, so that damage is an error and not a wrong number."""
+    for name, values in arrays.items():
+        key = quote(name, safe=" ").replace(".", "%2E")  # HDF5 reads / and . as parts of a path
+        group.create_dataset(key, data=values, fletcher32=np.size(values) > 1)
+
+
+def get_arrays(group: "h5py.Group") -> dict[str, Array]:
+    """They stay on the host."""
+    return {unquote(key): cast(dataset[()], dataset.dtype) for key, dataset in group.items()}

@@ -7,22 +7,25 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from types import FrameType
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import Bool
 
 from .._core.cells import Cells
 from .._core.errors import Status
-from .._core.files import require_no_link
+from .._core.files import RUN_SETTINGS, require_no_link
 from .._core.tissue import Tissue
-from .._engine import devices as placement
-from .._engine.host import results
-from .._engine.host import sharding as layout
+from .._engine.devices import fetch
 from .._engine.host.driver import Run
 from .._engine.host.progress import Progress
-from . import run_files
+from .._engine.host.results import by_id
+from .._engine.host.sharding import join, joined_core
+from .cell_files import FRAMES, INITIAL, StoredFrames, frame_path, write_cells
+from .checkpoint import CHECKPOINT, without_last_step, write_checkpoint
+from .settings import Settings, write_settings
 
 
 class Recorder(Progress):
@@ -33,21 +36,25 @@ class Recorder(Progress):
     def __init__(
         self,
         directory: Path,
-        settings: dict[str, Any],
+        settings: Settings,
         initial: Tissue | None,
         interval: float,
         show: bool,
     ) -> None:
         """`initial` is given for a new run, whose files then replace any earlier run's."""
         super().__init__(show)
-        self._directory, self._settings, self._initial = directory, settings, initial
-        self._interval, self._writes = interval, jax.process_index() == 0
-        self._stop_requested, self._resources = False, contextlib.ExitStack()
+        self._directory = directory
+        self._settings = settings
+        self._initial = initial
+        self._interval = interval
+        self._writes = jax.process_index() == 0
+        self._stop_requested = False
+        self._resources = contextlib.ExitStack()
 
     def __enter__(self) -> "Recorder":
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self._resources.close()
 
     def on_start(self, run: Run) -> None:
@@ -55,13 +62,13 @@ class Recorder(Progress):
         self._times = run.times
         self._resources.enter_context(self._catching_signals())
         if self._writes:
-            require_no_link(self._directory / run_files.FRAMES)
-            (self._directory / run_files.FRAMES).mkdir(parents=True, exist_ok=True)
+            require_no_link(self._directory / FRAMES)
+            (self._directory / FRAMES).mkdir(parents=True, exist_ok=True)
             self._resources.enter_context(_locked(self._directory))
             if self._initial is not None:
                 _remove_run(self._directory)
-                run_files.write_cells(self._directory / run_files.INITIAL, self._initial, run.t)
-            run_files.write_settings(self._directory, self._settings)
+                write_cells(self._directory / INITIAL, self._initial, run.t)
+            write_settings(self._directory, self._settings)
         self._due = time.monotonic() + self._interval
         if self._initial is not None:
             self._save(run)
@@ -69,10 +76,8 @@ class Recorder(Progress):
 
     def on_frame(self, index: int, frame: Tissue) -> None:
         if self._writes:
-            cells = results.by_id(layout.join(frame))
-            run_files.write_cells(
-                run_files.frame_path(self._directory, index), cells, self._times[index]
-            )
+            cells = by_id(join(frame))
+            write_cells(frame_path(self._directory, index), cells, self._times[index])
 
     def on_pause(self, run: Run) -> bool:
         super().on_pause(run)
@@ -86,27 +91,21 @@ class Recorder(Progress):
         self._save(run)
 
     def stored_frames(self, run: Run) -> Sequence[Cells]:
-        return run_files.StoredFrames(
-            self._directory, run.frames_taken, tuple(self._settings["type_names"])
-        )
+        return StoredFrames(self._directory, run.frames_taken, self._settings.type_names)
 
     def _save(self, run: Run) -> None:
-        started, problem = time.monotonic(), run.problem
+        started = time.monotonic()
         goes_on = run.status in (Status.RUNNING, Status.INTERRUPTED)
-        exact = placement.fetch(problem.domain, run.state._replace(dense=None)) if goes_on else None  # type: ignore[arg-type]
-        core = run.core() if exact is None else layout.joined_core(exact.core)
+        exact = fetch(run.problem.domain, without_last_step(run.state)) if goes_on else None
+        core = run.core() if exact is None else joined_core(exact.core)
         if self._writes:
-            log, times = np.concatenate(run.log), run.times[: run.frames_taken]
-            checkpoint = run_files.Checkpoint(
-                core, log, times, run.status, problem.capacity, problem.domain.size
-            )
-            run_files.write_checkpoint(self._directory, checkpoint, exact)
+            write_checkpoint(self._directory, run, core, exact)
         # Checkpoints of a huge run must not take up most of its time.
         self._due = time.monotonic() + max(self._interval, 4 * (time.monotonic() - started))
 
     @contextlib.contextmanager
     def _catching_signals(self) -> Iterator[None]:
-        def request_stop(number: int, frame: Any) -> None:
+        def request_stop(number: int, frame: FrameType | None) -> None:
             if self._stop_requested and number == signal.SIGINT:
                 raise KeyboardInterrupt
             self._stop_requested = True
@@ -122,7 +121,7 @@ class Recorder(Progress):
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
-def any_process(flags: Sequence[bool]) -> np.ndarray:
+def any_process(flags: Sequence[bool]) -> Bool[np.ndarray, " flags"]:
     if jax.process_count() == 1:
         return np.array(flags)
     return multihost_utils.process_allgather(np.array(flags, np.int32)).any(0)
@@ -133,9 +132,7 @@ def require_unused(directory: Path, overwrite: bool) -> None:
         raise FileExistsError(f"{directory} is a file, and a run needs a directory")
     taken = not overwrite and directory.exists() and any(directory.iterdir())
     if any_process([taken])[0]:
-        what = (
-            "already holds a run" if (directory / run_files.SETTINGS).exists() else "is not empty"
-        )
+        what = "already holds a run" if (directory / RUN_SETTINGS).exists() else "is not empty"
         raise FileExistsError(
             f"{directory} {what}. Choose another, or pass overwrite=True (--overwrite)"
         )
@@ -143,9 +140,9 @@ def require_unused(directory: Path, overwrite: bool) -> None:
 
 def _remove_run(directory: Path) -> None:
     """Only the files that a run writes, and its settings first, so that no mixture is a run."""
-    for name in (run_files.SETTINGS, run_files.CHECKPOINT, run_files.INITIAL):
+    for name in (RUN_SETTINGS, CHECKPOINT, INITIAL):
         (directory / name).unlink(missing_ok=True)
-    for path in (directory / run_files.FRAMES).glob("[0-9]" * 6 + "*.h5"):
+    for path in (directory / FRAMES).glob("[0-9]" * 6 + "*.h5"):
         path.unlink()
 
 

@@ -97,7 +97,10 @@ def _columns_of_frame(frame: DataFrame) -> ArrayColumns:
     # Where pandas has two columns of one name, only `items` gives them one by one.
     items = frame.items() if hasattr(frame, "items") else ((n, frame[n]) for n in frame.columns)
     arrays = [_as_column(values) for _, values in items]
-    return ArrayColumns([str(name) for name in frame.columns], arrays, has_blanks=True)
+    # pandas numbers the columns of a frame without names. As a header, that would read as a cell.
+    unnamed = list(frame.columns) == list(range(len(arrays)))
+    names = None if unnamed else [str(name) for name in frame.columns]
+    return ArrayColumns(names, arrays, has_blanks=True)
 
 
 def _as_column(values: Collection[object]) -> Column:

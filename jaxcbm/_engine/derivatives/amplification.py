@@ -8,31 +8,39 @@ applied once more, to the derivative alone, and only the growth seen there is co
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import ArrayLike, Bool, Float
 
 from ..._core.arrays import max_of, replace, select
 from ..._core.derivative_guards import SECANTS, Doubt, report
 from ..._core.domain import Domain
-from ..._core.tissue import Tissue
+from ..._core.tissue import Column, Tissue
+from ..._core.typing import Count, Flag, Mask, Scalar
+from ..loop.state import Core
+from ..problem import Reading
 
 # Values of different kinds pass a change on with factors of up to the tissue's size in cells, with
 # no chaos at all. So their joint amplification only counts beyond this.
 JOINT_ALLOWANCE = 300
+UNWATCHED = 1.5  # a rise by this factor gets no further pass, which spares most of them
 ONSET = 2  # the amplification from which the derivative is said to grow
+In = TypeVar("In")
+Out = TypeVar("Out")
+ByProbe = Float[Array, " probes"]
 
 
 class Gauge(NamedTuple):
     """One entry per probe. The first looks at positions, and any second at all values."""
 
-    size: Array  # of the derivative
-    explained: Array  # the size that its sources account for
-    factor: Array
-    since: Array  # the last time at which it had not been amplified
+    size: ByProbe  # of the derivative
+    explained: ByProbe  # the size that its sources account for
+    factor: ByProbe
+    since: ByProbe  # the last time at which it had not been amplified
 
 
 class Probes(NamedTuple):
@@ -45,21 +53,20 @@ class Probes(NamedTuple):
     def number(self) -> int:
         return 2 if self.names - {"position"} else 1
 
-    def start(self, derivative: Tissue, cells: Tissue, t: Array) -> Gauge:
-        size = self._sizes(derivative, cells)
-        return Gauge(size, size, jnp.ones_like(size), jnp.full_like(size, t))
+    def start(self, derivative: Tissue, core: Core) -> Gauge:
+        size = self._sizes(derivative, core.tissue)
+        return Gauge(size, size, jnp.ones_like(size), jnp.full_like(size, core.clock.t))
 
     def carry(
         self,
         gauge: Gauge,
-        linear: Callable[[Any], tuple[Any, Tissue]],
-        inputs: Any,
-        alone: Callable[[Tissue], Any],
+        linear: Callable[[In], tuple[Out, Tissue]],
+        inputs: In,
+        alone: Callable[[Tissue], In],
         derivative: Tissue,
-        blank: Any,
-        cells: Tissue,
-        t: Array,
-    ) -> tuple[Any, Gauge]:
+        blank: Out,
+        core: Core,
+    ) -> tuple[Out, Gauge]:
         """The result of one iteration's map, and the gauge after it.
 
         Args:
@@ -67,26 +74,31 @@ class Probes(NamedTuple):
             inputs: all that it takes: `derivative`, and the sources.
             alone: makes inputs without sources from a derivative of the cells.
             blank: has the shapes of the result.
-            cells, t: where the map arrives.
+            core: where the map arrives.
         """
+        t = core.clock.t
         nothing = jax.tree.map(jnp.zeros_like, derivative)
         parts = [alone(replace(nothing, position=derivative.position)), alone(derivative)]
         parts = parts[: self.number]
         numbers = jnp.arange(1, self.number + 1, dtype=jnp.int32)
         done = self.number + 1
 
+        def risen(size: ByProbe) -> Bool[Array, " probes"]:
+            return size > jnp.maximum(gauge.size, UNWATCHED * gauge.explained)
+
         # One loop makes the full pass, numbered 0, and the probes', so the map is compiled once.
-        def one_pass(carry: Any) -> Any:
+        def one_pass(
+            carry: tuple[Count, Out, ByProbe, ByProbe],
+        ) -> tuple[Count, Out, ByProbe, ByProbe]:
             number, result, size, own = carry
             given = inputs
             for k, part in enumerate(parts):
                 given = select(number == k + 1, part, given)
             new, of_cells = linear(given)
-            measured = self._sizes(of_cells, cells)
+            measured = self._sizes(of_cells, core.tissue)
             result, size = select(number == 0, (new, measured), (result, size))
             own = jnp.where((number == 0) | (number == numbers), measured, own)
-            risen = size > jnp.maximum(gauge.size, gauge.explained)
-            wanted = risen & (numbers > number)
+            wanted = risen(size) & (numbers > number)
             wanted &= lax.cond(wanted.any(), has_sources, lambda: wanted)
             return jnp.where(wanted, numbers, done).min(), result, size, own
 
@@ -98,22 +110,24 @@ class Probes(NamedTuple):
 
         # The sources raised the size by size / own, so they explain that much more of it.
         credited = jnp.where(own > 0, gauge.explained * (size / own), size)
-        credited = jnp.where(gauge.explained > 0, credited, size)
-        risen = size > jnp.maximum(gauge.size, gauge.explained)
-        explained = jnp.where(risen, jnp.clip(credited, gauge.explained, size), gauge.explained)
+        # If the run now damps the derivative, the unwatched rise is put down to them too.
+        damped = (own <= gauge.size) & (gauge.factor <= UNWATCHED)
+        credited = jnp.where(damped | (gauge.explained == 0), size, credited)
+        credited = jnp.clip(credited, gauge.explained, size)
+        explained = jnp.where(risen(size), credited, gauge.explained)
         # A derivative that has overflowed keeps the last factor that could be measured.
         factor = jnp.where(size > explained, size / explained, 1)
         factor = jnp.where(jnp.isfinite(size), factor, gauge.factor)
         return result, Gauge(size, explained, factor, jnp.where(factor < ONSET, t, gauge.since))
 
-    def reading(self, gauge: Gauge, t: Array) -> Array:
+    def reading(self, gauge: Gauge, t: Scalar) -> Reading:
         """The amplification, and the times from and to which it built up."""
         factors = gauge.factor / np.array([1, JOINT_ALLOWANCE][: self.number], t.dtype)
         worst = jnp.argmax(factors)
         since = gauge.since[worst]
         return jnp.stack([factors[worst], jnp.minimum(since, t), jnp.maximum(since, t)])
 
-    def _sizes(self, derivative: Tissue, cells: Tissue) -> Array:
+    def _sizes(self, derivative: Tissue, cells: Tissue) -> ByProbe:
         position = [derivative.position * ("position" in self.names)]
         sizes = [self._norm(position, cells.alive)]
         if self.number > 1:
@@ -124,11 +138,11 @@ class Probes(NamedTuple):
         """In units of each value's own size, and positions in radii."""
         parts = []
         for name in sorted(self.names):
-            change = _value(derivative, name)
+            change = _values(derivative).get(name)
             if change is not None:
                 yardstick = "radius" if name == "position" else name
                 now, first = (
-                    self._norm([_value(c, yardstick)], c.alive, False) for c in (cells, self.first)
+                    self._norm([_values(c)[yardstick]], c.alive, False) for c in (cells, self.first)
                 )
                 scale = jnp.maximum(now, first)
                 parts.append(
@@ -136,7 +150,7 @@ class Probes(NamedTuple):
                 )
         return parts or [jnp.zeros_like(cells.radius)]
 
-    def _norm(self, parts: list[Any], alive: Array, dual: bool = True) -> Array:
+    def _norm(self, parts: list[Column], alive: Mask, dual: bool = True) -> Scalar:
         """The root mean square over cells, or for a cotangent its dual. A division copies a
         tangent and adds up cotangents, and changes neither of these."""
         rows = [row for part in parts for row in part.reshape(-1, len(alive))]
@@ -147,24 +161,21 @@ class Probes(NamedTuple):
         n = jnp.maximum(self.domain.sum(alive), 1).astype(sizes.dtype)
         return largest * jnp.sqrt(squares * n if self.reverse and dual else squares / n)
 
-    def _differ(self, left: Any, right: Any) -> Array:
+    def _differ(self, left: In, right: In) -> Flag:
         flags = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.any(a != b), left, right))
         return self.domain.any(functools.reduce(jnp.logical_or, flags)[None])
 
 
-def _value(tissue: Tissue, name: str) -> Array | None:
-    return (
-        tissue.state.get(name)
-        if name not in ("position", "radius", "drag")
-        else getattr(tissue, name)
-    )
+def _values(tissue: Tissue) -> dict[str, Column]:
+    fields = {"position": tissue.position, "radius": tissue.radius, "drag": tissue.drag}
+    return fields | tissue.shown_values()
 
 
-def report_explosion(readings: Any, limit: Any, consequence: str = "") -> None:
+def report_explosion(readings: ArrayLike, limit: ArrayLike, consequence: str = "") -> None:
     """For the worst of concrete `readings`, if it is past the limit."""
     rows = np.asarray(readings).reshape(-1, 3)
     factor, start, end = rows[np.argmax(np.nan_to_num(rows[:, 0]))]
-    if factor > limit:
+    if factor > np.min(limit):
         message = (
             f"this gradient has exploded{consequence}: the run amplified it by a factor of "
             f"{factor:.3g}, from t = {start:.4g} to t = {end:.4g}. The run is chaotic, so the "

@@ -1,26 +1,27 @@
 """Says so where a derivative would be inaccurate or incomplete."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float, PyTree
 
 from ..._core.arrays import replace
 from ..._core.by_type import for_all_pairs
 from ..._core.checks import concrete, is_traced, warn
 from ..._core.derivative_guards import no_derivative, unknown_derivative_if
 from ..._core.tissue import Tissue
-from ..._solvers.srfe import SRFE
-from ..loop.state import TOTALS, Problem
-from .influence import report_missing_effects
+from ..._core.typing import Flag
+from ..._mechanics.potential import Potential
+from ..loop.state import Totals
+from ..problem import Problem
+from .influence import Influence
 
 REMEDY = "Use the default solver (solver=None), SRFES(safety=0.8) or SRBE"
 
 
 @jax.jit
-def _jumps(potential: Any) -> jax.Array:
+def _jumps(potential: Potential) -> Flag:
     """Whether the force falls to zero at the cutoff with a jump."""
     potential = for_all_pairs(jax.lax.stop_gradient(potential))
     cutoff = jnp.asarray(potential.cutoff)
@@ -44,20 +45,21 @@ def guard_cutoff(problem: Problem, tissue: Tissue) -> Tissue:
     return tissue
 
 
-def differentiated(tangents: Any) -> Any:
+def differentiated(tangents: PyTree) -> PyTree[bool]:
     """A flag in place of each tangent."""
     return jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
 
 
-def warn_of_model(problem: Problem, moving: Problem, moving_cells: Tissue) -> None:
-    if isinstance(problem.solver, SRFE) and problem.step_times is None:
-        warn(f"SRFE oversteps its stability limit, which makes gradients inaccurate. {REMEDY}")
-    report_missing_effects(moving, moving_cells)
+def warn_of_model(problem: Problem, influence: Influence) -> None:
+    cause = problem.solver.traits().gradient_warning
+    if cause and problem.step_times is None:
+        warn(f"{cause}, which makes gradients inaccurate. {REMEDY}")
+    influence.report_missing_effects()
 
 
-def warn_of_run(problem: Problem, totals: np.ndarray) -> None:
+def warn_of_run(problem: Problem, totals: Float[np.ndarray, " fields"]) -> None:
     """What only shows with concrete values."""
-    ringing = int(totals[TOTALS.index("ringing")])
+    ringing = int(Totals(*totals).ringing)
     if ringing > 1:
         warn(
             f"{ringing} steps were at the stability limit, which makes gradients inaccurate. "

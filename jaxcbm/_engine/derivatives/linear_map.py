@@ -6,18 +6,19 @@ rule of a `custom_jvp`, `jvp`, `grad`, `vmap` and `jit` all work.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree, PyTreeDef
 
 from ..._core.checks import is_staging
 from ..._core.errors import GradientError
 
-Linear = Callable[[Any, list[Array]], list[Array]]
+Linear = Callable[[PyTree, list[Array]], list[Array]]
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
 
@@ -25,20 +26,26 @@ Shapes = tuple[jax.ShapeDtypeStruct, ...]
 class _Spec:
     apply: Linear
     transpose: Linear
-    residuals: Any
+    residuals: PyTreeDef
     inputs: Shapes
     outputs: Shapes
 
 
 def linear_map(
-    apply: Linear, transpose: Linear, residuals: Any, inputs: Sequence[Array], like: Sequence[Array]
+    apply: Linear,
+    transpose: Linear,
+    residuals: PyTree,
+    inputs: Sequence[Array],
+    like: Sequence[Array],
 ) -> list[Array]:
     """`apply(residuals, inputs)`, whose results have the shapes of `like`."""
     leaves, structure = jax.tree.flatten(residuals)
-    shapes = (
+    given, returned = (
         tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in side) for side in (inputs, like)
     )
-    return _primitive.bind(*leaves, *inputs, spec=_Spec(apply, transpose, structure, *shapes))
+    return _primitive.bind(
+        *leaves, *inputs, spec=_Spec(apply, transpose, structure, given, returned)
+    )
 
 
 def _apply(*operands: Array, spec: _Spec) -> list[Array]:
@@ -46,17 +53,21 @@ def _apply(*operands: Array, spec: _Spec) -> list[Array]:
     return spec.apply(jax.tree.unflatten(spec.residuals, operands[:n]), list(operands[n:]))
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, spec: _Spec) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Array | ad.Zero], *operands: Array | ad.UndefinedPrimal, spec: _Spec
+) -> list[Array | None]:
     n = spec.residuals.num_leaves
     flipped = _Spec(spec.transpose, spec.apply, spec.residuals, spec.outputs, spec.inputs)
     results = _primitive.bind(*operands[:n], *map(ad.instantiate_zeros, cotangents), spec=flipped)
     wanted = (
         r if ad.is_undefined_primal(o) else None for r, o in zip(results, operands[n:], strict=True)
     )
-    return [None] * n + list(wanted)
+    return [*[None] * n, *wanted]
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[Any], spec: _Spec) -> tuple[Any, Any]:
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], spec: _Spec
+) -> tuple[list[Array], list[int]]:
     """One member after another, so that branches and loop counts stay each member's own."""
     mapped = {
         k: jnp.moveaxis(operands[k], axis, 0) for k, axis in enumerate(axes) if axis is not None
@@ -74,7 +85,7 @@ def _batch(operands: Sequence[Array], axes: Sequence[Any], spec: _Spec) -> tuple
     return results, [0] * len(results)
 
 
-def no_second_derivative(*_: Any, **__: Any) -> Any:
+def no_second_derivative(*_: object, **__: object) -> NoReturn:
     raise GradientError(
         "simulate has first derivatives only. For curvature use the Jacobian of the residuals "
         "(Gauss–Newton), as cbm.fit does"

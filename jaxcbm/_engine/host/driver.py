@@ -1,51 +1,71 @@
 """The host's side of an eager run: it calls the compiled loop in chunks, and grows its buffers."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..._core.arrays import replace
 from ..._core.cells import Cells
-from ..._core.errors import Status
+from ..._core.errors import SimulationError, Status
 from ..._core.tissue import Tissue
-from .. import devices as placement
+from ..._core.typing import Count, Scalar
+from ..._events.times import Times
 from ..compiling import loop_jit
-from ..loop.loop import Tape, advance, empty_log, empty_tape, take_frame
+from ..devices import agreed, fetch, on_each_device, place
+from ..loop.frames import Frame, take_frame
+from ..loop.loop import Carry, Log, advance, empty_log
 from ..loop.scheduler import time_outside
-from ..loop.state import LOG, Core, Problem, State, initial_state
-from ..prepare import capacity as sizing
-from ..prepare import memory
-from . import sharding as layout
-from .results import warn_of_leaving
+from ..loop.state import Clock, Core, LogRow, State, initial_state
+from ..loop.tape import Tape, empty_tape
+from ..prepare.capacity import grown
+from ..prepare.memory import shortage
+from ..problem import Problem
+from ..solution import Solution
+from .results import as_cells, by_id, host_solution, warn_of_leaving
+from .sharding import join, joined_core, joined_lineage, shard, sharded_state
 
 LOG_ROWS = 1024
 CHUNK_WORK = 2_000_000  # cell-iterations between two returns to Python: about a second on a CPU
 
 
+class _Report(NamedTuple):
+    """What the host reads after each chunk."""
+
+    log: Log
+    status: Count
+    clock: Clock
+    cells: Count
+    time_outside: Scalar
+
+
 @loop_jit(donate_argnums=2)
-@placement.on_each_device
-def _advance(problem: Problem, limits: Any, carry: tuple[State, Tape | None]) -> Any:
-    state, log, tape = advance(problem, carry[0], empty_log(problem, LOG_ROWS), carry[1], *limits)
-    cells = problem.domain.sum(state.core.tissue.alive)
-    outside = time_outside(problem, state.core.progress, state.core.clock)
-    return (state, tape), (log, state.status, state.core.clock, cells, outside)
+@on_each_device
+def _advance(
+    problem: Problem, until: tuple[Scalar, Count], start: tuple[State, Tape | None]
+) -> tuple[tuple[State, Tape | None], _Report]:
+    state, log, tape = advance(
+        problem, Carry(start[0], empty_log(problem, LOG_ROWS), start[1]), *until
+    )
+    core = state.core
+    cells = problem.domain.sum(core.tissue.alive)
+    return (state, tape), _Report(log, state.status, core.clock, cells, time_outside(problem, core))
 
 
 @loop_jit()
-@placement.on_each_device
+@on_each_device
 def _start(problem: Problem, _: None, tissue: Tissue) -> State:
     return initial_state(problem, tissue)
 
 
 @loop_jit()
-@placement.on_each_device
-def _frame(problem: Problem, time: Any, state: State) -> Any:
+@on_each_device
+def _frame(problem: Problem, time: Scalar, state: State) -> Frame:
     return take_frame(problem, state, time)
 
 
-_new_tape = jax.jit(placement.on_each_device(lambda problem, _, state: empty_tape(problem, state)))
+_new_tape = jax.jit(on_each_device(lambda problem, _, state: empty_tape(problem, state)))
 
 
 class Observer:
@@ -77,28 +97,29 @@ class Observer:
 class Run:
     """A run in progress. Frames and `final` have a first axis over devices."""
 
-    def __init__(
-        self, problem: Problem, state: State, times: np.ndarray, observer: Observer
-    ) -> None:
-        self.problem, self.state, self.times, self.observer = problem, state, times, observer
+    def __init__(self, problem: Problem, state: State, times: Times, observer: Observer) -> None:
+        self.problem = problem
+        self.state = state
+        self.times = np.asarray(times)
+        self.observer = observer
         self.tape: Tape | None = None
-        self.log = [np.zeros((0, len(LOG)), times.dtype)]
+        self.log = [np.zeros((0, len(LogRow._fields)), times.dtype)]
         self.frames_taken = 0
-        self.left_field = False
         self.iterations: list[int] = []  # at which each frame was taken
-        self.status, self.detail = Status.RUNNING, ""
-        self.clock, self.cells = placement.agreed(problem.domain, state.core.clock), 0
+        self.left_field = False
+        self.status = Status.RUNNING
+        self.detail = ""  # of a failure
+        self.clock = agreed(problem.domain, state.core.clock)
+        self.cells = 0
 
     @property
     def t(self) -> float:
         return float(self.clock.t) + float(self.clock.t_rest)
 
     @classmethod
-    def start(
-        cls, problem: Problem, tissue: Tissue, times: np.ndarray, observer: Observer
-    ) -> "Run":
-        dealt = placement.place(problem.domain, layout.deal(problem, tissue))
-        return cls(problem, _start(problem, None, dealt), times, observer)
+    def start(cls, problem: Problem, tissue: Tissue, times: Times, observer: Observer) -> "Run":
+        sharded = place(problem.domain, shard(problem, tissue))
+        return cls(problem, _start(problem, None, sharded), times, observer)
 
     def keep_tape(self) -> None:
         """From the start. The tape is dropped if the buffers grow."""
@@ -107,57 +128,88 @@ class Run:
     def finish(self) -> None:
         self.observer.on_start(self)
         while self.status == Status.RUNNING:
-            self._chunk(self.times[self.frames_taken])
+            self._chunk()
             if self.status == Status.OVERFLOW:
                 self._grow()
-            while (
-                self.status == Status.RUNNING
-                and self.clock.until(self.times[self.frames_taken]) < 0
-            ):
-                self._save_frame(self.times[self.frames_taken])
+            while self.status == Status.RUNNING and self.clock.until(self._next_frame) < 0:
+                self._save_frame()
             if self.status == Status.RUNNING and self.observer.on_pause(self):
                 self.status = Status.INTERRUPTED
+        # No step passes the frames at the very end, so they are still to be taken.
         end = self.t + 1e-6 * abs(self.t) if self.status == Status.SUCCESS else -np.inf
-        while self.times[self.frames_taken] <= end:
-            self._save_frame(self.times[self.frames_taken])
-        self.final, self.log_likelihood = self._take(self.times[-1])
+        while self._next_frame <= end:
+            self._save_frame()
+        self.final = self._take(self.times[-1])
         self.observer.on_end(self)
 
     def core(self) -> Core:
-        return layout.joined_core(placement.fetch(self.problem.domain, self.state.core))
+        return joined_core(fetch(self.problem.domain, self.state.core))
 
-    def _chunk(self, time: np.ndarray) -> None:
+    def solution(self, names: tuple[str, ...]) -> Solution:
+        """Of a finished run, whose types have these `names`. Raises if it failed."""
+        domain = self.problem.domain
+
+        def cells(frame: Tissue) -> Cells:
+            # A split run's cells may not fit on one device.
+            return as_cells(by_id(join(frame)), names, keep_on_host=domain.split)
+
+        solution = host_solution(
+            cells(self.final.cells),
+            self.observer.stored_frames(self) or tuple(map(cells, self.observer.frames)),
+            self.times,
+            float(self.problem.t_start),
+            self.t,
+            np.concatenate(self.log),
+            agreed(domain, self.state.core.totals),
+            joined_lineage(fetch(domain, self.state.core.lineage)),
+            self.status,
+            self.problem.capacity,
+        )
+        if self.status == Status.UNKNOWN_CELL:
+            counters, applied = agreed(domain, (self.state.core.counters, self.state.done.phases))
+            k = max(k for k in self.problem.timetables if applied[k])
+            self.detail = f"id {self.problem.timetables[k].mother(int(counters[k, 0]))}"
+        if self.status != Status.SUCCESS:
+            raise SimulationError(self.status, self.t, solution, self.detail)
+        return solution
+
+    @property
+    def _next_frame(self) -> Scalar:
+        return self.times[self.frames_taken]
+
+    def _chunk(self) -> None:
         """The budget is not timed, so that processes agree on it."""
         budget = np.int32(np.clip(CHUNK_WORK // self.problem.capacity.cells, 1, LOG_ROWS))
-        (self.state, self.tape), report = _advance(
-            self.problem, (time, budget), (self.state, self.tape)
-        )
-        log, status, self.clock, cells, outside = placement.agreed(self.problem.domain, report)
-        if np.isfinite(outside) and not self.left_field:
+        until = (self._next_frame, budget)
+        (self.state, self.tape), report = _advance(self.problem, until, (self.state, self.tape))
+        report = agreed(self.problem.domain, report)
+        if np.isfinite(report.time_outside) and not self.left_field:
             self.left_field = True
-            warn_of_leaving(outside)
-        self.log.append(log.rows[: log.size].copy())
-        self.status, self.cells = Status(int(status)), int(cells)
+            warn_of_leaving(report.time_outside)
+        self.log.append(np.array(report.log.rows[: report.log.size]))
+        self.status = Status(int(report.status))
+        self.clock = report.clock
+        self.cells = int(report.cells)
 
-    def _take(self, time: np.ndarray) -> tuple[Tissue, np.ndarray]:
-        self.iterations.append(int(placement.agreed(self.problem.domain, self.state.iteration)))
-        return placement.fetch(self.problem.domain, _frame(self.problem, time, self.state))
+    def _take(self, time: Scalar) -> Frame:
+        self.iterations.append(int(agreed(self.problem.domain, self.state.iteration)))
+        return fetch(self.problem.domain, _frame(self.problem, time, self.state))
 
-    def _save_frame(self, time: np.ndarray) -> None:
-        self.observer.on_frame(self.frames_taken, self._take(time)[0])
+    def _save_frame(self) -> None:
+        self.observer.on_frame(self.frames_taken, self._take(self._next_frame).cells)
         self.frames_taken += 1
 
     def _grow(self) -> None:
-        needs = placement.agreed(self.problem.domain, self.state.needs)
-        larger, core = (
-            replace(self.problem, capacity=sizing.grown(self.problem, needs)),
-            self.core(),
-        )
+        needs = np.asarray(agreed(self.problem.domain, self.state.needs))
+        larger = replace(self.problem, capacity=grown(self.problem, needs))
+        core = self.core()
         frames = len(self.times) if self.observer.keeps_frames else 1
-        self.detail = memory.shortage(larger, core.tissue, frames, taped=False) or ""
+        self.detail = shortage(larger, core.tissue, frames, taped=False) or ""
         if self.detail:
             self.status = Status.OUT_OF_MEMORY
             return
-        del self.state
-        self.tape, self.problem, self.status = None, larger, Status.RUNNING
-        self.state = placement.place(larger.domain, layout.dealt_state(larger, core))
+        del self.state  # first, so that the device never holds both
+        self.tape = None
+        self.problem = larger
+        self.status = Status.RUNNING
+        self.state = place(larger.domain, sharded_state(larger, core))

@@ -4,8 +4,9 @@ import sys
 import time
 
 import jax
+from tqdm import tqdm
 
-from ..loop.state import NO_LIMIT
+from ..problem import NO_LIMIT
 from .driver import Observer, Run
 
 QUIET_INTERVAL = 60  # seconds
@@ -14,16 +15,12 @@ QUIET_INTERVAL = 60  # seconds
 class Progress(Observer):
     def __init__(self, show: bool) -> None:
         super().__init__()
-        self._show, self._bar, self._last_line = (
-            show and jax.process_index() == 0,
-            None,
-            time.monotonic(),
-        )
+        self._show = show and jax.process_index() == 0
+        self._bar: tqdm | None = None
+        self._last_line = time.monotonic()
 
     def on_start(self, run: Run) -> None:
         if self._show and self._bar is None and (sys.stderr.isatty() or "ipykernel" in sys.modules):
-            from tqdm import tqdm
-
             layout = "{percentage:3.0f}%|{bar}| {elapsed} {desc}"
             self._bar = tqdm(total=1.0, desc="compiling", bar_format=layout, dynamic_ncols=True)
 

@@ -1,68 +1,74 @@
 """Turns the loop's padded, spatially sorted arrays into a `Solution`."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
 
-from ..._core.arrays import arange, is_float, namespace, on_device, take, unchecked
+from ..._core.arrays import arange, cast, is_float, namespace, on_device, take, unchecked
 from ..._core.capacity import Capacity
 from ..._core.cells import Cells
 from ..._core.checks import concrete, warn
 from ..._core.errors import Status
-from ..._core.tissue import Tissue, pick
-from ..._events.lineage_log import DEATH, Ledger
-from ..loop.loop import Outcome
-from ..loop.state import LOG, TOTALS, Problem
+from ..._core.tissue import Column, Tissue, pick
+from ..._core.typing import Count, Flag, Number
+from ..._events.lineage_log import DEATH, LineageLog
+from ..._events.times import Times
+from ..loop.loop import Outputs, Summary
+from ..loop.state import LogRow, Totals
+from ..problem import Problem
 from ..solution import Lineage, Solution, Stats, Steps
-from . import sharding as layout
+from .sharding import join
 
-STEP_COLUMNS = ("dt", "bound", "cells", "force", "jacobian", "newton", "fine", "substeps")
-WHOLE = ("bound", "cells", "newton", "fine", "substeps")
+StepLog = Float[np.ndarray, "steps fields"]  # each row a packed `LogRow`
 
 
 def as_cells(tissue: Tissue, names: tuple[str, ...], keep_on_host: bool = False) -> Cells:
-    rows = jax.tree.map(lambda a: a.T if keep_on_host else on_device(a.T), tissue)
-    values = {
-        name: getattr(rows, name) for name in ("radius", "type", "fixed", "drag", "ids", "alive")
-    }
-    state = {name: value for name, value in rows.state.items() if name[0] != "_"}
+    rows = jax.tree.map(lambda a: a.T if keep_on_host else on_device(a.T), tissue.shown())
+    fields = ("radius", "type", "fixed", "drag", "ids", "alive")
+    values = {name: getattr(rows, name) for name in fields}
+    state = dict(sorted(rows.shown_values().items()))
     return unchecked(Cells, positions=rows.position, **values, state=state, type_names=names)
 
 
 def by_id(tissue: Tissue) -> Tissue:
     """The live cells in order, where ids and liveness are concrete."""
-    ids, alive = concrete(tissue.ids), concrete(tissue.alive)
+    ids, alive = map(concrete, (tissue.ids, tissue.alive))
     assert ids is not None and alive is not None
     slots = np.flatnonzero(alive)
     return pick(tissue, slots[np.argsort(ids[slots])])
 
 
-def warn_of_leaving(time: Any, where: str = "") -> None:
+def warn_of_leaving(time: ArrayLike, where: str = "") -> None:
     warn(f"by t = {time:.6g}{where}, {Status.OUTSIDE_FIELD.message}")
 
 
 def host_solution(
     final: Cells,
     frames: Sequence[Cells],
-    times: np.ndarray,
+    times: Float[np.ndarray, " frames"],
     t_start: float,
     t: float,
-    log: np.ndarray,
-    totals: np.ndarray,
-    ledger: Ledger,
+    log: StepLog,
+    totals: Float[Array, " fields"],
+    lineage: LineageLog,
     status: Status,
     capacity: Capacity,
 ) -> Solution:
-    """From a ledger without padding."""
-    born = ledger.parents != DEATH
-    n = int(ledger.next_id)
-    parent, birth, death = np.full(n, -1), np.full(n, t_start), np.full(n, np.inf)
-    parent[ledger.ids[born]], birth[ledger.ids[born]] = ledger.parents[born], ledger.times[born]
-    death[ledger.ids[~born]] = ledger.times[~born]
+    """From a lineage log without padding."""
+    born = lineage.parents != DEATH
+    n = int(lineage.next_id)
+    parent = np.full(n, -1)
+    birth = np.full(n, t_start)
+    death = np.full(n, np.inf)
+    parent[lineage.ids[born]] = lineage.parents[born]
+    birth[lineage.ids[born]] = lineage.times[born]
+    death[lineage.ids[~born]] = lineage.times[~born]
     stats = _stats(len(log), totals.astype(float), born.sum(), (~born).sum())
     return Solution(
         final=final,
@@ -81,102 +87,115 @@ def host_solution(
 
 def traced_solution(
     problem: Problem,
-    outcome: Outcome,
+    outputs: Outputs,
+    summary: Summary,
     first: Tissue,
-    times: Any,
+    times: Times,
     names: tuple[str, ...],
     most: int | None,
     can_warn: bool = False,
 ) -> Solution:
     """Padded to `most` cells or the capacity, and NaN after a failure.
 
-    `outcome` has a first axis over devices. Cells outside a field count as a failure, unless the
-    caller `can_warn` of them.
+    `outputs` and `summary` have a first axis over devices. Cells outside a field count as a
+    failure, unless the caller `can_warn` of them.
     """
-    status, clock, totals, log = jax.tree.map(
-        lambda a: a[0], (outcome.status, outcome.clock, outcome.totals, outcome.log)
-    )
-    t, saved = clock.t, times[:-1]
+    agreed = jax.tree.map(lambda a: a[0], summary)
+    saved = times[:-1]
+    # Traced times and cells could not be checked before the run, so that happens here.
     margin = 1e-6 * jnp.maximum(jnp.abs(problem.t_start), jnp.abs(problem.t_end))
-    ordered = (
-        jnp.diff(jnp.concatenate([problem.t_start[None], saved, problem.t_end[None]])) >= -margin
-    )
+    gaps = jnp.diff(jnp.concatenate([problem.t_start[None], saved, problem.t_end[None]]))
     known_type = (first.type >= 0) & (first.type < (problem.type_count or np.iinfo(np.int32).max))
     sized = ~first.alive | ((first.radius > 0) & (first.drag > 0) & known_type)
-    status = jnp.where(ordered.all() & sized.all(), status, Status.INVALID_VALUE)
+    status = jnp.where((gaps >= -margin).all() & sized.all(), agreed.status, Status.INVALID_VALUE)
     if not can_warn:
-        left = (status == Status.SUCCESS) & jnp.isfinite(outcome.time_outside[0])
+        left = (status == Status.SUCCESS) & jnp.isfinite(agreed.time_outside)
         status = jnp.where(left, Status.OUTSIDE_FIELD, status)
-    good = (status == Status.SUCCESS) & jnp.append(saved <= t + margin, True)
+    good = (status == Status.SUCCESS) & jnp.append(saved <= agreed.t + margin, True)
 
-    frames = layout.join(outcome.frames)
+    frames = join(outputs.frames)
     size = frames.slots if most is None else min(most, frames.slots)
-
-    def ordered_frame(frame: Tissue, good: Any) -> Tissue:
-        order = jnp.argsort(jnp.where(frame.alive, frame.ids, jnp.iinfo(jnp.int32).max))[:size]
-        frame = take(frame, order)
-        alive = frame.alive
-        padding = Tissue(0, 1, 0, False, 1, -1, False, dict.fromkeys(frame.state, False))  # type: ignore[arg-type]
-        frame = jax.tree.map(
-            lambda a, b: jnp.where(
-                alive.reshape((1,) * (a.ndim - 1) + (-1,)), a, jnp.asarray(b, a.dtype)
-            ),
-            frame,
-            padding,
-        )
-        # A factor, so that derivatives are NaN too.
-        factor = jnp.where(good, 1, jnp.nan).astype(t.dtype)
-        return jax.tree.map(lambda a: a * factor if is_float(a) else a, frame)
-
-    frames = jax.vmap(ordered_frame)(frames, good)
+    frames = jax.vmap(functools.partial(_padded_by_id, size))(frames, good)
     *cells, final = (
         as_cells(jax.tree.map(lambda a, k=k: a[k], frames), names) for k in range(len(times))
     )
-    lineage, births, deaths = _traced_lineage(
-        problem, outcome.ledger, first.slots + outcome.ledger.ids.size if most is None else most
-    )
-    rows = jnp.where((arange(len(log.rows)) < log.size)[:, None], log.rows, jnp.nan)
-    stats = _stats(log.size, totals, births, deaths)
+    ids = first.slots + summary.lineage.ids.size if most is None else most
+    lineage, births, deaths = _traced_lineage(problem, summary.lineage, ids)
+    log = agreed.log
+    steps = _steps(jnp.where((arange(len(log.rows)) < log.size)[:, None], log.rows, jnp.nan))
+    stats = _stats(log.size, agreed.totals, births, deaths)
     return Solution(
-        final, t, tuple(cells), saved, _steps(rows), stats, lineage, status, problem.capacity
+        final, agreed.t, tuple(cells), saved, steps, stats, lineage, status, problem.capacity
     )
 
 
-def _traced_lineage(problem: Problem, ledger: Ledger, size: int) -> tuple[Lineage, Any, Any]:
-    used = arange(ledger.ids.shape[1])[None] < ledger.size[:, None]
-    born, died = used & (ledger.parents != DEATH), used & (ledger.parents == DEATH)
+def _padded_by_id(size: int, frame: Tissue, good: Flag) -> Tissue:
+    """The cells in order, then padding with harmless values. All is NaN unless `good`."""
+    order = jnp.argsort(jnp.where(frame.alive, frame.ids, jnp.iinfo(jnp.int32).max))[:size]
+    frame = take(frame, order)
+    padding = jax.tree.map(lambda _: 0, frame).replace(radius=1, drag=1, ids=-1)
+    # A factor, so that derivatives are NaN too.
+    factor = jnp.where(good, 1, jnp.nan).astype(frame.position.dtype)
 
-    def column(default: Any, mask: Any, values: Any) -> Any:
-        return (
-            jnp.full(size, default, values.dtype)
-            .at[jnp.where(mask, ledger.ids, size)]
-            .set(values, mode="drop")
-        )
+    def padded(values: Column, filler: int) -> Column:
+        alive = frame.alive.reshape((1,) * (values.ndim - 1) + (-1,))
+        values = jnp.where(alive, values, jnp.asarray(filler, values.dtype))
+        return values * factor if is_float(values) else values
 
-    ids = arange(size)
-    exists = ids < ledger.next_id[0]
-    birth = jnp.where(exists, column(problem.t_start, born, ledger.times), jnp.nan)
+    return jax.tree.map(padded, frame, padding)
+
+
+def _traced_lineage(problem: Problem, log: LineageLog, size: int) -> tuple[Lineage, Count, Count]:
+    """With the numbers of births and of deaths."""
+    used = arange(log.ids.shape[1])[None] < log.size[:, None]
+    born = used & (log.parents != DEATH)
+    died = used & (log.parents == DEATH)
+
+    def by_id(default: Number, mask: Array, values: Array) -> Array:
+        blank = jnp.full(size, default, values.dtype)
+        return blank.at[jnp.where(mask, log.ids, size)].set(values, mode="drop")
+
+    exists = arange(size) < log.next_id[0]
     lineage = Lineage(
-        jnp.where(exists, ids, -1),
-        column(-1, born, ledger.parents),
-        birth,
-        column(jnp.inf, died, ledger.times),
+        id=jnp.where(exists, arange(size), -1),
+        parent=by_id(-1, born, log.parents),
+        birth=jnp.where(exists, by_id(problem.t_start, born, log.times), jnp.nan),
+        death=by_id(jnp.inf, died, log.times),
     )
     return lineage, born.sum(), died.sum()
 
 
-def _steps(rows: Any) -> Steps:
-    xp, columns = namespace(rows), dict(zip(LOG, rows.T, strict=True))
-    for name in WHOLE:
-        columns[name] = xp.nan_to_num(columns[name], nan=-1).astype(np.int32)
-    return Steps(columns["t"] + columns["t_rest"], *(columns[name] for name in STEP_COLUMNS))
+def _steps(rows: StepLog | Array) -> Steps:
+    log = LogRow(*rows.T)
 
+    def whole(values: Number) -> Array:
+        return namespace(values).nan_to_num(values, nan=-1).astype(np.int32)
 
-def _stats(steps: Any, totals: Any, divisions: Any, deaths: Any) -> Stats:
-    total = dict(zip(TOTALS, totals, strict=True))
-    rejected, newton, rebuilds = (
-        total[name].astype(np.int32) for name in ("rejected", "newton", "rebuilds")
+    xp = namespace(rows)
+    return Steps(
+        t=xp.add(log.t, log.t_rest),
+        dt=xp.asarray(log.dt),
+        bound=whole(log.bound),
+        cells=whole(log.cells),
+        force_evaluations=xp.asarray(log.force),
+        jacobian_evaluations=xp.asarray(log.jacobian),
+        newton_iterations=whole(log.newton),
+        fine_equations=whole(log.fine),
+        substeps=whole(log.substeps),
     )
+
+
+def _stats(
+    steps: Count | int, totals: Float[Array, " fields"], births: Count, deaths: Count
+) -> Stats:
+    total = Totals(*totals)
     return Stats(
-        steps, rejected, total["force"], total["jacobian"], newton, rebuilds, divisions, deaths
+        steps=steps,
+        rejected=cast(total.rejected, np.int32),
+        force_evaluations=total.force,
+        jacobian_evaluations=total.jacobian,
+        newton_iterations=cast(total.newton, np.int32),
+        rebuilds=cast(total.rebuilds, np.int32),
+        divisions=births,
+        deaths=deaths,
     )

@@ -1,6 +1,4 @@
-"""Deals cells out to the devices' slots on the host, and collects them again."""
-
-from typing import Any
+"""Shards cells over the devices' slots on the host, and collects them again."""
 
 import jax
 import numpy as np
@@ -8,24 +6,28 @@ import numpy as np
 from ..._core.arrays import namespace, replace
 from ..._core.checks import concrete
 from ..._core.tissue import Tissue, pick
-from ..._events.lineage_log import Ledger
-from ..loop.state import Core, Problem, State, state_of
+from ..._events.lineage_log import LineageLog
+from ..loop.state import Core, State, state_of
+from ..problem import Problem
+
+ENTRIES = ("ids", "parents", "times")  # the arrays of a `LineageLog` that have a row per entry
 
 
-def deal(problem: Problem, tissue: Tissue) -> Tissue:
+def shard(problem: Problem, tissue: Tissue) -> Tissue:
     """Slabs of equal count, padded to the capacity, along a new first axis."""
-    devices, slots = problem.domain.size, problem.capacity.cells
+    devices = problem.domain.size
+    slots = problem.capacity.cells
     alive = concrete(tissue.alive)
     order = np.arange(tissue.slots) if alive is None else np.flatnonzero(alive)
     if devices > 1:
-        position: Any = concrete(tissue.position)
-        order = order[np.argsort(position[problem.domain.axis, order], kind="stable")]
+        coordinate = np.asarray(concrete(tissue.position))[problem.domain.axis, order]
+        order = order[np.argsort(coordinate, kind="stable")]
     index = np.full((devices, slots), -1)
     for row, part in zip(index, np.array_split(order, devices), strict=True):
         row[: len(part)] = np.sort(part)
-    dealt = pick(tissue, index.ravel())
     return jax.tree.map(
-        lambda a: namespace(a).moveaxis(a.reshape(*a.shape[:-1], devices, slots), -2, 0), dealt
+        lambda a: namespace(a).moveaxis(a.reshape(*a.shape[:-1], devices, slots), -2, 0),
+        pick(tissue, index.ravel()),
     )
 
 
@@ -39,33 +41,36 @@ def join(tissue: Tissue) -> Tissue:
 def joined_core(core: Core) -> Core:
     """From the devices' cores, one without padding that does not depend on their number."""
     tissue = join(core.tissue)
-    clock, progress, totals = jax.tree.map(lambda a: a[0], (core.clock, core.progress, core.totals))
-    live = pick(tissue, np.flatnonzero(tissue.alive))
-    return Core(live, clock, joined_ledger(core.ledger), progress, totals)
+    clock, counters, totals = jax.tree.map(lambda a: a[0], (core.clock, core.counters, core.totals))
+    cells = pick(tissue, np.flatnonzero(tissue.alive))
+    return Core(cells, clock, joined_lineage(core.lineage), counters, totals)
 
 
-def joined_ledger(ledger: Ledger) -> Ledger:
-    used = np.arange(ledger.ids.shape[1])[None] < ledger.size[:, None]
-    entries = {name: getattr(ledger, name)[used] for name in ("ids", "parents", "times")}
-    shared = {"next_id": ledger.next_id[0], "latest": ledger.latest[0]}
-    total = ledger.log_likelihood.sum()
-    return replace(ledger, **entries, **shared, size=np.int32(used.sum()), log_likelihood=total)
+def joined_lineage(lineage: LineageLog) -> LineageLog:
+    used = np.arange(lineage.ids.shape[1])[None] < lineage.size[:, None]
+    return replace(
+        lineage,
+        **{name: getattr(lineage, name)[used] for name in ENTRIES},
+        next_id=lineage.next_id[0],
+        latest=lineage.latest[0],
+        size=np.int32(used.sum()),
+        log_likelihood=lineage.log_likelihood.sum(),
+    )
 
 
-def dealt_state(problem: Problem, core: Core) -> State:
+def sharded_state(problem: Problem, core: Core) -> State:
     """The inverse of `joined_core`, at the problem's capacity and with everything else blank."""
-    devices, history = problem.domain.size, problem.capacity.history
-    tissue, ledger = deal(problem, core.tissue), core.ledger
+    devices = problem.domain.size
+    tissue = shard(problem, core.tissue)
+    lineage = core.lineage
     states = []
-    for k, part in enumerate(np.array_split(np.arange(int(ledger.size)), devices)):
-        entries = {
-            name: np.pad(getattr(ledger, name)[part], (0, history - len(part)))
-            for name in ("ids", "parents", "times")
-        }
-        total = ledger.log_likelihood * np.asarray(k == 0, ledger.times.dtype)
-        own = replace(ledger, size=np.int32(len(part)), log_likelihood=total, **entries)
+    for k, part in enumerate(np.array_split(np.arange(int(lineage.size)), devices)):
+        spare = problem.capacity.history - len(part)
+        entries = {name: np.pad(getattr(lineage, name)[part], (0, spare)) for name in ENTRIES}
+        total = lineage.log_likelihood * np.asarray(k == 0, lineage.times.dtype)
+        own = replace(lineage, size=np.int32(len(part)), log_likelihood=total, **entries)
         cells = jax.tree.map(lambda a, k=k: a[k], tissue)
-        states.append(state_of(problem, core._replace(tissue=cells, ledger=own), np))
-    if devices == 1:
+        states.append(state_of(problem, core._replace(tissue=cells, lineage=own), np))
+    if devices == 1:  # a view, since a large run may have no memory for a copy
         return jax.tree.map(lambda a: np.asarray(a)[None], states[0])
     return jax.tree.map(lambda *values: np.stack(values), *states)

@@ -1,152 +1,158 @@
-"""The compiled loop, with its log of steps and its tape of checkpoints."""
+"""The compiled loop. An iteration applies due events, refreshes the table and tries a step."""
 
-from typing import Any, NamedTuple, TypeVar
+import functools
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
-from ..._core.arrays import arange, in_place_if
+from ..._core.arrays import in_place_if, replace
 from ..._core.errors import Status
 from ..._core.tissue import Tissue
-from ..._events.lineage_log import Ledger
-from .neighbors import iterate, snapshot
-from .scheduler import time_outside
-from .state import LOG, Clock, Problem, State, initial_state
-
-T = TypeVar("T")
-
-
-class Tape(NamedTuple):
-    """The state at every `stride`-th iteration. When it is full, the stride doubles."""
-
-    states: State
-    slots: Array  # where the k-th checkpoint lies
-    stride: Array
+from ..._core.typing import Count, Flag, Scalar
+from ..._events.lineage_log import LineageLog
+from ..._events.times import Times
+from ..problem import Problem, Reading
+from . import hooks, scheduler
+from .frames import Frame, take_frame
+from .neighbors import refresh, system_for
+from .state import LogRow, State, initial_state
+from .step import attempt_step
+from .tape import Tape, empty_tape, record
 
 
 class Log(NamedTuple):
-    rows: Array
-    size: Array
+    rows: Float[Array, "steps fields"]  # each a packed `LogRow`
+    size: Count
 
 
-class Outcome(NamedTuple):
-    """A whole run. The last frame is the final state."""
+class Carry(NamedTuple):
+    state: State
+    log: Log
+    tape: Tape | None
+
+
+class Summary(NamedTuple):
+    """How a run ended."""
+
+    status: Count
+    needs: Int[Array, " buffers"]
+    t: Scalar
+    lineage: LineageLog
+    totals: Float[Array, " fields"]
+    log: Log
+    time_outside: Scalar  # of a field
+
+
+class Outputs(NamedTuple):
+    """What a whole run gives that has a derivative. The last frame is the final state."""
 
     frames: Tissue
-    log_likelihood: Array
-    iterations: Array  # at which each frame was taken
-    status: Array
-    needs: Array
-    clock: Clock
-    ledger: Ledger
-    totals: Array
-    log: Log
-    time_outside: Array  # of a field
-    growth: Array  # zeros, whose tangent reports how a derivative grew
+    log_likelihood: Scalar
+    reading: Reading  # zeros, whose tangent is the forward sweep's reading
 
 
-def stack_of(state: T, size: int) -> T:
-    return jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), state)
+class Recording(NamedTuple):
+    """What the reverse sweep needs."""
+
+    iterations: Int[Array, " frames"]  # at which each frame was taken
+    tape: Tape
+    final: State
 
 
-def load(stack: T, index: Array) -> T:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), stack)
+class WholeRun(NamedTuple):
+    outputs: Outputs
+    summary: Summary | None  # None if the host made the run, and has these values already
+    recording: Recording | None
 
 
-def store(stack: T, index: Array, state: T) -> T:
-    return jax.tree.map(lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), stack, state)
+def iterate(problem: Problem, state: State) -> State:
+    """Each part happens whole or not at all, so after an overflow the host can simply go on."""
+    nothing = jnp.array(False)
+    state = state._replace(iteration=state.iteration + 1)
+    state = state.having_done(
+        phases=jnp.zeros_like(state.done.phases), rebuilt=nothing, stepped=nothing
+    )
+    phases = scheduler.phases(problem)
+    for phase in phases:
+        due = (state.status == Status.RUNNING) & scheduler.is_due(phase, phases, state.core)
+        state = in_place_if(due, functools.partial(_apply, phase, phases), state)
+    # If events are still due, the iteration ends here and they get their turn in the next.
+    ready = state.status == Status.RUNNING
+    for phase in phases:
+        ready &= ~scheduler.is_due(phase, phases, state.core)
+
+    finished = state.core.clock.until(problem.t_end) <= 0
+    finished |= problem.domain.sum(state.core.tissue.alive) >= problem.until_cells
+    # The final cells show their pressure too, so they need a table although they take no step.
+    state = refresh(problem, state, ready & (problem.acts_before_step | ~finished))
+    ready &= state.status == Status.RUNNING
+    if problem.acts_before_step:
+        state = state.having_done(before_step=nothing)
+        state = in_place_if(ready, functools.partial(_before_step, problem), state)
+    state = in_place_if(ready & ~finished, functools.partial(attempt_step, problem), state)
+    return state._replace(status=jnp.where(ready & finished, Status.SUCCESS, state.status))
 
 
-def empty_tape(problem: Problem, state: State) -> Tape:
-    size = problem.capacity.checkpoints
-    return Tape(stack_of(state, size), arange(size), jnp.int32(1))
+def _apply(phase: scheduler.Phase, phases: list[scheduler.Phase], state: State) -> State:
+    core, status, needs = scheduler.apply_in_turn(phase, phases, state.core)
+    built = state.neighborhood
+    if phase.changes_population:
+        built = replace(built, valid=jnp.array(False))
+    status = lax.convert_element_type(status, jnp.int32)
+    state = state._replace(core=core, neighborhood=built, status=status).needing(needs)
+    return state.having_done(phases=state.done.phases.at[phase.number].set(True))
+
+
+def _before_step(problem: Problem, state: State) -> State:
+    tissue = state.core.tissue
+    system = system_for(problem, tissue, state.neighborhood, "forward")
+    core = state.core._replace(tissue=hooks.before_step(problem, tissue, system))
+    return state._replace(core=core).having_done(before_step=jnp.array(True))
 
 
 def empty_log(problem: Problem, size: int) -> Log:
-    return Log(jnp.zeros((size, len(LOG)), problem.t_end.dtype), jnp.int32(0))
+    return Log(jnp.zeros((size, len(LogRow._fields)), problem.t_end.dtype), jnp.int32(0))
 
 
-def is_before(state: State, time: Array) -> Array:
+def is_before(state: State, time: Scalar) -> Flag:
     """Whether the run must go on before a frame at `time` can be taken."""
     return (state.status == Status.RUNNING) & (state.core.clock.until(time) >= 0)
 
 
-def advance(
-    problem: Problem, state: State, log: Log, tape: Tape | None, time: Array, budget: Any
-) -> tuple[State, Log, Tape | None]:
+def advance(problem: Problem, start: Carry, time: Scalar, budget: Count | int) -> Carry:
     """Iterates until a step has passed `time`, the run is over, or `budget` iterations are done."""
-    first = state.iteration
 
-    def going(carry: tuple[State, Log, Tape | None]) -> Array:
-        return is_before(carry[0], time) & (carry[0].iteration - first < budget)
+    def going(now: Carry) -> Flag:
+        return is_before(now.state, time) & (now.state.iteration - start.state.iteration < budget)
 
-    def turn(carry: tuple[State, Log, Tape | None]) -> tuple[State, Log, Tape | None]:
-        state, log, tape = carry
-        tape = tape and _record(tape, state)
-        state = iterate(problem, state)
-        row = jnp.where(state.stepped, log.size, len(log.rows))
-        return (
-            state,
-            Log(
-                log.rows.at[row].set(state.log, mode="drop"),
-                log.size + state.stepped.astype(jnp.int32),
-            ),
-            tape,
-        )
+    def turn(now: Carry) -> Carry:
+        tape = now.tape and record(now.tape, now.state)
+        state = iterate(problem, now.state)
+        stepped = state.done.stepped
+        row = jnp.where(stepped, now.log.size, len(now.log.rows))
+        rows = now.log.rows.at[row].set(state.log_row, mode="drop")
+        return Carry(state, Log(rows, now.log.size + stepped.astype(jnp.int32)), tape)
 
-    return lax.while_loop(going, turn, (state, log, tape))
+    return lax.while_loop(going, turn, start)
 
 
-def _record(tape: Tape, state: State) -> Tape:
-    full = state.iteration == tape.stride * len(tape.slots)
-    slots = jnp.where(full, jnp.concatenate([tape.slots[::2], tape.slots[1::2]]), tape.slots)
-    stride = jnp.where(full, 2 * tape.stride, tape.stride)
-    states = in_place_if(
-        state.iteration % stride == 0,
-        lambda states: store(states, slots[state.iteration // stride], state),
-        tape.states,
-    )
-    return Tape(states, slots, stride)
-
-
-def take_frame(problem: Problem, state: State, time: Array) -> tuple[Tissue, Array]:
-    return snapshot(problem, state.core, state.dense, state.status, time)
-
-
-def run(
-    problem: Problem, tissue: Tissue, times: Array, taped: bool
-) -> tuple[Outcome, tuple[Tape, State] | None]:
-    """The whole run at fixed capacity. `times` ends with inf, for the final state."""
+def whole_run(problem: Problem, tissue: Tissue, times: Times, taped: bool) -> WholeRun:
+    """At a fixed capacity, as under `jit`. `times` ends with inf, for the final state."""
     state = initial_state(problem, tissue)
+    log = empty_log(problem, problem.capacity.steps)
+    start = Carry(state, log, empty_tape(problem, state) if taped else None)
 
-    def to_frame(carry: Any, time: Array) -> tuple[Any, Any]:
-        carry = advance(problem, carry[0], carry[1], carry[2], time, jnp.iinfo(jnp.int32).max)
-        return carry, (*take_frame(problem, carry[0], time), carry[0].iteration)
+    def to_frame(now: Carry, time: Scalar) -> tuple[Carry, tuple[Frame, Count]]:
+        now = advance(problem, now, time, jnp.iinfo(jnp.int32).max)
+        return now, (take_frame(problem, now.state, time), now.state.iteration)
 
-    start = (
-        state,
-        empty_log(problem, problem.capacity.steps),
-        empty_tape(problem, state) if taped else None,
-    )
-    (state, log, tape), (frames, scores, iterations) = lax.scan(to_frame, start, times)
-    return outcome_of(problem, state, frames, scores[-1], iterations, log), tape and (tape, state)
-
-
-def outcome_of(
-    problem: Problem, state: State, frames: Any, score: Any, iterations: Any, log: Any
-) -> Outcome:
+    (state, log, tape), (frames, iterations) = lax.scan(to_frame, start, times)
     core = state.core
-    return Outcome(
-        frames,
-        score,
-        iterations,
-        state.status,
-        state.needs,
-        core.clock,
-        core.ledger,
-        core.totals,
-        log,
-        time_outside(problem, core.progress, core.clock),
-        jnp.zeros(3, core.clock.t.dtype),
+    outside = scheduler.time_outside(problem, core)
+    return WholeRun(
+        Outputs(frames.cells, frames.log_likelihood[-1], jnp.zeros(3, times.dtype)),
+        Summary(state.status, state.needs, core.clock.t, core.lineage, core.totals, log, outside),
+        None if tape is None else Recording(iterations, tape, state),
     )

@@ -1,211 +1,207 @@
 """When events happen.
 
-A division or death that comes at least `window` after the one before ends a step exactly. One that
-comes sooner is applied at a nearby step boundary, at most `window` away. Ticks always end a step.
+Ending a step on every division would take more steps than the mechanics does, once there are many
+cells. So a division or death ends a step exactly only if it comes at least `window` after the one
+before. One that comes sooner is crowded, and is applied at a nearby step boundary, at most `window`
+away. Scheduled updates always end a step.
+
+The scheduler has two jobs. Before a step, `deadline` says how long it may be. After it,
+`due_until` says which crowded events belong to its end, and the `phases` then apply them.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import lax
 
 from ..._core.arrays import select
+from ..._core.capacity import Needs
 from ..._core.errors import Status
 from ..._core.reductions import largest
 from ..._core.tissue import Tissue
-from ..._events.event import Context, Fate
-from ..._events.outcomes import apply_fates, first_fates
-from .state import Clock, Core, Problem, solver_memory, with_solver_memory
+from ..._core.typing import Count, Flag, PerCell, Scalar
+from ..._events.outcomes import apply_due, next_due
+from ..._events.traits import Die
+from ..problem import Problem
+from . import hooks
+from .state import Core, context_at
 
 
-class Acted(NamedTuple):
+class Applied(NamedTuple):
     core: Core
-    status: Array
-    needs: dict[str, Array]
+    status: Count
+    needs: Needs
 
 
 class Phase(NamedTuple):
-    """One kind of event. It happens whole or, if a buffer is too small, not at all."""
+    """One source of events. It is applied whole or, if a buffer is too small, not at all."""
 
-    number: int
-    due: Callable[[Core], Array]
-    act: Callable[[Core], Acted]
+    number: int  # the event's place, or one past the last for the cells' own divisions and deaths
     changes_population: bool
+    next_time: Callable[[Core], Scalar]
+    apply_until: Callable[[Core, Scalar], Applied]
 
 
 def phases(problem: Problem) -> list[Phase]:
-    """They take turns in the order of their exact times, and at equal times in this list's."""
-    ticking = [k for k, event in enumerate(problem.events) if event._ticks]
-    kinds = [(k, _tick_time, _tick) for k in ticking]
-    kinds += [(k, _division_time, _divide) for k, _ in problem.schedules]
-    kinds += [(len(problem.events), _first_fate_time, _fates)] * problem.has_fates
+    def phase(
+        k: int, changes: bool, time: Callable[..., Scalar], apply: Callable[..., Applied]
+    ) -> Phase:
+        bound = (functools.partial(function, problem, k) for function in (time, apply))
+        return Phase(k, changes, *bound)  # type: ignore[arg-type]
 
-    def phase(place: int) -> Phase:
-        k, _, act = kinds[place]
-
-        def due(core: Core) -> Array:
-            times = [time_of(problem, core, other) for other, time_of, _ in kinds]
-            own, result = (
-                times[place],
-                times[place] <= (core.clock.now if k in ticking else core.clock.horizon),
-            )
-            for other, time in enumerate(times):
-                result &= own < time if other < place else own <= time
-            return result
-
-        def act_in_turn(core: Core) -> Acted:
-            others = [time_of(problem, core, other) for other, time_of, _ in kinds if other != k]
-            return act(problem, k, core, functools.reduce(jnp.minimum, others, core.clock.horizon))
-
-        return Phase(k, due, act_in_turn, k not in ticking)
-
-    return [phase(place) for place in range(len(kinds))]
+    found = [phase(k, False, _update_time, _update) for k in problem.updating]
+    found += [phase(k, True, _division_time, _divide) for k in problem.timetables]
+    if problem.outcomes:
+        found.append(phase(len(problem.events), True, _first_due_time, _apply_due))
+    return found
 
 
-def deadline(problem: Problem, core: Core) -> Array:
+def is_due(phase: Phase, all_phases: list[Phase], core: Core) -> Flag:
+    """Phases take turns in the order of their exact times, and at equal times in the list's.
+
+    The order matters even among crowded events: a cell must be born before it can be pinned.
+    """
+    own = phase.next_time(core)
+    due = own <= (core.clock.due_until if phase.changes_population else core.clock.now)
+    place = all_phases.index(phase)
+    for earlier in all_phases[:place]:
+        due &= own < earlier.next_time(core)
+    for later in all_phases[place + 1 :]:
+        due &= own <= later.next_time(core)
+    return due
+
+
+def apply_in_turn(phase: Phase, all_phases: list[Phase], core: Core) -> Applied:
+    """What the phase has due before any other phase's turn comes."""
+    others = [other.next_time(core) for other in all_phases if other is not phase]
+    return phase.apply_until(core, functools.reduce(jnp.minimum, others, core.clock.due_until))
+
+
+def deadline(problem: Problem, core: Core) -> Scalar:
     """The latest end of the next step, as far as events go."""
+    all_phases = phases(problem)
     never = jnp.full_like(core.clock.t, jnp.inf)
-    times = [never, *(_division_time(problem, core, k) for k, _ in problem.schedules)]
-    if problem.has_fates:
-        times.append(problem.domain.min(_fate_times(problem, core)))
-    first = jnp.array(times).min()
-    crowded = first - core.ledger.latest < _window(problem)
-    ticks = [_tick_time(problem, core, k) for k, e in enumerate(problem.events) if e._ticks]
-    return jnp.array([jnp.where(crowded, first + _window(problem), first), *ticks]).min()
+    births_and_deaths = [p.next_time(core) for p in all_phases if p.changes_population]
+    first = jnp.array([never, *births_and_deaths]).min()
+    # A step may pass a crowded event, but by no more than the window.
+    crowded = first - core.lineage.latest < _window(problem)
+    updates = [p.next_time(core) for p in all_phases if not p.changes_population]
+    return jnp.array([jnp.where(crowded, first + _window(problem), first), *updates]).min()
 
 
-def horizon(problem: Problem, core: Core, dt: Array) -> Array:
-    """After a step of `dt`: crowded events up to half a step ahead belong to this boundary."""
-    now, latest = core.clock.now, core.ledger.latest
-    for _, schedule in problem.schedules:
-        latest = jnp.maximum(
-            latest, largest(jnp.where(schedule.times <= now, schedule.times, -jnp.inf))
-        )
-    if problem.has_fates:
-        times = _fate_times(problem, core)
-        latest = jnp.maximum(latest, problem.domain.max(jnp.where(times <= now, times, -jnp.inf)))
-    ahead = jnp.minimum(core.clock.t + dt / 2, jnp.minimum(latest, core.clock.t) + _window(problem))
-    return jnp.maximum(now, jnp.minimum(ahead, problem.t_end))
+def due_until(problem: Problem, core: Core, dt: Scalar) -> Scalar:
+    """After a step of `dt`, the time up to which divisions and deaths are applied now.
+
+    Crowded ones up to half a step ahead are nearer to this boundary than to the next. Taking them
+    early makes up for those that the step has passed, so that on average none is late.
+    """
+    clock = core.clock
+    # An event ahead is crowded if it is within the window of the latest one that is due already.
+    latest = core.lineage.latest
+    for timetable in problem.timetables.values():
+        times = timetable.times
+        latest = jnp.maximum(latest, largest(jnp.where(times <= clock.now, times, -jnp.inf)))
+    if problem.outcomes:
+        times = _due_times(problem, core)
+        passed = problem.domain.max(jnp.where(times <= clock.now, times, -jnp.inf))
+        latest = jnp.maximum(latest, passed)
+    ahead = jnp.minimum(clock.t + dt / 2, jnp.minimum(latest, clock.t) + _window(problem))
+    return jnp.maximum(clock.now, jnp.minimum(ahead, problem.t_end))
 
 
-def is_valid(problem: Problem, tissue: Tissue) -> Array:
-    """Whether the user's rules left values that make sense."""
-    if not any("anything" in event._changes() for event in problem.events):
-        return jnp.array(True)
-    good = (tissue.radius > 0) & (tissue.drag > 0) & (tissue.type >= 0)
-    if problem.type_count:
-        good &= tissue.type < problem.type_count
-    public = [value for name, value in tissue.state.items() if name[0] != "_"]
-    for value in (tissue.position, tissue.radius, tissue.drag):
-        good &= jnp.isfinite(value).reshape(-1, tissue.slots).all(0)
-    for value in public:
-        good &= ~jnp.isnan(value).reshape(-1, tissue.slots).any(0)
-    return ~problem.domain.any(tissue.alive & ~good)
-
-
-def time_outside(problem: Problem, progress: Array, clock: Clock) -> Array:
+def time_outside(problem: Problem, core: Core) -> Scalar:
     """When cells were first found outside a field, or inf."""
-    times = [
-        jnp.where(
-            progress[k, 1] > 0, e._tick_time(progress[k, 1] - 1, problem.context(clock)), jnp.inf
-        )
-        for k, e in enumerate(problem.events)
-        if e._ticks
-    ]
-    return functools.reduce(jnp.minimum, times, jnp.full_like(clock.t, jnp.inf))
+    first = jnp.full_like(core.clock.t, jnp.inf)
+    for k, event in problem.updating.items():
+        noted = core.counters[k, 1]
+        time = event.update_time(noted - 1, context_at(problem, core.clock))
+        first = jnp.minimum(first, jnp.where(noted > 0, time, jnp.inf))
+    return first
 
 
-def after_type_changes(
-    problem: Problem, tissue: Tissue, old_types: Array, context: Context
-) -> Tissue:
-    if any("type" in event._changes() for event in problem.events):
-        for event in problem.events:
-            tissue = event._retype(tissue, old_types, context)
-    return tissue
-
-
-def _window(problem: Problem) -> Array:
+def _window(problem: Problem) -> Scalar:
     return problem.window * (1 - 1e-4)  # events exactly a window apart are sparse, rounded or not
 
 
-def _tick_time(problem: Problem, core: Core, k: int) -> Array:
-    return problem.events[k]._tick_time(core.progress[k, 0], problem.context(core.clock))
+def _update_time(problem: Problem, k: int, core: Core) -> Scalar:
+    time = problem.events[k].update_time(core.counters[k, 0], context_at(problem, core.clock))
+    return lax.stop_gradient(jnp.asarray(time, core.clock.t.dtype))
 
 
-def _division_time(problem: Problem, core: Core, k: int) -> Array:
-    schedule: Any = problem.events[k]
-    return schedule.times[core.progress[k, 0]]
+def _division_time(problem: Problem, k: int, core: Core) -> Scalar:
+    return problem.timetables[k].times[core.counters[k, 0]]
 
 
-def _fate_times(problem: Problem, core: Core) -> Array:
-    return first_fates(problem.events, core.tissue, problem.context(core.clock))[0]
+def _due_times(problem: Problem, core: Core) -> PerCell:
+    return next_due(problem.events, core.tissue, context_at(problem, core.clock)).time
 
 
-def _first_fate_time(problem: Problem, core: Core, k: int) -> Array:
-    return problem.domain.min(_fate_times(problem, core))
+def _first_due_time(problem: Problem, k: int, core: Core) -> Scalar:
+    return problem.domain.min(_due_times(problem, core))
 
 
-def _tick(problem: Problem, k: int, core: Core, until: Array) -> Acted:
-    context = problem.context(core.clock)
-    tissue, status = problem.events[k]._tick(core.tissue, core.progress[k, 0], context)
-    # The second counter notes after how many ticks cells were first found outside a field.
-    ticks, noted = core.progress[k]
-    noted = jnp.where((status == Status.OUTSIDE_FIELD) & (noted == 0), ticks + 1, noted)
-    status = jnp.where(status == Status.OUTSIDE_FIELD, Status.RUNNING, status)
-    status = jnp.where(
-        (status == Status.RUNNING) & ~is_valid(problem, tissue), Status.INVALID_VALUE, status
-    )
-    tissue = after_type_changes(problem, tissue, core.tissue.type, context)
-    ticked = (_forget(tissue), core.progress.at[k].set(jnp.stack([ticks + 1, noted])))
-    tissue, progress = select(status == Status.RUNNING, ticked, (core.tissue, core.progress))
-    return Acted(core._replace(tissue=tissue, progress=progress), status, {})
+def _update(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
+    # The counters hold the updates done, and the one at which cells were first outside a field.
+    updates, noted = core.counters[k]
+    context = context_at(problem, core.clock)
+    tissue, status = hooks.update(problem, k, core.tissue, updates, context)
+    outside = status == Status.OUTSIDE_FIELD
+    noted = jnp.where(outside & (noted == 0), updates + 1, noted)
+    status = jnp.where(outside, Status.RUNNING, status)
+    invalid = (status == Status.RUNNING) & ~hooks.is_valid(problem, tissue)
+    status = jnp.where(invalid, Status.INVALID_VALUE, status)
+    counters = core.counters.at[k].set(jnp.stack([updates + 1, noted]))
+    new = (_reset_solver(tissue), counters)
+    tissue, counters = select(status == Status.RUNNING, new, (core.tissue, core.counters))
+    return Applied(core._replace(tissue=tissue, counters=counters), status, Needs())
 
 
-def _divide(problem: Problem, k: int, core: Core, until: Array) -> Acted:
-    schedule: Any = problem.events[k]
-    tissue, ledger, progress, status, needs = schedule.apply(
+def _divide(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
+    tissue, lineage, counters, status, needs = problem.timetables[k].apply(
         core.tissue,
-        core.ledger,
-        core.progress[k],
+        core.lineage,
+        core.counters[k],
         until,
         problem.events,
-        problem.context(core.clock),
-        problem.scored,
+        context_at(problem, core.clock),
+        problem.with_likelihood,
     )
-    progress = core.progress.at[k].set(progress)
-    tissue = _forget_divided(problem, tissue, core.tissue)
-    return Acted(core._replace(tissue=tissue, ledger=ledger, progress=progress), status, needs)
+    tissue = _reset_divided(problem, tissue, core.tissue)
+    counters = core.counters.at[k].set(counters)
+    return Applied(core._replace(tissue=tissue, lineage=lineage, counters=counters), status, needs)
 
 
-def _fates(problem: Problem, k: int, core: Core, until: Array) -> Acted:
-    tissue, ledger, status, needs = apply_fates(
+def _apply_due(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
+    tissue, lineage, status, needs = apply_due(
         core.tissue,
-        core.ledger,
+        core.lineage,
         until,
         problem.events,
-        problem.context(core.clock),
-        problem.scored,
+        context_at(problem, core.clock),
+        problem.with_likelihood,
         problem.capacity.batch,
     )
-    only_births = all(event._fate in (None, Fate.DIVIDE) for event in problem.events)
-    tissue = _forget_divided(problem, tissue, core.tissue) if only_births else _forget(tissue)
-    return Acted(core._replace(tissue=tissue, ledger=ledger), status, needs)
+    if problem.has_outcome(Die):
+        tissue = _reset_solver(tissue)
+    else:
+        tissue = _reset_divided(problem, tissue, core.tissue)
+    return Applied(core._replace(tissue=tissue, lineage=lineage), status, needs)
 
 
-def _forget_divided(problem: Problem, tissue: Tissue, before: Tissue) -> Tissue:
-    """Only mothers and daughters forget, if the solver allows that."""
-    if not problem.solver._notices_jumps:
-        return _forget(tissue)
-    same = before.alive & (tissue.state["_generation"] == before.state["_generation"])
+def _reset_divided(problem: Problem, tissue: Tissue, before: Tissue) -> Tissue:
+    """Only mothers and daughters lose the solver's state, if the solver allows that."""
+    if not problem.solver.traits().notices_divisions:
+        return _reset_solver(tissue)
+    same = before.alive & (tissue.generation == before.generation)
     kept = jax.tree.map(
-        lambda a: jnp.where(jnp.broadcast_to(same, a.shape), a, 0), solver_memory(tissue)
+        lambda a: jnp.where(jnp.broadcast_to(same, a.shape), a, 0), tissue.solver_state
     )
-    return with_solver_memory(tissue, kept)
+    return tissue.replace(solver_state=kept)
 
 
-def _forget(tissue: Tissue) -> Tissue:
-    """Forces jump at an event, so what a multistep solver remembers no longer holds."""
-    return with_solver_memory(tissue, jax.tree.map(jnp.zeros_like, solver_memory(tissue)))
+def _reset_solver(tissue: Tissue) -> Tissue:
+    """Forces jump at an event, so what a solver remembers of the last step no longer holds."""
+    return tissue.replace(solver_state=jax.tree.map(jnp.zeros_like, tissue.solver_state))

@@ -1,90 +1,84 @@
-"""What the loop is given, and what it carries."""
+"""What the loop carries from one iteration to the next."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int, PyTree
 
-from ..._core.capacity import GROWING, Capacity
-from ..._core.domain import Domain
+from ..._core.arrays import is_float
+from ..._core.capacity import Needs
 from ..._core.errors import Status
-from ..._core.tissue import Tissue
-from ..._events.division import Schedule
-from ..._events.event import Context, Event
-from ..._events.lineage_log import Ledger
-from ..._mechanics.system import Forces
+from ..._core.tissue import Column, Tissue
+from ..._core.typing import Count, Flag, Number, PerCell, Scalar, Vectors
+from ..._events.context import Context
+from ..._events.lineage_log import LineageLog
+from ..._events.splitting import with_new_states
 from ..._neighbors.neighborhood import Neighborhood, empty_neighborhood
-from ..._solvers.solver import DEFAULT_TOL, Adaptive, Size, Solver
-
-# The per-step log. Time is the sum of the first two, so that float32 keeps it accurate.
-LOG = ("t", "t_rest", "dt", "bound", "cells", "force", "jacobian", "newton", "fine", "substeps")
-TOTALS = ("force", "jacobian", "newton", "rejected", "rebuilds", "ringing")
-NO_LIMIT = np.iinfo(np.int32).max  # in place of until_cells
-SOLVER = "_solver "  # the prefix of a solver's per-cell memory
-
-
-class Problem(eqx.Module):
-    """A model, solver and time span. Every number is a leaf, so a new value compiles nothing."""
-
-    forces: Forces
-    events: tuple[Event, ...]
-    noise: Any
-    solver: Solver
-    t_start: Array
-    t_end: Array
-    window: Array
-    step_unit: Array
-    open_end: Array
-    seed: Array
-    leg: Array
-    until_cells: Array
-    step_times: Array | None
-    max_amplification: Array | None
-    growth: Array | None  # zeros, whose cotangent reports how a derivative grew
-    domain: Domain
-    capacity: Capacity
-    type_count: int = eqx.field(static=True)
-    scored: bool = eqx.field(static=True)
-
-    @property
-    def has_fates(self) -> bool:
-        return any(event._fate is not None for event in self.events)
-
-    @property
-    def schedules(self) -> list[tuple[int, Schedule]]:
-        return [(k, event) for k, event in enumerate(self.events) if isinstance(event, Schedule)]
-
-    def context(self, clock: "Clock") -> Context:
-        accuracy = jnp.full_like(clock.t, jnp.inf)
-        if isinstance(self.solver, Adaptive):
-            accuracy = jnp.sqrt(self.solver.tol / DEFAULT_TOL)
-        diameter = self.forces.law.diameter
-        seed = self.seed ^ self.leg
-        return Context(clock.t, self.t_start, clock.steps, seed, diameter, accuracy, self.domain)
+from ..._solvers.fast_set import no_substeps
+from ..._solvers.solver import StepSize, Substeps
+from ..problem import Problem
 
 
 class Clock(NamedTuple):
-    t: Array
-    t_rest: Array  # what rounding took from t
-    horizon: Array  # events up to this time are applied before the next step
-    steps: Array
-    attempts: Array
-    retry: Array  # the longest step allowed after one that failed
-    t_checked: Array  # at the last check for a stall
+    t: Scalar
+    t_rest: Scalar  # what rounding took from t, so that time stays accurate in float32
+    due_until: Scalar  # divisions and deaths up to this time are applied before the next step
+    steps: Count
+    attempts: Count
+    retry: Scalar  # the longest step allowed after one that failed
+    t_checked: Scalar  # at the last check for a stall
 
-    def until(self, time: Array) -> Array:
+    def until(self, time: Scalar) -> Scalar:
         return (time - self.t) - self.t_rest
 
     @property
-    def now(self) -> Array:
+    def now(self) -> Scalar:
         """The latest time that counts as t."""
         return self.t + rounding(self.t)
 
 
-def rounding(time: Array) -> Array:
+def rounding(time: Scalar) -> Scalar:
     return 4 * float(jnp.finfo(time.dtype).eps) * jnp.abs(time)
+
+
+def context_at(problem: Problem, clock: Clock) -> Context:
+    return problem.context(clock.t, clock.steps)
+
+
+class LogRow(NamedTuple):
+    """One step, as `sol.steps` shows it."""
+
+    t: Number
+    t_rest: Number
+    dt: Number
+    bound: Number
+    cells: Number
+    force: Number
+    jacobian: Number
+    newton: Number
+    fine: Number
+    substeps: Number
+
+
+class Totals(NamedTuple):
+    """The work of a run so far, that of repeated steps included."""
+
+    force: Number = 0
+    jacobian: Number = 0
+    newton: Number = 0
+    rejected: Number = 0
+    rebuilds: Number = 0
+    ringing: Number = 0
+
+
+def packed(numbers: LogRow | Totals, dtype: DTypeLike) -> Float[Array, " fields"]:
+    """The loop carries these as one array each, since every array costs a kernel of its own."""
+    return jnp.stack([jnp.asarray(number).astype(dtype) for number in numbers])
 
 
 class Core(NamedTuple):
@@ -92,93 +86,116 @@ class Core(NamedTuple):
 
     tissue: Tissue
     clock: Clock
-    ledger: Ledger
-    progress: Array  # two counters per event
-    totals: Array
+    lineage: LineageLog
+    counters: Int[Array, "events 2"]  # the scheduler's
+    totals: Float[Array, " fields"]
 
 
-class Dense(NamedTuple):
-    """The last step, for frames that fall inside it and for derivatives."""
+class Smooth(NamedTuple):
+    """The values that a frame interpolates within a step."""
 
-    before: dict[str, Array]
-    size: Size
-    trace: dict[str, Array]
+    position: Vectors
+    radius: PerCell
+    activity: PerCell | None
+    columns: dict[str, Column]
+
+
+def smooth_values(tissue: Tissue) -> Smooth:
+    columns = {name: values for name, values in tissue.columns.items() if is_float(values)}
+    return Smooth(tissue.position, tissue.radius, tissue.activity, columns)
+
+
+class LastStep(NamedTuple):
+    """For frames that fall inside it, and for derivatives."""
+
+    before: Smooth
+    size: StepSize
+    substeps: Substeps | None
+    record: PyTree[Array]
+
+
+class Done(NamedTuple):
+    """What the last iteration did, so that a derivative can do the same."""
+
+    phases: Bool[Array, " phases"]  # by the number of the scheduler's phase
+    rebuilt: Flag
+    before_step: Flag
+    stepped: Flag
 
 
 class State(NamedTuple):
     core: Core
     neighborhood: Neighborhood
-    dense: Dense
-    status: Array
-    needs: Array  # buffer sizes, as in GROWING
-    iteration: Array
-    # What the last iteration did.
-    acted: Array  # per event, and last for the cells' own fates
-    rebuilt: Array
-    sensed: Array
-    stepped: Array
-    log: Array
+    last_step: LastStep
+    status: Count
+    needs: Int[Array, " buffers"]  # a packed `Needs`
+    iteration: Count
+    done: Done
+    log_row: Float[Array, " fields"]
+
+    def needing(self, needs: Needs) -> "State":
+        return self._replace(needs=jnp.maximum(self.needs, needs.packed()))
+
+    def having_done(self, **flags: Flag) -> "State":
+        return self._replace(done=self.done._replace(**flags))
 
 
-def smooth_values(tissue: Tissue) -> dict[str, Array]:
-    """What a frame interpolates within a step."""
-    public = {n: v for n, v in tissue.state.items() if n[0] != "_" and v.dtype.kind == "f"}
-    return public | {"position": tissue.position, "radius": tissue.radius}
+def state_of(problem: Problem, core: Core, xp: ModuleType = jnp) -> State:
+    """With everything but `core` blank. With `xp` NumPy this runs on the host."""
+    x = core.tissue.position
+    capacity = problem.capacity
+    traits = problem.solver.traits()
 
+    def zeros(shapes: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: xp.zeros(a.shape, a.dtype), shapes)
 
-def state_of(problem: Problem, core: Core, xp: Any = jnp) -> State:
-    """With `xp` NumPy this runs on the host and compiles nothing."""
-    x, capacity = core.tissue.position, problem.capacity
-    before = {n: xp.zeros(v.shape, v.dtype) for n, v in smooth_values(core.tissue).items()}
-    size = Size(xp.zeros((), x.dtype), xp.zeros((), np.int32))
+    last_step = LastStep(
+        before=zeros(smooth_values(core.tissue)),
+        size=StepSize(xp.zeros((), x.dtype), xp.zeros((), np.int32)),
+        substeps=no_substeps(x, traits.substeps, capacity, xp) if traits.substeps else None,
+        record=zeros(jax.eval_shape(traits.record, x, capacity)),
+    )
+    flags = (xp.zeros((), bool) for _ in range(3))
     return State(
         core=core,
         neighborhood=empty_neighborhood(x, capacity, problem.domain, problem.forces.on_cpu, xp),
-        dense=Dense(before, size, problem.solver._empty_trace(x, capacity, xp)),
+        last_step=last_step,
         status=xp.full((), Status.RUNNING, np.int32),
-        needs=xp.zeros(len(GROWING), np.int32),
+        needs=xp.zeros(len(Needs._fields), np.int32),
         iteration=xp.zeros((), np.int32),
-        acted=xp.zeros(len(problem.events) + 1, bool),
-        rebuilt=xp.zeros((), bool),
-        sensed=xp.zeros((), bool),
-        stepped=xp.zeros((), bool),
-        log=xp.zeros(len(LOG), x.dtype),
+        done=Done(xp.zeros(len(problem.events) + 1, bool), *flags),
+        log_row=xp.zeros(len(LogRow._fields), x.dtype),
+    )
+
+
+def first_tissue(problem: Problem, tissue: Tissue) -> Tissue:
+    """The first cells, with the states of the events and of the solver."""
+    if tissue.lifetime is not None:
+        birth = jnp.full_like(tissue.radius, problem.t_start)
+        tissue = tissue.replace(lifetime=tissue.lifetime._replace(birth=birth))
+    tissue = with_new_states(problem.events, tissue, problem.context(problem.t_start, jnp.int32(0)))
+    return tissue.replace(
+        solver_state=problem.solver.init(tissue.position),
+        displacement=jnp.zeros_like(tissue.radius) if problem.solver.traits().stages else None,
     )
 
 
 def initial_state(problem: Problem, tissue: Tissue) -> State:
-    t, dtype, history = problem.t_start, tissue.position.dtype, problem.capacity.history
-    zero, none = jnp.zeros((), dtype), jnp.int32(0)
-    clock = Clock(t, zero, t, none, none, zero + jnp.inf, t)
-    clock = clock._replace(horizon=clock.now)
-    birth = jnp.full_like(tissue.radius, t)
-    if "_birth" in tissue.state:
-        tissue = tissue.with_state(_birth=birth)
-    for event in problem.events:
-        tissue = event._renew(tissue, birth, problem.context(clock), first=True)
-    tissue = with_solver_memory(tissue, problem.solver._empty_memory(tissue.position))
-    if problem.solver._leaves_start:
-        tissue = tissue.with_state(_excursion=jnp.zeros_like(birth))
-    ids = jnp.zeros(history, jnp.int32)
-    next_id = problem.domain.sum(tissue.alive)
-    ledger = Ledger(next_id, zero - jnp.inf, none, ids, ids, jnp.zeros(history, dtype), zero)
-    progress = jnp.zeros((len(problem.events), 2), jnp.int32)
-    return state_of(problem, Core(tissue, clock, ledger, progress, jnp.zeros(len(TOTALS), dtype)))
-
-
-def solver_memory(tissue: Tissue) -> dict[str, Array]:
-    return {n.removeprefix(SOLVER): v for n, v in tissue.state.items() if n.startswith(SOLVER)}
-
-
-def with_solver_memory(tissue: Tissue, memory: dict[str, Array]) -> Tissue:
-    return tissue.with_state(**{SOLVER + name: value for name, value in memory.items()})
-
-
-def with_needs(needs: Array, new: dict[str, Array]) -> Array:
-    return jnp.maximum(needs, jnp.stack([jnp.int32(new.get(name, 0)) for name in GROWING]))
-
-
-def add_totals(totals: Array, **new: Any) -> Array:
-    return totals + jnp.stack(
-        [jnp.asarray(new.get(name, 0)).astype(totals.dtype) for name in TOTALS]
+    t = problem.t_start
+    dtype = tissue.position.dtype
+    zero = jnp.zeros((), dtype)
+    none = jnp.int32(0)
+    clock = Clock(t, zero, t + rounding(t), none, none, zero + jnp.inf, t)
+    ids = jnp.zeros(problem.capacity.history, jnp.int32)
+    lineage = LineageLog(
+        next_id=problem.domain.sum(tissue.alive),
+        latest=zero - jnp.inf,
+        size=none,
+        ids=ids,
+        parents=ids,
+        times=jnp.zeros(len(ids), dtype),
+        log_likelihood=zero,
     )
+    counters = jnp.zeros((len(problem.events), 2), jnp.int32)
+    core = Core(first_tissue(problem, tissue), clock, lineage, counters, packed(Totals(), dtype))
+    return state_of(problem, core)

@@ -1,156 +1,164 @@
 """One attempt at a time step: its limits, its checks, and what it changes."""
 
-import jax.numpy as jnp
-from jax import Array
+import functools
+from collections.abc import Callable
 
-from ..._core.arrays import max_norm, replace, select
+import jax.numpy as jnp
+
+from ..._core.arrays import length, max_norm, select
+from ..._core.bound import Bound
+from ..._core.capacity import Needs
 from ..._core.errors import Status
 from ..._core.tissue import Tissue
-from ..._events import noise
-from ..._events.event import Context
-from ..._mechanics.pair_sum import Graph
-from ..._mechanics.system import System, system_of
-from ..._neighbors.neighborhood import Neighborhood
-from ..._solvers.solver import Adaptive, Bound, Limit, Size, Step
-from . import scheduler as agenda
+from ..._core.typing import Count, Flag, PerCell, Scalar
+from ..._events.context import Context
+from ..._mechanics.system import System
+from ..._solvers.solver import Limits, Solver, Step, StepSize, tolerance
+from ..problem import NO_LIMIT, Problem
+from . import hooks, scheduler
+from .neighbors import system_for
 from .state import (
-    LOG,
-    NO_LIMIT,
     Clock,
     Core,
-    Dense,
-    Problem,
+    LastStep,
+    LogRow,
     State,
-    add_totals,
+    Totals,
+    context_at,
+    packed,
     rounding,
     smooth_values,
-    solver_memory,
-    with_needs,
-    with_solver_memory,
 )
 
-STALL_CHECK, STALL_STEPS = 2048, 1e8
-
-
-def system_for(problem: Problem, tissue: Tissue, built: Neighborhood, mode: str) -> System:
-    return system_of(problem.forces, tissue, Graph(built.table, built.halo, mode), problem.domain)
-
-
-def sense(problem: Problem, tissue: Tissue, system: System) -> Tissue:
-    for event in problem.events:
-        tissue = event._sense(tissue, system)
-    gates = [event._activity(tissue) for event in problem.events if event._gates]
-    if not gates:
-        return tissue
-    return tissue.with_state(activity=jnp.where(tissue.active, jnp.array(gates).prod(0), 0))
-
-
-def complete(problem: Problem, tissue: Tissue, step: Step, context: Context) -> Tissue:
-    """Everything that follows from the solver's move."""
-    position, dt = step.position, step.size.dt
-    if problem.noise is not None:
-        position += noise.kick(problem, tissue, dt, context)
-    tissue = with_solver_memory(replace(tissue, position=position), step.memory)
-    types = tissue.type
-    for event in problem.events:
-        tissue = event._flow(tissue, dt, context)
-    return agenda.after_type_changes(problem, tissue, types, context._replace(t=context.t + dt))
+STALL_CHECK = 2048  # attempts between two checks for a stall
+STALL_STEPS = 1e8  # a run that would need more at its present pace has stalled
 
 
 def attempt_step(problem: Problem, state: State) -> State:
     """Takes a step, or leaves the cells as they are and prepares another attempt or a stop."""
-    core, domain = state.core, problem.domain
-    tissue, clock, context = core.tissue, core.clock, problem.context(core.clock)
+    core = state.core
+    tissue = core.tissue
     system = system_for(problem, tissue, state.neighborhood, "forward")
-    target, limit = _limits(problem, core, system)
-    memory = solver_memory(tissue) | {
-        "elapsed": -clock.until(problem.t_start),
-        "step_unit": problem.step_unit,
-    }
-    step = problem.solver._step(system, tissue.position, memory, limit, problem.capacity)
-    moved = complete(problem, tissue, step, context)
+    target, limits = _limits(problem, core, system)
+    step = problem.solver.step(system, tissue.position, tissue.solver_state, limits)
+    displacement = _stage_displacement(problem.solver, tissue, step)
+    moved = after_move(problem, tissue, step, context_at(problem, core.clock))
 
-    status, converged = _verdict(problem, tissue, step, moved)
+    status, converged = _verdict(problem, tissue, step, displacement, moved)
     accepted = (status == Status.RUNNING) & converged
-    if step.excursion is not None:
-        # Forces away from the start are only right if the table held there too.
-        slack = state.neighborhood.skin_left(
-            tissue.position, problem.forces.cutoff() * tissue.radius
-        )
-        accepted &= ~domain.any(tissue.alive & (step.excursion > slack))
-        excursion = jnp.where(
-            converged & (status == Status.RUNNING), step.excursion, tissue.state["_excursion"]
-        )
-        tissue, moved = (t.with_state(_excursion=excursion) for t in (tissue, moved))
+    if displacement is not None:
+        # Forces away from the start are only right if the table held there too. If it did not,
+        # the cells stay, and the displacement that they now carry widens the next table.
+        half_range = problem.forces.cutoff() * tissue.radius
+        skin_left = state.neighborhood.skin_left(tissue.position, half_range)
+        noted = jnp.where(accepted, displacement, tissue.displacement)  # type: ignore[arg-type]
+        accepted &= ~problem.domain.any(tissue.alive & (displacement > skin_left))
+        tissue = tissue.replace(displacement=noted)
+        moved = moved.replace(displacement=noted)
 
     dt = step.size.dt
-    after = core._replace(tissue=moved, clock=_advanced(clock, dt, target))
-    after = after._replace(clock=after.clock._replace(horizon=agenda.horizon(problem, after, dt)))
-    again = core._replace(
-        tissue=tissue, clock=clock._replace(retry=jnp.where(converged, clock.retry, dt / 2))
-    )
-    tissue, clock = select(accepted, (after.tissue, after.clock), (again.tissue, again.clock))
+    ahead = _advanced(core.clock, dt, target)
+    after = core._replace(tissue=moved, clock=ahead)
+    ahead = ahead._replace(due_until=scheduler.due_until(problem, after, dt))
+    again = core.clock._replace(retry=jnp.where(converged, core.clock.retry, dt / 2))
+    tissue, clock = select(accepted, (moved, ahead), (tissue, again))
     clock, stalled = _watch_for_stall(clock, problem)
 
-    work = step.work._asdict()
-    row = work | {"t": clock.t, "t_rest": clock.t_rest, "cells": domain.sum(tissue.alive)}
-    row |= step.size._asdict()
-    return state._replace(
+    work = step.work
+    spent = Totals(work.force, work.jacobian, work.newton, ~converged, 0, work.ringing)
+    cells = problem.domain.sum(tissue.alive)
+    row = LogRow(clock.t, clock.t_rest, dt, step.size.bound, cells, *work[:5])
+    state = state._replace(
         core=core._replace(
-            tissue=tissue, clock=clock, totals=add_totals(core.totals, **work, rejected=~converged)
+            tissue=tissue, clock=clock, totals=core.totals + packed(spent, dt.dtype)
         ),
-        dense=Dense(smooth_values(core.tissue), step.size, step.trace),
+        last_step=LastStep(smooth_values(core.tissue), step.size, step.substeps, step.record),
         status=jnp.where((status == Status.RUNNING) & stalled, Status.STALLED, status),
-        needs=with_needs(state.needs, {"fast": step.fast}),
-        stepped=accepted,
-        log=jnp.stack([jnp.asarray(row[name]).astype(dt.dtype) for name in LOG]),
+        log_row=packed(row, dt.dtype),
     )
+    return state.needing(Needs(fast=step.fast)).having_done(stepped=accepted)
 
 
-def _limits(problem: Problem, core: Core, system: System) -> tuple[Array, Limit]:
-    """The time that the step must not pass, and the function that cuts a step to fit."""
-    clock, context = core.clock, problem.context(core.clock)
-    caps = [(event._longest_step(core.tissue, context), Bound.BIOLOGY) for event in problem.events]
-    if problem.noise is not None and isinstance(problem.solver, Adaptive):
-        caps.append((noise.longest_step(problem, core.tissue, system, context), Bound.NOISE))
-    stop = Size(problem.t_end, jnp.int32(Bound.END))
-    event = agenda.deadline(problem, core)
-    stop = stop.at_most(
-        jnp.where(event < problem.t_end - rounding(event), event, jnp.inf), Bound.EVENT
-    )
+def after_move(problem: Problem, tissue: Tissue, step: Step, context: Context) -> Tissue:
+    """Everything that follows from the solver's move."""
+    solver_state = tissue.solver_state if step.state is None else step.state
+    tissue = tissue.replace(position=step.position, solver_state=solver_state)
+    return hooks.after_step(problem, tissue, step.size.dt, context)
+
+
+def limits_of(problem: Problem, clock: Clock, fit: Callable[[StepSize], StepSize]) -> Limits:
+    return Limits(fit, -clock.until(problem.t_start), problem.step_unit, problem.capacity)
+
+
+def _limits(problem: Problem, core: Core, system: System) -> tuple[Scalar, Limits]:
+    """The time that the step must not pass, and what cuts a solver's proposal to fit."""
+    clock = core.clock
+    context = context_at(problem, clock)
+    # Caps limit a step's length, where a stop is a time on which it lands exactly.
+    caps = [
+        (event.longest_step(core.tissue, state, system, context), event.traits().bound)
+        for event, state in zip(problem.events, core.tissue.event_states, strict=True)
+    ]
+    event = scheduler.deadline(problem, core)
+    event = jnp.where(event < problem.t_end - rounding(event), event, jnp.inf)
+    stop = StepSize(problem.t_end, jnp.int32(Bound.END)).at_most(event, Bound.EVENT)
     if problem.step_times is not None:
         ahead = jnp.where(problem.step_times > clock.now, problem.step_times, jnp.inf)
-        stop, caps = stop.at_most(ahead.min(), Bound.FIXED), []
+        stop = stop.at_most(ahead.min(), Bound.FIXED)
+        caps = []
     remaining = jnp.maximum(clock.until(stop.dt), 0)
 
-    def limit(size: Size) -> Size:
+    def fit(size: StepSize) -> StepSize:
         if problem.step_times is not None:
             size = size._replace(dt=jnp.where(jnp.isnan(size.dt), size.dt, remaining))
         for cap, bound in (*caps, (clock.retry, Bound.RETRY)):
             size = size if cap is None else size.at_most(cap, bound)
         # Stretching a step by a rounding error spares a sliver of a step after it.
         lands = remaining <= size.dt + jnp.minimum(rounding(stop.dt), size.dt / 100)
-        return select(lands, Size(remaining, stop.bound), size)
+        return select(lands, StepSize(remaining, stop.bound), size)
 
-    return stop.dt, limit
+    return stop.dt, limits_of(problem, clock, fit)
 
 
-def _verdict(problem: Problem, tissue: Tissue, step: Step, moved: Tissue) -> tuple[Array, Array]:
+def _stage_displacement(solver: Solver, tissue: Tissue, step: Step) -> PerCell | None:
+    """How far each cell was from the start when forces were evaluated, if ever away from it."""
+    name = type(solver).__name__
+    if not isinstance(step, Step) or not isinstance(step.size, StepSize):
+        raise TypeError(f"{name}.step must return Step(position, size), with limits.cut's size")
+    if not solver.traits().stages:
+        if step.stages:
+            raise TypeError(f"{name}.step returned stages, but its traits say that it has none")
+        return None
+    if step.displacement is not None:
+        return step.displacement
+    if step.stages is None:
+        raise TypeError(
+            f"{name}.step must list the other positions at which it evaluated forces, as "
+            "Step(..., stages=[...]), or pairs could be missed there. The list may be empty"
+        )
+    distances = (length(stage - tissue.position) for stage in step.stages)
+    return functools.reduce(jnp.maximum, distances, jnp.zeros_like(tissue.radius))
+
+
+def _verdict(
+    problem: Problem, tissue: Tissue, step: Step, displacement: PerCell | None, moved: Tissue
+) -> tuple[Count, Flag]:
     """The run's status after the step, and whether the step need not be retried shorter."""
-    domain, size = problem.domain, jnp.maximum(problem.forces.law.diameter, 2 * tissue.radius)
     move = max_norm(step.position - tissue.position)
-    if step.excursion is not None:
-        move = jnp.maximum(move, step.excursion)
-    move = jnp.where(tissue.alive, move / size, 0)
-    finite = ~domain.any(~jnp.isfinite(move))
-    wild = domain.any(move > 1)
+    if displacement is not None:
+        move = jnp.maximum(move, displacement)
+    diameter = jnp.maximum(problem.forces.law.diameter, 2 * tissue.radius)
+    move = jnp.where(tissue.alive, move / diameter, 0)
+    finite = ~problem.domain.any(~jnp.isfinite(move))
+    wild = problem.domain.any(move > 1)
     converged = jnp.asarray(step.converged)
     failures = [
         (~jnp.isfinite(step.size.dt) | (~finite & converged), Status.NON_FINITE),
         (step.fast > problem.capacity.fast, Status.OVERFLOW),
-        (converged & ~agenda.is_valid(problem, moved), Status.INVALID_VALUE),
+        (converged & ~hooks.is_valid(problem, moved), Status.INVALID_VALUE),
     ]
-    if isinstance(problem.solver, Adaptive) and problem.step_times is None:
+    # An adaptive solver may try again. Where the user chose the steps, we do not change them.
+    if tolerance(problem.solver) is not None and problem.step_times is None:
         converged &= ~wild
     else:
         failures.append((converged & wild, Status.BLOW_UP))
@@ -160,7 +168,7 @@ def _verdict(problem: Problem, tissue: Tissue, step: Step, moved: Tissue) -> tup
     return status, converged
 
 
-def _advanced(clock: Clock, dt: Array, target: Array) -> Clock:
+def _advanced(clock: Clock, dt: Scalar, target: Scalar) -> Clock:
     """Knuth's two-sum keeps what rounding takes from t."""
     increment = dt + clock.t_rest
     t = clock.t + increment
@@ -175,7 +183,7 @@ def _advanced(clock: Clock, dt: Array, target: Array) -> Clock:
     )
 
 
-def _watch_for_stall(clock: Clock, problem: Problem) -> tuple[Clock, Array]:
+def _watch_for_stall(clock: Clock, problem: Problem) -> tuple[Clock, Flag]:
     attempts = clock.attempts + 1
     check = attempts % STALL_CHECK == 0
     # A run that ends at a cell count may have any t_end.

@@ -2,71 +2,96 @@
 
 import collections
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
+import jax
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike
 
-from ..._core.arrays import is_float, namespace, replace
+from ..._core.arrays import cast, is_float, namespace
 from ..._core.by_type import Types
-from ..._core.checks import concrete
-from ..._core.tissue import Tissue
+from ..._core.cells import state_values
+from ..._core.checks import concrete, is_traced, require
+from ..._core.tissue import Column, Lifetime, Remains, Tissue
+from ..._core.typing import Number, PerCell
+from ..._events.context import Setting
 from ..._events.death import Clearance
-from ..._events.event import Event, Setting
+from ..._events.event import Event
+from ..._events.noise import BrownianMotion
+from ..._events.outcomes import outcomes_of
+from ..._events.traits import Die, Outcome, Traits
 from ..model import Model
 
 
-def bind_events(
-    model: Model, tissue: Tissue, types: Types, t_start: Any, scored: bool
+def prepare_events(
+    model: Model, tissue: Tissue, types: Types, t_start: Number, with_likelihood: bool
 ) -> tuple[tuple[Event, ...], Tissue]:
-    dtype, d = tissue.position.dtype, len(tissue.position)
-    # Activity is what the gates of an earlier run left, and must not gate this one.
-    tissue = replace(tissue, state={n: v for n, v in tissue.state.items() if n != "activity"})
-    wanted: dict[str, Any] = {"_birth": 0.0, "_generation": 0} if model.events else {}
-    for event in model.events:
-        wanted |= event._state(d) | ({"activity": 1.0} if event._gates else {})
-    tissue = _with_defaults(tissue, wanted | ({"dead": False} if "dead" in tissue.state else {}))
-
-    radius, start = concrete(tissue.radius), concrete(t_start)
+    tissue = _with_values(tissue, [event.traits() for event in model.events])
+    start = concrete(t_start)
     setting = Setting(
+        cells=tissue,
         types=types,
-        dtype=dtype,
-        dimension=d,
-        cells=tissue.slots,
-        tissue=tissue,
-        diameter=None if radius is None or not radius.size else 2 * float(radius.mean()),
         t_start=None if start is None else float(start),
-        state={name: np.zeros(v.shape[:-1], v.dtype) for name, v in tissue.state.items()},
         events=model.events,
-        scored=scored,
+        with_likelihood=with_likelihood,
     )
-    events: tuple[Event, ...] = ()
+    events: list[Event] = []
+    if is_traced(model.noise) or any(jax.tree.leaves(model.noise)):
+        events.append(BrownianMotion(setting.resolve(model.noise)))
     seen: collections.Counter[str] = collections.Counter()
     for event in model.events:
         # Counted by kind, so that adding another kind of event leaves the random draws alone.
         kind = type(event).__name__
         seen[kind] += 1
-        bound = event._bind(dataclasses.replace(setting, label=f"{kind} {seen[kind]}"))
-        events += bound
-        for part in bound:
-            if hasattr(part, "flag"):  # only known once a rule has been traced
-                tissue = _with_defaults(tissue, part._state(d))
-    if any(getattr(event, "_lingers", False) for event in events):
-        events += (Clearance(),)
-    return events, tissue
+        events += event.prepare(dataclasses.replace(setting, label=f"{kind} {seen[kind]}"))
+    if _shrink_times(outcomes_of(events)):
+        events.append(Clearance())
+    return tuple(events), tissue
 
 
-def _with_defaults(tissue: Tissue, defaults: dict[str, Any]) -> Tissue:
-    for name, default in defaults.items():
-        xp = namespace(default, tissue.state.get(name))
-        default = xp.asarray(default)
-        dtype = {"f": tissue.position.dtype, "b": bool}.get(default.dtype.kind, np.int32)
-        shape = (*default.shape, tissue.slots)
-        given = tissue.state.get(name, default[..., None])
-        if name in tissue.state and given.shape != shape:
-            raise ValueError(
-                f"state {name!r} must have shape {shape[::-1]}, got {given.shape[::-1]}"
-            )
-        if is_float(given) and dtype is np.int32:
-            dtype = given.dtype
-        tissue = tissue.with_state(**{name: xp.broadcast_to(xp.asarray(given, dtype), shape)})
-    return tissue
+def _shrink_times(outcomes: Sequence[Outcome]) -> list[Number]:
+    """Of the deaths that leave remains."""
+    return [o.shrink_time for o in outcomes if isinstance(o, Die) and o.shrink_time is not None]
+
+
+def _with_values(tissue: Tissue, traits: list[Traits]) -> Tissue:
+    """With the columns that the events declare, and the fields that they use."""
+    dtype = tissue.position.dtype
+
+    def full(value: float, kind: DTypeLike = dtype) -> PerCell:
+        return cast(np.full(tissue.slots, value), kind)
+
+    columns = dict(tissue.columns)
+    for name, default in (item for own in traits for item in own.columns.items()):
+        if name in ("dead", "activity"):
+            raise ValueError(f"{name!r} is the library's own; give the column another name")
+        state_values(name, namespace(default).asarray(default)[None], 1, dtype)
+        columns[name] = _column(name, default, columns.get(name), tissue)
+    lingering = [time for own in traits for time in _shrink_times(own.outcomes)]
+    for time in lingering:
+        require("shrink_time", time, above=0, infinite=True)
+    has_dead = lingering or tissue.dead is not None
+    return tissue.replace(
+        columns=columns,
+        dead=_column("dead", False, tissue.dead, tissue) if has_dead else None,
+        # Any activity that the cells came with is an earlier run's, and must not slow this one.
+        activity=full(1) if any(own.slows for own in traits) else None,
+        drive=np.zeros(tissue.position.shape, dtype) if any(own.drives for own in traits) else None,
+        lifetime=Lifetime(full(0), full(0, np.int32)) if traits else None,
+        remains=Remains(full(np.inf), full(np.inf)) if lingering else None,
+    )
+
+
+def _column(name: str, default: ArrayLike, given: Column | None, tissue: Tissue) -> Column:
+    """The cells' own values if they have them, and else the default for each."""
+    xp = namespace(default, given)
+    one = xp.asarray(default)
+    shape = (*one.shape, tissue.slots)
+    if given is not None and given.shape != shape:
+        raise ValueError(f"state {name!r} must have shape {shape[::-1]}, got {given.shape[::-1]}")
+    values = one[..., None] if given is None else given
+    dtype = {"f": tissue.position.dtype, "b": bool}.get(one.dtype.kind, np.int32)
+    if is_float(values) and dtype is np.int32:
+        dtype = values.dtype  # fractions in a column that starts at 0 must not be cut off
+    return xp.broadcast_to(xp.asarray(values, dtype), shape)

@@ -2,23 +2,24 @@
 
 import os
 from pathlib import Path
-from typing import Any
+
+import jax
 
 from ..._core.capacity import Capacity
 from ..._core.checks import concrete
 from ..._core.domain import Domain
 from ..._core.tissue import Tissue
-from ..._events.event import Fate
-from ..._solvers.srbe import SRBE, BackwardEuler
-from ..loop.state import NO_LIMIT, Problem
+from ..._events.traits import Changes, Die
+from ..devices import default_device
+from ..problem import NO_LIMIT, Problem
 from .capacity import doublings
-from .problem import default_device
 
 UNITS = "So many neighbours suggest that the radius does not match the unit of the positions"
 WORKING_VECTORS = 60  # per-cell numbers that a step or a rebuild holds besides the state
+EVENT_NUMBERS = 6  # per-cell numbers that an event holds: as many as a `CellCycle` needs
 
 
-def available_bytes(device: Any) -> float:
+def available_bytes(device: jax.Device) -> float:
     stats = device.memory_stats() or {}
     if "bytes_limit" in stats:
         return stats["bytes_limit"]
@@ -60,10 +61,10 @@ def require_memory(problem: Problem, tissue: Tissue, frames: int, taped: bool) -
 
 def _foreseen_shortage(problem: Problem, tissue: Tissue) -> str | None:
     """Unchecked exponential growth is known in advance."""
-    rounds, limit, free = doublings(problem), concrete(problem.until_cells), concrete(tissue.active)
-    checked = any(
-        e._gates or e._fate is Fate.DIE or "anything" in e._changes() for e in problem.events
-    )
+    rounds = doublings(problem)
+    limit, free = map(concrete, (problem.until_cells, tissue.active))
+    slowed = tissue.activity is not None
+    checked = slowed or problem.has_outcome(Die) or Changes.UNCHECKED in problem.changes
     if rounds is None or limit is None or free is None or checked:
         return None
     cells = min(
@@ -77,12 +78,14 @@ def _foreseen_shortage(problem: Problem, tissue: Tissue) -> str | None:
 
 
 def _bytes_per_cell(problem: Problem, tissue: Tissue, frames: int, taped: bool) -> float:
-    size, d = tissue.position.dtype.itemsize, len(tissue.position)
-    cell = size * (d + 4 + sum(v.size // max(tissue.slots, 1) for v in tissue.state.values()))
+    size = tissue.position.dtype.itemsize
+    d = len(tissue.position)
+    own = sum(values.size for values in jax.tree.leaves(tissue.columns)) // max(tissue.slots, 1)
+    cell = size * (d + 4 + own + EVENT_NUMBERS * len(problem.events))
     state = cell + size * (4 * d + 4) + 4 * problem.capacity.neighbors
-    krylov = 24 * d if isinstance(problem.solver, SRBE | BackwardEuler) else 0
+    solver = d * problem.solver.traits().vectors
     copies = 2 * problem.capacity.checkpoints + 6 if taped else 2
-    return copies * state + size * (WORKING_VECTORS + krylov) + frames * cell
+    return copies * state + size * (WORKING_VECTORS + solver) + frames * cell
 
 
 def _shortage(domain: Domain, needed: float, what: str, remedy: str) -> str | None:

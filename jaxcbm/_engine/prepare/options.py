@@ -2,27 +2,32 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
+import jax
+from jax import Array
+from jaxtyping import ArrayLike
+
+from ..._core.typing import Number
 from ..._solvers.solver import Solver
 
 MAX_AMPLIFICATION = 30.0
+TimeList = ArrayLike | Sequence[float]
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    t_end: Any
+    t_end: Number
     solver: Solver | None = None
-    save_at: Any = ()
-    seed: Any = 0
-    t_start: Any = 0.0
-    window: Any = None
-    until_cells: Any = None
-    step_times: Any = None
-    devices: Sequence[Any] | None = None
-    scored: bool = False
-    max_amplification: Any = MAX_AMPLIFICATION
+    save_at: TimeList | None = ()
+    seed: int | Array = 0
+    t_start: Number = 0.0
+    window: Number | None = None
+    until_cells: int | Array | None = None
+    step_times: TimeList | None = None
+    devices: Sequence[jax.Device] | None = None
+    with_likelihood: bool = False
+    max_amplification: float | None = MAX_AMPLIFICATION
     # These follow from the model and the times, and a stored run keeps them.
-    step_unit: Any = None  # the time from which the default solver's step sizes are counted
-    open_end: Any = None  # the time that a run to a cell count is expected to need
-    leg: Any = None  # tells this run's random numbers from those of other legs
+    step_unit: Number | None = None  # the time from which the default solver's sizes are counted
+    open_end: Number | None = None  # the time that a run to a cell count is expected to need
+    leg: int | Array | None = None  # tells this run's random numbers from those of other legs

@@ -5,19 +5,21 @@ The factors are set so that `Cubic()` has a relaxation time of 1, and with it a 
 
 import dataclasses
 import functools
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import ArrayLike
 
-from ..._core.arrays import namespace, replace
-from ..._core.by_type import for_all_pairs
+from ..._core.arrays import cast, namespace, replace
+from ..._core.by_type import all_values, for_all_pairs
 from ..._core.checks import concrete, is_traced, warn
 from ..._core.tissue import Tissue
-from ..._events.cell_cycle import CellCycle
-from ..._events.rules import At, Rule
+from ..._core.typing import Scalar
+from ..._events.traits import Changes
 from ..._mechanics.pairs import PairLaw
 from ..._mechanics.walls import DEFAULT_STIFFNESS
 from ..model import Model
@@ -27,7 +29,8 @@ CUBIC_STIFFNESS = 2.052  # what `pair_stiffness` gives for `Cubic()`
 WINDOWS = 20  # per relaxation or turnover time, whichever is shorter
 RULE_STEPS = 10  # likewise
 FIELD_UPDATES = 24  # per turnover time
-SOFT_WALL, HARD_WALL = 0.5, 500  # a wall's stiffness over the cells', from which it looks wrong
+SOFT_WALL = 0.5  # a wall's stiffness over the cells', below which it looks wrong
+HARD_WALL = 500  # and above which
 
 
 def with_time_defaults(
@@ -36,18 +39,20 @@ def with_time_defaults(
     """With a number for every time that the user left open."""
     stiffness = _value(pair_stiffness(law))
     _check_walls(model, stiffness)
-    drag, alive = _value(tissue.drag), _value(tissue.alive)
-    start, end = _value(options.t_start), _value(options.t_end)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        turnovers = [_value(event._turnover_time()) for event in model.events]
-        cycles = [
-            t for t, e in zip(turnovers, model.events, strict=True) if isinstance(e, CellCycle)
-        ]
-        xp = namespace(stiffness, drag, alive, start, end, turnovers)
-        duration = xp.where(end > start, end - start, 1.0)
-        mobility = xp.where(alive, 1 / drag, 0).sum() / xp.maximum(alive.sum(), 1).astype(
-            drag.dtype
-        )
+    traits = [event.traits() for event in model.events]
+    drag, alive, start, end = map(
+        _value, (tissue.drag, tissue.alive, options.t_start, options.t_end)
+    )
+    cycles = [_value(all_values(own.cycle)).min() for own in traits if own.cycle is not None]
+    doubling = [_value(all_values(t.growth_rate)) for t in traits if t.growth_rate is not None]
+    dying = [_value(all_values(own.death_rate)) for own in traits if own.death_rate is not None]
+    xp = namespace(stiffness, drag, alive, start, end, cycles, doubling, dying)
+    duration = xp.where(end > start, end - start, 1.0)
+    mobility = xp.where(alive, 1 / drag, 0).sum() / xp.maximum(alive.sum(), 1).astype(drag.dtype)
+    # A rate of zero gives an infinite time, as it should.
+    with np.errstate(divide="ignore"):
+        turnovers = [*cycles, *(math.log(2) / rate.max() for rate in doubling)]
+        turnovers += [1 / rate.max() for rate in dying]
         turnover = functools.reduce(xp.minimum, turnovers, np.inf)
         pace = xp.minimum(CUBIC_STIFFNESS / (stiffness * mobility), turnover)
 
@@ -55,7 +60,7 @@ def with_time_defaults(
     rule_pace = xp.where(pace <= 1.001 * duration, pace, duration / 10)
     pace = xp.where(xp.isfinite(pace), pace, rule_pace)
     interval = xp.where(xp.isfinite(turnover), turnover / FIELD_UPDATES, rule_pace)
-    if any(isinstance(event, Rule | At) for event in model.events):
+    if any(Changes.UNCHECKED in own.changes for own in traits):
         interval = xp.minimum(interval, rule_pace)
 
     # A cycle is the better yardstick, since with it the first days do not depend on `t_end`.
@@ -77,7 +82,7 @@ def with_time_defaults(
     )
 
 
-def with_event_times(model: Model, times: list[dict[str, Any]]) -> Model:
+def with_event_times(model: Model, times: Sequence[Mapping[str, object]]) -> Model:
     """An event that leaves `interval` or `max_step` open takes it from its entry of `times`."""
     events = list(model.events)
     for k, (event, given) in enumerate(zip(events, times, strict=False)):
@@ -87,15 +92,15 @@ def with_event_times(model: Model, times: list[dict[str, Any]]) -> Model:
     return replace(model, events=tuple(events))
 
 
-def _value(number: Any) -> Any:
+def _value(number: ArrayLike) -> Array:
     """Without its derivative, and in NumPy unless it is traced."""
     known = concrete(number)
     if known is None:
-        return lax.stop_gradient(number)
-    return known if known.dtype == bool else known.astype(float)
+        return jnp.asarray(lax.stop_gradient(number))
+    return cast(known, bool if known.dtype == bool else float)
 
 
-def _even_part(whole: Any, wanted: Any) -> Any:
+def _even_part(whole: Scalar, wanted: Scalar) -> Scalar:
     """About `wanted`, as `whole` over a whole number of up to ten binary digits.
 
     The result stays the same when a parameter changes a little, so that nearby parameters take the
@@ -108,7 +113,7 @@ def _even_part(whole: Any, wanted: Any) -> Any:
     return whole / (unit * xp.maximum(xp.floor(parts / unit + 0.637), 1))
 
 
-def pair_stiffness(law: PairLaw) -> Any:
+def pair_stiffness(law: PairLaw) -> Scalar:
     """The force between two cells per distance, near contact, for the stiffest pair of types."""
     if is_traced(law):
         return _pair_stiffness(lax.stop_gradient(law))
@@ -117,7 +122,7 @@ def pair_stiffness(law: PairLaw) -> Any:
 
 
 @jax.jit
-def _pair_stiffness(law: PairLaw) -> Array:
+def _pair_stiffness(law: PairLaw) -> Scalar:
     potential = for_all_pairs(law.potential)
     contact = jnp.minimum(potential.cutoff, 1)
     # Two distances, since the force vanishes at the rest length, which may be either of them.
@@ -126,7 +131,7 @@ def _pair_stiffness(law: PairLaw) -> Array:
     return stiffness * law.diameter ** (potential.size_power - 2)
 
 
-def _check_walls(model: Model, stiffness: Any) -> None:
+def _check_walls(model: Model, stiffness: Scalar) -> None:
     """A wall's stiffness is a rate of the model, as μ is, so we do not choose it for the user."""
     unset = [w for w in model.external if getattr(w, "stiffness", None) is DEFAULT_STIFFNESS]
     if not unset or is_traced(stiffness) or stiffness == 0:

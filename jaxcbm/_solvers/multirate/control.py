@@ -1,70 +1,96 @@
-"""How the default solver picks its long step and its fast cells. See docs/solvers.md."""
+"""How the default solver picks its long step and its fast cells.
+
+A longer step covers more time, but more cells cannot take it and need sub-steps. So we price a few
+candidates, and take the one with the least work per unit of time.
+"""
+
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
+from ..._core.bound import Bound
 from ..._core.reductions import count
+from ..._core.typing import Count, Mask, PerCell, Scalar
 from ..._mechanics.system import System
-from ..solver import Bound, Limit, Size
+from ..solver import Limits, StepSize
 from .ladder import RUNGS, round_down
-from .step_limits import Survey
+from .step_limits import StepLimits
 
 SUBSTEPS = 16
-SPARE, SPARE_SHARE = 2, 50  # cells within this factor are fast too, if one in so many at most
+SPARE = 2  # cells within this factor of their limit are fast too,
+SPARE_SHARE = 50  # while they are one in so many at most
 RATIOS = 2 ** (np.arange(19) / 4)  # the candidates for the long step, over the short one
 LEAPS = 2 ** (-np.arange(12) / RUNGS)  # and those for a leap, over the typical cell's
-FAST_SHARE, FAST_MINIMUM = 8, 64  # the largest fast set: one cell in so many, or this number
-SET_UP_COST, SUBSTEP_COST = 0.2, 0.3  # of a fast set, and of a sub-step of all cells, in steps
+FAST_SHARE = 8  # one cell in so many may be fast,
+FAST_MINIMUM = 64  # or this number if it is larger
+SET_UP_COST = 0.2  # of a fast set, in plain steps
+SUBSTEP_COST = 0.3  # of a sub-step of all cells, in plain steps
+Candidates = Float[Array, " candidates"]
 
 
-def choose_step(system: System, survey: Survey, limit: Limit) -> tuple[Size, Array]:
+def fast_slots(cells: int, devices: int, can_grow: bool) -> int:
+    """The fast cells may crowd onto one device, so each has room for twice its share."""
+    return max(FAST_MINIMUM, math.ceil((2 if devices > 1 else 1) / FAST_SHARE * cells))
+
+
+def choose_step(system: System, cells: StepLimits, limits: Limits) -> tuple[StepSize, Mask]:
+    """The long step, and the cells that take sub-steps."""
     domain = system.domain
-    size = _cheapest(system, survey, limit)
-    needed = survey.allowed < size.dt
+    size = _cheapest(system, cells, limits)
+    needed = cells.allowed < size.dt
     # While few cells are involved, it costs next to nothing to take in those near the limit.
-    near = survey.exact & (survey.accurate < SPARE * size.dt)
+    near = cells.exact & (cells.accurate < SPARE * size.dt)
     few = domain.sum(near) * SPARE_SHARE <= domain.sum(system.free)
     generous = needed | (near & few & domain.any(needed))
     fast = jnp.where(domain.sum(generous) <= _most_fast(system), generous, needed)
     return size, fast
 
 
-def _most_fast(system: System) -> Array:
+def _most_fast(system: System) -> Count:
     return jnp.maximum(system.domain.sum(system.free) // FAST_SHARE, FAST_MINIMUM)
 
 
-def _cheapest(system: System, survey: Survey, limit: Limit) -> Size:
+def _cheapest(system: System, cells: StepLimits, limits: Limits) -> StepSize:
     """The long step with the least work per unit of time, or one that prepares a leap."""
-    short, stability = survey.short, survey.stability
+    short = cells.short
+    stability = cells.stability
+    # The candidates are two rungs apart, so the last step, or the leap after it, is added to them.
+    # The factor 1.001 keeps rounding from pushing a size off its own rung.
     again = jnp.clip(stability.next_leap(), short.dt, SUBSTEPS * short.dt)
-    candidates = jnp.append(
-        short.dt * RATIOS.astype(short.dt.dtype), round_down(1.001 * again, survey.unit)
-    )
-    sizes = jax.vmap(
-        lambda dt: limit(Size(dt, short.bound).at_most(survey.longest, Bound.ACCURACY))
-    )(candidates)
-    rates = _work(system, survey.allowed, sizes.dt, short.dt, _most_fast(system)) / sizes.dt
+    again = round_down(1.001 * again, cells.unit)
+    candidates = jnp.append(short.dt * RATIOS.astype(short.dt.dtype), again)
+
+    def fitted(dt: Scalar) -> StepSize:
+        """Each is priced as it would be taken, since an event may cut it."""
+        return limits.fit(StepSize(dt, short.bound).at_most(cells.longest, Bound.ACCURACY))
+
+    sizes = jax.vmap(fitted)(candidates)
+    rates = _work(system, cells.allowed, sizes.dt, short.dt, _most_fast(system)) / sizes.dt
     best = jnp.argmin(rates)
 
-    def damping() -> Array:
-        leaps = round_down(stability.prepared(survey.typical), survey.unit) * LEAPS.astype(
-            short.dt.dtype
-        )
-        leaps = jnp.minimum(leaps, survey.ramp)
-        both = jax.vmap(lambda dt: limit(Size(dt, short.bound)).dt)(leaps + leaps / stability.ratio)
+    def damping() -> Scalar:
+        """The short step of the best pair with a leap, or inf if no pair beats plain steps."""
+        leaps = round_down(stability.prepared(cells.typical), cells.unit)
+        leaps = jnp.minimum(leaps * LEAPS.astype(short.dt.dtype), cells.ramp)
+        pairs = leaps + leaps / stability.ratio
+        both = jax.vmap(lambda dt: limits.fit(StepSize(dt, short.bound)).dt)(pairs)
         # Where many cells are fast they are stiff too, and their held pairs would cut a leap short.
         few = system.domain.sum(system.free) // SPARE_SHARE
-        paired = (1 + _work(system, survey.after_damping, leaps, short.dt, few)) / both
-        first = round_down(1.001 * leaps[jnp.argmin(paired)] / stability.ratio, survey.unit)
+        paired = (1 + _work(system, cells.after_damping, leaps, short.dt, few)) / both
+        first = round_down(1.001 * leaps[jnp.argmin(paired)] / stability.ratio, cells.unit)
         return jnp.where(paired.min() < rates[best], first, jnp.inf)
 
     longest = lax.cond(stability.ratio > 1, damping, lambda: jnp.full_like(short.dt, jnp.inf))
-    return limit(Size(sizes.dt[best], sizes.bound[best]).at_most(longest, Bound.STABILITY))
+    return limits.fit(StepSize(sizes.dt[best], sizes.bound[best]).at_most(longest, Bound.STABILITY))
 
 
-def _work(system: System, allowed: Array, sizes: Array, short: Array, most: Array) -> Array:
+def _work(
+    system: System, allowed: PerCell, sizes: Candidates, short: Scalar, most: Count
+) -> Candidates:
     """For each of `sizes`, in plain steps. Infinite if over `most` cells would be fast."""
     fast = system.domain.add(count(allowed[None] < sizes[:, None]))
     cells = jnp.maximum(system.domain.sum(system.free), 1).astype(sizes.dtype)

@@ -2,11 +2,14 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
+
+from ..._core.typing import Scalar
 
 RUNGS = 8  # per doubling
 
 
-def round_down(dt: Array, unit: Array) -> Array:
+def round_down(dt: Float[Array, "*sizes"], unit: Scalar) -> Float[Array, "*sizes"]:
     """To a ladder of sizes. Nearby parameters then take the same steps, so the gradient is the
     derivative of what is computed, and rounding errors do not steer the steps.
 

@@ -1,165 +1,181 @@
 """The default solver: multirate over whole cells."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from ..._core.arrays import already_known, max_norm, put, take
-from ..._core.capacity import Capacity
+from ..._core.bound import Bound
+from ..._core.typing import Count, Flag, Mask, Scalar, Slots, Vectors
 from ..._mechanics.system import System
-from ..fast_set import FastSet, empty_trace, select_rows
-from ..solver import MAX_MOVE, Adaptive, Bound, Limit, PerCell, Size, Step, Work
-from .control import SUBSTEPS, choose_step
+from ..bounds import MAX_MOVE, Adaptive
+from ..fast_set import FastSet, FastVectors, no_substeps, select_rows
+from ..solver import Limits, SolverTraits, Step, Substeps, Work
+from .control import SUBSTEPS, choose_step, fast_slots
 from .ladder import round_down
-from .step_limits import Survey, empty_memory, remember, survey_cells
+from .step_limits import MultirateState, StepLimits, state_after, step_limits
+
+MARGIN = 0.02  # in diameters: pairs of fast cells so far out of range follow the sub-steps too
 
 
-class _Substeps(NamedTuple):
-    taken: Array
-    elapsed: Array
-    next_size: Array
-    position: Array
-    velocity: Array
-    sizes: Array
-    moves: Array
-    done: Array
+class _Progress(NamedTuple):
+    """Of the sub-steps."""
+
+    taken: Count
+    elapsed: Scalar
+    next_size: Scalar
+    position: FastVectors
+    velocity: FastVectors
+    sizes: Float[Array, " substeps"]
+    moves: Float[Array, "substeps d rows"]
+    done: Flag
 
 
 class Multirate(Adaptive):
     """The default: a long Euler step for most cells, and sub-steps for those that need them.
 
-    Steps and sub-steps keep their estimated error below `tol` diameters and are damped, so
-    gradients are accurate. Both ends of a pair get the same impulse, so the centre of gravity
-    stays.
+    Steps and sub-steps are damped, so gradients are accurate. Both ends of a pair get the same
+    impulse, so the centre of gravity stays.
+
+    Args:
+        tol: the estimated error of one step or sub-step, in diameters.
     """
 
-    _margin = 0.02
-    _notices_jumps = True
-
-    def _empty_memory(self, x: Any) -> PerCell:
-        return empty_memory(x)
-
-    def _empty_trace(self, x: Any, capacity: Capacity, xp: Any) -> dict[str, Array]:
-        return empty_trace(x, SUBSTEPS, capacity, xp)
-
-    def _step(
-        self, system: System, x: Array, memory: PerCell, limit: Limit, capacity: Capacity
-    ) -> Step:
-        survey = survey_cells(system, x, memory, self.tol)
-        size, fast = choose_step(system, survey, limit)
-        empty, zero = self._empty_trace(x, capacity, jnp), jnp.zeros((), x.dtype)
-        exact, cells = (
-            system.domain.sum(m).astype(x.dtype) for m in (survey.exact, system.present)
+    def traits(self) -> SolverTraits:
+        return SolverTraits(
+            stages=False,
+            substeps=SUBSTEPS,
+            fast_slots=fast_slots,
+            margin=MARGIN,
+            notices_divisions=True,
         )
-        work = Work(zero + 1, exact / jnp.maximum(cells, 1), zero, zero, zero)
+
+    def init(self, x: Vectors) -> MultirateState:
+        zeros = jnp.zeros_like(x[0])
+        return MultirateState(jnp.zeros_like(x), zeros, zeros, zeros)
+
+    def step(self, system: System, x: Vectors, state: MultirateState, limits: Limits) -> Step:
+        domain = system.domain
+        cells = step_limits(system, x, state, limits, self.tol)
+        size, fast = choose_step(system, cells, limits)
+        blank = no_substeps(x, SUBSTEPS, limits.capacity)
+
+        def number(mask: Mask) -> Scalar:
+            return domain.sum(mask).astype(x.dtype)
+
+        zero = jnp.zeros((), x.dtype)
+        jacobian = number(cells.exact) / jnp.maximum(number(system.present), 1)
+        work = Work(zero + 1, jacobian, zero, zero, zero)
 
         def one_level() -> Step:
-            return Step(x + size.dt * survey.velocity, size, work, empty, fast=jnp.int32(0))
+            end = x + size.dt * cells.velocity
+            return Step(end, size, work=work, substeps=blank, fast=jnp.int32(0))
 
         def two_levels() -> Step:
-            rows, needed = select_rows(system, fast, capacity)
-            cells = FastSet(system, rows, x, survey.velocity, self._margin, with_stiffness=True)
-            long = size.at_most(_held_pairs_limit(cells, rows, survey), Bound.STABILITY)
-            done = self._substeps(cells, long.dt, survey, empty)
+            rows, needed = select_rows(system, fast, limits.capacity)
+            fast_set = FastSet(system, rows, x, cells.velocity, MARGIN, with_stiffness=True)
+            long = size.at_most(_held_pairs_limit(fast_set, rows, cells), Bound.STABILITY)
+            done = self._substeps(fast_set, long.dt, cells, blank)
+            # If the sub-steps stopped early, the long step ends where they did.
             long = long.at_most(done.elapsed, Bound.ACCURACY)
-            members, free = (
-                system.domain.sum(m).astype(x.dtype) for m in (fast & system.free, system.free)
-            )
-            substeps = done.taken.astype(x.dtype)
+            members = number(fast & system.free)
+            taken = done.taken.astype(x.dtype)
+            force = 1 + taken * (members / number(system.free))
             return Step(
-                put(x + long.dt * survey.velocity, rows, done.position),
+                put(x + long.dt * cells.velocity, rows, done.position),
                 long,
-                work._replace(
-                    force=1 + substeps * (members / free), fine=len(x) * members, substeps=substeps
-                ),
-                {"rows": rows, "sizes": done.sizes, "moves": done.moves},
+                work=work._replace(force=force, fine=len(x) * members, substeps=taken),
+                substeps=Substeps(rows, done.sizes, done.moves),
                 fast=needed,
             )
 
-        step = lax.cond(system.domain.any(fast), two_levels, one_level)
-        memory = remember(system, survey, step.position - x, step.size.dt)
-        return step._replace(memory=memory)
+        step = lax.cond(domain.any(fast), two_levels, one_level)
+        return step._replace(state=state_after(system, cells, step.position - x, step.size.dt))
 
-    def _substeps(
-        self, cells: FastSet, dt: Array, survey: Survey, empty: dict[str, Array]
-    ) -> _Substeps:
+    def _substeps(self, fast: FastSet, dt: Scalar, cells: StepLimits, blank: Substeps) -> _Progress:
         """Up to `dt`, or less if the sub-steps run out or a cell has moved too far."""
-        domain, diameter = cells.system.domain, cells.system.diameter
+        domain = fast.system.domain
+        diameter = fast.system.diameter
 
-        def substep(now: _Substeps) -> _Substeps:
+        def substep(now: _Progress) -> _Progress:
             left = dt - now.elapsed
             last = left <= now.next_size
             h = jnp.minimum(left, now.next_size)
             y = now.position + h * now.velocity
             done = last | (now.taken + 1 == SUBSTEPS)
-            done |= ~(domain.max(max_norm(y - cells.start)) < MAX_MOVE * diameter)
-            velocity = lax.cond(done, lambda: now.velocity, lambda: cells.velocity(y))
+            done |= ~(domain.max(max_norm(y - fast.start)) < MAX_MOVE * diameter)
+            velocity = lax.cond(done, lambda: now.velocity, lambda: fast.velocity(y))
             # The change of velocity measures the error of the sub-step just taken.
             acceleration = domain.max(max_norm(velocity - now.velocity)) / h
-            accurate = jnp.sqrt(2 * self.tol * diameter / acceleration)
-            return _Substeps(
-                now.taken + 1,
-                jnp.where(last, dt, now.elapsed + h),
-                jnp.minimum(round_down(accurate, survey.unit), jnp.minimum(2 * h, survey.stable)),
-                y,
-                velocity,
-                now.sizes.at[now.taken].set(h),
-                now.moves.at[now.taken].set(h * now.velocity),
-                done,
+            accurate = round_down(jnp.sqrt(2 * self.tol * diameter / acceleration), cells.unit)
+            return _Progress(
+                taken=now.taken + 1,
+                elapsed=jnp.where(last, dt, now.elapsed + h),
+                next_size=jnp.minimum(accurate, jnp.minimum(2 * h, cells.stable)),
+                position=y,
+                velocity=velocity,
+                sizes=now.sizes.at[now.taken].set(h),
+                moves=now.moves.at[now.taken].set(h * now.velocity),
+                done=done,
             )
 
-        start = _Substeps(
-            jnp.int32(0),
-            jnp.zeros_like(dt),
-            survey.short.dt,
-            cells.start,
-            cells.first_velocity,
-            empty["sizes"],
-            empty["moves"],
-            jnp.array(False),
+        start = _Progress(
+            taken=jnp.int32(0),
+            elapsed=jnp.zeros_like(dt),
+            next_size=cells.short.dt,
+            position=fast.start,
+            velocity=fast.first_velocity,
+            sizes=blank.sizes,
+            moves=blank.moves,
+            done=jnp.array(False),
         )
         return lax.while_loop(lambda now: ~now.done, substep, start)
 
-    def _replay(
-        self, system: System, x: Array, memory: PerCell, size: Size, trace: dict[str, Array]
+    def replay(
+        self, system: System, x: Vectors, state: MultirateState, limits: Limits, taken: Step
     ) -> Step:
-        velocity = system.velocity_under(already_known(system.force(x), trace["force"]))
-        slow_end = x + size.dt * velocity
+        """The forces and moves are known from the step itself, so only derivatives are computed."""
+        path = taken.substeps
+        assert path is not None
+        velocity = system.velocity_under(already_known(system.force(x), taken.state.force))
+        slow_end = x + taken.size.dt * velocity
 
         @jax.checkpoint
         def two_levels(
-            system: System, x: Array, velocity: Array, end: Array
-        ) -> tuple[Array, Array]:
-            cells = FastSet(system, trace["rows"], x, velocity, self._margin)
+            system: System, x: Vectors, velocity: Vectors, end: Vectors
+        ) -> tuple[Vectors, Array]:
+            fast = FastSet(system, path.rows, x, velocity, MARGIN)
 
             @jax.checkpoint
-            def substep(y: Array, taken: tuple[Array, Array]) -> tuple[Array, Array]:
-                move = lax.cond(
-                    taken[0] > 0, lambda: cells.move(y, *taken), lambda: jnp.zeros_like(y)
-                )
-                return y + already_known(move, taken[1]), move
+            def substep(
+                y: FastVectors, known: tuple[Scalar, FastVectors]
+            ) -> tuple[FastVectors, FastVectors]:
+                h, known_move = known
+                move = lax.cond(h > 0, lambda: fast.move(y, *known), lambda: jnp.zeros_like(y))
+                return y + already_known(move, known_move), move
 
-            first = trace["sizes"][0] * cells.first_velocity
-            later = trace["sizes"][1:], trace["moves"][1:]
-            y, moves = lax.scan(substep, cells.start + first, later)
-            return put(end, trace["rows"], y), jnp.concatenate([first[None], moves])
+            first = path.sizes[0] * fast.first_velocity
+            y, moves = lax.scan(substep, fast.start + first, (path.sizes[1:], path.moves[1:]))
+            return put(end, path.rows, y), jnp.concatenate([first[None], moves])
 
-        def one_level(system: System, x: Array, velocity: Array, end: Array) -> tuple[Array, Array]:
-            return end, jnp.zeros_like(trace["moves"])
+        def one_level(
+            system: System, x: Vectors, velocity: Vectors, end: Vectors
+        ) -> tuple[Vectors, Array]:
+            return end, jnp.zeros_like(path.moves)
 
-        end, moves = lax.cond(
-            trace["sizes"][0] > 0, two_levels, one_level, system, x, velocity, slow_end
-        )
-        return Step(end, size, trace={"moves": moves})
+        operands = (system, x, velocity, slow_end)
+        end, moves = lax.cond(path.sizes[0] > 0, two_levels, one_level, *operands)
+        return Step(end, taken.size, substeps=path._replace(moves=moves))
 
 
-def _held_pairs_limit(cells: FastSet, rows: Array, survey: Survey) -> Array:
+def _held_pairs_limit(fast: FastSet, rows: Slots, cells: StepLimits) -> Scalar:
     """A fast cell's pairs with slow ones take the long step, so they must be stable at its size."""
-    free, (exact, stiffness) = cells.system.free, take((survey.exact, survey.stiffness), rows)
-    stable = 2 / jnp.abs(jnp.maximum(jnp.where(free, stiffness, 0) - cells.stiffness, 0))
-    stable = survey.stability.longest(stable)
+    exact, stiffness = take((cells.exact, cells.stiffness), rows)
+    held = jnp.maximum(jnp.where(fast.system.free, stiffness, 0) - fast.stiffness, 0)
+    stable = cells.stability.longest(2 / jnp.abs(held))
     # Only a new stiffness may shorten the step, since an old one may be a daughter's.
-    stable = jnp.where(exact, stable, jnp.maximum(stable, survey.stability.last))
-    return jnp.maximum(round_down(cells.system.domain.min(stable), survey.unit), survey.short.dt)
+    stable = jnp.where(exact, stable, jnp.maximum(stable, cells.stability.last))
+    return jnp.maximum(round_down(fast.system.domain.min(stable), cells.unit), cells.short.dt)

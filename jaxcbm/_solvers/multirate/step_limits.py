@@ -1,126 +1,139 @@
 """The step that each cell could take in the default solver. See docs/solvers.md."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from ..._core.arrays import max_norm
+from ..._core.bound import Bound
 from ..._core.reductions import smallest
+from ..._core.typing import Mask, Number, PerCell, Scalar, Vectors
 from ..._mechanics.system import System
-from ..solver import DEFAULT_TOL, MAX_MOVE, Bound, PerCell, Size
+from ..bounds import MAX_MOVE
+from ..solver import DEFAULT_TOL, Limits, StepSize
 from .ladder import round_down
 from .leaps import Stability, leap_ratio
 
 DAMPED = 1.8  # dt·|λ| up to here shrinks every mode, and with it the error of a gradient
-STIFFNESS_STEPS, STIFFNESS_MOVE = 8, 0.1  # it is renewed after so many steps, or a move so long
+STIFFNESS_STEPS = 8  # a cell's stiffness is computed anew after so many steps
+STIFFNESS_MOVE = 0.1  # or after it has moved so many diameters
 PAIR_WEIGHT = 2  # a held pair errs at both ends, and stiffens as its cells close in
-CALM, QUIET = 1.1, 4  # steps that accuracy must allow all cells, or one, to do without A·F
-QUIET_LEAPS = 1.5  # or leaps, where one is due
+CALM = 1.1  # if accuracy allows every cell so many of the last step, none needs A·F
+QUIET = 4  # if it allows one cell so many usual steps, that cell needs none
+QUIET_LEAPS = 1.5  # the same in leaps, where one is due
 BUSY_SHARE = 8  # if one cell in so many needs A·F, all get it
-FIRST, RAMP = 0.15, 0.25  # dt·|λ| of the first step, and the growth from there, per time elapsed
+FIRST = 0.15  # dt·|λ| of the first step
+RAMP = 0.25  # the longest step grows from there by this share of the time elapsed
 
 
-class Survey(NamedTuple):
+class MultirateState(NamedTuple):
+    """What the last step knew of each cell. All is 0 for a cell that an event has changed."""
+
+    force: Vectors
+    dt: PerCell
+    stiffness: PerCell
+    age: PerCell  # of the stiffness, which is computed anew at 1
+
+
+class StepLimits(NamedTuple):
     # Per cell.
-    force: Array
-    velocity: Array
-    stiffness: Array
-    wear: Array  # of the stiffness, which is renewed at 1
-    accurate: Array  # the longest step by accuracy
-    allowed: Array  # and by all bounds
-    after_damping: Array  # the same for the next step, if this one prepares a leap
-    exact: Array  # whether A·F and the stiffness were evaluated
+    force: Vectors
+    velocity: Vectors
+    stiffness: PerCell
+    age: PerCell
+    accurate: PerCell  # the longest step by accuracy
+    allowed: PerCell  # and by all bounds
+    after_damping: PerCell  # the same for the next step, if this one prepares a leap
+    exact: Mask  # whether A·F and the stiffness were evaluated
     # For all cells.
-    short: Size  # the step that every cell could take
-    stable: Array  # and that by stability alone
-    typical: Array  # the stable step at the mean stiffness
-    ramp: Array
-    longest: Array
+    short: StepSize  # the step that every cell could take
+    stable: Scalar  # and that by stability alone
+    typical: Scalar  # the stable step at the mean stiffness
+    ramp: Scalar  # the longest step so soon after the start
+    longest: Scalar  # that, or less if a cell without A·F would otherwise have to be fast
     stability: Stability
-    unit: Array  # of the ladder
+    unit: Scalar  # of the ladder
 
 
-def empty_memory(x: Any) -> PerCell:
-    return {"force": jnp.zeros_like(x)} | {
-        name: jnp.zeros_like(x[0]) for name in ("dt", "stiffness", "wear")
-    }
+def state_after(system: System, cells: StepLimits, move: Vectors, dt: Scalar) -> MultirateState:
+    ageing = jnp.maximum(max_norm(move) / (STIFFNESS_MOVE * system.diameter), 1 / STIFFNESS_STEPS)
+    return MultirateState(
+        force=cells.force,
+        dt=jnp.where(system.present, dt, 0),
+        stiffness=cells.stiffness,
+        age=jnp.where(system.present, ageing + cells.age, 0),
+    )
 
 
-def remember(system: System, survey: Survey, move: Array, dt: Array) -> PerCell:
-    wear = jnp.maximum(max_norm(move) / (STIFFNESS_MOVE * system.diameter), 1 / STIFFNESS_STEPS)
-    return {
-        "force": survey.force,
-        "dt": jnp.where(system.present, dt, 0),
-        "stiffness": survey.stiffness,
-        "wear": jnp.where(system.present, wear + survey.wear, 0),
-    }
-
-
-def survey_cells(system: System, x: Array, memory: PerCell, tol: Array) -> Survey:
-    domain, last = system.domain, system.domain.max(memory["dt"])
-    known = system.present & (memory["dt"] > 0)
+def step_limits(
+    system: System, x: Vectors, state: MultirateState, limits: Limits, tol: Number
+) -> StepLimits:
+    domain = system.domain
+    unit = limits.unit
+    known = system.present & (state.dt > 0)
     # A derivative moves even where the cells rest, so its bounds shrink with tol as well.
     fineness = jnp.sqrt(jnp.minimum(tol / DEFAULT_TOL, 1))
-    stability = Stability(last, leap_ratio(tol))
+    stability = Stability(domain.max(state.dt), leap_ratio(jnp.asarray(tol)))
     force = system.force(x)
     velocity = system.velocity_under(force)
 
-    def accurate_steps(change: Array) -> Array:
+    def accurate_steps(change: PerCell) -> PerCell:
         # With the most mobile cell's drag, so that a heavy or fixed cell is fast with its partner.
         return jnp.sqrt(2 * tol * system.diameter / (change * domain.max(system.mobility)))
 
     # The change of force over the last step gives A·F for free, but not pair by pair. That is
     # enough for a cell far from needing sub-steps, and for all cells while none needs them.
-    recent = max_norm(force - memory["force"]) / jnp.where(known, memory["dt"], jnp.inf)
+    recent = max_norm(force - state.force) / jnp.where(known, state.dt, jnp.inf)
     estimate = accurate_steps(recent)
-    exact = _in_doubt(system, memory, estimate, stability, fineness)
+    exact = _in_doubt(system, state, estimate, stability, fineness)
     change, largest_pair, stiffness = system.change_and_stiffness(x, velocity, exact)
     change = jnp.maximum(change, PAIR_WEIGHT * largest_pair)
     accurate = jnp.where(exact, accurate_steps(change), estimate)
-    stiffness = jnp.where(exact | ~known, stiffness, memory["stiffness"])
+    stiffness = jnp.where(exact | ~known, stiffness, state.stiffness)
 
     typical = domain.sum(stiffness) / jnp.maximum(domain.sum(system.free), 1).astype(x.dtype)
-    ramp = fineness * (FIRST / typical + RAMP * memory["elapsed"])
-    stable, moving = DAMPED * fineness / stiffness, MAX_MOVE * system.diameter / max_norm(velocity)
+    ramp = fineness * (FIRST / typical + RAMP * limits.elapsed)
+    stable = DAMPED * fineness / stiffness
+    moving = MAX_MOVE * system.diameter / max_norm(velocity)
     bounds = jnp.stack([accurate, stable, moving])  # in the order of `Bound`
     least = -domain.largest(-smallest(bounds))
-    unit = memory["step_unit"]
     others = jnp.minimum(accurate, moving)
-    return Survey(
+    estimated = domain.min(jnp.where(exact, jnp.inf, estimate))
+    return StepLimits(
         force=force,
         velocity=velocity,
         stiffness=stiffness,
-        wear=jnp.where(exact, 0, memory["wear"]),
+        age=jnp.where(exact, 0, state.age),
         accurate=accurate,
         allowed=jnp.minimum(others, jnp.where(known, stability.longest(stable), stable)),
         after_damping=jnp.minimum(others, stability.prepared(stable)),
-        short=Size(round_down(least.min(), unit), jnp.argmin(least).astype(jnp.int32)),
+        exact=exact,
+        short=StepSize(round_down(least.min(), unit), jnp.argmin(least).astype(jnp.int32)),
         stable=round_down(least[Bound.STABILITY], unit),
         typical=DAMPED * fineness / typical,
         ramp=round_down(ramp, unit),
-        longest=round_down(
-            jnp.minimum(ramp, domain.min(jnp.where(exact, jnp.inf, estimate))), unit
-        ),
+        longest=round_down(jnp.minimum(ramp, estimated), unit),
         stability=stability,
-        exact=exact,
         unit=unit,
     )
 
 
 def _in_doubt(
-    system: System, memory: PerCell, estimate: Array, stability: Stability, fineness: Array
-) -> Array:
+    system: System, state: MultirateState, estimate: PerCell, stability: Stability, fineness: Scalar
+) -> Mask:
     """The cells for which the old stiffness, or the `estimate` of their step, will not do."""
-    domain, last = system.domain, stability.last
-    known = system.present & (memory["dt"] > 0)  # a cell that changes device leaves its old values
-    cells, stiffness = domain.sum(known), domain.sum(jnp.where(known, memory["stiffness"], 0))
+    domain = system.domain
+    last = stability.last
+    known = system.present & (state.dt > 0)  # a cell that changes device leaves its old values
+    cells = domain.sum(known)
+    stiffness = domain.sum(jnp.where(known, state.stiffness, 0))
     plain = DAMPED * fineness * cells.astype(last.dtype) / stiffness
-    # The last step says little about this one if an event has cut it short, or it prepared a leap.
+    # We must guess the coming step before we know it. The last one is the best guess, unless an
+    # event has cut it short or it prepared a leap.
     event = domain.any(system.present & ~known)
     usual = jnp.where(event, plain, jnp.fmin(last, plain))
     leap = jnp.where(stability.next_leap() > jnp.maximum(last, plain), stability.longest(plain), 0)
     calm = ~event & (domain.min(estimate) >= CALM * jnp.maximum(last, leap))
     restless = ~calm & (estimate < jnp.maximum(QUIET * usual, QUIET_LEAPS * leap))
     busy = domain.sum(restless) > cells // BUSY_SHARE
-    return system.present & (~known | restless | busy | (memory["wear"] >= 1))
+    return system.present & (~known | restless | busy | (state.age >= 1))

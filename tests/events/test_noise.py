@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from known import with_events
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
-from jaxcbm._core.random import leg_of
 
 GHOSTS = cbm.potentials.Cubic(mu=0.0)
 APART = cbm.Cells(cbm.lattices.square(20, 20, spacing=20.0), radius=0.5)
@@ -71,13 +70,3 @@ def test_every_kind_of_draw_is_new_in_a_later_leg_and_the_same_under_jit():
     for now, later, compiled in zip(leg(1.0), leg(2.0), jax.jit(leg)(2.0), strict=True):
         assert not np.isclose(now, later, atol=1e-9, rtol=0).any()
         assert_allclose(compiled, later, atol=1e-9)
-
-
-@pytest.mark.parametrize("starts", [np.arange(2000) / 10, 1e9 + np.arange(2000) / 10], ids=min)
-def test_each_leg_has_a_word_of_its_own(starts):
-    assert len({int(leg_of(t, t + 0.1)) for t in starts}) == len(starts)
-
-
-def test_a_start_at_zero_keeps_the_seed_and_both_precisions_agree():
-    assert leg_of(np.float64(0), np.float64(1)) == leg_of(np.float64(-0.0), np.float64(0)) == 0
-    assert_array_equal(leg_of(*np.float32([0.1, 0.3])), leg_of(*np.float64([0.1, 0.3])))

@@ -363,3 +363,8 @@ def test_other_tools_files_read_and_run(name, shape, second, options):
         CUBIC, cells, 0.5, cbm.SRFE(), capacity=cbm.Capacity(cells=1024, neighbors=64)
     )
     assert_allclose(solution.final.positions.mean(0), cells.positions.mean(0))
+
+
+def test_a_data_frame_without_column_names_gains_no_cell():
+    positions = np.random.default_rng(0).uniform(0, 3, (6, 3))
+    assert_allclose(cbm.read_cells(pd.DataFrame(positions)).positions, positions)

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
-from known import CUBIC, PAIR, cluster, with_events
+from known import with_events
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq
 
 import jaxcbm as cbm
 from jaxcbm._core.arrays import replace
 from jaxcbm._core.tissue import tissue_of
-from jaxcbm._events.division import _find
+from jaxcbm._events.timetable import _find
 
 EULER = cbm.Euler(0.04)
 ONE = cbm.Cells(np.zeros((1, 3)))
@@ -24,26 +24,6 @@ def test_mother_and_daughter():
     lineage = solution.lineage
     assert solution.final.ids.tolist() == lineage.id.tolist() == [0, 1, 2, 3]
     assert lineage.parent.tolist() == [-1, -1, 1, 2] and lineage.birth.tolist() == [0, 0, 0, 1]
-
-
-def test_steps_end_exactly_on_sparse_events():
-    times = [0.123, 0.2, 0.777]
-    solution = cbm.simulate(
-        with_events(cbm.Division(times, [0, 1, 2], (1, 0, 0))), APART, 1.0, EULER
-    )
-    assert solution.steps.t[solution.steps.bound == cbm.Bound.EVENT].tolist() == times
-
-
-@pytest.mark.parametrize("window", [0.0, 0.01, 0.05])
-def test_crowded_events_stay_within_the_window(window):
-    times = np.sort(np.random.default_rng(0).uniform(0.1, 0.4, 30))
-    model = cbm.Model(cbm.potentials.Cubic(mu=0.0), [cbm.Division(times)])
-    solution = cbm.simulate(model, APART, 0.5, cbm.SRFE(), window=window)
-    starts = solution.steps.t - solution.steps.dt
-    applied = starts[np.searchsorted(solution.steps.cells, 33 + np.arange(30))]
-    assert abs(applied - times).max() <= window + 1e-12
-    assert_array_equal(solution.lineage.birth[32:], times)
-    assert len(solution.steps) == 31 if window == 0 else len(solution.steps) <= 0.3 / window + 3
 
 
 def test_random_mothers_include_daughters_and_never_fixed_cells():
@@ -101,74 +81,6 @@ def test_growth_rate_solves_euler_lotka(cycle, transform):
     counts = [(solution.lineage.birth <= t).sum() for t in times]
     assert_allclose(np.polyfit(times, np.log(counts), 1)[0], rate, rtol=0.03)
     assert 8000 <= len(solution.final) < 9000
-
-
-def test_compilations_are_logarithmic_and_new_values_compile_nothing(compilations):
-    def run(mu, mean, seed, t_end):
-        model = cbm.Model(cbm.potentials.Cubic(mu), [cbm.CellCycle(mean, direction=(1, 1))])
-        return cbm.simulate(
-            model,
-            cbm.Cells([[0.0, 0.0]]),
-            t_end,
-            EULER,
-            [0.5],
-            seed,
-            capacity=cbm.Capacity(cells=16, neighbors=64),
-        )
-
-    assert len(run(1.0, 1.0, 0, 6.0).final) == 64
-    assert compilations.count("jit(_advance)") == 2
-    compilations.clear()
-    final = run(1.5, 0.9, 3, 4.6).final
-    assert len(final) == 32 and compilations == []
-    assert_allclose(final.positions[:, 0], final.positions[:, 1], atol=1e-9)
-
-
-def test_a_blow_up_says_when_and_keeps_the_last_good_state():
-    model = with_events(cbm.Division([2.0], [0], (1, 0, 0)))
-    with pytest.raises(cbm.SimulationError, match="t = 2: .*blew up") as caught:
-        cbm.simulate(model, APART, 5.0, cbm.Euler(1.0), save_at=[1.0, 4.0])
-    solution = caught.value.solution
-    assert solution.status == cbm.Status.BLOW_UP and len(solution.frames) == 1
-    assert_allclose(solution.final.positions[[0, 32], 0], [-0.15, 0.15])
-
-
-def test_a_stall_is_reported():
-    with pytest.raises(cbm.SimulationError, match="stalled"):
-        cbm.simulate(cbm.Model(cbm.potentials.Cubic(1e12)), cbm.Cells(PAIR), 1.0, cbm.SRFE())
-
-
-def test_a_force_that_turns_nan_stops_the_run():
-    law = cbm.potentials.Custom(lambda r, _: (0.6 - r) ** 1.5 - r, 1.5)
-    with pytest.raises(cbm.SimulationError, match="NaN") as caught:
-        cbm.simulate(cbm.Model(law), cbm.Cells(PAIR), 1.0, cbm.SRFE())
-    assert np.isfinite(caught.value.solution.final.positions).all()
-
-
-def test_runs_that_cannot_fit_are_refused_at_once(compilations):
-    with pytest.raises(MemoryError, match="grows to"):
-        cbm.simulate(with_events(cbm.CellCycle(1.0)), ONE, 60.0)
-    with pytest.raises(MemoryError, match="radius"):
-        cbm.simulate(CUBIC, cbm.Cells(np.random.default_rng(0).uniform(0, 0.5, (600_000, 3))), 1.0)
-    with pytest.raises(MemoryError, match="frames"):
-        cbm.simulate(
-            CUBIC, cbm.Cells(cluster()), 1.0, save_at=np.linspace(0, 1, 10**6), capacity=10**6
-        )
-    assert "jit(_advance)" not in compilations
-
-
-def test_crowded_events_of_different_kinds_keep_their_order_in_time():
-    first, second = cbm.Division([0.1, 0.118], [0, 33]), cbm.Division([0.115], [2])
-    solution = cbm.simulate(
-        with_events(cbm.Pin(0.119, [34]), first, second), APART, 0.2, cbm.Euler(0.02)
-    )
-    assert solution.lineage.parent[32:].tolist() == [0, 2, 33]
-    assert np.flatnonzero(solution.final.fixed).tolist() == [34]
-
-
-def test_a_frame_a_rounding_error_before_the_start_is_the_start():
-    solution = cbm.simulate(CUBIC, cbm.Cells(PAIR), 0.5, cbm.SRFE(), [0.3], t_start=0.1 * 3)
-    assert_array_equal(solution.frames[0].positions, PAIR)
 
 
 def test_a_clock_survives_a_long_pause_in_float32_and_follows_a_change_of_type():

@@ -24,7 +24,7 @@ CELLS = cbm.Cells(cbm.lattices.ball(7, dimension=2), type=list("aabbbab"))
 TIMES = np.arange(1, 151) / 50
 SCRIPT = """if True:
     import os, sys, jax; jax.config.update("jax_enable_x64", True)
-    from test_storage import *
+    from storage.test_storage import *
     (cbm.resume if os.path.exists(sys.argv[1]) else run)(sys.argv[1], checkpoint_every=0)
 """
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
 from jaxcbm._engine.prepare.options import Options
-from jaxcbm._engine.prepare.problem import with_defaults
+from jaxcbm._engine.prepare.setup import with_defaults
 
 CELLS = cbm.Cells(cbm.lattices.ball(12, dimension=2, jitter=0.05), np.linspace(0.45, 0.58, 12))
 
@@ -54,7 +54,9 @@ def schedules(hours):
 
 
 def test_the_models_here_hold_every_event():
-    public = {kind for name in cbm.__all__ if hasattr(kind := getattr(cbm, name), "_renew")}
+    public = {kind for name in cbm.__all__ if hasattr(kind := getattr(cbm, name), "at_birth")} - {
+        cbm.Event
+    }
     assert {type(e) for events in (clocks, sizes, schedules) for e in events(1.0)} == public
 
 

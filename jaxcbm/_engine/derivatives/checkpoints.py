@@ -1,0 +1,64 @@
+"""Gives the reverse sweep each earlier state of the run, in constant memory.
+
+The tape holds the state at every `stride`-th iteration. The states between two of those are
+computed again, and some are kept on a stack of fixed depth:
+
+    tape    0 . . . . . . . 8 . . . . . . . 16        wanted: 15, then 14, 13, ...
+    stack                   8 . . . 12 . 14           the gaps shrink towards the end
+
+While a stretch fits on the stack, all its states are kept, and the sweep costs one more forward
+run. In a longer stretch the kept states are spaced out, most widely at the start, since the states
+nearest the end are wanted first. As entries are used up, their places serve the gaps further back.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..._core.arrays import in_place_if
+from ..._core.typing import Count
+from ..loop.loop import iterate
+from ..loop.state import State
+from ..loop.tape import Tape, entry_at, stack_like, with_entry
+from ..problem import Problem
+
+
+class Stack(NamedTuple):
+    states: State  # with a first axis over the places, in the order of their iterations
+    top: Count  # -1 if it is empty
+
+
+def empty_stack(problem: Problem, like: State) -> Stack:
+    return Stack(stack_like(like, problem.capacity.checkpoints), jnp.int32(-1))
+
+
+def state_at(problem: Problem, tape: Tape, stack: Stack, target: Count) -> tuple[State, Stack]:
+    """The state after `target` iterations. Each call must ask for one fewer than the last."""
+    depth = problem.capacity.checkpoints
+    states = in_place_if(
+        stack.top < 0,
+        lambda states: with_entry(states, jnp.int32(0), tape.checkpoint_before(target)),
+        stack.states,
+    )
+    stack = Stack(states, jnp.maximum(stack.top, 0))
+
+    def climb(now: tuple[State, Stack]) -> tuple[State, Stack]:
+        """Runs forwards to the next state worth keeping."""
+        state, (states, top) = now
+        gap = target - state.iteration
+        free = depth - 1 - top
+        # With f places free, strides that shrink evenly to nothing cover the gap if the first is
+        # twice the mean, 2·gap/f. With none free, we go the whole way.
+        spaced = jnp.minimum(gap, -(-2 * gap // jnp.maximum(free, 1)))
+        stride = jnp.where(gap <= free, 1, spaced)
+        state = lax.fori_loop(jnp.int32(0), stride, lambda _, s: iterate(problem, s), state)
+        # The target itself is used at once and never again, so it takes no place.
+        kept = state.iteration < target
+        states = in_place_if(kept, lambda states: with_entry(states, top + 1, state), states)
+        return state, Stack(states, jnp.where(kept, top + 1, top))
+
+    start = (entry_at(stack.states, stack.top), stack)
+    state, stack = lax.while_loop(lambda now: now[0].iteration < target, climb, start)
+    used_up = stack.states.iteration[stack.top] == target
+    return state, stack._replace(top=jnp.where(used_up, stack.top - 1, stack.top))

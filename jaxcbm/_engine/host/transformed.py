@@ -1,0 +1,96 @@
+"""Runs a problem that is traced by `jit` or `vmap`, or is under an eager `grad`."""
+
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from ..._core.arrays import cast, replace
+from ..._core.cells import Cells
+from ..._core.checks import is_staging, is_traced
+from ..._core.errors import Status
+from ..._core.tissue import Tissue
+from ..._events.times import Times
+from ..derivatives.checks import warn_of_run
+from ..derivatives.rule import differentiable_run
+from ..devices import agreed, place
+from ..loop.loop import Outputs, Recording, Summary, WholeRun
+from ..prepare.capacity import most_cells
+from ..prepare.memory import require_memory
+from ..problem import Problem
+from ..solution import Solution
+from .driver import Observer, Run
+from .results import as_cells, by_id, traced_solution
+from .sharding import join, shard
+
+T = TypeVar("T")
+
+
+def without_derivatives(tree: T) -> T | None:
+    """The concrete values, or None under `jit` or `vmap`."""
+    if is_staging():
+        return None
+    values = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+    return None if is_traced(values) else jax.tree.map(np.asarray, values)
+
+
+def run_traced(
+    problem: Problem, sharded: Tissue, times: Times, made: WholeRun | None = None
+) -> tuple[Outputs, Summary]:
+    """From and to values with a first axis over devices."""
+    result = differentiable_run(problem, place(problem.domain, sharded), times, made)
+    return jax.tree.map(lambda a: a if problem.domain.split else a[None], result)
+
+
+def traced_run(problem: Problem, tissue: Tissue, times: Times, names: tuple[str, ...]) -> Solution:
+    outputs, summary = run_traced(problem, shard(problem, tissue), times)
+    most = most_cells(problem, tissue.slots)
+    return traced_solution(problem, outputs, summary, tissue, times, names, most)
+
+
+def differentiated_run(
+    problem: Problem,
+    tissue: Tissue,
+    values: tuple[Problem, Tissue, Times],
+    names: tuple[str, ...],
+    observer: Observer,
+) -> Solution:
+    """The host makes the run with the concrete `values`, as it would without a derivative, and we
+    then hand it to JAX as the result of `differentiable_run`."""
+    plain, first, times = values
+    capacity = problem.capacity
+    # If the buffers grow, the run is made again at their last size, so that one tape covers it.
+    while True:
+        plain = replace(plain, capacity=capacity)
+        require_memory(plain, first, len(times), taped=True)
+        run = Run.start(plain, first, times, observer)
+        run.keep_tape()
+        run.finish()
+        if run.tape is not None or run.status != Status.SUCCESS:
+            break
+        capacity = run.problem.capacity
+    solution = run.solution(names)
+    warn_of_run(plain, np.asarray(agreed(plain.domain, run.state.core.totals)))
+
+    problem = replace(problem, capacity=capacity)
+    outputs, _ = run_traced(problem, shard(problem, tissue), times, _as_whole_run(run))
+    frames = join(outputs.frames)
+
+    def cells(k: int) -> Cells:
+        return as_cells(by_id(jax.tree.map(lambda a: a[k], frames)), names)
+
+    return replace(solution, final=cells(-1), frames=tuple(map(cells, range(run.frames_taken))))
+
+
+def _as_whole_run(run: Run) -> WholeRun:
+    domain = run.problem.domain
+    # Frames that the run did not reach stand in as copies of the last.
+    missing = len(run.times) - 1 - run.frames_taken
+    frames = [*run.observer.frames, *[run.final.cells] * (missing + 1)]
+    stacked = jax.tree.map(lambda *a: np.stack(a, 1), *frames)
+    taken_at = np.array(run.iterations + run.iterations[-1:] * missing, np.int32)
+    reading = cast(np.zeros((domain.size, 3)), run.times.dtype)
+    outputs = place(domain, Outputs(stacked, run.final.log_likelihood, reading))
+    iterations = place(domain, cast(np.tile(taken_at, (domain.size, 1)), np.int32))
+    assert run.tape is not None
+    return WholeRun(outputs, None, Recording(iterations, run.tape, run.state))

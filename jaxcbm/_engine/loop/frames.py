@@ -1,0 +1,53 @@
+"""The cells at a time within the last step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._core.arrays import select
+from ..._core.errors import Status
+from ..._core.tissue import Tissue
+from ..._core.typing import Count, Scalar
+from ..._events.event import RoughPath
+from ..._events.splitting import log_likelihood
+from ..problem import Problem
+from .state import Core, LastStep, State, context_at, smooth_values
+
+
+class Frame(NamedTuple):
+    cells: Tissue
+    log_likelihood: Scalar  # of the run so far
+
+
+def frame_at(problem: Problem, core: Core, last: LastStep, status: Count, time: Scalar) -> Frame:
+    """Interpolated, so that frames leave the steps alone. A run that is over is shown as it is."""
+    tissue = core.tissue
+    running = status == Status.RUNNING
+    context = context_at(problem, core.clock)
+    dt = jnp.where(running, last.size.dt, 1)
+    elapsed = jnp.clip(dt + core.clock.until(time), 0, dt)
+    fraction = elapsed / dt
+    now = smooth_values(tissue)
+    values = jax.tree.map(
+        lambda a, b: jnp.where(jnp.isinf(a), b, a + fraction * (b - a)), last.before, now
+    )
+    position = values.position
+    if last.substeps is not None:
+        position += last.substeps.correction(elapsed, fraction, position)
+    for event in problem.events:
+        if isinstance(event, RoughPath):
+            position += event.dense_output(tissue, dt, fraction, context)
+    values = select(running, values._replace(position=position), now)
+
+    score = core.lineage.log_likelihood
+    if problem.with_likelihood:
+        score += log_likelihood(problem.events, tissue, tissue.living, core.clock.t, -1, context)
+    cells = tissue.shown().replace(
+        position=values.position, radius=values.radius, activity=values.activity
+    )
+    return Frame(cells.with_columns(**values.columns), score)
+
+
+def take_frame(problem: Problem, state: State, time: Scalar) -> Frame:
+    return frame_at(problem, state.core, state.last_step, state.status, time)

@@ -1,0 +1,115 @@
+"""Calls the events' methods in their order, and checks what comes back."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._core.tissue import Tissue
+from ..._core.typing import Count, Flag, Labels, Scalar
+from ..._events.context import Context
+from ..._events.event import Event, EventState, RandomClock, Update, with_state
+from ..._events.traits import Changes
+from ..._mechanics.system import System
+from ..problem import Problem
+
+GEOMETRY = ("position", "radius", "type", "fixed", "drag")
+OWNED = ("ids", "alive", "dead")  # by the engine, which keeps the lineage in step with them
+
+
+def before_step(problem: Problem, tissue: Tissue, system: System) -> Tissue:
+    if tissue.activity is not None:
+        tissue = tissue.replace(activity=jnp.ones_like(tissue.activity))
+    for k, event in enumerate(problem.events):
+        result = event.before_step(tissue, tissue.event_states[k], system)
+        # The neighbour table has just been checked for the cells as they are.
+        tissue = _taken_over(event, k, "before_step", tissue, result, GEOMETRY)
+    if tissue.activity is not None:
+        tissue = tissue.replace(activity=jnp.where(tissue.active, tissue.activity, 0))
+    return tissue
+
+
+def after_step(problem: Problem, tissue: Tissue, dt: Scalar, context: Context) -> Tissue:
+    types = tissue.type
+    for k, event in enumerate(problem.events):
+        result = event.after_step(tissue, tissue.event_states[k], dt, context)
+        tissue = _taken_over(event, k, "after_step", tissue, result)
+    return _after_type_changes(problem, tissue, types, context._replace(t=context.t + dt))
+
+
+def update(
+    problem: Problem, k: int, tissue: Tissue, updates: Count, context: Context
+) -> tuple[Tissue, Count]:
+    """The next scheduled update of the event at `k`, and its status."""
+    event = problem.events[k]
+    result = Update(*event.update(tissue, tissue.event_states[k], updates, context))
+    changed = _taken_over(event, k, "update", tissue, (result.cells, result.state))
+    changed = _after_type_changes(problem, changed, tissue.type, context)
+    return changed, jnp.asarray(result.status, jnp.int32)
+
+
+def is_valid(problem: Problem, tissue: Tissue) -> Flag:
+    """Whether the user's code left values that make sense."""
+    if Changes.UNCHECKED not in problem.changes:
+        return jnp.array(True)
+    good = (tissue.radius > 0) & (tissue.drag > 0) & (tissue.type >= 0)
+    if problem.type_count:
+        good &= tissue.type < problem.type_count
+    for values in (tissue.position, tissue.radius, tissue.drag):
+        good &= jnp.isfinite(values).reshape(-1, tissue.slots).all(0)
+    # A NaN among the times in an event's state would keep a cell from ever coming due.
+    for values in jax.tree.leaves((tissue.columns, tissue.activity, tissue.event_states)):
+        good &= ~jnp.isnan(values).reshape(-1, tissue.slots).any(0)
+    return ~problem.domain.any(tissue.alive & ~good)
+
+
+def _taken_over(
+    event: Event,
+    k: int,
+    method: str,
+    old: Tissue,
+    result: tuple[Tissue, EventState],
+    read_only: tuple[str, ...] = (),
+) -> Tissue:
+    """The cells with the event's new state. These checks run once, while the loop is traced."""
+    name = f"{type(event).__name__}.{method}"
+    if not isinstance(result, tuple) or len(result) != 2 or not isinstance(result[0], Tissue):
+        raise TypeError(f"{name} must return the cells and its state, as a pair")
+    cells, state = result
+    changes = event.traits().changes
+    undeclared = [f for f in ("radius", "fixed", "type") if Changes[f.upper()] not in changes]
+    for field in (*OWNED, *read_only, *undeclared):
+        if getattr(cells, field) is not getattr(old, field):
+            raise TypeError(f"{name} must not change cells.{field}. {_remedy(field, read_only)}")
+    new = with_state(cells, k, state)
+    if _layout(new) != _layout(old):
+        changed = sorted({path for path, *_ in _layout(new) ^ _layout(old)})
+        raise TypeError(
+            f"{name} changed the shape or kind of {', '.join(changed)}. Columns and the drive are "
+            "declared in `traits`, and a state keeps the shapes that `at_birth` gave it"
+        )
+    return new
+
+
+def _remedy(field: str, read_only: tuple[str, ...]) -> str:
+    if field in OWNED:
+        return "To divide or kill cells, list an outcome in `traits` and give `due`"
+    if field in read_only:
+        return "Do that in `after_step`"
+    return "Its traits must list that among its changes"
+
+
+def _layout(tissue: Tissue) -> set[tuple[str, tuple[int, ...], np.dtype]]:
+    return {
+        (f"cells{jax.tree_util.keystr(path)}", jnp.shape(leaf), jnp.result_type(leaf))
+        for path, leaf in jax.tree.leaves_with_path(tissue)
+    }
+
+
+def _after_type_changes(problem: Problem, tissue: Tissue, old: Labels, context: Context) -> Tissue:
+    if Changes.TYPE not in problem.changes:
+        return tissue
+    for k, event in enumerate(problem.events):
+        if isinstance(event, RandomClock):
+            state = event.after_type_change(tissue, tissue.event_states[k], old, context)
+            tissue = with_state(tissue, k, state)
+    return tissue

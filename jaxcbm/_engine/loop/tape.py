@@ -1,0 +1,59 @@
+"""The checkpoints that a forward run leaves for the reverse sweep."""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Int
+
+from ..._core.arrays import arange, in_place_if
+from ..._core.typing import Count
+from ..problem import Problem
+from .state import State
+
+T = TypeVar("T")
+
+
+class Tape(NamedTuple):
+    """The state at every `stride`-th iteration, in a fixed number of places."""
+
+    states: State  # with a first axis over the places
+    places: Int[Array, " checkpoints"]  # where the k-th checkpoint lies
+    stride: Count
+
+    def checkpoint_before(self, iteration: Count) -> State:
+        """The last one at or before `iteration`."""
+        return entry_at(self.states, self.places[iteration // self.stride])
+
+
+def empty_tape(problem: Problem, state: State) -> Tape:
+    size = problem.capacity.checkpoints
+    return Tape(stack_like(state, size), arange(size), jnp.int32(1))
+
+
+def record(tape: Tape, state: State) -> Tape:
+    """The run's length is not known, so a full tape keeps every other checkpoint and doubles its
+    stride. Only the list of places is reordered: the dropped ones come last, to be written over."""
+    full = state.iteration == tape.stride * len(tape.places)
+    thinned = jnp.concatenate([tape.places[::2], tape.places[1::2]])
+    places = jnp.where(full, thinned, tape.places)
+    stride = jnp.where(full, 2 * tape.stride, tape.stride)
+    states = in_place_if(
+        state.iteration % stride == 0,
+        lambda states: with_entry(states, places[state.iteration // stride], state),
+        tape.states,
+    )
+    return Tape(states, places, stride)
+
+
+def stack_like(tree: T, size: int) -> T:
+    return jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), tree)
+
+
+def entry_at(stack: T, index: Count) -> T:
+    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), stack)
+
+
+def with_entry(stack: T, index: Count, tree: T) -> T:
+    return jax.tree.map(lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), stack, tree)

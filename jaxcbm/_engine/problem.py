@@ -1,0 +1,92 @@
+"""What the loop is given."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, UInt32
+
+from .._core.capacity import Capacity
+from .._core.domain import Domain
+from .._core.typing import Count, Scalar
+from .._events.context import Context
+from .._events.event import Event, overrides
+from .._events.outcomes import outcomes_of
+from .._events.times import Times
+from .._events.timetable import ScheduledDivisions
+from .._events.traits import Changes, Outcome
+from .._mechanics.system import Forces
+from .._solvers.solver import DEFAULT_TOL, Solver, tolerance
+
+NO_LIMIT = np.iinfo(np.int32).max  # in place of until_cells
+# The factor by which a derivative was amplified, and the times from and to which it built up.
+Reading = Float[Array, " 3"]
+
+
+class Problem(eqx.Module):
+    """A model, solver and time span. Every number is a leaf, so a new value compiles nothing."""
+
+    forces: Forces
+    events: tuple[Event, ...]  # as prepared
+    solver: Solver
+    t_start: Scalar
+    t_end: Scalar
+    window: Scalar
+    step_unit: Scalar
+    open_end: Scalar
+    seed: UInt32[Array, ""]
+    leg: UInt32[Array, ""]
+    until_cells: Count
+    step_times: Times | None
+    max_amplification: Scalar | None
+    reading: Reading | None  # in an ensemble: zeros, whose cotangent is the reverse sweep's reading
+    domain: Domain
+    capacity: Capacity
+    type_count: int = eqx.field(static=True)
+    with_likelihood: bool = eqx.field(static=True)
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        """The ways in which cells divide or die at times of their own."""
+        return outcomes_of(self.events)
+
+    def has_outcome(self, kind: type) -> bool:
+        return any(isinstance(outcome, kind) for outcome in self.outcomes)
+
+    @property
+    def timetables(self) -> dict[int, ScheduledDivisions]:
+        """By their place among the events."""
+        return {k: e for k, e in enumerate(self.events) if isinstance(e, ScheduledDivisions)}
+
+    @property
+    def updating(self) -> dict[int, Event]:
+        """The events with scheduled updates, by their place."""
+        return {
+            k: event
+            for k, event in enumerate(self.events)
+            if overrides(event, "update") or overrides(event, "update_time")
+        }
+
+    @property
+    def acts_before_step(self) -> bool:
+        return any(overrides(event, "before_step") for event in self.events)
+
+    @property
+    def changes(self) -> Changes:
+        return changes_of(self.events)
+
+    def context(self, t: Scalar, step: Count) -> Context:
+        tol = tolerance(self.solver)
+        accuracy = jnp.full_like(t, jnp.inf) if tol is None else jnp.sqrt(tol / DEFAULT_TOL)
+        seed = self.seed ^ self.leg
+        diameter = self.forces.law.diameter
+        return Context(t, self.t_start, step, seed, diameter, tol, accuracy, self.domain)
+
+
+def changes_of(events: Sequence[Event]) -> Changes:
+    changes = Changes.NOTHING
+    for event in events:
+        changes |= event.traits().changes
+    return changes

@@ -1,0 +1,98 @@
+"""What an event may know: when it is prepared for a run, and at a moment of the run."""
+
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree, UInt32
+
+from .._core import random
+from .._core.by_type import Types, resolve
+from .._core.domain import Domain
+from .._core.tissue import Tissue
+from .._core.typing import Count, Labels, Scalar
+
+if TYPE_CHECKING:
+    from .event import Event
+
+GENERATION_STRIDE = 0x9E3779B1  # odd and large, so that generations do not share a purpose
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """What `Event.prepare` is told.
+
+    Attributes:
+        cells: the first cells, without padding and with the columns of all events.
+        types: `types.index(name)` is the number of a cell type.
+        t_start: the time at the start, or None if it is traced.
+        events: the model's events, as the user gave them.
+        label: a name for this event that no other in the model has, such as "Rule 2".
+    """
+
+    cells: Tissue
+    types: Types
+    t_start: float | None
+    events: tuple["Event", ...]
+    with_likelihood: bool  # whether the run reports the log-likelihood of its random draws
+    label: str = ""
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.cells.position.dtype
+
+    @property
+    def dimension(self) -> int:
+        return len(self.cells.position)
+
+    @property
+    def grows(self) -> bool:
+        return any(event.traits().growth_rate is not None for event in self.events)
+
+    def resolve(self, tree: PyTree) -> PyTree:
+        """`tree` with its numbers as arrays of the run's precision, ready for compiled code."""
+        return resolve(tree, self.types, self.dtype)
+
+
+class Context(NamedTuple):
+    """The moment at which an event is called.
+
+    Attributes:
+        t: the time. For `after_step` it is the time at which the step began.
+        t_start: the time at the run's start.
+        diameter: the mean diameter of the first cells, which is the unit of `tol`.
+        tol: the solver's tolerance, in diameters, or None if its step is fixed.
+        domain: its `sum`, `max`, `min` and `any` reduce over the cells of all devices.
+    """
+
+    t: Scalar
+    t_start: Scalar
+    step: Count
+    seed: UInt32[Array, ""]
+    diameter: Scalar
+    tol: Scalar | None
+    accuracy: Scalar  # √(tol / its default), which scales the longest steps; inf for a fixed step
+    domain: Domain
+
+    def uniform(self, cells: Tissue, purpose: str, count: int = 1) -> Float[Array, "count slots"]:
+        """`count` random numbers between 0 and 1 for each of `cells`.
+
+        They are new for each step, each division and each `purpose`, which is any name of yours.
+        They do not depend on a cell's slot or device.
+        """
+        return self._of_this_step(cells, purpose).uniform(self.t.dtype, count)
+
+    def normal(self, cells: Tissue, purpose: str, count: int = 1) -> Float[Array, "count slots"]:
+        """As `uniform`, from the standard normal distribution."""
+        return self._of_this_step(cells, f"normal {purpose}").normal(self.t.dtype, count)
+
+    def draws(self, purpose: str, ids: Labels, counter: Array | int) -> random.Stream:
+        return random.stream(self.seed, purpose, ids, counter)
+
+    def _of_this_step(self, cells: Tissue, purpose: str) -> random.Stream:
+        # The prefix keeps a user's names apart from those of the built-in events.
+        stream = self.draws(f"own {purpose}", cells.ids, self.step)
+        shift = cells.generation.astype(jnp.uint32) * jnp.uint32(GENERATION_STRIDE)
+        return stream._replace(purpose=stream.purpose + shift[None])

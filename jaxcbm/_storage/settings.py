@@ -1,0 +1,130 @@
+"""What a stored run was asked to do: its run.json."""
+
+import dataclasses
+import json
+import platform
+from pathlib import Path
+
+import jax
+import jaxlib
+import numpy as np
+from jax.typing import DTypeLike
+
+from .._core.cells import Cells
+from .._core.files import RUN_SETTINGS, write_atomically
+from .._engine.model import Model
+from .._engine.prepare.options import Options
+from .._engine.prepare.time_scales import with_event_times
+from .._solvers.multirate.solver import Multirate
+from .._solvers.solver import Solver
+from .._version import __version__
+from .description import SOLVERS, Description, build, build_model, describe, holds_code
+from .formats import RUN_VERSION, require_version
+
+OPTIONS = (
+    "t_start",
+    "t_end",
+    "save_at",
+    "seed",
+    "window",
+    "until_cells",
+    "step_times",
+    "step_unit",
+    "open_end",
+    "leg",
+)
+# What every run of format version 1 ran with, and so did not store.
+VERSION_1_OPTIONS = {"step_unit": 1.0, "open_end": 1000.0, "leg": 0}
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    versions: dict[str, str]
+    precision: str
+    type_names: tuple[str, ...]
+    model: Description
+    solver: Description
+    run: Description
+
+
+def settings_of(model: Model, cells: Cells, options: Options, dtype: DTypeLike) -> Settings:
+    versions = {"jaxcbm": __version__, "python": platform.python_version()}
+    return Settings(
+        versions=versions
+        | {library.__name__: library.__version__ for library in (jax, jaxlib, np)},
+        precision=np.dtype(dtype).name,
+        type_names=cells.type_names,
+        model=describe(model),
+        solver=describe(options.solver or Multirate()),
+        run=describe_options(options),
+    )
+
+
+def describe_options(options: Options) -> Description:
+    run = {name: getattr(options, name) for name in OPTIONS}
+    run["save_at"] = np.atleast_1d(() if options.save_at is None else options.save_at)
+    return describe(run)
+
+
+def write_settings(directory: Path, settings: Settings) -> None:
+    content = {"format_version": RUN_VERSION} | dataclasses.asdict(settings)
+    write_atomically(
+        directory / RUN_SETTINGS, json.dumps(content, indent=1, allow_nan=False).encode()
+    )
+
+
+def read_settings(directory: Path) -> Settings:
+    path = directory / RUN_SETTINGS
+    if not path.is_file():
+        cause = f"it has no {RUN_SETTINGS}" if directory.is_dir() else "there is no such directory"
+        raise FileNotFoundError(f"{directory} is not a stored run: {cause}")
+    try:
+        content = json.loads(path.read_bytes())
+        version = content["format_version"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged or not from jaxcbm: {error}") from error
+    require_version(path, version, RUN_VERSION)
+    keys = [field.name for field in dataclasses.fields(Settings)]
+    for key in keys:
+        if key not in content:
+            raise ValueError(f"{path} is damaged: it has no {key!r}")
+    if version == 1:
+        content["run"] |= VERSION_1_OPTIONS
+    content["type_names"] = tuple(content["type_names"])
+    return Settings(**{key: content[key] for key in keys})
+
+
+def stored_model(settings: Settings, given: Model | None) -> Model:
+    if given is None:
+        _require_no_code("model", settings.model)
+        return build_model(settings.model)
+    # What the user left open is what the run began with, whatever today's default is.
+    given = with_event_times(given, settings.model["events"])
+    _require_same("model", settings.model, given)
+    return given
+
+
+def stored_solver(settings: Settings, given: Solver | None) -> Solver:
+    if given is None:
+        _require_no_code("solver", settings.solver)
+        return build(settings.solver, SOLVERS, "solver")
+    _require_same("solver", settings.solver, given)
+    return given
+
+
+def _require_no_code(name: str, stored: Description) -> None:
+    if holds_code(stored):
+        raise ValueError(
+            f"this run's {name} holds Python functions or classes, which are not stored. Resume it "
+            f"from Python, with cbm.resume(path, {name}={name})"
+        )
+
+
+def _require_same(name: str, stored: Description, given: Model | Solver) -> None:
+    described = describe(given)
+    differing = [key for key in stored | described if stored.get(key) != described.get(key)]
+    if differing:
+        raise ValueError(
+            f"the {name} differs from the stored run's in {', '.join(differing)}. To change a "
+            f"{name}, start a new run from cbm.load(path).final"
+        )
