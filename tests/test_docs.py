@@ -49,6 +49,7 @@ def test_links_lead_somewhere():
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
+@pytest.mark.thorough
 def test_notebooks_run(path, tmp_path):
     notebook = nbclient.NotebookClient(nbformat.read(path, 4), timeout=600).execute(cwd=tmp_path)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]

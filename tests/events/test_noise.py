@@ -19,6 +19,7 @@ def sampled(model, cells, t_end):
     return np.array([frame.positions for frame in frames])[:, :, 0]
 
 
+@pytest.mark.thorough
 def test_a_lone_cell_enters_a_wall_as_often_and_as_far_as_boltzmann_says(optimized):
     model = with_events(external=[cbm.walls.Box((-0.6,), (0.6,), 20.0)], noise=0.005)
     overlap = np.abs(sampled(model, cbm.Cells([[0.0]]), 2000.0)) - 0.1

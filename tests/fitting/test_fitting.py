@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from known import central, cubic_g, thorough
+from known import central, cubic_g
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
@@ -25,7 +25,8 @@ def positions(solution):
     return np.stack([frame.positions for frame in solution.frames])
 
 
-@pytest.mark.parametrize("draws", [2, *thorough(6)])
+@pytest.mark.parametrize("draws", [2, 6])
+@pytest.mark.thorough
 def test_tracks_with_gaps_give_the_cubics_parameters_with_honest_errors(
     draws, compilations, optimized
 ):

@@ -80,6 +80,7 @@ def test_nothing_is_overwritten_unasked(tmp_path):
     assert len(list((tmp_path / "frames").iterdir())) == 2 and (tmp_path / "notes.txt").exists()
 
 
+@pytest.mark.thorough
 def test_a_run_killed_at_random_moments_resumes_bit_for_bit(tmp_path):
     expected, out, rng = run(), tmp_path / "run", np.random.default_rng(0)
     for frame, how in ((10, signal.SIGKILL), (45, signal.SIGTERM), (80, signal.SIGKILL)):

@@ -27,7 +27,7 @@ from ..._events.outcomes import apply_due, next_due
 from ..._events.traits import Die
 from ..problem import Problem
 from . import hooks
-from .state import Core, context_at
+from .state import Core, context_at, rounding
 
 
 class Applied(NamedTuple):
@@ -128,7 +128,10 @@ def _window(problem: Problem) -> Scalar:
 
 def _update_time(problem: Problem, k: int, core: Core) -> Scalar:
     time = problem.events[k].update_time(core.counters[k, 0], context_at(problem, core.clock))
-    return lax.stop_gradient(jnp.asarray(time, core.clock.t.dtype))
+    t = core.clock.t
+    time = lax.stop_gradient(jnp.asarray(time, t.dtype))
+    # Updates that are meant to coincide may differ by rounding, which must not decide their order.
+    return jnp.where(jnp.abs(time - t) <= rounding(t), t, time)
 
 
 def _division_time(problem: Problem, k: int, core: Core) -> Scalar:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from known import PAIR, central, thorough, with_events
+from known import PAIR, central, with_events
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
@@ -56,7 +56,8 @@ def test_under_jit_only_what_has_exploded_is_nan_unless_the_check_is_off(mode):
     assert_allclose(unchecked(1.0), [1.05**20, 1.05**200])
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, *thorough(jax.jacfwd)])
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.thorough
 def test_an_ensemble_says_why_its_derivative_is_nan(mode):
     for _ in range(2):  # also when its compiled code is used again
         slopes, message = told_by(mode(lambda x: on_a_hill(x, run=cbm.ensemble, seeds=2)), 1.0)
@@ -84,8 +85,9 @@ CHAOS = {
 }
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, *thorough(jax.jacfwd)])
-@pytest.mark.parametrize("cause", ["division", *thorough("noise", "motility")])
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.parametrize("cause", CHAOS)
+@pytest.mark.thorough
 def test_a_tissue_is_well_behaved_for_hours_and_chaotic_over_days(cause, mode):
     def size(mu, t_end):
         cells = cbm.Cells(cbm.lattices.ball(50))
@@ -97,6 +99,7 @@ def test_a_tissue_is_well_behaved_for_hours_and_chaotic_over_days(cause, mode):
 
 
 @pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.thorough
 def test_a_rules_own_state_may_grow_but_not_turn_chaotic(mode):
     def final(p):
         def logistic(cell, dt, p):
@@ -109,6 +112,7 @@ def test_a_rules_own_state_may_grow_but_not_turn_chaotic(mode):
     assert "exploded" in told_by(mode(final), np.array([3.9, 1.0]))[1]
 
 
+@pytest.mark.thorough
 def test_forward_mode_passes_through_pressure():
     def volume(mu):
         model = cbm.Model(Cubic(mu), [cbm.Growth(0.3), cbm.ContactInhibition(2.0, ramp=1.0)])
@@ -198,6 +202,7 @@ def test_a_fit_by_a_gradient_that_is_missing_stalls_and_says_why():
         assert text.count("Rule 1 makes") == 1 and "±" not in text and "tolerance" not in text
 
 
+@pytest.mark.thorough
 def test_a_fit_does_not_take_the_tiny_steps_of_an_exploded_gradient_for_convergence():
     def residuals(r):
         chaos = cbm.Rule(lambda c, dt, r: {"u": r * c.u * (1 - c.u)}, {"u": 0.3}, r, max_step=1.0)

@@ -121,6 +121,7 @@ def test_the_derivative_is_accurate_where_the_cells_are_at_rest(t_end):
         assert_allclose(slope, (1 - np.exp(-2.85 * t_end)) / 2, rtol=error)
 
 
+@pytest.mark.thorough
 def test_gradient_of_the_openvt_width():
     def width(k, tol):
         cells = cbm.Cells(cbm.lattices.line(11, spacing=0.5))
@@ -149,6 +150,7 @@ def test_gradients_are_finite(x):
     assert all(np.isfinite(g).all() and np.abs(g).max() < 100 for g in gradients)
 
 
+@pytest.mark.thorough
 def test_jit_vmap_jvp_and_grad_agree():
     def loss(mu):
         solution = cbm.simulate(
@@ -194,6 +196,7 @@ def test_gradients_pass_through_buffer_growth_and_overflow_under_jit_is_nan():
     assert failed.status == cbm.Status.OVERFLOW and np.isnan(failed.final.positions).all()
 
 
+@pytest.mark.thorough
 def test_gradients_reach_adhesion_growth_uptake_noise_walls_and_closures():
     def loss(p):
         events = [

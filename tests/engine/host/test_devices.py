@@ -63,7 +63,8 @@ def dividing(mu):
     return cbm.Model(Cubic(mu), [cbm.Division([0.0, 0.2], [0, 1])])
 
 
-@pytest.mark.parametrize("case", [(dividing, cbm.Euler(0.02), 2), *thorough((living, None, 4))])
+@pytest.mark.parametrize("case", [(dividing, cbm.Euler(0.02), 2), (living, None, 4)])
+@pytest.mark.thorough
 def test_gradients_are_the_same_on_any_number_of_devices(case):
     model, solver, count = case
     whole, split = (

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from known import PAIR, thorough
 from numpy.testing import assert_allclose, assert_array_equal
@@ -63,6 +63,7 @@ def test_the_models_here_hold_every_event():
 @pytest.mark.parametrize("solver", [None, *thorough(cbm.SRFES())], ids=repr)
 @pytest.mark.parametrize("events", [clocks, sizes, schedules])
 @settings(max_examples=6)
+@example(hours=54.109375, mu=5.7, seed=63)  # here rounding parts two updates at the same time
 @given(
     hours=st.sampled_from([24, 1 / 60, 1 / 3600]) | st.floats(1e-4, 1e3),
     mu=st.sampled_from([5.7, 2.0, 11.0]),
@@ -98,6 +99,7 @@ def test_the_defaults_in_hours_and_what_leaves_them_alone():
     assert_allclose(jax.jit(lambda mu: defaults(model(mu), 96.0))(5.0), defaults(model(5.0), 96.0))
 
 
+@pytest.mark.thorough
 def test_a_run_to_a_cell_count_is_judged_stalled_by_its_own_cycle():
     def run(hours, mu):
         model = cbm.Model(cbm.potentials.Cubic(mu * hours), [cbm.CellCycle(24 / hours)])
