@@ -17,7 +17,7 @@ STEP_FUNCTIONS = ("floor", "ceil", "round", "sign", "rem")
 COMPARISONS = ("lt", "le", "gt", "ge")
 CALLS = ("jit", "pjit", "closed_call", "remat2", "checkpoint")
 # Functions of JAX's own that compare inside, but whose result is continuous.
-CONTINUOUS = {*dir(jax.nn), "_interp", "hypot", "sinc", "norm"} - {"one_hot"}
+CONTINUOUS = {*dir(jax.nn), "_interp", "hypot", "sinc", "norm", "nan_to_num", "expm"} - {"one_hot"}
 
 _Atom = core.Var | core.Literal
 

@@ -167,3 +167,12 @@ def pick(tissue: Tissue, index: Int[np.ndarray, " picked"]) -> Tissue:
 
     picked = jax.tree.map(column, tissue)
     return replace(picked, alive=picked.alive & (index >= 0))
+
+
+def require_per_slot(source: str, state: PyTree, slots: int) -> None:
+    for values in jax.tree.leaves(state):
+        if np.shape(values)[-1:] != (slots,):
+            raise TypeError(
+                f"{source} must return arrays whose last axis runs over the {slots} slots, got "
+                f"the shape {np.shape(values)}"
+            )

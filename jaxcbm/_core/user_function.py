@@ -22,8 +22,6 @@ from .by_type import Types, is_keyed, resolve
 from .dependence import Dependence, dependences, open_jaxpr
 from .typing import Parameter
 
-CLOSURE = "closure"  # stands for all values that a function takes from its surroundings
-
 
 class _Program:
     """A jaxpr that compares equal to any other which computes the same."""
@@ -73,12 +71,12 @@ class Parametrized(eqx.Module):
 
     def parameters(self) -> dict[str, Parameter]:
         """By the names that the user knows them by."""
-        values = dict(zip(self.program.names, self.shared + self.by_type, strict=True))
-        return values | {CLOSURE: self.constants}
+        closure = {f"closure's value {k + 1}": value for k, value in enumerate(self.constants)}
+        return closure | dict(zip(self.program.names, self.shared + self.by_type, strict=True))
 
     def dependences(self, arguments: list[Dependence]) -> PyTree[Dependence]:
         """In the structure of the outputs, given that of each array among the arguments."""
-        names = [CLOSURE] * len(self.constants) + list(self.program.names)
+        names = list(self.parameters())
         inputs = [Dependence(frozenset({name})) for name in names] + arguments
         return jax.tree.unflatten(self.program.outputs, dependences(self.program.jaxpr, inputs))
 

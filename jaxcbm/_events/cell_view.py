@@ -13,7 +13,7 @@ from .._core.by_type import TypeKey, Types, for_types
 from .._core.checks import suggestion
 from .._core.dependence import Dependence
 from .._core.tissue import Column, Tissue
-from .._core.typing import Count, Scalar
+from .._core.typing import Count, PerCell, Scalar
 from .._core.user_function import Parametrized, bind_function
 from .context import Context, Setting
 
@@ -63,15 +63,25 @@ def bind_cell_function(
     return bind_function(flat, params, setting.types, setting.dtype, *examples)
 
 
+def dependence_of(name: str) -> Dependence:
+    """Of a per-cell value."""
+    if name == "contacts":  # a count, and so already a step function
+        return Dependence(chosen=frozenset({"position", "radius"}))
+    return Dependence(frozenset({name}))
+
+
 def dependences_of(function: Parametrized) -> tuple[PyTree[Dependence], list[str]]:
     """How each output of a bound function depends on its inputs, and the cell's values by name."""
     structure = function.program.arguments
     names = list(structure.unflatten(range(structure.num_leaves))[0])
-    inputs = {name: Dependence(frozenset({name})) for name in names}
-    if "contacts" in inputs:  # a count, and so already a step function
-        inputs["contacts"] = Dependence(chosen=frozenset({"position", "radius"}))
     key = dt = Dependence()
-    return function.dependences([*inputs.values(), key, dt]), names
+    return function.dependences([*map(dependence_of, names), key, dt]), names
+
+
+def values_of(cells: Tissue, time: PerCell, age: PerCell) -> dict[str, Column]:
+    """All that a rule may read, by name."""
+    values = {name: getattr(cells, name) for name in FIELDS} | cells.shown_values()
+    return values | {"id": cells.ids, "age": age, "time": time}
 
 
 def on_every_cell(
@@ -82,12 +92,8 @@ def on_every_cell(
     purpose: str,
     counter: Count,
 ) -> PyTree[Column]:
-    values = {name: getattr(cells, name) for name in FIELDS} | cells.shown_values()
-    values |= {
-        "id": cells.ids,
-        "age": jnp.maximum(context.t - cells.birth, 0),
-        "time": jnp.full_like(cells.radius, context.t),
-    }
+    time = jnp.full_like(cells.radius, context.t)
+    values = values_of(cells, time, jnp.maximum(context.t - cells.birth, 0))
     keys = context.draws(purpose, cells.ids, counter).key_data()
 
     def one(values: dict[str, Array], key: Array) -> PyTree:

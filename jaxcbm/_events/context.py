@@ -1,6 +1,7 @@
 """What an event may know: when it is prepared for a run, and at a moment of the run."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
@@ -36,7 +37,7 @@ class Setting:
     types: Types
     t_start: float | None
     events: tuple["Event", ...]
-    with_likelihood: bool  # whether the run reports the log-likelihood of its random draws
+    with_likelihood: bool = False  # whether the run reports the log-likelihood of its draws
     label: str = ""
 
     @property
@@ -75,12 +76,13 @@ class Context(NamedTuple):
     tol: Scalar | None
     accuracy: Scalar  # √(tol / its default), which scales the longest steps; inf for a fixed step
     domain: Domain
+    caller: str = ""  # the event and method that may draw random numbers, if any
 
     def uniform(self, cells: Tissue, purpose: str, count: int = 1) -> Float[Array, "count slots"]:
         """`count` random numbers between 0 and 1 for each of `cells`.
 
-        They are new for each step, each division and each `purpose`, which is any name of yours.
-        They do not depend on a cell's slot or device.
+        They are new for each event, each call and each `purpose`, which is any name of yours. They
+        do not depend on a cell's slot or device. Draw in `at_birth`, `after_step` or `update`.
         """
         return self._of_this_step(cells, purpose).uniform(self.t.dtype, count)
 
@@ -88,11 +90,22 @@ class Context(NamedTuple):
         """As `uniform`, from the standard normal distribution."""
         return self._of_this_step(cells, f"normal {purpose}").normal(self.t.dtype, count)
 
+    def calling(self, events: Sequence["Event"], k: int, method: str) -> "Context":
+        """For a method of the event at `k`. Events are counted by class, so that adding one of
+        another class leaves the draws alone."""
+        kind = type(events[k])
+        number = sum(type(event) is kind for event in events[:k])
+        return self._replace(caller=f"{kind.__name__}.{method} {number}")
+
     def draws(self, purpose: str, ids: Labels, counter: Array | int) -> random.Stream:
         return random.stream(self.seed, purpose, ids, counter)
 
     def _of_this_step(self, cells: Tissue, purpose: str) -> random.Stream:
-        # The prefix keeps a user's names apart from those of the built-in events.
-        stream = self.draws(f"own {purpose}", cells.ids, self.step)
+        if not self.caller:
+            raise TypeError(
+                "this method is asked again at every step, so a time drawn in it would never come. "
+                "Draw in `at_birth`, `after_step` or `update`, and keep the result in the state"
+            )
+        stream = self.draws(f"{self.caller} {purpose}", cells.ids, self.step)
         shift = cells.generation.astype(jnp.uint32) * jnp.uint32(GENERATION_STRIDE)
         return stream._replace(purpose=stream.purpose + shift[None])

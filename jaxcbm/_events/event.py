@@ -82,6 +82,10 @@ class Event(eqx.Module):
         """For each of `Traits.outcomes`, the time at which it befalls each cell, or inf."""
         raise NotImplementedError(f"{type(self).__name__} lists outcomes, but has no `due`")
 
+    def _share_relaxed(self, setting: Setting, dt: Scalar) -> Number:
+        """The share by which a step of `dt` moves its own values towards their balance, at most."""
+        return 0.0
+
     def _effects(self) -> list[Effect] | None:
         """How its numbers act. With None, the engine traces its methods to find out."""
         return None

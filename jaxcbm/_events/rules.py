@@ -28,6 +28,7 @@ from .cell_view import (
 from .context import Context, Setting
 from .death import dying, prepared_shrink_time, require_shrink_time
 from .event import Event, Update
+from .kinetics import share_relaxed
 from .times import Times, event_times, padded_times, prepared_times
 from .traits import DISCRETE, Changes, Die, Divide, Effect, Outcome, Traits, named
 
@@ -153,7 +154,7 @@ class _UserEvent(Event):
         timing: Number | None,
         call: Callable[[Cell, Scalar, PyTree], NewValues],
         setting: Setting,
-    ) -> Sequence[Event]:
+    ) -> Sequence[PreparedRule]:
         examples = example_values(setting) | dict.fromkeys(Flags._fields, np.zeros((), bool))
         writable = [name for name in examples if name not in READ_ONLY]
 
@@ -230,6 +231,10 @@ class Rule(_UserEvent):
     def prepare(self, setting: Setting) -> Sequence[Event]:
         max_step = setting.resolve(no_derivative(self.max_step, "max_step", DISCRETE))
         return self._prepared(_EveryStep, max_step, self.function, setting)
+
+    def _share_relaxed(self, setting: Setting, dt: Scalar) -> Number:
+        (rule,) = self._prepared(_EveryStep, None, self.function, setting)
+        return share_relaxed(rule.function, rule.outputs, setting, dt)
 
 
 class At(_UserEvent):

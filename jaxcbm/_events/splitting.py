@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 from .._core.arrays import arange, compact, put, ranks, replace, take
 from .._core.checks import concrete, require, require_vector, vector
 from .._core.reductions import count
-from .._core.tissue import Lifetime, Tissue
+from .._core.tissue import Lifetime, Tissue, require_per_slot
 from .._core.typing import Labels, Mask, Parameter, PerCell, Scalar, Slots, Vectors
 from .context import Context, Setting
 from .event import Event, RandomClock
@@ -80,15 +80,13 @@ def random_directions(mothers: Tissue, context: Context) -> Vectors:
 def with_new_states(events: Sequence[Event], cells: Tissue, context: Context) -> Tissue:
     """For cells that have just been born, or for the first cells, which have no states yet."""
     inherited = cells.event_states or (None,) * len(events)
-    states = tuple(e.at_birth(cells, s, context) for e, s in zip(events, inherited, strict=True))
-    for event, state in zip(events, states, strict=True):
-        for values in jax.tree.leaves(state):
-            if np.shape(values)[-1:] != (cells.slots,):
-                raise TypeError(
-                    f"{type(event).__name__}.at_birth must return arrays whose last axis runs over "
-                    f"the {cells.slots} slots, got the shape {np.shape(values)}"
-                )
-    return cells.replace(event_states=states)
+    # A cell's id and generation tell its births apart, so the draws need not depend on the steps.
+    context = context._replace(step=jnp.int32(0))
+    states = []
+    for k, event in enumerate(events):
+        states.append(event.at_birth(cells, inherited[k], context.calling(events, k, "at_birth")))
+        require_per_slot(f"{type(event).__name__}.at_birth", states[k], cells.slots)
+    return cells.replace(event_states=tuple(states))
 
 
 def split(

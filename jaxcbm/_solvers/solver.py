@@ -138,7 +138,7 @@ class Solver(eqx.Module):
         return SolverTraits()
 
     def init(self, x: Vectors) -> SolverState:
-        """The state at the positions `x`, as zeros. An event that changes cells zeros it again."""
+        """The state at the positions `x`, at the start and after a division, death or update."""
         return None
 
     @abc.abstractmethod

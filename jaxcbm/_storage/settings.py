@@ -1,5 +1,6 @@
 """What a stored run was asked to do: its run.json."""
 
+import contextvars
 import dataclasses
 import json
 import platform
@@ -10,6 +11,7 @@ import jaxlib
 import numpy as np
 from jax.typing import DTypeLike
 
+from .._core.arrays import replace
 from .._core.cells import Cells
 from .._core.files import RUN_SETTINGS, write_atomically
 from .._engine.model import Model
@@ -18,7 +20,7 @@ from .._engine.prepare.time_scales import with_event_times
 from .._solvers.multirate.solver import Multirate
 from .._solvers.solver import Solver
 from .._version import __version__
-from .description import SOLVERS, Description, build, build_model, describe, holds_code
+from .description import EVENTS, SOLVERS, Description, build, build_model, describe, holds_code
 from .formats import RUN_VERSION, require_version
 
 OPTIONS = (
@@ -100,8 +102,23 @@ def stored_model(settings: Settings, given: Model | None) -> Model:
         return build_model(settings.model)
     # What the user left open is what the run began with, whatever today's default is.
     given = with_event_times(given, settings.model["events"])
+    given = _with_refused_events(given, settings.model["events"])
     _require_same("model", settings.model, given)
     return given
+
+
+def _with_refused_events(given: Model, stored: list[Description]) -> Model:
+    """An event that an earlier release let through can no longer be made by the user, so it comes
+    from the stored run, in place of the one given."""
+    events = list(given.events)
+    for k, description in enumerate(stored[: len(events)]):
+        if description != describe(events[k]) and not holds_code(description):
+            try:
+                # In a fresh context nothing is being resumed, so the event is refused as it is new.
+                contextvars.Context().run(build, description, EVENTS, "an event")
+            except ValueError:
+                events[k] = build(description, EVENTS, "an event")
+    return replace(given, events=tuple(events))
 
 
 def stored_solver(settings: Settings, given: Solver | None) -> Solver:

@@ -153,6 +153,41 @@ def test_an_event_updates_on_schedule_slows_growth_and_leaves_dead_cells():
     assert_allclose([run.final["drug"][1], *run.final.radius], [0.5, *[0.5 * np.exp(0.25)] * 2])
 
 
+def test_the_adder_stops_where_the_nutrient_arrests_it():
+    starving = cbm.Nutrient(1.0, 50.0, 4.0, points=9, quiescent_below=0.9)
+    final = cbm.simulate(with_events(starving, Adder(0.5, 0.5)), CELLS, 2.0, EULER).final
+    assert_array_equal(final.radius, CELLS.radius)
+
+
+class Draw(cbm.Event):
+    column: str = eqx.field(static=True)
+
+    def traits(self):
+        return Traits(columns={self.column: 0.0})
+
+    def after_step(self, cells, state, dt, context):
+        return cells.with_columns(**{self.column: context.normal(cells, "draw")[0]}), state
+
+
+def test_two_events_of_one_class_draw_independently():
+    cells = cbm.Cells(cbm.lattices.line(400))
+    final = cbm.simulate(with_events(Draw("a"), Draw("b")), cells, 0.1, EULER).final
+    assert abs(np.corrcoef(final["a"], final["b"])[0, 1]) < 0.15 and 0.9 < final["a"].std() < 1.1
+
+
+def test_an_event_that_decides_by_contacts_has_a_discrete_effect():
+    def lonely(_, cells, state, context):
+        return [jnp.where(cells.columns["contacts"] == 0, context.t, jnp.inf)]
+
+    def loss(mu):
+        events = [cbm.Pressure(), *event(Traits(outcomes=(Die(),)), due=lonely)["model"].events]
+        run = cbm.simulate(cbm.Model(cbm.potentials.Cubic(mu), events), CELLS, 1.0, EULER)
+        return run.final.positions.sum()
+
+    with pytest.raises(cbm.SimulationWarning, match="when Mine divides or kills.*Cubic's mu"):
+        jax.make_jaxpr(jax.grad(loss))(5.7)
+
+
 def event(traits=None, **methods):
     own = {"traits": lambda _: traits or Traits()} | methods
     return {"model": with_events(type("Mine", (cbm.Event,), own)())}
@@ -181,6 +216,14 @@ MISTAKES = {
     "last axis runs over": event(at_birth=lambda _, cells, *rest: cells.position.T),
     "slows=True": event(before_step=lambda _, cells, state, s: (cells.slowed(0.5), state)),
     "an array for each": event(Traits(outcomes=(Die(),)), due=lambda _, cells, *rest: cells.radius),
+    "would never come": event(
+        Traits(outcomes=(Die(),)), due=lambda _, cells, state, c: list(c.uniform(cells, "wait"))
+    ),
+    "sets the cells' drive": {
+        "model": with_events(*event(Traits(drives=True))["model"].events, cbm.Motility(1.0, 1.0))
+    },
+    "like the one that its `init`": solver(lambda _, x, s, limits: Step(x, limits.cut(1), [], x)),
+    "SolverTraits": solver(lambda _, x, s, limits: Step(x, limits.cut(1), [], record=x)),
     "reserved": event(Traits(columns={"radius": 0.0})),
     "must list the other positions": solver(lambda _, x, state, limits: Step(x, limits.cut(0.1))),
     "limits.cut's size": solver(lambda _, x, state, limits: Step(x, 0.1, [])),

@@ -217,9 +217,10 @@ def test_a_version_1_run_goes_on_with_values_that_are_now_refused(tmp_path):
     settings = json.loads((tmp_path / "run.json").read_text())
     settings["model"]["events"][0] |= {"necrotic_below": 0.3, "center": [50, 0], "interval": 0.05}
     (tmp_path / "run.json").write_text(json.dumps(settings | {"format_version": 1}))
-    with pytest.warns(cbm.SimulationWarning) as told:
-        assert cbm.resume(tmp_path, 0.2).t == 0.2
-    assert all(word in str([w.message for w in told]) for word in ("swapped", "starts outside"))
+    for t_end, model in ((0.2, None), (0.3, with_events(nutrient))):
+        with pytest.warns(cbm.SimulationWarning) as told:
+            assert cbm.resume(tmp_path, t_end, model=model).t == t_end
+        assert all(word in str([w.message for w in told]) for word in ("swapped", "starts outside"))
 
 
 def test_a_version_2_run_opens_whole_and_keeps_what_followed_from_its_first_end(tmp_path):

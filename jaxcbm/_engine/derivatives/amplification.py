@@ -41,6 +41,7 @@ class Gauge(NamedTuple):
     explained: ByProbe  # the size that its sources account for
     factor: ByProbe
     since: ByProbe  # the last time at which it had not been amplified
+    cells: Scalar  # how many there were
 
 
 class Probes(NamedTuple):
@@ -55,7 +56,9 @@ class Probes(NamedTuple):
 
     def start(self, derivative: Tissue, core: Core) -> Gauge:
         size = self._sizes(derivative, core.tissue)
-        return Gauge(size, size, jnp.ones_like(size), jnp.full_like(size, core.clock.t))
+        return Gauge(
+            size, size, jnp.ones_like(size), jnp.full_like(size, core.clock.t), self._cells(core)
+        )
 
     def carry(
         self,
@@ -108,6 +111,12 @@ class Probes(NamedTuple):
         start = (jnp.int32(0), blank, gauge.size, gauge.size)
         _, result, size, own = lax.while_loop(lambda carry: carry[0] < done, one_pass, start)
 
+        # Deaths change the mean over cells by up to the root of the share that is left, which is
+        # no amplification.
+        cells = self._cells(core)
+        own /= jnp.sqrt(
+            jnp.maximum(cells / gauge.cells if self.reverse else gauge.cells / cells, 1)
+        )
         # The sources raised the size by size / own, so they explain that much more of it.
         credited = jnp.where(own > 0, gauge.explained * (size / own), size)
         # If the run now damps the derivative, the unwatched rise is put down to them too.
@@ -118,7 +127,9 @@ class Probes(NamedTuple):
         # A derivative that has overflowed keeps the last factor that could be measured.
         factor = jnp.where(size > explained, size / explained, 1)
         factor = jnp.where(jnp.isfinite(size), factor, gauge.factor)
-        return result, Gauge(size, explained, factor, jnp.where(factor < ONSET, t, gauge.since))
+        return result, Gauge(
+            size, explained, factor, jnp.where(factor < ONSET, t, gauge.since), cells
+        )
 
     def reading(self, gauge: Gauge, t: Scalar) -> Reading:
         """The amplification, and the times from and to which it built up."""
@@ -126,6 +137,9 @@ class Probes(NamedTuple):
         worst = jnp.argmax(factors)
         since = gauge.since[worst]
         return jnp.stack([factors[worst], jnp.minimum(since, t), jnp.maximum(since, t)])
+
+    def _cells(self, core: Core) -> Scalar:
+        return jnp.maximum(self.domain.sum(core.tissue.alive), 1).astype(core.clock.t.dtype)
 
     def _sizes(self, derivative: Tissue, cells: Tissue) -> ByProbe:
         position = [derivative.position * ("position" in self.names)]

@@ -11,6 +11,7 @@ from ..._core.arrays import replace
 from ..._core.dependence import Dependence, dependences
 from ..._core.domain import Domain
 from ..._core.tissue import Column, Tissue
+from ..._events.cell_view import dependence_of
 from ..._events.event import Event, Update, overrides
 from ..._events.traits import Effect, named
 from ..loop.state import first_tissue
@@ -43,12 +44,12 @@ def traced_effects(problem: Problem, tissue: Tissue, k: int, flags: Event) -> li
 
     def results(event: Event, cells: Tissue, problem: Problem) -> list[dict[str, PyTree]]:
         """What each method gives, by the name of the value."""
-        context = problem.context(problem.t_start, jnp.int32(0))
+        context = problem.context(problem.t_start, jnp.int32(0)).calling([event], 0, "any")
         old = cells.event_states[k]
         changes = [event.after_step(cells, old, problem.window, context)]
         if k in problem.updating:
             changes.append(Update(*event.update(cells, old, jnp.int32(0), context))[:2])
-        found: list[dict[str, PyTree]] = [_values(new) | {state: own} for new, own in changes]
+        found = [_changed(cells, new) | {state: own} for new, own in changes]
         found.append({state: event.at_birth(cells, old, context)})
         if k in problem.updating:
             found.append({f"when {name} updates cells": event.update_time(jnp.int32(0), context)})
@@ -58,12 +59,12 @@ def traced_effects(problem: Problem, tissue: Tissue, k: int, flags: Event) -> li
 
     jaxpr, shapes = jax.make_jaxpr(results, return_shape=True)(event, cells, alone)
     sources = [
-        *[frozenset()] * len(jaxpr.consts),
-        *(frozenset({label}) for label in jax.tree.leaves(labels)),
+        *[Dependence()] * len(jaxpr.consts),
+        *(Dependence(frozenset({label})) for label in jax.tree.leaves(labels)),
         *_sources(cells, k, state),
-        *[frozenset()] * len(jax.tree.leaves(alone)),
+        *[Dependence()] * len(jax.tree.leaves(alone)),
     ]
-    outputs = dependences(jaxpr.jaxpr, [Dependence(names) for names in sources])
+    outputs = dependences(jaxpr.jaxpr, sources)
 
     def effect(result: str, inputs: frozenset[str], discrete: bool) -> Effect:
         numbers = {label: parameters[label] for label in own if label in inputs}
@@ -88,9 +89,7 @@ def _untraced_effects(event: Event, flags: Event, cells: Tissue, state: str) -> 
     results = ["position"] * bool(event.traits().outcomes)
     if overrides(event, "before_step"):
         traits = event.traits()
-        results += (
-            [state, *traits.columns] + ["activity"] * traits.slows + ["drive"] * traits.drives
-        )
+        results += [state, *cells.columns] + ["activity"] * traits.slows + ["drive"] * traits.drives
     seen = (state, *_values(cells))
     return [Effect(result, seen, parameters_of(flags)) for result in results]
 
@@ -100,9 +99,17 @@ def _values(cells: Tissue) -> dict[str, Column | None]:
     return {field: getattr(cells, field) for field in fields} | cells.shown_values()
 
 
-def _sources(cells: Tissue, k: int, state: str) -> list[frozenset[str]]:
+def _changed(old: Tissue, new: Tissue) -> dict[str, PyTree]:
+    """The values that a method set. One that it only handed on is no effect of the event."""
+    before = _values(old)
+    return {name: value for name, value in _values(new).items() if value is not before.get(name)}
+
+
+def _sources(cells: Tissue, k: int, state: str) -> list[Dependence]:
     """For each leaf of the cells, the name of the value that it is."""
     names = {id(leaf): name for name, leaf in _values(cells).items()}
     names |= dict.fromkeys(map(id, jax.tree.leaves(cells.event_states[k])), state)
     leaves = jax.tree.leaves(cells)
-    return [frozenset({names[id(leaf)]} if id(leaf) in names else ()) for leaf in leaves]
+    return [
+        dependence_of(names[id(leaf)]) if id(leaf) in names else Dependence() for leaf in leaves
+    ]

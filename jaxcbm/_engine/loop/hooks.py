@@ -31,7 +31,8 @@ def before_step(problem: Problem, tissue: Tissue, system: System) -> Tissue:
 def after_step(problem: Problem, tissue: Tissue, dt: Scalar, context: Context) -> Tissue:
     types = tissue.type
     for k, event in enumerate(problem.events):
-        result = event.after_step(tissue, tissue.event_states[k], dt, context)
+        own = context.calling(problem.events, k, "after_step")
+        result = event.after_step(tissue, tissue.event_states[k], dt, own)
         tissue = _taken_over(event, k, "after_step", tissue, result)
     return _after_type_changes(problem, tissue, types, context._replace(t=context.t + dt))
 
@@ -41,7 +42,8 @@ def update(
 ) -> tuple[Tissue, Count]:
     """The next scheduled update of the event at `k`, and its status."""
     event = problem.events[k]
-    result = Update(*event.update(tissue, tissue.event_states[k], updates, context))
+    own = context.calling(problem.events, k, "update")._replace(step=updates)
+    result = Update(*event.update(tissue, tissue.event_states[k], updates, own))
     changed = _taken_over(event, k, "update", tissue, (result.cells, result.state))
     changed = _after_type_changes(problem, changed, tissue.type, context)
     return changed, jnp.asarray(result.status, jnp.int32)

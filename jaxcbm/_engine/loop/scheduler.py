@@ -157,7 +157,7 @@ def _update(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
     invalid = (status == Status.RUNNING) & ~hooks.is_valid(problem, tissue)
     status = jnp.where(invalid, Status.INVALID_VALUE, status)
     counters = core.counters.at[k].set(jnp.stack([updates + 1, noted]))
-    new = (_reset_solver(tissue), counters)
+    new = (_reset_solver(problem, tissue), counters)
     tissue, counters = select(status == Status.RUNNING, new, (core.tissue, core.counters))
     return Applied(core._replace(tissue=tissue, counters=counters), status, Needs())
 
@@ -188,7 +188,7 @@ def _apply_due(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
         problem.capacity.batch,
     )
     if problem.has_outcome(Die):
-        tissue = _reset_solver(tissue)
+        tissue = _reset_solver(problem, tissue)
     else:
         tissue = _reset_divided(problem, tissue, core.tissue)
     return Applied(core._replace(tissue=tissue, lineage=lineage), status, needs)
@@ -197,7 +197,7 @@ def _apply_due(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
 def _reset_divided(problem: Problem, tissue: Tissue, before: Tissue) -> Tissue:
     """Only mothers and daughters lose the solver's state, if the solver allows that."""
     if not problem.solver.traits().notices_divisions:
-        return _reset_solver(tissue)
+        return _reset_solver(problem, tissue)
     same = before.alive & (tissue.generation == before.generation)
     kept = jax.tree.map(
         lambda a: jnp.where(jnp.broadcast_to(same, a.shape), a, 0), tissue.solver_state
@@ -205,6 +205,6 @@ def _reset_divided(problem: Problem, tissue: Tissue, before: Tissue) -> Tissue:
     return tissue.replace(solver_state=kept)
 
 
-def _reset_solver(tissue: Tissue) -> Tissue:
+def _reset_solver(problem: Problem, tissue: Tissue) -> Tissue:
     """Forces jump at an event, so what a solver remembers of the last step no longer holds."""
-    return tissue.replace(solver_state=jax.tree.map(jnp.zeros_like, tissue.solver_state))
+    return tissue.replace(solver_state=problem.solver.init(tissue.position))

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from ..._core.arrays import is_float
 from ..._core.capacity import Needs
 from ..._core.errors import Status
-from ..._core.tissue import Column, Tissue
+from ..._core.tissue import Column, Tissue, require_per_slot
 from ..._core.typing import Count, Flag, Number, PerCell, Scalar, Vectors
 from ..._events.context import Context
 from ..._events.lineage_log import LineageLog
@@ -174,8 +174,10 @@ def first_tissue(problem: Problem, tissue: Tissue) -> Tissue:
         birth = jnp.full_like(tissue.radius, problem.t_start)
         tissue = tissue.replace(lifetime=tissue.lifetime._replace(birth=birth))
     tissue = with_new_states(problem.events, tissue, problem.context(problem.t_start, jnp.int32(0)))
+    solver_state = problem.solver.init(tissue.position)
+    require_per_slot(f"{type(problem.solver).__name__}.init", solver_state, tissue.slots)
     return tissue.replace(
-        solver_state=problem.solver.init(tissue.position),
+        solver_state=solver_state,
         displacement=jnp.zeros_like(tissue.radius) if problem.solver.traits().stages else None,
     )
 

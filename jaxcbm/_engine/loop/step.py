@@ -1,9 +1,12 @@
 """One attempt at a time step: its limits, its checks, and what it changes."""
 
 import functools
+import operator
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from ..._core.arrays import length, max_norm, select
 from ..._core.bound import Bound
@@ -42,6 +45,7 @@ def attempt_step(problem: Problem, state: State) -> State:
     target, limits = _limits(problem, core, system)
     step = problem.solver.step(system, tissue.position, tissue.solver_state, limits)
     displacement = _stage_displacement(problem.solver, tissue, step)
+    _require_declared(problem.solver, step, tissue, state.last_step)
     moved = after_move(problem, tissue, step, context_at(problem, core.clock))
 
     status, converged = _verdict(problem, tissue, step, displacement, moved)
@@ -138,6 +142,19 @@ def _stage_displacement(solver: Solver, tissue: Tissue, step: Step) -> PerCell |
         )
     distances = (length(stage - tissue.position) for stage in step.stages)
     return functools.reduce(jnp.maximum, distances, jnp.zeros_like(tissue.radius))
+
+
+def _require_declared(solver: Solver, step: Step, tissue: Tissue, last: LastStep) -> None:
+    name = type(solver).__name__
+    state = tissue.solver_state if step.state is None else step.state
+    if not _alike(state, tissue.solver_state):
+        raise TypeError(f"{name}.step must return a state like the one that its `init` gives")
+    if not _alike(step.record, last.record):
+        raise TypeError(f"{name}.step must return a record like that of SolverTraits(record=...)")
+
+
+def _alike(a: PyTree, b: PyTree) -> bool:
+    return operator.eq(jax.tree.structure(a), jax.tree.structure(b))
 
 
 def _verdict(

@@ -24,18 +24,21 @@ from ..._events.traits import Die, Outcome, Traits
 from ..model import Model
 
 
-def prepare_events(
-    model: Model, tissue: Tissue, types: Types, t_start: Number, with_likelihood: bool
-) -> tuple[tuple[Event, ...], Tissue]:
-    tissue = _with_values(tissue, [event.traits() for event in model.events])
+def setting_for(model: Model, tissue: Tissue, types: Types, t_start: Number) -> Setting:
     start = concrete(t_start)
-    setting = Setting(
-        cells=tissue,
+    return Setting(
+        cells=_with_values(tissue, [event.traits() for event in model.events]),
         types=types,
         t_start=None if start is None else float(start),
         events=model.events,
-        with_likelihood=with_likelihood,
     )
+
+
+def prepare_events(
+    model: Model, tissue: Tissue, types: Types, t_start: Number, with_likelihood: bool
+) -> tuple[tuple[Event, ...], Tissue]:
+    setting = setting_for(model, tissue, types, t_start)
+    setting = dataclasses.replace(setting, with_likelihood=with_likelihood)
     events: list[Event] = []
     if is_traced(model.noise) or any(jax.tree.leaves(model.noise)):
         events.append(BrownianMotion(setting.resolve(model.noise)))
@@ -47,7 +50,7 @@ def prepare_events(
         events += event.prepare(dataclasses.replace(setting, label=f"{kind} {seen[kind]}"))
     if _shrink_times(outcomes_of(events)):
         events.append(Clearance())
-    return tuple(events), tissue
+    return tuple(events), setting.cells
 
 
 def _shrink_times(outcomes: Sequence[Outcome]) -> list[Number]:
@@ -68,6 +71,8 @@ def _with_values(tissue: Tissue, traits: list[Traits]) -> Tissue:
             raise ValueError(f"{name!r} is the library's own; give the column another name")
         state_values(name, namespace(default).asarray(default)[None], 1, dtype)
         columns[name] = _column(name, default, columns.get(name), tissue)
+    if sum(own.drives for own in traits) > 1:
+        raise ValueError("a model takes one event that sets the cells' drive, such as Motility")
     lingering = [time for own in traits for time in _shrink_times(own.outcomes)]
     for time in lingering:
         require("shrink_time", time, above=0, infinite=True)

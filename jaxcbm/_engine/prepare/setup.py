@@ -94,7 +94,7 @@ def with_defaults(model: Model, cells: Cells, options: Options) -> tuple[Model, 
     require("t_start", options.t_start)
     require("t_end", options.t_end)
     law = prepare_forces(model, tissue, types).law
-    model, options = with_time_defaults(model, options, law, tissue)
+    model, options = with_time_defaults(model, options, law, tissue, types)
     start, end = (cast(t, tissue.position.dtype) for t in (options.t_start, options.t_end))
     return model, dataclasses.replace(options, leg=leg_of(start, end))
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import ArrayLike
 
 from ..._core.arrays import cast, namespace, replace
-from ..._core.by_type import all_values, for_all_pairs
+from ..._core.by_type import Types, all_values, for_all_pairs
 from ..._core.checks import concrete, is_traced, warn
 from ..._core.tissue import Tissue
 from ..._core.typing import Scalar
@@ -23,6 +23,7 @@ from ..._events.traits import Changes
 from ..._mechanics.pairs import PairLaw
 from ..._mechanics.walls import DEFAULT_STIFFNESS
 from ..model import Model
+from .events import setting_for
 from .options import Options
 
 CUBIC_STIFFNESS = 2.052  # what `pair_stiffness` gives for `Cubic()`
@@ -34,7 +35,7 @@ HARD_WALL = 500  # and above which
 
 
 def with_time_defaults(
-    model: Model, options: Options, law: PairLaw, tissue: Tissue
+    model: Model, options: Options, law: PairLaw, tissue: Tissue, types: Types
 ) -> tuple[Model, Options]:
     """With a number for every time that the user left open."""
     stiffness = _value(pair_stiffness(law))
@@ -48,28 +49,33 @@ def with_time_defaults(
     dying = [_value(all_values(own.death_rate)) for own in traits if own.death_rate is not None]
     xp = namespace(stiffness, drag, alive, start, end, cycles, doubling, dying)
     duration = xp.where(end > start, end - start, 1.0)
-    mobility = xp.where(alive, 1 / drag, 0).sum() / xp.maximum(alive.sum(), 1).astype(drag.dtype)
+    mobility = xp.where(alive, 1 / drag, 0).sum() / xp.maximum(alive.sum(), 1).astype(float)
     # A rate of zero gives an infinite time, as it should.
     with np.errstate(divide="ignore"):
         turnovers = [*cycles, *(math.log(2) / rate.max() for rate in doubling)]
-        turnovers += [1 / rate.max() for rate in dying]
-        turnover = functools.reduce(xp.minimum, turnovers, np.inf)
+        renewal = functools.reduce(xp.minimum, turnovers, np.inf)
+        turnover = functools.reduce(xp.minimum, [1 / rate.max() for rate in dying], renewal)
         pace = xp.minimum(CUBIC_STIFFNESS / (stiffness * mobility), turnover)
 
     # Where the model does nothing within the whole run, its rules are what sets the pace.
     rule_pace = xp.where(pace <= 1.001 * duration, pace, duration / 10)
     pace = xp.where(xp.isfinite(pace), pace, rule_pace)
-    interval = xp.where(xp.isfinite(turnover), turnover / FIELD_UPDATES, rule_pace)
-    if any(Changes.UNCHECKED in own.changes for own in traits):
-        interval = xp.minimum(interval, rule_pace)
+    # A field follows the growth, if that is what changes the tissue. Else it follows the motion.
+    has_rules = any(Changes.UNCHECKED in own.changes for own in traits)
+    by_growth = (renewal < 10 * duration) & (not has_rules)
+    interval = xp.minimum(turnover / FIELD_UPDATES, xp.where(by_growth, np.inf, rule_pace))
 
     # A cycle is the better yardstick, since with it the first days do not depend on `t_end`.
     whole = cycles[0] if cycles else duration
     window = _even_part(whole, pace / WINDOWS)
-    event_times = {
-        "interval": _even_part(whole, interval),
-        "max_step": _even_part(whole, rule_pace / RULE_STEPS),
-    }
+    event_times = [{"interval": _even_part(whole, interval)} for _ in model.events]
+    for event, times in zip(model.events, event_times, strict=True):
+        if getattr(event, "max_step", 0) is None:
+            dt = rule_pace / RULE_STEPS
+            share = _value(event._share_relaxed(setting_for(model, tissue, types, start), dt))
+            times["max_step"] = _even_part(
+                whole, dt / namespace(share).maximum(RULE_STEPS * share, 1)
+            )
     run_times = {
         "window": window,
         "step_unit": WINDOWS * window,
@@ -77,7 +83,7 @@ def with_time_defaults(
     }
     open_times = {name: t for name, t in run_times.items() if getattr(options, name) is None}
     return (
-        with_event_times(model, [event_times] * len(model.events)),
+        with_event_times(model, event_times),
         dataclasses.replace(options, **open_times),
     )
 
@@ -96,7 +102,8 @@ def _value(number: ArrayLike) -> Array:
     """Without its derivative, and in NumPy unless it is traced."""
     known = concrete(number)
     if known is None:
-        return jnp.asarray(lax.stop_gradient(number))
+        traced = jnp.asarray(lax.stop_gradient(number))
+        return traced if traced.dtype == bool else traced.astype(float)
     return cast(known, bool if known.dtype == bool else float)
 
 

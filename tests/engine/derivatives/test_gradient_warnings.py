@@ -122,6 +122,16 @@ def test_forward_mode_passes_through_pressure():
     assert_allclose(jax.jacfwd(volume)(5.7), central(volume, 5.7), rtol=1e-6)
 
 
+@pytest.mark.thorough
+def test_a_die_off_is_not_taken_for_chaos():
+    def survivor(x):
+        model = cbm.Model(Cubic(0.0), [cbm.At(0.5, lambda cell, _: {"die": cell.id > 0})])
+        run = cbm.simulate(model, cbm.Cells(x), 1.0, cbm.Euler(0.25), max_amplification=2.0)
+        return run.final.positions[0, 0]
+
+    assert jax.grad(survivor)(cbm.lattices.line(50))[0, 0] == 1
+
+
 def traced_warnings(model, parameter=0.5):
     """What is said while the gradient is traced, which needs no compilation."""
 
@@ -171,6 +181,9 @@ MISSED = {
 COMPLETE = {
     "noise in a rule": rule(lambda cell, dt, k: {"u": k * jax.random.normal(cell.key)}),
     "a kink": rule(lambda cell, dt, k: {"u": jnp.where(k > 0, k, 0.0) + jnp.clip(k, 0, 1)}),
+    "a closure": lambda p: rule(
+        lambda c, dt, _: {"u": p, "die": c.age > jnp.asarray(np.ones(2))[c.type]}
+    )(0.5),
     "a network": rule(lambda cell, dt, k: {"u": NETWORK(k * cell.position[0])}),
     "a choice that is free of it": rule(lambda cell, dt, k: {"u": k, "die": chance(cell) < dt}),
     "divisions that are free of it": lambda p: cbm.Model(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from known import PAIR, thorough
+from known import PAIR, thorough, with_events
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
@@ -91,7 +91,11 @@ def defaults(model, t_end):
 
 def test_the_defaults_in_hours_and_what_leaves_them_alone():
     def model(mu):
-        events = [cbm.Nutrient(1.0, 1.0, 9.0), cbm.Rule(ageing), cbm.CellCycle(24.0)]
+        events = [
+            cbm.Nutrient(1.0, 1.0, 9.0),
+            cbm.Rule(ageing, {"damage": 0.0}, 0.1),
+            cbm.CellCycle(24.0),
+        ]
         return cbm.Model(cbm.potentials.Cubic(mu), events)
 
     assert defaults(model(5.7), 96.0).tolist() == [0.05, 1.0, 0.1]
@@ -122,3 +126,47 @@ def test_a_walls_default_stiffness_is_pointed_out_in_another_unit(hours):
     with pytest.raises(cbm.SimulationWarning, match="default stiffness") as told:
         run()
     assert f"{20 * hours:.2g} makes it" in str(told.value) and run(20.0).t == 0
+
+
+@pytest.mark.parametrize("hours", [1, 24])
+def test_the_default_step_of_a_rule_follows_its_own_kinetics_where_cells_are_slow(hours):
+    def swing(cell, dt, rate):
+        return {"u": cell.u + dt * 1000 * rate * cell.v, "v": cell.v - dt * rate / 1000 * cell.u}
+
+    def decay(cell, dt, rate):
+        return {"u": cell.u - dt * rate * cell.u}
+
+    for function in (swing, decay):
+        rule = cbm.Rule(function, {"u": 1.0, "v": 0.0}, 2.0 * hours)
+        slow = cbm.Model(cbm.potentials.Cubic(0.2 * hours), [rule])
+        model, _ = with_defaults(slow, cbm.Cells(PAIR), Options(100 / hours))
+        assert_allclose(model.events[0].max_step * hours, 0.05, rtol=0.01)
+
+
+def test_rare_deaths_do_not_freeze_the_nutrient():
+    events = [cbm.Nutrient(1.0, 1.0, 9.0), cbm.Remove(lambda cell: False), cbm.Death(1e-3)]
+    assert defaults(with_events(*events), 20.0)[1] == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("x64", [True, False])
+def test_traced_defaults_keep_to_strict_promotion_in_float32(x64):
+    def end(mu, t_end):
+        model = cbm.Model(cbm.potentials.Cubic(mu), [cbm.Rule(ageing, {"damage": 0.0}, 0.5)])
+        return cbm.simulate(model, cbm.Cells(PAIR.astype("f4")), t_end, cbm.Euler(0.01)).t
+
+    with jax.enable_x64(x64):
+        assert jax.eval_shape(end, np.float32(5.7), 2).dtype == np.float32
+        with jax.numpy_dtype_promotion("strict"):
+            shapes = jax.eval_shape(
+                lambda mu, t: (
+                    with_defaults(
+                        cbm.Model(cbm.potentials.Cubic(mu)),
+                        cbm.Cells(PAIR.astype("f4")),
+                        Options(t),
+                    )[1].window
+                ),
+                np.float32(5.7),
+                2,
+            )
+        assert shapes.shape == ()
