@@ -11,7 +11,9 @@ from .table import LABELS, MISSING, Column, Lines, Table
 from .table_layout import ColumnChoice, field_at, find_layout, first_rows, is_data, trimmed
 from .text_rows import MAX_ROWS, Row, Rows, TableError, is_number
 
-CHUNK = 2000  # rows that are held as text at a time
+# Rows that are held as text at a time. So few are freed before Python's garbage collector takes
+# them for long-lived, which would set off full collections and nearly double the time.
+CHUNK = 200
 
 
 def table_from_rows(
