@@ -56,6 +56,3 @@ class Needs(NamedTuple):
 
     def packed(self) -> Int[Array, " buffers"]:
         return jnp.stack([jnp.int32(size) for size in self])
-
-
-GROWING = ("cells", "neighbors", "batch", "fast", "history", "halo", "hops")
