@@ -7,6 +7,8 @@ import numpy as np
 import jaxcbm as cbm
 
 PAPER_DIRECTION = (-0.27645049, 0.95907921, 0.06117351)
+CYCLE = (24.0, 3.0)  # its mean and standard deviation, in hours
+SEPARATION = 0.3
 
 
 class Workload(NamedTuple):
@@ -22,6 +24,27 @@ class Workload(NamedTuple):
         events = [cbm.Division(self.times, self.mothers, self.directions)]
         model = cbm.Model(cbm.potentials.Cubic(), events)
         return cbm.simulate(model, cbm.Cells(self.positions), self.t_end, solver, **options)
+
+
+class Growth(NamedTuple):
+    """A ball of cells that divide on their own clocks, as in the spheroid scenario."""
+
+    first: int
+    t_end: float
+    until_cells: int | None = None
+    mu: float = 5.7
+
+    def positions(self) -> np.ndarray:
+        return cbm.lattices.ball(self.first)
+
+    def model(self) -> cbm.Model:
+        return cbm.Model(cbm.potentials.Cubic(self.mu), [cbm.CellCycle(*CYCLE, stagger=True)])
+
+    def run(self, solver: object = None, **options: object) -> cbm.Solution:
+        cells = cbm.Cells(self.positions())
+        return cbm.simulate(
+            self.model(), cells, self.t_end, solver, until_cells=self.until_cells, **options
+        )
 
 
 def workload(name: str, n: int) -> Workload:

@@ -27,6 +27,7 @@ from ._events.rules import At, Rule
 from ._events.selections import AssignTypes, Pin, Release, Remove
 from ._fitting.fit import Fit, fit
 from ._mechanics.potential import Potential
+from ._solvers.chebyshev.solver import Chebyshev
 from ._solvers.fixed_step import AdamsBashforth, Euler, Heun, Midpoint
 from ._solvers.mrfe import MRFE
 from ._solvers.multirate.solver import Multirate
@@ -50,6 +51,7 @@ __all__ = [
     "Capacity",
     "CellCycle",
     "Cells",
+    "Chebyshev",
     "ContactInhibition",
     "Death",
     "DivideAtSize",

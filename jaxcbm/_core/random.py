@@ -17,7 +17,7 @@ from jaxtyping import Float, Int, Integer, Key, UInt32
 
 from .arrays import namespace, squared_norm
 from .checks import is_traced
-from .typing import Labels, Number, Vectors
+from .typing import Count, Labels, Number, PerCell, Vectors
 
 
 class Stream(NamedTuple):
@@ -45,6 +45,21 @@ class Stream(NamedTuple):
         parts = (self.seed, purposes, self.ids[None], self.counter)
         shape = (count, len(self.ids))
         return threefry2x32_p.bind(*(jnp.broadcast_to(jnp.uint32(part), shape) for part in parts))
+
+
+class Noise(NamedTuple):
+    """One step's Brownian motion, for a solver that draws it itself."""
+
+    amplitude: PerCell  # √D, or 0 where a cell cannot move
+    stream: Stream  # whose counter is the step
+
+    def draw(self, number: Count | int, d: int) -> Vectors:
+        """The step's normal draw of this `number`, in `d` dimensions, times the amplitude."""
+        own = self.stream._replace(purpose=self.stream.purpose + jnp.uint32(d * number))
+        return self.amplitude[None] * own.normal(self.amplitude.dtype, d)
+
+    def of_next_step(self) -> "Noise":
+        return self._replace(stream=self.stream._replace(counter=self.stream.counter + 1))
 
 
 def stream(

@@ -111,9 +111,9 @@ class RoughPath(Event):
 
     @abc.abstractmethod
     def dense_output(
-        self, cells: Tissue, dt: Scalar, fraction: Scalar, context: Context
+        self, cells: Tissue, move: Vectors, dt: Scalar, fraction: Scalar, context: Context
     ) -> Vectors:
-        """The path's distance from the straight line, at a `fraction` of the last step."""
+        """The path's distance from the straight `move`, at a `fraction` of the last step."""
 
 
 def overrides(event: Event, method: str) -> bool:

@@ -1,21 +1,20 @@
-"""Brownian motion, added after each step. A step's size is fixed before its noise is drawn."""
+"""Brownian motion. A step's size is fixed before its noise is drawn."""
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._core.bound import Bound
-from .._core.by_type import for_all_pairs, for_types
+from .._core.by_type import for_types
+from .._core.random import Noise
 from .._core.tissue import Tissue
 from .._core.typing import Count, Flag, Parameter, PerCell, Scalar, Vectors
-from .._mechanics.pairs import PairLaw
-from .._mechanics.potential import with_derivative
 from .._mechanics.system import System
 from .context import Context
 from .event import RoughPath
 from .traits import Changes, Effect, Traits
 
 JUMP = 0.1  # the RMS move per step in diameters, at the default tolerance
+LONG_JUMP = 0.07  # the same for a solver that takes long steps
 RELAXED = 0.2  # λ·dt of one contact, at the default tolerance
 REACH = 4  # of a step's noise, in standard deviations
 BRIDGE_LEVELS = 16
@@ -54,20 +53,15 @@ class BrownianMotion(RoughPath):
         dt = (JUMP / spread) ** 2 * context.accuracy
         dt = jnp.minimum(dt, for_path(domain.max(system.force_and_stiffness(x)[1])))
         # The table does not hold the cells that a jump may reach, so any two are taken to meet.
-        meeting = 2 * _contact_stiffness(system.forces.law) * domain.max(system.mobility)
-        dt = jnp.minimum(dt, for_contact(jnp.where(domain.sum(cells.alive) > 1, meeting, 0)))
+        dt = jnp.minimum(dt, for_contact(system.meeting_stiffness()))
         if not system.forces.external:
             return dt
-
-        axes = jnp.eye(len(x), dtype=x.dtype)
-        ways = jnp.concatenate([axes, -axes, jnp.zeros_like(axes[:1])])[:, :, None]
 
         def shortened(carry: tuple[Scalar, Flag]) -> tuple[Scalar, Flag]:
             """Feels for walls as far as a step of `dt` reaches. A shorter step may stay clear."""
             dt = carry[0]
             reach = REACH * spreads * jnp.sqrt(dt)
-            felt = jax.vmap(lambda way: system.external_stiffness(x + way * reach[None]))(ways)
-            allowed = for_contact(domain.max(jnp.where(jnp.isfinite(felt), felt, 0)))
+            allowed = for_contact(domain.max(system.stiffness_of_walls_within(x, reach)))
             return jnp.clip(allowed, dt / 4, dt), allowed < dt / 4
 
         return lax.while_loop(lambda carry: carry[1], shortened, (dt, jnp.isfinite(dt)))[0]
@@ -81,7 +75,7 @@ class BrownianMotion(RoughPath):
         return cells.replace(position=cells.position + kick), None
 
     def dense_output(
-        self, cells: Tissue, dt: Scalar, fraction: Scalar, context: Context
+        self, cells: Tissue, move: Vectors, dt: Scalar, fraction: Scalar, context: Context
     ) -> Vectors:
         """A Brownian bridge by Lévy's construction: a sum of hat functions on ever finer pieces of
         the step. Frames within one step share its draws, and so have the right joint statistics."""
@@ -107,17 +101,30 @@ class BrownianMotion(RoughPath):
         return [Effect("position", (), {"noise": self.diffusion})]
 
 
-def _contact_stiffness(law: PairLaw) -> Scalar:
-    """The largest slope of the force from a tenth of overlap outwards, for any pair of types."""
-    potential = for_all_pairs(law.potential)
-    cutoff = jnp.asarray(potential.cutoff)
-    first = 0.9 * jnp.minimum(cutoff, 1)
-    shape = jnp.shape(potential.force(first))
+class NoiseInStages(BrownianMotion):
+    """The same motion, where the solver takes long steps and draws the noise in their stages."""
 
-    def slope(share: Array) -> Array:
-        r = jnp.broadcast_to(first + share * (cutoff - first), shape)
-        return with_derivative(potential.force, r)[1]
+    def for_solver(self, cells: Tissue, context: Context) -> Noise:
+        # A mother's first draw of this step went into the last one, so she needs another.
+        stream = context._replace(caller="stages").of_this_step(cells, "noise")
+        return Noise(self._spread(cells) / 2**0.5, stream)
 
-    slopes = jax.vmap(slope)(jnp.linspace(0, 1, 16, endpoint=False, dtype=cutoff.dtype))
-    steepest = jnp.where(slopes > 0, slopes, 0).max()
-    return steepest * law.diameter ** (potential.size_power - 2)
+    def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:
+        """The stages keep the equilibrium in any well, so only the moves need to be small."""
+        spread = context.domain.max(self._spread(cells))
+        return (LONG_JUMP * context.diameter / spread) ** 2 * context.accuracy
+
+    def after_step(
+        self, cells: Tissue, state: None, dt: Scalar, context: Context
+    ) -> tuple[Tissue, None]:
+        return cells, None
+
+    def dense_output(
+        self, cells: Tissue, move: Vectors, dt: Scalar, fraction: Scalar, context: Context
+    ) -> Vectors:
+        """The nearer end of the step, since only its ends have the right distribution. A straight
+        line would shrink the cells' jitter, and a free cell's bridge would ignore its neighbours.
+        """
+        assert context.tol is not None
+        resolved = self._spread(cells) * jnp.sqrt(dt) > context.tol * context.diameter
+        return jnp.where(resolved[None], jnp.round(fraction) - fraction, 0) * move

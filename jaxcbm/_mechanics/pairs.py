@@ -10,12 +10,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from .._core.arrays import squared_norm
-from .._core.by_type import for_types
+from .._core.by_type import for_all_pairs, for_types
 from .._core.typing import Count, Parameter, Scalar
 from .._neighbors.grid import Periods
 from .potential import Potential, with_derivative
@@ -123,6 +124,22 @@ class Term:
         coincident = squared_norm(offset) < law.tiny * law.tiny
         first = jnp.where(coincident, law.tiny * side.astype(law.tiny.dtype), offset[0])
         return [first, *(jnp.where(coincident, 0, component) for component in offset[1:])]
+
+
+def contact_stiffness(law: PairLaw) -> Scalar:
+    """The largest slope of the force from a tenth of overlap outwards, for any pair of types."""
+    potential = for_all_pairs(law.potential)
+    cutoff = jnp.asarray(potential.cutoff)
+    first = 0.9 * jnp.minimum(cutoff, 1)
+    shape = jnp.shape(potential.force(first))
+
+    def slope(share: Array) -> Array:
+        r = jnp.broadcast_to(first + share * (cutoff - first), shape)
+        return with_derivative(potential.force, r)[1]
+
+    slopes = jax.vmap(slope)(jnp.linspace(0, 1, 16, endpoint=False, dtype=cutoff.dtype))
+    steepest = jnp.where(slopes > 0, slopes, 0).max()
+    return steepest * law.diameter ** (potential.size_power - 2)
 
 
 def triangle(d: int) -> list[tuple[int, int]]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, UInt32
@@ -205,6 +206,18 @@ class System(eqx.Module):
         """Per cell, a bound on the fastest rate of decay that walls alone would give it at `x`."""
         rows = jnp.abs(self._external.hessian(x)).sum(1)
         return self.mobility * max_of(rows)
+
+    def stiffness_of_walls_within(self, x: Vectors, distance: PerCell) -> PerCell:
+        """The largest `external_stiffness` at `x`, or this far from it along any axis."""
+        axes = jnp.eye(len(x), dtype=x.dtype)
+        ways = jnp.concatenate([axes, -axes, jnp.zeros_like(axes[:1])])[:, :, None]
+        felt = jax.vmap(lambda way: self.external_stiffness(x + way * distance[None]))(ways)
+        return jnp.where(jnp.isfinite(felt), felt, 0).max(0)
+
+    def meeting_stiffness(self) -> Scalar:
+        """The fastest rate of decay of any two cells that have just met, or 0 for a lone cell."""
+        rate = 2 * pairs.contact_stiffness(self.forces.law) * self.domain.max(self.mobility)
+        return jnp.where(self.domain.sum(self.present) > 1, rate, 0)
 
     def with_neighbors(self, x: Vectors, marked: Mask) -> Mask:
         """The marked cells, and all that have one in their row of the neighbour table."""

@@ -11,6 +11,7 @@ from jaxtyping import Float, PyTree
 
 from .._core.bound import Bound
 from .._core.capacity import Capacity
+from .._core.random import Noise
 from .._core.tissue import Column
 from .._core.typing import Count, Flag, Number, PerCell, Scalar, Slots, Vectors
 from .._mechanics.system import System
@@ -39,6 +40,7 @@ class Limits(NamedTuple):
     elapsed: Scalar  # the time since the run began
     unit: Scalar  # a time of the model's own, from which a ladder of step sizes can be counted
     capacity: Capacity
+    noise: Noise | None = None  # if the solver takes long steps, and the model has any
 
     def cut(self, dt: Number, bound: Bound = Bound.ACCURACY) -> StepSize:
         """The step to take in place of `dt`: shorter if an event or the end of the run comes first.
@@ -122,8 +124,12 @@ class SolverTraits(NamedTuple):
     # For the built-in solvers.
     substeps: int = 0  # the most in a step
     fast_slots: Callable[[int, int, bool], int] = lambda cells, devices, can_grow: 0
-    margin: float = 0.0  # in diameters: how far beyond its range each cell must be in the table
+    # From the solver's state: how many diameters beyond its range each cell must be in the table.
+    reach: Callable[[SolverState], PerCell | float] = lambda state: 0.0
     notices_divisions: bool = False  # whether the neighbours of a divided cell may keep their state
+    # Whether it follows statistics, not paths. It then draws the noise itself, keeps its state over
+    # updates and deaths, and has crowded events applied in batches.
+    long_steps: bool = False
 
 
 class Solver(eqx.Module):

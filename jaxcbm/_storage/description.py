@@ -28,6 +28,7 @@ from .._events.nutrient import Nutrient
 from .._events.pressure import ContactInhibition, Pressure
 from .._events.selections import AssignTypes, Pin, Release
 from .._mechanics.potential import Potential
+from .._solvers.chebyshev.solver import Chebyshev
 from .._solvers.fixed_step import AdamsBashforth, Euler, Heun, Midpoint
 from .._solvers.mrfe import MRFE
 from .._solvers.multirate.solver import Multirate
@@ -50,7 +51,17 @@ def _by_name(*classes: type) -> dict[str, type]:
 POTENTIALS = {n: getattr(potentials, n) for n in potentials.__all__ if not n.startswith("Custom")}
 WALLS = _by_name(walls.Plane, walls.Sphere, walls.Box)
 SOLVERS = _by_name(
-    Multirate, SRFE, SRFES, MRFE, SRBE, Euler, Heun, Midpoint, AdamsBashforth, BackwardEuler
+    Multirate,
+    Chebyshev,
+    SRFE,
+    SRFES,
+    MRFE,
+    SRBE,
+    Euler,
+    Heun,
+    Midpoint,
+    AdamsBashforth,
+    BackwardEuler,
 )
 EVENTS = _by_name(
     Division,

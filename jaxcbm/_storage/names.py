@@ -15,6 +15,7 @@ from .._events.lineage_log import LineageLog
 from .._events.motility import Heading
 from .._events.noise import BrownianMotion
 from .._events.rules import Flags, PreparedRule
+from .._solvers.chebyshev.solver import ChebyshevState
 from .._solvers.fixed_step import LastVelocity
 from .._solvers.multirate.step_limits import MultirateState
 
@@ -43,6 +44,7 @@ NAMES: dict[type, tuple[str, ...]] = {
     Heading: ("_heading",),
     Flags: ("_die {label}", "_divide {label}"),
     MultirateState: ("_solver force", "_solver dt", "_solver stiffness", "_solver wear"),
+    ChebyshevState: ("_solver reach", "_solver drawn"),
     LastVelocity: ("_solver velocity", "_solver dt"),
 }
 DRIVE = "_drive"

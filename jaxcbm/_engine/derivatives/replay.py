@@ -113,7 +113,7 @@ def _replayed(problem: Problem, core: Core, known: State, mode: str) -> tuple[Co
             substeps=last.substeps,
         )
         system = system_for(problem, tissue, built, mode)
-        limits = limits_of(problem, core.clock, lambda _: last.size)
+        limits = limits_of(problem, core._replace(tissue=tissue), lambda _: last.size)
         step = problem.solver.replay(system, tissue.position, tissue.solver_state, limits, taken)
         moved = after_move(problem, tissue, step, context_at(problem, core.clock))
         return moved, last._replace(before=smooth_values(tissue), substeps=step.substeps)

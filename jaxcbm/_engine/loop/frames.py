@@ -37,7 +37,8 @@ def frame_at(problem: Problem, core: Core, last: LastStep, status: Count, time: 
         position += last.substeps.correction(elapsed, fraction, position)
     for event in problem.events:
         if isinstance(event, RoughPath):
-            position += event.dense_output(tissue, dt, fraction, context)
+            move = now.position - last.before.position
+            position += event.dense_output(tissue, move, dt, fraction, context)
     values = select(running, values._replace(position=position), now)
 
     score = core.lineage.log_likelihood

@@ -14,6 +14,8 @@ from ..._neighbors.neighborhood import SKIN, Neighborhood, rebuild
 from ..problem import Problem
 from .state import State, Totals, packed
 
+BARE = 1e-3  # in diameters: the skin of a table for one step, which only covers rounding
+
 
 def system_for(problem: Problem, tissue: Tissue, built: Neighborhood, mode: str) -> System:
     return system_of(problem.forces, tissue, Graph(built.table, built.halo, mode), problem.domain)
@@ -26,23 +28,32 @@ def refresh(problem: Problem, state: State, wanted: Flag) -> State:
     half_range = problem.forces.cutoff() * tissue.radius
     skin_left = built.skin_left(tissue.position, half_range)
     if tissue.displacement is None:
-        stale = ~(skin_left >= problem.solver.traits().margin * problem.forces.law.diameter)
+        stale = ~(skin_left >= _reach(problem, tissue))
     else:
-        # The next step's stages will go about as far as the last one's. A skin that was widened
-        # for them and is no longer needed only adds pairs.
+        # The next step's stages will go about as far as the last one's.
         stale = ~(skin_left >= tissue.displacement)
-        skin = _search_radius(problem, tissue) - half_range
-        stale |= built.search_radius - half_range > 4 * skin
+    # A skin that was widened for a step and is no longer needed only adds pairs.
+    skin = _search_radius(problem, tissue) - half_range
+    stale |= built.search_radius - half_range > (2 if tissue.displacement is None else 4) * skin
     outdated = wanted & problem.domain.any(tissue.alive & stale)
     built = replace(built, valid=built.valid & ~outdated)
     state = state._replace(neighborhood=built)
     return in_place_if(wanted & ~built.valid, functools.partial(rebuild_table, problem), state)
 
 
+def _reach(problem: Problem, tissue: Tissue) -> PerCell:
+    """How far beyond its range the solver wants each cell in the table."""
+    return problem.solver.traits().reach(tissue.solver_state) * problem.forces.law.diameter
+
+
 def _search_radius(problem: Problem, tissue: Tissue) -> PerCell:
     skin = SKIN * problem.forces.law.diameter
     if tissue.displacement is not None:
         skin += 2 * tissue.displacement
+    elif problem.solver.traits().long_steps:
+        # Cells that need a long reach would use up the usual skin within one step.
+        reach = _reach(problem, tissue)
+        skin = reach + jnp.where(reach < skin, skin, BARE * problem.forces.law.diameter)
     return problem.forces.cutoff() * tissue.radius + skin
 
 
@@ -55,7 +66,7 @@ def rebuild_table(problem: Problem, state: State) -> State:
     if not traits.stages:
         # Where events end each table after one step, a skin only adds pairs.
         fleeting = state.done.phases.any() & (core.clock.steps <= state.neighborhood.step + 1)
-        bare = half_range + (traits.margin + 1e-3) * law.diameter
+        bare = half_range + _reach(problem, core.tissue) + BARE * law.diameter
         search_radius = jnp.where(fleeting, bare, search_radius)
     built, tissue, needs = rebuild(
         state.neighborhood,

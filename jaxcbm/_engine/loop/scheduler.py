@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._core.arrays import select
+from ..._core.bound import Bound
 from ..._core.capacity import Needs
 from ..._core.errors import Status
 from ..._core.reductions import largest
@@ -25,6 +26,7 @@ from ..._core.tissue import Tissue
 from ..._core.typing import Count, Flag, PerCell, Scalar
 from ..._events.outcomes import apply_due, next_due
 from ..._events.traits import Die
+from ..._solvers.solver import StepSize
 from ..problem import Problem
 from . import hooks
 from .state import Core, context_at, rounding
@@ -82,22 +84,37 @@ def apply_in_turn(phase: Phase, all_phases: list[Phase], core: Core) -> Applied:
 
 def deadline(problem: Problem, core: Core) -> Scalar:
     """The latest end of the next step, as far as events go."""
-    all_phases = phases(problem)
-    never = jnp.full_like(core.clock.t, jnp.inf)
-    births_and_deaths = [p.next_time(core) for p in all_phases if p.changes_population]
-    first = jnp.array([never, *births_and_deaths]).min()
+    first = _next_birth_or_death(problem, core)
     # A step may pass a crowded event, but by no more than the window.
     crowded = first - core.lineage.latest < _window(problem)
-    updates = [p.next_time(core) for p in all_phases if not p.changes_population]
+    updates = [p.next_time(core) for p in phases(problem) if not p.changes_population]
     return jnp.array([jnp.where(crowded, first + _window(problem), first), *updates]).min()
 
 
-def due_until(problem: Problem, core: Core, dt: Scalar) -> Scalar:
-    """After a step of `dt`, the time up to which divisions and deaths are applied now.
+def due_until(problem: Problem, core: Core, size: StepSize) -> Scalar:
+    """After a step of this `size`, the time up to which divisions and deaths are applied now.
 
     Crowded ones up to half a step ahead are nearer to this boundary than to the next. Taking them
     early makes up for those that the step has passed, so that on average none is late.
     """
+    clock = core.clock
+    if not problem.solver.traits().long_steps:
+        return _ahead_by(problem, core, size.dt / 2)
+    # Newborn cells make a step dear, so here crowded events wait for their deadline. As many are
+    # then taken early as have waited. A rule's verdict, which is due from now on, does not wait.
+    landed = (size.bound == Bound.EVENT) | (size.bound == Bound.END)
+    verdict = jnp.abs(_next_birth_or_death(problem, core) - clock.t) <= rounding(clock.t)
+    batch = landed | verdict | (deadline(problem, core) <= clock.now)
+    return jnp.where(batch, _ahead_by(problem, core, clock.t - clock.due_until), clock.due_until)
+
+
+def _next_birth_or_death(problem: Problem, core: Core) -> Scalar:
+    times = [p.next_time(core) for p in phases(problem) if p.changes_population]
+    return jnp.array([jnp.full_like(core.clock.t, jnp.inf), *times]).min()
+
+
+def _ahead_by(problem: Problem, core: Core, lead: Scalar) -> Scalar:
+    """The time that is up to `lead` ahead, as far as the events until then are crowded."""
     clock = core.clock
     # An event ahead is crowded if it is within the window of the latest one that is due already.
     latest = core.lineage.latest
@@ -108,7 +125,7 @@ def due_until(problem: Problem, core: Core, dt: Scalar) -> Scalar:
         times = _due_times(problem, core)
         passed = problem.domain.max(jnp.where(times <= clock.now, times, -jnp.inf))
         latest = jnp.maximum(latest, passed)
-    ahead = jnp.minimum(clock.t + dt / 2, jnp.minimum(latest, clock.t) + _window(problem))
+    ahead = jnp.minimum(clock.t + lead, jnp.minimum(latest, clock.t) + _window(problem))
     return jnp.maximum(clock.now, jnp.minimum(ahead, problem.t_end))
 
 
@@ -189,8 +206,7 @@ def _apply_due(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
     )
     if problem.has_outcome(Die):
         tissue = _reset_solver(problem, tissue)
-    else:
-        tissue = _reset_divided(problem, tissue, core.tissue)
+    tissue = _reset_divided(problem, tissue, core.tissue)
     return Applied(core._replace(tissue=tissue, lineage=lineage), status, needs)
 
 
@@ -207,4 +223,6 @@ def _reset_divided(problem: Problem, tissue: Tissue, before: Tissue) -> Tissue:
 
 def _reset_solver(problem: Problem, tissue: Tissue) -> Tissue:
     """Forces jump at an event, so what a solver remembers of the last step no longer holds."""
+    if problem.solver.traits().long_steps:
+        return tissue
     return tissue.replace(solver_state=problem.solver.init(tissue.position))

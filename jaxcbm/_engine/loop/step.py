@@ -15,6 +15,7 @@ from ..._core.errors import Status
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Flag, PerCell, Scalar
 from ..._events.context import Context
+from ..._events.noise import NoiseInStages
 from ..._mechanics.system import System
 from ..._solvers.solver import Limits, Solver, Step, StepSize, tolerance
 from ..problem import NO_LIMIT, Problem
@@ -63,7 +64,7 @@ def attempt_step(problem: Problem, state: State) -> State:
     dt = step.size.dt
     ahead = _advanced(core.clock, dt, target)
     after = core._replace(tissue=moved, clock=ahead)
-    ahead = ahead._replace(due_until=scheduler.due_until(problem, after, dt))
+    ahead = ahead._replace(due_until=scheduler.due_until(problem, after, step.size))
     again = core.clock._replace(retry=jnp.where(converged, core.clock.retry, dt / 2))
     tissue, clock = select(accepted, (moved, ahead), (tissue, again))
     clock, stalled = _watch_for_stall(clock, problem)
@@ -90,8 +91,13 @@ def after_move(problem: Problem, tissue: Tissue, step: Step, context: Context) -
     return hooks.after_step(problem, tissue, step.size.dt, context)
 
 
-def limits_of(problem: Problem, clock: Clock, fit: Callable[[StepSize], StepSize]) -> Limits:
-    return Limits(fit, -clock.until(problem.t_start), problem.step_unit, problem.capacity)
+def limits_of(problem: Problem, core: Core, fit: Callable[[StepSize], StepSize]) -> Limits:
+    limits = Limits(fit, -core.clock.until(problem.t_start), problem.step_unit, problem.capacity)
+    for event in problem.events:
+        if isinstance(event, NoiseInStages):
+            noise = event.for_solver(core.tissue, context_at(problem, core.clock))
+            limits = limits._replace(noise=noise)
+    return limits
 
 
 def _limits(problem: Problem, core: Core, system: System) -> tuple[Scalar, Limits]:
@@ -103,6 +109,9 @@ def _limits(problem: Problem, core: Core, system: System) -> tuple[Scalar, Limit
         (event.longest_step(core.tissue, state, system, context), event.traits().bound)
         for event, state in zip(problem.events, core.tissue.event_states, strict=True)
     ]
+    if problem.solver.traits().long_steps and (problem.outcomes or problem.timetables):
+        # Sparse divisions get the steps that crowded ones would.
+        caps.append((jnp.maximum(2 * problem.window, problem.step_unit), Bound.BIOLOGY))
     event = scheduler.deadline(problem, core)
     event = jnp.where(event < problem.t_end - rounding(event), event, jnp.inf)
     stop = StepSize(problem.t_end, jnp.int32(Bound.END)).at_most(event, Bound.EVENT)
@@ -121,7 +130,7 @@ def _limits(problem: Problem, core: Core, system: System) -> tuple[Scalar, Limit
         lands = remaining <= size.dt + jnp.minimum(rounding(stop.dt), size.dt / 100)
         return select(lands, StepSize(remaining, stop.bound), size)
 
-    return stop.dt, limits_of(problem, clock, fit)
+    return stop.dt, limits_of(problem, core, fit)
 
 
 def _stage_displacement(solver: Solver, tissue: Tissue, step: Step) -> PerCell | None:

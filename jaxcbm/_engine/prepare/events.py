@@ -18,10 +18,11 @@ from ..._core.typing import Number, PerCell
 from ..._events.context import Setting
 from ..._events.death import Clearance
 from ..._events.event import Event
-from ..._events.noise import BrownianMotion
+from ..._events.noise import BrownianMotion, NoiseInStages
 from ..._events.outcomes import outcomes_of
 from ..._events.traits import Die, Outcome, Traits
 from ..model import Model
+from .options import Options
 
 
 def setting_for(model: Model, tissue: Tissue, types: Types, t_start: Number) -> Setting:
@@ -35,13 +36,14 @@ def setting_for(model: Model, tissue: Tissue, types: Types, t_start: Number) -> 
 
 
 def prepare_events(
-    model: Model, tissue: Tissue, types: Types, t_start: Number, with_likelihood: bool
+    model: Model, tissue: Tissue, types: Types, options: Options
 ) -> tuple[tuple[Event, ...], Tissue]:
-    setting = setting_for(model, tissue, types, t_start)
-    setting = dataclasses.replace(setting, with_likelihood=with_likelihood)
+    setting = setting_for(model, tissue, types, options.t_start)
+    setting = dataclasses.replace(setting, with_likelihood=options.with_likelihood)
     events: list[Event] = []
     if is_traced(model.noise) or any(jax.tree.leaves(model.noise)):
-        events.append(BrownianMotion(setting.resolve(model.noise)))
+        motion = NoiseInStages if options.long_steps else BrownianMotion
+        events.append(motion(setting.resolve(model.noise)))
     seen: collections.Counter[str] = collections.Counter()
     for event in model.events:
         # Counted by kind, so that adding another kind of event leaves the random draws alone.

@@ -31,3 +31,7 @@ class Options:
     step_unit: Number | None = None  # the time from which the default solver's sizes are counted
     open_end: Number | None = None  # the time that a run to a cell count is expected to need
     leg: int | Array | None = None  # tells this run's random numbers from those of other legs
+
+    @property
+    def long_steps(self) -> bool:
+        return isinstance(self.solver, Solver) and self.solver.traits().long_steps

@@ -109,7 +109,7 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
     if not isinstance(solver, Solver):
         raise TypeError(f"the solver must be one such as cbm.SRFE(tol=0.005), got {solver!r}")
     times = _frame_times(options, dtype)
-    events, tissue = prepare_events(model, tissue, types, options.t_start, options.with_likelihood)
+    events, tissue = prepare_events(model, tissue, types, options)
     changes = changes_of(events)
     forces = prepare_forces(model, tissue, types, changes, domain.devices)
     periods = no_derivative(forces.law.periods, "a period", "it is held constant")

@@ -19,9 +19,11 @@ from ..._core.by_type import Types, all_values, for_all_pairs
 from ..._core.checks import concrete, is_traced, warn
 from ..._core.tissue import Tissue
 from ..._core.typing import Scalar
+from ..._events.division import Division
 from ..._events.traits import Changes
 from ..._mechanics.pairs import PairLaw
 from ..._mechanics.walls import DEFAULT_STIFFNESS
+from ..._solvers.solver import DEFAULT_TOL, tolerance
 from ..model import Model
 from .events import setting_for
 from .options import Options
@@ -29,6 +31,7 @@ from .options import Options
 CUBIC_STIFFNESS = 2.052  # what `pair_stiffness` gives for `Cubic()`
 WINDOWS = 20  # per relaxation or turnover time, whichever is shorter
 RULE_STEPS = 10  # likewise
+LONG_WINDOWS = 48  # per turnover time or run, whichever is shorter, if the solver takes long steps
 FIELD_UPDATES = 24  # per turnover time
 SOFT_WALL = 0.5  # a wall's stiffness over the cells', below which it looks wrong
 HARD_WALL = 500  # and above which
@@ -68,17 +71,31 @@ def with_time_defaults(
     # A cycle is the better yardstick, since with it the first days do not depend on `t_end`.
     whole = cycles[0] if cycles else duration
     window = _even_part(whole, pace / WINDOWS)
+    step_unit = WINDOWS * window
+    rule_step = rule_pace / RULE_STEPS
+    if options.long_steps:
+        # Such a solver need not follow the relaxation, so the divisions alone set its pace.
+        timetabled = sum(len(event.times) for event in model.events if isinstance(event, Division))
+        doublings = xp.log2(1 + timetabled / xp.maximum(alive.sum(), 1))
+        with np.errstate(divide="ignore"):
+            renewal = xp.minimum(renewal, duration / doublings)
+        batch = xp.minimum(xp.minimum(renewal, turnover), duration) / LONG_WINDOWS
+        batch = xp.where(xp.isfinite(renewal), batch, pace / 2)
+        batch *= namespace(tol := _value(tolerance(options.solver))).sqrt(tol / DEFAULT_TOL)
+        window = _even_part(whole, batch)
+        rule_step = namespace(batch).maximum(rule_step, batch / 2)
     event_times = [{"interval": _even_part(whole, interval)} for _ in model.events]
     for event, times in zip(model.events, event_times, strict=True):
         if getattr(event, "max_step", 0) is None:
-            dt = rule_pace / RULE_STEPS
-            share = _value(event._share_relaxed(setting_for(model, tissue, types, start), dt))
+            share = _value(
+                event._share_relaxed(setting_for(model, tissue, types, start), rule_step)
+            )
             times["max_step"] = _even_part(
-                whole, dt / namespace(share).maximum(RULE_STEPS * share, 1)
+                whole, rule_step / namespace(share).maximum(RULE_STEPS * share, 1)
             )
     run_times = {
         "window": window,
-        "step_unit": WINDOWS * window,
+        "step_unit": step_unit,
         "open_end": xp.where(xp.isfinite(turnover), 50 * turnover, 1000 * pace),
     }
     open_times = {name: t for name, t in run_times.items() if getattr(options, name) is None}

@@ -9,22 +9,21 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from ..._core.bound import Bound
 from ..._core.reductions import count
 from ..._core.typing import Count, Mask, PerCell, Scalar
 from ..._mechanics.system import System
+from ..ladder import round_down
 from ..solver import Limits, StepSize
-from .ladder import RUNGS, round_down
 from .step_limits import StepLimits
 
 SUBSTEPS = 16
 SPARE = 2  # cells within this factor of their limit are fast too,
 SPARE_SHARE = 50  # while they are one in so many at most
 RATIOS = 2 ** (np.arange(19) / 4)  # the candidates for the long step, over the short one
-LEAPS = 2 ** (-np.arange(12) / RUNGS)  # and those for a leap, over the typical cell's
 FAST_SHARE = 8  # one cell in so many may be fast,
 FAST_MINIMUM = 64  # or this number if it is larger
 SET_UP_COST = 0.2  # of a fast set, in plain steps
@@ -55,12 +54,11 @@ def _most_fast(system: System) -> Count:
 
 
 def _cheapest(system: System, cells: StepLimits, limits: Limits) -> StepSize:
-    """The long step with the least work per unit of time, or one that prepares a leap."""
+    """The long step with the least work per unit of time."""
     short = cells.short
-    stability = cells.stability
-    # The candidates are two rungs apart, so the last step, or the leap after it, is added to them.
+    # The candidates are two rungs apart, so the last step is added to them.
     # The factor 1.001 keeps rounding from pushing a size off its own rung.
-    again = jnp.clip(stability.next_leap(), short.dt, SUBSTEPS * short.dt)
+    again = jnp.clip(cells.last, short.dt, SUBSTEPS * short.dt)
     again = round_down(1.001 * again, cells.unit)
     candidates = jnp.append(short.dt * RATIOS.astype(short.dt.dtype), again)
 
@@ -71,21 +69,7 @@ def _cheapest(system: System, cells: StepLimits, limits: Limits) -> StepSize:
     sizes = jax.vmap(fitted)(candidates)
     rates = _work(system, cells.allowed, sizes.dt, short.dt, _most_fast(system)) / sizes.dt
     best = jnp.argmin(rates)
-
-    def damping() -> Scalar:
-        """The short step of the best pair with a leap, or inf if no pair beats plain steps."""
-        leaps = round_down(stability.prepared(cells.typical), cells.unit)
-        leaps = jnp.minimum(leaps * LEAPS.astype(short.dt.dtype), cells.ramp)
-        pairs = leaps + leaps / stability.ratio
-        both = jax.vmap(lambda dt: limits.fit(StepSize(dt, short.bound)).dt)(pairs)
-        # Where many cells are fast they are stiff too, and their held pairs would cut a leap short.
-        few = system.domain.sum(system.free) // SPARE_SHARE
-        paired = (1 + _work(system, cells.after_damping, leaps, short.dt, few)) / both
-        first = round_down(1.001 * leaps[jnp.argmin(paired)] / stability.ratio, cells.unit)
-        return jnp.where(paired.min() < rates[best], first, jnp.inf)
-
-    longest = lax.cond(stability.ratio > 1, damping, lambda: jnp.full_like(short.dt, jnp.inf))
-    return limits.fit(StepSize(sizes.dt[best], sizes.bound[best]).at_most(longest, Bound.STABILITY))
+    return StepSize(sizes.dt[best], sizes.bound[best])
 
 
 def _work(

@@ -13,9 +13,9 @@ from ..._core.typing import Count, Flag, Mask, Scalar, Slots, Vectors
 from ..._mechanics.system import System
 from ..bounds import MAX_MOVE, Adaptive
 from ..fast_set import FastSet, FastVectors, no_substeps, select_rows
+from ..ladder import round_down
 from ..solver import Limits, SolverTraits, Step, Substeps, Work
 from .control import SUBSTEPS, choose_step, fast_slots
-from .ladder import round_down
 from .step_limits import MultirateState, StepLimits, state_after, step_limits
 
 MARGIN = 0.02  # in diameters: pairs of fast cells so far out of range follow the sub-steps too
@@ -49,7 +49,7 @@ class Multirate(Adaptive):
             stages=False,
             substeps=SUBSTEPS,
             fast_slots=fast_slots,
-            margin=MARGIN,
+            reach=lambda state: MARGIN,
             notices_divisions=True,
         )
 
@@ -175,7 +175,7 @@ def _held_pairs_limit(fast: FastSet, rows: Slots, cells: StepLimits) -> Scalar:
     """A fast cell's pairs with slow ones take the long step, so they must be stable at its size."""
     exact, stiffness = take((cells.exact, cells.stiffness), rows)
     held = jnp.maximum(jnp.where(fast.system.free, stiffness, 0) - fast.stiffness, 0)
-    stable = cells.stability.longest(2 / jnp.abs(held))
+    stable = 2 / jnp.abs(held)
     # Only a new stiffness may shorten the step, since an old one may be a daughter's.
-    stable = jnp.where(exact, stable, jnp.maximum(stable, cells.stability.last))
+    stable = jnp.where(exact, stable, jnp.maximum(stable, cells.last))
     return jnp.maximum(round_down(fast.system.domain.min(stable), cells.unit), cells.short.dt)

@@ -10,9 +10,8 @@ from ..._core.reductions import smallest
 from ..._core.typing import Mask, Number, PerCell, Scalar, Vectors
 from ..._mechanics.system import System
 from ..bounds import MAX_MOVE
+from ..ladder import round_down
 from ..solver import DEFAULT_TOL, Limits, StepSize
-from .ladder import round_down
-from .leaps import Stability, leap_ratio
 
 DAMPED = 1.8  # dt·|λ| up to here shrinks every mode, and with it the error of a gradient
 STIFFNESS_STEPS = 8  # a cell's stiffness is computed anew after so many steps
@@ -20,7 +19,6 @@ STIFFNESS_MOVE = 0.1  # or after it has moved so many diameters
 PAIR_WEIGHT = 2  # a held pair errs at both ends, and stiffens as its cells close in
 CALM = 1.1  # if accuracy allows every cell so many of the last step, none needs A·F
 QUIET = 4  # if it allows one cell so many usual steps, that cell needs none
-QUIET_LEAPS = 1.5  # the same in leaps, where one is due
 BUSY_SHARE = 8  # if one cell in so many needs A·F, all get it
 FIRST = 0.15  # dt·|λ| of the first step
 RAMP = 0.25  # the longest step grows from there by this share of the time elapsed
@@ -43,15 +41,12 @@ class StepLimits(NamedTuple):
     age: PerCell
     accurate: PerCell  # the longest step by accuracy
     allowed: PerCell  # and by all bounds
-    after_damping: PerCell  # the same for the next step, if this one prepares a leap
     exact: Mask  # whether A·F and the stiffness were evaluated
     # For all cells.
     short: StepSize  # the step that every cell could take
     stable: Scalar  # and that by stability alone
-    typical: Scalar  # the stable step at the mean stiffness
-    ramp: Scalar  # the longest step so soon after the start
-    longest: Scalar  # that, or less if a cell without A·F would otherwise have to be fast
-    stability: Stability
+    longest: Scalar  # so soon after the start, and so that no cell without A·F has to be fast
+    last: Scalar  # the step before
     unit: Scalar  # of the ladder
 
 
@@ -73,7 +68,7 @@ def step_limits(
     known = system.present & (state.dt > 0)
     # A derivative moves even where the cells rest, so its bounds shrink with tol as well.
     fineness = jnp.sqrt(jnp.minimum(tol / DEFAULT_TOL, 1))
-    stability = Stability(domain.max(state.dt), leap_ratio(jnp.asarray(tol)))
+    last = domain.max(state.dt)
     force = system.force(x)
     velocity = system.velocity_under(force)
 
@@ -85,7 +80,7 @@ def step_limits(
     # enough for a cell far from needing sub-steps, and for all cells while none needs them.
     recent = max_norm(force - state.force) / jnp.where(known, state.dt, jnp.inf)
     estimate = accurate_steps(recent)
-    exact = _in_doubt(system, state, estimate, stability, fineness)
+    exact = _in_doubt(system, state, estimate, last, fineness)
     change, largest_pair, stiffness = system.change_and_stiffness(x, velocity, exact)
     change = jnp.maximum(change, PAIR_WEIGHT * largest_pair)
     accurate = jnp.where(exact, accurate_steps(change), estimate)
@@ -97,7 +92,6 @@ def step_limits(
     moving = MAX_MOVE * system.diameter / max_norm(velocity)
     bounds = jnp.stack([accurate, stable, moving])  # in the order of `Bound`
     least = -domain.largest(-smallest(bounds))
-    others = jnp.minimum(accurate, moving)
     estimated = domain.min(jnp.where(exact, jnp.inf, estimate))
     return StepLimits(
         force=force,
@@ -105,35 +99,30 @@ def step_limits(
         stiffness=stiffness,
         age=jnp.where(exact, 0, state.age),
         accurate=accurate,
-        allowed=jnp.minimum(others, jnp.where(known, stability.longest(stable), stable)),
-        after_damping=jnp.minimum(others, stability.prepared(stable)),
+        allowed=jnp.minimum(jnp.minimum(accurate, moving), stable),
         exact=exact,
         short=StepSize(round_down(least.min(), unit), jnp.argmin(least).astype(jnp.int32)),
         stable=round_down(least[Bound.STABILITY], unit),
-        typical=DAMPED * fineness / typical,
-        ramp=round_down(ramp, unit),
         longest=round_down(jnp.minimum(ramp, estimated), unit),
-        stability=stability,
+        last=last,
         unit=unit,
     )
 
 
 def _in_doubt(
-    system: System, state: MultirateState, estimate: PerCell, stability: Stability, fineness: Scalar
+    system: System, state: MultirateState, estimate: PerCell, last: Scalar, fineness: Scalar
 ) -> Mask:
     """The cells for which the old stiffness, or the `estimate` of their step, will not do."""
     domain = system.domain
-    last = stability.last
     known = system.present & (state.dt > 0)  # a cell that changes device leaves its old values
     cells = domain.sum(known)
     stiffness = domain.sum(jnp.where(known, state.stiffness, 0))
     plain = DAMPED * fineness * cells.astype(last.dtype) / stiffness
     # We must guess the coming step before we know it. The last one is the best guess, unless an
-    # event has cut it short or it prepared a leap.
+    # event has cut it short.
     event = domain.any(system.present & ~known)
     usual = jnp.where(event, plain, jnp.fmin(last, plain))
-    leap = jnp.where(stability.next_leap() > jnp.maximum(last, plain), stability.longest(plain), 0)
-    calm = ~event & (domain.min(estimate) >= CALM * jnp.maximum(last, leap))
-    restless = ~calm & (estimate < jnp.maximum(QUIET * usual, QUIET_LEAPS * leap))
+    calm = ~event & (domain.min(estimate) >= CALM * last)
+    restless = ~calm & (estimate < QUIET * usual)
     busy = domain.sum(restless) > cells // BUSY_SHARE
     return system.present & (~known | restless | busy | (state.age >= 1))

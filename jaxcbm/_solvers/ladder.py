@@ -1,10 +1,10 @@
-"""The sizes that the default solver's steps may have."""
+"""The sizes that the steps of `Multirate` and `Chebyshev` may have."""
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from ..._core.typing import Scalar
+from .._core.typing import Scalar
 
 RUNGS = 8  # per doubling
 

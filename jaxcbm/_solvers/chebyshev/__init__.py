@@ -1,0 +1,1 @@
+"""The solver for long runs. docs/solvers.md gives its method."""
