@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from .._core.arrays import arange, kept_apart, squared_norm, take
+from .._core.arrays import arange, kept_apart, select, squared_norm, take
 from .._core.domain import Route
 from .._core.typing import Count, Slots
 from .._neighbors.search import nearest_image
@@ -127,7 +127,8 @@ def _sweep(
         empty = side == 0 if table.gaps else arange(WIDTH)[None] >= left[:, None]
         return _Tile(own, jax.tree.map(lambda a: lookup(a, index), values), empty, side)
 
-    def add_tile(b: Count, layer: Count, sums: Sums, total: T) -> tuple[Sums, T]:
+    def add_tile(b: Count, layer: Count, carry: tuple[Sums, T]) -> tuple[Sums, T]:
+        """To the sums of this block's rows."""
         used = layer < table.layers[b]
         # Each stage reads the tile anew, so that its gathers fuse into it and are never stored.
         result: Any = None
@@ -135,35 +136,29 @@ def _sweep(
             result = kept_apart(used, lambda f=stage, last=result: f(last, read(b, layer)))  # type: ignore[misc]
         weights, extra = result
         terms = tuple(assemble(weights, read(b, layer)))
+        before, total = carry
         if graph.mode == "plain":
             pairs = zip(combines, terms, strict=True)
             rows = tuple(t.sum(1) if f is operator.add else t.max(1) for f, t in pairs)
+            after = select(used, combine(before, rows), before)
         else:
-            rows = lax.reduce(terms, (zero,) * len(terms), combine, (1,))
-        before = rows_of(sums, b * block, block)
-        rows = jax.tree.map(
-            lambda new, old: jnp.where(used, new, old), combine(before, rows), before
-        )
-        return set_rows(sums, b * block, rows), jax.tree.map(operator.add, total, extra)
+            after = combine(before, lax.reduce(terms, (zero,) * len(terms), combine, (1,)))
+        return after, jax.tree.map(operator.add, total, extra)
 
-    start = ((jnp.zeros(len(table.count), zero.dtype),) * len(combines), total)
-    if graph.mode == "plain":
-        return loop(
-            depth * len(table.layers), lambda k, c: add_tile(k // depth, k % depth, *c), start
-        )
+    def block_sums(b: Count, total: T) -> tuple[Sums, T]:
+        layers = depth if graph.mode == "plain" else table.layers[b]
+        blank = (jnp.zeros(block, zero.dtype),) * len(combines)
+        return loop(layers, functools.partial(add_tile, b), (blank, total))
 
-    def next_tile(
-        carry: tuple[Count, Count, tuple[Sums, T]],
-    ) -> tuple[Count, Count, tuple[Sums, T]]:
-        b, layer, results = carry
-        last = layer + 1 >= table.layers[b]
-        next_block = jnp.where(last, b + 1, b)
-        next_layer = jnp.where(last, 0, layer + 1)
-        return next_block, next_layer, add_tile(b, layer, *results)
+    def add_block(b: Count, carry: tuple[Sums, T]) -> tuple[Sums, T]:
+        rows, total = block_sums(b, carry[1])
+        return set_rows(carry[0], b * block, rows), total
 
-    blocks = blocks_in_use(table.layers > 0)
-    first = jnp.int32(0)
-    return lax.while_loop(lambda c: c[0] < blocks, next_tile, (first, first, start))[2]
+    if len(table.layers) == 1:
+        return block_sums(jnp.int32(0), total)
+    blocks = len(table.layers) if graph.mode == "plain" else blocks_in_use(table.layers > 0)
+    blank = (jnp.zeros(len(table.count), zero.dtype),) * len(combines)
+    return loop(blocks, add_block, (blank, total))
 
 
 @eqx.filter_custom_vjp

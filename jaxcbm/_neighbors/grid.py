@@ -49,7 +49,7 @@ def sort_into_bins(
     bins, wraps = _bins(position, width, periods)
     # Absent cells get a key beyond all others, which sorts them last.
     key = jnp.where(present, _hash(bins, size), size)
-    key, order = _sort(key, size)
+    key, order = stable_sort(key, size)
     # A key starts after all cells with smaller keys, which is a prefix sum of the histogram.
     # The keys are sorted, so the histogram has few write conflicts.
     histogram = jnp.zeros(size + 2, jnp.int32).at[key + 1].add(1, indices_are_sorted=True)
@@ -151,7 +151,7 @@ def _bins(
     return jnp.stack(bins), tuple(wraps)
 
 
-def _sort(key: Labels, size: int) -> tuple[Labels, Labels]:
+def stable_sort(key: Labels, size: int) -> tuple[Labels, Labels]:
     """A stable sort of keys up to `size`: the sorted keys, and the slots they came from.
 
     A CPU sorts one operand three times as fast as two. So where they fit, the key goes into the

@@ -11,22 +11,24 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._core.arrays import inverse, length, reorder, replace
+from .._core.arrays import arange, inverse, length, reorder, replace
 from .._core.capacity import Capacity, Needs
 from .._core.domain import Domain, Route
 from .._core.tissue import Tissue
-from .._core.typing import Count, Flag, Labels, PerCell, Vectors
+from .._core.typing import Count, Flag, Labels, Mask, PerCell, Vectors
 from . import slabs
-from .grid import Periods, sort_into_bins
+from .grid import Periods, sort_into_bins, stable_sort
 from .search import fill_table
-from .table import NeighborTable, block_size, empty_table
+from .table import WIDTH, NeighborTable, block_size, empty_table
 
 SKIN = 0.075  # in diameters, round each cell: a pair's is twice that
+REGION = 65536  # cells are only regrouped within so many places of the grid, which fit a cache
+WIDTHS = 64  # groups of rows, by their layers
 
 
 class Neighborhood(eqx.Module):
     table: NeighborTable
-    anchor: Vectors  # the positions at the last build
+    anchor: Vectors  # from where the search radii count
     search_radius: PerCell
     valid: Flag  # False if a buffer overflowed, or the cells have changed too much since the build
     step: Count  # at which the table was built
@@ -75,11 +77,18 @@ def rebuild(
     periods: Periods,
     domain: Domain,
     capacity: Capacity,
+    anchor: Vectors | None = None,
+    alike_rows: bool = False,
 ) -> tuple[Neighborhood, Tissue, Needs]:
-    """The new table, the cells in its order, and the buffer sizes that it needs."""
+    """The new table, the cells in its order, and the buffer sizes that it needs.
+
+    The search radii count from `anchor`, which by default is where the cells are.
+    `alike_rows` puts cells with similar numbers of neighbours together. A block of the table is as
+    wide as its longest row, so that pays where a wide table serves many passes.
+    """
     tiny = jnp.finfo(search_radius.dtype).tiny  # keeps the bins' width positive with no cell alive
     search_distance = 2 * domain.max(jnp.where(tissue.alive, search_radius, tiny))
-    position = tissue.position
+    position = tissue.position if anchor is None else anchor
     present = tissue.alive
     migration = None
     halo = None
@@ -91,36 +100,50 @@ def rebuild(
         home = slabs.device_of(position[domain.axis], edges)
         migration, _, moving = slabs.plan_route(domain, home, home, present, ~present, *sizes)
         tissue = _migrate(tissue, migration)
-        search_radius = migration(search_radius)
+        position, search_radius = migration((position, search_radius))
 
         # Then it is copied to every slab in which a cell with the largest search radius could be
         # its neighbour. The copies take part in the search, but are not alive and get no rows.
-        x = tissue.position[domain.axis]
+        x = position[domain.axis]
         present = tissue.alive
         first, last = (
             slabs.device_of(x + way * (search_radius + search_distance / 2), edges)
             for way in (-1, 1)
         )
         halo, copies, sharing = slabs.plan_route(domain, first, last, present, ~present, *sizes)
-        position, search_radius = halo((tissue.position, search_radius))
+        position, search_radius = halo((position, search_radius))
         present = present | copies
         needs = Needs(*map(jnp.maximum, moving, sharing))
 
     grid = sort_into_bins(position, present, search_distance, periods)
-    tissue, search_radius = reorder((tissue, search_radius), grid.order)
-    position = reorder(position, grid.order) if domain.split else tissue.position
-    table = fill_table(old.table, grid, position, search_radius, tissue.alive, periods)
+    order = grid.order
+    in_grid = reorder((position, search_radius, tissue.alive), order)
+    places = None
+    if alike_rows and len(old.table.layers) > 1:
+        places = _by_width(reorder(old.table.count, order), in_grid[2])
+        order = reorder(order, places)
+    table = fill_table(old.table, grid, *in_grid, periods, places)
+    tissue, position, search_radius = reorder((tissue, position, search_radius), order)
     needs = needs._replace(neighbors=domain.max(table.count))
     if halo is not None:
-        halo = slabs.renumber(halo, inverse(grid.order, tissue.slots), tissue.slots)
+        halo = slabs.renumber(halo, inverse(order, tissue.slots), tissue.slots)
     valid = jnp.array(
         [size <= getattr(capacity, name) for name, size in needs._asdict().items()]
     ).all()
     return (
-        Neighborhood(table, position, search_radius, valid, old.step, grid.order, migration, halo),
+        Neighborhood(table, position, search_radius, valid, old.step, order, migration, halo),
         tissue,
         needs,
     )
+
+
+def _by_width(last_count: Labels, owned: Mask) -> Labels:
+    """The grid's places, widest rows first. The last table's counts stand in for the new ones."""
+    layers = jnp.minimum((last_count + WIDTH - 1) // WIDTH, WIDTHS - 1)
+    # A cell that had no row may be new, and is taken to have a wide one.
+    layers = jnp.where(owned, jnp.where(layers > 0, layers, WIDTHS - 1), 0)
+    key = arange(len(owned)) // REGION * WIDTHS + (WIDTHS - 1 - layers)
+    return stable_sort(key, (len(owned) // REGION + 1) * WIDTHS)[1]
 
 
 def rearrange(tissue: Tissue, built: Neighborhood) -> Tissue:

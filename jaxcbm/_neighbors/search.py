@@ -12,11 +12,13 @@ of the table fetches its own neighbour instead:
 Steps 2 to 4 repeat until the longest run is used up.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Float32, Int, UInt32
 
-from .._core.arrays import arange, kept_apart, max_norm, squared_norm
+from .._core.arrays import arange, inverse, kept_apart, max_norm, squared_norm, take
 from .._core.bits import U32, WORD, bits_below, kth_set_bit, pack, set_bits
 from .._core.reductions import any_of, largest, smallest
 from .._core.typing import Count, Labels, Mask, PerCell, Scalar, Vectors
@@ -27,6 +29,7 @@ from .table import (
     NeighborTable,
     blocks_in_use,
     layers_for,
+    lookup,
     loop,
     rows_of,
     set_rows,
@@ -38,6 +41,14 @@ from .table import (
 Points = list[Float32[Array, " points"]]
 
 
+class _Candidates(NamedTuple):
+    """The cells in the grid's order."""
+
+    points: Points  # twice over
+    present: Count  # how many there are
+    slots: UInt32[Array, " slots"] | None  # None if the slots are in the grid's order too
+
+
 def fill_table(
     table: NeighborTable,
     grid: Grid,
@@ -45,22 +56,31 @@ def fill_table(
     search_radius: PerCell,
     owned: Mask,
     periods: Periods,
+    places: Labels | None = None,
 ) -> NeighborTable:
     """Rows for the `owned` cells. All arrays are in the grid's order.
 
+    The table is for slots in the grid's order too, unless `places` gives each slot's place in it.
     A row's `count` is the true number of neighbours, even where the table has no room for them.
     """
     block = table.block
     points = _search_points(grid, position, search_radius, periods)
-    candidates = [_twice_over(values, grid.present) for values in points]
+    slots = None
+    cells = (points, owned, grid.key, grid.bins, arange(len(owned)))
+    if places is not None:
+        slots = inverse(places, len(places)).astype(U32)
+        cells = take(cells, places)
+    candidates = _Candidates([_twice_over(a, grid.present) for a in points], grid.present, slots)
+    points, owned, keys, all_bins, all_places = cells
 
     def fill_block(b: Count, carry: tuple[Entries, Labels]) -> tuple[Entries, Labels]:
         entries, counts = carry
         first = b * block
-        own, wanted, key, bins = rows_of((points, owned, grid.key, grid.bins.T), first, block)
+        own, wanted, key, bins = rows_of((points, owned, keys, all_bins.T), first, block)
+        place = first + arange(block) if places is None else rows_of(all_places, first, block)
         low, length = runs_around(grid, key, bins.T)
         runs = (low, jnp.where(wanted[None], length, 0))
-        entries, found = _fill_rows(entries, first, own, runs, candidates, grid.present, periods)
+        entries, found = _fill_rows(entries, first, own, place, runs, candidates, periods)
         return entries, set_rows(counts, first, found)
 
     blocks = blocks_in_use(any_of(owned.reshape(-1, block)))
@@ -72,18 +92,18 @@ def _fill_rows(
     entries: Entries,
     first: Count,
     own: Points,
+    own_place: Int[Array, " rows"],
     runs: tuple[Int[Array, "runs rows"], Int[Array, "runs rows"]],
-    candidates: Points,
-    present: Count,
+    candidates: _Candidates,
     periods: Periods,
 ) -> tuple[Entries, Int[Array, " rows"]]:
     """Fills one block of rows, from `first` on, and counts the neighbours of each."""
     low, length = runs
     block = len(own[0])
     depth = len(entries)
-    rows = first + arange(block)
     # The candidates list every cell twice, and a cell must skip both of its own copies.
-    own_places = (rows, rows + present)
+    present = candidates.present
+    own_places = (own_place, own_place + present)
 
     def add_word(
         word: Count, carry: tuple[Entries, Int[Array, " rows"]]
@@ -91,8 +111,9 @@ def _fill_rows(
         entries, before = carry
         # A short run is used up before the longest. Its start is kept in bounds, and its mask is
         # cleared, as are all bits past the end of a run.
-        start = jnp.minimum(low + word * WORD, len(candidates[0]) - WORD)
-        masks = _close_to(candidates, own, start, periods) & bits_below(length - word * WORD)
+        start = jnp.minimum(low + word * WORD, len(candidates.points[0]) - WORD)
+        masks = _close_to(candidates.points, own, start, periods)
+        masks &= bits_below(length - word * WORD)
         for place in own_places:
             # This clears one bit, or none if the cell lies outside the word.
             bit = place[None] - start
@@ -104,11 +125,14 @@ def _fill_rows(
 
             def extract() -> UInt32[Array, "rows width"]:
                 place = _kth_candidate(masks, start, ranks, k)
-                other = jnp.where(place >= present, place - present, place)
-                return jnp.where(k < ranks[-1][:, None], other, rows[:, None]).astype(U32)
+                place = jnp.where(place >= present, place - present, place)
+                return jnp.where(k < ranks[-1][:, None], place, own_place[:, None]).astype(U32)
 
-            # Fused with the write in place, the extraction would run on one thread.
+            # Fused with the write in place, the extraction would run on one thread. Fused with the
+            # lookup, it would not vectorise.
             other = kept_apart(layer < depth, extract)
+            if candidates.slots is not None:
+                other = lookup(candidates.slots, other)
             # The entries that earlier words have filled stay as they are.
             old = tile_of(entries, layer, first, block)
             return set_tile(entries, layer, first, jnp.where(k < before[:, None], old, other))

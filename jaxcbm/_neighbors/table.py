@@ -24,6 +24,8 @@ from .._core.typing import Count, Mask, Slots
 T = TypeVar("T")
 WIDTH = 4  # LLVM unrolls and vectorises a row of this many entries, but not of eight
 CPU_BLOCK = 4096
+SMALL_BLOCK = 1024  # for tables of up to SMALL_TABLE rows, whose last block would be mostly empty
+SMALL_TABLE = 16384
 
 Entries = UInt32[Array, "layers rows width"]
 Tile = UInt32[Array, "block width"]
@@ -46,6 +48,8 @@ class NeighborTable(eqx.Module):
 
 def block_size(rows: int, on_cpu: bool, largest: int = CPU_BLOCK) -> int:
     """A GPU wants one big tile; a CPU wants tiles that fit its cache."""
+    if rows <= SMALL_TABLE:
+        largest = min(largest, SMALL_BLOCK)
     return largest if on_cpu and rows % largest == 0 else rows
 
 

@@ -107,6 +107,13 @@ class Step(NamedTuple):
     fast: Count | int = 0  # the size of the buffer of fast cells that the step needs
 
 
+class Reach(NamedTuple):
+    """A ball round each cell. The table holds all pairs while the cells stay within theirs."""
+
+    centre: Vectors
+    radius: PerCell | Number
+
+
 class SolverTraits(NamedTuple):
     """What `Solver.traits` returns. The defaults are safe for any solver.
 
@@ -124,9 +131,9 @@ class SolverTraits(NamedTuple):
     # For the built-in solvers.
     substeps: int = 0  # the most in a step
     fast_slots: Callable[[int, int, bool], int] = lambda cells, devices, can_grow: 0
-    # From the solver's state: how many diameters beyond its range each cell must be in the table.
-    reach: Callable[[SolverState], PerCell | float] = lambda state: 0.0
-    notices_divisions: bool = False  # whether the neighbours of a divided cell may keep their state
+    reach: Callable[[System, Vectors, SolverState], Reach] = lambda system, x, state: Reach(x, 0.0)
+    # The state of a divided cell from its mother's. With None, all cells lose theirs at a division.
+    newborn: Callable[[SolverState], SolverState] | None = None
     # Whether it follows statistics, not paths. It then draws the noise itself, keeps its state over
     # updates and deaths, and has crowded events applied in batches.
     long_steps: bool = False

@@ -44,7 +44,7 @@ NAMES: dict[type, tuple[str, ...]] = {
     Heading: ("_heading",),
     Flags: ("_die {label}", "_divide {label}"),
     MultirateState: ("_solver force", "_solver dt", "_solver stiffness", "_solver wear"),
-    ChebyshevState: ("_solver reach", "_solver drawn"),
+    ChebyshevState: ("_solver origin", "_solver skin", "_solver drawn"),
     LastVelocity: ("_solver velocity", "_solver dt"),
 }
 DRIVE = "_drive"

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from ..._core.arrays import in_place_if, replace
 from ..._core.errors import Status
 from ..._core.tissue import Tissue
-from ..._core.typing import Flag, PerCell
+from ..._core.typing import Flag, PerCell, Scalar
 from ..._mechanics.pair_sum import Graph
 from ..._mechanics.system import System, system_of
 from ..._neighbors.neighborhood import SKIN, Neighborhood, rebuild
+from ..._solvers.solver import Reach
 from ..problem import Problem
 from .state import State, Totals, packed
 
@@ -26,35 +27,36 @@ def refresh(problem: Problem, state: State, wanted: Flag) -> State:
     tissue = state.core.tissue
     built = state.neighborhood
     half_range = problem.forces.cutoff() * tissue.radius
-    skin_left = built.skin_left(tissue.position, half_range)
-    if tissue.displacement is None:
-        stale = ~(skin_left >= _reach(problem, tissue))
-    else:
-        # The next step's stages will go about as far as the last one's.
-        stale = ~(skin_left >= tissue.displacement)
+    reach = _reach(problem, tissue, built)
+    # The next step's stages will go about as far as the last one's.
+    needed = reach.radius if tissue.displacement is None else tissue.displacement
+    stale = ~(built.skin_left(reach.centre, half_range) >= needed)
     # A skin that was widened for a step and is no longer needed only adds pairs.
-    skin = _search_radius(problem, tissue) - half_range
-    stale |= built.search_radius - half_range > (2 if tissue.displacement is None else 4) * skin
+    if tissue.displacement is not None:
+        stale |= built.search_radius - half_range > 4 * _skin(problem, tissue, reach)
+    elif problem.solver.traits().long_steps:
+        stale |= built.search_radius - half_range > 2 * _skin(problem, tissue, reach)
     outdated = wanted & problem.domain.any(tissue.alive & stale)
     built = replace(built, valid=built.valid & ~outdated)
     state = state._replace(neighborhood=built)
     return in_place_if(wanted & ~built.valid, functools.partial(rebuild_table, problem), state)
 
 
-def _reach(problem: Problem, tissue: Tissue) -> PerCell:
-    """How far beyond its range the solver wants each cell in the table."""
-    return problem.solver.traits().reach(tissue.solver_state) * problem.forces.law.diameter
+def _reach(problem: Problem, tissue: Tissue, built: Neighborhood) -> Reach:
+    system = system_for(problem, tissue, built, "forward")
+    return problem.solver.traits().reach(system, tissue.position, tissue.solver_state)
 
 
-def _search_radius(problem: Problem, tissue: Tissue) -> PerCell:
-    skin = SKIN * problem.forces.law.diameter
+def _skin(problem: Problem, tissue: Tissue, reach: Reach) -> PerCell | Scalar:
+    """For a table that may serve several steps."""
+    diameter = problem.forces.law.diameter
     if tissue.displacement is not None:
-        skin += 2 * tissue.displacement
-    elif problem.solver.traits().long_steps:
-        # Cells that need a long reach would use up the usual skin within one step.
-        reach = _reach(problem, tissue)
-        skin = reach + jnp.where(reach < skin, skin, BARE * problem.forces.law.diameter)
-    return problem.forces.cutoff() * tissue.radius + skin
+        return SKIN * diameter + 2 * tissue.displacement
+    if not problem.solver.traits().long_steps:
+        return SKIN * diameter
+    # Where the solver expects long moves, they would use up any further skin within one step.
+    calm = problem.domain.max(jnp.where(tissue.alive, reach.radius, 0)) < SKIN * diameter
+    return reach.radius + jnp.where(calm, SKIN / 2, BARE) * diameter
 
 
 def rebuild_table(problem: Problem, state: State) -> State:
@@ -62,11 +64,12 @@ def rebuild_table(problem: Problem, state: State) -> State:
     law = problem.forces.law
     traits = problem.solver.traits()
     half_range = problem.forces.cutoff() * core.tissue.radius
-    search_radius = _search_radius(problem, core.tissue)
+    reach = _reach(problem, core.tissue, state.neighborhood)
+    search_radius = half_range + _skin(problem, core.tissue, reach)
     if not traits.stages:
         # Where events end each table after one step, a skin only adds pairs.
         fleeting = state.done.phases.any() & (core.clock.steps <= state.neighborhood.step + 1)
-        bare = half_range + _reach(problem, core.tissue) + BARE * law.diameter
+        bare = half_range + reach.radius + BARE * law.diameter
         search_radius = jnp.where(fleeting, bare, search_radius)
     built, tissue, needs = rebuild(
         state.neighborhood,
@@ -75,6 +78,8 @@ def rebuild_table(problem: Problem, state: State) -> State:
         law.periods,
         problem.domain,
         problem.capacity,
+        anchor=reach.centre,
+        alike_rows=traits.long_steps,
     )
     status = jnp.where(built.valid, state.status, Status.OVERFLOW)
     for period in law.periods:

@@ -212,13 +212,16 @@ def _apply_due(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
 
 def _reset_divided(problem: Problem, tissue: Tissue, before: Tissue) -> Tissue:
     """Only mothers and daughters lose the solver's state, if the solver allows that."""
-    if not problem.solver.traits().notices_divisions:
+    newborn = problem.solver.traits().newborn
+    if newborn is None:
         return _reset_solver(problem, tissue)
     same = before.alive & (tissue.generation == before.generation)
-    kept = jax.tree.map(
-        lambda a: jnp.where(jnp.broadcast_to(same, a.shape), a, 0), tissue.solver_state
+    state = jax.tree.map(
+        lambda old, new: jnp.where(jnp.broadcast_to(same, old.shape), old, new),
+        tissue.solver_state,
+        newborn(tissue.solver_state),
     )
-    return tissue.replace(solver_state=kept)
+    return tissue.replace(solver_state=state)
 
 
 def _reset_solver(problem: Problem, tissue: Tissue) -> Tissue:

@@ -13,15 +13,16 @@ from ..._core.by_type import all_values
 from ..._core.capacity import Capacity, Needs
 from ..._core.checks import concrete
 from ..._core.tissue import Tissue
-from ..._events.traits import Die, Divide
+from ..._events.traits import Changes, Die, Divide
 from ..._mechanics.system import FAST_BLOCK, Forces
 from ..._neighbors.neighborhood import SKIN
-from ..._neighbors.table import CPU_BLOCK, WIDTH
+from ..._neighbors.table import CPU_BLOCK, SMALL_BLOCK, WIDTH
 from ..problem import NO_LIMIT, Problem
 from .checks import known_range
 
 ROOMY_UP_TO = 16384  # up to here memory is cheaper than compiling again
 ROOMY_NEIGHBORS = {1: 16, 2: 32, 3: 64}
+SPARE_CELLS = 1.25  # over the number that steady doubling gives
 STEPS = 4096
 CHECKPOINTS = 16
 
@@ -36,7 +37,7 @@ def first_capacity(
     if not can_grow and 0 < given.cells * devices < n:
         raise ValueError(f"a capacity of {given.cells} cells cannot hold the first {n}")
     halo = given.halo or _halo(problem, tissue)
-    expected = _expected_cells(problem, n, can_grow)
+    expected = _expected_cells(problem, tissue, can_grow)
     cells = rounded_size(expected if devices == 1 else 1.1 * expected / devices + 2 * halo)
     if given.cells * devices >= max(n, 1):
         cells = given.cells if given.cells <= CPU_BLOCK else multiple(given.cells, CPU_BLOCK)
@@ -79,10 +80,14 @@ def grown(problem: Problem, needs: Int[np.ndarray, " buffers"]) -> Capacity:
 
 
 def rounded_size(n: float) -> int:
-    """Powers of two up to 1,024, then four sizes per doubling, in whole blocks above one."""
-    if n <= 1024:
+    """Powers of two up to 256, then four sizes per doubling, in whole blocks above one."""
+    if n <= 256:
         return max(64, 1 << math.ceil(math.log2(max(n, 1))))
-    return multiple(n, max(CPU_BLOCK * (n > CPU_BLOCK), 1 << (int(math.log2(n)) - 2)))
+    return multiple(n, max(_block_unit(n), 1 << (int(math.log2(n)) - 2)))
+
+
+def _block_unit(n: float) -> int:
+    return CPU_BLOCK if n > CPU_BLOCK else SMALL_BLOCK if n > SMALL_BLOCK else 1
 
 
 def multiple(n: float, unit: int) -> int:
@@ -103,29 +108,40 @@ def most_cells(problem: Problem, n: int) -> int | None:
     return n
 
 
-def doublings(problem: Problem) -> float | None:
-    """How often the slowest cells divide if nothing holds them back."""
+def doublings(problem: Problem, fastest: bool = False) -> float | None:
+    """How often the slowest or the fastest cells divide if nothing holds them back."""
     for event in problem.events:
         if (cycle := event.traits().cycle) is not None:
             start, end, mean = map(concrete, (problem.t_start, problem.t_end, all_values(cycle)))
             if start is not None and end is not None and mean is not None:
-                return float((end - start) / mean.max())
+                return float((end - start) / (mean.min() if fastest else mean.max()))
     return None
 
 
-def _expected_cells(problem: Problem, n: int, can_grow: bool) -> float:
+def grows_freely(problem: Problem, tissue: Tissue) -> bool:
+    """Whether nothing slows the cells' clocks or kills them."""
+    slowed = tissue.activity is not None
+    return not (slowed or problem.has_outcome(Die) or Changes.UNCHECKED in problem.changes)
+
+
+def _expected_cells(problem: Problem, tissue: Tissue, can_grow: bool) -> float:
+    n = tissue.slots
     scheduled = sum(len(schedule.times) for schedule in problem.timetables.values())
     if not problem.has_outcome(Divide):
         return n + scheduled
     known = concrete(problem.until_cells)
     limit = NO_LIMIT if known is None else int(known)
-    if can_grow:
-        return max(
-            1024, min(2 * n, max(n, 1.05 * limit)), 1.05 * limit if limit < 4 * ROOMY_UP_TO else 0
-        )
-    rounds = doublings(problem)
-    growth = 8 if rounds is None else 4 * 2 ** min(rounds, 20)
-    return max(n, min((n + scheduled) * growth, 2 * limit, max(16 * n, 4 * ROOMY_UP_TO)))
+    rounds = doublings(problem, fastest=can_grow)
+    unchecked = None if rounds is None else (n + scheduled) * 2 ** min(rounds, 20)
+    if not can_grow:
+        final = 8 * (n + scheduled) if unchecked is None else 4 * unchecked
+        return max(n, min(final, 2 * limit, max(16 * n, 4 * ROOMY_UP_TO)))
+    # Spare slots cost time in every step, and too few cost a compilation. So we go straight to the
+    # final size only if it is known, and not too far off.
+    final = min(1.05 * limit, math.inf if unchecked is None else SPARE_CELLS * unchecked)
+    if limit < 4 * ROOMY_UP_TO or unchecked is not None and grows_freely(problem, tissue):
+        return max(n, final if final < max(8 * n, 4 * ROOMY_UP_TO) else max(4 * n, ROOMY_UP_TO))
+    return max(n, min(final, max(1024, 2 * n)))
 
 
 def _derived(problem: Problem, cells: int, can_grow: bool) -> dict[str, int]:

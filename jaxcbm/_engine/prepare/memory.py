@@ -9,10 +9,9 @@ from ..._core.capacity import Capacity
 from ..._core.checks import concrete
 from ..._core.domain import Domain
 from ..._core.tissue import Tissue
-from ..._events.traits import Changes, Die
 from ..devices import default_device
 from ..problem import NO_LIMIT, Problem
-from .capacity import doublings
+from .capacity import doublings, grows_freely
 
 UNITS = "So many neighbours suggest that the radius does not match the unit of the positions"
 WORKING_VECTORS = 60  # per-cell numbers that a step or a rebuild holds besides the state
@@ -63,9 +62,7 @@ def _foreseen_shortage(problem: Problem, tissue: Tissue) -> str | None:
     """Unchecked exponential growth is known in advance."""
     rounds = doublings(problem)
     limit, free = map(concrete, (problem.until_cells, tissue.active))
-    slowed = tissue.activity is not None
-    checked = slowed or problem.has_outcome(Die) or Changes.UNCHECKED in problem.changes
-    if rounds is None or limit is None or free is None or checked:
+    if rounds is None or limit is None or free is None or not grows_freely(problem, tissue):
         return None
     cells = min(
         free.sum() * 2.0 ** min(rounds - 1, 200), float("inf") if limit == NO_LIMIT else int(limit)

@@ -9,38 +9,37 @@ from ..._core.arrays import length
 from ..._core.bound import Bound
 from ..._core.capacity import Capacity
 from ..._core.reductions import count
-from ..._core.typing import Count, PerCell, Scalar, Vectors
+from ..._core.typing import Count, Flag, PerCell, Scalar, Vectors
 from ..._mechanics.system import System
 from ..bounds import Adaptive
 from ..ladder import round_down
-from ..solver import DEFAULT_TOL, Limits, SolverTraits, Step, StepSize, Work
+from ..solver import DEFAULT_TOL, Limits, Reach, SolverTraits, Step, StepSize, Work
 from .derivative import repeat_stages
+from .reach import LARGEST, Forecast, forecast_after, reach_of
 from .stages import SPANS, Plan, Stage, closing, closing_weight, drifted, entry, opening, pushed
 
 STABLE = 3.6  # τ·λ, of the 4 that stability allows, since cells stiffen as they move
 FIRST = 0.15  # dt·λ of the first step
 RAMP = 0.25  # the longest step grows from there by this share of the time elapsed
-# A cell's reach is how far it may go within a step. These are in diameters.
-LONGEST_REACH = 0.35  # at the default tolerance
-SHORTEST_REACH = 0.02
-SPARE_REACH = 1.5  # the next reach over the farthest move of this step
-REACH_DECAY = 0.9  # and the least share of this step's that it keeps
-FIRST_MOVE = 0.7  # the share of the longest reach that an Euler step may take
+FIRST_MOVE = 0.25  # in diameters: the longest move of a step of one stage
 WILD = 0.5  # in diameters: a last move that is longer shows an unstable step
 
 
 class ChebyshevState(NamedTuple):
-    """Both are 0 for a cell that has just divided."""
-
-    reach: PerCell  # in diameters
+    origin: Vectors
+    skin: PerCell
     drawn: PerCell  # the weight with which the last step ended in this one's first random draw
+
+    @property
+    def forecast(self) -> Forecast:
+        return Forecast(self.origin, self.skin)
 
 
 class _Progress(NamedTuple):
     taken: Count
     stage: Stage  # the last one taken
     ahead: Stage  # the next one, whose forces are still to be evaluated
-    excess: Scalar  # the greatest distance from the start there, as a share of the cell's reach
+    out_of_reach: Flag  # whether any cell is so there
 
 
 class Chebyshev(Adaptive):
@@ -60,25 +59,26 @@ class Chebyshev(Adaptive):
             record=_blank_plan,
             vectors=6,
             reach=self._reach,
-            notices_divisions=True,
+            newborn=_newborn,
             long_steps=True,
         )
 
     def init(self, x: Vectors) -> ChebyshevState:
-        return ChebyshevState(jnp.zeros_like(x[0]), jnp.zeros_like(x[0]))
+        zeros = jnp.zeros_like(x[0])
+        return ChebyshevState(lax.stop_gradient(x), zeros, zeros)
 
     def step(self, system: System, x: Vectors, state: ChebyshevState, limits: Limits) -> Step:
         domain = system.domain
         noise = limits.noise
-        reach = self._reach(state) * system.diameter
+        reach = self._reach(system, x, state)
         force, stiffness = system.force_and_stiffness(x)
         velocity = system.velocity_under(force)
-        size, plan = self._planned(system, x, velocity, stiffness, reach, limits)
+        size, plan = self._planned(system, x, velocity, stiffness, limits)
 
         def looked_ahead(taken: Count, stage: Stage) -> _Progress:
             ahead = drifted(stage, taken, plan, noise)
-            share = jnp.where(system.present, length(ahead.position - x) / reach, 0)
-            return _Progress(taken, stage, ahead, domain.max(share))
+            beyond = length(ahead.position - reach.centre) > reach.radius
+            return _Progress(taken, stage, ahead, domain.any(system.present & beyond))
 
         def next_stage(now: _Progress) -> _Progress:
             stage = pushed(now.ahead, system.velocity(now.ahead.position), plan)
@@ -88,7 +88,7 @@ class Chebyshev(Adaptive):
         # the step ends at the stage before, so no pair is lost and no work is repeated.
         first = pushed(opening(x, plan, noise, state.drawn), velocity, plan)
         done = lax.while_loop(
-            lambda now: (now.taken < plan.planned) & (now.excess <= 1),
+            lambda now: (now.taken < plan.planned) & ~now.out_of_reach,
             next_stage,
             looked_ahead(jnp.int32(1), first),
         )
@@ -96,11 +96,15 @@ class Chebyshev(Adaptive):
         spanned = StepSize(plan.stage_time * entry(SPANS, done.taken, x), jnp.int32(Bound.MOVE))
         early = done.taken < plan.planned
         end = closing(done.stage, plan, noise)
+        ends = (end, done.stage.move)
+        forecast = forecast_after(
+            system, x, state.forecast, self._scale, ends, plan, size.dt, noise
+        )
         last_move = domain.max(jnp.where(system.present, length(done.stage.move), 0)) / 2
         return Step(
             end,
             StepSize(*(jnp.where(early, a, b) for a, b in zip(spanned, size, strict=True))),
-            state=self._state_after(system, state, end - x, early, plan),
+            state=ChebyshevState(*forecast, jnp.where(system.free, closing_weight(plan), 0)),
             work=Work(force=done.taken, jacobian=1, substeps=done.taken),
             converged=jnp.isnan(size.dt) | (last_move <= WILD * system.diameter),
             record=plan,
@@ -120,7 +124,6 @@ class Chebyshev(Adaptive):
         x: Vectors,
         velocity: Vectors,
         stiffness: PerCell,
-        reach: PerCell,
         limits: Limits,
     ) -> tuple[StepSize, Plan]:
         """The step, and the fewest stages that keep it stable."""
@@ -128,10 +131,11 @@ class Chebyshev(Adaptive):
         # Cells may run into each other or a wall after the first stage, and must stay stable.
         possible = stiffness
         if system.forces.external:
+            reach = jnp.full_like(stiffness, 2 * LARGEST * system.diameter)
             possible += system.stiffness_of_walls_within(x, reach) - system.external_stiffness(x)
         highest = jnp.maximum(domain.max(possible), 2 * system.meeting_stiffness())
         speed = domain.max(jnp.where(system.present, length(velocity), 0))
-        moving = 2 * FIRST_MOVE * self._longest_reach * system.diameter / speed
+        moving = 2 * FIRST_MOVE * self._scale * system.diameter / speed
         longest_stage = round_down(jnp.minimum(STABLE / highest, moving), limits.unit)
 
         cells = jnp.maximum(domain.sum(system.free), 1).astype(x.dtype)
@@ -142,30 +146,22 @@ class Chebyshev(Adaptive):
         stages = 1 + count(longest_stage * SPANS[:-1].astype(x.dtype) < size.dt)
         return size, Plan(size.dt / entry(SPANS, stages, x), stages, stages)
 
-    def _state_after(
-        self, system: System, state: ChebyshevState, move: Vectors, early: Scalar, plan: Plan
-    ) -> ChebyshevState:
-        """All cells get the same reach, since a push travels through a tissue within one step."""
-        domain = system.domain
-        farthest = domain.max(jnp.where(system.present, length(move), 0)) / system.diameter
-        before = domain.max(jnp.where(system.present, state.reach, 0))
-        reach = jnp.maximum(SPARE_REACH * farthest, jnp.where(early, 2, REACH_DECAY) * before)
-        reach = jnp.minimum(jnp.maximum(reach, SHORTEST_REACH), self._longest_reach)
-        return ChebyshevState(
-            jnp.full_like(state.reach, reach), jnp.where(system.free, closing_weight(plan), 0)
-        )
-
-    def _reach(self, state: ChebyshevState) -> PerCell:
-        return jnp.where(state.reach > 0, state.reach, self._longest_reach)
+    def _reach(self, system: System, x: Vectors, state: ChebyshevState) -> Reach:
+        return reach_of(system, x, state.forecast, self._scale)
 
     @property
     def _fineness(self) -> Scalar:
         return jnp.sqrt(self.tol / DEFAULT_TOL)
 
     @property
-    def _longest_reach(self) -> Scalar:
-        """It shrinks as a step's noise does, which is by the root of the step."""
-        return LONGEST_REACH * jnp.sqrt(jnp.minimum(self._fineness, 1))
+    def _scale(self) -> Scalar:
+        """Of moves. They shrink as a step's noise does, which is by the root of the step."""
+        return jnp.sqrt(jnp.minimum(self._fineness, 1))
+
+
+def _newborn(state: ChebyshevState) -> ChebyshevState:
+    zeros = jnp.zeros_like(state.drawn)
+    return ChebyshevState(state.origin, zeros, zeros)
 
 
 def _blank_plan(x: Vectors, capacity: Capacity) -> Plan:

@@ -14,7 +14,7 @@ from ..._mechanics.system import System
 from ..bounds import MAX_MOVE, Adaptive
 from ..fast_set import FastSet, FastVectors, no_substeps, select_rows
 from ..ladder import round_down
-from ..solver import Limits, SolverTraits, Step, Substeps, Work
+from ..solver import Limits, Reach, SolverTraits, Step, Substeps, Work
 from .control import SUBSTEPS, choose_step, fast_slots
 from .step_limits import MultirateState, StepLimits, state_after, step_limits
 
@@ -49,8 +49,8 @@ class Multirate(Adaptive):
             stages=False,
             substeps=SUBSTEPS,
             fast_slots=fast_slots,
-            reach=lambda state: MARGIN,
-            notices_divisions=True,
+            reach=lambda system, x, state: Reach(x, MARGIN * system.diameter),
+            newborn=lambda state: jax.tree.map(jnp.zeros_like, state),
         )
 
     def init(self, x: Vectors) -> MultirateState:
