@@ -10,8 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.random import threefry2x32_p
+from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int, Integer, Key, UInt32
 
@@ -36,6 +35,10 @@ class Stream(NamedTuple):
         radial, angular = (_fraction(word, np.float32) for word in self.words(count))
         return (jnp.sqrt(-2 * jnp.log(radial)) * jnp.cos(2 * np.pi * angular)).astype(dtype)
 
+    def skipping(self, count: Count | int) -> "Stream":
+        """The stream without its first `count` draws."""
+        return self._replace(purpose=self.purpose + jnp.uint32(count))
+
     def key_data(self) -> UInt32[Array, "cells 2"]:
         """For `as_key`, with shape (cells, 2)."""
         return jnp.stack([word[0] for word in self.words(1)], 1)
@@ -44,7 +47,32 @@ class Stream(NamedTuple):
         purposes = self.purpose + np.arange(count, dtype=np.uint32)[:, None]
         parts = (self.seed, purposes, self.ids[None], self.counter)
         shape = (count, len(self.ids))
-        return threefry2x32_p.bind(*(jnp.broadcast_to(jnp.uint32(part), shape) for part in parts))
+        return threefry(*(jnp.broadcast_to(jnp.uint32(part), shape) for part in parts))
+
+
+@jax.jit
+def threefry(
+    key: UInt32[Array, "*shape"],
+    other_key: UInt32[Array, "*shape"],
+    left: UInt32[Array, "*shape"],
+    right: UInt32[Array, "*shape"],
+) -> list[UInt32[Array, "*shape"]]:
+    """Threefry-2x32 with 20 rounds, which gives the same words as JAX's generator.
+
+    On a CPU, JAX's is a loop of some twenty kernels. Written out, it fuses into one.
+    """
+    keys = (key, other_key, key ^ other_key ^ np.uint32(0x1BD11BDA))
+    left += keys[0]
+    right += keys[1]
+    for group in range(1, 6):
+        for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            left = lax.add(left, right)
+            turned = lax.shift_left(right, np.uint32(bits))
+            turned = lax.bitwise_or(turned, lax.shift_right_logical(right, np.uint32(32 - bits)))
+            right = lax.bitwise_xor(turned, left)
+        left += keys[group % 3]
+        right += keys[(group + 1) % 3] + np.uint32(group)
+    return [left, right]
 
 
 class Noise(NamedTuple):
@@ -55,7 +83,7 @@ class Noise(NamedTuple):
 
     def draw(self, number: Count | int, d: int) -> Vectors:
         """The step's normal draw of this `number`, in `d` dimensions, times the amplitude."""
-        own = self.stream._replace(purpose=self.stream.purpose + jnp.uint32(d * number))
+        own = self.stream.skipping(d * number)
         return self.amplitude[None] * own.normal(self.amplitude.dtype, d)
 
     def of_next_step(self) -> "Noise":

@@ -15,8 +15,9 @@ from .._core.arrays import replace
 from .._core.by_type import for_types
 from .._core.checks import concrete, require, require_choice
 from .._core.derivative_guards import no_derivative
+from .._core.reductions import any_of
 from .._core.tissue import Tissue
-from .._core.typing import Labels, Mask, Parameter, PerCell, Scalar
+from .._core.typing import Count, Labels, Mask, Parameter, PerCell, Scalar
 from .context import Context, Setting
 from .event import Event, RandomClock
 from .splitting import Dividing
@@ -96,9 +97,7 @@ class CellCycle(Dividing, RandomClock):
         elif self.distribution == "exponential":
             cycle = -mean * jnp.log(draws.uniform(mean.dtype, 1)[0])
         else:
-            cycle, *spares = mean[None] + sd[None] * draws.normal(mean.dtype, REDRAWS)
-            for spare in spares:
-                cycle = jnp.where(cycle > 0, cycle, spare)
+            cycle = _positive_normal(mean, sd, draws)
         return jnp.maximum(cycle, 1e-6 * mean)
 
     def due(self, cells: Tissue, state: CycleClock, context: Context) -> list[PerCell]:
@@ -153,3 +152,15 @@ class CellCycle(Dividing, RandomClock):
     def _effects(self) -> list[Effect]:
         timing = Effect("when the clocks of CellCycle divide cells", ("activity",), discrete=True)
         return [*Dividing._effects(self), timing]
+
+
+def _positive_normal(mean: PerCell, sd: PerCell, draws: random.Stream) -> PerCell:
+    """Each cell takes the first of its draws that is positive."""
+
+    def redrawn(now: tuple[Count, PerCell]) -> tuple[Count, PerCell]:
+        tries, length = now
+        new = mean + sd * draws.skipping(tries).normal(mean.dtype, 1)[0]
+        return tries + 1, jnp.where(length > 0, length, new)
+
+    start = (jnp.int32(0), jnp.zeros_like(mean))
+    return lax.while_loop(lambda now: (now[0] < REDRAWS) & any_of(now[1] <= 0), redrawn, start)[1]

@@ -85,8 +85,8 @@ class BrownianMotion(RoughPath):
             pieces = jnp.int32(1) << level
             place = fraction * pieces.astype(dt.dtype)
             piece = jnp.floor(place)
-            node = (len(total) * (pieces + piece.astype(jnp.int32))).astype(jnp.uint32)
-            draws = stream._replace(purpose=stream.purpose + node).normal(dt.dtype, len(total))
+            node = len(total) * (pieces + piece.astype(jnp.int32))
+            draws = stream.skipping(node).normal(dt.dtype, len(total))
             hat = jnp.minimum(place - piece, 1 - (place - piece))
             return total + hat * lax.rsqrt(pieces.astype(dt.dtype)) * draws
 

@@ -21,7 +21,6 @@ from .._core.domain import Route
 from .._core.typing import Count, Slots
 from .._neighbors.search import nearest_image
 from .._neighbors.table import (
-    WIDTH,
     NeighborTable,
     blocks_in_use,
     lookup,
@@ -117,14 +116,14 @@ def _sweep(
     def read(b: Count, layer: Count) -> _Tile:
         first = b * block
         own = rows_of(owners, first, block)
-        own = jax.tree.map(lambda a: jnp.broadcast_to(a[:, None], (block, WIDTH)), own)
+        own = jax.tree.map(lambda a: jnp.broadcast_to(a[:, None], (block, table.width)), own)
         index = tile_of(table.slots, layer, first, block)
         cells = first + arange(block) if graph.cells is None else rows_of(graph.cells, first, block)
         side = jnp.sign(index.astype(jnp.int32) - cells[:, None])
         # The kernel is a fifth slower if it reads the indices for anything but the gathers, so
         # the empty entries are told from the row's count where they all come last.
-        left = rows_of(table.count, first, block) - layer * WIDTH
-        empty = side == 0 if table.gaps else arange(WIDTH)[None] >= left[:, None]
+        left = rows_of(table.count, first, block) - layer * table.width
+        empty = side == 0 if table.gaps else arange(table.width)[None] >= left[:, None]
         return _Tile(own, jax.tree.map(lambda a: lookup(a, index), values), empty, side)
 
     def add_tile(b: Count, layer: Count, carry: tuple[Sums, T]) -> tuple[Sums, T]:
@@ -145,17 +144,12 @@ def _sweep(
             after = combine(before, lax.reduce(terms, (zero,) * len(terms), combine, (1,)))
         return after, jax.tree.map(operator.add, total, extra)
 
-    def block_sums(b: Count, total: T) -> tuple[Sums, T]:
+    def add_block(b: Count, carry: tuple[Sums, T]) -> tuple[Sums, T]:
         layers = depth if graph.mode == "plain" else table.layers[b]
         blank = (jnp.zeros(block, zero.dtype),) * len(combines)
-        return loop(layers, functools.partial(add_tile, b), (blank, total))
-
-    def add_block(b: Count, carry: tuple[Sums, T]) -> tuple[Sums, T]:
-        rows, total = block_sums(b, carry[1])
+        rows, total = loop(layers, functools.partial(add_tile, b), (blank, carry[1]))
         return set_rows(carry[0], b * block, rows), total
 
-    if len(table.layers) == 1:
-        return block_sums(jnp.int32(0), total)
     blocks = len(table.layers) if graph.mode == "plain" else blocks_in_use(table.layers > 0)
     blank = (jnp.zeros(len(table.count), zero.dtype),) * len(combines)
     return loop(blocks, add_block, (blank, total))

@@ -18,10 +18,11 @@ from .._core.tissue import Tissue
 from .._core.typing import Count, Flag, Labels, Mask, PerCell, Vectors
 from . import slabs
 from .grid import Periods, sort_into_bins, stable_sort
-from .search import fill_table
-from .table import WIDTH, NeighborTable, block_size, empty_table
+from .search import fill_from_all_pairs, fill_table
+from .table import SMALL_BLOCK, WIDTH, NeighborTable, block_size, empty_table
 
 SKIN = 0.075  # in diameters, round each cell: a pair's is twice that
+ALL_PAIRS = 512  # up to so many slots, testing all pairs is cheaper than sorting the cells
 REGION = 65536  # cells are only regrouped within so many places of the grid, which fit a cache
 WIDTHS = 64  # groups of rows, by their layers
 
@@ -115,15 +116,21 @@ def rebuild(
         present = present | copies
         needs = Needs(*map(jnp.maximum, moving, sharing))
 
-    grid = sort_into_bins(position, present, search_distance, periods)
-    order = grid.order
-    in_grid = reorder((position, search_radius, tissue.alive), order)
-    places = None
-    if alike_rows and len(old.table.layers) > 1:
-        places = _by_width(reorder(old.table.count, order), in_grid[2])
-        order = reorder(order, places)
-    table = fill_table(old.table, grid, *in_grid, periods, places)
-    tissue, position, search_radius = reorder((tissue, position, search_radius), order)
+    if tissue.slots <= ALL_PAIRS:
+        order = arange(tissue.slots)
+        table = fill_from_all_pairs(
+            old.table, position, search_radius, present, tissue.alive, periods
+        )
+    else:
+        grid = sort_into_bins(position, present, search_distance, periods)
+        order = grid.order
+        in_grid = reorder((position, search_radius, tissue.alive), order)
+        places = None
+        if alike_rows and old.table.block >= SMALL_BLOCK and len(old.table.layers) > 1:
+            places = _by_width(reorder(old.table.count, order), in_grid[2])
+            order = reorder(order, places)
+        table = fill_table(old.table, grid, *in_grid, periods, places)
+        tissue, position, search_radius = reorder((tissue, position, search_radius), order)
     needs = needs._replace(neighbors=domain.max(table.count))
     if halo is not None:
         halo = slabs.renumber(halo, inverse(order, tissue.slots), tissue.slots)
@@ -150,6 +157,8 @@ def rearrange(tissue: Tissue, built: Neighborhood) -> Tissue:
     """Moves the cells as the build of `built` did."""
     if built.migration is not None:
         tissue = _migrate(tissue, built.migration)
+    if tissue.slots <= ALL_PAIRS:
+        return tissue
     return reorder(tissue, lax.stop_gradient(built.order))
 
 

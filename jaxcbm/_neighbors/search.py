@@ -12,6 +12,7 @@ of the table fetches its own neighbour instead:
 Steps 2 to 4 repeat until the longest run is used up.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,7 +25,6 @@ from .._core.reductions import any_of, largest, smallest
 from .._core.typing import Count, Labels, Mask, PerCell, Scalar, Vectors
 from .grid import Grid, Periods, runs_around
 from .table import (
-    WIDTH,
     Entries,
     NeighborTable,
     blocks_in_use,
@@ -39,6 +39,7 @@ from .table import (
 
 # An array for each coordinate, and a last one for the search radius.
 Points = list[Float32[Array, " points"]]
+Words = list[Float32[Array, " runs #rows 32"]]  # likewise, for a word of candidates
 
 
 class _Candidates(NamedTuple):
@@ -64,28 +65,63 @@ def fill_table(
     A row's `count` is the true number of neighbours, even where the table has no room for them.
     """
     block = table.block
-    points = _search_points(grid, position, search_radius, periods)
-    slots = None
-    cells = (points, owned, grid.key, grid.bins, arange(len(owned)))
-    if places is not None:
-        slots = inverse(places, len(places)).astype(U32)
-        cells = take(cells, places)
+    points = _search_points(position, search_radius, grid.present // 2, periods)
+    slots = None if places is None else inverse(places, len(places)).astype(U32)
     candidates = _Candidates([_twice_over(a, grid.present) for a in points], grid.present, slots)
-    points, owned, keys, all_bins, all_places = cells
+    cells = (points, owned, grid.key, grid.bins)
+    points, owned, keys, all_bins = cells if places is None else take(cells, places)
 
-    def fill_block(b: Count, carry: tuple[Entries, Labels]) -> tuple[Entries, Labels]:
-        entries, counts = carry
-        first = b * block
+    def fill_block(first: Count, entries: Entries) -> tuple[Entries, Int[Array, " rows"]]:
         own, wanted, key, bins = rows_of((points, owned, keys, all_bins.T), first, block)
-        place = first + arange(block) if places is None else rows_of(all_places, first, block)
+        place = first + arange(block) if places is None else rows_of(places, first, block)
         low, length = runs_around(grid, key, bins.T)
         runs = (low, jnp.where(wanted[None], length, 0))
-        entries, found = _fill_rows(entries, first, own, place, runs, candidates, periods)
-        return entries, set_rows(counts, first, found)
+        return _fill_rows(entries, first, own, place, runs, candidates, periods)
 
-    blocks = blocks_in_use(any_of(owned.reshape(-1, block)))
-    entries, counts = loop(blocks, fill_block, (table.slots, jnp.zeros_like(table.count)))
-    return NeighborTable(entries, counts, layers_for(counts, block, len(entries)))
+    return _block_by_block(table, owned, fill_block)
+
+
+def fill_from_all_pairs(
+    table: NeighborTable,
+    position: Vectors,
+    search_radius: PerCell,
+    present: Mask,
+    owned: Mask,
+    periods: Periods,
+) -> NeighborTable:
+    """As `fill_table`, for so few cells that a grid's runs would hold as many candidates."""
+    block = table.block
+    *axes, radius = _search_points(position, search_radius, jnp.argmax(present), periods)
+    # No distance is within a radius of NaN.
+    points = [*axes, jnp.where(present, radius, jnp.nan)]
+    spare = -len(present) % WORD
+    others = [jnp.pad(a, (0, spare), constant_values=jnp.nan).reshape(-1, 1, WORD) for a in points]
+    start = jnp.broadcast_to(WORD * arange(len(others[0]))[:, None], (len(others[0]), block))
+
+    def fill_block(first: Count, entries: Entries) -> tuple[Entries, Int[Array, " rows"]]:
+        own, wanted = rows_of((points, owned), first, block)
+        rows = first + arange(block)
+        masks = _without(_close(others, own, periods), rows[None] - start)
+        masks = jnp.where(wanted[None], masks, 0)
+        return _extract(entries, first, masks, start, None, rows, None)
+
+    return _block_by_block(table, owned, fill_block)
+
+
+def _block_by_block(
+    table: NeighborTable,
+    owned: Mask,
+    fill_block: Callable[[Count, Entries], tuple[Entries, Int[Array, " rows"]]],
+) -> NeighborTable:
+    """`fill_block` fills the rows from a first one on, and counts the neighbours of each."""
+
+    def next_block(b: Count, carry: tuple[Entries, Labels]) -> tuple[Entries, Labels]:
+        entries, found = fill_block(b * table.block, carry[0])
+        return entries, set_rows(carry[1], b * table.block, found)
+
+    blocks = blocks_in_use(any_of(owned.reshape(-1, table.block)))
+    entries, counts = loop(blocks, next_block, (table.slots, jnp.zeros_like(table.count)))
+    return NeighborTable(entries, counts, layers_for(counts, table.block, entries))
 
 
 def _fill_rows(
@@ -97,13 +133,8 @@ def _fill_rows(
     candidates: _Candidates,
     periods: Periods,
 ) -> tuple[Entries, Int[Array, " rows"]]:
-    """Fills one block of rows, from `first` on, and counts the neighbours of each."""
+    """One block of rows, from `first` on, a word of each run at a time."""
     low, length = runs
-    block = len(own[0])
-    depth = len(entries)
-    # The candidates list every cell twice, and a cell must skip both of its own copies.
-    present = candidates.present
-    own_places = (own_place, own_place + present)
 
     def add_word(
         word: Count, carry: tuple[Entries, Int[Array, " rows"]]
@@ -112,45 +143,71 @@ def _fill_rows(
         # A short run is used up before the longest. Its start is kept in bounds, and its mask is
         # cleared, as are all bits past the end of a run.
         start = jnp.minimum(low + word * WORD, len(candidates.points[0]) - WORD)
-        masks = _close_to(candidates.points, own, start, periods)
+        masks = _close(_words_at(candidates.points, start), own, periods)
         masks &= bits_below(length - word * WORD)
-        for place in own_places:
-            # This clears one bit, or none if the cell lies outside the word.
-            bit = place[None] - start
-            masks &= ~(bits_below(bit + 1) ^ bits_below(bit))
-        ranks = _running_counts(masks, before)
-
-        def fill_tile(layer: Count, entries: Entries) -> Entries:
-            k = layer * WIDTH + arange(WIDTH)[None]
-
-            def extract() -> UInt32[Array, "rows width"]:
-                place = _kth_candidate(masks, start, ranks, k)
-                place = jnp.where(place >= present, place - present, place)
-                return jnp.where(k < ranks[-1][:, None], place, own_place[:, None]).astype(U32)
-
-            # Fused with the write in place, the extraction would run on one thread. Fused with the
-            # lookup, it would not vectorise.
-            other = kept_apart(layer < depth, extract)
-            if candidates.slots is not None:
-                other = lookup(candidates.slots, other)
-            # The entries that earlier words have filled stay as they are.
-            old = tile_of(entries, layer, first, block)
-            return set_tile(entries, layer, first, jnp.where(k < before[:, None], old, other))
-
-        # Only the layers between the shortest row so far and the longest row now can change.
-        last = layers_for(ranks[-1], block, depth)[0]
-        return lax.fori_loop(smallest(before) // WIDTH, last, fill_tile, entries), ranks[-1]
+        # The candidates list every cell twice, and a cell must skip both of its own copies.
+        for place in (own_place, own_place + candidates.present):
+            masks = _without(masks, place[None] - start)
+        return _extract(entries, first, masks, start, before, own_place, candidates)
 
     words = (largest(length.ravel()) + WORD - 1) // WORD
-    return loop(words, add_word, (entries, jnp.zeros(block, jnp.int32)))
+    return loop(words, add_word, (entries, jnp.zeros_like(own_place)))
+
+
+def _without(
+    masks: UInt32[Array, "runs rows"], bit: Int[Array, "runs rows"]
+) -> UInt32[Array, "runs rows"]:
+    """Clears one bit, or none if it lies outside the word."""
+    return masks & ~(bits_below(bit + 1) ^ bits_below(bit))
+
+
+def _extract(
+    entries: Entries,
+    first: Count,
+    masks: UInt32[Array, "runs rows"],
+    start: Int[Array, "runs rows"],
+    before: Int[Array, " rows"] | None,
+    own_place: Int[Array, " rows"],
+    candidates: _Candidates | None,
+) -> tuple[Entries, Int[Array, " rows"]]:
+    """Lists the candidates in `masks` after the entries `before`, and gives the rows' new counts.
+
+    Without `candidates`, a candidate's place is its slot.
+    """
+    block = len(own_place)
+    depth, _, width = entries.shape
+    ranks = _running_counts(masks, jnp.zeros_like(own_place) if before is None else before)
+
+    def fill_tile(layer: Count, entries: Entries) -> Entries:
+        k = layer * width + arange(width)[None]
+
+        def places() -> UInt32[Array, "rows width"]:
+            place = _kth_candidate(masks, start, ranks, k)
+            if candidates is not None:
+                place = jnp.where(place >= candidates.present, place - candidates.present, place)
+            return jnp.where(k < ranks[-1][:, None], place, own_place[:, None]).astype(U32)
+
+        # Fused with the write in place, the extraction would run on one thread. Fused with the
+        # lookup, it would not vectorise.
+        other = kept_apart(layer < depth, places)
+        if candidates is not None and candidates.slots is not None:
+            other = lookup(candidates.slots, other)
+        if before is not None:
+            other = jnp.where(k < before[:, None], tile_of(entries, layer, first, block), other)
+        return set_tile(entries, layer, first, other)
+
+    # Only the layers between the shortest row so far and the longest row now can change.
+    lowest = jnp.int32(0) if before is None else smallest(before) // width
+    last = layers_for(ranks[-1], block, entries)[0]
+    return lax.fori_loop(lowest, last, fill_tile, entries), ranks[-1]
 
 
 def _search_points(
-    grid: Grid, position: Vectors, search_radius: PerCell, periods: Periods
+    position: Vectors, search_radius: PerCell, reference: Count, periods: Periods
 ) -> Points:
     """The cells in float32, with search radii widened so that rounding hides no neighbour."""
     # Coordinates count from one of the cells, so a tissue far from the origin loses no digits.
-    middle = lax.dynamic_index_in_dim(position, grid.present // 2, axis=1)
+    middle = lax.dynamic_index_in_dim(position, reference, axis=1)
     offset = position - middle
     period = sum(p for p in periods if p is not None)
     rounding = 8 * float(jnp.finfo(jnp.float32).eps) * (max_norm(offset) + search_radius + period)
@@ -166,17 +223,16 @@ def _twice_over(values: Float32[Array, " slots"], n: Count) -> Float32[Array, " 
     return set_rows(set_rows(blank, jnp.int32(0), values), n, values)
 
 
-def _close_to(
-    candidates: Points, own: Points, start: Int[Array, "runs rows"], periods: Periods
-) -> UInt32[Array, "runs rows"]:
-    """Masks in which bit j says whether candidate `start + j` is a neighbour of the row's cell."""
+def _words_at(points: Points, start: Int[Array, "runs rows"]) -> Words:
     # Gathering slices, not single elements, lets the compiler use vector loads.
     dimensions = lax.GatherDimensionNumbers((2,), (), (0,))
     index = start.astype(U32)[..., None]
-    *others, search_radii = (
-        lax.gather(values, index, dimensions, (WORD,), mode="promise_in_bounds")
-        for values in candidates
-    )
+    return [lax.gather(a, index, dimensions, (WORD,), mode="promise_in_bounds") for a in points]
+
+
+def _close(words: Words, own: Points, periods: Periods) -> UInt32[Array, "runs rows"]:
+    """Masks in which bit j says whether the word's candidate j is a neighbour of the row's cell."""
+    *others, search_radii = words
     offsets = [
         nearest_image(other - mine[None, :, None], None if p is None else p.astype(jnp.float32))
         for other, mine, p in zip(others, own, periods, strict=False)

@@ -1,12 +1,13 @@
 """The neighbour table, and the loop over its tiles.
 
 The table has a row for each cell's slot, and an entry in that row for each neighbour. The rows are
-cut into blocks and the entries into layers of WIDTH; one layer of one block is a tile. Loops visit
+cut into blocks and the entries into layers; one layer of one block is a tile. Loops visit
 only the tiles in use, so spare capacity costs memory but no time, and a tile's temporaries stay in
 the cache.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from types import ModuleType
 from typing import TypeVar
@@ -22,10 +23,11 @@ from .._core.reductions import any_of, largest
 from .._core.typing import Count, Mask, Slots
 
 T = TypeVar("T")
-WIDTH = 4  # LLVM unrolls and vectorises a row of this many entries, but not of eight
+WIDTH = 4  # of a layer: wider ones are more often half empty
 CPU_BLOCK = 4096
 SMALL_BLOCK = 1024  # for tables of up to SMALL_TABLE rows, whose last block would be mostly empty
 SMALL_TABLE = 16384
+TINY_BLOCK = 64  # the least. A table of up to SMALL_BLOCK rows is cut in four, with wider layers
 
 Entries = UInt32[Array, "layers rows width"]
 Tile = UInt32[Array, "block width"]
@@ -45,29 +47,41 @@ class NeighborTable(eqx.Module):
     def block(self) -> int:
         return self.count.shape[0] // self.layers.shape[0]
 
+    @property
+    def width(self) -> int:
+        return self.slots.shape[-1]
+
 
 def block_size(rows: int, on_cpu: bool, largest: int = CPU_BLOCK) -> int:
     """A GPU wants one big tile; a CPU wants tiles that fit its cache."""
     if rows <= SMALL_TABLE:
-        largest = min(largest, SMALL_BLOCK)
+        largest = min(
+            largest, SMALL_BLOCK, max(rows // 4, TINY_BLOCK) if rows <= SMALL_BLOCK else rows
+        )
     return largest if on_cpu and rows % largest == 0 else rows
 
 
 def empty_table(rows: int, neighbors: int, block: int, xp: ModuleType) -> NeighborTable:
+    width = math.gcd(neighbors, 2 * WIDTH if rows <= SMALL_BLOCK else WIDTH)
     return NeighborTable(
-        xp.zeros((neighbors // WIDTH, rows, WIDTH), jnp.uint32),
+        xp.zeros((neighbors // width, rows, width), jnp.uint32),
         xp.zeros(rows, jnp.int32),
         xp.zeros(rows // block, jnp.int32),
     )
 
 
-def layers_for(count: Int[Array, " rows"], block: int, limit: int) -> Int[Array, " blocks"]:
-    """The layers that the longest row of each block fills, up to `limit`."""
-    return jnp.minimum((largest(count.reshape(-1, block)) + WIDTH - 1) // WIDTH, limit)
+def layers_for(count: Int[Array, " rows"], block: int, like: Entries) -> Int[Array, " blocks"]:
+    """The layers that the longest row of each block fills, of those that `like` has."""
+    depth, _, width = like.shape
+    return jnp.minimum(
+        lax.div(largest(count.reshape(-1, block)) + width - 1, jnp.int32(width)), depth
+    )
 
 
-def blocks_in_use(flags: Bool[Array, " blocks"]) -> Count:
+def blocks_in_use(flags: Bool[Array, " blocks"]) -> Count | int:
     """How many blocks a loop must visit to reach the last flagged one."""
+    if len(flags) == 1:
+        return 1
     return largest(jnp.where(flags, arange(len(flags)) + 1, 0))
 
 
@@ -85,9 +99,9 @@ def rows_apart(table: NeighborTable, rows: Slots, block: int) -> NeighborTable:
     entries = jnp.take(table.slots, rows, axis=1, mode="clip")
     # Past the layers of its own block, a row holds stale entries. In its new block those
     # layers may be in use, so they are emptied.
-    filled = WIDTH * arange(depth)[:, None, None] < count[None, :, None]
+    filled = table.width * arange(depth)[:, None, None] < count[None, :, None]
     return NeighborTable(
-        jnp.where(filled, entries, rows[None, :, None]), count, layers_for(count, block, depth)
+        jnp.where(filled, entries, rows[None, :, None]), count, layers_for(count, block, entries)
     )
 
 
@@ -109,7 +123,9 @@ def set_rows(tree: T, first: Count, values: T) -> T:
 
 def tile_of(entries: Entries, layer: Count, first: Count, block: int) -> Tile:
     start = (layer, first, jnp.int32(0))
-    return lax.dynamic_slice(entries, start, (1, block, WIDTH), allow_negative_indices=False)[0]
+    return lax.dynamic_slice(
+        entries, start, (1, block, entries.shape[-1]), allow_negative_indices=False
+    )[0]
 
 
 def set_tile(entries: Entries, layer: Count, first: Count, tile: Tile) -> Entries:
@@ -119,6 +135,8 @@ def set_tile(entries: Entries, layer: Count, first: Count, tile: Tile) -> Entrie
 
 def loop(stop: Count | int, body: Callable[[Count, T], T], value: T) -> T:
     """`fori_loop` with an int32 counter. A Python `stop` keeps it reverse-differentiable."""
+    if isinstance(stop, int) and stop == 1:
+        return body(jnp.int32(0), value)
     if isinstance(stop, int):
         return lax.scan(lambda carry, k: (body(k, carry), None), value, arange(stop))[0]
     return lax.fori_loop(jnp.int32(0), stop, body, value)
@@ -135,8 +153,8 @@ def restrict(
     depth, total, _ = table.slots.shape
     place = inverse(rows, total).astype(jnp.uint32)
     count = jnp.where(rows < total, take(table.count, rows), 0)
-    layers = layers_for(count, block, depth)
-    flat = table.slots.reshape(depth * total, WIDTH)
+    layers = layers_for(count, block, table.slots)
+    flat = table.slots.reshape(depth * total, table.width)
 
     def fill_block(b: Count, entries: Entries) -> Entries:
         first = b * block
@@ -145,14 +163,14 @@ def restrict(
 
         def fill_tile(layer: Count, entries: Entries) -> Entries:
             other = lookup(place, jnp.take(flat, layer * total + source, axis=0, mode="clip"))
-            kept = (other < size) & (layer * WIDTH < filled[:, None])
+            kept = (other < size) & (layer * table.width < filled[:, None])
             if keep is not None:
                 kept &= keep(itself, jnp.where(kept, other, itself))
             return set_tile(entries, layer, first, jnp.where(kept, other, itself))
 
         return loop(layers[b], fill_tile, entries)
 
-    entries = jnp.zeros((depth, size, WIDTH), jnp.uint32)
+    entries = jnp.zeros((depth, size, table.width), jnp.uint32)
     return NeighborTable(
         loop(blocks_in_use(layers > 0), fill_block, entries), count, layers, gaps=True
     )
