@@ -5,6 +5,7 @@ import types as _types
 
 from . import export, extend, lattices, losses, potentials, walls
 from ._api.analysis import contacts, energy, force, gershgorin, jacobian_product, pressure
+from ._api.cache import keep_compiled
 from ._api.ensemble import ensemble, expectation
 from ._api.resume import resume
 from ._api.simulate import simulate
@@ -97,6 +98,7 @@ __all__ = [
     "force",
     "gershgorin",
     "jacobian_product",
+    "keep_compiled",
     "lattices",
     "load",
     "losses",

@@ -2,9 +2,10 @@
 
 import argparse
 import os
-from pathlib import Path
 
 import jax
+
+from .._api.cache import keep_compiled
 
 HEARTBEAT_SECONDS = 30
 
@@ -12,7 +13,7 @@ HEARTBEAT_SECONDS = 30
 def set_up(args: argparse.Namespace, precision: str) -> list[jax.Device] | None:
     """The devices to split the run over, if any. Must come before the first use of JAX."""
     jax.config.update("jax_enable_x64", precision == "float64")
-    _use_compilation_cache()
+    keep_compiled()
     count = getattr(args, "devices", None)
     if count is not None and count < 1:
         raise ValueError(f"--devices must be at least 1, got {count}")
@@ -34,18 +35,6 @@ def set_up(args: argparse.Namespace, precision: str) -> list[jax.Device] | None:
     if min(map(len, shares)) < count:
         raise ValueError(f"--devices {count}: a process has only {min(map(len, shares))}")
     return [device for share in shares for device in share[:count]]
-
-
-def _use_compilation_cache() -> None:
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        jax.config.update("jax_compilation_cache_dir", str(Path(base, "jaxcbm")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    if jax.config.jax_logging_level in (None, "NOTSET"):  # type: ignore[attr-defined]
-        # On AVX-512 machines XLA logs a false "machine type doesn't match" for each cached program.
-        # Going back to None restores Python's warnings, and leaves XLA's own log quiet.
-        jax.config.update("jax_logging_level", "CRITICAL")
-        jax.config.update("jax_logging_level", None)
 
 
 def _join_processes(args: argparse.Namespace) -> bool:

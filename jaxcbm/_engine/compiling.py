@@ -1,8 +1,9 @@
 """`jax.jit` for the loops, with the compiler options that suit the size of the run."""
 
-import functools
+import contextlib
+import threading
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import jaxlib.version
@@ -22,24 +23,47 @@ if jaxlib.version.__version__ >= "0.11":
 T = TypeVar("T")
 
 
-def loop_jit(
-    problem_of: Callable[..., Problem] = lambda first: first, donate_argnums: int | tuple[()] = ()
-) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`problem_of` finds the problem in the first argument. `donate_argnums` is `jax.jit`'s."""
+class LoopJit(Generic[T]):
+    """A jitted function whose compiler options follow from its first argument."""
 
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        nested, small, large = (
+    def __init__(
+        self,
+        function: Callable[..., T],
+        problem_of: Callable[..., Problem],
+        donate_argnums: int | tuple[()],
+    ) -> None:
+        self._problem_of = problem_of
+        self._nested, self._small, self._large = (
             jax.jit(function, compiler_options=options or None, donate_argnums=donate_argnums)
             for options in ({}, QUICK, WIDE_VECTORS)
         )
 
-        @functools.wraps(function)
-        def call(*arguments: PyTree) -> T:
-            if is_staging() or is_traced(arguments):  # only the outermost jit takes options
-                return nested(*arguments)
-            is_small = problem_of(arguments[0]).capacity.cells <= QUICK_UP_TO
-            return (small if is_small else large)(*arguments)
+    def __call__(self, *arguments: PyTree) -> T:
+        if is_staging() or is_traced(arguments):  # only the outermost jit takes options
+            return self._nested(*arguments)
+        return self._for(arguments[0])(*arguments)
 
-        return call
+    def compile_ahead(self, *arguments: PyTree) -> threading.Thread:
+        """Compiles in a thread for a later call, whose arguments have these shapes."""
+        # Tracing happens here, since it runs the user's code and reads this thread's settings.
+        lowered = self._for(arguments[0]).lower(*arguments)
 
-    return decorate
+        def compile_quietly() -> None:
+            # The call itself will meet the same error, if it is ever made.
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                lowered.compile()
+
+        thread = threading.Thread(target=compile_quietly, name="jaxcbm compiler")
+        thread.start()
+        return thread
+
+    def _for(self, first: PyTree) -> jax.stages.Wrapped:
+        is_small = self._problem_of(first).capacity.cells <= QUICK_UP_TO
+        return self._small if is_small else self._large
+
+
+def loop_jit(
+    problem_of: Callable[..., Problem] = lambda first: first, donate_argnums: int | tuple[()] = ()
+) -> Callable[[Callable[..., T]], LoopJit[T]]:
+    """`problem_of` finds the problem in the first argument. `donate_argnums` is `jax.jit`'s."""
+    return lambda function: LoopJit(function, problem_of, donate_argnums)

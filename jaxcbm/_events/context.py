@@ -84,11 +84,11 @@ class Context(NamedTuple):
         They are new for each event, each call and each `purpose`, which is any name of yours. They
         do not depend on a cell's slot or device. Draw in `at_birth`, `after_step` or `update`.
         """
-        return self.of_this_step(cells, purpose).uniform(self.t.dtype, count)
+        return self._of_this_step(cells, purpose).uniform(self.t.dtype, count)
 
     def normal(self, cells: Tissue, purpose: str, count: int = 1) -> Float[Array, "count slots"]:
         """As `uniform`, from the standard normal distribution."""
-        return self.of_this_step(cells, f"normal {purpose}").normal(self.t.dtype, count)
+        return self._of_this_step(cells, f"normal {purpose}").normal(self.t.dtype, count)
 
     def calling(self, events: Sequence["Event"], k: int, method: str) -> "Context":
         """For a method of the event at `k`. Events are counted by class, so that adding one of
@@ -100,12 +100,16 @@ class Context(NamedTuple):
     def draws(self, purpose: str, ids: Labels, counter: Array | int) -> random.Stream:
         return random.stream(self.seed, purpose, ids, counter)
 
-    def of_this_step(self, cells: Tissue, purpose: str) -> random.Stream:
+    def _of_this_step(self, cells: Tissue, purpose: str) -> random.Stream:
         if not self.caller:
             raise TypeError(
                 "this method is asked again at every step, so a time drawn in it would never come. "
                 "Draw in `at_birth`, `after_step` or `update`, and keep the result in the state"
             )
-        stream = self.draws(f"{self.caller} {purpose}", cells.ids, self.step)
-        shift = cells.generation.astype(jnp.uint32) * jnp.uint32(GENERATION_STRIDE)
-        return stream._replace(purpose=stream.purpose + shift[None])
+        return by_generation(self.draws(f"{self.caller} {purpose}", cells.ids, self.step), cells)
+
+
+def by_generation(stream: random.Stream, cells: Tissue) -> random.Stream:
+    """A stream that is new for a cell after each of its divisions."""
+    shift = cells.generation.astype(jnp.uint32) * jnp.uint32(GENERATION_STRIDE)
+    return stream._replace(purpose=stream.purpose + shift[None])

@@ -9,7 +9,7 @@ from .._core.random import Noise
 from .._core.tissue import Tissue
 from .._core.typing import Count, Flag, Parameter, PerCell, Scalar, Vectors
 from .._mechanics.system import System
-from .context import Context
+from .context import Context, by_generation
 from .event import RoughPath
 from .traits import Changes, Effect, Traits
 
@@ -105,8 +105,10 @@ class NoiseInStages(BrownianMotion):
     """The same motion, where the solver takes long steps and draws the noise in their stages."""
 
     def for_solver(self, cells: Tissue, context: Context) -> Noise:
-        # A mother's first draw of this step went into the last one, so she needs another.
-        stream = context._replace(caller="stages").of_this_step(cells, "noise")
+        stream = context.draws("stage noise", cells.ids, context.step)
+        if cells.lifetime is not None:
+            # A mother's first draw of this step went into the last one, so she needs another.
+            stream = by_generation(stream, cells)
         return Noise(self._spread(cells) / 2**0.5, stream)
 
     def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:

@@ -27,7 +27,7 @@ WIDTH = 4  # of a layer: wider ones are more often half empty
 CPU_BLOCK = 4096
 SMALL_BLOCK = 1024  # for tables of up to SMALL_TABLE rows, whose last block would be mostly empty
 SMALL_TABLE = 16384
-TINY_BLOCK = 64  # the least. A table of up to SMALL_BLOCK rows is cut in four, with wider layers
+TINY_BLOCK = 64  # the least. A table of up to SMALL_BLOCK rows is cut in four
 
 Entries = UInt32[Array, "layers rows width"]
 Tile = UInt32[Array, "block width"]
@@ -62,7 +62,8 @@ def block_size(rows: int, on_cpu: bool, largest: int = CPU_BLOCK) -> int:
 
 
 def empty_table(rows: int, neighbors: int, block: int, xp: ModuleType) -> NeighborTable:
-    width = math.gcd(neighbors, 2 * WIDTH if rows <= SMALL_BLOCK else WIDTH)
+    # A small tile costs more to start than to work through, so it is made wider.
+    width = math.gcd(neighbors, WIDTH if rows > SMALL_BLOCK else 8 if block > TINY_BLOCK else 16)
     return NeighborTable(
         xp.zeros((neighbors // width, rows, width), jnp.uint32),
         xp.zeros(rows, jnp.int32),

@@ -1,5 +1,6 @@
 """The host's side of an eager run: it calls the compiled loop in chunks, and grows its buffers."""
 
+import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,8 +8,10 @@ import jax
 import numpy as np
 
 from ..._core.arrays import replace
+from ..._core.capacity import Capacity
 from ..._core.cells import Cells
 from ..._core.errors import SimulationError, Status
+from ..._core.reductions import count
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Scalar
 from ..._events.times import Times
@@ -23,6 +26,7 @@ from ..prepare.capacity import grown
 from ..prepare.memory import shortage
 from ..problem import Problem
 from ..solution import Solution
+from .outlook import Filling, next_capacity, state_shapes
 from .results import as_cells, by_id, host_solution, warn_of_leaving
 from .sharding import join, joined_core, joined_lineage, shard, sharded_state
 
@@ -38,6 +42,7 @@ class _Report(NamedTuple):
     clock: Clock
     cells: Count
     time_outside: Scalar
+    filling: tuple[Count, Count]  # the cells and the lineage's entries on the fullest device
 
 
 @loop_jit(donate_argnums=2)
@@ -50,7 +55,9 @@ def _advance(
     )
     core = state.core
     cells = problem.domain.sum(core.tissue.alive)
-    return (state, tape), _Report(log, state.status, core.clock, cells, time_outside(problem, core))
+    filling = tuple(map(problem.domain.largest, (count(core.tissue.alive), core.lineage.size)))
+    report = _Report(log, state.status, core.clock, cells, time_outside(problem, core), filling)
+    return (state, tape), report
 
 
 @loop_jit()
@@ -82,6 +89,9 @@ class Observer:
     def on_start(self, run: "Run") -> None:
         pass
 
+    def on_new_buffers(self, run: "Run") -> None:
+        """Before the first chunk at a capacity, which may have to wait for the compiler."""
+
     def on_end(self, run: "Run") -> None:
         pass
 
@@ -92,6 +102,13 @@ class Observer:
     def on_pause(self, run: "Run") -> bool:
         """Between two chunks; True interrupts the run."""
         return False
+
+
+class _Ahead(NamedTuple):
+    """The code for the next buffers."""
+
+    capacity: Capacity
+    compiler: threading.Thread
 
 
 class Run:
@@ -111,10 +128,18 @@ class Run:
         self.detail = ""  # of a failure
         self.clock = agreed(problem.domain, state.core.clock)
         self.cells = 0
+        self._fillings: list[Filling] = []  # after each chunk
+        self._ahead: _Ahead | None = None
 
     @property
     def t(self) -> float:
         return float(self.clock.t) + float(self.clock.t_rest)
+
+    @property
+    def compiling_for(self) -> Capacity | None:
+        """The buffers whose code is being compiled in the background, if any."""
+        ahead = self._ahead
+        return ahead.capacity if ahead is not None and ahead.compiler.is_alive() else None
 
     @classmethod
     def start(cls, problem: Problem, tissue: Tissue, times: Times, observer: Observer) -> "Run":
@@ -127,6 +152,7 @@ class Run:
 
     def finish(self) -> None:
         self.observer.on_start(self)
+        self.observer.on_new_buffers(self)
         while self.status == Status.RUNNING:
             self._chunk()
             if self.status == Status.OVERFLOW:
@@ -182,6 +208,7 @@ class Run:
         budget = np.int32(np.clip(CHUNK_WORK // self.problem.capacity.cells, 1, LOG_ROWS))
         until = (self._next_frame, budget)
         (self.state, self.tape), report = _advance(self.problem, until, (self.state, self.tape))
+        self._compile_ahead(until)  # while the device works on the chunk
         report = agreed(self.problem.domain, report)
         if np.isfinite(report.time_outside) and not self.left_field:
             self.left_field = True
@@ -190,6 +217,18 @@ class Run:
         self.status = Status(int(report.status))
         self.clock = report.clock
         self.cells = int(report.cells)
+        self._fillings.append(Filling(self.t, *map(int, report.filling)))
+
+    def _compile_ahead(self, until: tuple[Scalar, Count]) -> None:
+        if self._ahead is not None or len(self._fillings) < 2:
+            return
+        # A chunk may end at a frame after a few steps, so the trend is taken over many.
+        earlier = self._fillings[3 * (len(self._fillings) - 1) // 4]
+        capacity = next_capacity(self.problem, earlier, self._fillings[-1])
+        if capacity is not None:
+            larger = replace(self.problem, capacity=capacity)
+            start = (state_shapes(larger, self.state.core), None)
+            self._ahead = _Ahead(capacity, _advance.compile_ahead(larger, until, start))
 
     def _take(self, time: Scalar) -> Frame:
         self.iterations.append(int(agreed(self.problem.domain, self.state.iteration)))
@@ -213,3 +252,7 @@ class Run:
         self.problem = larger
         self.status = Status.RUNNING
         self.state = place(larger.domain, sharded_state(larger, core))
+        self.observer.on_new_buffers(self)
+        if self._ahead is not None and self._ahead.capacity == larger.capacity:
+            self._ahead.compiler.join()
+        self._ahead = None

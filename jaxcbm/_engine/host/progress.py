@@ -6,6 +6,8 @@ import time
 import jax
 from tqdm import tqdm
 
+from ..._core.capacity import Capacity
+from ..._core.errors import Status
 from ..problem import NO_LIMIT
 from .driver import Observer, Run
 
@@ -22,12 +24,18 @@ class Progress(Observer):
     def on_start(self, run: Run) -> None:
         if self._show and self._bar is None and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             layout = "{percentage:3.0f}%|{bar}| {elapsed} {desc}"
-            self._bar = tqdm(total=1.0, desc="compiling", bar_format=layout, dynamic_ncols=True)
+            self._bar = tqdm(total=1.0, bar_format=layout, dynamic_ncols=True)
+
+    def on_new_buffers(self, run: Run) -> None:
+        if self._bar is not None:
+            self._bar.set_description_str(_compiling(run, run.problem.capacity))
 
     def on_pause(self, run: Run) -> bool:
         text = f"t = {run.t:.4g}, {run.cells:,} cells, {int(run.clock.steps):,} steps"
         if self._bar is not None:
-            self._bar.set_description_str(text, refresh=False)
+            if run.compiling_for is not None and run.status == Status.RUNNING:
+                text += f"; {_compiling(run, run.compiling_for)} meanwhile"
+            self._bar.set_description_str(text, refresh=self._bar.desc.startswith("compiling"))
             self._bar.update(max(_fraction_done(run) - self._bar.n, 0))
         elif self._show and time.monotonic() - self._last_line > QUIET_INTERVAL:
             self._last_line = time.monotonic()
@@ -39,6 +47,10 @@ class Progress(Observer):
             Progress.on_pause(self, run)
             self._bar.close()
             self._bar = None
+
+
+def _compiling(run: Run, capacity: Capacity) -> str:
+    return f"compiling for {capacity.cells * run.problem.domain.size:,} cells"
 
 
 def _fraction_done(run: Run) -> float:

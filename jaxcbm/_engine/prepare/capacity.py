@@ -23,6 +23,7 @@ from .checks import known_range
 ROOMY_UP_TO = 16384  # up to here memory is cheaper than compiling again
 ROOMY_NEIGHBORS = {1: 16, 2: 32, 3: 64}
 SPARE_CELLS = 1.25  # over the number that steady doubling gives
+LONG_SKIN = 0.2  # in diameters: about the skin of a solver that takes long steps
 STEPS = 4096
 CHECKPOINTS = 16
 
@@ -42,7 +43,11 @@ def first_capacity(
     if given.cells * devices >= max(n, 1):
         cells = given.cells if given.cells <= CPU_BLOCK else multiple(given.cells, CPU_BLOCK)
     neighbors = given.neighbors or neighbor_slots(
-        problem.forces, tissue, cells, problem.has_outcome(Divide) or expected > 1.01 * n + 64
+        problem.forces,
+        tissue,
+        cells,
+        divides=problem.has_outcome(Divide) or expected > 1.01 * n + 64,
+        long_steps=problem.solver.traits().long_steps,
     )
     derived = _derived(problem, cells, can_grow)
     return Capacity(
@@ -56,7 +61,7 @@ def first_capacity(
     )
 
 
-def grown(problem: Problem, needs: Int[np.ndarray, " buffers"]) -> Capacity:
+def grown(problem: Problem, needs: Needs | Int[np.ndarray, " buffers"]) -> Capacity:
     """At least twice as large where it overflowed."""
     old = problem.capacity
     need = {
@@ -74,7 +79,11 @@ def grown(problem: Problem, needs: Int[np.ndarray, " buffers"]) -> Capacity:
                 target, max(1.05 * int(problem.until_cells) / problem.domain.size, 1.25 * old.cells)
             )
         new["cells"] = rounded_size(max(target, need["cells"]))
-        for name, size in _derived(problem, new["cells"], True).items():
+        sizes = _derived(problem, new["cells"], True)
+        if problem.domain.split:
+            # A border's area grows as the volume to the power 2/3.
+            sizes["halo"] = rounded_size(old.halo * (new["cells"] / old.cells) ** (2 / 3))
+        for name, size in sizes.items():
             new[name] = max(size, new.get(name, getattr(old, name)))
     return dataclasses.replace(old, **new)
 
@@ -159,7 +168,9 @@ def _derived(problem: Problem, cells: int, can_grow: bool) -> dict[str, int]:
     }
 
 
-def neighbor_slots(forces: Forces, tissue: Tissue, cells: int, divides: bool = False) -> int:
+def neighbor_slots(
+    forces: Forces, tissue: Tissue, cells: int, divides: bool = False, long_steps: bool = False
+) -> int:
     d = len(tissue.position)
     roomy = ROOMY_NEIGHBORS[d] * (2 if divides else 1)
     position = concrete(tissue.position)
@@ -167,9 +178,9 @@ def neighbor_slots(forces: Forces, tissue: Tissue, cells: int, divides: bool = F
     if position is None or reach is None:
         found = roomy
     else:
-        skin = 2 * SKIN * float(concrete(forces.law.diameter))  # type: ignore[arg-type]
+        skin = 2 * (LONG_SKIN if long_steps else SKIN) * float(concrete(forces.law.diameter))  # type: ignore[arg-type]
         found = _most_neighbors(position[:, concrete(tissue.alive)], reach + skin)
-    if cells <= (ROOMY_UP_TO if divides else CPU_BLOCK):
+    if cells <= (ROOMY_UP_TO if divides else CPU_BLOCK) or long_steps and divides:
         return min(
             roomy << max(0, math.ceil(math.log2(max(1.5 * found / roomy, 1)))),
             multiple(cells, WIDTH),
@@ -209,6 +220,8 @@ def _halo(problem: Problem, tissue: Tissue) -> int:
     reach = known_range(problem.forces, tissue)
     if devices == 1 or reach is None or not len(x):
         return 1 if devices == 1 else rounded_size(4 * len(x) ** (2 / 3))
+    if problem.solver.traits().long_steps:
+        reach += 4 * LONG_SKIN * float(concrete(problem.forces.law.diameter))  # type: ignore[arg-type]
     borders = x[np.arange(1, devices) * len(x) // devices]
     near = np.searchsorted(x, borders + 1.1 * reach) - np.searchsorted(x, borders - 1.1 * reach)
     size = max(256 if problem.has_outcome(Divide) else 64, 0.7 * near.max())
