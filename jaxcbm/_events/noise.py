@@ -14,7 +14,6 @@ from .event import RoughPath
 from .traits import Changes, Effect, Traits
 
 JUMP = 0.1  # the RMS move per step in diameters, at the default tolerance
-LONG_JUMP = 0.07  # the same for a solver that takes long steps
 RELAXED = 0.2  # λ·dt of one contact, at the default tolerance
 REACH = 4  # of a step's noise, in standard deviations
 BRIDGE_LEVELS = 16
@@ -114,7 +113,7 @@ class NoiseInStages(BrownianMotion):
     def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:
         """The stages keep the equilibrium in any well, so only the moves need to be small."""
         spread = context.domain.max(self._spread(cells))
-        return (LONG_JUMP * context.diameter / spread) ** 2 * context.accuracy
+        return (JUMP * context.diameter / spread) ** 2 * context.accuracy
 
     def after_step(
         self, cells: Tissue, state: None, dt: Scalar, context: Context

@@ -77,7 +77,7 @@ def pair_sum(term: Term, law: PairLaw, values: CellValues, graph: Graph) -> Sums
 
 
 def _forward_sum(term: Term, law: PairLaw, values: CellValues, graph: Graph) -> Sums:
-    def evaluate(_: None, tile: _Tile) -> tuple[PairArrays, None]:
+    def evaluate(tile: _Tile) -> tuple[PairArrays, None]:
         squared = squared_norm(tile.offset(law))
         return term.weights(Pair(law, squared, tile.own, tile.other, tile.empty)), None
 
@@ -91,7 +91,7 @@ def _forward_sum(term: Term, law: PairLaw, values: CellValues, graph: Graph) -> 
 
 
 def _sweep(
-    stages: Sequence[Callable[[Any, _Tile], Any]],
+    stages: Sequence[Callable[..., Any]],
     assemble: Callable[[Any, _Tile], PairArrays],
     combines: Sequence[Combine],
     total: T,
@@ -100,7 +100,7 @@ def _sweep(
 ) -> tuple[Sums, T]:
     """Works through the table tile by tile, and returns a reduction by row and one over all pairs.
 
-    Each stage gets whatever the one before returned, and the first gets None. The last returns
+    Each stage gets the tile, and whatever the ones before have returned. The last returns
     the input of `assemble`, and something to add to `total`. The outputs of `assemble` are reduced
     along each row, starting from 0, each by its own function in `combines`.
     """
@@ -130,10 +130,10 @@ def _sweep(
         """To the sums of this block's rows."""
         used = layer < table.layers[b]
         # Each stage reads the tile anew, so that its gathers fuse into it and are never stored.
-        result: Any = None
+        results: list[Any] = []
         for stage in stages:
-            result = kept_apart(used, lambda f=stage, last=result: f(last, read(b, layer)))  # type: ignore[misc]
-        weights, extra = result
+            results.append(kept_apart(used, lambda f=stage: f(read(b, layer), *results)))  # type: ignore[misc]
+        weights, extra = results[-1]
         terms = tuple(assemble(weights, read(b, layer)))
         before, total = carry
         if graph.mode == "plain":
@@ -206,21 +206,28 @@ def _backward(
             Pair(eqx.combine(varying, constant), squared, own, tile.other, tile.empty)
         )
 
-    def arguments(tile: _Tile) -> tuple[PairLaw, PerPair, PerPair | None]:
+    def arguments(tile: _Tile, squared: PerPair) -> tuple[PairLaw, PerPair, PerPair | None]:
         """What the weights are differentiated by."""
-        return varying, squared_norm(tile.offset(law)), tile.own.radius if radius_varies else None
+        return varying, squared, tile.own.radius if radius_varies else None
 
-    def pull_to_weights(_: None, tile: _Tile) -> PairArrays:
-        """Back through `term.assemble`. Unless this is its own stage, XLA stores every gather."""
+    # The first two stages do the gathers. Where a stage has several results, XLA stores each gather
+    # or repeats it, so these have one each.
+    def squared_distance(tile: _Tile) -> PerPair:
+        return squared_norm(tile.offset(law))
+
+    def pull_to_weights(tile: _Tile, squared: PerPair) -> PairArrays:
+        """Back through `term.assemble`."""
         # Where `term.assemble` is linear in the weights, their values go unused and are pruned.
-        weights = weights_of(tile, *arguments(tile))
+        weights = weights_of(tile, *arguments(tile, squared))
         offset = term.offset(law, tile.offset(law), tile.side)
         pull = jax.vjp(lambda w: term.assemble(w, offset, tile.own, tile.other), weights)[1]
         return pull(term_bar(tile))[0]
 
-    def pull_to_arguments(weights_bar: PairArrays, tile: _Tile) -> tuple[_Pulled, PairLaw]:
+    def pull_to_arguments(
+        tile: _Tile, squared: PerPair, weights_bar: PairArrays
+    ) -> tuple[_Pulled, PairLaw]:
         """Back through the potential. The law's cotangent goes to the sweep's total."""
-        weights, pull = jax.vjp(functools.partial(weights_of, tile), *arguments(tile))
+        weights, pull = jax.vjp(functools.partial(weights_of, tile), *arguments(tile, squared))
         varying_bar, squared_bar, radius_bar = pull(weights_bar)
         return (weights, squared_bar, radius_bar), varying_bar
 
@@ -238,7 +245,7 @@ def _backward(
         position_bar = [-bar - 2 * squared_bar * x for bar, x in axes]
         return position_bar if radius_bar is None else [*position_bar, radius_bar]
 
-    stages = (pull_to_weights, pull_to_arguments)
+    stages = (squared_distance, pull_to_weights, pull_to_arguments)
     adds = (operator.add,) * (d + radius_varies)
     total = jax.tree.map(jnp.zeros_like, varying)
     rows, total = _sweep(stages, pull_to_cell, adds, total, graph.share(values), graph)
