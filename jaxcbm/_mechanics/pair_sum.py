@@ -227,8 +227,15 @@ def _backward(
         tile: _Tile, squared: PerPair, weights_bar: PairArrays
     ) -> tuple[_Pulled, PairLaw]:
         """Back through the potential. The law's cotangent goes to the sweep's total."""
-        weights, pull = jax.vjp(functools.partial(weights_of, tile), *arguments(tile, squared))
-        varying_bar, squared_bar, radius_bar = pull(weights_bar)
+        _, _, radius = arguments(tile, squared)
+        # Each weight depends on its own pair's distance alone. So a forward derivative gives them
+        # all, in fewer kernels than a reverse one.
+        weights, slopes = jax.jvp(
+            lambda s: weights_of(tile, varying, s, radius), (squared,), (jnp.ones_like(squared),)
+        )
+        squared_bar = functools.reduce(operator.add, map(operator.mul, slopes, weights_bar))
+        pull = jax.vjp(lambda law, r: weights_of(tile, law, squared, r), varying, radius)[1]
+        varying_bar, radius_bar = pull(weights_bar)
         return (weights, squared_bar, radius_bar), varying_bar
 
     def pull_to_cell(pulled: _Pulled, tile: _Tile) -> list[PerPair]:

@@ -4,7 +4,9 @@ Each cell has a search radius: its half of the interaction range plus a skin. Th
 pair in range for as long as no cell has moved or grown by more than its skin since the last build.
 """
 
+from collections.abc import Callable
 from types import ModuleType
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,11 +17,11 @@ from .._core.arrays import arange, inverse, length, reorder, replace
 from .._core.capacity import Capacity, Needs
 from .._core.domain import Domain, Route
 from .._core.tissue import Tissue
-from .._core.typing import Count, Flag, Labels, Mask, PerCell, Vectors
+from .._core.typing import Count, Flag, Labels, Mask, PerCell, Scalar, Vectors
 from . import slabs
 from .grid import Periods, sort_into_bins, stable_sort
 from .search import fill_from_all_pairs, fill_table
-from .table import SMALL_BLOCK, WIDTH, NeighborTable, block_size, empty_table
+from .table import SMALL_BLOCK, WIDTH, Entries, NeighborTable, block_size, empty_table
 
 SKIN = 0.075  # in diameters, round each cell: a pair's is twice that
 ALL_PAIRS = 512  # up to so many slots, testing all pairs is cheaper than sorting the cells
@@ -41,6 +43,13 @@ class Neighborhood(eqx.Module):
     def skin_left(self, position: Vectors, half_range: PerCell) -> PerCell:
         """How much further each cell may move."""
         return self.search_radius - half_range - length(position - self.anchor)
+
+
+class _Searched(NamedTuple):
+    anchor: Vectors
+    search_radius: PerCell
+    present: Mask  # copies of other devices' cells too
+    owned: Mask
 
 
 def empty_neighborhood(
@@ -87,14 +96,13 @@ def rebuild(
     `alike_rows` puts cells with similar numbers of neighbours together. A block of the table is as
     wide as its longest row, so that pays where a wide table serves many passes.
     """
-    tiny = jnp.finfo(search_radius.dtype).tiny  # keeps the bins' width positive with no cell alive
-    search_distance = 2 * domain.max(jnp.where(tissue.alive, search_radius, tiny))
     position = tissue.position if anchor is None else anchor
     present = tissue.alive
     migration = None
     halo = None
     needs = Needs()
     if domain.split:
+        search_distance = _search_distance(search_radius, tissue.alive, domain)
         # First each cell moves to the device whose slab it is in.
         edges = slabs.borders(domain, position[domain.axis], present)
         sizes = (capacity.halo, capacity.hops)
@@ -116,20 +124,13 @@ def rebuild(
         present = present | copies
         needs = Needs(*map(jnp.maximum, moving, sharing))
 
-    if tissue.slots <= ALL_PAIRS:
-        order = arange(tissue.slots)
-        table = fill_from_all_pairs(
-            old.table, position, search_radius, present, tissue.alive, periods
-        )
-    else:
-        grid = sort_into_bins(position, present, search_distance, periods)
-        order = grid.order
-        in_grid = reorder((position, search_radius, tissue.alive), order)
-        places = None
-        if alike_rows and old.table.block >= SMALL_BLOCK and len(old.table.layers) > 1:
-            places = _by_width(reorder(old.table.count, order), in_grid[2])
-            order = reorder(order, places)
-        table = fill_table(old.table, grid, *in_grid, periods, places)
+    def regroup(in_grid: Labels) -> Labels:
+        return _by_width(*reorder((old.table.count, tissue.alive), in_grid))
+
+    cells = _Searched(position, search_radius, present, tissue.alive)
+    regroups = alike_rows and _can_regroup(old.table)
+    table, order = _search(old.table, cells, periods, domain, regroup if regroups else None)
+    if tissue.slots > ALL_PAIRS:
         tissue, position, search_radius = reorder((tissue, position, search_radius), order)
     needs = needs._replace(neighbors=domain.max(table.count))
     if halo is not None:
@@ -142,6 +143,62 @@ def rebuild(
         tissue,
         needs,
     )
+
+
+def refilled(
+    built: Neighborhood,
+    entries: Entries,
+    alive: Mask,
+    periods: Periods,
+    domain: Domain,
+    alike_rows: bool,
+) -> Entries:
+    """The very entries of a table that was stored without them. `entries` is only a buffer."""
+    present = alive
+    if built.halo is not None:
+        present |= slabs.marked(built.halo.receive, len(alive))
+    cells = _Searched(built.anchor, built.search_radius, present, alive)
+    table = replace(built.table, slots=entries)
+    if not (alike_rows and _can_regroup(table)):
+        # The cells are in the grid's order already, and sorting them again leaves them so.
+        return _search(table, cells, periods, domain, None)[0].slots
+
+    def regroup(in_grid: Labels) -> Labels:
+        return reorder(inverse(in_grid, len(alive)), built.order)
+
+    # Cells in the same bin are listed in the order that they had before the build.
+    cells = reorder(cells, inverse(built.order, len(alive)))
+    return _search(table, cells, periods, domain, regroup)[0].slots
+
+
+def _search(
+    old: NeighborTable,
+    cells: _Searched,
+    periods: Periods,
+    domain: Domain,
+    regroup: Callable[[Labels], Labels] | None,
+) -> tuple[NeighborTable, Labels]:
+    """The table, and the order into which the cells must be put for it.
+
+    `regroup` takes the grid's order, and gives the place in it that each slot is to hold.
+    """
+    if len(cells.present) <= ALL_PAIRS:
+        return fill_from_all_pairs(old, *cells, periods), arange(len(cells.present))
+    distance = _search_distance(cells.search_radius, cells.owned, domain)
+    grid = sort_into_bins(cells.anchor, cells.present, distance, periods)
+    in_grid = reorder((cells.anchor, cells.search_radius, cells.owned), grid.order)
+    places = None if regroup is None else regroup(grid.order)
+    table = fill_table(old, grid, *in_grid, periods, places)
+    return table, grid.order if places is None else reorder(grid.order, places)
+
+
+def _search_distance(search_radius: PerCell, alive: Mask, domain: Domain) -> Scalar:
+    tiny = jnp.finfo(search_radius.dtype).tiny  # keeps the bins' width positive with no cell alive
+    return 2 * domain.max(jnp.where(alive, search_radius, tiny))
+
+
+def _can_regroup(table: NeighborTable) -> bool:
+    return table.block >= SMALL_BLOCK and len(table.layers) > 1
 
 
 def _by_width(last_count: Labels, owned: Mask) -> Labels:

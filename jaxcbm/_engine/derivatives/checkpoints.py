@@ -11,15 +11,18 @@ run. In a longer stretch the kept states are spaced out, most widely at the star
 nearest the end are wanted first. As entries are used up, their places serve the gaps further back.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
 from ..._core.arrays import in_place_if
-from ..._core.typing import Count
+from ..._core.typing import Count, Scalar
+from ..._neighbors.table import Entries
 from ..loop.loop import iterate
-from ..loop.state import State
+from ..loop.neighbors import refilled_entries
+from ..loop.state import State, Totals
 from ..loop.tape import Tape, entry_at, stack_like, with_entry
 from ..problem import Problem
 
@@ -29,12 +32,36 @@ class Stack(NamedTuple):
     top: Count  # -1 if it is empty
 
 
-def empty_stack(problem: Problem, like: State) -> Stack:
-    return Stack(stack_like(like, problem.capacity.checkpoints), jnp.int32(-1))
+class Table(NamedTuple):
+    """The entries of one neighbour table, which stored states lack. Many states may share it."""
+
+    entries: Entries
+    build: Scalar  # how many builds the run had made, or -1 if the entries mean nothing
+
+    @classmethod
+    def of(cls, state: State) -> "Table":
+        built = state.neighborhood
+        return cls(
+            built.table.slots, jnp.where(built.valid, Totals(*state.core.totals).rebuilds, -1)
+        )
 
 
-def state_at(problem: Problem, tape: Tape, stack: Stack, target: Count) -> tuple[State, Stack]:
-    """The state after `target` iterations. Each call must ask for one fewer than the last."""
+def empty_stack(problem: Problem, tape: Tape, like: State) -> Stack | None:
+    """None if the tape holds every state."""
+    if tape.stride is None:
+        return None
+    return Stack(stack_like(like.with_entries(None), problem.capacity.checkpoints), jnp.int32(-1))
+
+
+def state_at(
+    problem: Problem, tape: Tape, stack: Stack | None, table: Table, target: Count
+) -> tuple[State, Stack | None]:
+    """The whole state after `target` iterations. Each call must ask for one fewer than the last.
+
+    `table` is that of the last call's state, and is written over.
+    """
+    if stack is None:
+        return _whole(problem, tape.checkpoint_before(target), table), None
     depth = problem.capacity.checkpoints
     states = in_place_if(
         stack.top < 0,
@@ -55,10 +82,17 @@ def state_at(problem: Problem, tape: Tape, stack: Stack, target: Count) -> tuple
         state = lax.fori_loop(jnp.int32(0), stride, lambda _, s: iterate(problem, s), state)
         # The target itself is used at once and never again, so it takes no place.
         kept = state.iteration < target
-        states = in_place_if(kept, lambda states: with_entry(states, top + 1, state), states)
+        stored = state.with_entries(None)
+        states = in_place_if(kept, lambda states: with_entry(states, top + 1, stored), states)
         return state, Stack(states, jnp.where(kept, top + 1, top))
 
-    start = (entry_at(stack.states, stack.top), stack)
+    start = (_whole(problem, entry_at(stack.states, stack.top), table), stack)
     state, stack = lax.while_loop(lambda now: now[0].iteration < target, climb, start)
     used_up = stack.states.iteration[stack.top] == target
     return state, stack._replace(top=jnp.where(used_up, stack.top - 1, stack.top))
+
+
+def _whole(problem: Problem, stored: State, table: Table) -> State:
+    needed = stored.neighborhood.valid & (Table.of(stored).build != table.build)
+    refill = functools.partial(refilled_entries, problem, stored)
+    return stored.with_entries(in_place_if(needed, refill, table.entries))

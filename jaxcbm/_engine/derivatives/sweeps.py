@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..._core.arrays import in_place_if
 from ..._core.errors import Status
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Flag, Scalar
@@ -18,7 +19,7 @@ from ..loop.state import State, initial_state
 from ..loop.tape import entry_at
 from ..problem import Problem, Reading
 from .amplification import Gauge, Probes
-from .checkpoints import Stack, empty_stack, state_at
+from .checkpoints import Stack, Table, empty_stack, state_at
 from .replay import Carried, Replay, Seen, carried_by, floats, seen_in
 
 T = TypeVar("T")
@@ -116,10 +117,11 @@ def push_forward(
 
 class _Reverse(NamedTuple):
     after: State  # the state whose cotangent `carried` is
+    held: Table  # a copy of its table, since finding the state before writes over that
     carried: Carried
     varying: Problem  # the parameters' cotangent so far
     frame: Count  # the last frame whose cotangent has not been added
-    stack: Stack
+    stack: Stack | None
     good: Flag
     gauge: Gauge | None
     worst: Reading  # of the greatest amplification so far
@@ -156,7 +158,9 @@ def pull_back(
         return lax.while_loop(taken_here, add, (now.varying, seen, now.frame))
 
     def step_back(now: _Reverse) -> _Reverse:
-        before, stack = state_at(problem, recording.tape, now.stack, now.after.iteration - 1)
+        target = now.after.iteration - 1
+        before, stack = state_at(problem, recording.tape, now.stack, Table.of(now.after), target)
+        now = now._replace(after=now.after.with_entries(now.held.entries))
         total, seen, frame = add_frames(now)
         iteration = functools.partial(replay.iteration, before, now.after)
         _, pull, same = jax.vjp(iteration, varying, carried_by(before.core), has_aux=True)
@@ -180,17 +184,20 @@ def pull_back(
             reading = probes.reading(gauge, before.core.clock.t)
             worst = jnp.where(reading[0] > worst[0], reading, worst)
         good = now.good & same
-        return _Reverse(before, carried, _add(total, more), frame, stack, good, gauge, worst)
+        table = Table.of(before)
+        held = in_place_if(table.build != now.held.build, lambda _: table, now.held)
+        return _Reverse(before, held, carried, _add(total, more), frame, stack, good, gauge, worst)
 
     final = recording.final
     succeeded = final.status == Status.SUCCESS
     nothing = _zeros(carried_by(final.core))
     start = _Reverse(
         after=final,
+        held=Table.of(final),
         carried=nothing,
         varying=_zeros(varying),
         frame=jnp.int32(len(times) - 1),
-        stack=empty_stack(problem, final),
+        stack=empty_stack(problem, recording.tape, final),
         good=succeeded,
         gauge=None if probes is None else probes.start(nothing.cells, final.core),
         worst=jnp.zeros(3, times.dtype),

@@ -31,6 +31,7 @@ from .results import as_cells, by_id, host_solution, warn_of_leaving
 from .sharding import join, joined_core, joined_lineage, shard, sharded_state
 
 LOG_ROWS = 1024
+ROOMY_TAPE = 2**25  # bytes
 CHUNK_WORK = 2_000_000  # cell-iterations between two returns to Python: about a second on a CPU
 
 
@@ -72,7 +73,12 @@ def _frame(problem: Problem, time: Scalar, state: State) -> Frame:
     return take_frame(problem, state, time)
 
 
-_new_tape = jax.jit(on_each_device(lambda problem, _, state: empty_tape(problem, state)))
+@loop_jit()
+@on_each_device
+def _new_tape(problem: Problem, _: None, state: State) -> Tape:
+    """A small run gets room for all its states, which spares computing any of them again."""
+    size = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(state.with_entries(None)))
+    return empty_tape(state, max(problem.capacity.checkpoints, ROOMY_TAPE // size // 2 * 2))
 
 
 class Observer:

@@ -92,5 +92,8 @@ def _as_whole_run(run: Run) -> WholeRun:
     reading = cast(np.zeros((domain.size, 3)), run.times.dtype)
     outputs = place(domain, Outputs(stacked, run.final.log_likelihood, reading))
     iterations = place(domain, cast(np.tile(taken_at, (domain.size, 1)), np.int32))
-    assert run.tape is not None
-    return WholeRun(outputs, None, Recording(iterations, run.tape, run.state))
+    tape = run.tape
+    assert tape is not None
+    if agreed(domain, tape.stride) == 1:
+        tape = tape._replace(stride=None)
+    return WholeRun(outputs, None, Recording(iterations, tape, run.state))

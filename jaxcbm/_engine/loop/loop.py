@@ -142,7 +142,7 @@ def whole_run(problem: Problem, tissue: Tissue, times: Times, taped: bool) -> Wh
     """At a fixed capacity, as under `jit`. `times` ends with inf, for the final state."""
     state = initial_state(problem, tissue)
     log = empty_log(problem, problem.capacity.steps)
-    start = Carry(state, log, empty_tape(problem, state) if taped else None)
+    start = Carry(state, log, empty_tape(state, problem.capacity.checkpoints) if taped else None)
 
     def to_frame(now: Carry, time: Scalar) -> tuple[Carry, tuple[Frame, Count]]:
         now = advance(problem, now, time, jnp.iinfo(jnp.int32).max)

@@ -10,7 +10,8 @@ from ..._core.tissue import Tissue
 from ..._core.typing import Flag, PerCell, Scalar
 from ..._mechanics.pair_sum import Graph
 from ..._mechanics.system import System, system_of
-from ..._neighbors.neighborhood import SKIN, Neighborhood, rebuild
+from ..._neighbors.neighborhood import SKIN, Neighborhood, rebuild, refilled
+from ..._neighbors.table import Entries
 from ..._solvers.solver import Reach
 from ..problem import Problem
 from .state import State, Totals, packed
@@ -93,3 +94,11 @@ def rebuild_table(problem: Problem, state: State) -> State:
         status=status,
     )
     return state.needing(needs).having_done(rebuilt=jnp.array(True))
+
+
+def refilled_entries(problem: Problem, state: State, buffer: Entries) -> Entries:
+    """Those of the table of a `state` that was stored without them."""
+    alive = state.core.tissue.alive
+    periods = problem.forces.law.periods
+    alike_rows = problem.solver.traits().long_steps
+    return refilled(state.neighborhood, buffer, alive, periods, problem.domain, alike_rows)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int, PyTree
 
-from ..._core.arrays import is_float
+from ..._core.arrays import is_float, replace
 from ..._core.capacity import Needs
 from ..._core.errors import Status
 from ..._core.tissue import Column, Tissue, require_per_slot
@@ -19,6 +19,7 @@ from ..._events.context import Context
 from ..._events.lineage_log import LineageLog
 from ..._events.splitting import with_new_states
 from ..._neighbors.neighborhood import Neighborhood, empty_neighborhood
+from ..._neighbors.table import Entries
 from ..._solvers.fast_set import no_substeps
 from ..._solvers.solver import StepSize, Substeps
 from ..problem import Problem
@@ -135,6 +136,11 @@ class State(NamedTuple):
 
     def needing(self, needs: Needs) -> "State":
         return self._replace(needs=jnp.maximum(self.needs, needs.packed()))
+
+    def with_entries(self, entries: Entries | None) -> "State":
+        """With other entries in the neighbour table, or with none."""
+        table = replace(self.neighborhood.table, slots=entries)
+        return self._replace(neighborhood=replace(self.neighborhood, table=table))
 
     def having_done(self, **flags: Flag) -> "State":
         return self._replace(done=self.done._replace(**flags))

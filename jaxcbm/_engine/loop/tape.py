@@ -9,32 +9,36 @@ from jaxtyping import Int
 
 from ..._core.arrays import arange, in_place_if
 from ..._core.typing import Count
-from ..problem import Problem
 from .state import State
 
 T = TypeVar("T")
 
 
 class Tape(NamedTuple):
-    """The state at every `stride`-th iteration, in a fixed number of places."""
+    """The state at every `stride`-th iteration, in a fixed number of places.
+
+    The neighbour table is most of a state, and is left out. It can be filled again.
+    """
 
     states: State  # with a first axis over the places
     places: Int[Array, " checkpoints"]  # where the k-th checkpoint lies
-    stride: Count
+    stride: Count | None  # None if the host has seen that it is 1
 
     def checkpoint_before(self, iteration: Count) -> State:
         """The last one at or before `iteration`."""
-        return entry_at(self.states, self.places[iteration // self.stride])
+        number = iteration if self.stride is None else iteration // self.stride
+        return entry_at(self.states, self.places[number])
 
 
-def empty_tape(problem: Problem, state: State) -> Tape:
-    size = problem.capacity.checkpoints
-    return Tape(stack_like(state, size), arange(size), jnp.int32(1))
+def empty_tape(state: State, size: int) -> Tape:
+    return Tape(stack_like(state.with_entries(None), size), arange(size), jnp.int32(1))
 
 
 def record(tape: Tape, state: State) -> Tape:
     """The run's length is not known, so a full tape keeps every other checkpoint and doubles its
     stride. Only the list of places is reordered: the dropped ones come last, to be written over."""
+    assert tape.stride is not None
+    state = state.with_entries(None)
     full = state.iteration == tape.stride * len(tape.places)
     thinned = jnp.concatenate([tape.places[::2], tape.places[1::2]])
     places = jnp.where(full, thinned, tape.places)

@@ -25,7 +25,7 @@ ROOMY_NEIGHBORS = {1: 16, 2: 32, 3: 64}
 SPARE_CELLS = 1.25  # over the number that steady doubling gives
 LONG_SKIN = 0.2  # in diameters: about the skin of a solver that takes long steps
 STEPS = 4096
-CHECKPOINTS = 16
+CHECKPOINTS = 32
 
 
 def first_capacity(

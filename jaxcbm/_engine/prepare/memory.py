@@ -79,10 +79,11 @@ def _bytes_per_cell(problem: Problem, tissue: Tissue, frames: int, taped: bool) 
     d = len(tissue.position)
     own = sum(values.size for values in jax.tree.leaves(tissue.columns)) // max(tissue.slots, 1)
     cell = size * (d + 4 + own + EVENT_NUMBERS * len(problem.events))
-    state = cell + size * (4 * d + 4) + 4 * problem.capacity.neighbors
+    stored = cell + size * (5 * d + 4)
+    state = stored + 4 * problem.capacity.neighbors
     solver = d * problem.solver.traits().vectors
-    copies = 2 * problem.capacity.checkpoints + 6 if taped else 2
-    return copies * state + size * (WORKING_VECTORS + solver) + frames * cell
+    copies = 6 * state + 2 * problem.capacity.checkpoints * stored if taped else 2 * state
+    return copies + size * (WORKING_VECTORS + solver) + frames * cell
 
 
 def _shortage(domain: Domain, needed: float, what: str, remedy: str) -> str | None:
