@@ -1,8 +1,9 @@
 """Many runs in one compiled call, and the derivative of a mean over seeds."""
 
 import dataclasses
-import functools
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -20,6 +21,7 @@ from .._core.domain import AXIS
 from .._core.errors import SimulationError, Status
 from .._core.tissue import Tissue
 from .._core.typing import Count, Number, Scalar
+from .._engine.compiling import loop_jit, with_present_settings
 from .._engine.derivatives.checks import guard_cutoff
 from .._engine.derivatives.member_warnings import after_members, before_members
 from .._engine.devices import mesh_of
@@ -35,6 +37,7 @@ from .._engine.prepare.setup import checked_seed, prepare
 from .._engine.problem import Problem, Reading
 from .._engine.solution import Solution
 from .._events.times import Times
+from .._neighbors.table import SMALL_TABLE
 from .._solvers.solver import Solver
 
 T = TypeVar("T")
@@ -145,7 +148,10 @@ def _ensemble(
         raise ValueError("the models of an ensemble may differ only in their numbers")
     check_units(problems[0], cells)
 
-    firsts = [first_capacity(p, t, given, False) for p, t in zip(problems, tissues, strict=True)]
+    eager = without_derivatives((problems, tissues, times, member_seeds)) is not None
+    # Running again is cheap enough to size the buffers tightly, unless derivatives compile too.
+    plain = eager and not is_traced((problems, tissues))
+    firsts = [first_capacity(p, t, given, plain) for p, t in zip(problems, tissues, strict=True)]
     capacity = Capacity(
         **{f.name: max(getattr(c, f.name) for c in firsts) for f in dataclasses.fields(Capacity)}
     )
@@ -153,7 +159,6 @@ def _ensemble(
     most = None if None in bounds else max(bounds)  # type: ignore[type-var]
     devices = None if devices is None else tuple(devices)
     n = len(member_seeds)
-    eager = without_derivatives((problems, tissues, times, member_seeds)) is not None
     # Members cannot grow their buffers, so after an overflow all run again with larger ones.
     while True:
         sized = [replace(problem, capacity=capacity) for problem in problems]
@@ -162,7 +167,9 @@ def _ensemble(
         stacked = _stack([_Models(p, t, shard(p, t)) for p, t in zip(sized, tissues, strict=True)])
         readings = before_members(n, stacked.problems, stacked.first)
         members = _Member(cast(np.arange(n), np.int32), member_seeds, readings)
-        result = _run_members(stacked, members, times[0], cells.type_names, most, devices, eager)
+        settings = (times[0], cells.type_names, most, devices, eager)
+        threads = _threads(sized[0], n) if plain and devices is None else 1
+        result = _run_in_threads(threads, stacked, members, settings)
         status = concrete(result.solution.status)
         if status is None or (status == Status.SUCCESS).all():
             break
@@ -193,7 +200,38 @@ def _stack(trees: Sequence[T]) -> T:
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+def _threads(problem: Problem, members: int) -> int:
+    """A small tissue's kernels keep only one core busy, so its members share out the cores."""
+    if not problem.forces.on_cpu or problem.capacity.cells > SMALL_TABLE:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, members)
+
+
+def _run_in_threads(threads: int, models: _Models, members: _Member, settings: PyTree) -> _Result:
+    if threads == 1:
+        return _run_members(models, members, *settings)
+    n = len(members.seed)
+    numbers = _filled_up(n, threads).reshape(threads, -1)
+    shares = [jax.tree.map(lambda a, k=k: np.asarray(a)[k], members) for k in numbers]
+    compiler = _run_members.compile_ahead(models, shares[0], *settings)
+    if compiler is not None:
+        compiler.join()
+
+    def run(share: _Member) -> _Result:
+        return jax.tree.map(np.asarray, _run_members(models, share, *settings))
+
+    with ThreadPoolExecutor(threads) as pool:
+        results = list(pool.map(with_present_settings(run), shares))
+    return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *results))
+
+
+def _filled_up(n: int, shares: int) -> Int[np.ndarray, " filled"]:
+    """The members' numbers. Each share must get as many, so the last is repeated."""
+    return np.minimum(np.arange(multiple(n, shares)), n - 1)
+
+
+@loop_jit(lambda models: models.problems, static_argnums=(3, 4, 5, 6))
 def _run_members(
     models: _Models,
     members: _Member,
@@ -219,9 +257,8 @@ def _run_members(
 
         return lax.map(run_one, members)
 
-    # Each device must get as many members, so the last is repeated to fill them up.
     n = len(members.seed)
-    filled = np.minimum(np.arange(multiple(n, len(devices or (None,)))), n - 1)
+    filled = _filled_up(n, len(devices or (None,)))
     members = jax.tree.map(lambda a: a[filled], members)
     if devices is not None:
         everywhere = PartitionSpec()

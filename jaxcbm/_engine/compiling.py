@@ -3,7 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jaxlib.version
@@ -24,28 +24,36 @@ T = TypeVar("T")
 
 
 class LoopJit(Generic[T]):
-    """A jitted function whose compiler options follow from its first argument."""
+    """A jitted function whose compiler options follow from its first argument, and which can be
+    compiled in the background."""
 
     def __init__(
-        self,
-        function: Callable[..., T],
-        problem_of: Callable[..., Problem],
-        donate_argnums: int | tuple[()],
+        self, function: Callable[..., T], problem_of: Callable[..., Problem], **settings: Any
     ) -> None:
         self._problem_of = problem_of
         self._nested, self._small, self._large = (
-            jax.jit(function, compiler_options=options or None, donate_argnums=donate_argnums)
+            jax.jit(function, compiler_options=options or None, **settings)
             for options in ({}, QUICK, WIDE_VECTORS)
         )
+        self._seen: set[int] = set()  # the signatures for which it has been compiled ahead
+        self._compilers: dict[int, threading.Thread] = {}
 
     def __call__(self, *arguments: PyTree) -> T:
         if is_staging() or is_traced(arguments):  # only the outermost jit takes options
             return self._nested(*arguments)
+        if self._compilers and (compiler := self._compilers.pop(signature(arguments), None)):
+            compiler.join()
         return self._for(arguments[0])(*arguments)
 
-    def compile_ahead(self, *arguments: PyTree) -> threading.Thread:
-        """Compiles in a thread for a later call, whose arguments have these shapes."""
-        # Tracing happens here, since it runs the user's code and reads this thread's settings.
+    def compile_ahead(self, *arguments: PyTree) -> threading.Thread | None:
+        """Starts to compile for a later call with arguments of these shapes, unless it has before.
+
+        XLA compiles mostly on one core, so a second program costs little extra time.
+        """
+        key = signature(arguments)
+        if key in self._seen:
+            return None
+        # Tracing happens here, since it runs the user's code.
         lowered = self._for(arguments[0]).lower(*arguments)
 
         def compile_quietly() -> None:
@@ -53,9 +61,13 @@ class LoopJit(Generic[T]):
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 lowered.compile()
 
-        thread = threading.Thread(target=compile_quietly, name="jaxcbm compiler")
-        thread.start()
-        return thread
+        compiler = threading.Thread(target=with_present_settings(compile_quietly))
+        compiler.start()
+        self._seen.add(key)
+        self._compilers = {k: t for k, t in self._compilers.items() if t.is_alive()} | {
+            key: compiler
+        }
+        return compiler
 
     def _for(self, first: PyTree) -> jax.stages.Wrapped:
         is_small = self._problem_of(first).capacity.cells <= QUICK_UP_TO
@@ -63,7 +75,25 @@ class LoopJit(Generic[T]):
 
 
 def loop_jit(
-    problem_of: Callable[..., Problem] = lambda first: first, donate_argnums: int | tuple[()] = ()
+    problem_of: Callable[..., Problem] = lambda first: first, **settings: Any
 ) -> Callable[[Callable[..., T]], LoopJit[T]]:
-    """`problem_of` finds the problem in the first argument. `donate_argnums` is `jax.jit`'s."""
-    return lambda function: LoopJit(function, problem_of, donate_argnums)
+    """`problem_of` finds the problem in the first argument. The settings are `jax.jit`'s."""
+    return lambda function: LoopJit(function, problem_of, **settings)
+
+
+def signature(arguments: PyTree) -> int:
+    """Equal for arguments that share compiled code. A chance match only costs some waiting."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return hash((structure, *((a.shape, a.dtype) if hasattr(a, "shape") else a for a in leaves)))
+
+
+def with_present_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """For another thread, which would not see the settings that a `with` has made in this one."""
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def call(*arguments: PyTree) -> T:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*arguments)
+
+    return call

@@ -89,6 +89,24 @@ def _tangent_rule(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
 differentiable_run.defjvp(_tangent_rule, symbolic_zeros=True)
 
 
+def compile_reverse_sweep(
+    problem: Problem, tissue: Tissue, times: Times, recording: Recording, outputs: Outputs
+) -> None:
+    """Starts to compile what `grad` will ask for after the run, of which only the shapes count.
+
+    `problem` and `tissue` hold tracers. If we guess their part wrongly, `grad` compiles its own.
+    """
+    moving, moving_cells = jax.tree.map(is_traced, (problem, tissue))
+    problem, tissue, times = jax.lax.stop_gradient((problem, tissue, times))
+    names = Influence(problem, tissue, moving, moving_cells).values()
+    smooth = floats(outputs)
+    varying = eqx.filter(problem, moving)
+    known = _Residuals(problem, varying, tissue, times, recording, smooth, names)
+    # JAX transposes within an explicit mesh, and caches what it traces there apart.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        _sweep_backwards.compile_ahead(known, jax.tree.leaves(smooth))
+
+
 def _push(known: _Residuals, inputs: list[Array]) -> list[Array]:
     (frames, score), readings = _sweep_forwards(known, inputs)
     limit = known.problem.max_amplification

@@ -114,7 +114,7 @@ class _Ahead(NamedTuple):
     """The code for the next buffers."""
 
     capacity: Capacity
-    compiler: threading.Thread
+    compiler: threading.Thread | None  # None if it was compiled before
 
 
 class Run:
@@ -145,7 +145,7 @@ class Run:
     def compiling_for(self) -> Capacity | None:
         """The buffers whose code is being compiled in the background, if any."""
         ahead = self._ahead
-        return ahead.capacity if ahead is not None and ahead.compiler.is_alive() else None
+        return ahead.capacity if ahead and ahead.compiler and ahead.compiler.is_alive() else None
 
     @classmethod
     def start(cls, problem: Problem, tissue: Tissue, times: Times, observer: Observer) -> "Run":
@@ -156,9 +156,18 @@ class Run:
         """From the start. The tape is dropped if the buffers grow."""
         self.tape = _new_tape(self.problem, None, self.state)
 
+    def start_compiling(self) -> bool:
+        """Whether the loop is new. Other programs may then be compiled beside it."""
+        until = (self._next_frame, np.int32(0))
+        is_new = _advance.compile_ahead(self.problem, until, (self.state, self.tape)) is not None
+        if is_new:
+            _frame.compile_ahead(self.problem, self._next_frame, self.state)
+        return is_new
+
     def finish(self) -> None:
         self.observer.on_start(self)
         self.observer.on_new_buffers(self)
+        self.start_compiling()
         while self.status == Status.RUNNING:
             self._chunk()
             if self.status == Status.OVERFLOW:
@@ -259,6 +268,4 @@ class Run:
         self.status = Status.RUNNING
         self.state = place(larger.domain, sharded_state(larger, core))
         self.observer.on_new_buffers(self)
-        if self._ahead is not None and self._ahead.capacity == larger.capacity:
-            self._ahead.compiler.join()
         self._ahead = None

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
 from ..._core.arrays import arange, cast, is_float, namespace, on_device, take, unchecked
 from ..._core.capacity import Capacity
@@ -30,6 +30,11 @@ StepLog = Float[np.ndarray, "steps fields"]  # each row a packed `LogRow`
 
 def as_cells(tissue: Tissue, names: tuple[str, ...], keep_on_host: bool = False) -> Cells:
     rows = jax.tree.map(lambda a: a.T if keep_on_host else on_device(a.T), tissue.shown())
+    return cells_of_rows(rows, names)
+
+
+def cells_of_rows(rows: Tissue, names: tuple[str, ...]) -> Cells:
+    """From arrays whose first axis runs over the cells."""
     fields = ("radius", "type", "fixed", "drag", "ids", "alive")
     values = {name: getattr(rows, name) for name in fields}
     state = dict(sorted(rows.shown_values().items()))
@@ -38,10 +43,14 @@ def as_cells(tissue: Tissue, names: tuple[str, ...], keep_on_host: bool = False)
 
 def by_id(tissue: Tissue) -> Tissue:
     """The live cells in order, where ids and liveness are concrete."""
+    return pick(tissue, slots_by_id(tissue))
+
+
+def slots_by_id(tissue: Tissue) -> Int[np.ndarray, " cells"]:
     ids, alive = map(concrete, (tissue.ids, tissue.alive))
     assert ids is not None and alive is not None
     slots = np.flatnonzero(alive)
-    return pick(tissue, slots[np.argsort(ids[slots])])
+    return slots[np.argsort(ids[slots])]
 
 
 def warn_of_leaving(time: ArrayLike, where: str = "") -> None:

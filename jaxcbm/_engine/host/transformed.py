@@ -4,15 +4,16 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.interpreters import ad
+from jaxtyping import Int, PyTree
 
 from ..._core.arrays import cast, replace
-from ..._core.cells import Cells
 from ..._core.checks import is_staging, is_traced
 from ..._core.errors import Status
 from ..._core.tissue import Tissue
 from ..._events.times import Times
 from ..derivatives.checks import warn_of_run
-from ..derivatives.rule import differentiable_run
+from ..derivatives.rule import compile_reverse_sweep, differentiable_run
 from ..devices import agreed, place
 from ..loop.loop import Outputs, Recording, Summary, WholeRun
 from ..prepare.capacity import most_cells
@@ -20,10 +21,11 @@ from ..prepare.memory import require_memory
 from ..problem import Problem
 from ..solution import Solution
 from .driver import Observer, Run
-from .results import as_cells, by_id, traced_solution
+from .results import cells_of_rows, slots_by_id, traced_solution
 from .sharding import join, shard
 
 T = TypeVar("T")
+LIKELY_STEPS = 100  # a tape with more places is expected to hold every state of its run
 
 
 def without_derivatives(tree: T) -> T | None:
@@ -65,6 +67,8 @@ def differentiated_run(
         require_memory(plain, first, len(times), taped=True)
         run = Run.start(plain, first, times, observer)
         run.keep_tape()
+        if run.start_compiling() and _is_reverse((problem, tissue)) and not plain.domain.split:
+            _prepare_gradient(replace(problem, capacity=capacity), tissue, run)
         run.finish()
         if run.tape is not None or run.status != Status.SUCCESS:
             break
@@ -74,12 +78,41 @@ def differentiated_run(
 
     problem = replace(problem, capacity=capacity)
     outputs, _ = run_traced(problem, shard(problem, tissue), times, _as_whole_run(run))
-    frames = join(outputs.frames)
+    # The slots' order is known from the run itself, so only the picking is differentiated.
+    shown = [join(frame) for frame in (*observer.frames, run.final.cells)]
+    numbers = [*range(run.frames_taken), len(times) - 1]
+    *frames, final = (
+        cells_of_rows(_picked(outputs.frames, k, slots_by_id(frame)), names)
+        for k, frame in zip(numbers, shown, strict=True)
+    )
+    return replace(solution, final=final, frames=tuple(frames))
 
-    def cells(k: int) -> Cells:
-        return as_cells(by_id(jax.tree.map(lambda a: a[k], frames)), names)
 
-    return replace(solution, final=cells(-1), frames=tuple(map(cells, range(run.frames_taken))))
+@jax.jit
+def _picked(frames: Tissue, number: int, slots: Int[np.ndarray, " cells"]) -> Tissue:
+    """Some cells of one frame, with the cell as the first axis. In one piece it compiles once."""
+    return jax.tree.map(lambda a: a[number].take(slots, axis=-1, mode="clip").T, join(frames))
+
+
+def _is_reverse(traced: PyTree) -> bool:
+    """Whether `grad` is what traces it, and not `jvp`."""
+    return not any(isinstance(leaf, ad.JVPTracer) for leaf in jax.tree.leaves(traced))
+
+
+def _prepare_gradient(problem: Problem, tissue: Tissue, run: Run) -> None:
+    """Before the run, so that its gradient is compiled while it compiles and runs."""
+    tape = run.tape
+    assert tape is not None
+    if len(tape.places) > LIKELY_STEPS:
+        tape = tape._replace(stride=None)
+    count = len(run.times)
+    frames = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((count, *a.shape), a.dtype), run.state.core.tissue.shown()
+    )
+    score, reading = (jax.ShapeDtypeStruct(shape, run.times.dtype) for shape in ((), (3,)))
+    recording = Recording(cast(np.zeros(count), np.int32), tape, run.state)
+    first = place(problem.domain, shard(problem, tissue))
+    compile_reverse_sweep(problem, first, run.times, recording, Outputs(frames, score, reading))
 
 
 def _as_whole_run(run: Run) -> WholeRun:
