@@ -1,4 +1,4 @@
-"""The cases that benchmarks share. All use the cubic force."""
+"""The cases that benchmarks share. All but sorting use the cubic force."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import jaxcbm as cbm
 PAPER_DIRECTION = (-0.27645049, 0.95907921, 0.06117351)
 CYCLE = (24.0, 3.0)  # its mean and standard deviation, in hours
 SEPARATION = 0.3
+SORTING_POTENTIAL = cbm.potentials.GeneralizedLinearSpring(50.0, r_a=2.5)
 
 
 class Workload(NamedTuple):
@@ -45,6 +46,19 @@ class Growth(NamedTuple):
         return cbm.simulate(
             self.model(), cells, self.t_end, solver, until_cells=self.until_cells, **options
         )
+
+
+def sorting(solver: object, seed: int) -> cbm.Solution:
+    """The sorting scenario, without its frames."""
+    model = cbm.Model(
+        SORTING_POTENTIAL,
+        [cbm.AssignTypes(10.0, {"unlabelled": 0.5, "labelled": 0.5})],
+        adhesion=cbm.ByPair({("unlabelled", "labelled"): 0.1}, 1.0),
+        noise=0.05,
+    )
+    names = ["unlabelled", "labelled"]
+    cells = cbm.Cells(cbm.lattices.honeycomb(20, 20), type=names[0], type_names=names)
+    return cbm.simulate(model, cells, 110.0, solver, seed=seed)
 
 
 def workload(name: str, n: int) -> Workload:

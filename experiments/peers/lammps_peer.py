@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxcbm as cbm
 
-from ..workloads import CYCLE, SEPARATION, Growth, Workload
+from ..workloads import CYCLE, SEPARATION, SORTING_POTENTIAL, Growth, Workload
 
 CORES = len(os.sched_getaffinity(0))
 POINTS = 2000  # of a force table
@@ -143,7 +143,10 @@ def grow(case: Growth, setting: Setting, seed: int = 0) -> tuple[float, np.ndarr
     """Division on each cell's clock, at the nearest round of divisions. Returns as `run` does."""
     rng = np.random.default_rng(seed)
     x = case.positions()
-    cells = Lammps(cbm.potentials.Cubic(case.mu), x, 20, setting)
+    # A larger box would cost it time, since it clears all its bins at each search.
+    final = case.until_cells or len(x) * 2 ** (case.t_end / CYCLE[0])
+    room = 0.6 * (final ** (1 / 3) - len(x) ** (1 / 3)) + 4
+    cells = Lammps(cbm.potentials.Cubic(case.mu), x, room, setting)
     due = rng.uniform(size=len(x)) * rng.normal(*CYCLE, len(x))
     start = time.perf_counter()
     last_step = round(case.t_end / setting.dt)
@@ -164,9 +167,8 @@ def grow(case: Growth, setting: Setting, seed: int = 0) -> tuple[float, np.ndarr
 
 def sort(setting: Setting, seed: int = 0) -> tuple[float, np.ndarray, np.ndarray]:
     """The sorting scenario: the time without start-up, and the final positions and types."""
-    potential = cbm.potentials.GeneralizedLinearSpring(50.0, r_a=2.5)
     x = cbm.lattices.honeycomb(20, 20)
-    cells = Lammps(potential, x, 15, setting, noise=0.05, adhesion=0.1, seed=seed)
+    cells = Lammps(SORTING_POTENTIAL, x, 15, setting, noise=0.05, adhesion=0.1, seed=seed)
     types = np.random.default_rng(seed).permutation(len(x)) % 2
     start = time.perf_counter()
     cells.run(round(10 / setting.dt))

@@ -69,6 +69,9 @@ class Division(Event):
     def traits(self) -> Traits:
         return Traits(changes=Changes.NOTHING)
 
+    def _timetabled_divisions(self) -> int:
+        return len(self.times)
+
     def prepare(self, setting: Setting) -> Sequence[Event]:
         n = len(self.times)
         d = setting.dimension

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._core.errors import Status
+from .._core.random import Noise
 from .._core.tissue import Column, Tissue
 from .._core.typing import Count, Mask, Number, PerCell, Scalar, Vectors
 from .._mechanics.system import System
@@ -86,6 +87,10 @@ class Event(eqx.Module):
         """The share by which a step of `dt` moves its own values towards their balance, at most."""
         return 0.0
 
+    def _timetabled_divisions(self) -> int:
+        """How many divisions it makes at given times."""
+        return 0
+
     def _effects(self) -> list[Effect] | None:
         """How its numbers act. With None, the engine traces its methods to find out."""
         return None
@@ -114,6 +119,10 @@ class RoughPath(Event):
         self, cells: Tissue, move: Vectors, dt: Scalar, fraction: Scalar, context: Context
     ) -> Vectors:
         """The path's distance from the straight `move`, at a `fraction` of the last step."""
+
+    def for_solver(self, cells: Tissue, context: Context) -> Noise | None:
+        """The next step's noise, if the solver is to draw it."""
+        return None
 
 
 def overrides(event: Event, method: str) -> bool:

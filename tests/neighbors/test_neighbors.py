@@ -11,7 +11,7 @@ import jaxcbm as cbm
 from jaxcbm._core.capacity import Capacity
 from jaxcbm._core.domain import Domain
 from jaxcbm._core.tissue import pick, tissue_of
-from jaxcbm._neighbors.neighborhood import empty_neighborhood, rebuild
+from jaxcbm._neighbors.neighborhood import empty_neighborhood, rebuild, refilled
 
 SEARCH_DISTANCE = 1.65
 
@@ -22,7 +22,13 @@ def build(tissue, periods, capacity):
     return rebuild(empty, tissue, tissue.radius * SEARCH_DISTANCE, periods, Domain(), capacity)[:2]
 
 
-def assert_matches_tree(x, periods=None, slots=512, neighbors=512):
+def assert_matches_tree(x, periods=None):
+    """Up to 512 slots all pairs are tested, and above that a grid is used."""
+    for slots in (512, 640):
+        assert_table_matches(x, periods, slots, 512)
+
+
+def assert_table_matches(x, periods, slots, neighbors):
     index = np.where(np.arange(slots) < len(x), np.arange(slots), -1)
     box = periods and [p or 0 for p in periods]
     periods = tuple(p and np.float64(p) for p in periods or (None,) * x.shape[1])
@@ -86,7 +92,29 @@ def test_periodic_axes(open_axis, seed, periods):
 
 
 def test_fifty_thousand_cells():
-    assert_matches_tree(np.random.default_rng(1).uniform(-17, 17, (50_000, 3)), None, 53_248, 64)
+    assert_table_matches(np.random.default_rng(1).uniform(-17, 17, (50_000, 3)), None, 53_248, 64)
+
+
+@pytest.mark.parametrize("alike_rows", [False, True])
+def test_a_table_is_filled_again_with_the_very_same_entries(alike_rows):
+    capacity = Capacity(cells=3072, neighbors=64)
+    x = np.random.default_rng(0).normal(0, 6, (2500, 3))
+    tissue = pick(tissue_of(cbm.Cells(x)), np.where(np.arange(3072) < 2500, np.arange(3072), -1))
+    periods = (None,) * 3
+
+    @jax.jit
+    def built_again(old, tissue):
+        radius = tissue.radius * SEARCH_DISTANCE
+        return rebuild(old, tissue, radius, periods, Domain(), capacity, None, alike_rows)[:2]
+
+    empty = empty_neighborhood(tissue.position, capacity, Domain(), True, np)
+    built, tissue = built_again(*built_again(empty, tissue))
+    again = jax.jit(refilled, static_argnums=5)(
+        built, empty.table.slots, tissue.alive, periods, Domain(), alike_rows
+    )
+    used = np.arange(64).reshape(16, 1, 4) < built.table.count[None, :, None]
+    np.testing.assert_array_equal(again[used], built.table.slots[used])
+    assert (built.table.layers[2] < 2) == alike_rows
 
 
 def test_a_table_in_several_blocks_loses_no_pair_through_divisions(optimized):

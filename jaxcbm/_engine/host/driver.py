@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Int
 
 from ..._core.arrays import replace
 from ..._core.capacity import Capacity
@@ -22,7 +25,7 @@ from ..loop.loop import Carry, Log, advance, empty_log
 from ..loop.scheduler import time_outside
 from ..loop.state import Clock, Core, LogRow, State, initial_state
 from ..loop.tape import Tape, empty_tape
-from ..prepare.capacity import grown
+from ..prepare.capacity import CHECKPOINTS, grown
 from ..prepare.memory import shortage
 from ..problem import Problem
 from ..solution import Solution
@@ -43,7 +46,7 @@ class _Report(NamedTuple):
     clock: Clock
     cells: Count
     time_outside: Scalar
-    filling: tuple[Count, Count]  # the cells and the lineage's entries on the fullest device
+    filling: Int[Array, " 2"]  # the cells and the lineage's entries on the fullest device
 
 
 @loop_jit(donate_argnums=2)
@@ -56,7 +59,7 @@ def _advance(
     )
     core = state.core
     cells = problem.domain.sum(core.tissue.alive)
-    filling = tuple(map(problem.domain.largest, (count(core.tissue.alive), core.lineage.size)))
+    filling = problem.domain.largest(jnp.stack([count(core.tissue.alive), core.lineage.size]))
     report = _Report(log, state.status, core.clock, cells, time_outside(problem, core), filling)
     return (state, tape), report
 
@@ -78,7 +81,9 @@ def _frame(problem: Problem, time: Scalar, state: State) -> Frame:
 def _new_tape(problem: Problem, _: None, state: State) -> Tape:
     """A small run gets room for all its states, which spares computing any of them again."""
     size = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(state.with_entries(None)))
-    return empty_tape(state, max(problem.capacity.checkpoints, ROOMY_TAPE // size // 2 * 2))
+    places = problem.capacity.checkpoints
+    # Whoever asks for fewer than usual wants to save memory.
+    return empty_tape(state, places if places < CHECKPOINTS else max(places, ROOMY_TAPE // size & ~1))
 
 
 class Observer:
@@ -223,7 +228,7 @@ class Run:
         budget = np.int32(np.clip(CHUNK_WORK // self.problem.capacity.cells, 1, LOG_ROWS))
         until = (self._next_frame, budget)
         (self.state, self.tape), report = _advance(self.problem, until, (self.state, self.tape))
-        self._compile_ahead(until)  # while the device works on the chunk
+        self._compile_ahead()  # while the device works on the chunk
         report = agreed(self.problem.domain, report)
         if np.isfinite(report.time_outside) and not self.left_field:
             self.left_field = True
@@ -234,7 +239,7 @@ class Run:
         self.cells = int(report.cells)
         self._fillings.append(Filling(self.t, *map(int, report.filling)))
 
-    def _compile_ahead(self, until: tuple[Scalar, Count]) -> None:
+    def _compile_ahead(self) -> None:
         if self._ahead is not None or len(self._fillings) < 2:
             return
         # A chunk may end at a frame after a few steps, so the trend is taken over many.
@@ -242,6 +247,7 @@ class Run:
         capacity = next_capacity(self.problem, earlier, self._fillings[-1])
         if capacity is not None:
             larger = replace(self.problem, capacity=capacity)
+            until = (self._next_frame, np.int32(0))
             start = (state_shapes(larger, self.state.core), None)
             self._ahead = _Ahead(capacity, _advance.compile_ahead(larger, until, start))
 

@@ -112,7 +112,8 @@ def _prepare_gradient(problem: Problem, tissue: Tissue, run: Run) -> None:
     score, reading = (jax.ShapeDtypeStruct(shape, run.times.dtype) for shape in ((), (3,)))
     recording = Recording(cast(np.zeros(count), np.int32), tape, run.state)
     first = place(problem.domain, shard(problem, tissue))
-    compile_reverse_sweep(problem, first, run.times, recording, Outputs(frames, score, reading))
+    outputs = Outputs(frames, score, reading)  # type: ignore[arg-type]
+    compile_reverse_sweep(problem, first, cast(run.times, run.times.dtype), recording, outputs)
 
 
 def _as_whole_run(run: Run) -> WholeRun:

@@ -15,7 +15,7 @@ from ..._core.errors import Status
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Flag, PerCell, Scalar
 from ..._events.context import Context
-from ..._events.noise import NoiseInStages
+from ..._events.event import RoughPath
 from ..._mechanics.system import System
 from ..._solvers.solver import Limits, Solver, Step, StepSize, tolerance
 from ..problem import NO_LIMIT, Problem
@@ -94,7 +94,7 @@ def after_move(problem: Problem, tissue: Tissue, step: Step, context: Context) -
 def limits_of(problem: Problem, core: Core, fit: Callable[[StepSize], StepSize]) -> Limits:
     limits = Limits(fit, -core.clock.until(problem.t_start), problem.step_unit, problem.capacity)
     for event in problem.events:
-        if isinstance(event, NoiseInStages):
+        if isinstance(event, RoughPath):
             noise = event.for_solver(core.tissue, context_at(problem, core.clock))
             limits = limits._replace(noise=noise)
     return limits

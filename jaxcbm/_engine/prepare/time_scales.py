@@ -18,12 +18,11 @@ from ..._core.arrays import cast, namespace, replace
 from ..._core.by_type import Types, all_values, for_all_pairs
 from ..._core.checks import concrete, is_traced, warn
 from ..._core.tissue import Tissue
-from ..._core.typing import Scalar
-from ..._events.division import Division
+from ..._core.typing import Count, Number, Scalar
 from ..._events.traits import Changes
 from ..._mechanics.pairs import PairLaw
 from ..._mechanics.walls import DEFAULT_STIFFNESS
-from ..._solvers.solver import DEFAULT_TOL, tolerance
+from ..._solvers.solver import DEFAULT_TOL
 from ..model import Model
 from .events import setting_for
 from .options import Options
@@ -74,14 +73,7 @@ def with_time_defaults(
     step_unit = WINDOWS * window
     rule_step = rule_pace / RULE_STEPS
     if options.long_steps:
-        # Such a solver need not follow the relaxation, so the divisions alone set its pace.
-        timetabled = sum(len(event.times) for event in model.events if isinstance(event, Division))
-        doublings = xp.log2(1 + timetabled / xp.maximum(alive.sum(), 1))
-        with np.errstate(divide="ignore"):
-            renewal = xp.minimum(renewal, duration / doublings)
-        batch = xp.minimum(xp.minimum(renewal, turnover), duration) / LONG_WINDOWS
-        batch = xp.where(xp.isfinite(renewal), batch, pace / 2)
-        batch *= namespace(tol := _value(tolerance(options.solver))).sqrt(tol / DEFAULT_TOL)
+        batch = _long_window(model, options, alive.sum(), (renewal, turnover, duration, pace))
         window = _even_part(whole, batch)
         rule_step = namespace(batch).maximum(rule_step, batch / 2)
     event_times = [{"interval": _even_part(whole, interval)} for _ in model.events]
@@ -103,6 +95,20 @@ def with_time_defaults(
         with_event_times(model, event_times),
         dataclasses.replace(options, **open_times),
     )
+
+
+def _long_window(
+    model: Model, options: Options, cells: Count, times: tuple[Number, ...]
+) -> Scalar:
+    """A solver that takes long steps need not follow the relaxation, so growth sets its pace."""
+    renewal, turnover, duration, pace = times
+    tol = _value(getattr(options.solver, "tol", DEFAULT_TOL))
+    xp = namespace(times, cells, tol)
+    timetabled = sum(event._timetabled_divisions() for event in model.events)
+    with np.errstate(divide="ignore"):
+        renewal = xp.minimum(renewal, duration / xp.log2(1 + timetabled / xp.maximum(cells, 1)))
+    by_growth = xp.minimum(xp.minimum(renewal, turnover), duration) / LONG_WINDOWS
+    return xp.where(xp.isfinite(renewal), by_growth, pace / 2) * xp.sqrt(tol / DEFAULT_TOL)
 
 
 def with_event_times(model: Model, times: Sequence[Mapping[str, object]]) -> Model:
