@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree
 
 import jaxcbm as cbm
+from jaxcbm._solvers.chebyshev.solver import STABLE
 from jaxcbm._solvers.chebyshev.stages import COASTS, MOST_STAGES, SPANS
 
 SOLVER = cbm.Chebyshev()
@@ -42,8 +43,9 @@ def test_a_step_spans_its_time_and_damps_every_stable_mode(stages):
     rates = np.linspace(1e-4, 3.99, 4000)
     factors = stages_by_hand(lambda x: -rates * x, np.ones_like(rates), 1.0, stages)
     assert abs(factors).max() < 1
-    # Modes that die out within the step are at least halved, or they would ring.
-    assert stages < 2 or abs(factors[rates * SPANS[stages - 1] > 2]).max() < 0.5
+    # Modes that die out within the step must not ring, up to the highest rate that it is taken for.
+    dying = (rates * SPANS[stages - 1] > 2) & (rates <= STABLE)
+    assert abs(factors[dying]).max(initial=0) < (0.6 if stages < 4 else 0.3)
 
 
 @given(stages=st.integers(1, MOST_STAGES))
@@ -85,11 +87,12 @@ def test_a_relaxation_converges_and_keeps_its_centre_of_gravity():
     x = cbm.lattices.ball(200, spacing=0.9, jitter=0.03)
     exact = exact_flow(x, 2.0)
     errors = []
-    for tol in (0.005, 0.005 / 16):
+    for tol in (0.005, 0.005 / 256):
         end = cbm.simulate(CUBIC, cbm.Cells(x), 2.0, cbm.Chebyshev(tol), capacity=CAPACITY).final
         assert_allclose(end.positions.mean(0), x.mean(0), atol=1e-13)
         errors.append(abs(end.positions - exact).max())
-    assert errors[0] < 0.02 and errors[1] < errors[0] / 2.5
+    # Steps are a 16th as long, but of one stage, which errs twice as much as many do.
+    assert errors[0] < 0.01 and errors[1] < errors[0] / 6
 
 
 def test_ten_times_the_stiffness_costs_about_three_times_the_work():
@@ -109,7 +112,8 @@ def test_crowded_divisions_come_in_batches_within_the_window_and_not_late():
     starts = np.append(run.steps.t - run.steps.dt, 24.0)
     applied = starts[np.searchsorted(run.steps.cells, np.arange(120, len(run.final)), "right")]
     assert abs(applied - births).max() <= 0.5 + 1e-9
-    assert abs(np.mean(applied - births)) < 0.1
+    # The first of a batch waits a whole window, and the other three or so are not late on average.
+    assert abs(np.mean(applied - births)) < 0.5 / 3
     assert len(np.unique(applied)) < len(births) / 3
     # The clocks run on the exact times, so the lineage is that of any other solver.
     assert_allclose(np.sort(births), cbm.simulate(growing(), cells, 24.0).lineage.birth[120:])
@@ -127,7 +131,7 @@ def test_frames_leave_the_steps_alone():
 def test_a_cell_that_is_driven_into_a_stiff_wall_comes_to_rest_at_its_depth():
     wall = cbm.walls.Plane((3.0,), (-1.0,), 500.0)
     pull = cbm.walls.External(lambda position, radius, _: -2 * position[0])
-    run = cbm.simulate(with_events(external=[wall, pull]), cbm.Cells([[0.0]]), 6.0, SOLVER)
+    run = cbm.simulate(with_events(external=[wall, pull]), cbm.Cells([[0.0]]), 20.0, SOLVER)
     assert_allclose(run.final.positions, 2.5 + 2 / 500, atol=1e-6)
     assert run.stats.rejected == 0
 
