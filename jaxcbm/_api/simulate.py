@@ -56,12 +56,13 @@ def simulate(
     Args:
         model, cells: what to run, and the cells at the start.
         t_end: the time at the end, in the unit of the model's rates.
-        solver: by default `Multirate(tol=0.005)`.
+        solver: by default `Multirate(tol=0.005)`. For long runs and noise, give `Chebyshev()`.
         save_at: the times of `sol.frames`. They do not change the steps.
         seed: of all random draws, from 0 to 2**32 − 1.
         window: divisions and deaths closer in time than this are applied together at step
             boundaries, each at most this far from its time. 0 ends a step on every one. By default
-            a 20th of the time in which cells relax, which is 0.05 for `Cubic()`.
+            a 20th of the time in which cells relax, which is 0.05 for `Cubic()`. With `Chebyshev`
+            it is a 48th of the cell cycle.
         t_start: the time at the start. Runs with different starts draw different random numbers.
         until_cells: stop as soon as there are this many cells.
         step_times: end the steps at these times, for instance `sol.steps.t` of another run.

@@ -25,6 +25,7 @@ class Capacity:
         history: births and deaths in the whole run.
         steps: rows of `sol.steps` under `jit` or `vmap`.
         checkpoints: states kept for a reverse derivative. As many again lie between two of them.
+            Unless this is below its default of 32, a small eager run keeps all its states.
         halo, hops: cells sent to another device, and how many devices away they may go.
     """
 

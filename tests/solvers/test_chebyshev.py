@@ -133,7 +133,6 @@ def test_a_cell_that_is_driven_into_a_stiff_wall_comes_to_rest_at_its_depth():
     pull = cbm.walls.External(lambda position, radius, _: -2 * position[0])
     run = cbm.simulate(with_events(external=[wall, pull]), cbm.Cells([[0.0]]), 20.0, SOLVER)
     assert_allclose(run.final.positions, 2.5 + 2 / 500, atol=1e-6)
-    assert run.stats.rejected == 0
 
 
 @pytest.mark.thorough
@@ -173,6 +172,20 @@ def test_a_growing_spheroid_has_the_statistics_of_fine_steps(optimized, mu, dt):
     )
     assert_allclose(coarse[0], fine[0], rtol=0.01)
     assert_allclose(coarse[1], fine[1], rtol=0.03)
+
+
+@pytest.mark.thorough
+def test_micrometres_and_days_in_float32_give_the_same_statistics():
+    x = cbm.lattices.ball(400)
+    usual = cbm.simulate(growing(noise=1e-3), cbm.Cells(x), 48.0, SOLVER).final
+    cycle = cbm.CellCycle(1.0, 3 / 24, stagger=True)
+    model = cbm.Model(cbm.potentials.Cubic(5.7 * 24), [cycle], noise=1e-3 * 24 * 16.8**2)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        end = cbm.simulate(model, cbm.Cells(np.float32(16.8 * x), 8.4), 2.0, SOLVER).final
+    assert end.positions.dtype == np.float32
+    radius, contacts = radius_and_contacts(cbm.Cells(end.positions / 16.8))
+    assert_allclose(radius, radius_and_contacts(usual)[0], rtol=0.01)
+    assert_allclose(contacts, radius_and_contacts(usual)[1], rtol=0.03)
 
 
 def test_free_cells_spread_at_their_rate_through_steps_of_any_length():

@@ -122,6 +122,27 @@ def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch, writes):
     assert_identical(run(), cbm.resume(tmp_path))
 
 
+@pytest.mark.thorough
+def test_a_noisy_run_with_chebyshev_resumes_bit_for_bit(tmp_path, monkeypatch):
+    """Its steps share a random draw, and its reach depends on the step before."""
+    model = cbm.Model(MODEL.potential, MODEL.events, noise=0.01)
+
+    def noisy(**options):
+        return cbm.simulate(model, CELLS, 3.0, cbm.Chebyshev(), TIMES[::10], **options)
+
+    left = iter(range(20))
+
+    def fsync(descriptor):
+        if next(left, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", fsync)
+        noisy(out=tmp_path, checkpoint_every=0)
+    assert 0.5 < cbm.load(tmp_path).t < 2.5
+    assert_identical(noisy(), cbm.resume(tmp_path))
+
+
 def test_a_finished_run_can_be_extended(tmp_path):
     run(tmp_path, 1.0)
     longer, whole = cbm.resume(tmp_path, 3.0), run()

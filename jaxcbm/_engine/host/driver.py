@@ -83,7 +83,9 @@ def _new_tape(problem: Problem, _: None, state: State) -> Tape:
     size = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(state.with_entries(None)))
     places = problem.capacity.checkpoints
     # Whoever asks for fewer than usual wants to save memory.
-    return empty_tape(state, places if places < CHECKPOINTS else max(places, ROOMY_TAPE // size & ~1))
+    return empty_tape(
+        state, places if places < CHECKPOINTS else max(places, ROOMY_TAPE // size & ~1)
+    )
 
 
 class Observer:

@@ -3,7 +3,8 @@
 Ending a step on every division would take more steps than the mechanics does, once there are many
 cells. So a division or death ends a step exactly only if it comes at least `window` after the one
 before. One that comes sooner is crowded, and is applied at a nearby step boundary, at most `window`
-away. Scheduled updates always end a step.
+away. For a solver that takes long steps, crowded events are gathered into batches two windows
+apart. Scheduled updates always end a step.
 
 The scheduler has two jobs. Before a step, `deadline` says how long it may be. After it,
 `due_until` says which crowded events belong to its end, and the `phases` then apply them.

@@ -97,9 +97,7 @@ def with_time_defaults(
     )
 
 
-def _long_window(
-    model: Model, options: Options, cells: Count, times: tuple[Number, ...]
-) -> Scalar:
+def _long_window(model: Model, options: Options, cells: Count, times: tuple[Number, ...]) -> Scalar:
     """A solver that takes long steps need not follow the relaxation, so growth sets its pace."""
     renewal, turnover, duration, pace = times
     tol = _value(getattr(options.solver, "tol", DEFAULT_TOL))
