@@ -7,7 +7,7 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
-from known import ROOT
+from known import ROOT, thorough
 from PIL import Image
 
 from experiments.paper.__main__ import main as reproduce_paper
@@ -26,9 +26,10 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
+README, *MANUAL = (page for page in PAGES if blocks(page, "python"))
+
+
+@pytest.mark.parametrize("page", [README, *thorough(*MANUAL)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "page"})

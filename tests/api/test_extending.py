@@ -108,6 +108,7 @@ class Taylor(cbm.Solver):
         return Step(end, size, stages=[], state=Previous(state.steps + 1))
 
 
+@pytest.mark.thorough
 def test_a_solver_that_moves_by_the_jacobian_has_a_gradient_and_its_state_is_resumed(tmp_path):
     def run(mu, t_end=0.375, **options):
         law = cbm.Model(cbm.potentials.Cubic(mu))

@@ -217,6 +217,7 @@ def test_motility_follows_fuerths_formula_on_paths_that_ignore_the_steps():
     assert_allclose([squared_moves(frame).mean() for frame in fine.frames], expected, rtol=0.06)
 
 
+@pytest.mark.thorough
 def test_nutrient_in_a_uniformly_consuming_sphere_converges(optimized):
     h, size, k = 0.25, 4.0, 0.8
     x = cbm.lattices.square(37, 37, 37, spacing=h) - 4.5

@@ -46,6 +46,7 @@ def grow(cycle, t_end, cells=ONE, **options):
     return cbm.simulate(model, cells, t_end, cbm.SRFE(), **options)
 
 
+@pytest.mark.thorough
 def test_clocks_keep_exact_time_whatever_the_window_and_capacity():
     line = cbm.Cells(cbm.lattices.line(3, spacing=1000.0))
     exact, *others = (

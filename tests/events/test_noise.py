@@ -49,6 +49,7 @@ def test_ten_legs_spread_as_one_run_does():
     assert_allclose(np.mean(np.sum((cells.positions - APART.positions) ** 2, 1)), 0.4, rtol=0.15)
 
 
+@pytest.mark.thorough
 def test_every_kind_of_draw_is_new_in_a_later_leg_and_the_same_under_jit():
     def draw(cell, dt, _):
         return {"drawn": jax.random.uniform(cell.key, dtype=jnp.float32)}

@@ -125,6 +125,7 @@ def test_overflow_under_jit_is_nan():
     assert np.isnan(force(crowd)).all()
 
 
+@pytest.mark.thorough
 def test_fifty_thousand_cells_with_the_compiler_as_users_have_it():
     """jaxlib 0.10.2 miscompiled reductions of this size."""
     script = """if True:

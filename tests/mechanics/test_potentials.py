@@ -44,7 +44,7 @@ def any_law(r, k):
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize(
-    "solver", [None, cbm.SRFE(), *thorough(cbm.SRFES(), cbm.MRFE(), cbm.SRBE())], ids=repr
+    "solver", [cbm.SRFE(), *thorough(None, cbm.SRFES(), cbm.MRFE(), cbm.SRBE())], ids=repr
 )
 def test_every_law_survives_a_division(solver, x64):
     with jax.enable_x64(x64):

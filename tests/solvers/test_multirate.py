@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from known import CUBIC, exact_flow, with_events
 from numpy.testing import assert_allclose
 
@@ -8,6 +9,7 @@ from jaxcbm._mechanics import system
 CAPACITY = cbm.Capacity(cells=256, neighbors=64)
 
 
+@pytest.mark.thorough
 def test_packing_the_restless_cells_changes_nothing(monkeypatch):
     x = cbm.lattices.close_packed(7)
     cells = cbm.Cells(x, radius=0.5 + 1e-3 * np.cos(np.arange(len(x))), fixed=x[:, 2] == 0)

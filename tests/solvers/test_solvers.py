@@ -48,6 +48,7 @@ def test_matches_cbmos(name, solver):
 
 
 @pytest.mark.parametrize(("solver", "steps"), list(zip(PAPER, (38, 66, 62, 21), strict=True)))
+@pytest.mark.thorough
 def test_step_counts_of_the_papers_largest_case(solver, steps):
     x = divided(cbm.lattices.close_packed(13), 1098, (-0.27645049, 0.95907921, 0.06117351))
     assert abs(len(cbm.simulate(CUBIC, cbm.Cells(x), 4.0, solver()).steps) - steps) <= 1
@@ -181,6 +182,7 @@ def test_the_move_is_capped_where_the_acceleration_vanishes():
     assert_allclose(solution.final.positions, 1.0)
 
 
+@pytest.mark.thorough
 def test_mrfe_reports_its_fine_level_and_outgrows_its_buffer():
     x = divided(cbm.lattices.ball(200), 0, (1, 1, 1))
     roomy = run(x, 1.0, cbm.MRFE())

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from known import PAIR, central, with_events
+from known import PAIR, central, thorough, with_events
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
@@ -49,7 +49,7 @@ def test_an_explosion_is_measured_and_the_derivative_keeps_its_value(mode):
     assert_array_equal(mode(on_a_hill)(1.0, max_amplification=1e5), slopes)
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.parametrize("mode", [jax.jacfwd, *thorough(jax.jacrev)])
 def test_under_jit_only_what_has_exploded_is_nan_unless_the_check_is_off(mode):
     assert_allclose(jax.jit(mode(on_a_hill))(1.0), [1.05**20, np.nan])
     unchecked = jax.jit(mode(lambda start: on_a_hill(start, max_amplification=None)))
@@ -202,6 +202,7 @@ def test_a_complete_derivative_gets_no_warning(case):
     assert traced_warnings(COMPLETE[case]) == ""
 
 
+@pytest.mark.thorough
 def test_a_fit_by_a_gradient_that_is_missing_stalls_and_says_why():
     def residuals(k):
         model = rule(lambda cell, dt, k: {"u": jnp.where(chance(cell) < k * dt, 1.0, cell.u)})(k)

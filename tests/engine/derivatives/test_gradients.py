@@ -92,6 +92,7 @@ def sensitivity_error(x, t_end, tol):
 
 
 @pytest.mark.parametrize("name", ["two_cells", "monolayer_65", "spheroid_217"])
+@pytest.mark.thorough
 def test_the_default_solvers_gradient_is_that_of_the_exact_flow(name):
     x, t_end = np.array(reference(name)["x0"]), reference(name)["t_end"]
     x = np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
@@ -101,12 +102,14 @@ def test_the_default_solvers_gradient_is_that_of_the_exact_flow(name):
     assert fine < coarse / 2
 
 
+@pytest.mark.thorough
 def test_the_gradients_error_falls_as_the_root_of_tol_in_a_cluster_that_rearranges():
     (coarse, size), (fine, _) = (sensitivity_error(cluster(), 2.0, tol) for tol in (5e-3, 5e-5))
     assert fine < 0.02 * size and 7 < coarse / fine < 14
 
 
 @pytest.mark.parametrize("t_end", [0.3, 0.6, 1.2])
+@pytest.mark.thorough
 def test_the_derivative_is_accurate_where_the_cells_are_at_rest(t_end):
     def position(s, tol):
         capacity = cbm.Capacity(cells=256, neighbors=64)

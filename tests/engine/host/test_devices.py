@@ -42,7 +42,8 @@ def loss_and_run(mu, model, solver, count):
     return loss, solution
 
 
-@pytest.mark.parametrize("count", [4, *thorough(1, 2)])
+@pytest.mark.parametrize("count", [1, 2, 4])
+@pytest.mark.thorough
 def test_a_growing_spheroid_is_the_same_on_any_number_of_devices(count):
     whole, split = (loss_and_run(5.7, living, None, c)[1] for c in (None, count))
     assert whole.stats.divisions > 20 and whole.stats.deaths > 5

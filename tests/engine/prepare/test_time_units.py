@@ -61,7 +61,7 @@ def test_the_models_here_hold_every_event():
 
 
 @pytest.mark.parametrize("solver", [None, *thorough(cbm.SRFES())], ids=repr)
-@pytest.mark.parametrize("events", [clocks, sizes, schedules])
+@pytest.mark.parametrize("events", [sizes, *thorough(clocks, schedules)])
 @settings(max_examples=6)
 @example(hours=54.109375, mu=5.7, seed=63)  # here rounding parts two updates at the same time
 @given(
