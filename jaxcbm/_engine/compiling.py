@@ -1,6 +1,8 @@
 """`jax.jit` for the loops, with the compiler options that suit the size of the run."""
 
 import contextlib
+import ctypes
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -60,6 +62,7 @@ class LoopJit(Generic[T]):
             # The call itself will meet the same error, if it is ever made.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 lowered.compile()
+            _return_freed_memory()
 
         compiler = threading.Thread(target=with_present_settings(compile_quietly))
         compiler.start()
@@ -79,6 +82,13 @@ def loop_jit(
 ) -> Callable[[Callable[..., T]], LoopJit[T]]:
     """`problem_of` finds the problem in the first argument. The settings are `jax.jit`'s."""
     return lambda function: LoopJit(function, problem_of, **settings)
+
+
+def _return_freed_memory() -> None:
+    """The compiler frees up to a gigabyte in small pieces, which glibc would keep. Large arrays are
+    never taken from those, so a run's peak would be that much higher."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def signature(arguments: PyTree) -> int:

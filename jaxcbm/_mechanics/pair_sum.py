@@ -35,8 +35,7 @@ T = TypeVar("T")
 Combine = Callable[[Array, Array], Array]  # elementwise, at any shape
 Sums = tuple[Float[Array, " rows"], ...]  # one for each output of a term
 _Inputs = tuple[PairLaw, CellValues]
-# The weights, and the cotangents of the squared distance and of the cell's own radius.
-_Pulled = tuple[PairArrays, PerPair, PerPair | None]
+FEW_PARAMETERS = 4  # up to so many, a forward derivative for each beats one reverse derivative
 
 
 class Graph(eqx.Module):
@@ -67,6 +66,14 @@ class _Tile(NamedTuple):
         """The vector from the row's cell to its neighbour."""
         ends = zip(self.own.position, self.other.position, law.periods, strict=True)
         return [nearest_image(b - a, period) for a, b, period in ends]
+
+
+class _Slopes(NamedTuple):
+    """A term's weights, and their derivatives."""
+
+    weights: PairArrays
+    by_squared: PairArrays  # by the squared distance
+    by_others: list[PairArrays]  # by the cell's own radius if that varies, then by each parameter
 
 
 def pair_sum(term: Term, law: PairLaw, values: CellValues, graph: Graph) -> Sums:
@@ -206,56 +213,70 @@ def _backward(
             Pair(eqx.combine(varying, constant), squared, own, tile.other, tile.empty)
         )
 
-    def arguments(tile: _Tile, squared: PerPair) -> tuple[PairLaw, PerPair, PerPair | None]:
-        """What the weights are differentiated by."""
-        return varying, squared, tile.own.radius if radius_varies else None
+    def pull_through_assembly(weights: PairArrays, tile: _Tile) -> tuple[PairArrays, PairArrays]:
+        """The cotangents of the weights and of the offset."""
 
-    # The first two stages do the gathers. Where a stage has several results, XLA stores each gather
-    # or repeats it, so these have one each.
+        def assemble(weights: PairArrays, offset: PairArrays) -> PairArrays:
+            offset = term.offset(law, offset, tile.side)
+            return term.assemble(weights, offset, tile.own, tile.other)
+
+        return jax.vjp(assemble, weights, tile.offset(law))[1](term_bar(tile))
+
+    # Where a stage has several results, XLA stores each gather or repeats it. So the gathers of the
+    # positions have a stage of their own.
     def squared_distance(tile: _Tile) -> PerPair:
         return squared_norm(tile.offset(law))
 
     def pull_to_weights(tile: _Tile, squared: PerPair) -> PairArrays:
-        """Back through `term.assemble`."""
         # Where `term.assemble` is linear in the weights, their values go unused and are pruned.
-        weights = weights_of(tile, *arguments(tile, squared))
-        offset = term.offset(law, tile.offset(law), tile.side)
-        pull = jax.vjp(lambda w: term.assemble(w, offset, tile.own, tile.other), weights)[1]
-        return pull(term_bar(tile))[0]
+        return pull_through_assembly(weights_of(tile, varying, squared, tile.own.radius), tile)[0]
 
-    def pull_to_arguments(
-        tile: _Tile, squared: PerPair, weights_bar: PairArrays
-    ) -> tuple[_Pulled, PairLaw]:
-        """Back through the potential. The law's cotangent goes to the sweep's total."""
-        _, _, radius = arguments(tile, squared)
-        # Each weight depends on its own pair's distance alone. So a forward derivative gives them
-        # all, in fewer kernels than a reverse one.
-        weights, slopes = jax.jvp(
-            lambda s: weights_of(tile, varying, s, radius), (squared,), (jnp.ones_like(squared),)
+    def differentiate(
+        tile: _Tile, squared: PerPair, weights_bar: PairArrays | None = None
+    ) -> tuple[_Slopes, PairLaw | None]:
+        """Each weight depends on its own pair alone, so one forward derivative gives all slopes."""
+        radius = tile.own.radius
+        ones = jnp.ones_like(squared)
+
+        def of_law(varying: PairLaw) -> PairArrays:
+            return weights_of(tile, varying, squared, radius)
+
+        weights, by_squared = jax.jvp(
+            lambda s: weights_of(tile, varying, s, radius), (squared,), (ones,)
         )
-        squared_bar = functools.reduce(operator.add, map(operator.mul, slopes, weights_bar))
-        pull = jax.vjp(lambda law, r: weights_of(tile, law, squared, r), varying, radius)[1]
-        varying_bar, radius_bar = pull(weights_bar)
-        return (weights, squared_bar, radius_bar), varying_bar
+        others = []
+        if radius_varies:
+            of_radius = functools.partial(weights_of, tile, varying, squared)
+            others.append(jax.jvp(of_radius, (radius,), (ones,))[1])
+        if weights_bar is not None:
+            return _Slopes(weights, by_squared, others), jax.vjp(of_law, varying)[1](weights_bar)[0]
+        others += [_slope_in(k, of_law, varying) for k in range(len(numbers))]
+        return _Slopes(weights, by_squared, others), None
 
-    def pull_to_cell(pulled: _Pulled, tile: _Tile) -> list[PerPair]:
-        """Each pair's part in the cotangents of the row's own position and radius."""
-        weights, squared_bar, radius_bar = pulled
-        offset = tile.offset(law)
-        pull = jax.vjp(
-            lambda o: term.assemble(weights, term.offset(law, o, tile.side), tile.own, tile.other),
-            offset,
-        )[1]
+    def pull_to_cell(slopes: _Slopes, tile: _Tile) -> list[PerPair]:
+        """Each pair's part in the cotangents of the row's position, and of the other arguments."""
+        weights_bar, offset_bar = pull_through_assembly(slopes.weights, tile)
+
+        def pulled(slope: PairArrays) -> PerPair:
+            return functools.reduce(operator.add, map(operator.mul, slope, weights_bar))
+
         # The offset acts directly, and through the squared distance in the weights. It is the
         # neighbour's position minus the cell's own, hence the signs.
-        axes = zip(pull(term_bar(tile))[0], offset, strict=True)
-        position_bar = [-bar - 2 * squared_bar * x for bar, x in axes]
-        return position_bar if radius_bar is None else [*position_bar, radius_bar]
+        radial = 2 * pulled(slopes.by_squared)
+        axes = zip(offset_bar, tile.offset(law), strict=True)
+        return [*(-bar - radial * x for bar, x in axes), *map(pulled, slopes.by_others)]
 
-    stages = (squared_distance, pull_to_weights, pull_to_arguments)
-    adds = (operator.add,) * (d + radius_varies)
-    total = jax.tree.map(jnp.zeros_like, varying)
-    rows, total = _sweep(stages, pull_to_cell, adds, total, graph.share(values), graph)
+    numbers, structure = jax.tree.flatten(varying)
+    sums = d + radius_varies
+    shared = graph.share(values)
+    if len(numbers) <= FEW_PARAMETERS and all(jnp.ndim(number) == 0 for number in numbers):
+        adds = (operator.add,) * (sums + len(numbers))
+        rows, _ = _sweep((squared_distance, differentiate), pull_to_cell, adds, None, shared, graph)
+        total = jax.tree.unflatten(structure, [row.sum() for row in rows[sums:]])
+    else:
+        stages = (squared_distance, pull_to_weights, differentiate)
+        zeros = jax.tree.map(jnp.zeros_like, varying)
+        rows, total = _sweep(stages, pull_to_cell, (operator.add,) * sums, zeros, shared, graph)
     law_bar = jax.tree.map(lambda a: a / 2, total)
     values_bar = jax.tree.map(lambda _: None, inputs[1])._replace(
         position=rows[:d], radius=rows[d] if radius_varies else None
@@ -266,3 +287,13 @@ def _backward(
         transposed = inputs[1]._replace(vector=values.cotangent)
         values_bar = values_bar._replace(vector=_forward_sum(term, law, transposed, graph))
     return law_bar, eqx.filter(values_bar, perturbed[1], is_leaf=lambda b: b is None)
+
+
+def _slope_in(k: int, function: Callable[[PairLaw], PairArrays], law: PairLaw) -> PairArrays:
+    """The derivative by the law's k-th leaf, which is one number."""
+    numbers, structure = jax.tree.flatten(law)
+
+    def of_number(number: Array) -> PairArrays:
+        return function(jax.tree.unflatten(structure, [*numbers[:k], number, *numbers[k + 1 :]]))
+
+    return jax.jvp(of_number, (numbers[k],), (jnp.ones_like(numbers[k]),))[1]

@@ -83,7 +83,9 @@ class Pair:
         else:
             self.size = own.radius + other.radius
         cutoff = lax.stop_gradient(self.potential.cutoff * self.size)
-        squared = jnp.where(empty, 2 * cutoff * cutoff, jnp.maximum(squared, law.tiny * law.tiny))
+        # The derivative of `maximum` would cost a division.
+        squared = jnp.where(squared < law.tiny * law.tiny, law.tiny * law.tiny, squared)
+        squared = jnp.where(empty, 2 * cutoff * cutoff, squared)
         # Everything else derives from this one array, so XLA keeps the gathers in one kernel.
         r = jnp.sqrt(squared)
         self.inside = r < cutoff
