@@ -81,8 +81,11 @@ class Probes(NamedTuple):
         """
         t = core.clock.t
         nothing = jax.tree.map(jnp.zeros_like, derivative)
-        parts = [alone(replace(nothing, position=derivative.position)), alone(derivative)]
-        parts = parts[: self.number]
+        # A constant radius or drag gathers a cotangent that feeds nothing. If it counted as a
+        # source, every rise would cost a further pass.
+        kept = {"position", "radius", "drag"} - (self.names - {"position"})
+        positions = replace(nothing, **{name: getattr(derivative, name) for name in kept})
+        parts = [alone(positions), alone(derivative)][: self.number]
         numbers = jnp.arange(1, self.number + 1, dtype=jnp.int32)
         done = self.number + 1
 
