@@ -227,6 +227,20 @@ def test_gradients_reach_adhesion_growth_uptake_noise_walls_and_closures():
     )  # the differences round at 5e-9
 
 
+@pytest.mark.thorough
+def test_a_law_of_single_numbers_has_the_gradient_of_each_beside_those_of_radii_and_pressure():
+    def loss(p):
+        events = [cbm.Growth(p[3]), cbm.ContactInhibition(3.0, ramp=2.5)]
+        model = cbm.Model(cbm.potentials.Cubic(*p[:3]), events)
+        cells = cbm.Cells(cbm.lattices.ball(12, dimension=2, spacing=0.85, jitter=0.1))
+        return jnp.sum(cbm.simulate(model, cells, 0.5, cbm.Euler(0.02)).final.positions ** 2)
+
+    p = np.array([5.7, 1.0, 1.5, 0.3])
+    expected = [central(lambda h, e=e: loss(p + h * e), 0.0) for e in np.eye(len(p))]
+    assert np.abs(expected).min() > 1e-3
+    assert_allclose(jax.grad(loss)(p), expected, rtol=1e-6, atol=1e-8)
+
+
 @pytest.mark.parametrize("solver", [cbm.SRFE(), cbm.SRFES()], ids=repr)
 def test_a_solver_at_its_stability_limit_warns(solver):
     with pytest.raises(cbm.SimulationWarning, match="stability limit.*default solver"):
