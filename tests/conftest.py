@@ -1,6 +1,7 @@
 import gc
 import os
 import tempfile
+from pathlib import Path
 
 import jaxlib.version
 import pytest
@@ -40,6 +41,15 @@ def pytest_collection_modifyitems(items):
     )
     rank = {f"test_{name}": k for k, name in enumerate(slowest)}
     items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_code():
+    """Each compiled loop takes hundreds of memory maps, and XLA crashes at Linux's 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and len(maps.read_text().splitlines()) > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -45,7 +45,9 @@ class LoopJit(Generic[T]):
             return self._nested(*arguments)
         if self._compilers and (compiler := self._compilers.pop(signature(arguments), None)):
             compiler.join()
-        return self._for(arguments[0])(*arguments)
+        # Within `jacfwd`, JAX would batch this program over nothing, and compile it once more.
+        with jax.core.eval_context():
+            return self._for(arguments[0])(*arguments)
 
     def compile_ahead(self, *arguments: PyTree) -> threading.Thread | None:
         """Starts to compile for a later call with arguments of these shapes, unless it has before.

@@ -130,15 +130,15 @@ def test_a_noisy_run_with_chebyshev_resumes_bit_for_bit(tmp_path, monkeypatch):
     def noisy(**options):
         return cbm.simulate(model, CELLS, 3.0, cbm.Chebyshev(), TIMES[::10], **options)
 
-    left = iter(range(20))
+    signals = [signal.SIGTERM]
 
     def fsync(descriptor):
-        if next(left, None) is None:
-            raise OSError(errno.ENOSPC, "No space left on device")
+        if signals and (tmp_path / "frames/000008.h5").exists():
+            signal.raise_signal(signals.pop())
 
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+    with monkeypatch.context() as patch, pytest.raises(cbm.SimulationError, match="interrupted"):
         patch.setattr(os, "fsync", fsync)
-        noisy(out=tmp_path, checkpoint_every=0)
+        noisy(out=tmp_path)
     assert 0.5 < cbm.load(tmp_path).t < 2.5
     assert_identical(noisy(), cbm.resume(tmp_path))
 
