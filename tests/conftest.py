@@ -45,9 +45,12 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True, scope="module")
 def room_for_code():
-    """Each compiled loop takes hundreds of memory maps, and XLA crashes at Linux's 65,530."""
+    """Each compiled loop takes hundreds of memory maps, and one file of tests up to 30,000.
+
+    XLA crashes at the 65,530 that Linux allows.
+    """
     maps = Path("/proc/self/maps")
-    if maps.exists() and len(maps.read_text().splitlines()) > 30_000:
+    if maps.exists() and len(maps.read_text().splitlines()) > 20_000:
         jax.clear_caches()
         gc.collect()
 
