@@ -30,12 +30,13 @@ from .._neighbors.table import (
     tile_of,
 )
 from .pairs import PRODUCT, CellValues, Pair, PairArrays, PairLaw, PerPair, Term
+from .potential import with_derivative
 
 T = TypeVar("T")
 Combine = Callable[[Array, Array], Array]  # elementwise, at any shape
 Sums = tuple[Float[Array, " rows"], ...]  # one for each output of a term
 _Inputs = tuple[PairLaw, CellValues]
-FEW_PARAMETERS = 4  # up to so many, a forward derivative for each beats one reverse derivative
+FEW_PARAMETERS = 4  # up to so many get a forward derivative each, which spares a stage of gathers
 
 
 class Graph(eqx.Module):
@@ -236,18 +237,18 @@ def _backward(
     ) -> tuple[_Slopes, PairLaw | None]:
         """Each weight depends on its own pair alone, so one forward derivative gives all slopes."""
         radius = tile.own.radius
-        ones = jnp.ones_like(squared)
 
         def of_law(varying: PairLaw) -> PairArrays:
             return weights_of(tile, varying, squared, radius)
 
-        weights, by_squared = jax.jvp(
-            lambda s: weights_of(tile, varying, s, radius), (squared,), (ones,)
+        weights, by_squared = with_derivative(
+            lambda s: weights_of(tile, varying, s, radius), squared
         )
         others = []
         if radius_varies:
+            assert radius is not None
             of_radius = functools.partial(weights_of, tile, varying, squared)
-            others.append(jax.jvp(of_radius, (radius,), (ones,))[1])
+            others.append(with_derivative(of_radius, radius)[1])
         if weights_bar is not None:
             return _Slopes(weights, by_squared, others), jax.vjp(of_law, varying)[1](weights_bar)[0]
         others += [_slope_in(k, of_law, varying) for k in range(len(numbers))]
@@ -296,4 +297,4 @@ def _slope_in(k: int, function: Callable[[PairLaw], PairArrays], law: PairLaw) -
     def of_number(number: Array) -> PairArrays:
         return function(jax.tree.unflatten(structure, [*numbers[:k], number, *numbers[k + 1 :]]))
 
-    return jax.jvp(of_number, (numbers[k],), (jnp.ones_like(numbers[k]),))[1]
+    return with_derivative(of_number, numbers[k])[1]

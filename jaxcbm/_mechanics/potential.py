@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,11 +15,10 @@ from .._core.by_type import Types, resolve
 from .._core.typing import Parameter, Scalar
 
 Distances = Float[Array, "*pairs"]
+Values = TypeVar("Values")
 
 
-def with_derivative(
-    f: Callable[[Distances], Distances], r: Distances
-) -> tuple[Distances, Distances]:
+def with_derivative(f: Callable[[Distances], Values], r: Distances) -> tuple[Values, Values]:
     """f(r) and f'(r) of an elementwise function."""
     return jax.jvp(f, (r,), (jnp.ones_like(r),))
 
