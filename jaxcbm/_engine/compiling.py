@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import sys
 import threading
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import jaxlib.version
 from jaxtyping import PyTree
 
 from .._core.checks import is_staging, is_traced
+from .code_space import code_space
 from .problem import Problem
 
 QUICK_UP_TO = 256  # up to this many cells, compiling usually takes longer than running
@@ -32,12 +34,18 @@ class LoopJit(Generic[T]):
     def __init__(
         self, function: Callable[..., T], problem_of: Callable[..., Problem], **settings: Any
     ) -> None:
+        @functools.wraps(function)
+        def traced(*arguments: PyTree) -> T:
+            code_space.grown = True
+            return function(*arguments)
+
         self._problem_of = problem_of
         self._nested, self._small, self._large = (
-            jax.jit(function, compiler_options=options or None, **settings)
+            jax.jit(traced, compiler_options=options or None, **settings)
             for options in ({}, QUICK, WIDE_VECTORS)
         )
-        self._seen: set[int] = set()  # the signatures for which it has been compiled ahead
+        # The signatures for which it has been compiled ahead, and after which clearing of the code.
+        self._seen: set[tuple[int, int]] = set()
         self._compilers: dict[int, threading.Thread] = {}
 
     def __call__(self, *arguments: PyTree) -> T:
@@ -45,6 +53,8 @@ class LoopJit(Generic[T]):
             return self._nested(*arguments)
         if self._compilers and (compiler := self._compilers.pop(signature(arguments), None)):
             compiler.join()
+        else:
+            code_space.make_room()
         # Within `jacfwd`, JAX would batch this program over nothing, and compile it once more.
         with jax.core.eval_context():
             return self._for(arguments[0])(*arguments)
@@ -54,8 +64,9 @@ class LoopJit(Generic[T]):
 
         XLA compiles mostly on one core, so a second program costs little extra time.
         """
+        code_space.make_room()
         key = signature(arguments)
-        if key in self._seen:
+        if (key, code_space.clearings) in self._seen:
             return None
         # Tracing happens here, since it runs the user's code.
         lowered = self._for(arguments[0]).lower(*arguments)
@@ -68,7 +79,7 @@ class LoopJit(Generic[T]):
 
         compiler = threading.Thread(target=with_present_settings(compile_quietly))
         compiler.start()
-        self._seen.add(key)
+        self._seen.add((key, code_space.clearings))
         self._compilers = {k: t for k, t in self._compilers.items() if t.is_alive()} | {
             key: compiler
         }

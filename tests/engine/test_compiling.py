@@ -2,8 +2,13 @@
 
 import os
 
+import jax
+import numpy as np
 import pytest
 from known import ROOT, python
+
+import jaxcbm as cbm
+from jaxcbm._engine import code_space
 
 SCRIPT = """if True:
     import jax; jax.config.update("jax_enable_x64", True)
@@ -36,3 +41,20 @@ def test_the_default_solver_and_its_gradient_on_600_cells():
     env = {name: value for name, value in os.environ.items() if name not in unset}
     done = python("-c", SCRIPT, env=env, cwd=ROOT / "tests")
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(not code_space.LIMIT.exists(), reason="only Linux limits the memory maps")
+def test_compiled_code_is_dropped_before_it_passes_the_limit_of_memory_maps(monkeypatch):
+    def distance(mu, step):
+        model = cbm.Model(cbm.potentials.Cubic(mu))
+        run = cbm.simulate(model, cbm.Cells(cbm.lattices.line(2, spacing=0.5)), 0.1, step)
+        return np.ones(2) @ abs(run.final.positions[:, 0])
+
+    slope = jax.grad(distance)(5.7, cbm.Euler(0.01))
+    distance(5.7, cbm.Heun(0.01))
+    before = code_space.share_used()
+    monkeypatch.setattr(code_space, "FULL", 0)
+    monkeypatch.setattr(code_space.code_space, "grown", True)
+    assert jax.grad(distance)(5.7, cbm.Euler(0.01)) == slope
+    assert code_space.share_used() < before
