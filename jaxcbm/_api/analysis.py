@@ -32,7 +32,11 @@ Rows = Float[Array, "cells *components"]
 
 def energy(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Scalar:
     """V. Each pair counts once, from 0 at its cutoff."""
-    return _per_cell(_energy, model, cells, capacity).sum()
+    return energy_per_cell(model, cells, capacity).sum()
+
+
+def energy_per_cell(model: Model, cells: Cells, capacity: Capacity | None = None) -> Rows:
+    return _per_cell(_energy, model, cells, capacity)
 
 
 def force(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Rows:
@@ -111,7 +115,7 @@ def _per_cell(
     dtype = tissue.position.dtype
     slots = rounded_size(n)
     # With a drag of 1 a velocity is a force. Columns would only make the code compile again.
-    tissue = with_shown_values(tissue.replace(drag=np.ones(n, dtype)), {})
+    tissue = with_shown_values(tissue.replace(drag=np.ones(n, dtype), weight=None), {})
     if v is not None:
         v = namespace(v).pad(cast(v, dtype), ((0, 0), (0, slots - n)))
     if types.limit and is_traced(tissue.type):

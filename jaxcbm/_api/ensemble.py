@@ -86,7 +86,8 @@ def ensemble(
     Args:
         model, cells, t_end, solver, save_at, capacity: as for `simulate`.
         seeds: a list, or a number n for range(n). By default every model gets seed 0.
-        options: `t_start`, `window`, `until_cells` and `max_amplification`, as for `simulate`.
+        options: `t_start`, `window`, `until_cells`, `gradient` and `max_amplification`, as for
+            `simulate`.
     """
     return _ensemble(
         model, cells, Options(t_end, solver, save_at, **options), seeds, devices, capacity
@@ -108,19 +109,23 @@ def expectation(
 ) -> PyTree[Array]:
     """The mean of `statistic(solution)` over seeds. `statistic` sees a padded solution.
 
-    The derivative in cycle lengths and death rates is the score-function estimate, with the other
-    seeds' mean as baseline. It is unbiased, and its noise falls as 1/√seeds. The other arguments
-    are those of `ensemble`.
+    The derivative in cycle lengths, death rates and the rates of `cell.happens` is the
+    score-function estimate, with the other seeds' mean as baseline. It is unbiased, and its noise
+    falls as 1/√seeds. With `gradient="population"` it comes from `cells.weight` instead, which the
+    statistic must then use. The other arguments are those of `ensemble`.
     """
-    settings = Options(t_end, solver, save_at, with_likelihood=True, **options)
+    settings = Options(t_end, solver, save_at, **options)
+    settings = dataclasses.replace(settings, with_likelihood=not settings.population)
     solutions, scores = _ensemble(model, cells, settings, seeds, devices, capacity)
     n = len(scores)
-    if n < 2:
+    if n < 2 and settings.with_likelihood:
         raise ValueError(f"an expectation needs two or more seeds for its baseline, got {n}")
     good = jnp.where(jnp.all(solutions.status == Status.SUCCESS), 1, jnp.nan).astype(scores.dtype)
 
     def mean(values: Array) -> Array:
         values = values.astype(scores.dtype)
+        if settings.population:
+            return good * values.mean(0)
         advantage = lax.stop_gradient(values - values.mean(0, keepdims=True)) / (n - 1)
         return good * (
             values.mean(0) + jnp.tensordot(scores - lax.stop_gradient(scores), advantage, 1)

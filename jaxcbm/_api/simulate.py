@@ -1,5 +1,6 @@
 """`simulate`: the engine, joined to progress reports and storage."""
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -43,6 +44,7 @@ def simulate(
     window: Number | None = None,
     until_cells: int | Array | None = None,
     step_times: TimeList | None = None,
+    gradient: str = "path",
     max_amplification: float | None = MAX_AMPLIFICATION,
     capacity: Capacity | int | None = None,
     devices: Sequence[jax.Device] | None = None,
@@ -66,6 +68,9 @@ def simulate(
         t_start: the time at the start. Runs with different starts draw different random numbers.
         until_cells: stop as soon as there are this many cells.
         step_times: end the steps at these times, for instance `sol.steps.t` of another run.
+        gradient: which derivative `grad` and `jvp` give; the values are the same. "path" is the
+            exact one of this trajectory, for short runs. "population" approximates that of the
+            mean of a statistic that uses `cells.weight`, for a tissue that divides and dies.
         max_amplification: a derivative that the run amplifies by more than this factor gets a
             warning, or under `jit` is NaN. None turns the check off.
         capacity: buffer sizes for use under `jit` or `vmap`, where they cannot grow.
@@ -88,8 +93,11 @@ def simulate(
         until_cells=until_cells,
         step_times=step_times,
         devices=devices,
+        gradient=gradient,
         max_amplification=max_amplification,
     )
+    if out is not None:  # a stored run has no derivative, and so needs no weights
+        options = dataclasses.replace(options, gradient="path")
     cells = live(cells) if isinstance(cells, Cells) else cells
     model, options = with_defaults(model, cells, options)
     problem, tissue, times = prepare(model, cells, options)

@@ -194,3 +194,28 @@ def already_known(
 
 
 already_known.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
+
+
+@jax.custom_jvp
+def change_of(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Zeros that have the derivative of `value`. A run without derivatives never computes it."""
+    return jnp.zeros_like(value)
+
+
+change_of.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
+
+
+@jax.custom_jvp
+def with_change_of(
+    value: Float[Array, "*shape"], other: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """`value`, with the derivative of `value + other`."""
+    return value
+
+
+with_change_of.defjvp(lambda primals, tangents: (primals[0], tangents[0] + tangents[1]))
+
+
+def with_share_of(value: Float[Array, "*shape"], share: Float[Array, "..."]) -> Array:
+    """`value`, whose logarithm gains the derivative of `share`."""
+    return with_change_of(value, jax.lax.stop_gradient(value) * share)

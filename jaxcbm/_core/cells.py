@@ -46,6 +46,7 @@ class Cells(eqx.Module):
     alive: Bool[Array, " cells"]
     state: dict[str, Shaped[Array, "cells ..."]]
     type_names: tuple[str, ...] = eqx.field(static=True)
+    _weight: Float[Array, " cells"] | None  # only a run with a population gradient gives them
 
     def __init__(
         self,
@@ -71,6 +72,7 @@ class Cells(eqx.Module):
         self.fixed = _per_cell("fixed", _flags(fixed), n, bool)
         self.ids = on_device(np.arange(n, dtype=np.int32))
         self.alive = on_device(np.ones(n, bool))
+        self._weight = None
         self.state = {
             name: on_device(state_values(name, value, n, dtype))
             for name, value in (state or {}).items()
@@ -81,9 +83,19 @@ class Cells(eqx.Module):
         return self.positions.shape[-1]
 
     @property
-    def count(self) -> Int[Array, ""]:
-        """The number of live cells, also under `jit` and `vmap`."""
-        return namespace(self.alive).asarray(self.alive).sum(-1)
+    def count(self) -> Shaped[Array, ""]:
+        """The number of live cells, also under `jit` and `vmap`. After a run with
+        `gradient="population"` it is the sum of the weights: a float, which has a derivative."""
+        each = self.alive if self._weight is None else self.weight
+        return namespace(each).asarray(each).sum(-1)
+
+    @property
+    def weight(self) -> Float[Array, " cells"]:
+        """1 for a cell and 0 for padding. With `gradient="population"` it has a derivative, which
+        is that of the number of cells that each stands for. So weigh every sum over cells by it."""
+        if self._weight is None:
+            return on_device(cast(self.alive, self.positions.dtype))
+        return on_device(namespace(self._weight, self.alive).where(self.alive, self._weight, 0))
 
     def __len__(self) -> int:
         alive = concrete(self.alive)
@@ -108,7 +120,8 @@ class Cells(eqx.Module):
         values = {
             a: self.positions[..., k] for k, a in enumerate("xyz"[: self.dimension]) if a == key
         }
-        values |= {name: getattr(self, name) for name in ATTRIBUTES} | self.state
+        # A user's own value of the name "weight" comes first.
+        values |= {name: getattr(self, name) for name in (*ATTRIBUTES, "weight")} | self.state
         require_choice("per-cell value", key, [*values, *"xyz"[: self.dimension]])
         return values[key]
 

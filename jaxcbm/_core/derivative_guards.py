@@ -14,6 +14,7 @@ from .errors import GradientError
 from .typing import Flag, Scalar
 
 T = TypeVar("T")
+POPULATION = 'For the slope of a count or size, give gradient="population" and use cells.weight'
 SECANTS = (
     "For the slope of a statistic, take differences between runs with the parameter 10% to 25% "
     "higher and lower, on the same seeds"

@@ -123,6 +123,16 @@ def as_key(data: UInt32[Array, "*cells 2"]) -> Key[Array, "*cells"]:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
+def further_uniform(key: Key[Array, ""], number: int, dtype: DTypeLike) -> Float[Array, ""]:
+    """A draw from a user's key that none of JAX's own functions would make from it.
+
+    Near 0 it is finer than other draws, since it is compared with chances that may be tiny.
+    """
+    counter = (np.uint32(zlib.crc32(b"further")), np.uint32(number))
+    high, low = threefry(*jax.random.key_data(key), *counter)
+    return _fraction(high, dtype) + (_fraction(low, dtype) - 0.5) / 2**23
+
+
 def unit(vectors: Vectors) -> Vectors:
     return vectors / jnp.sqrt(squared_norm(vectors))[None]
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Int, PyTree, Shaped
 
-from .arrays import namespace, replace
+from .arrays import namespace, replace, with_change_of, with_share_of
 from .by_type import for_types
 from .cells import Cells
 from .typing import Labels, Mask, Parameter, PerCell, Vectors
@@ -43,6 +43,8 @@ class Tissue(eqx.Module):
         dead: whether the cell has died and is not yet removed.
         activity: from 0 to 1, the factor on growth and on cycle clocks.
         drive: a velocity of the cell's own, in length per time.
+        weight: 1, with the derivative of the number of cells that each stands for. It is None
+            unless the run has `gradient="population"`.
     """
 
     position: Vectors
@@ -62,6 +64,8 @@ class Tissue(eqx.Module):
     displacement: PerCell | None = None  # of the last step's stages, which widens the cell's skin
     event_states: tuple[PyTree[Column], ...] = ()
     solver_state: PyTree[Column] = None
+    weight: PerCell | None = None
+    borrowed: PerCell | None = None  # 0, with the derivative of the weight that takes up no room
 
     @property
     def slots(self) -> int:
@@ -118,6 +122,22 @@ class Tissue(eqx.Module):
             raise TypeError("an event that slows cells must say so, with Traits(slows=True)")
         return replace(self, activity=self.activity * factor)
 
+    def reweighted(self, log_factor: PerCell) -> "Tissue":
+        """A copy whose weights gain the derivative of `log_factor`. Their values stay 1.
+
+        For a population gradient, an event that divides or kills cells passes the net growth rate
+        that it causes, times the step. Without one, this does nothing.
+        """
+        if self.weight is None:
+            return self
+        return replace(self, weight=with_change_of(self.weight, log_factor))
+
+    def weighted(self, values: Column) -> Column:
+        """`values` times the weights, for sums over cells such as a deposit onto a grid."""
+        if self.weight is None:
+            return values
+        return with_share_of(values, jnp.broadcast_to(self.weight, values.shape))
+
     def shown_values(self) -> dict[str, Column]:
         """What the user sees as `Cells.state`."""
         fields = {"dead": self.dead, "activity": self.activity}
@@ -126,7 +146,7 @@ class Tissue(eqx.Module):
     def shown(self) -> "Tissue":
         """Without what only the loop needs."""
         kept = (self.position, self.radius, self.type, self.fixed, self.drag, self.ids, self.alive)
-        return Tissue(*kept, self.columns, self.dead, self.activity)
+        return Tissue(*kept, self.columns, self.dead, self.activity, weight=self.weight)
 
 
 def with_shown_values(tissue: Tissue, values: dict[str, Column]) -> Tissue:
@@ -153,6 +173,7 @@ def tissue_of(cells: Cells) -> Tissue:
         ids=alive.cumsum(dtype=np.int32) - 1,
         alive=alive,
         columns={},
+        weight=None if cells._weight is None else transposed(cells._weight),
     )
     return with_shown_values(tissue, jax.tree.map(transposed, cells.state))
 

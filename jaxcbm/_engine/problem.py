@@ -46,6 +46,7 @@ class Problem(eqx.Module):
     capacity: Capacity
     type_count: int = eqx.field(static=True)
     with_likelihood: bool = eqx.field(static=True)
+    population: bool = eqx.field(static=True)  # whether its derivative is the population's
 
     @property
     def outcomes(self) -> list[Outcome]:

@@ -14,14 +14,15 @@ from .._core import random
 from .._core.arrays import replace
 from .._core.by_type import for_types
 from .._core.checks import concrete, require, require_choice
-from .._core.derivative_guards import no_derivative
+from .._core.derivative_guards import POPULATION, no_derivative
 from .._core.reductions import any_of
 from .._core.tissue import Tissue
 from .._core.typing import Count, Labels, Mask, Parameter, PerCell, Scalar
 from .context import Context, Setting
 from .event import Event, RandomClock
-from .splitting import Dividing
-from .traits import RANDOM, Effect, Traits
+from .renewal import renewal_rate
+from .splitting import Dividing, with_volume_as_weight
+from .traits import RANDOM, Effect, Traits, named
 
 DISTRIBUTIONS = ("normal", "gamma", "exponential", "fixed")
 REDRAWS = 12  # of a normal length that is not positive
@@ -70,9 +71,9 @@ class CellCycle(Dividing, RandomClock):
     def prepare(self, setting: Setting) -> Sequence[Event]:
         law = (self.mean, self.sd)
         if not setting.with_likelihood:
-            law = no_derivative(law, "a CellCycle's mean or sd", RANDOM)
+            law = setting.by_population_only(law, "a CellCycle's mean or sd", RANDOM)
         elif self.distribution in ("normal", "fixed") and 0 in self._spreads():
-            law = no_derivative(law, "a CellCycle's mean or sd", NO_SPREAD)
+            law = no_derivative(law, "a CellCycle's mean or sd", f"{NO_SPREAD}. {POPULATION}")
         return Dividing.prepare(replace(self, mean=law[0], sd=law[1]), setting)
 
     def at_birth(self, cells: Tissue, state: CycleClock | None, context: Context) -> CycleClock:
@@ -110,6 +111,11 @@ class CellCycle(Dividing, RandomClock):
         self, cells: Tissue, state: CycleClock, dt: Scalar, context: Context
     ) -> tuple[Tissue, CycleClock]:
         """A slowed clock puts its division off."""
+        if cells.weight is not None:
+            rate = renewal_rate(self.distribution, *for_types((self.mean, self.sd), cells.type))
+            growth = rate * cells.pace * dt
+            halves = self.conserve_volume
+            cells = with_volume_as_weight(cells, growth) if halves else cells.reweighted(growth)
         delay = lax.stop_gradient(1 - cells.pace) * dt + state.due_rest
         due = state.due + delay
         # Compensated, since in float32 a long pause would round the same way at every step.
@@ -150,8 +156,13 @@ class CellCycle(Dividing, RandomClock):
         return [cells.by_type(self.mean), cells.by_type(self.sd)]
 
     def _effects(self) -> list[Effect]:
-        timing = Effect("when the clocks of CellCycle divide cells", ("activity",), discrete=True)
-        return [*Dividing._effects(self), timing]
+        timing = "when the clocks of CellCycle divide cells"
+        return [
+            *Dividing._effects(self),
+            Effect(timing, ("activity",), discrete=True, weighted=True),
+            Effect("weight", ("activity",), named("CellCycle", self, "mean", "sd")),
+            Effect("radius", ("weight",) if self.conserve_volume else ()),
+        ]
 
 
 def _positive_normal(mean: PerCell, sd: PerCell, draws: random.Stream) -> PerCell:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from .._core import random
@@ -13,7 +13,7 @@ from .._core.by_type import TypeKey, Types, for_types
 from .._core.checks import suggestion
 from .._core.dependence import Dependence
 from .._core.tissue import Column, Tissue
-from .._core.typing import Count, PerCell, Scalar
+from .._core.typing import Count, Flag, Number, PerCell, Scalar
 from .._core.user_function import Parametrized, bind_function
 from .context import Context, Setting
 
@@ -27,14 +27,39 @@ class Cell:
     (a JAX random key, new for each cell and call), and every per-cell value by its name.
     """
 
-    def __init__(self, values: dict[str, Array], types: Types) -> None:
+    def __init__(self, values: dict[str, Array], types: Types, dt: Scalar | None = None) -> None:
         self._values = values
         self._types = types
+        self._dt = dt
+        self._scores: list[Scalar] = []  # the log-likelihood of each outcome of `happens`
 
     def __getattr__(self, name: str) -> Array:
         if name not in self._values:
             raise AttributeError(f"a cell has no value {name!r}. {suggestion(name, self._values)}")
         return self._values[name]
+
+    def happens(self, rate: Number) -> Flag:
+        """Whether something happens to the cell in this step: true with chance 1 − e^(−rate·dt).
+
+        Each call draws anew. Unlike a choice made with `key`, it has a derivative: in the weights
+        with `gradient="population"`, and else in `cbm.expectation`. Call it in the rule itself, and
+        not within a `lax.cond` or loop.
+
+        Args:
+            rate: one number, at least 0, per unit of time. It may depend on the cell.
+        """
+        if self._dt is None:
+            raise TypeError("cell.happens needs the length of a step, which only a Rule has")
+        if jnp.shape(rate):
+            raise ValueError(f"cell.happens takes one rate, got the shape {jnp.shape(rate)}")
+        # A negative rate leaves NaN in the rule's state, and so stops the run.
+        rate = jnp.where(lax.stop_gradient(rate) < 0, jnp.nan, rate)
+        hazard = rate.astype(self._dt.dtype) * self._dt
+        draw = random.further_uniform(self.key, len(self._scores), hazard.dtype)
+        outcome = draw < -jnp.expm1(-lax.stop_gradient(hazard))
+        chance = -jnp.expm1(-jnp.where(outcome, hazard, 1))
+        self._scores.append(jnp.where(outcome, jnp.log(chance), -hazard))
+        return outcome
 
     def is_type(self, name: TypeKey) -> Array:
         return self.type == self.type_index(name)
@@ -52,12 +77,18 @@ def example_values(setting: Setting) -> dict[str, np.ndarray]:
 
 
 def bind_cell_function(
-    function: Callable[[Cell, Scalar, PyTree], PyTree], params: PyTree, setting: Setting
+    function: Callable[[Cell, Scalar, PyTree], PyTree],
+    params: PyTree,
+    setting: Setting,
+    over_a_step: bool = False,
 ) -> tuple[Parametrized, PyTree[jax.ShapeDtypeStruct]]:
     """Traces `function(cell, dt, params)`; also returns the shapes of its outputs."""
 
     def flat(params: PyTree, values: dict[str, Array], key: Array, dt: Scalar) -> PyTree:
-        return function(Cell(values | {"key": random.as_key(key)}, setting.types), dt, params)
+        cell = Cell(
+            values | {"key": random.as_key(key)}, setting.types, dt if over_a_step else None
+        )
+        return function(cell, dt, params)
 
     examples = (example_values(setting), np.zeros(2, np.uint32), np.zeros((), setting.dtype))
     return bind_function(flat, params, setting.types, setting.dtype, *examples)

@@ -11,6 +11,7 @@ from jaxtyping import Float, PyTree, UInt32
 
 from .._core import random
 from .._core.by_type import Types, resolve
+from .._core.derivative_guards import POPULATION, no_derivative
 from .._core.domain import Domain
 from .._core.tissue import Tissue
 from .._core.typing import Count, Labels, Scalar
@@ -31,6 +32,7 @@ class Setting:
         t_start: the time at the start, or None if it is traced.
         events: the model's events, as the user gave them.
         label: a name for this event that no other in the model has, such as "Rule 2".
+        population: whether the run has `gradient="population"`.
     """
 
     cells: Tissue
@@ -39,6 +41,7 @@ class Setting:
     events: tuple["Event", ...]
     with_likelihood: bool = False  # whether the run reports the log-likelihood of its draws
     label: str = ""
+    population: bool = False
 
     @property
     def dtype(self) -> np.dtype:
@@ -51,6 +54,10 @@ class Setting:
     @property
     def grows(self) -> bool:
         return any(event.traits().growth_rate is not None for event in self.events)
+
+    def by_population_only(self, tree: PyTree, name: str, reason: str) -> PyTree:
+        """`tree`, whose derivative is refused by `name` unless it is the population's."""
+        return tree if self.population else no_derivative(tree, name, f"{reason}. {POPULATION}")
 
     def resolve(self, tree: PyTree) -> PyTree:
         """`tree` with its numbers as arrays of the run's precision, ready for compiled code."""

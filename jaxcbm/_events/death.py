@@ -8,9 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from .._core.arrays import (
-    replace,
-)
+from .._core.arrays import replace
 from .._core.by_type import for_types, is_keyed
 from .._core.checks import concrete, require
 from .._core.derivative_guards import no_derivative
@@ -20,9 +18,10 @@ from .._mechanics.system import System
 from .context import Context, Setting
 from .event import Event, RandomClock
 from .growth import RADIUS_CHANGE
-from .traits import DISCRETE, RANDOM, Changes, Die, Effect, Traits, Vanish
+from .traits import DISCRETE, RANDOM, Changes, Die, Effect, Traits, Vanish, named
 
 SHRINKAGE = 4  # of the radius, from death to removal
+OLDEST = 8  # the remains in about this part of their time stand for those whose removal shifts
 
 
 class Killing(Event):
@@ -38,7 +37,15 @@ class Killing(Event):
         return Traits(outcomes=(dying(self.shrink_time),), changes=Changes.NOTHING)
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
-        return [setting.resolve(replace(self, shrink_time=prepared_shrink_time(self.shrink_time)))]
+        shrink_time = prepared_shrink_time(self.shrink_time, setting)
+        return [setting.resolve(replace(self, shrink_time=shrink_time))]
+
+    def _effects(self) -> list[Effect]:
+        return shrinking_effects(type(self).__name__, self)
+
+
+def shrinking_effects(owner: str, event: Event) -> list[Effect]:
+    return [Effect(value, (), named(owner, event, "shrink_time")) for value in ("radius", "weight")]
 
 
 def require_shrink_time(shrink_time: object) -> None:
@@ -51,9 +58,11 @@ def dying(shrink_time: Number | None) -> Die:
     return Die(None if shrink_time is None or concrete(shrink_time) == 0 else shrink_time)
 
 
-def prepared_shrink_time(shrink_time: Number) -> Number | None:
+def prepared_shrink_time(shrink_time: Number, setting: Setting) -> Number | None:
     """None in place of 0, since compiled code must know whether any dead cells stay."""
-    return dying(no_derivative(shrink_time, "shrink_time", DISCRETE)).shrink_time
+    if concrete(shrink_time) == 0:
+        no_derivative(shrink_time, "a shrink_time of 0", "no dead cell stays to show its effect")
+    return dying(setting.by_population_only(shrink_time, "shrink_time", DISCRETE)).shrink_time
 
 
 class Hazard(NamedTuple):
@@ -75,12 +84,15 @@ class Death(Killing, RandomClock):
         require("the death rate", self.rate, at_least=0)
 
     def traits(self) -> Traits:
-        return replace(Killing.traits(self), death_rate=self.rate, repeatable=False)
+        outcome = Die(dying(self.shrink_time).shrink_time, self.rate)
+        return replace(
+            Killing.traits(self), outcomes=(outcome,), death_rate=self.rate, repeatable=False
+        )
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
         rate = self.rate
         if not setting.with_likelihood:
-            rate = no_derivative(rate, "a death rate", RANDOM)
+            rate = setting.by_population_only(rate, "a death rate", RANDOM)
         return Killing.prepare(replace(self, rate=rate), setting)
 
     def _rate(self, cells: Tissue) -> PerCell:
@@ -99,7 +111,8 @@ class Death(Killing, RandomClock):
     def after_step(
         self, cells: Tissue, state: Hazard, dt: Scalar, context: Context
     ) -> tuple[Tissue, Hazard]:
-        return cells, state._replace(total=state.total + self._rate(cells) * dt)
+        hazard = self._rate(cells) * dt
+        return cells.reweighted(-hazard), state._replace(total=state.total + hazard)
 
     def log_likelihood(
         self, cells: Tissue, state: Hazard, end: PerCell, met: Mask, context: Context
@@ -108,7 +121,7 @@ class Death(Killing, RandomClock):
         return jnp.log(jnp.where(met, rate, 1)) - state.total - rate * (end - context.t)
 
     def _effects(self) -> list[Effect]:
-        return []
+        return [*Killing._effects(self), Effect("weight", (), named("Death", self, "rate"))]
 
 
 class Clearance(Event):
@@ -127,7 +140,16 @@ class Clearance(Event):
         self, cells: Tissue, state: None, dt: Scalar, context: Context
     ) -> tuple[Tissue, None]:
         lasting = jnp.clip(_remains(cells).removal - context.t, 0, dt)
-        return cells.replace(radius=cells.radius * jnp.exp(-_shrink_rate(cells) * lasting)), None
+        cells = cells.replace(radius=cells.radius * jnp.exp(-_shrink_rate(cells) * lasting))
+        if cells.weight is None:
+            return cells, None
+        # A longer time keeps the remains that would just have gone. The oldest take their weight,
+        # by a density over the share of the time that has passed, which rises towards its end.
+        assert cells.remains is not None
+        time = cells.remains.shrink_time
+        first, last = (share_shrunk(cells, t) for t in (context.t, context.t + dt))
+        density = OLDEST * (last ** (OLDEST - 1) - first ** (OLDEST - 1))
+        return cells.reweighted(density * jnp.log(jnp.where(jnp.isfinite(time), time, 1))), None
 
     def _effects(self) -> list[Effect]:
         return []
@@ -139,4 +161,13 @@ def _remains(cells: Tissue) -> Remains:
 
 
 def _shrink_rate(cells: Tissue) -> PerCell:
-    return jnp.where(cells.alive, math.log(SHRINKAGE) / _remains(cells).shrink_time, 0)
+    assert cells.remains is not None
+    return jnp.where(cells.alive, math.log(SHRINKAGE) / cells.remains.shrink_time, 0)
+
+
+def share_shrunk(cells: Tissue, t: Scalar) -> PerCell:
+    """How much of its shrink time each cell has been dead for. It is 0 unless the cell shrinks."""
+    if cells.remains is None:
+        return jnp.zeros_like(cells.radius)
+    removal, time = _remains(cells)
+    return jnp.where(jnp.isfinite(time), jnp.clip(1 - (removal - t) / time, 0, 1), 0)

@@ -30,8 +30,8 @@ def stencil(
     return ((corner.astype(jnp.int32)[None] + corners) * strides).sum(1, dtype=jnp.int32), weights
 
 
-def depletion(absorption: Grid) -> Grid:
-    """Solves −Δu + k·u = k with u = 0 on the sphere, for k in 1 / spacing². NaN if it fails.
+def depletion(absorption: Grid, source: Grid) -> Grid:
+    """Solves −Δu + k·u = s with u = 0 on the sphere, for k and s in 1 / spacing². NaN if it fails.
 
     Next to the sphere a link is shortened to end on it, which keeps the operator symmetric and the
     solution second order (Gibou, Fedkiw, Cheng and Kang, 2002).
@@ -73,6 +73,4 @@ def depletion(absorption: Grid) -> Grid:
             error <= 10 * tolerance * jnp.linalg.norm(b.ravel()) + rounding, size * u, jnp.nan
         )
 
-    return lax.custom_linear_solve(
-        operator, jnp.where(inside, absorption, 0), solve, symmetric=True
-    )
+    return lax.custom_linear_solve(operator, jnp.where(inside, source, 0), solve, symmetric=True)

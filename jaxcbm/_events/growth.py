@@ -2,21 +2,22 @@
 
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
 from .._core.by_type import all_values, for_types
 from .._core.checks import concrete, require
-from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
 from .._core.typing import Parameter, PerCell, Scalar
 from .._mechanics.system import System
 from .context import Context, Setting
 from .event import Event
-from .splitting import Dividing
+from .splitting import Dividing, with_volume_as_weight
 from .traits import DISCRETE, Changes, Effect, Traits, named
 
 RADIUS_CHANGE = 0.01  # the relative change of a radius in one step, at the default tolerance
+CYCLING = 0.45  # of the volume at division: from here on a cell counts as being within its cycle
 
 
 class Growth(Event):
@@ -54,6 +55,8 @@ class Growth(Event):
         if self.max_radius is not None:
             limit = for_types(self.max_radius, cells.type)
             radius = jnp.where((cells.radius < limit) & (radius > limit), limit, radius)
+            if cells.weight is not None:  # a cell at the limit has made up for earlier divisions
+                radius = jnp.where(radius == limit, limit, radius)
         return cells.replace(radius=radius), None
 
     def _effects(self) -> list[Effect]:
@@ -81,14 +84,18 @@ class DivideAtSize(Dividing):
         if not growth:
             raise ValueError("DivideAtSize needs Growth among the model's events")
         grower = setting.resolve(growth[0])
-        radius = setting.resolve(no_derivative(self.radius, "the radius at division", DISCRETE))
+        radius = setting.by_population_only(self.radius, "the radius at division", DISCRETE)
+        radius = setting.resolve(radius)
         if grower.max_radius is not None:
             limit, target = (concrete(all_values(r)) for r in (grower.max_radius, radius))
             if limit is not None and target is not None and (limit < target).all():
                 raise ValueError(
                     "DivideAtSize is never reached: its radius is above Growth's max_radius"
                 )
-        watch = _SizeWatch(radius, grower, separation=self.separation, direction=self.direction)
+        clocked = any(event.traits().cycle is not None for event in setting.events)
+        watch = _SizeWatch(
+            radius, grower, clocked, separation=self.separation, direction=self.direction
+        )
         return watch.prepare(setting)
 
 
@@ -97,6 +104,7 @@ class _SizeWatch(Dividing):
 
     radius: Parameter
     growth: Growth
+    clocked: bool = eqx.field(static=True)  # whether a clock divides the same cells
 
     def due(self, cells: Tissue, state: None, context: Context) -> list[PerCell]:
         target = for_types(self.radius, cells.type)
@@ -107,6 +115,30 @@ class _SizeWatch(Dividing):
         reached = gap <= 8 * float(jnp.finfo(gap.dtype).eps)
         return [jnp.where(cells.active, context.t + jnp.where(reached, 0, gap / rate), jnp.inf)]
 
+    def after_step(
+        self, cells: Tissue, state: None, dt: Scalar, context: Context
+    ) -> tuple[Tissue, None]:
+        """Sizes within the cycle follow that at division, so any further volume is more cells."""
+        if cells.weight is None:
+            return cells, None
+        target = for_types(self.radius, cells.type)
+        share = (cells.radius / target) ** len(cells.position)
+        cycling = cells.active & (share > CYCLING)
+        if self.growth.max_radius is not None:
+            cycling &= for_types(self.growth.max_radius, cells.type) >= target
+        return with_volume_as_weight(cells, jnp.log(jnp.where(cycling, share, 1))), None
+
     def _effects(self) -> list[Effect]:
-        timing = Effect("when DivideAtSize divides cells", ("radius",), discrete=True)
-        return [*Dividing._effects(self), timing]
+        size = named("DivideAtSize", self, "radius")
+        timing = Effect(
+            "when DivideAtSize divides cells", ("radius",), discrete=True, weighted=True
+        )
+        # Each of the two counts all divisions as its own, so together they would count twice.
+        race = Effect("whether size or CellCycle divides a cell", ("weight",), discrete=True)
+        return [
+            *Dividing._effects(self),
+            timing,
+            Effect("weight", ("radius",), size),
+            Effect("radius", (), size),
+            *([race] if self.clocked else []),
+        ]

@@ -6,12 +6,10 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
-from .._core.arrays import (
-    length,
-)
+from .._core.arrays import length, replace
 from .._core.by_type import for_types, is_keyed
 from .._core.checks import (
     concrete,
@@ -29,8 +27,9 @@ from .._core.typing import Count, Number, Parameter, PerCell, Scalar
 from .._mechanics.system import System
 from . import diffusion
 from .context import Context, Setting
-from .death import Killing, dying, require_shrink_time
+from .death import Killing, dying, require_shrink_time, shrinking_effects
 from .event import Event, Update, smooth_step
+from .threshold import Front, shift_front
 from .traits import DISCRETE, Changes, Effect, Traits, named
 
 UNIT_VOLUME = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
@@ -126,11 +125,13 @@ class Nutrient(Event):
         if self.quiescent_below is not None:
             gate = (self.quiescent_below, self.ramp)
             if not setting.grows:
-                gate = no_derivative(gate, "quiescent_below or ramp without Growth", DISCRETE)
+                name = "quiescent_below or ramp without Growth"
+                gate = setting.by_population_only(gate, name, DISCRETE)
             field = _GatingField(*numbers, self.points, *setting.resolve(gate))
         if self.necrotic_below is None:
             return [field]
-        threshold = no_derivative(self.necrotic_below, "necrotic_below", DISCRETE)
+        threshold = setting.by_population_only(self.necrotic_below, "necrotic_below", DISCRETE)
+        field = replace(field, necrotic_below=setting.resolve(threshold))
         return [field, *_Necrosis(threshold, shrink_time=self.shrink_time).prepare(setting)]
 
     def _check_grid(self, cells: Tissue) -> None:
@@ -155,41 +156,68 @@ class _Field(Event):
     center: Float[Array, " d"]
     interval: Scalar
     points: int = eqx.field(static=True)
+    necrotic_below: Parameter | None = eqx.field(kw_only=True, default=None)  # for the weights
 
     def traits(self) -> Traits:
         return Traits(changes=Changes.NOTHING)
 
+    def at_birth(self, cells: Tissue, state: Front | None, context: Context) -> Front | None:
+        return None if self.necrotic_below is None else state or Front.first(cells)
+
     def update_time(self, count: Count, context: Context) -> Scalar:
         return context.t_start + count.astype(context.t.dtype) * self.interval
 
-    def update(self, cells: Tissue, state: None, count: Count, context: Context) -> Update:
+    def update(self, cells: Tissue, state: Front | None, count: Count, context: Context) -> Update:
         d = len(cells.position)
         spacing = 2 * self.radius / (self.points - 1)
         in_radii = (cells.position - self.center[:, None]) / self.radius
         nodes, weights = diffusion.stencil(in_radii, self.points)
         sinks = jnp.where(cells.living, for_types(self.uptake, cells.type) * cells.radius**d, 0)
         sinks *= UNIT_VOLUME[d] * spacing ** (2 - d) / self.diffusion
-        grid = jnp.zeros(self.points**d, sinks.dtype).at[nodes].add(weights * sinks[None])
-        grid = context.domain.add(grid).reshape((self.points,) * d)
-        depletion = diffusion.depletion(grid).ravel()
+
+        def deposit(values: PerCell, weights: Array) -> diffusion.Grid:
+            grid = jnp.zeros(self.points**d, values.dtype).at[nodes].add(weights * values[None])
+            return context.domain.add(grid).reshape((self.points,) * d)
+
+        grid = deposit(cells.weighted(sinks), weights)
+        depletion = diffusion.depletion(grid, grid).ravel()
         outside = context.domain.any(cells.active & (length(in_radii) > 1 + ON_THE_SPHERE))
         status = jnp.where(outside, Status.OUTSIDE_FIELD, Status.RUNNING)
         status = jnp.where(jnp.isfinite(depletion).all(), status, Status.FIELD_UNCONVERGED)
         nutrient = 1 - (weights * depletion[nodes]).sum(0)
-        return Update(cells.with_columns(nutrient=nutrient), None, status)
+
+        def feedback(density: PerCell, gain: PerCell) -> PerCell:
+            shares, absorption, uptake = lax.stop_gradient((weights, grid, sinks * nutrient))
+            absorption += deposit(uptake * density, shares)
+            fall = diffusion.depletion(absorption, deposit(uptake * gain, shares))
+            return (shares * fall.ravel()[nodes]).sum(0)
+
+        if state is not None:
+            threshold = cells.by_type(self.necrotic_below)
+            cells, state, nutrient = shift_front(
+                cells, state, nutrient, threshold, feedback, context
+            )
+        return Update(cells.with_columns(nutrient=nutrient), state, status)
 
     def _effects(self) -> list[Effect]:
         numbers = named("Nutrient", self, "diffusion", "uptake", "radius", "center")
-        return [Effect("nutrient", ("position", "radius"), numbers)]
+        effects = [Effect("nutrient", ("position", "radius", "weight"), numbers)]
+        if self.necrotic_below is not None:
+            effects.append(
+                Effect("weight", ("nutrient",), named("Nutrient", self, "necrotic_below"))
+            )
+        return effects
 
 
 class _GatingField(_Field):
     quiescent_below: Parameter
     ramp: Parameter
 
-    def before_step(self, cells: Tissue, state: None, system: System) -> tuple[Tissue, None]:
+    def before_step(
+        self, cells: Tissue, state: Front | None, system: System
+    ) -> tuple[Tissue, Front | None]:
         level, ramp = for_types((self.quiescent_below, self.ramp), cells.type)
-        return cells.slowed(smooth_step(cells.columns["nutrient"], level, level + ramp)), None
+        return cells.slowed(smooth_step(cells.columns["nutrient"], level, level + ramp)), state
 
     def _effects(self) -> list[Effect]:
         gate = named("Nutrient", self, "quiescent_below", "ramp")
@@ -204,7 +232,11 @@ class _Necrosis(Killing):
         return [jnp.where(cells.active & starved, context.t, jnp.inf)]
 
     def _effects(self) -> list[Effect]:
-        return [Effect("which cells die of necrosis in Nutrient", ("nutrient",), discrete=True)]
+        choice = "which cells die of necrosis in Nutrient"
+        return [
+            *shrinking_effects("Nutrient", self),
+            Effect(choice, ("nutrient",), discrete=True, weighted=True),
+        ]
 
 
 def _known_by_type(parameter: Parameter) -> dict[str | None, float]:

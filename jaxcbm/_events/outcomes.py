@@ -151,6 +151,8 @@ def _killed(outcomes: Sequence[Outcome], cells: Tissue, time: PerCell, cause: La
                 jnp.where(hit, outcome.shrink_time, cells.remains.shrink_time),
             )
             cells = cells.replace(dead=cells.dead | hit, remains=remains)
+            if outcome.rate is not None:
+                cells = cells.reweighted(jnp.log(jnp.where(hit, cells.by_type(outcome.rate), 1)))
         elif not isinstance(outcome, Divide):
             cells = cells.replace(alive=cells.alive & ~hit)
     return cells

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from .._core.arrays import replace
 from .._core.by_type import for_types
 from .._core.checks import require
-from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
 from .._core.typing import Parameter
 from .._mechanics.system import System
@@ -28,7 +27,7 @@ class Pressure(Event):
         return cells.with_columns(pressure=pressure, contacts=contacts.astype(jnp.int32)), None
 
     def _effects(self) -> list[Effect]:
-        return [Effect("pressure", ("position", "radius"))]
+        return [Effect("pressure", ("position", "radius", "weight"))]
 
 
 class ContactInhibition(Pressure):
@@ -52,7 +51,8 @@ class ContactInhibition(Pressure):
     def prepare(self, setting: Setting) -> Sequence[Event]:
         if setting.grows:
             return [setting.resolve(self)]
-        return [setting.resolve(no_derivative(self, "ContactInhibition without Growth", DISCRETE))]
+        gate = setting.by_population_only(self, "ContactInhibition without Growth", DISCRETE)
+        return [setting.resolve(gate)]
 
     def before_step(self, cells: Tissue, state: None, system: System) -> tuple[Tissue, None]:
         cells, _ = Pressure.before_step(self, cells, state, system)

@@ -26,14 +26,15 @@ from .cell_view import (
     on_every_cell,
 )
 from .context import Context, Setting
-from .death import dying, prepared_shrink_time, require_shrink_time
-from .event import Event, Update
+from .death import dying, prepared_shrink_time, require_shrink_time, shrinking_effects
+from .event import Event, RandomClock, Update
 from .kinetics import share_relaxed
 from .times import Times, event_times, padded_times, prepared_times
 from .traits import DISCRETE, Changes, Die, Divide, Effect, Outcome, Traits, named
 
 READ_ONLY = ("id", "age", "time", "dead", "activity")
 CHANGES = {"radius": Changes.RADIUS, "fixed": Changes.FIXED, "type": Changes.TYPE}
+SCORE = "_score"  # the output that holds the log-likelihood of what `happens` drew
 NewValues = Mapping[str, ArrayLike]
 
 
@@ -42,6 +43,18 @@ class Flags(NamedTuple):
 
     die: Mask | None
     divide: Mask | None
+
+
+class Chances(NamedTuple):
+    """The state of a rule that calls `happens`."""
+
+    die: Mask | None
+    divide: Mask | None
+    score: PerCell  # the log-likelihood of all that it has drawn in the cell's life
+
+    @property
+    def flags(self) -> Flags:
+        return Flags(self.die, self.divide)
 
 
 class PreparedRule(Event):
@@ -79,7 +92,11 @@ class PreparedRule(Event):
         self, cells: Tissue, state: Flags, dt: Scalar, context: Context, counter: Count
     ) -> tuple[Tissue, Flags]:
         results = on_every_cell(self.function, cells, dt, context, self.label, counter)
+        return self._with_results(cells, state, results)
 
+    def _with_results(
+        self, cells: Tissue, state: Flags, results: dict[str, Column]
+    ) -> tuple[Tissue, Flags]:
         def new(name: str, old: Column) -> Column:
             living = cells.living.reshape((1,) * (old.ndim - 1) + (-1,))
             return jnp.where(living, results[name], old)
@@ -98,9 +115,10 @@ class PreparedRule(Event):
             return Effect(result, tuple(n for n in values if n in inputs), numbers, discrete)
 
         smooth = [effect(name, how.smooth, False) for name, how in outputs.items()]
+        labels = {name: repr(name) for name in outputs} | {SCORE: "a rate"}
         division = Effect("position", (), named(self.label, self, "separation"))
-        return [division, *smooth] + [
-            effect(f"the choice that {self.label} makes for {name!r}", how.chosen, True)
+        return [division, *shrinking_effects(self.label, self), *smooth] + [
+            effect(f"the choice that {self.label} makes for {labels[name]}", how.chosen, True)
             for name, how in outputs.items()
         ]
 
@@ -115,6 +133,54 @@ class _EveryStep(PreparedRule):
         self, cells: Tissue, state: Flags, dt: Scalar, context: Context
     ) -> tuple[Tissue, Flags]:
         return self._apply(cells, state, dt, context, context.step)
+
+
+class _RandomRule(RandomClock):
+    """A rule that calls `happens`. Each outcome's chance goes into the cell's weight."""
+
+    rule: _EveryStep
+    with_likelihood: bool = eqx.field(static=True)
+
+    @property
+    def label(self) -> str:
+        return self.rule.label
+
+    def traits(self) -> Traits:
+        return self.rule.traits()
+
+    def at_birth(self, cells: Tissue, state: Chances | None, context: Context) -> Chances:
+        flags = self.rule.at_birth(cells, state and state.flags, context)
+        return Chances(*flags, jnp.zeros_like(cells.radius))
+
+    def due(self, cells: Tissue, state: Chances, context: Context) -> list[PerCell]:
+        return self.rule.due(cells, state.flags, context)
+
+    def longest_step(
+        self, cells: Tissue, state: Chances, system: System, context: Context
+    ) -> Scalar:
+        return self.rule.max_step
+
+    def after_step(
+        self, cells: Tissue, state: Chances, dt: Scalar, context: Context
+    ) -> tuple[Tissue, Chances]:
+        rule = self.rule
+        results = on_every_cell(rule.function, cells, dt, context, rule.label, context.step)
+        score = jnp.where(cells.living, results[SCORE], 0)
+        cells, flags = rule._with_results(cells, state.flags, results)
+        return cells.reweighted(score), Chances(*flags, state.score + score)
+
+    def log_likelihood(
+        self, cells: Tissue, state: Chances, end: PerCell, met: Mask, context: Context
+    ) -> PerCell:
+        return state.score
+
+    def _effects(self) -> list[Effect]:
+        effects = self.rule._effects()
+        (score,) = (effect for effect in effects if effect.result == SCORE)
+        choice = f"what `happens` draws in {self.rule.label}"
+        missed = score._replace(result=choice, discrete=True, weighted=True)
+        effects = [effect for effect in effects if effect is not score]
+        return [*effects, score._replace(result="weight"), *[missed] * (not self.with_likelihood)]
 
 
 class _AtTimes(PreparedRule):
@@ -166,11 +232,12 @@ class _UserEvent(Event):
                 )
             for name in changes:
                 require_choice("value for a rule to set", name, writable)
-            return {name: _like(name, value, examples[name]) for name, value in changes.items()}
+            values = {name: _like(name, value, examples[name]) for name, value in changes.items()}
+            return values | ({SCORE: jnp.stack(cell._scores).sum()} if cell._scores else {})
 
-        function, outputs = bind_cell_function(checked, self.params, setting)
+        function, outputs = bind_cell_function(checked, self.params, setting, kind is _EveryStep)
         separation = setting.resolve(self.separation) if "divide" in outputs else None
-        shrink_time = prepared_shrink_time(self.shrink_time) if "die" in outputs else None
+        shrink_time = prepared_shrink_time(self.shrink_time, setting) if "die" in outputs else None
         names = tuple(sorted(outputs))
         shrink_time = setting.resolve(shrink_time)
         return [
@@ -230,7 +297,9 @@ class Rule(_UserEvent):
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
         max_step = setting.resolve(no_derivative(self.max_step, "max_step", DISCRETE))
-        return self._prepared(_EveryStep, max_step, self.function, setting)
+        (rule,) = self._prepared(_EveryStep, max_step, self.function, setting)
+        assert isinstance(rule, _EveryStep)
+        return [_RandomRule(rule, setting.with_likelihood) if SCORE in rule.outputs else rule]
 
     def _share_relaxed(self, setting: Setting, dt: Scalar) -> Number:
         (rule,) = self._prepared(_EveryStep, None, self.function, setting)

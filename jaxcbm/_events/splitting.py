@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from .._core.arrays import arange, compact, put, ranks, replace, take
+from .._core.arrays import arange, compact, put, ranks, replace, take, with_share_of
 from .._core.checks import concrete, require, require_vector, vector
 from .._core.reductions import count
 from .._core.tissue import Lifetime, Tissue, require_per_slot
@@ -56,6 +56,15 @@ class Dividing(Event):
         return [Effect("position", (), named("a division", self, "separation", "direction"))]
 
 
+def with_volume_as_weight(cells: Tissue, log_volume: PerCell) -> Tissue:
+    """Moves the derivative of `log_volume` from the cells' volumes to their weights.
+
+    The tissue is as large as before, but is made of more cells and not of larger ones.
+    """
+    radius = with_share_of(cells.radius, -log_volume / len(cells.position))
+    return cells.replace(radius=radius).reweighted(log_volume)
+
+
 def require_directions(name: str, directions: ArrayLike | None) -> None:
     known = None if directions is None else concrete(directions)
     if known is not None and not (np.isfinite(known).all() and np.atleast_1d(known).any(-1).all()):
@@ -97,6 +106,8 @@ def split(
     size = len(births.mothers)
     mother = take(tissue, births.mothers)
     offset = births.offsets * (2 * mother.radius)[None]
+    if mother.weight is not None:  # a cell that stands for more cells is larger
+        offset = with_share_of(offset, mother.weight[None] / len(offset))
     shrinkage = jnp.where(births.halved, 0.5 ** (1 / len(offset)), 1).astype(offset.dtype)
     mother = mother.replace(
         radius=mother.radius * shrinkage,

@@ -44,9 +44,12 @@ class Die:
 
     Args:
         shrink_time: the time for which it stays and shrinks, or None to remove it at once.
+        rate: the rate at which it befalls a cell, per time, if it does so at random. The remains
+            then have its derivative in their weight.
     """
 
     shrink_time: Number | None = None
+    rate: Parameter | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +97,7 @@ class Effect(NamedTuple):
     values: tuple[str, ...] = ()  # the per-cell values that it depends on
     parameters: Mapping[str, PyTree] = {}  # and the model's numbers, by name
     discrete: bool = False
+    weighted: bool = False  # whether the weights of a population gradient stand in for it
 
 
 def named(owner: str, part: object, *names: str) -> dict[str, PyTree]:

@@ -1,6 +1,7 @@
-"""Differentiable comparisons of simulated cells with data."""
+"""Differentiable comparisons of simulated cells with data. Cells count by `cells.weight`."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import jax
@@ -10,10 +11,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from .._api.analysis import energy
-from .._core.arrays import replace
+from .._api.analysis import energy_per_cell
+from .._core.arrays import change_of, on_device, replace, with_share_of
 from .._core.cells import Cells
-from .._core.checks import concrete, require, require_count, require_finite, vector
+from .._core.checks import concrete, is_traced, require, require_count, require_finite, vector
 from .._core.typing import Number, Scalar
 from .._engine.model import Model
 from .._engine.solution import Solution
@@ -27,6 +28,7 @@ Cloud: TypeAlias = Cells | Points | Float[np.ndarray, "points d"]
 
 SPHERE_AREA = {1: 2.0, 2: 2 * np.pi, 3: 4 * np.pi}
 SEARCH_BLOCK = 256
+PACKING = 4  # up to about this many diameters, distances are set by how cells pack
 
 
 def track_residuals(
@@ -67,6 +69,10 @@ def track_residuals(
                 "with that id. Leave it out, or set it to NaN"
             )
         difference = jnp.where(seen, frame.positions[row] - jnp.where(seen, target[k], 0), 0)
+        if is_traced(frame._weight):  # each square counts by its cell's share of the weight
+            weight = jnp.where(seen.any(1), frame.weight[row], 0)
+            mean = weight.sum() / jnp.maximum(seen.any(1).sum(), 1)
+            difference = with_share_of(difference, (weight - mean)[:, None] / 2)
         # Under `jit` a lost track cannot raise an error, so it gives NaN.
         residuals.append(difference * jnp.where(lost, jnp.nan, 1)[:, None])
     stacked = jnp.stack(residuals)
@@ -152,8 +158,16 @@ def _mean_over_axes(
 
 def radius_of_gyration(cells: Cloud) -> Scalar:
     """The RMS distance from the centre of gravity."""
-    x, weight = _cloud(cells)
-    return _safe_root(jnp.sum(weight * _squared_radii(x, weight)))
+    x = _positions(cells)
+    weight = _weights(cells, x)
+    if is_traced((x, weight)):  # in one piece it compiles once for each number of cells
+        return jax.jit(_gyration)(x, weight)
+    return _gyration(np.asarray(x), np.asarray(weight))
+
+
+def _gyration(x: Points | np.ndarray, weight: Weights | np.ndarray) -> Scalar:
+    weight = weight / weight.sum()
+    return _safe_root((weight * _squared_radii(x, weight)).sum())
 
 
 def radial_density(cells: Cloud, r: ArrayLike, width: float) -> Float[Array, " shells"]:
@@ -161,8 +175,7 @@ def radial_density(cells: Cloud, r: ArrayLike, width: float) -> Float[Array, " s
     x, weight = _cloud(cells)
     r = _distances(r, width)
     distance = _safe_root(_squared_radii(x, weight))
-    present = (weight > 0).astype(x.dtype)
-    counts = jnp.sum(present[None] * _shell(distance[None], (r[:, None], width)), 1)
+    counts = jnp.sum(_weights(cells, x)[None] * _shell(distance[None], (r[:, None], width)), 1)
     return counts / _shell_volumes(r, width, x.shape[1])
 
 
@@ -177,15 +190,41 @@ def pair_correlation(
     r = _distances(r, width)
     points = replace(Cells(x), alive=cells.alive) if isinstance(cells, Cells) else Cells(x)
     reach = float(r.max() + 5 * width)
-    # The energy under a shell-shaped potential is the sum over pairs, found by neighbour search.
-    pairs = jax.vmap(lambda r: energy(Model(Custom(_shell, reach, (r, width))), points))(r)
-    return (
-        2
-        * pairs
-        / (weight > 0).sum().astype(x.dtype)
-        / _shell_volumes(r, width, x.shape[1])
-        / density
-    )
+
+    def per_cell(kernel: Callable[..., Array], *more: Scalar) -> Float[Array, "shells points"]:
+        """Sums over the other cells, as the energies under a potential of that shape."""
+
+        def in_shell(r: Scalar) -> Weights:
+            return 2 * energy_per_cell(Model(Custom(kernel, reach, (r, width, *more))), points)
+
+        return jax.vmap(in_shell)(jnp.asarray(r))
+
+    others = per_cell(_shell)
+    if isinstance(cells, Cells) and is_traced(cells._weight):
+        diameter = lax.stop_gradient(2 * weight @ cells.radius)
+        by_weight = lax.stop_gradient(per_cell(_shell_by_weight(x.shape[1]), diameter))
+        others += by_weight * change_of(cells.weight)[None]
+    return others @ weight / _shell_volumes(r, width, x.shape[1]) / density
+
+
+@functools.cache
+def _shell_by_weight(d: int) -> Callable[..., Array]:
+    """How a pair's part in a shell changes with its weight, in `d` dimensions.
+
+    Cells that stand for more cells are further apart than those would be. So near pairs have their
+    distance scaled back, while far pairs count for more. In between, the factor is that which gives
+    a uniform density the same derivative at every distance.
+    """
+
+    def kernel(distance: Array, shell: tuple[Scalar, Scalar, Scalar]) -> Array:
+        radius, width, diameter = shell
+        power = (distance / (PACKING * diameter)) ** 4
+        near = jnp.exp(-power)
+        counted = 1 - near * (1 - 4 * power / d)
+        scaled = near * distance / d * (distance - radius) / width**2
+        return _shell(distance, (radius, width)) * (counted + scaled)
+
+    return kernel
 
 
 def _distances(r: ArrayLike, width: float) -> Float[np.ndarray, " shells"]:
@@ -212,27 +251,35 @@ def _shell_volumes(
     )
 
 
-def _squared_radii(x: Points, weight: Weights) -> Float[Array, " points"]:
-    return jnp.sum((x - (weight @ x)[None]) ** 2, 1)
+def _squared_radii(
+    x: Points | np.ndarray, weight: Weights | np.ndarray
+) -> Float[Array | np.ndarray, " points"]:
+    return ((x - (weight @ x)[None]) ** 2).sum(1)
 
 
-def _safe_root(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _safe_root(value: Float[Array | np.ndarray, "*shape"]) -> Float[Array, "*shape"]:
     """A square root whose derivative at 0 is 0 rather than infinite."""
     return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
 
 
 def _cloud(cloud: Cloud) -> tuple[Points, Weights]:
     """Points, and weights that add up to 1 and are 0 on padding."""
+    x = jnp.asarray(_positions(cloud))
+    weights = _weights(cloud, x)
+    return x, weights / weights.sum()
+
+
+def _positions(cloud: Cloud) -> Points | np.ndarray:
     x = cloud.positions if isinstance(cloud, Cells) else vector(cloud)
     if x.ndim != 2 or not len(x):
         raise ValueError(f"a cloud must have shape (N, d) with N > 0, got {x.shape}")
     if not isinstance(cloud, Cells):
         require_finite("a cloud's positions", x)
-    x = jnp.asarray(x)
-    present = (
-        jnp.asarray(cloud.alive, x.dtype) if isinstance(cloud, Cells) else jnp.ones(len(x), x.dtype)
-    )
-    return x, present / present.sum()
+    return x
+
+
+def _weights(cloud: Cloud, x: Points | np.ndarray) -> Weights:
+    return cloud.weight if isinstance(cloud, Cells) else on_device(np.ones(len(x), x.dtype))
 
 
 def _two_clouds(

@@ -42,6 +42,7 @@ class CellValues(NamedTuple):
     marked: Float[Array, "*cells"] | None = None  # 1 or 0
     position: tuple[Float[Array, "*cells"], ...] = ()
     radius: Float[Array, "*cells"] | None = None  # None if all are equal
+    shear: Float[Array, "*cells"] | None = None  # for a population gradient
     type: Int[Array, "*cells"] | None = None  # None if the law is the same for all types
     vector: tuple[Float[Array, "*cells"], ...] = ()  # the v of A·v
 
@@ -191,7 +192,7 @@ def _crowding(pair: Pair) -> PairArrays:
     push = jnp.maximum(-pair.force(pair.distance), 0) / pair.size ** (pair.potential.size_power - 1)
     contact = (pair.inside & (pair.distance < CONTACT * pair.size)).astype(push.dtype)
     # JAX's forward derivative of a joint reduction fails if one operand has none.
-    return [push, contact + 0 * pair.distance]
+    return [push, contact + 0 * push]
 
 
 def _jacobian(pair: Pair) -> list[PerPair]:

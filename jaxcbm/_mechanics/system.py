@@ -8,7 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, UInt32
 
-from .._core.arrays import compact, inverse, max_norm, max_of, put, replace, squared_norm, take
+from .._core.arrays import (
+    change_of,
+    compact,
+    inverse,
+    max_norm,
+    max_of,
+    put,
+    replace,
+    squared_norm,
+    take,
+)
 from .._core.by_type import for_all_pairs, has_lookups
 from .._core.domain import Domain
 from .._core.reductions import count
@@ -26,6 +36,7 @@ from .._neighbors.table import (
     rows_apart,
 )
 from . import pairs
+from .elastic import Contacts, Elastic, Material
 from .external import ExternalTerms
 from .pair_sum import Graph, Sums, pair_sum
 from .pairs import Block, CellValues, PairLaw, off_diagonal_sums, triangle
@@ -68,6 +79,7 @@ class System(eqx.Module):
     free: Mask
     drag: PerCell
     drive: Vectors | None  # a velocity of the cell's own
+    material: Material | None = None  # only where a step is repeated for a population gradient
 
     @property
     def diameter(self) -> Scalar:
@@ -195,7 +207,14 @@ class System(eqx.Module):
 
     def crowding(self, x: Vectors) -> Float[Array, "2 slots"]:
         """Pressure and contact count."""
-        pressure, contacts = self._sum(pairs.CROWDING, self._values(x))
+        if self.material is None:
+            pressure, contacts = self._sum(pairs.CROWDING, self._values(x))
+        else:
+            held = lax.stop_gradient(self._values(x))
+            pressure, contacts = self._sum(pairs.CROWDING, held)
+            elastic = self._elastic(x)
+            strain = elastic.strain_derivative(change_of(x), self._swelling(len(x)))
+            pressure -= elastic.pressure_modulus * strain
         if self.forces.external:
             # As for a pair, it is the force that a cell of diameter 1 would feel.
             size = (2 * self.radius) ** (self.forces.law.potential.size_power - 1)
@@ -258,6 +277,16 @@ class System(eqx.Module):
             drag=drag,
             drive=None,
         )
+
+    def _elastic(self, x: Vectors) -> Elastic:
+        assert self.material is not None
+        contacts = Contacts(self.forces.law, self._values(x), self.graph, self.material.shear)
+        return Elastic.of(lax.stop_gradient(contacts))
+
+    def _swelling(self, d: int) -> PerCell:
+        """Zeros, with the derivative of the log radius of a cell whose weight is a volume."""
+        assert self.material is not None
+        return change_of(jnp.log(self.radius) + self.material.weight / d)
 
     @property
     def _external(self) -> ExternalTerms:

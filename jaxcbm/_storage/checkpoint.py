@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -24,7 +25,7 @@ from .._events.lineage_log import LineageLog
 from .._version import __version__
 from .cell_files import StoredFrames, get_cells, put_cells, stored_cells
 from .formats import get_arrays, new_hdf5, open_hdf5, put_arrays
-from .names import NAMES, counter_rows, private_names, private_values
+from .names import NAMES, SINCE_FORMAT_2, counter_rows, private_names, private_values
 from .settings import Settings, read_settings
 
 CHECKPOINT = "checkpoint.h5"
@@ -106,14 +107,17 @@ def restored_core(problem: Problem, first: Tissue, saved: SavedRun) -> Core:
     """`first` holds the run's first cells, as prepared. They show which states the cells have."""
     blank = jax.eval_shape(first_tissue, replace(problem, domain=Domain()), first)
     wanted = private_values(problem, blank)
-    for name in wanted.keys() | saved.private.keys():
-        ours, stored = (values.get(name) for values in (wanted, saved.private))
+    found = dict(saved.private)
+    for name in wanted.keys() & SINCE_FORMAT_2.keys() - found.keys():
+        found[name] = jnp.full_like(saved.cells.radius, SINCE_FORMAT_2[name])
+    for name in wanted.keys() | found.keys():
+        ours, stored = (values.get(name) for values in (wanted, found))
         if ours is None or stored is None or ours.shape[:-1] != stored.shape[:-1]:
             raise ValueError(
                 f"the model or solver has another state than the stored run, in {name.strip()!r}. "
                 "To change one, start a new run from cbm.load(path).final"
             )
-    private = jax.tree.map(saved.private.__getitem__, private_names(problem, blank))
+    private = jax.tree.map(found.__getitem__, private_names(problem, blank))
     counters = np.zeros((len(problem.events), 2), np.int32)
     for k, row in counter_rows(problem)[0].items():
         counters[k] = saved.counters[row]

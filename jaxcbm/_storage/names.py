@@ -3,6 +3,8 @@
 They are part of the stored format, so a field in the code may be renamed, but no name here.
 """
 
+import math
+
 import jax
 from jaxtyping import PyTree
 
@@ -14,7 +16,8 @@ from .._events.death import Hazard
 from .._events.lineage_log import LineageLog
 from .._events.motility import Heading
 from .._events.noise import BrownianMotion
-from .._events.rules import Flags, PreparedRule
+from .._events.rules import Chances, Flags, PreparedRule
+from .._events.threshold import Front
 from .._solvers.chebyshev.solver import ChebyshevState
 from .._solvers.fixed_step import LastVelocity
 from .._solvers.multirate.step_limits import MultirateState
@@ -41,12 +44,16 @@ NAMES: dict[type, tuple[str, ...]] = {
     Remains: ("_removal", "_shrink_time"),
     CycleClock: ("_due", "_due_rest", "_cycle", "_cycle_share"),
     Hazard: ("_hazard", "_lethal_hazard"),
+    Front: ("_lowest margin", "_spared"),
     Heading: ("_heading",),
     Flags: ("_die {label}", "_divide {label}"),
+    Chances: ("_die {label}", "_divide {label}", "_score {label}"),
     MultirateState: ("_solver force", "_solver dt", "_solver stiffness", "_solver wear"),
     ChebyshevState: ("_solver origin", "_solver skin", "_solver drawn"),
     LastVelocity: ("_solver velocity", "_solver dt"),
 }
+# Per-cell values that format 1 lacks, and what they start from. Only derivatives read them.
+SINCE_FORMAT_2 = dict(zip(NAMES[Front], (math.inf, 0.0), strict=True))
 DRIVE = "_drive"
 DISPLACEMENT = "_excursion"
 PRIVATE = "_"  # starts the names of the per-cell values that the user does not see

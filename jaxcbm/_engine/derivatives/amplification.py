@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float
 
 from ..._core.arrays import max_of, replace, select
-from ..._core.derivative_guards import SECANTS, Doubt, report
+from ..._core.derivative_guards import POPULATION, SECANTS, Doubt, report
 from ..._core.domain import Domain
 from ..._core.tissue import Column, Tissue
 from ..._core.typing import Count, Flag, Mask, Scalar
@@ -157,15 +157,18 @@ class Probes(NamedTuple):
         for name in sorted(self.names):
             change = _values(derivative).get(name)
             if change is not None:
-                yardstick = "radius" if name == "position" else name
-                now, first = (
-                    self._norm([_values(c)[yardstick]], c.alive, False) for c in (cells, self.first)
-                )
-                scale = jnp.maximum(now, first)
+                scale = self._yardstick(name, cells)
                 parts.append(
                     change * (scale if self.reverse else jnp.where(scale > 0, 1 / scale, 0))
                 )
         return parts or [jnp.zeros_like(cells.radius)]
+
+    def _yardstick(self, name: str, cells: Tissue) -> Scalar:
+        if name == "weight":
+            return jnp.ones((), cells.radius.dtype)
+        name = "radius" if name == "position" else name
+        now, first = (self._norm([_values(c)[name]], c.alive, False) for c in (cells, self.first))
+        return jnp.maximum(now, first)
 
     def _norm(self, parts: list[Column], alive: Mask, dual: bool = True) -> Scalar:
         """The root mean square over cells, or for a cotangent its dual. A division copies a
@@ -185,7 +188,8 @@ class Probes(NamedTuple):
 
 def _values(tissue: Tissue) -> dict[str, Column]:
     fields = {"position": tissue.position, "radius": tissue.radius, "drag": tissue.drag}
-    return fields | tissue.shown_values()
+    weights = {} if tissue.weight is None else {"weight": tissue.weight}
+    return fields | tissue.shown_values() | weights
 
 
 def report_explosion(readings: ArrayLike, limit: ArrayLike, consequence: str = "") -> None:
@@ -196,7 +200,8 @@ def report_explosion(readings: ArrayLike, limit: ArrayLike, consequence: str = "
         message = (
             f"this gradient has exploded{consequence}: the run amplified it by a factor of "
             f"{factor:.3g}, from t = {start:.4g} to t = {end:.4g}. The run is chaotic, so the "
-            f"derivative of this one trajectory is not the slope of a statistic. {SECANTS}, or "
-            "differentiate a shorter run. max_amplification=None turns this check off"
+            f"derivative of this one trajectory is not the slope of a statistic. {POPULATION}. "
+            f"{SECANTS}, or differentiate a shorter run. max_amplification=None turns this check "
+            "off"
         )
         report(Doubt(message, exploded=True))

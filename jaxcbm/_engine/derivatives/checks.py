@@ -52,7 +52,7 @@ def differentiated(tangents: PyTree) -> PyTree[bool]:
 
 def warn_of_model(problem: Problem, influence: Influence) -> None:
     cause = problem.solver.traits().gradient_warning
-    if cause and problem.step_times is None:
+    if cause and problem.step_times is None and not problem.population:
         warn(f"{cause}, which makes gradients inaccurate. {REMEDY}")
     influence.report_missing_effects()
 
@@ -60,7 +60,7 @@ def warn_of_model(problem: Problem, influence: Influence) -> None:
 def warn_of_run(problem: Problem, totals: Float[np.ndarray, " fields"]) -> None:
     """What only shows with concrete values."""
     ringing = int(Totals(*totals).ringing)
-    if ringing > 1:
+    if ringing > 1 and not problem.population:
         warn(
             f"{ringing} steps were at the stability limit, which makes gradients inaccurate. "
             f"{REMEDY}"

@@ -4,7 +4,8 @@ import collections
 
 import jax
 
-from ..._core.derivative_guards import SECANTS, Doubt, report
+from ..._core.derivative_guards import POPULATION, SECANTS, Doubt, report
+from ..._core.errors import GradientError
 from ..._core.tissue import Tissue
 from ..._events.traits import Effect
 from ..problem import Problem
@@ -26,6 +27,11 @@ class Influence:
             self._effects += (
                 traced_effects(problem, tissue, k, event) if declared is None else declared
             )
+        self._population = problem.population
+        if problem.population:
+            self._effects = [effect for effect in self._effects if not effect.weighted]
+        else:
+            self._effects = [effect for effect in self._effects if effect.result != "weight"]
         # For the result of each effect, the names of the differentiated numbers that reach it.
         self._causes: dict[str, set[str]] = collections.defaultdict(set)
         spreading = True
@@ -51,20 +57,30 @@ class Influence:
             if not names:
                 continue
             more = f" and {len(names) - LISTED} more" if names[LISTED:] else ""
+            causes = f"{', '.join(names[:LISTED])}{more}"
+            if self._population:
+                raise GradientError(
+                    f"a population gradient cannot cover {result}, which depends on {causes}. "
+                    "In a rule, make the choice with cell.happens(rate) and a smooth rate, or mark "
+                    "what it reads with jax.lax.stop_gradient if its effect may be left out. "
+                    "Or use secants, as cbm.fit(..., secants=True) does"
+                )
+            covered = all(e.weighted for e in self._effects if e.result == result)
             message = (
-                f"this gradient holds fixed {result}, although that depends on "
-                f"{', '.join(names[:LISTED])}{more}. A derivative misses such a discrete effect, "
-                f"so it is zero or only a part of the slope. {SECANTS}"
+                f"this gradient holds fixed {result}, although that depends on {causes}. A "
+                "derivative misses such a discrete effect, so it is zero or only a part of the "
+                f"slope. {POPULATION if covered else SECANTS}"
             )
             report(Doubt(message, exploded=False))
 
 
 def _mechanical_effects(moving: Problem, cells: Tissue) -> list[Effect]:
-    first = {"position": cells.position, "radius": cells.radius, "drag": cells.drag} | cells.columns
+    fields = ("position", "radius", "drag", "weight")
+    first = {name: getattr(cells, name) for name in fields} | cells.columns
     forces = moving.forces
     effects = [Effect(name, (), {f"the first cells' {name}": flag}) for name, flag in first.items()]
     effects.append(
-        Effect("position", ("radius", "drag", "drive"), {"adhesion": forces.law.adhesion})
+        Effect("position", ("radius", "drag", "drive", "weight"), {"adhesion": forces.law.adhesion})
     )
     for part in (forces.law.potential, *forces.external):
         effects.append(Effect("position", (), parameters_of(part)))

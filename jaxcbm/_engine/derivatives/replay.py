@@ -15,14 +15,25 @@ from jaxtyping import Float, PyTree
 from ..._core.arrays import if_only, is_float, replace
 from ..._core.tissue import Tissue
 from ..._core.typing import Flag, Scalar
+from ..._mechanics.system import System
 from ..._neighbors.neighborhood import rearrange
 from ..._solvers.solver import Step
 from ..loop import hooks, scheduler
 from ..loop.frames import Frame, frame_at
 from ..loop.neighbors import system_for
-from ..loop.state import Core, LastStep, Smooth, State, context_at, initial_state, smooth_values
+from ..loop.state import (
+    Core,
+    LastStep,
+    Smooth,
+    State,
+    context_at,
+    initial_state,
+    smooth_values,
+    with_weights,
+)
 from ..loop.step import after_move, limits_of
 from ..problem import Problem
+from .population import population_step, with_material
 
 
 def floats(tree: PyTree) -> PyTree:
@@ -44,13 +55,13 @@ class Seen(NamedTuple):
     moves: Float[Array, "substeps d rows"] | None
 
 
-def carried_by(core: Core) -> Carried:
+def _carried_by(core: Core) -> Carried:
     return Carried(floats(core.tissue), core.lineage.log_likelihood)
 
 
-def seen_in(core: Core, last: LastStep) -> Seen:
+def _seen_in(core: Core, last: LastStep) -> Seen:
     moves = None if last.substeps is None else last.substeps.moves
-    return Seen(carried_by(core), last.before, moves)
+    return Seen(_carried_by(core), last.before, moves)
 
 
 def _with_carried(core: Core, carried: Carried) -> Core:
@@ -64,18 +75,30 @@ class Replay(NamedTuple):
     problem: Problem
     mode: str
 
+    def carried_by(self, state: State) -> Carried:
+        return self.seen_in(state).carried
+
+    def seen_in(self, state: State) -> Seen:
+        state = with_weights(self.problem, state)
+        return _seen_in(state.core, state.last_step)
+
     def start(self, tissue: Tissue, varying: Problem, cells: Tissue) -> Carried:
         problem = eqx.combine(varying, self.problem)
-        return carried_by(initial_state(problem, eqx.combine(cells, tissue)).core)
+        carried = _carried_by(initial_state(problem, eqx.combine(cells, tissue)).core)
+        if not problem.population:
+            return carried
+        borrowed = jnp.zeros_like(tissue.radius)
+        return carried._replace(cells=carried.cells.replace(weight=cells.weight, borrowed=borrowed))
 
     def iteration(
         self, before: State, after: State, varying: Problem, carried: Carried
     ) -> tuple[Seen, Flag]:
         """Also says whether the cells ended in the same slots, as they must."""
         problem = eqx.combine(varying, self.problem)
+        after = with_weights(problem, after)
         core, last = _replayed(problem, _with_carried(before.core, carried), after, self.mode)
         known = after.core.tissue
-        return seen_in(core, last), jnp.all(~known.alive | (core.tissue.ids == known.ids))
+        return _seen_in(core, last), jnp.all(~known.alive | (core.tissue.ids == known.ids))
 
     def frame(self, state: State, time: Scalar, varying: Problem, seen: Seen) -> Frame:
         problem = eqx.combine(varying, self.problem)
@@ -99,8 +122,11 @@ def _replayed(problem: Problem, core: Core, known: State, mode: str) -> tuple[Co
     last = known.last_step
     tissue = if_only(known.done.rebuilt, lambda tissue: rearrange(tissue, built), core.tissue)
 
+    def system_of(tissue: Tissue) -> System:
+        return with_material(problem, system_for(problem, tissue, built, mode), tissue)
+
     def before_step(tissue: Tissue) -> Tissue:
-        return hooks.before_step(problem, tissue, system_for(problem, tissue, built, mode))
+        return hooks.before_step(problem, tissue, system_of(tissue))
 
     def stepped(start: tuple[Tissue, LastStep]) -> tuple[Tissue, LastStep]:
         tissue = start[0]
@@ -112,9 +138,11 @@ def _replayed(problem: Problem, core: Core, known: State, mode: str) -> tuple[Co
             record=last.record,
             substeps=last.substeps,
         )
-        system = system_for(problem, tissue, built, mode)
         limits = limits_of(problem, core._replace(tissue=tissue), lambda _: last.size)
-        step = problem.solver.replay(system, tissue.position, tissue.solver_state, limits, taken)
+        replay = problem.solver.replay
+        if problem.population:
+            replay = functools.partial(population_step, problem.solver)
+        step = replay(system_of(tissue), tissue.position, tissue.solver_state, limits, taken)
         moved = after_move(problem, tissue, step, context_at(problem, core.clock))
         return moved, last._replace(before=smooth_values(tissue), substeps=step.substeps)
 

@@ -39,7 +39,7 @@ class _Residuals(eqx.Module):
     tissue: Tissue
     times: Times
     recording: Recording
-    outputs: Outputs  # for their shapes
+    outputs: Outputs
     names: frozenset[str] = eqx.field(static=True)  # the per-cell values that have a derivative
 
 
@@ -146,18 +146,22 @@ def _sweep_forwards(
 ) -> tuple[Frame, Float[Array, "*devices frames 3"]]:
     @on_each_device
     def sweep(
-        problem: Problem, shared: tuple[Problem, Times, Problem], own: tuple[Tissue, Tissue]
+        problem: Problem,
+        shared: tuple[Problem, Times, Problem],
+        own: tuple[Tissue, Tissue, Outputs],
     ) -> tuple[Frame, Array]:
         varying, times, parameters = shared
-        tissue, cells = own
+        tissue, cells, outputs = own
+        final = outputs.frames.position[-1]
         frames, readings = push_forward(
-            problem, varying, known.names, tissue, times, Inputs(parameters, cells)
+            problem, varying, known.names, tissue, times, Inputs(parameters, cells), final
         )
         return Frame(frames.cells, frames.log_likelihood[-1]), readings
 
     structure = jax.tree.structure(Inputs(known.varying, floats(known.tissue)))
     parameters, cells = jax.tree.unflatten(structure, inputs)
-    return sweep(known.problem, (known.varying, known.times, parameters), (known.tissue, cells))
+    own = (known.tissue, cells, known.outputs)
+    return sweep(known.problem, (known.varying, known.times, parameters), own)
 
 
 @loop_jit(lambda known: known.problem)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..._core.arrays import in_place_if
+from ..._core.arrays import in_place_if, length
 from ..._core.errors import Status
 from ..._core.tissue import Tissue
-from ..._core.typing import Count, Flag, Scalar
+from ..._core.typing import Count, Flag, Scalar, Vectors
 from ..._events.times import Times
 from ..loop.frames import Frame
 from ..loop.loop import Recording, is_before, iterate
@@ -20,7 +20,7 @@ from ..loop.tape import entry_at
 from ..problem import Problem, Reading
 from .amplification import Gauge, Probes
 from .checkpoints import Stack, Table, empty_stack, state_at
-from .replay import Carried, Replay, Seen, carried_by, floats, seen_in
+from .replay import Carried, Replay, Seen, floats
 
 T = TypeVar("T")
 
@@ -64,10 +64,12 @@ def push_forward(
     tissue: Tissue,
     times: Times,
     tangents: Inputs,
+    final: Vectors,
 ) -> tuple[Frame, Float[Array, "frames 3"]]:
     """The tangents of all frames, and a reading of the amplification for each.
 
-    The run is made again beside them. `names` are the per-cell values that have a derivative.
+    The run is made again beside them, and must end at the same `final` positions. `names` are the
+    per-cell values that have a derivative.
     """
     replay = Replay(problem, "forward")
     state = initial_state(problem, tissue)
@@ -76,7 +78,7 @@ def push_forward(
     def turn(now: _Forward) -> _Forward:
         after = iterate(problem, now.state)
         iteration = functools.partial(replay.iteration, now.state, after)
-        primals = (varying, carried_by(now.state.core))
+        primals = (varying, replay.carried_by(now.state))
         carried = now.tangent.carried
 
         def linear(inputs: tuple[Problem, Carried]) -> tuple[tuple[Seen, Flag], Tissue]:
@@ -99,7 +101,7 @@ def push_forward(
     def to_frame(now: _Forward, time: Scalar) -> tuple[_Forward, tuple[Frame, Reading]]:
         now = lax.while_loop(lambda now: is_before(now.state, time), turn, now)
         frame = functools.partial(replay.frame, now.state, time)
-        primals = (varying, seen_in(now.state.core, now.state.last_step))
+        primals = (varying, replay.seen_in(now.state))
         _, tangent = jax.jvp(frame, primals, (tangents.varying, now.tangent))
         if probes is None or now.gauge is None:
             return now, (tangent, jnp.zeros(3, times.dtype))
@@ -107,12 +109,16 @@ def push_forward(
 
     begin = functools.partial(replay.start, tissue)
     _, carried = jax.jvp(begin, (varying, floats(tissue)), tuple(tangents))
-    seen = _zeros(seen_in(state.core, state.last_step))._replace(carried=carried)
+    seen = _zeros(replay.seen_in(state))._replace(carried=carried)
     gauge = None if probes is None else probes.start(carried.cells, state.core)
     start = _Forward(state, seen, jnp.array(True), gauge)
     end, results = lax.scan(to_frame, start, times)
     frames, readings = results
-    return _nan_unless(end.good & (end.state.status == Status.SUCCESS), frames), readings
+    # Had this program rounded in another way, a chaotic run would have ended with other cells.
+    cells = end.state.core.tissue
+    strayed = problem.domain.any(cells.alive & (length(cells.position - final) > cells.radius))
+    good = end.good & ~strayed & (end.state.status == Status.SUCCESS)
+    return _nan_unless(good, frames), readings
 
 
 class _Reverse(NamedTuple):
@@ -142,7 +148,7 @@ def pull_back(
 
     def add_frames(now: _Reverse) -> tuple[Problem, Seen, Count]:
         """The cotangents of the frames that were taken from this state."""
-        primal = seen_in(now.after.core, now.after.last_step)
+        primal = replay.seen_in(now.after)
 
         def add(sums: tuple[Problem, Seen, Count]) -> tuple[Problem, Seen, Count]:
             k = sums[2]
@@ -163,7 +169,7 @@ def pull_back(
         now = now._replace(after=now.after.with_entries(now.held.entries))
         total, seen, frame = add_frames(now)
         iteration = functools.partial(replay.iteration, before, now.after)
-        _, pull, same = jax.vjp(iteration, varying, carried_by(before.core), has_aux=True)
+        _, pull, same = jax.vjp(iteration, varying, replay.carried_by(before), has_aux=True)
 
         def linear(seen: Seen) -> tuple[tuple[Problem, Carried], Tissue]:
             more, carried = pull(seen)
@@ -190,7 +196,7 @@ def pull_back(
 
     final = recording.final
     succeeded = final.status == Status.SUCCESS
-    nothing = _zeros(carried_by(final.core))
+    nothing = _zeros(replay.carried_by(final))
     start = _Reverse(
         after=final,
         held=Table.of(final),

@@ -28,6 +28,7 @@ def traced_effects(problem: Problem, tissue: Tissue, k: int, flags: Event) -> li
     event = problem.events[k]
     name = type(event).__name__
     state = f"the state of {name}"
+    outcomes = f"when {name} divides or kills cells"
     parameters = parameters_of(flags)
     own = tuple(parameters)
     labels = replace(
@@ -54,7 +55,7 @@ def traced_effects(problem: Problem, tissue: Tissue, k: int, flags: Event) -> li
         if k in problem.updating:
             found.append({f"when {name} updates cells": event.update_time(jnp.int32(0), context)})
         if event.traits().outcomes:
-            found.append({f"when {name} divides or kills cells": event.due(cells, old, context)})
+            found.append({outcomes: event.due(cells, old, context)})
         return found
 
     jaxpr, shapes = jax.make_jaxpr(results, return_shape=True)(event, cells, alone)
@@ -71,11 +72,14 @@ def traced_effects(problem: Problem, tissue: Tissue, k: int, flags: Event) -> li
         return Effect(result, tuple(sorted(inputs - set(own))), numbers, discrete)
 
     effects = []
+    # An event that sets the weights is taken to put its own divisions and deaths into them.
+    weighs = any("weight" in found for found in shapes)
     for found in jax.tree.unflatten(jax.tree.structure(shapes), outputs):
         for value, tree in found.items():
             for how in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Dependence)):
                 if value.startswith("when "):  # times are held fixed, however they come about
-                    effects.append(effect(value, how.smooth | how.chosen, True))
+                    timing = effect(value, how.smooth | how.chosen, True)
+                    effects.append(timing._replace(weighted=weighs and value == outcomes))
                 else:
                     effects.append(effect(value, how.smooth, False))
                     choice = f"the choice that {name} makes for {value!r}"
@@ -95,7 +99,7 @@ def _untraced_effects(event: Event, flags: Event, cells: Tissue, state: str) -> 
 
 
 def _values(cells: Tissue) -> dict[str, Column | None]:
-    fields = ("position", "radius", "type", "fixed", "drag", "drive")
+    fields = ("position", "radius", "type", "fixed", "drag", "drive", "weight")
     return {field: getattr(cells, field) for field in fields} | cells.shown_values()
 
 

@@ -38,7 +38,9 @@ def cells_of_rows(rows: Tissue, names: tuple[str, ...]) -> Cells:
     fields = ("radius", "type", "fixed", "drag", "ids", "alive")
     values = {name: getattr(rows, name) for name in fields}
     state = dict(sorted(rows.shown_values().items()))
-    return unchecked(Cells, positions=rows.position, **values, state=state, type_names=names)
+    return unchecked(
+        Cells, positions=rows.position, **values, state=state, type_names=names, _weight=rows.weight
+    )
 
 
 def by_id(tissue: Tissue) -> Tissue:

@@ -16,6 +16,7 @@ from ..derivatives.checks import warn_of_run
 from ..derivatives.rule import compile_reverse_sweep, differentiable_run
 from ..devices import agreed, place
 from ..loop.loop import Outputs, Recording, Summary, WholeRun
+from ..loop.state import with_weights
 from ..prepare.capacity import most_cells
 from ..prepare.memory import require_memory
 from ..problem import Problem
@@ -67,7 +68,10 @@ def differentiated_run(
         require_memory(plain, first, len(times), taped=True)
         run = Run.start(plain, first, times, observer)
         run.keep_tape()
-        if run.start_compiling() and _is_reverse((problem, tissue)) and not plain.domain.split:
+        # A long run seldom ends with its first buffers, so a sweep for those would be wasted.
+        settled = not problem.population or capacity is not problem.capacity
+        ahead = settled and _is_reverse((problem, tissue)) and not plain.domain.split
+        if run.start_compiling() and ahead:
             _prepare_gradient(replace(problem, capacity=capacity), tissue, run)
         run.finish()
         if run.tape is not None or run.status != Status.SUCCESS:
@@ -106,9 +110,8 @@ def _prepare_gradient(problem: Problem, tissue: Tissue, run: Run) -> None:
     if len(tape.places) > LIKELY_STEPS:
         tape = tape._replace(stride=None)
     count = len(run.times)
-    frames = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct((count, *a.shape), a.dtype), run.state.core.tissue.shown()
-    )
+    shown = jax.eval_shape(with_weights, run.problem, run.state).core.tissue.shown()
+    frames = jax.tree.map(lambda a: jax.ShapeDtypeStruct((count, *a.shape), a.dtype), shown)
     score, reading = (jax.ShapeDtypeStruct(shape, run.times.dtype) for shape in ((), (3,)))
     recording = Recording(cast(np.zeros(count), np.int32), tape, run.state)
     first = place(problem.domain, shard(problem, tissue))

@@ -12,7 +12,7 @@ from ..._core.typing import Count, Scalar
 from ..._events.event import RoughPath
 from ..._events.splitting import log_likelihood
 from ..problem import Problem
-from .state import Core, LastStep, State, context_at, smooth_values
+from .state import Core, LastStep, State, context_at, smooth_values, with_weights
 
 
 class Frame(NamedTuple):
@@ -45,10 +45,14 @@ def frame_at(problem: Problem, core: Core, last: LastStep, status: Count, time: 
     if problem.with_likelihood:
         score += log_likelihood(problem.events, tissue, tissue.living, core.clock.t, -1, context)
     cells = tissue.shown().replace(
-        position=values.position, radius=values.radius, activity=values.activity
+        position=values.position,
+        radius=values.radius,
+        activity=values.activity,
+        weight=values.weight,
     )
     return Frame(cells.with_columns(**values.columns), score)
 
 
 def take_frame(problem: Problem, state: State, time: Scalar) -> Frame:
+    state = with_weights(problem, state)
     return frame_at(problem, state.core, state.last_step, state.status, time)

@@ -99,11 +99,12 @@ class Smooth(NamedTuple):
     radius: PerCell
     activity: PerCell | None
     columns: dict[str, Column]
+    weight: PerCell | None
 
 
 def smooth_values(tissue: Tissue) -> Smooth:
     columns = {name: values for name, values in tissue.columns.items() if is_float(values)}
-    return Smooth(tissue.position, tissue.radius, tissue.activity, columns)
+    return Smooth(tissue.position, tissue.radius, tissue.activity, columns, tissue.weight)
 
 
 class LastStep(NamedTuple):
@@ -188,7 +189,25 @@ def first_tissue(problem: Problem, tissue: Tissue) -> Tissue:
     )
 
 
+def with_weights(problem: Problem, state: State) -> State:
+    """As a population gradient sees it.
+
+    Weights are all 1, so the loop carries none. It is then the same program for either kind of
+    gradient, and the compiler rounds it in the same way.
+    """
+    if not problem.population:
+        return state
+    core = state.core
+    last = state.last_step
+    ones = jnp.ones_like(core.tissue.radius)
+    return state._replace(
+        core=core._replace(tissue=core.tissue.replace(weight=ones, borrowed=jnp.zeros_like(ones))),
+        last_step=last._replace(before=last.before._replace(weight=ones)),
+    )
+
+
 def initial_state(problem: Problem, tissue: Tissue) -> State:
+    tissue = tissue.replace(weight=None)
     t = problem.t_start
     dtype = tissue.position.dtype
     zero = jnp.zeros((), dtype)

@@ -26,6 +26,7 @@ SPARE_CELLS = 1.25  # over the number that steady doubling gives
 LONG_SKIN = 0.2  # in diameters: about the skin of a solver that takes long steps
 STEPS = 4096
 CHECKPOINTS = 32
+TAPED_CELLS = 2**20  # in all checkpoints of a population gradient: about 0.5 GB
 
 
 def first_capacity(
@@ -55,7 +56,7 @@ def first_capacity(
         neighbors=multiple(neighbors, WIDTH),
         **{name: getattr(given, name) or size for name, size in derived.items()},
         steps=given.steps or STEPS,
-        checkpoints=multiple(given.checkpoints or CHECKPOINTS, 2),
+        checkpoints=multiple(given.checkpoints or _checkpoints(problem, cells), 2),
         halo=halo,
         hops=given.hops or int(devices > 1),
     )
@@ -85,7 +86,17 @@ def grown(problem: Problem, needs: Needs | Int[np.ndarray, " buffers"]) -> Capac
             sizes["halo"] = rounded_size(old.halo * (new["cells"] / old.cells) ** (2 / 3))
         for name, size in sizes.items():
             new[name] = max(size, new.get(name, getattr(old, name)))
+        if old.checkpoints == _checkpoints(problem, old.cells):  # or else the user chose them
+            new["checkpoints"] = _checkpoints(problem, new["cells"])
     return dataclasses.replace(old, **new)
+
+
+def _checkpoints(problem: Problem, cells: int) -> int:
+    """A step of a population gradient costs several of the run's own, so repeating more of those
+    is a small price for the memory."""
+    if not problem.population:
+        return CHECKPOINTS
+    return min(CHECKPOINTS, max(8, multiple(TAPED_CELLS / cells, 2)))
 
 
 def rounded_size(n: float) -> int:

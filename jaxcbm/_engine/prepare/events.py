@@ -39,7 +39,9 @@ def prepare_events(
     model: Model, tissue: Tissue, types: Types, options: Options
 ) -> tuple[tuple[Event, ...], Tissue]:
     setting = setting_for(model, tissue, types, options.t_start)
-    setting = dataclasses.replace(setting, with_likelihood=options.with_likelihood)
+    setting = dataclasses.replace(
+        setting, with_likelihood=options.with_likelihood, population=options.population
+    )
     events: list[Event] = []
     if is_traced(model.noise) or any(jax.tree.leaves(model.noise)):
         motion = NoiseInStages if options.long_steps else BrownianMotion

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import PyTree, UInt32
 
-from ..._core.arrays import cast, is_float, namespace, replace
+from ..._core.arrays import cast, change_of, is_float, namespace, replace
 from ..._core.by_type import Types, has_lookups, resolve, types_of
 from ..._core.capacity import Capacity
 from ..._core.cells import Cells
@@ -18,6 +18,7 @@ from ..._core.checks import concrete, is_traced, require, require_count
 from ..._core.derivative_guards import no_derivative
 from ..._core.domain import Domain
 from ..._core.random import leg_of
+from ..._core.replicas import note_run, reseeded
 from ..._core.tissue import Tissue, tissue_of
 from ..._core.typing import Count, Number
 from ..._events.event import RandomClock
@@ -108,8 +109,9 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
     solver = Multirate() if options.solver is None else options.solver
     if not isinstance(solver, Solver):
         raise TypeError(f"the solver must be one such as cbm.SRFE(tol=0.005), got {solver!r}")
+    note_run(options.population)
     times = _frame_times(options, dtype)
-    events, tissue = prepare_events(model, tissue, types, options)
+    events, tissue = prepare_events(model, _with_weights(tissue, options), types, options)
     changes = changes_of(events)
     forces = prepare_forces(model, tissue, types, changes, domain.devices)
     periods = no_derivative(forces.law.periods, "a period", "it is held constant")
@@ -148,11 +150,26 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
         capacity=Capacity(),
         type_count=types.limit,
         with_likelihood=options.with_likelihood,
+        population=options.population,
     )
     check_periods(forces, tissue)
     check_core(problem, len(tissue.position))
     check_resolution(forces, tissue)
     return problem, tissue, times
+
+
+def _with_weights(tissue: Tissue, options: Options) -> Tissue:
+    """A run that goes on from another's cells goes on with their weights' derivative too."""
+    if options.population:
+        ones = np.ones(tissue.slots, tissue.position.dtype)
+        return tissue.replace(weight=ones if tissue.weight is None else tissue.weight)
+    if not is_traced(tissue.weight):
+        return tissue.replace(weight=None)
+    weight = no_derivative(
+        tissue.weight, "the first cells' weights", 'give this run gradient="population" too'
+    )
+    # Under jit a guard only acts if its result is used.
+    return tissue.replace(weight=None, drag=tissue.drag + change_of(weight))
 
 
 def _cell_limit(until_cells: int | Array | None) -> Count:
@@ -171,7 +188,7 @@ def checked_seed(seed: int | Array) -> UInt32[Array, ""]:
         raise TypeError(f"the seed must be a whole number, got {seed!r}")
     if not is_traced(seed) and not 0 <= int(seed) < 2**32:
         raise ValueError(f"the seed must be between 0 and 2**32 - 1, got {seed}")
-    return cast(seed, np.uint32)
+    return reseeded(cast(seed, np.uint32))
 
 
 def _frame_times(options: Options, dtype: DTypeLike) -> Times:
