@@ -26,6 +26,7 @@ from ._events.nutrient import Nutrient
 from ._events.pressure import ContactInhibition, Pressure
 from ._events.rules import At, Rule
 from ._events.selections import AssignTypes, Pin, Release, Remove
+from ._fitting.check import GradientCheck, check_gradient
 from ._fitting.fit import Fit, fit
 from ._mechanics.potential import Potential
 from ._solvers.chebyshev.solver import Chebyshev
@@ -60,6 +61,7 @@ __all__ = [
     "Euler",
     "Event",
     "Fit",
+    "GradientCheck",
     "GradientError",
     "Growth",
     "Heun",
@@ -88,6 +90,7 @@ __all__ = [
     "Steps",
     "Tracks",
     "__version__",
+    "check_gradient",
     "contacts",
     "energy",
     "ensemble",

@@ -27,13 +27,14 @@ LAYERS = [
 MEMBERS = {
     "Context": "t t_start diameter tol domain uniform normal",
     "Limits": "cut elapsed unit",
-    "Setting": "cells types t_start events label resolve",
+    "Setting": "cells types t_start events label resolve population",
     "SolverTraits": "stages record vectors gradient_warning",
     "Step": "position size stages state work converged record",
     "StepSize": "dt bound",
     "System": "velocity force acceleration force_and_stiffness mobility diameter domain",
     "Tissue": "position radius type fixed drag ids alive columns dead activity drive slots living "
-    "free active pace birth generation by_type replace with_columns slowed",
+    "free active pace birth generation by_type replace with_columns slowed weight reweighted "
+    "weighted",
     "Work": "force jacobian newton",
 }
 FACADES = {
@@ -83,9 +84,11 @@ def interface():
                 "Stats",
                 "Lineage",
                 "Fit",
+                "GradientCheck",
                 "Tracks",
             ):
-                yield from (f"{path}.{field.name}" for field in dataclasses.fields(thing))
+                names = (field.name for field in dataclasses.fields(thing))
+                yield from (f"{path}.{name}" for name in names if name[0] != "_")
             if callable(thing) and not (
                 isinstance(thing, type) and issubclass(thing, Exception | enum.Enum)
             ):

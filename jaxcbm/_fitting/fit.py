@@ -3,21 +3,23 @@
 import dataclasses
 import math
 import sys
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._core.checks import require, require_count, warn
-from . import optimizers
-from .objective import Loss, Objective, Vector
+from . import noisy, optimizers
+from .objective import FEW, Objective
+from .seeded_loss import Loss
+from .uncertainty import Uncertainty, uncertainty
 
 if TYPE_CHECKING:
     import optax
 
-FEW = 30  # up to this many parameters the Jacobian of the residuals is affordable
-CORRELATED = 0.999  # above this correlation, two parameters count as confounded
+SEEDS = 8  # runs that show the noise of a loss
+SECANT = 0.1  # how far a secant reaches to each side, as a share of the parameter
 MESSAGES = {
     "converged": "converged",
     "max_steps": "did not converge within max_steps",
@@ -25,6 +27,10 @@ MESSAGES = {
     "flat": "stopped where the loss does not depend on the parameters. Try another start",
 }
 MISLED = "stalled: its gradient does not show the way"
+ABOVE_THE_NOISE = (
+    "stalled above the noise floor: no step lowers the loss. Compare cbm.check_gradient, and try "
+    "secants=True or another start"
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -32,17 +38,19 @@ class Fit:
     """The result of `fit`.
 
     Attributes:
-        params, loss: the best point found.
+        params, loss: the best point found; for a noisy loss, the last.
         status: "converged", "max_steps", "stalled" or "flat".
         history: the loss at the start and after every step.
         names: a name for each number in `params`.
         stderr: for least squares, the standard errors in the structure of `params`. They assume
-            independent residuals of equal variance. They are NaN after a fit that stalled or
-            was flat, or whose gradient is in doubt.
+            independent errors of equal variance in the data, and for a noisy loss they include
+            that between seeds. They are NaN after a fit that stalled or was flat, or whose gradient
+            is in doubt.
         covariance: for least squares, in the order of `names`.
         confounded: for least squares, the groups of names that the data cannot tell apart. A group
             of one is a parameter that has no effect.
         doubts: why the gradient at `params` cannot be trusted, if it cannot.
+        noise: for a noisy loss, its standard deviation between seeds near `params`.
     """
 
     params: PyTree
@@ -55,14 +63,17 @@ class Fit:
     covariance: Float[np.ndarray, "parameters parameters"] | None = None
     confounded: tuple[tuple[str, ...], ...] = ()
     doubts: tuple[str, ...] = ()
+    noise: float | None = None
 
     @property
     def converged(self) -> bool:
         return self.status == "converged"
 
     def __repr__(self) -> str:
-        verdict = _verdict(self.status, self.doubts)
-        lines = [f"Fit({verdict}; {len(self.history) - 1} steps, loss {self.loss:.4g}"]
+        verdict = _verdict(self.status, self.doubts, self.noise)
+        verdict += " to the noise floor" if self.noise and self.converged else ""
+        noise = f" ± {self.noise:.2g} between seeds" if self.noise else ""
+        lines = [f"Fit({verdict}; {len(self.history) - 1} steps, loss {self.loss:.4g}{noise}"]
         if len(self.names) <= FEW:
             values = _numbers(self.params)
             errors = _numbers(self.stderr)
@@ -76,16 +87,10 @@ class Fit:
         return "\n".join(lines) + ")"
 
 
-class _Uncertainty(NamedTuple):
-    """The fields of `Fit` that only least squares fills."""
-
-    stderr: PyTree | None = None
-    covariance: Float[np.ndarray, "parameters parameters"] | None = None
-    confounded: tuple[tuple[str, ...], ...] = ()
-
-
-def _verdict(status: str, doubts: tuple[str, ...]) -> str:
-    return MISLED if status == "stalled" and doubts else MESSAGES[status]
+def _verdict(status: str, doubts: tuple[str, ...], noise: float | None) -> str:
+    if status == "stalled" and (doubts or noise):
+        return MISLED if doubts else ABOVE_THE_NOISE
+    return MESSAGES[status]
 
 
 def _numbers(tree: PyTree) -> list[float]:
@@ -106,6 +111,8 @@ def fit(
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 200,
     tol: float = 1e-5,
+    secants: bool | float = False,
+    seeds: int | None = None,
     progress: bool = False,
 ) -> Fit:
     """Minimises `loss(params)` over any pytree of parameters, and warns unless it converges.
@@ -113,6 +120,10 @@ def fit(
     If `loss` returns an array, that is taken as residuals: their mean square is minimised, and with
     up to 30 parameters the result has standard errors. A trial point whose run fails is backed
     away from.
+
+    A loss counts as noisy if its runs have `gradient="population"`, if it needs an argument `seed`,
+    or if `secants` or `seeds` is given. The fit then repeats it on other seeds, stops when no more
+    is to be gained than they differ by, and adds their scatter to the standard errors.
 
     Args:
         loss: a function of the parameters that returns a number or residuals, in any unit.
@@ -124,6 +135,9 @@ def fit(
             if it is bounded. By default L-BFGS, or Levenberg–Marquardt for residuals.
         max_steps: the most steps of the optimiser. A step may take several runs.
         tol: the step at which to stop, as a fraction of each parameter's size.
+        secants: True to use differences between runs in place of derivatives, so that any
+            parameter can be fitted. They reach 10% to each side, or the share that is given here.
+        seeds: how many runs show the noise of a noisy loss; by default 8. With 1 no loss is noisy.
         progress: whether to show the steps and the loss while it runs.
     """
     from tqdm import tqdm
@@ -131,16 +145,18 @@ def fit(
     require_count("max_steps", max_steps, 0, math.inf)
     require("tol", tol, above=0)
     objective = Objective(loss, params, positive, bounds)
-    least_squares = len(objective.start) <= FEW and objective.output(objective.start).ndim > 0
-    if optimizer is not None:
-        iterates = optimizers.with_optax(objective, tol, optimizer)
-    elif least_squares:
-        iterates = optimizers.levenberg_marquardt(objective, tol)
-    else:
-        iterates = optimizers.lbfgs(objective, tol)
+    if secants is not False:
+        objective.secant_share = SECANT if secants is True else secants
+        require("secants", objective.secant_share, above=0)
+    least_squares = objective.values_at(objective.start).ndim > 0 and len(objective.start) <= FEW
+    objective.seeds = _default_seeds(objective) if seeds is None else seeds
+    require_count("seeds", objective.seeds)
+    is_noisy = objective.seeds > 1
+    iterates = _iterates(objective, tol, optimizer, least_squares)
 
     history: list[float] = []
     best = objective.start
+    lowest = math.inf
     status = "max_steps"
     with tqdm(
         desc="fit",
@@ -151,27 +167,33 @@ def fit(
         try:
             while len(history) <= max_steps:
                 u, value = next(iterates)
-                best = u if value <= min(history, default=value) else best
+                # The lowest value of a noisy loss is mostly luck.
+                if is_noisy or value <= lowest:
+                    best, lowest = u, value
                 history.append(value)
                 bar.set_postfix_str(f"loss {value:.6g}", refresh=False)
                 bar.update()
         except StopIteration as stop:
             status = stop.value
-    errors = _uncertainty(objective, best) if least_squares else _Uncertainty()
-    doubts = objective.doubts(best)
+    objective.replica = 0
+    near = noisy.replicated_near(objective, best)
+    noise = objective.noise(near) if is_noisy else None
+    linearised = noisy.linearised_near(objective, near) if is_noisy else near
+    errors = uncertainty(objective, near, linearised) if least_squares else Uncertainty()
+    doubts = objective.doubts(linearised)
     if doubts and status != "max_steps":
         # The optimiser judged by a gradient that is in doubt, so judge again by the loss alone.
-        lowest = len(best) <= FEW and optimizers.is_lowest_nearby(objective, best, min(history))
-        status = "converged" if lowest else "stalled"
+        is_lowest = len(best) <= FEW and optimizers.is_lowest_nearby(objective, best, lowest)
+        status = "converged" if is_lowest else "stalled"
     if least_squares and (doubts or status in ("stalled", "flat")):
         unknown = np.full((len(best), len(best)), np.nan)
         confounded = () if doubts else errors.confounded
-        errors = _Uncertainty(objective.like_params(unknown[0]), unknown, confounded)
+        errors = Uncertainty(objective.like_params(unknown[0]), unknown, confounded)
     if status != "converged" or doubts:
-        warn(". Note that ".join([f"the fit {_verdict(status, doubts)}", *doubts]))
+        warn(". Note that ".join([f"the fit {_verdict(status, doubts, noise)}", *doubts]))
     return Fit(
         params=objective.params(best),
-        loss=min(history),
+        loss=float(lowest),
         status=status,
         history=np.array(history),
         evaluations=objective.evaluations,
@@ -180,48 +202,24 @@ def fit(
         covariance=errors.covariance,
         confounded=errors.confounded,
         doubts=doubts,
+        noise=noise,
     )
 
 
-def _uncertainty(objective: Objective, u: Vector) -> _Uncertainty:
-    """From the linearised problem: the residuals' variance times (JᵀJ)⁻¹."""
-    from scipy.sparse.csgraph import connected_components
+def _default_seeds(objective: Objective) -> int:
+    loss = objective.seeded
+    if objective.secant_share or loss.needs_seed:
+        return SEEDS
+    return SEEDS if loss.has_population_gradient(objective.params(objective.start)) else 1
 
-    residuals = objective.residuals(u)
-    jacobian = np.nan_to_num(objective.jacobian(u))
-    # Columns are scaled to length 1, so that the rank does not depend on the parameters' units.
-    norms = np.linalg.norm(jacobian, axis=0)
-    cut = float(np.finfo(objective.dtype).eps) ** 0.5
-    norms = np.where(norms > cut**2 * norms.max(), norms, np.inf)
-    padded = np.pad(jacobian / norms, ((0, max(len(u) - len(residuals), 0)), (0, 0)))
-    _, singular, right = np.linalg.svd(padded, full_matrices=False)
-    seen = singular > 10 * cut
-    freedom = len(residuals) - seen.sum()
-    variance = residuals @ residuals / freedom if freedom else np.inf
-    inverse = right[seen].T / singular[seen] ** 2 @ right[seen]
 
-    # Parameters are confounded if they share a direction that the data do not determine, or if
-    # their estimates are almost perfectly correlated.
-    blind = np.abs(right[~seen].T @ right[~seen]) > 1e-3
-    spread = np.sqrt(np.diag(inverse))
-    tied = (
-        (np.abs(inverse) > CORRELATED * np.outer(spread, spread))
-        & ~np.eye(len(u), dtype=bool)
-        & (np.outer(spread, spread) > 0)
-    )
-    linked = blind | tied
-    labels = connected_components(linked)[1]
-    groups = [np.flatnonzero(labels == label) for label in np.unique(labels[linked.any(1)])]
-
-    # So far all is in terms of `u`. The slope of each parameter by its `u` converts to its unit.
-    slope = np.asarray(
-        jax.jvp(
-            objective.values, (u.astype(objective.dtype),), (np.ones(len(u), objective.dtype),)
-        )[1]
-    )
-    with np.errstate(invalid="ignore"):
-        covariance = variance * inverse * np.outer(slope / norms, slope / norms)
-    unknown = np.flatnonzero(blind.any(1))
-    covariance[unknown, unknown] = np.inf
-    confounded = tuple(tuple(objective.names[k] for k in group) for group in groups)
-    return _Uncertainty(objective.like_params(np.sqrt(np.diag(covariance))), covariance, confounded)
+def _iterates(
+    objective: Objective,
+    tol: float,
+    optimizer: "optax.GradientTransformation | None",
+    least_squares: bool,
+) -> optimizers.Iterates:
+    family = noisy if objective.seeds > 1 else optimizers
+    if optimizer is not None:
+        return family.with_optax(objective, tol, optimizer)
+    return (family.levenberg_marquardt if least_squares else family.lbfgs)(objective, tol)

@@ -1,5 +1,6 @@
 """The user's loss as a function of one unconstrained, well-scaled vector."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -9,18 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from .._core.arrays import is_real
 from .._core.derivative_guards import collecting_doubts
 from .._core.errors import SimulationError
 from .._core.typing import Scalar
+from .seeded_loss import Loss, SeededLoss
 
 # One entry for each number in the parameters. Throughout, `u` is the unconstrained such vector.
 Vector: TypeAlias = Float[np.ndarray, " parameters"]
 TracedVector: TypeAlias = Float[Array, " parameters"]
-Loss: TypeAlias = Callable[[PyTree], ArrayLike]
+Residuals: TypeAlias = Float[np.ndarray, " residuals"]
+Jacobian: TypeAlias = Float[np.ndarray, "residuals parameters"]
 Result = TypeVar("Result")
+
+FEW = 30  # up to this many parameters the Jacobian of the residuals is affordable
+REMEMBERED = 64  # values of the loss, so that no run is made twice
 
 NOT_FINITE = (
     "this gradient is not finite. Under jit that is also how a failed run or an exploded gradient "
@@ -41,8 +47,14 @@ class Objective:
     the logit of its place between them; and with none, its value over its first size.
     """
 
+    seeds = 1  # how many replicas of the loss show its noise
+    replica = 0  # the one that is evaluated, unless another is asked for
+    secant_share = 0.0  # how far secants reach, if they take the place of derivatives
+    replicated_at: Vector | None = None  # where the replicas were last made
+    linearised_at: Vector | None = None  # where the last Jacobian was taken
+
     def __init__(self, loss: Loss, params: PyTree, positive: PyTree, bounds: PyTree) -> None:
-        self._loss = loss
+        self.seeded = SeededLoss(loss)
         params = jax.tree.map(
             lambda v: float(v) if type(v) is int else v,
             params,
@@ -57,12 +69,13 @@ class Objective:
         self.dtype = flat.dtype
         self.evaluations = 0
         leaves = jax.tree.leaves_with_path(numbers)
-        self.names = [
-            (jax.tree_util.keystr(path, simple=True, separator=".") or "value")
-            + (str(list(index)) if index else "")
-            for path, leaf in leaves
-            for index in np.ndindex(np.shape(leaf))
-        ]
+        self.names: list[str] = []
+        self.arrays: dict[str, slice] = {}  # where each leaf lies in `u`
+        for path, leaf in leaves:
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
+            if np.size(leaf):
+                self.arrays[name] = slice(len(self.names), len(self.names) + np.size(leaf))
+            self.names += [name + (str(list(k)) if k else "") for k in np.ndindex(np.shape(leaf))]
         start = np.asarray(flat, float)
         low = _spread(bounds, numbers, side=0)
         is_positive = _spread(positive, numbers, side=None) > 0
@@ -89,6 +102,8 @@ class Objective:
         self._missing: dict[str, None] = {}  # effects that a derivative missed, in the order met
         self._exploded: dict[bytes, str] = {}  # why the derivative is useless, by the bytes of `u`
         self.values = jax.jit(self._values)
+        self._values_at = functools.lru_cache(REMEMBERED)(self._evaluate)
+        self._jacobian_at = functools.lru_cache(2)(self._differentiate)
 
     def _values(self, u: TracedVector) -> TracedVector:
         above = np.isfinite(self._low)
@@ -112,24 +127,87 @@ class Objective:
     def like_params(self, values: Vector) -> PyTree:
         return self._unravel(jnp.asarray(values, self.dtype))
 
-    def output(self, u: Vector | TracedVector) -> Float[Array, "..."]:
-        return jnp.asarray(self._loss(self.params(u)))
+    def slopes(self, u: Vector) -> Vector:
+        """Of each parameter by its entry in `u`."""
+        at = u.astype(self.dtype)
+        return np.asarray(jax.jvp(self.values, (at,), (np.ones_like(at),))[1], float)
+
+    def output(self, u: Vector | TracedVector, replica: int | None = None) -> Float[Array, "..."]:
+        return jnp.asarray(self.seeded(self.params(u), self._chosen(replica)))
 
     def scalar(self, u: Vector | TracedVector) -> Scalar:
         output = self.output(u)
         return jnp.mean(output**2) if output.ndim else output
 
+    def values_at(self, u: Vector, replica: int | None = None) -> Float[np.ndarray, "..."]:
+        """What the loss returns."""
+        return self._values_at(tuple(u), self._chosen(replica))
+
+    def _evaluate(self, u: tuple[float, ...], replica: int) -> Float[np.ndarray, "..."]:
+        self.evaluations += 1
+        return np.asarray(self.output(np.array(u), replica), float)
+
+    def _chosen(self, replica: int | None) -> int:
+        return self.replica if replica is None else replica
+
+    def loss(self, u: Vector, replica: int | None = None) -> float:
+        values = self.values_at(u, replica)
+        return float(np.mean(values**2) if values.ndim else values)
+
+    def residuals(self, u: Vector, replica: int | None = None) -> Residuals:
+        return self.values_at(u, replica).ravel()
+
+    def replicas(self, u: Vector) -> Float[np.ndarray, "seeds residuals"]:
+        self.replicated_at = u
+        values = np.array([self.residuals(u, replica) for replica in range(self.seeds)])
+        if self.seeds > 1 and not np.isfinite(values).all():
+            raise ValueError(f"at {self.params(u)} the loss is not finite on some of the seeds")
+        return values
+
+    def noise(self, u: Vector) -> float:
+        """The standard deviation of the loss between seeds."""
+        self.replicas(u)
+        losses = np.array([self.loss(u, replica) for replica in range(self.seeds)])
+        return float(np.std(losses - losses[0], ddof=1))
+
     def point(self, u: Vector) -> Point:
+        if self.secant_share:
+            values = self.values_at(u)
+            # Secants of the residuals, since those of their squares would miss the minimum.
+            slopes = 2 * values.ravel() / values.size if values.ndim else np.ones(1)
+            return Point(u, self.loss(u), slopes @ self.jacobian(u))
         self.evaluations += 1
         loss, gradient = self._derive(jax.value_and_grad(self.scalar), u)
         return Point(u, float(loss), np.asarray(gradient, float))
 
-    def residuals(self, u: Vector) -> Float[np.ndarray, " residuals"]:
-        self.evaluations += 1
-        return np.asarray(self.output(u), float).ravel()
+    def jacobian(self, u: Vector, replica: int | None = None, reverse: bool = False) -> Jacobian:
+        self.linearised_at = u
+        return self._jacobian_at(tuple(u), self._chosen(replica), reverse)
 
-    def jacobian(self, u: Vector) -> Float[np.ndarray, "residuals parameters"]:
-        return np.asarray(self._derive(jax.jacfwd(self.output), u), float).reshape(-1, len(u))
+    def _differentiate(self, at: tuple[float, ...], replica: int, reverse: bool) -> Jacobian:
+        u = np.array(at)
+        if self.secant_share:
+            bounded = np.isfinite(self._low) | np.isfinite(self._high)
+            steps = self.secant_share * np.where(bounded, 1, np.maximum(np.abs(u), 0.1))
+            return self.secants(u, np.diag(steps), replica) / steps
+        mode = jax.jacrev if reverse else jax.jacfwd
+        jacobian = self._derive(mode(functools.partial(self.output, replica=replica)), u)
+        return np.asarray(jacobian, float).reshape(-1, len(u))
+
+    def secants(
+        self, u: Vector, moves: Float[np.ndarray, "moves parameters"], replica: int
+    ) -> Float[np.ndarray, "residuals moves"]:
+        """The change with each move. It is one-sided where the run on the other side fails."""
+        residuals = functools.partial(self.residuals, replica=replica)
+
+        def change(move: Vector) -> Residuals:
+            ahead = tried(residuals, u + move)
+            behind = tried(residuals, u - move)
+            if ahead is None:  # if both fail, this shows why
+                return residuals(u) - residuals(u - move)
+            return ahead - residuals(u) if behind is None else (ahead - behind) / 2
+
+        return np.transpose([change(move) for move in moves])
 
     def doubts(self, u: Vector) -> tuple[str, ...]:
         """Why the derivative that was taken at `u` cannot be trusted."""

@@ -6,7 +6,7 @@ rough. Where no step lowers it and the step still wanted is tiny, that counts as
 
 import functools
 import itertools
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import TYPE_CHECKING
 
 import jax
@@ -15,21 +15,24 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.typing import Scalar
+from .linearised import Linearised
 from .objective import Objective, Point, TracedVector, Vector, tried
 
 if TYPE_CHECKING:
     import optax
 
 Iterates = Generator[tuple[Vector, float], None, str]
+LineSearch = Callable[[Objective, Point, Vector], tuple[Point | None, bool]]
 LONGEST = 0.5  # the longest step, in units of each parameter's size
 ROUGH = 0.02  # a step below this is within the roughness
 HALVINGS = 12  # how often a step is shortened before the search gives up
 
 
-def lbfgs(objective: Objective, tol: float) -> Iterates:
+def lbfgs(objective: Objective, tol: float, search: LineSearch | None = None) -> Iterates:
     """optax's L-BFGS directions, with a line search in Python, where a failed run can be caught."""
     import optax
 
+    search = search or line_search
     transform = optax.scale_by_lbfgs(memory_size=20)
     update = jax.jit(transform.update)
     now = _first_point(objective)
@@ -55,7 +58,7 @@ def lbfgs(objective: Objective, tol: float) -> Iterates:
         wanted = np.abs(step).max()
         if curved and wanted < tol:
             return "converged"
-        found, bracketed = _line_search(objective, now, step * min(1, LONGEST / wanted))
+        found, bracketed = search(objective, now, step * min(1, LONGEST / wanted))
         if found is None and (bracketed or (curved and wanted < ROUGH)):
             return "converged"
         if found is None and not curved:
@@ -69,7 +72,7 @@ def lbfgs(objective: Objective, tol: float) -> Iterates:
             yield now.u, now.loss
 
 
-def _line_search(objective: Objective, now: Point, step: Vector) -> tuple[Point | None, bool]:
+def line_search(objective: Objective, now: Point, step: Vector) -> tuple[Point | None, bool]:
     """A lower point if one is found, and else whether the slope turns within the roughness."""
     bracketed = False
     for _ in range(HALVINGS):
@@ -84,33 +87,33 @@ def _line_search(objective: Objective, now: Point, step: Vector) -> tuple[Point 
     return None, bracketed
 
 
-def levenberg_marquardt(objective: Objective, tol: float) -> Iterates:
-    """Damped Gauss–Newton steps, none longer than `LONGEST`.
+def levenberg_marquardt(
+    objective: Objective, tol: float, resumed: Vector | None = None
+) -> Iterates:
+    """Damped Gauss–Newton steps, none longer than `LONGEST`. It may go on from a `resumed` point.
 
     SciPy's `least_squares` would still need all the tests for stopping that are here, and it moves
     parameters far along directions that the data do not determine.
     """
-    u = objective.start
+    u = objective.start if resumed is None else resumed
     damping = 1e-3
     residuals = objective.residuals(u)
-    _require_finite_start(residuals)
+    require_finite_start(residuals)
     while True:
         squares = residuals @ residuals
-        yield u, squares / len(residuals)
+        if u is not resumed:
+            yield u, squares / len(residuals)
         jacobian = objective.jacobian(u)
         if not np.isfinite(jacobian).all():
             return "stalled"
-        left, singular, right = np.linalg.svd(jacobian, full_matrices=False)
-        if not singular.any():
+        if not jacobian.any():
             return "flat" if squares else "converged"
-        # Directions whose singular value is rounding noise get no step.
-        determined = singular > singular[0] * np.finfo(objective.dtype).eps ** 0.6
-        pull = (left.T @ residuals) * determined
-        step = functools.partial(_damped_step, singular, right, pull)
+        linear = Linearised.of(jacobian, objective.dtype)
+        step = functools.partial(linear.step, residuals)
 
         wanted = np.abs(step(0)).max()
         # The undamped step's length squared, in standard errors of the parameters.
-        errors = (pull @ pull) / (squares or 1) * len(residuals)
+        errors = linear.gain(residuals) / (squares or 1) * len(residuals)
         if wanted < tol or errors < 1e-3:
             return "converged"
         for _ in range(HALVINGS):
@@ -127,16 +130,6 @@ def levenberg_marquardt(objective: Objective, tol: float) -> Iterates:
                 damping = 2 * damping + 1e-15
         else:
             return "converged" if wanted < ROUGH or errors < 1 else "stalled"
-
-
-def _damped_step(
-    singular: Float[np.ndarray, " rank"],
-    right: Float[np.ndarray, "rank parameters"],
-    pull: Float[np.ndarray, " rank"],
-    damping: float,
-) -> Vector:
-    """From the Jacobian's SVD. `pull` holds the residuals along its left singular vectors."""
-    return -right.T @ (pull * singular / (singular**2 + damping * singular[0] ** 2 + 1e-300))
 
 
 def with_optax(
@@ -190,8 +183,7 @@ def _without_slope(objective: Objective, now: Point) -> str:
 def is_lowest_nearby(objective: Objective, u: Vector, loss: float) -> bool:
     """Whether moving any one parameter by 2% or 10% raises the loss. It needs no derivative."""
     for size, axis in itertools.product((5 * ROUGH, -5 * ROUGH, ROUGH, -ROUGH), np.eye(len(u))):
-        value = tried(objective.scalar, u + size * axis)
-        objective.evaluations += 1
+        value = tried(objective.loss, u + size * axis)
         # A loss that changes in jumps may be level within 2%, so a tie only counts at 10%.
         if value is not None and (value < loss or value == loss and abs(size) > ROUGH):
             return False
@@ -200,12 +192,12 @@ def is_lowest_nearby(objective: Objective, u: Vector, loss: float) -> bool:
 
 def _first_point(objective: Objective) -> Point:
     point = objective.point(objective.start)
-    _require_finite_start(np.array(point.loss))
+    require_finite_start(np.array(point.loss))
     if not np.isfinite(point.gradient).all():
         raise ValueError(f"at the first parameters, {'. Also, '.join(objective.doubts(point.u))}")
     return point
 
 
-def _require_finite_start(values: Float[np.ndarray, "..."]) -> None:
+def require_finite_start(values: Float[np.ndarray, "..."]) -> None:
     if not np.isfinite(values).all():
         raise ValueError("the loss or its gradient is not finite at the first parameters")
