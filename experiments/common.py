@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxcbm as cbm
 from jaxcbm._engine.compiling import WIDE_VECTORS
@@ -35,6 +36,15 @@ def best_times(functions: Sequence[Callable[[], Any]], repeats: int = 3) -> list
         timed(function)
     rounds = [[timed(function)[0] for function in functions] for _ in range(repeats)]
     return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def remembered(name: str, compute: Callable[[], Any]) -> np.ndarray:
+    """A reference result, which is computed only once."""
+    path = RESULTS / f"{name}.json"
+    if not path.exists():
+        RESULTS.mkdir(exist_ok=True)
+        path.write_text(json.dumps(np.asarray(compute()).tolist()))
+    return np.array(json.loads(path.read_text()))
 
 
 def peak_bytes() -> int:

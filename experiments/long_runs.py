@@ -7,15 +7,13 @@ rounds like Chebyshev's, which spares it most of its restarts.
 
 import argparse
 import itertools
-import json
-from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial import KDTree
 
 import jaxcbm as cbm
 
-from .common import RESULTS, print_table, timed
+from .common import RESULTS, print_table, remembered, timed
 from .peers import lammps_peer
 from .peers.lammps_peer import CORES, Setting
 from .tissues import unlike_boundary
@@ -40,13 +38,6 @@ def shape(positions: np.ndarray) -> np.ndarray:
     x = np.asarray(positions)
     contacts = 2 * len(KDTree(x).query_pairs(1.1)) / len(x)
     return np.array([np.sqrt(x.var(0).sum()) / len(x) ** (1 / 3), contacts])
-
-
-def remembered(name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-    path = RESULTS / f"{name}.json"
-    if not path.exists():
-        path.write_text(json.dumps(np.asarray(compute()).tolist()))
-    return np.array(json.loads(path.read_text()))
 
 
 def setting_for(case: Growth, step: float, skin: float, threads: int, rounds: float) -> Setting:
