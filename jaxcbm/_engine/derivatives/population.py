@@ -1,4 +1,4 @@
-"""The derivative of a step for a population gradient. See docs/gradients.md.
+"""The derivative of a step for a population gradient. See docs/populations.md.
 
 A cell of the weight w stands for w cells. It has their volume, the area with which they push, and
 their drag. Its position has the derivative of the tissue round it, and not that of its own path.
