@@ -14,12 +14,15 @@ from ._core.by_type import ByPair, ByType
 from ._core.capacity import Capacity
 from ._core.cells import Cells
 from ._core.errors import GradientError, SimulationError, SimulationWarning, Status
+from ._core.field import Field
 from ._engine.model import Model
 from ._engine.solution import Lineage, Solution, Stats, Steps
 from ._events.cell_cycle import CellCycle
 from ._events.death import Death
 from ._events.division import Division
 from ._events.event import Event
+from ._events.fields.boundaries import Schedule
+from ._events.fields.substance import Substance
 from ._events.growth import DivideAtSize, Growth
 from ._events.motility import Motility
 from ._events.nutrient import Nutrient
@@ -60,6 +63,7 @@ __all__ = [
     "Division",
     "Euler",
     "Event",
+    "Field",
     "Fit",
     "GradientCheck",
     "GradientError",
@@ -81,6 +85,7 @@ __all__ = [
     "SRBE",
     "SRFE",
     "SRFES",
+    "Schedule",
     "SimulationError",
     "SimulationWarning",
     "Solution",
@@ -88,6 +93,7 @@ __all__ = [
     "Stats",
     "Status",
     "Steps",
+    "Substance",
     "Tracks",
     "__version__",
     "check_gradient",

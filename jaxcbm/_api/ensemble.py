@@ -62,7 +62,7 @@ class _Result(NamedTuple):
     solution: Solution
     log_likelihood: Scalar
     needs: Int[Array, " buffers"]
-    time_outside: Scalar
+    time_outside: Float[Array, " updating"]
     reading: Reading
 
 
@@ -185,7 +185,9 @@ def _ensemble(
     after_members(stacked.problems.max_amplification, result.reading)
     left = concrete(result.time_outside)
     if eager and left is not None and np.isfinite(left).any():
-        warn_of_leaving(left.min(), f" in member {left.argmin()}")
+        for k in np.flatnonzero(np.isfinite(left).any(0)):
+            member = left[:, k].argmin()
+            warn_of_leaving(problems[0], int(k), left[member, k], f" in member {member}")
     return result.solution, result.log_likelihood
 
 

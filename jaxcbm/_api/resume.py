@@ -83,7 +83,7 @@ def resume(
 
     problem, tissue, times = prepare(model, cells, options)
     settings = dataclasses.replace(settings, run=describe_options(options))
-    first = tissue_of(cells) if saved is None else None
+    first = cells if saved is None else None
     with Recorder(directory, settings, first, checkpoint_every, progress) as recorder:
         if saved is None:
             return run_problem(problem, tissue, times, cells, None, recorder)

@@ -108,7 +108,7 @@ def simulate(
     require("checkpoint_every", checkpoint_every, at_least=0, infinite=True)
     require_unused(Path(out), overwrite)
     settings = settings_of(model, cells, options, tissue.position.dtype)
-    with Recorder(Path(out), settings, tissue_of(cells), checkpoint_every, progress) as recorder:
+    with Recorder(Path(out), settings, cells, checkpoint_every, progress) as recorder:
         return run_problem(problem, tissue, times, cells, capacity, recorder)
 
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from .arrays import cast, is_float, namespace, on_device, replace
 from .checks import concrete, is_traced, require_choice, require_finite
+from .field import Fields
 
 ATTRIBUTES = ("positions", "radius", "type", "fixed", "drag", "ids", "alive")
 RESERVED = (*ATTRIBUTES, "position", "id", "age", "divide", "die", "x", "y", "z")
@@ -35,6 +36,8 @@ class Cells(eqx.Module):
         type: whole numbers or names; `cells.type` holds indices into `cells.type_names`.
         type_names: the names in order, if some type has no cell yet.
         state: further values by name: one value, or an array with a row per cell.
+
+    The cells of a run also have `fields`: a `cbm.Field` for each substance, by its name.
     """
 
     positions: Float[Array, "cells d"]
@@ -45,6 +48,7 @@ class Cells(eqx.Module):
     ids: Int[Array, " cells"]
     alive: Bool[Array, " cells"]
     state: dict[str, Shaped[Array, "cells ..."]]
+    fields: Fields
     type_names: tuple[str, ...] = eqx.field(static=True)
     _weight: Float[Array, " cells"] | None  # only a run with a population gradient gives them
 
@@ -73,6 +77,7 @@ class Cells(eqx.Module):
         self.ids = on_device(np.arange(n, dtype=np.int32))
         self.alive = on_device(np.ones(n, bool))
         self._weight = None
+        self.fields = {}
         self.state = {
             name: on_device(state_values(name, value, n, dtype))
             for name, value in (state or {}).items()
@@ -113,7 +118,9 @@ class Cells(eqx.Module):
         """A per-cell value by name, or the cells picked by a mask, slice or index array."""
         if not isinstance(key, str):
             key = np.atleast_1d(key) if isinstance(key, int | list) else key
-            picked = jax.tree.map(lambda a: on_device(namespace(a, key).asarray(a)[key]), self)
+            rows = replace(self, fields={})
+            picked = jax.tree.map(lambda a: on_device(namespace(a, key).asarray(a)[key]), rows)
+            picked = replace(picked, fields=self.fields)
             if has_default_radius(self):
                 _assumed[id(picked.radius)] = picked.radius
             return picked
@@ -147,6 +154,8 @@ class Cells(eqx.Module):
             parts.append(f"types {list(self.type_names)}")
         if self.state:
             parts.append(f"state {list(self.state)}")
+        if self.fields:
+            parts.append(f"fields {list(self.fields)}")
         return f"Cells({', '.join(parts)})"
 
 
@@ -160,10 +169,14 @@ def live(cells: Cells) -> Cells:
     return cells if alive is None or alive.all() else cells[alive]
 
 
-def state_values(name: str, value: object, n: int, dtype: DTypeLike) -> Shaped[Array, "cells ..."]:
-    """A named per-cell value as an array with n rows."""
+def require_value_name(name: object) -> None:
     if not isinstance(name, str) or not name or name.startswith("_") or name in RESERVED:
         raise ValueError(f"{name!r} cannot name a per-cell value: it is reserved or not a name")
+
+
+def state_values(name: str, value: object, n: int, dtype: DTypeLike) -> Shaped[Array, "cells ..."]:
+    """A named per-cell value as an array with n rows."""
+    require_value_name(name)
     xp = namespace(value)
     array = xp.asarray(value)
     if array.dtype.kind not in "biuf":

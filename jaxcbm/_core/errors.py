@@ -47,18 +47,19 @@ _MESSAGES = {
     ),
     Status.UNKNOWN_CELL: "a Division names an unknown cell id: no such cell is alive at that time",
     Status.FIELD_UNCONVERGED: (
-        "the nutrient solver did not converge. Use a coarser grid or float64"
+        "the solver of a nutrient or substance did not converge. Use a coarser grid or float64. A "
+        "steady substance also needs decay, uptake or a held boundary to take it away"
     ),
     Status.INVALID_VALUE: (
         "a rule or a traced input gave an invalid value (NaN, a radius or drag that is not "
-        "positive, an unknown type, times out of order), or cells grew to reach across half a "
-        "period"
+        "positive, a negative rate or concentration, an unknown type, times out of order), or "
+        "cells grew to reach across half a period"
     ),
     Status.INTERRUPTED: "the run was interrupted",
     Status.OUT_OF_MEMORY: "the run outgrew the memory of this device",
     Status.OUTSIDE_FIELD: (
-        "living cells left the nutrient's ball. Outside it they take up nothing and never starve. "
-        "Use a larger radius"
+        "living cells left the nutrient's ball or a substance's box, or a tissue spread too far "
+        "for a substance's grid. Outside jit and vmap, the run says which"
     ),
 }
 

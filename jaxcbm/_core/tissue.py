@@ -59,6 +59,7 @@ class Tissue(eqx.Module):
     activity: PerCell | None = None
     drive: Vectors | None = None
     # The rest is the engine's. It is here so that it moves, divides and migrates with its cell.
+    drift: Vectors | None = None  # a further velocity, which events add up anew before each step
     lifetime: Lifetime | None = None
     remains: Remains | None = None
     displacement: PerCell | None = None  # of the last step's stages, which widens the cell's skin

@@ -12,7 +12,7 @@ from .._core.capacity import Capacity
 from .._core.domain import Domain
 from .._core.typing import Count, Scalar
 from .._events.context import Context
-from .._events.event import Event, overrides
+from .._events.event import Event, FieldEvent, overrides
 from .._events.outcomes import outcomes_of
 from .._events.times import Times
 from .._events.timetable import ScheduledDivisions
@@ -72,7 +72,13 @@ class Problem(eqx.Module):
 
     @property
     def acts_before_step(self) -> bool:
-        return any(overrides(event, "before_step") for event in self.events)
+        methods = ("before_step", "_before_step")
+        return any(overrides(event, method) for event in self.events for method in methods)
+
+    @property
+    def field_events(self) -> dict[str, FieldEvent]:
+        """By their names."""
+        return {event.name: event for event in self.events if isinstance(event, FieldEvent)}
 
     @property
     def changes(self) -> Changes:

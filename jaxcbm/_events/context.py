@@ -1,7 +1,7 @@
 """What an event may know: when it is prepared for a run, and at a moment of the run."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from .._core import random
 from .._core.by_type import Types, resolve
 from .._core.derivative_guards import POPULATION, no_derivative
 from .._core.domain import Domain
+from .._core.field import Fields
 from .._core.tissue import Tissue
-from .._core.typing import Count, Labels, Scalar
+from .._core.typing import Count, Labels, Number, Scalar
 
 if TYPE_CHECKING:
     from .event import Event
@@ -42,6 +43,9 @@ class Setting:
     with_likelihood: bool = False  # whether the run reports the log-likelihood of its draws
     label: str = ""
     population: bool = False
+    fields: Fields = dataclasses.field(default_factory=dict)  # that came with the first cells
+    brought: frozenset[str] = frozenset()  # the names of the values that came with them
+    periods: tuple[Number | None, ...] | None = None  # the model's
 
     @property
     def dtype(self) -> np.dtype:
@@ -54,6 +58,13 @@ class Setting:
     @property
     def grows(self) -> bool:
         return any(event.traits().growth_rate is not None for event in self.events)
+
+    def require_own_column(self, name: str) -> None:
+        """For an event that writes this column, which no other event may then declare."""
+        if name in ("time", "key", "volume"):
+            raise ValueError(f"{name!r} is the library's own; choose another name")
+        if sum(name in event.traits().columns for event in self.events) > 1:
+            raise ValueError(f"two events of the model give the cells a value named {name!r}")
 
     def by_population_only(self, tree: PyTree, name: str, reason: str) -> PyTree:
         """`tree`, whose derivative is refused by `name` unless it is the population's."""
@@ -84,6 +95,7 @@ class Context(NamedTuple):
     accuracy: Scalar  # √(tol / its default), which scales the longest steps; inf for a fixed step
     domain: Domain
     caller: str = ""  # the event and method that may draw random numbers, if any
+    fields: Mapping[str, PyTree] = {}  # the state of each `FieldEvent`, by its name
 
     def uniform(self, cells: Tissue, purpose: str, count: int = 1) -> Float[Array, "count slots"]:
         """`count` random numbers between 0 and 1 for each of `cells`.

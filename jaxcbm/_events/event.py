@@ -2,13 +2,15 @@
 
 import abc
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jax import Array
+from jaxtyping import Float, PyTree
 
 from .._core.errors import Status
+from .._core.field import Field
 from .._core.random import Noise
 from .._core.tissue import Column, Tissue
 from .._core.typing import Count, Mask, Number, PerCell, Scalar, Vectors
@@ -26,6 +28,7 @@ class Update(NamedTuple):
     cells: Tissue
     state: EventState
     status: Count | Status = Status.RUNNING  # `OUTSIDE_FIELD` is reported; any other stops the run
+    field: PyTree = None  # the new state of a `FieldEvent`
 
 
 class Event(eqx.Module):
@@ -35,6 +38,10 @@ class Event(eqx.Module):
     cells at once. In each, `cells` is a `Tissue`, `state` is what the event last returned as its
     own, and `context` holds the time and random numbers.
     """
+
+    # Prepared events are called in the order of this number, and then in the model's. So one that
+    # makes a signal can come before all that read it, and one that answers signals after them.
+    _turn: ClassVar[int] = 0
 
     def traits(self) -> Traits:
         """The columns that the event adds, the ways in which it divides or kills, and so on."""
@@ -83,6 +90,24 @@ class Event(eqx.Module):
         """For each of `Traits.outcomes`, the time at which it befalls each cell, or inf."""
         raise NotImplementedError(f"{type(self).__name__} lists outcomes, but has no `due`")
 
+    def _with_values(self, cells: Tissue) -> Tissue:
+        """The first cells, with any columns that `traits` cannot give without seeing them."""
+        return cells
+
+    def _before_step(
+        self, cells: Tissue, state: EventState, system: System, context: Context
+    ) -> tuple[Tissue, EventState]:
+        """In place of `before_step`, for an event that needs the time there."""
+        return self.before_step(cells, state, system)
+
+    def _leaving(self) -> str:
+        """What it means when its `update` reports `OUTSIDE_FIELD`."""
+        return Status.OUTSIDE_FIELD.message
+
+    def _voxels(self) -> int:
+        """The size of any grid that it solves on."""
+        return 0
+
     def _share_relaxed(self, setting: Setting, dt: Scalar) -> Number:
         """The share by which a step of `dt` moves its own values towards their balance, at most."""
         return 0.0
@@ -123,6 +148,29 @@ class RoughPath(Event):
     def for_solver(self, cells: Tissue, context: Context) -> Noise | None:
         """The next step's noise, if the solver is to draw it."""
         return None
+
+
+class FieldEvent(Event):
+    """An event with a state that belongs to no cell, and of which every device has a copy.
+
+    It finds that state in `context.fields[name]`, and changes it through `Update.field`.
+    """
+
+    name: eqx.AbstractVar[str]
+    store: eqx.AbstractVar[bool]  # whether frames hold the field
+    _turn = -1
+
+    @abc.abstractmethod
+    def first_field(self, cells: Tissue, context: Context) -> PyTree:
+        """The state at the start."""
+
+    @abc.abstractmethod
+    def shown(self, field: PyTree, time: Scalar) -> Field:
+        """What a frame at `time` holds of it."""
+
+    @abc.abstractmethod
+    def heights(self, field: PyTree) -> Float[Array, "..."]:
+        """The concentrations in a state, or their part of a derivative of one."""
 
 
 def overrides(event: Event, method: str) -> bool:

@@ -25,15 +25,17 @@ from .._core.errors import Status
 from .._core.tissue import Tissue
 from .._core.typing import Count, Number, Parameter, PerCell, Scalar
 from .._mechanics.system import System
-from . import diffusion
 from .context import Context, Setting
 from .death import Killing, dying, require_shrink_time, shrinking_effects
 from .event import Event, Update, smooth_step
+from .fields.grid import Grid, Voxels
+from .fields.multigrid import Balance
+from .fields.regions import Region, inscribed_ball
+from .fields.spaces import volumes
 from .threshold import Front, shift_front
 from .traits import DISCRETE, Changes, Effect, Traits, named
 
-UNIT_VOLUME = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
-MOST_NODES = 2**26  # of the grid: its solver then holds about 8 GB
+MOST_NODES = 2**26  # of the grid: its solver then holds about 13 GB
 ON_THE_SPHERE = 1e-6  # in radii: a cell so little outside the ball is there by rounding
 
 
@@ -168,29 +170,31 @@ class _Field(Event):
         return context.t_start + count.astype(context.t.dtype) * self.interval
 
     def update(self, cells: Tissue, state: Front | None, count: Count, context: Context) -> Update:
-        d = len(cells.position)
-        spacing = 2 * self.radius / (self.points - 1)
-        in_radii = (cells.position - self.center[:, None]) / self.radius
-        nodes, weights = diffusion.stencil(in_radii, self.points)
-        sinks = jnp.where(cells.living, for_types(self.uptake, cells.type) * cells.radius**d, 0)
-        sinks *= UNIT_VOLUME[d] * spacing ** (2 - d) / self.diffusion
+        domain = context.domain
+        grid = self._grid()
+        ball = inscribed_ball(grid)
+        stencil = grid.stencil(cells.position)
+        sinks = jnp.where(cells.living, for_types(self.uptake, cells.type) * volumes(cells), 0)
 
-        def deposit(values: PerCell, weights: Array) -> diffusion.Grid:
-            grid = jnp.zeros(self.points**d, values.dtype).at[nodes].add(weights * values[None])
-            return context.domain.add(grid).reshape((self.points,) * d)
+        def depletion(region: Region, diffusion: Scalar, absorption: Voxels, loss: Voxels) -> Voxels:
+            """How far c lies below the medium's. That is 0 on the sphere, which suits a solver."""
+            balance = Balance.of(region.network(diffusion, absorption))
+            return balance.solve(jnp.where(region.inside, loss, 0))
 
-        grid = deposit(cells.weighted(sinks), weights)
-        depletion = diffusion.depletion(grid, grid).ravel()
-        outside = context.domain.any(cells.active & (length(in_radii) > 1 + ON_THE_SPHERE))
+        absorption = grid.density(stencil, cells.weighted(sinks), domain)
+        depleted = depletion(ball, self.diffusion, absorption, absorption)
+        in_radii = length(cells.position - self.center[:, None]) / self.radius
+        outside = domain.any(cells.active & (in_radii > 1 + ON_THE_SPHERE))
         status = jnp.where(outside, Status.OUTSIDE_FIELD, Status.RUNNING)
-        status = jnp.where(jnp.isfinite(depletion).all(), status, Status.FIELD_UNCONVERGED)
-        nutrient = 1 - (weights * depletion[nodes]).sum(0)
+        status = jnp.where(jnp.isfinite(depleted).all(), status, Status.FIELD_UNCONVERGED)
+        nutrient = 1 - stencil.read(depleted)
 
         def feedback(density: PerCell, gain: PerCell) -> PerCell:
-            shares, absorption, uptake = lax.stop_gradient((weights, grid, sinks * nutrient))
-            absorption += deposit(uptake * density, shares)
-            fall = diffusion.depletion(absorption, deposit(uptake * gain, shares))
-            return (shares * fall.ravel()[nodes]).sum(0)
+            known = lax.stop_gradient((ball, self.diffusion, stencil, absorption, sinks * nutrient))
+            region, diffusion, near, absorbing, uptake = known
+            absorbing += region.grid.density(near, uptake * density, domain)
+            loss = region.grid.density(near, uptake * gain, domain)
+            return near.read(depletion(region, diffusion, absorbing, loss))
 
         if state is not None:
             threshold = cells.by_type(self.necrotic_below)
@@ -198,6 +202,22 @@ class _Field(Event):
                 cells, state, nutrient, threshold, feedback, context
             )
         return Update(cells.with_columns(nutrient=nutrient), state, status)
+
+    def _grid(self) -> Grid:
+        """Its last voxels have their centres on the sphere."""
+        d = len(self.center)
+        spacing = jnp.full(d, 2 * self.radius / (self.points - 1))
+        low = self.center - self.radius - spacing / 2
+        return Grid(low, spacing, (self.points,) * d, (False,) * d)
+
+    def _leaving(self) -> str:
+        return (
+            "living cells left the nutrient's ball. Outside it they take up nothing and never "
+            "starve. Use a larger radius"
+        )
+
+    def _voxels(self) -> int:
+        return self.points ** self.center.shape[-1]
 
     def _effects(self) -> list[Effect]:
         numbers = named("Nutrient", self, "diffusion", "uptake", "radius", "center")

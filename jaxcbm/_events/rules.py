@@ -1,5 +1,6 @@
 """Events that the user writes as plain JAX functions of one cell."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
 from .._core.arrays import namespace
+from .._core.cell import FIELDS, Cell
+from .._core.formula import Assignments
 from .._core.cells import state_values
 from .._core.checks import require, require_choice
 from .._core.derivative_guards import no_derivative
@@ -18,10 +21,9 @@ from .._core.typing import Count, Mask, Number, Parameter, PerCell, Scalar
 from .._core.user_function import Parametrized, as_pytree
 from .._mechanics.system import System
 from .cell_view import (
-    FIELDS,
-    Cell,
     bind_cell_function,
     dependences_of,
+    effect_of,
     example_values,
     on_every_cell,
 )
@@ -107,13 +109,8 @@ class PreparedRule(Event):
         return cells.replace(**fields).with_columns(**columns), state._replace(**flags)
 
     def _effects(self) -> list[Effect]:
-        outputs, values = dependences_of(self.function)
-        parameters = self.function.parameters()
-
-        def effect(result: str, inputs: frozenset[str], discrete: bool) -> Effect:
-            numbers = {f"{self.label}'s {n}": v for n, v in parameters.items() if n in inputs}
-            return Effect(result, tuple(n for n in values if n in inputs), numbers, discrete)
-
+        outputs, _ = dependences_of(self.function)
+        effect = functools.partial(effect_of, self.function, self.label)
         smooth = [effect(name, how.smooth, False) for name, how in outputs.items()]
         labels = {name: repr(name) for name in outputs} | {SCORE: "a rate"}
         division = Effect("position", (), named(self.label, self, "separation"))
@@ -245,6 +242,12 @@ class _UserEvent(Event):
         ]
 
 
+def _as_function(function: object) -> Callable[..., NewValues]:
+    if isinstance(function, Mapping):
+        return Assignments(function)
+    return as_pytree("function", function)
+
+
 def _like(name: str, value: ArrayLike, example: np.ndarray) -> Array:
     value = jnp.asarray(value)
     if value.shape != example.shape:
@@ -266,7 +269,8 @@ class Rule(_UserEvent):
     drag, and the booleans "divide" and "die".
 
     Args:
-        function: a JAX function of one cell, the step's length and `params`.
+        function: a JAX function of one cell, the step's length and `params`. Or a formula for each
+            new value, such as `{"damage": "damage + dt * pressure"}`.
         params: any pytree of numbers, which have derivatives.
         state: the rule's own per-cell values, as a cell starts with them. Daughters inherit them.
         max_step: the longest step, which sets the accuracy of what the rule integrates. By default
@@ -278,7 +282,7 @@ class Rule(_UserEvent):
 
     def __init__(
         self,
-        function: Callable[[Cell, Scalar, PyTree], NewValues],
+        function: Callable[[Cell, Scalar, PyTree], NewValues] | Mapping[str, str],
         state: Mapping[str, ArrayLike] | None = None,
         params: PyTree = None,
         *,
@@ -288,7 +292,7 @@ class Rule(_UserEvent):
     ) -> None:
         if max_step is not None:
             require("max_step", max_step, above=0, infinite=True)
-        self.function = as_pytree("function", function)
+        self.function = _as_function(function)
         self.state = dict(state or {})
         self.params = params
         self.max_step = max_step
@@ -314,14 +318,14 @@ class At(_UserEvent):
     def __init__(
         self,
         times: ArrayLike | Sequence[float],
-        function: Callable[[Cell, PyTree], NewValues],
+        function: Callable[[Cell, PyTree], NewValues] | Mapping[str, str],
         state: Mapping[str, ArrayLike] | None = None,
         params: PyTree = None,
         *,
         separation: Parameter = 0.3,
         shrink_time: Number = 0.0,
     ) -> None:
-        self.function = as_pytree("function", function)
+        self.function = _as_function(function)
         self.state = dict(state or {})
         self.params = params
         self.times = event_times("event times", times)

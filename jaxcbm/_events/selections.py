@@ -11,13 +11,15 @@ from jax import Array
 from jaxtyping import ArrayLike, Int
 
 from .._core.by_type import TypeKey
+from .._core.cell import Cell
+from .._core.formula import as_function
 from .._core.checks import require
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
 from .._core.typing import Flag, Number, PerCell
-from .._core.user_function import Parametrized, as_pytree
+from .._core.user_function import Parametrized
 from .._mechanics.system import System
-from .cell_view import Cell, bind_cell_function, dependences_of, on_every_cell
+from .cell_view import bind_cell_function, dependences_of, on_every_cell
 from .context import Context, Setting
 from .division import Division, require_ids
 from .event import Event
@@ -41,7 +43,7 @@ class Remove(Event):
     """Removes every cell for which a condition holds at the end of a step, dead ones too.
 
     Args:
-        where: a JAX function of one cell that returns a boolean.
+        where: a JAX function of one cell that returns a boolean, or a formula such as "y > 11".
         max_step: the longest step, as a time, which bounds how late a cell is removed. Its default
             is that of `Rule`.
     """
@@ -49,10 +51,10 @@ class Remove(Event):
     where: Condition
     max_step: Number | None
 
-    def __init__(self, where: Condition, *, max_step: Number | None = None) -> None:
+    def __init__(self, where: Condition | str, *, max_step: Number | None = None) -> None:
         if max_step is not None:
             require("max_step", max_step, above=0, infinite=True)
-        self.where = as_pytree("where", where)
+        self.where = as_function("where", where)
         self.max_step = max_step
 
     def traits(self) -> Traits:
@@ -99,11 +101,11 @@ class _Pinning(Event):
         self,
         times: ArrayLike | Sequence[float],
         cells: ArrayLike | Sequence[int] | None = None,
-        where: Condition | None = None,
+        where: Condition | str | None = None,
     ) -> None:
         self.times = event_times(f"{type(self).__name__} times", times)
         self.cells = None if cells is None else np.atleast_1d(cells)
-        self.where = None if where is None else as_pytree("where", where)
+        self.where = None if where is None else as_function("where", where)
         if self.cells is not None:
             require_ids(self.cells)
 

@@ -322,6 +322,8 @@ class System(eqx.Module):
 
 def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> System:
     drive = tissue.drive
+    if tissue.drift is not None:
+        drive = tissue.drift if drive is None else drive + tissue.drift
     return System(
         forces,
         graph,

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._core.arrays import cast
 from .._core.cells import Cells
+from .._core.field import Field, Fields
 from .._core.tissue import Column, Tissue, with_shown_values
 from .._engine.host.results import as_cells
-from .formats import get_arrays, new_hdf5, open_hdf5, put_arrays
+from .formats import get_arrays, get_tables, new_hdf5, open_hdf5, put_arrays, put_tables
 from .names import PRIVATE
 
 if TYPE_CHECKING:
@@ -26,15 +27,16 @@ def frame_path(directory: Path, index: int) -> Path:
     return directory / FRAMES / f"{index:06d}.h5"
 
 
-def write_cells(path: Path, tissue: Tissue, t: float) -> None:
+def write_cells(path: Path, tissue: Tissue, fields: Fields, t: float) -> None:
     with new_hdf5(path) as file:
         file.attrs["t"] = t
         put_cells(file, tissue, {})
+        put_fields(file, fields)
 
 
 def read_cells_file(path: Path, names: tuple[str, ...], keep_on_host: bool = False) -> Cells:
     with open_hdf5(path) as file:
-        return stored_cells(get_cells(file)[0], names, keep_on_host)
+        return stored_cells(get_cells(file)[0], get_fields(file), names, keep_on_host)
 
 
 class StoredFrames(Sequence[Cells]):
@@ -60,10 +62,21 @@ class StoredFrames(Sequence[Cells]):
         return f"<{self._count} frames in {self._directory}>"
 
 
-def stored_cells(tissue: Tissue, names: tuple[str, ...], keep_on_host: bool = False) -> Cells:
+def stored_cells(
+    tissue: Tissue, fields: Fields, names: tuple[str, ...], keep_on_host: bool = False
+) -> Cells:
     # JAX would round float64 down without x64.
     dtype = tissue.position.dtype
-    return as_cells(tissue, names, keep_on_host or jax.dtypes.canonicalize_dtype(dtype) != dtype)
+    keep_on_host |= jax.dtypes.canonicalize_dtype(dtype) != dtype
+    return as_cells(tissue, fields, names, keep_on_host)
+
+
+def put_fields(group: "h5py.Group", fields: Fields) -> None:
+    put_tables(group, "fields", {name: vars(field) for name, field in fields.items()})
+
+
+def get_fields(group: "h5py.Group") -> Fields:
+    return {name: Field(**arrays) for name, arrays in get_tables(group, "fields").items()}
 
 
 def put_cells(group: "h5py.Group", tissue: Tissue, private: dict[str, Column]) -> None:

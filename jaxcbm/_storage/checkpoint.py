@@ -14,18 +14,20 @@ from .._core.arrays import cast, replace
 from .._core.capacity import Capacity
 from .._core.domain import Domain
 from .._core.errors import Status
+from .._core.field import Fields
 from .._core.files import PathLike
 from .._core.tissue import Column, Tissue
 from .._engine.host.driver import Run
 from .._engine.host.results import StepLog, by_id, host_solution
-from .._engine.loop.state import Clock, Core, LogRow, State, Totals, first_tissue
+from .._engine.loop.frames import shown_fields
+from .._engine.loop.state import Clock, Core, LogRow, State, Totals, first_fields, first_tissue
 from .._engine.problem import Problem
 from .._engine.solution import Solution
 from .._events.lineage_log import LineageLog
 from .._version import __version__
-from .cell_files import StoredFrames, get_cells, put_cells, stored_cells
-from .formats import get_arrays, new_hdf5, open_hdf5, put_arrays
-from .names import NAMES, SINCE_FORMAT_2, counter_rows, private_names, private_values
+from .cell_files import StoredFrames, get_cells, get_fields, put_cells, put_fields, stored_cells
+from .formats import get_arrays, get_tables, new_hdf5, open_hdf5, put_arrays, put_tables
+from .names import NAMES, SINCE_FORMAT_2, counter_rows, private_names, private_values, stored_parts
 from .settings import Settings, read_settings
 
 CHECKPOINT = "checkpoint.h5"
@@ -45,6 +47,8 @@ class SavedRun(NamedTuple):
     status: Status
     capacity: Capacity
     devices: int
+    fields: Fields  # as the user sees them
+    field_states: dict[str, dict[str, Array]]
 
 
 def write_checkpoint(directory: Path, run: Run, core: Core, exact: State | None) -> None:
@@ -66,6 +70,9 @@ def write_checkpoint(directory: Path, run: Run, core: Core, exact: State | None)
         put_cells(file.create_group("cells"), core.tissue, private_values(problem, core.tissue))
         for name, (kind, values) in groups.items():
             put_arrays(file.create_group(name), dict(zip(NAMES[kind], values, strict=True)))
+        put_fields(file, shown_fields(problem, core, core.clock.t))
+        states = {name: stored_parts(state) for name, state in core.fields.items()}
+        put_tables(file, "field_states", states)
         file["event_progress"] = counters
         file["frame_times"] = run.times[: run.frames_taken]
         if exact is not None:
@@ -93,6 +100,8 @@ def read_checkpoint(directory: Path, settings: Settings) -> SavedRun:
             status=Status[file.attrs["status"]],
             capacity=Capacity(**{name: int(size) for name, size in file["capacity"].attrs.items()}),
             devices=int(file.attrs["devices"]),
+            fields=get_fields(file),
+            field_states=get_tables(file, "field_states"),
         )
     # An extension that was killed before its first checkpoint leaves the one from the old end, so
     # the settings decide whether the run is finished.
@@ -105,7 +114,8 @@ def read_checkpoint(directory: Path, settings: Settings) -> SavedRun:
 
 def restored_core(problem: Problem, first: Tissue, saved: SavedRun) -> Core:
     """`first` holds the run's first cells, as prepared. They show which states the cells have."""
-    blank = jax.eval_shape(first_tissue, replace(problem, domain=Domain()), first)
+    alone = replace(problem, domain=Domain())
+    blank = jax.eval_shape(first_tissue, alone, first)
     wanted = private_values(problem, blank)
     found = dict(saved.private)
     for name in wanted.keys() & SINCE_FORMAT_2.keys() - found.keys():
@@ -122,7 +132,14 @@ def restored_core(problem: Problem, first: Tissue, saved: SavedRun) -> Core:
     for k, row in counter_rows(problem)[0].items():
         counters[k] = saved.counters[row]
     tissue = saved.cells.replace(**private)
-    return Core(tissue, saved.clock, saved.lineage, cast(counters, np.int32), saved.totals)
+    fields = {
+        name: type(state)(*(saved.field_states[name][part] for part in NAMES[type(state)]))
+        for name, state in jax.eval_shape(first_fields, alone, blank).items()
+    }
+    # Cells that are still outside a field are reported again.
+    never = cast(np.full(len(problem.updating), np.inf), saved.totals.dtype)
+    progress = cast(counters, np.int32)
+    return Core(tissue, saved.clock, saved.lineage, progress, saved.totals, fields, never)
 
 
 def read_exact(directory: Path, blank: State) -> State:
@@ -164,7 +181,7 @@ def load(path: PathLike) -> Solution:
         )
     saved = read_checkpoint(directory, settings)
     return host_solution(
-        stored_cells(by_id(saved.cells), settings.type_names),
+        stored_cells(by_id(saved.cells), saved.fields, settings.type_names),
         StoredFrames(directory, len(saved.times), settings.type_names),
         saved.times,
         settings.run["t_start"],

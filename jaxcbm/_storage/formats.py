@@ -63,10 +63,24 @@ def open_hdf5(path: Path) -> Iterator["h5py.File"]:
 def put_arrays(group: "h5py.Group", arrays: Mapping[str, ArrayLike]) -> None:
     """With a checksum each, so that damage is an error and not a wrong number."""
     for name, values in arrays.items():
-        key = quote(name, safe=" ").replace(".", "%2E")  # HDF5 reads / and . as parts of a path
-        group.create_dataset(key, data=values, fletcher32=np.size(values) > 1)
+        group.create_dataset(_key(name), data=values, fletcher32=np.size(values) > 1)
 
 
 def get_arrays(group: "h5py.Group") -> dict[str, Array]:
     """They stay on the host."""
     return {unquote(key): cast(dataset[()], dataset.dtype) for key, dataset in group.items()}
+
+
+def put_tables(group: "h5py.Group", key: str, tables: Mapping[str, Mapping[str, ArrayLike]]) -> None:
+    """Named sets of arrays under `key`, which is left out if there are none."""
+    for name, arrays in tables.items():
+        put_arrays(group.create_group(f"{key}/{_key(name)}"), arrays)
+
+
+def get_tables(group: "h5py.Group", key: str) -> dict[str, dict[str, Array]]:
+    tables = group[key].items() if key in group else ()
+    return {unquote(name): get_arrays(arrays) for name, arrays in tables}
+
+
+def _key(name: str) -> str:
+    return quote(name, safe=" ").replace(".", "%2E")  # HDF5 reads / and . as parts of a path

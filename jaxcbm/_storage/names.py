@@ -6,6 +6,7 @@ They are part of the stored format, so a field in the code may be renamed, but n
 import math
 
 import jax
+from jax import Array
 from jaxtyping import PyTree
 
 from .._core.tissue import Column, Lifetime, Remains, Tissue
@@ -13,6 +14,7 @@ from .._engine.loop.state import Clock, LogRow, Totals
 from .._engine.problem import Problem
 from .._events.cell_cycle import CycleClock
 from .._events.death import Hazard
+from .._events.fields.span import Span
 from .._events.lineage_log import LineageLog
 from .._events.motility import Heading
 from .._events.noise import BrownianMotion
@@ -39,6 +41,7 @@ NAMES: dict[type, tuple[str, ...]] = {
         "fine",
         "substeps",
     ),
+    Span: ("before", "after", "start", "end", "disturbed", "low", "spacing"),
     # Per cell.
     Lifetime: ("_birth", "_generation"),
     Remains: ("_removal", "_shrink_time"),
@@ -55,6 +58,7 @@ NAMES: dict[type, tuple[str, ...]] = {
 # Per-cell values that format 1 lacks, and what they start from. Only derivatives read them.
 SINCE_FORMAT_2 = dict(zip(NAMES[Front], (math.inf, 0.0), strict=True))
 DRIVE = "_drive"
+DRIFT = "_drift"
 DISPLACEMENT = "_excursion"
 PRIVATE = "_"  # starts the names of the per-cell values that the user does not see
 
@@ -68,6 +72,7 @@ def private_names(problem: Problem, tissue: Tissue) -> PyTree[str]:
     )
     return {
         "drive": None if tissue.drive is None else DRIVE,
+        "drift": None if tissue.drift is None else DRIFT,
         "displacement": None if tissue.displacement is None else DISPLACEMENT,
         "lifetime": _names(tissue.lifetime),
         "remains": _names(tissue.remains),
@@ -81,6 +86,11 @@ def private_values(problem: Problem, tissue: Tissue) -> dict[str, Column]:
     names = private_names(problem, tissue)
     values = {field: getattr(tissue, field) for field in names}
     return dict(zip(jax.tree.leaves(names), jax.tree.leaves(values), strict=True))
+
+
+def stored_parts(state: PyTree) -> dict[str, Array]:
+    """The arrays of a field's state, by their stored names."""
+    return dict(zip(NAMES[type(state)], state, strict=True))
 
 
 def _names(state: PyTree, prefix: str = "", label: str = "") -> PyTree[str]:

@@ -17,12 +17,13 @@ from jaxtyping import Bool
 from .._core.cells import Cells
 from .._core.errors import Status
 from .._core.files import RUN_SETTINGS, require_no_link
-from .._core.tissue import Tissue
+from .._core.tissue import tissue_of
 from .._engine.devices import fetch
 from .._engine.host.driver import Run
 from .._engine.host.progress import Progress
-from .._engine.host.results import by_id
-from .._engine.host.sharding import join, joined_core
+from .._engine.host.results import gathered
+from .._engine.host.sharding import joined_core
+from .._engine.loop.frames import Frame
 from .cell_files import FRAMES, INITIAL, StoredFrames, frame_path, write_cells
 from .checkpoint import CHECKPOINT, without_last_step, write_checkpoint
 from .settings import Settings, write_settings
@@ -37,7 +38,7 @@ class Recorder(Progress):
         self,
         directory: Path,
         settings: Settings,
-        initial: Tissue | None,
+        initial: Cells | None,
         interval: float,
         show: bool,
     ) -> None:
@@ -67,17 +68,17 @@ class Recorder(Progress):
             self._resources.enter_context(_locked(self._directory))
             if self._initial is not None:
                 _remove_run(self._directory)
-                write_cells(self._directory / INITIAL, self._initial, run.t)
+                first = (tissue_of(self._initial), self._initial.fields)
+                write_cells(self._directory / INITIAL, *first, run.t)
             write_settings(self._directory, self._settings)
         self._due = time.monotonic() + self._interval
         if self._initial is not None:
             self._save(run)
         super().on_start(run)
 
-    def on_frame(self, index: int, frame: Tissue) -> None:
+    def on_frame(self, index: int, frame: Frame) -> None:
         if self._writes:
-            cells = by_id(join(frame))
-            write_cells(frame_path(self._directory, index), cells, self._times[index])
+            write_cells(frame_path(self._directory, index), *gathered(frame), self._times[index])
 
     def on_pause(self, run: Run) -> bool:
         super().on_pause(run)

@@ -21,8 +21,10 @@ from ..._core.derivative_guards import POPULATION, SECANTS, Doubt, report
 from ..._core.domain import Domain
 from ..._core.tissue import Column, Tissue
 from ..._core.typing import Count, Flag, Mask, Scalar
+from ..._events.event import FieldEvent
 from ..loop.state import Core
 from ..problem import Reading
+from .replay import Carried
 
 # Values of different kinds pass a change on with factors of up to the tissue's size in cells, with
 # no chaos at all. So their joint amplification only counts beyond this.
@@ -49,13 +51,14 @@ class Probes(NamedTuple):
     first: Tissue  # the cells at the start
     domain: Domain
     reverse: bool
+    fields: dict[str, FieldEvent]
 
     @property
     def number(self) -> int:
         return 2 if self.names - {"position"} else 1
 
-    def start(self, derivative: Tissue, core: Core) -> Gauge:
-        size = self._sizes(derivative, core.tissue)
+    def start(self, derivative: Carried, core: Core) -> Gauge:
+        size = self._sizes(derivative, core)
         return Gauge(
             size, size, jnp.ones_like(size), jnp.full_like(size, core.clock.t), self._cells(core)
         )
@@ -63,19 +66,19 @@ class Probes(NamedTuple):
     def carry(
         self,
         gauge: Gauge,
-        linear: Callable[[In], tuple[Out, Tissue]],
+        linear: Callable[[In], tuple[Out, Carried]],
         inputs: In,
-        alone: Callable[[Tissue], In],
-        derivative: Tissue,
+        alone: Callable[[Carried], In],
+        derivative: Carried,
         blank: Out,
         core: Core,
     ) -> tuple[Out, Gauge]:
         """The result of one iteration's map, and the gauge after it.
 
         Args:
-            linear: gives its result, and the cells' part of that.
+            linear: gives its result, and the part of that which the run carries on.
             inputs: all that it takes: `derivative`, and the sources.
-            alone: makes inputs without sources from a derivative of the cells.
+            alone: makes inputs without sources from a derivative of what the run carries.
             blank: has the shapes of the result.
             core: where the map arrives.
         """
@@ -84,7 +87,8 @@ class Probes(NamedTuple):
         # A constant radius or drag gathers a cotangent that feeds nothing. If it counted as a
         # source, every rise would cost a further pass.
         kept = {"position", "radius", "drag"} - (self.names - {"position"})
-        positions = replace(nothing, **{name: getattr(derivative, name) for name in kept})
+        cells = replace(nothing.cells, **{name: getattr(derivative.cells, name) for name in kept})
+        positions = derivative._replace(cells=cells, fields=nothing.fields)
         parts = [alone(positions), alone(derivative)][: self.number]
         numbers = jnp.arange(1, self.number + 1, dtype=jnp.int32)
         done = self.number + 1
@@ -100,8 +104,8 @@ class Probes(NamedTuple):
             given = inputs
             for k, part in enumerate(parts):
                 given = select(number == k + 1, part, given)
-            new, of_cells = linear(given)
-            measured = self._sizes(of_cells, core.tissue)
+            new, carried = linear(given)
+            measured = self._sizes(carried, core)
             result, size = select(number == 0, (new, measured), (result, size))
             own = jnp.where((number == 0) | (number == numbers), measured, own)
             wanted = risen(size) & (numbers > number)
@@ -116,10 +120,8 @@ class Probes(NamedTuple):
 
         # Deaths change the mean over cells by up to the root of the share that is left, which is
         # no amplification.
-        cells = self._cells(core)
-        own /= jnp.sqrt(
-            jnp.maximum(cells / gauge.cells if self.reverse else gauge.cells / cells, 1)
-        )
+        left = self._cells(core)
+        own /= jnp.sqrt(jnp.maximum(left / gauge.cells if self.reverse else gauge.cells / left, 1))
         # The sources raised the size by size / own, so they explain that much more of it.
         credited = jnp.where(own > 0, gauge.explained * (size / own), size)
         # If the run now damps the derivative, the unwatched rise is put down to them too.
@@ -131,7 +133,7 @@ class Probes(NamedTuple):
         factor = jnp.where(size > explained, size / explained, 1)
         factor = jnp.where(jnp.isfinite(size), factor, gauge.factor)
         return result, Gauge(
-            size, explained, factor, jnp.where(factor < ONSET, t, gauge.since), cells
+            size, explained, factor, jnp.where(factor < ONSET, t, gauge.since), left
         )
 
     def reading(self, gauge: Gauge, t: Scalar) -> Reading:
@@ -144,12 +146,26 @@ class Probes(NamedTuple):
     def _cells(self, core: Core) -> Scalar:
         return jnp.maximum(self.domain.sum(core.tissue.alive), 1).astype(core.clock.t.dtype)
 
-    def _sizes(self, derivative: Tissue, cells: Tissue) -> ByProbe:
-        position = [derivative.position * ("position" in self.names)]
+    def _sizes(self, derivative: Carried, core: Core) -> ByProbe:
+        cells = core.tissue
+        position = [derivative.cells.position * ("position" in self.names)]
         sizes = [self._norm(position, cells.alive)]
         if self.number > 1:
-            sizes.append(self._norm(self._relative(derivative, cells), cells.alive))
+            of_cells = self._norm(self._relative(derivative.cells, cells), cells.alive)
+            sizes.append(of_cells + self._in_fields(derivative, core))
         return jnp.stack(sizes)
+
+    def _in_fields(self, derivative: Carried, core: Core) -> Scalar:
+        """The largest change of any field as a share of its height, or for a cotangent the dual."""
+        size = jnp.zeros_like(core.clock.t)
+        for name, event in self.fields.items():
+            height = jnp.abs(event.heights(core.fields[name])).max()
+            change = jnp.abs(event.heights(derivative.fields[name]))
+            if self.reverse:
+                size += self.domain.sum(change) * height
+            else:
+                size += change.max() * jnp.where(height > 0, 1 / height, 0)
+        return size
 
     def _relative(self, derivative: Tissue, cells: Tissue) -> list[Array]:
         """In units of each value's own size, and positions in radii."""

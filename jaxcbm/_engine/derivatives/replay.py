@@ -45,6 +45,7 @@ class Carried(NamedTuple):
 
     cells: Tissue  # only the floats
     log_likelihood: Scalar
+    fields: dict[str, PyTree]
 
 
 class Seen(NamedTuple):
@@ -56,7 +57,7 @@ class Seen(NamedTuple):
 
 
 def _carried_by(core: Core) -> Carried:
-    return Carried(floats(core.tissue), core.lineage.log_likelihood)
+    return Carried(floats(core.tissue), core.lineage.log_likelihood, core.fields)
 
 
 def _seen_in(core: Core, last: LastStep) -> Seen:
@@ -66,7 +67,8 @@ def _seen_in(core: Core, last: LastStep) -> Seen:
 
 def _with_carried(core: Core, carried: Carried) -> Core:
     lineage = replace(core.lineage, log_likelihood=carried.log_likelihood)
-    return core._replace(tissue=eqx.combine(carried.cells, core.tissue), lineage=lineage)
+    tissue = eqx.combine(carried.cells, core.tissue)
+    return core._replace(tissue=tissue, lineage=lineage, fields=carried.fields)
 
 
 class Replay(NamedTuple):
@@ -110,7 +112,7 @@ class Replay(NamedTuple):
 
 
 def _replayed(problem: Problem, core: Core, known: State, mode: str) -> tuple[Core, LastStep]:
-    """The iteration that led from `core` to `known`. Only the cells and the lineage are updated."""
+    """The iteration that led from `core` to `known`. It updates the cells, fields and lineage."""
     phases = scheduler.phases(problem)
 
     def applied(phase: scheduler.Phase, core: Core) -> Core:
@@ -126,7 +128,7 @@ def _replayed(problem: Problem, core: Core, known: State, mode: str) -> tuple[Co
         return with_material(problem, system_for(problem, tissue, built, mode), tissue)
 
     def before_step(tissue: Tissue) -> Tissue:
-        return hooks.before_step(problem, tissue, system_of(tissue))
+        return hooks.before_step(problem, tissue, system_of, context_at(problem, core))
 
     def stepped(start: tuple[Tissue, LastStep]) -> tuple[Tissue, LastStep]:
         tissue = start[0]
@@ -143,7 +145,7 @@ def _replayed(problem: Problem, core: Core, known: State, mode: str) -> tuple[Co
         if problem.population:
             replay = functools.partial(population_step, problem.solver)
         step = replay(system_of(tissue), tissue.position, tissue.solver_state, limits, taken)
-        moved = after_move(problem, tissue, step, context_at(problem, core.clock))
+        moved = after_move(problem, tissue, step, context_at(problem, core))
         return moved, last._replace(before=smooth_values(tissue), substeps=step.substeps)
 
     if problem.acts_before_step:

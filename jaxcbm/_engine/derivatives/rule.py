@@ -108,16 +108,16 @@ def compile_reverse_sweep(
 
 
 def _push(known: _Residuals, inputs: list[Array]) -> list[Array]:
-    (frames, score), readings = _sweep_forwards(known, inputs)
+    (frames, score, fields), readings = _sweep_forwards(known, inputs)
     limit = known.problem.max_amplification
     if limit is not None and is_traced(readings):
         # Frames from before the explosion keep their derivatives.
         exploded = readings[..., 0] > limit
-        frames = _nan_where(exploded, frames)
+        frames, fields = _nan_where(exploded, (frames, fields))
         score = _nan_where(exploded[..., -1], score)
     elif limit is not None:
         report_explosion(agreed(known.problem.domain, readings), limit)
-    return jax.tree.leaves(Outputs(frames, score, readings[..., -1, :]))
+    return jax.tree.leaves(Outputs(frames, score, readings[..., -1, :], fields))
 
 
 def _pull(known: _Residuals, cotangents: list[Array]) -> list[Array]:
@@ -156,7 +156,7 @@ def _sweep_forwards(
         frames, readings = push_forward(
             problem, varying, known.names, tissue, times, Inputs(parameters, cells), final
         )
-        return Frame(frames.cells, frames.log_likelihood[-1]), readings
+        return frames._replace(log_likelihood=frames.log_likelihood[-1]), readings
 
     structure = jax.tree.structure(Inputs(known.varying, floats(known.tissue)))
     parameters, cells = jax.tree.unflatten(structure, inputs)
@@ -175,7 +175,7 @@ def _sweep_backwards(
         varying, times = shared
         tissue, recording, outputs = own
         scores = jnp.zeros(len(times), times.dtype).at[-1].set(outputs.log_likelihood)
-        frames = Frame(outputs.frames, scores)
+        frames = Frame(outputs.frames, scores, outputs.fields)
         return pull_back(problem, varying, known.names, tissue, times, recording, frames)
 
     outputs = jax.tree.unflatten(jax.tree.structure(known.outputs), cotangents)

@@ -47,7 +47,7 @@ def _nan_unless(good: Flag, tree: T) -> T:
 def _probes(problem: Problem, names: frozenset[str], first: Tissue, reverse: bool) -> Probes | None:
     if problem.max_amplification is None or not names:
         return None
-    return Probes(names, first, problem.domain, reverse)
+    return Probes(names, first, problem.domain, reverse, problem.field_events)
 
 
 class _Forward(NamedTuple):
@@ -81,12 +81,12 @@ def push_forward(
         primals = (varying, replay.carried_by(now.state))
         carried = now.tangent.carried
 
-        def linear(inputs: tuple[Problem, Carried]) -> tuple[tuple[Seen, Flag], Tissue]:
+        def linear(inputs: tuple[Problem, Carried]) -> tuple[tuple[Seen, Flag], Carried]:
             _, seen, same = jax.jvp(iteration, primals, inputs, has_aux=True)
-            return (seen, same), seen.carried.cells
+            return (seen, same), seen.carried
 
-        def alone(cells: Tissue) -> tuple[Problem, Carried]:
-            return _zeros(varying), carried._replace(cells=cells)
+        def alone(part: Carried) -> tuple[Problem, Carried]:
+            return _zeros(varying), part
 
         inputs = (tangents.varying, carried)
         if probes is None or now.gauge is None:
@@ -94,7 +94,7 @@ def push_forward(
             return _Forward(after, seen, now.good & same, None)
         blank = (now.tangent, now.good)
         (seen, same), gauge = probes.carry(
-            now.gauge, linear, inputs, alone, carried.cells, blank, after.core
+            now.gauge, linear, inputs, alone, carried, blank, after.core
         )
         return _Forward(after, seen, now.good & same, gauge)
 
@@ -110,7 +110,7 @@ def push_forward(
     begin = functools.partial(replay.start, tissue)
     _, carried = jax.jvp(begin, (varying, floats(tissue)), tuple(tangents))
     seen = _zeros(replay.seen_in(state))._replace(carried=carried)
-    gauge = None if probes is None else probes.start(carried.cells, state.core)
+    gauge = None if probes is None else probes.start(carried, state.core)
     start = _Forward(state, seen, jnp.array(True), gauge)
     end, results = lax.scan(to_frame, start, times)
     frames, readings = results
@@ -171,12 +171,13 @@ def pull_back(
         iteration = functools.partial(replay.iteration, before, now.after)
         _, pull, same = jax.vjp(iteration, varying, replay.carried_by(before), has_aux=True)
 
-        def linear(seen: Seen) -> tuple[tuple[Problem, Carried], Tissue]:
+        def linear(seen: Seen) -> tuple[tuple[Problem, Carried], Carried]:
             more, carried = pull(seen)
-            return (more, carried), carried.cells
+            return (more, carried), carried
 
-        def alone(cells: Tissue) -> Seen:
-            return _zeros(seen)._replace(carried=seen.carried._replace(cells=cells))
+        def alone(part: Carried) -> Seen:
+            score = seen.carried.log_likelihood
+            return _zeros(seen)._replace(carried=part._replace(log_likelihood=score))
 
         gauge = now.gauge
         worst = now.worst
@@ -185,7 +186,7 @@ def pull_back(
         else:
             blank = (total, now.carried)
             (more, carried), gauge = probes.carry(
-                gauge, linear, seen, alone, now.carried.cells, blank, before.core
+                gauge, linear, seen, alone, now.carried, blank, before.core
             )
             reading = probes.reading(gauge, before.core.clock.t)
             worst = jnp.where(reading[0] > worst[0], reading, worst)
@@ -205,7 +206,7 @@ def pull_back(
         frame=jnp.int32(len(times) - 1),
         stack=empty_stack(problem, recording.tape, final),
         good=succeeded,
-        gauge=None if probes is None else probes.start(nothing.cells, final.core),
+        gauge=None if probes is None else probes.start(nothing, final.core),
         worst=jnp.zeros(3, times.dtype),
     )
     end = lax.while_loop(lambda now: succeeded & (now.after.iteration > 0), step_back, start)

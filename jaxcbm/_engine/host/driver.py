@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ..._core.arrays import replace
 from ..._core.capacity import Capacity
@@ -22,7 +22,6 @@ from ..compiling import loop_jit
 from ..devices import agreed, fetch, on_each_device, place
 from ..loop.frames import Frame, take_frame
 from ..loop.loop import Carry, Log, advance, empty_log
-from ..loop.scheduler import time_outside
 from ..loop.state import Clock, Core, LogRow, State, initial_state
 from ..loop.tape import Tape, empty_tape
 from ..prepare.capacity import CHECKPOINTS, grown
@@ -30,8 +29,8 @@ from ..prepare.memory import shortage
 from ..problem import Problem
 from ..solution import Solution
 from .outlook import Filling, next_capacity, state_shapes
-from .results import as_cells, by_id, host_solution, warn_of_leaving
-from .sharding import join, joined_core, joined_lineage, shard, sharded_state
+from .results import as_cells, gathered, host_solution, warn_of_leaving
+from .sharding import joined_core, joined_lineage, shard, sharded_state
 
 LOG_ROWS = 1024
 ROOMY_TAPE = 2**25  # bytes
@@ -45,7 +44,7 @@ class _Report(NamedTuple):
     status: Count
     clock: Clock
     cells: Count
-    time_outside: Scalar
+    time_outside: Float[Array, " updating"]
     filling: Int[Array, " 2"]  # the cells and the lineage's entries on the fullest device
 
 
@@ -60,7 +59,7 @@ def _advance(
     core = state.core
     cells = problem.domain.sum(core.tissue.alive)
     filling = problem.domain.largest(jnp.stack([count(core.tissue.alive), core.lineage.size]))
-    report = _Report(log, state.status, core.clock, cells, time_outside(problem, core), filling)
+    report = _Report(log, state.status, core.clock, cells, core.time_outside, filling)
     return (state, tape), report
 
 
@@ -94,9 +93,9 @@ class Observer:
     keeps_frames = True
 
     def __init__(self) -> None:
-        self.frames: list[Tissue] = []
+        self.frames: list[Frame] = []
 
-    def on_frame(self, index: int, frame: Tissue) -> None:
+    def on_frame(self, index: int, frame: Frame) -> None:
         self.frames[index:] = [frame]
 
     def on_start(self, run: "Run") -> None:
@@ -136,7 +135,7 @@ class Run:
         self.log = [np.zeros((0, len(LogRow._fields)), times.dtype)]
         self.frames_taken = 0
         self.iterations: list[int] = []  # at which each frame was taken
-        self.left_field = False
+        self._warned: set[int] = set()  # the updating events whose field cells have left
         self.status = Status.RUNNING
         self.detail = ""  # of a failure
         self.clock = agreed(problem.domain, state.core.clock)
@@ -197,12 +196,12 @@ class Run:
         """Of a finished run, whose types have these `names`. Raises if it failed."""
         domain = self.problem.domain
 
-        def cells(frame: Tissue) -> Cells:
+        def cells(frame: Frame) -> Cells:
             # A split run's cells may not fit on one device.
-            return as_cells(by_id(join(frame)), names, keep_on_host=domain.split)
+            return as_cells(*gathered(frame), names, keep_on_host=domain.split)
 
         solution = host_solution(
-            cells(self.final.cells),
+            cells(self.final),
             self.observer.stored_frames(self) or tuple(map(cells, self.observer.frames)),
             self.times,
             float(self.problem.t_start),
@@ -232,9 +231,9 @@ class Run:
         (self.state, self.tape), report = _advance(self.problem, until, (self.state, self.tape))
         self._compile_ahead()  # while the device works on the chunk
         report = agreed(self.problem.domain, report)
-        if np.isfinite(report.time_outside) and not self.left_field:
-            self.left_field = True
-            warn_of_leaving(report.time_outside)
+        for k in set(np.flatnonzero(np.isfinite(report.time_outside)).tolist()) - self._warned:
+            self._warned.add(k)
+            warn_of_leaving(self.problem, k, report.time_outside[k])
         self.log.append(np.array(report.log.rows[: report.log.size]))
         self.status = Status(int(report.status))
         self.clock = report.clock
@@ -258,7 +257,7 @@ class Run:
         return fetch(self.problem.domain, _frame(self.problem, time, self.state))
 
     def _save_frame(self) -> None:
-        self.observer.on_frame(self.frames_taken, self._take(self._next_frame).cells)
+        self.observer.on_frame(self.frames_taken, self._take(self._next_frame))
         self.frames_taken += 1
 
     def _grow(self) -> None:

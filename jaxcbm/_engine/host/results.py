@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,32 +16,46 @@ from ..._core.capacity import Capacity
 from ..._core.cells import Cells
 from ..._core.checks import concrete, warn
 from ..._core.errors import Status
+from ..._core.field import Fields
 from ..._core.tissue import Column, Tissue, pick
 from ..._core.typing import Count, Flag, Number
 from ..._events.lineage_log import DEATH, LineageLog
 from ..._events.times import Times
+from ..loop.frames import Frame
 from ..loop.loop import Outputs, Summary
 from ..loop.state import LogRow, Totals
 from ..problem import Problem
 from ..solution import Lineage, Solution, Stats, Steps
 from .sharding import join
 
+T = TypeVar("T")
 StepLog = Float[np.ndarray, "steps fields"]  # each row a packed `LogRow`
 
 
-def as_cells(tissue: Tissue, names: tuple[str, ...], keep_on_host: bool = False) -> Cells:
-    rows = jax.tree.map(lambda a: a.T if keep_on_host else on_device(a.T), tissue.shown())
-    return cells_of_rows(rows, names)
+def as_cells(
+    tissue: Tissue, fields: Fields, names: tuple[str, ...], keep_on_host: bool = False
+) -> Cells:
+    parts = (jax.tree.map(lambda a: a.T, tissue.shown()), fields)
+    return cells_of_rows(*(parts if keep_on_host else jax.tree.map(on_device, parts)), names)
 
 
-def cells_of_rows(rows: Tissue, names: tuple[str, ...]) -> Cells:
+def cells_of_rows(rows: Tissue, fields: Fields, names: tuple[str, ...]) -> Cells:
     """From arrays whose first axis runs over the cells."""
-    fields = ("radius", "type", "fixed", "drag", "ids", "alive")
-    values = {name: getattr(rows, name) for name in fields}
-    state = dict(sorted(rows.shown_values().items()))
+    same = ("radius", "type", "fixed", "drag", "ids", "alive")
     return unchecked(
-        Cells, positions=rows.position, **values, state=state, type_names=names, _weight=rows.weight
+        Cells,
+        positions=rows.position,
+        **{name: getattr(rows, name) for name in same},
+        state=dict(sorted(rows.shown_values().items())),
+        fields=fields,
+        type_names=names,
+        _weight=rows.weight,
     )
+
+
+def gathered(frame: Frame) -> tuple[Tissue, Fields]:
+    """The cells in order and the fields, of a frame with a first axis over devices."""
+    return by_id(join(frame.cells)), jax.tree.map(lambda a: a[0], frame.fields)
 
 
 def by_id(tissue: Tissue) -> Tissue:
@@ -55,8 +70,9 @@ def slots_by_id(tissue: Tissue) -> Int[np.ndarray, " cells"]:
     return slots[np.argsort(ids[slots])]
 
 
-def warn_of_leaving(time: ArrayLike, where: str = "") -> None:
-    warn(f"by t = {time:.6g}{where}, {Status.OUTSIDE_FIELD.message}")
+def warn_of_leaving(problem: Problem, k: int, time: ArrayLike, where: str = "") -> None:
+    """For the k-th of the events with updates."""
+    warn(f"by t = {time:.6g}{where}, {list(problem.updating.values())[k]._leaving()}")
 
 
 def host_solution(
@@ -120,15 +136,17 @@ def traced_solution(
     sized = ~first.alive | ((first.radius > 0) & (first.drag > 0) & known_type)
     status = jnp.where((gaps >= -margin).all() & sized.all(), agreed.status, Status.INVALID_VALUE)
     if not can_warn:
-        left = (status == Status.SUCCESS) & jnp.isfinite(agreed.time_outside)
+        left = (status == Status.SUCCESS) & jnp.isfinite(agreed.time_outside).any()
         status = jnp.where(left, Status.OUTSIDE_FIELD, status)
     good = (status == Status.SUCCESS) & jnp.append(saved <= agreed.t + margin, True)
 
     frames = join(outputs.frames)
     size = frames.slots if most is None else min(most, frames.slots)
     frames = jax.vmap(functools.partial(_padded_by_id, size))(frames, good)
+    fields = jax.vmap(_nan_unless)(jax.tree.map(lambda a: a[0], outputs.fields), good)
     *cells, final = (
-        as_cells(jax.tree.map(lambda a, k=k: a[k], frames), names) for k in range(len(times))
+        as_cells(*jax.tree.map(lambda a, k=k: a[k], (frames, fields)), names)
+        for k in range(len(times))
     )
     ids = first.slots + summary.lineage.ids.size if most is None else most
     lineage, births, deaths = _traced_lineage(problem, summary.lineage, ids)
@@ -145,15 +163,18 @@ def _padded_by_id(size: int, frame: Tissue, good: Flag) -> Tissue:
     order = jnp.argsort(jnp.where(frame.alive, frame.ids, jnp.iinfo(jnp.int32).max))[:size]
     frame = take(frame, order)
     padding = jax.tree.map(lambda _: 0, frame).replace(radius=1, drag=1, ids=-1)
-    # A factor, so that derivatives are NaN too.
-    factor = jnp.where(good, 1, jnp.nan).astype(frame.position.dtype)
 
     def padded(values: Column, filler: int) -> Column:
         alive = frame.alive.reshape((1,) * (values.ndim - 1) + (-1,))
-        values = jnp.where(alive, values, jnp.asarray(filler, values.dtype))
-        return values * factor if is_float(values) else values
+        return jnp.where(alive, values, jnp.asarray(filler, values.dtype))
 
-    return jax.tree.map(padded, frame, padding)
+    return _nan_unless(jax.tree.map(padded, frame, padding), good)
+
+
+def _nan_unless(tree: T, good: Flag) -> T:
+    """By a factor, so that derivatives are NaN too."""
+    factor = jnp.where(good, 1, jnp.nan)
+    return jax.tree.map(lambda a: a * factor.astype(a.dtype) if is_float(a) else a, tree)
 
 
 def _traced_lineage(problem: Problem, log: LineageLog, size: int) -> tuple[Lineage, Count, Count]:

@@ -41,9 +41,9 @@ def join(tissue: Tissue) -> Tissue:
 def joined_core(core: Core) -> Core:
     """From the devices' cores, one without padding that does not depend on their number."""
     tissue = join(core.tissue)
-    clock, counters, totals = jax.tree.map(lambda a: a[0], (core.clock, core.counters, core.totals))
+    alike = jax.tree.map(lambda a: a[0], core._replace(tissue=None, lineage=None))  # type: ignore[arg-type]
     cells = pick(tissue, np.flatnonzero(tissue.alive))
-    return Core(cells, clock, joined_lineage(core.lineage), counters, totals)
+    return alike._replace(tissue=cells, lineage=joined_lineage(core.lineage))
 
 
 def joined_lineage(lineage: LineageLog) -> LineageLog:

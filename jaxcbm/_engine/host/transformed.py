@@ -10,13 +10,14 @@ from jaxtyping import Int, PyTree
 from ..._core.arrays import cast, replace
 from ..._core.checks import is_staging, is_traced
 from ..._core.errors import Status
+from ..._core.field import Fields
 from ..._core.tissue import Tissue
 from ..._events.times import Times
 from ..derivatives.checks import warn_of_run
 from ..derivatives.rule import compile_reverse_sweep, differentiable_run
 from ..devices import agreed, place
 from ..loop.loop import Outputs, Recording, Summary, WholeRun
-from ..loop.state import with_weights
+from ..loop.frames import take_frame
 from ..prepare.capacity import most_cells
 from ..prepare.memory import require_memory
 from ..problem import Problem
@@ -83,19 +84,23 @@ def differentiated_run(
     problem = replace(problem, capacity=capacity)
     outputs, _ = run_traced(problem, shard(problem, tissue), times, _as_whole_run(run))
     # The slots' order is known from the run itself, so only the picking is differentiated.
-    shown = [join(frame) for frame in (*observer.frames, run.final.cells)]
+    shown = [join(frame.cells) for frame in (*observer.frames, run.final)]
     numbers = [*range(run.frames_taken), len(times) - 1]
     *frames, final = (
-        cells_of_rows(_picked(outputs.frames, k, slots_by_id(frame)), names)
+        cells_of_rows(*_picked(outputs, k, slots_by_id(frame)), names)
         for k, frame in zip(numbers, shown, strict=True)
     )
     return replace(solution, final=final, frames=tuple(frames))
 
 
 @jax.jit
-def _picked(frames: Tissue, number: int, slots: Int[np.ndarray, " cells"]) -> Tissue:
+def _picked(
+    outputs: Outputs, number: int, slots: Int[np.ndarray, " cells"]
+) -> tuple[Tissue, Fields]:
     """Some cells of one frame, with the cell as the first axis. In one piece it compiles once."""
-    return jax.tree.map(lambda a: a[number].take(slots, axis=-1, mode="clip").T, join(frames))
+    frames = join(outputs.frames)
+    cells = jax.tree.map(lambda a: a[number].take(slots, axis=-1, mode="clip").T, frames)
+    return cells, jax.tree.map(lambda a: a[0, number], outputs.fields)
 
 
 def _is_reverse(traced: PyTree) -> bool:
@@ -110,12 +115,12 @@ def _prepare_gradient(problem: Problem, tissue: Tissue, run: Run) -> None:
     if len(tape.places) > LIKELY_STEPS:
         tape = tape._replace(stride=None)
     count = len(run.times)
-    shown = jax.eval_shape(with_weights, run.problem, run.state).core.tissue.shown()
+    shown = jax.eval_shape(take_frame, run.problem, run.state, run.times[0])
     frames = jax.tree.map(lambda a: jax.ShapeDtypeStruct((count, *a.shape), a.dtype), shown)
     score, reading = (jax.ShapeDtypeStruct(shape, run.times.dtype) for shape in ((), (3,)))
     recording = Recording(cast(np.zeros(count), np.int32), tape, run.state)
     first = place(problem.domain, shard(problem, tissue))
-    outputs = Outputs(frames, score, reading)  # type: ignore[arg-type]
+    outputs = Outputs(frames.cells, score, reading, frames.fields)  # type: ignore[arg-type]
     compile_reverse_sweep(problem, first, cast(run.times, run.times.dtype), recording, outputs)
 
 
@@ -123,11 +128,11 @@ def _as_whole_run(run: Run) -> WholeRun:
     domain = run.problem.domain
     # Frames that the run did not reach stand in as copies of the last.
     missing = len(run.times) - 1 - run.frames_taken
-    frames = [*run.observer.frames, *[run.final.cells] * (missing + 1)]
+    frames = [*run.observer.frames, *[run.final] * (missing + 1)]
     stacked = jax.tree.map(lambda *a: np.stack(a, 1), *frames)
     taken_at = np.array(run.iterations + run.iterations[-1:] * missing, np.int32)
     reading = cast(np.zeros((domain.size, 3)), run.times.dtype)
-    outputs = place(domain, Outputs(stacked, run.final.log_likelihood, reading))
+    outputs = place(domain, Outputs(stacked.cells, run.final.log_likelihood, reading, stacked.fields))
     iterations = place(domain, cast(np.tile(taken_at, (domain.size, 1)), np.int32))
     tape = run.tape
     assert tape is not None

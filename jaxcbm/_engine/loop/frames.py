@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from ..._core.arrays import select
 from ..._core.errors import Status
+from ..._core.field import Fields
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Scalar
 from ..._events.event import RoughPath
@@ -18,13 +19,14 @@ from .state import Core, LastStep, State, context_at, smooth_values, with_weight
 class Frame(NamedTuple):
     cells: Tissue
     log_likelihood: Scalar  # of the run so far
+    fields: Fields
 
 
 def frame_at(problem: Problem, core: Core, last: LastStep, status: Count, time: Scalar) -> Frame:
     """Interpolated, so that frames leave the steps alone. A run that is over is shown as it is."""
     tissue = core.tissue
     running = status == Status.RUNNING
-    context = context_at(problem, core.clock)
+    context = context_at(problem, core)
     dt = jnp.where(running, last.size.dt, 1)
     elapsed = jnp.clip(dt + core.clock.until(time), 0, dt)
     fraction = elapsed / dt
@@ -50,7 +52,14 @@ def frame_at(problem: Problem, core: Core, last: LastStep, status: Count, time: 
         activity=values.activity,
         weight=values.weight,
     )
-    return Frame(cells.with_columns(**values.columns), score)
+    moment = jnp.where(running, jnp.minimum(time, context.t), context.t)
+    fields = shown_fields(problem, core, moment)
+    return Frame(cells.with_columns(**values.columns), score, fields)
+
+
+def shown_fields(problem: Problem, core: Core, time: Scalar) -> Fields:
+    stored = {name: event for name, event in problem.field_events.items() if event.store}
+    return {name: event.shown(core.fields[name], time) for name, event in stored.items()}
 
 
 def take_frame(problem: Problem, state: State, time: Scalar) -> Frame:

@@ -1,13 +1,16 @@
 """Calls the events' methods in their order, and checks what comes back."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Flag, Labels, Scalar
 from ..._events.context import Context
-from ..._events.event import Event, EventState, RandomClock, Update, with_state
+from ..._events.event import Event, EventState, FieldEvent, RandomClock, Update, with_state
 from ..._events.traits import Changes
 from ..._mechanics.system import System
 from ..problem import Problem
@@ -16,11 +19,15 @@ GEOMETRY = ("position", "radius", "type", "fixed", "drag")
 OWNED = ("ids", "alive", "dead")  # by the engine, which keeps the lineage in step with them
 
 
-def before_step(problem: Problem, tissue: Tissue, system: System) -> Tissue:
+def before_step(
+    problem: Problem, tissue: Tissue, system_of: Callable[[Tissue], System], context: Context
+) -> Tissue:
     if tissue.activity is not None:
         tissue = tissue.replace(activity=jnp.ones_like(tissue.activity))
+    if tissue.drift is not None:
+        tissue = tissue.replace(drift=jnp.zeros_like(tissue.drift))
     for k, event in enumerate(problem.events):
-        result = event.before_step(tissue, tissue.event_states[k], system)
+        result = event._before_step(tissue, tissue.event_states[k], system_of(tissue), context)
         # The neighbour table has just been checked for the cells as they are.
         tissue = _taken_over(event, k, "before_step", tissue, result, GEOMETRY)
     if tissue.activity is not None:
@@ -39,14 +46,17 @@ def after_step(problem: Problem, tissue: Tissue, dt: Scalar, context: Context) -
 
 def update(
     problem: Problem, k: int, tissue: Tissue, updates: Count, context: Context
-) -> tuple[Tissue, Count]:
-    """The next scheduled update of the event at `k`, and its status."""
+) -> tuple[Tissue, dict[str, PyTree], Count]:
+    """The cells and fields after the next scheduled update of the event at `k`, and its status."""
     event = problem.events[k]
     own = context.calling(problem.events, k, "update")._replace(step=updates)
     result = Update(*event.update(tissue, tissue.event_states[k], updates, own))
     changed = _taken_over(event, k, "update", tissue, (result.cells, result.state))
     changed = _after_type_changes(problem, changed, tissue.type, context)
-    return changed, jnp.asarray(result.status, jnp.int32)
+    fields = dict(context.fields)
+    if isinstance(event, FieldEvent):
+        fields[event.name] = result.field
+    return changed, fields, jnp.asarray(result.status, jnp.int32)
 
 
 def is_valid(problem: Problem, tissue: Tissue) -> Flag:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from ..._core.arrays import in_place_if, replace
 from ..._core.errors import Status
+from ..._core.field import Fields
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Flag, Scalar
 from ..._events.lineage_log import LineageLog
@@ -17,7 +18,7 @@ from ..problem import Problem, Reading
 from . import hooks, scheduler
 from .frames import Frame, take_frame
 from .neighbors import refresh, system_for
-from .state import LogRow, State, initial_state
+from .state import LogRow, State, context_at, initial_state
 from .step import attempt_step
 from .tape import Tape, empty_tape, record
 
@@ -42,7 +43,7 @@ class Summary(NamedTuple):
     lineage: LineageLog
     totals: Float[Array, " fields"]
     log: Log
-    time_outside: Scalar  # of a field
+    time_outside: Float[Array, " updating"]
 
 
 class Outputs(NamedTuple):
@@ -51,6 +52,7 @@ class Outputs(NamedTuple):
     frames: Tissue
     log_likelihood: Scalar
     reading: Reading  # zeros, whose tangent is the forward sweep's reading
+    fields: Fields
 
 
 class Recording(NamedTuple):
@@ -106,9 +108,10 @@ def _apply(phase: scheduler.Phase, phases: list[scheduler.Phase], state: State) 
 
 
 def _before_step(problem: Problem, state: State) -> State:
-    tissue = state.core.tissue
-    system = system_for(problem, tissue, state.neighborhood, "forward")
-    core = state.core._replace(tissue=hooks.before_step(problem, tissue, system))
+    core = state.core
+    system_of = functools.partial(system_for, problem, built=state.neighborhood, mode="forward")
+    tissue = hooks.before_step(problem, core.tissue, system_of, context_at(problem, core))
+    core = core._replace(tissue=tissue)
     return state._replace(core=core).having_done(before_step=jnp.array(True))
 
 
@@ -150,9 +153,9 @@ def whole_run(problem: Problem, tissue: Tissue, times: Times, taped: bool) -> Wh
 
     (state, log, tape), (frames, iterations) = lax.scan(to_frame, start, times)
     core = state.core
-    outside = scheduler.time_outside(problem, core)
+    outside = core.time_outside
     return WholeRun(
-        Outputs(frames.cells, frames.log_likelihood[-1], jnp.zeros(3, times.dtype)),
+        Outputs(frames.cells, frames.log_likelihood[-1], jnp.zeros(3, times.dtype), frames.fields),
         Summary(state.status, state.needs, core.clock.t, core.lineage, core.totals, log, outside),
         None if tape is None else Recording(iterations, tape, state),
     )

@@ -130,22 +130,12 @@ def _ahead_by(problem: Problem, core: Core, lead: Scalar) -> Scalar:
     return jnp.maximum(clock.now, jnp.minimum(ahead, problem.t_end))
 
 
-def time_outside(problem: Problem, core: Core) -> Scalar:
-    """When cells were first found outside a field, or inf."""
-    first = jnp.full_like(core.clock.t, jnp.inf)
-    for k, event in problem.updating.items():
-        noted = core.counters[k, 1]
-        time = event.update_time(noted - 1, context_at(problem, core.clock))
-        first = jnp.minimum(first, jnp.where(noted > 0, time, jnp.inf))
-    return first
-
-
 def _window(problem: Problem) -> Scalar:
     return problem.window * (1 - 1e-4)  # events exactly a window apart are sparse, rounded or not
 
 
 def _update_time(problem: Problem, k: int, core: Core) -> Scalar:
-    time = problem.events[k].update_time(core.counters[k, 0], context_at(problem, core.clock))
+    time = problem.events[k].update_time(core.counters[k, 0], context_at(problem, core))
     t = core.clock.t
     time = lax.stop_gradient(jnp.asarray(time, t.dtype))
     # Updates that are meant to coincide may differ by rounding, which must not decide their order.
@@ -157,7 +147,7 @@ def _division_time(problem: Problem, k: int, core: Core) -> Scalar:
 
 
 def _due_times(problem: Problem, core: Core) -> PerCell:
-    return next_due(problem.events, core.tissue, context_at(problem, core.clock)).time
+    return next_due(problem.events, core.tissue, context_at(problem, core)).time
 
 
 def _first_due_time(problem: Problem, k: int, core: Core) -> Scalar:
@@ -165,19 +155,19 @@ def _first_due_time(problem: Problem, k: int, core: Core) -> Scalar:
 
 
 def _update(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
-    # The counters hold the updates done, and the one at which cells were first outside a field.
-    updates, noted = core.counters[k]
-    context = context_at(problem, core.clock)
-    tissue, status = hooks.update(problem, k, core.tissue, updates, context)
+    context = context_at(problem, core)
+    tissue, fields, status = hooks.update(problem, k, core.tissue, core.counters[k, 0], context)
     outside = status == Status.OUTSIDE_FIELD
-    noted = jnp.where(outside & (noted == 0), updates + 1, noted)
     status = jnp.where(outside, Status.RUNNING, status)
     invalid = (status == Status.RUNNING) & ~hooks.is_valid(problem, tissue)
     status = jnp.where(invalid, Status.INVALID_VALUE, status)
-    counters = core.counters.at[k].set(jnp.stack([updates + 1, noted]))
-    new = (_reset_solver(problem, tissue), counters)
-    tissue, counters = select(status == Status.RUNNING, new, (core.tissue, core.counters))
-    return Applied(core._replace(tissue=tissue, counters=counters), status, Needs())
+    new = (_reset_solver(problem, tissue), fields, core.counters.at[k, 0].add(1))
+    old = (core.tissue, core.fields, core.counters)
+    tissue, fields, counters = select(status == Status.RUNNING, new, old)
+    noted = jnp.where(outside, lax.stop_gradient(context.t), jnp.inf)
+    times = core.time_outside.at[list(problem.updating).index(k)].min(noted)
+    core = core._replace(tissue=tissue, fields=fields, counters=counters, time_outside=times)
+    return Applied(core, status, Needs())
 
 
 def _divide(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
@@ -187,7 +177,7 @@ def _divide(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
         core.counters[k],
         until,
         problem.events,
-        context_at(problem, core.clock),
+        context_at(problem, core),
         problem.with_likelihood,
     )
     tissue = _reset_divided(problem, tissue, core.tissue)
@@ -201,7 +191,7 @@ def _apply_due(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
         core.lineage,
         until,
         problem.events,
-        context_at(problem, core.clock),
+        context_at(problem, core),
         problem.with_likelihood,
         problem.capacity.batch,
     )

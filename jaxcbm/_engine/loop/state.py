@@ -47,10 +47,6 @@ def rounding(time: Scalar) -> Scalar:
     return 4 * float(jnp.finfo(time.dtype).eps) * jnp.abs(time)
 
 
-def context_at(problem: Problem, clock: Clock) -> Context:
-    return problem.context(clock.t, clock.steps)
-
-
 class LogRow(NamedTuple):
     """One step, as `sol.steps` shows it."""
 
@@ -90,6 +86,13 @@ class Core(NamedTuple):
     lineage: LineageLog
     counters: Int[Array, "events 2"]  # the scheduler's
     totals: Float[Array, " fields"]
+    fields: dict[str, PyTree]  # the state of each `FieldEvent`, by its name
+    # For each event with updates, when it first found cells outside its field, or inf.
+    time_outside: Float[Array, " updating"]
+
+
+def context_at(problem: Problem, core: Core) -> Context:
+    return problem.context(core.clock.t, core.clock.steps)._replace(fields=core.fields)
 
 
 class Smooth(NamedTuple):
@@ -189,6 +192,11 @@ def first_tissue(problem: Problem, tissue: Tissue) -> Tissue:
     )
 
 
+def first_fields(problem: Problem, tissue: Tissue) -> dict[str, PyTree]:
+    context = problem.context(problem.t_start, jnp.int32(0))
+    return {name: e.first_field(tissue, context) for name, e in problem.field_events.items()}
+
+
 def with_weights(problem: Problem, state: State) -> State:
     """As a population gradient sees it.
 
@@ -224,5 +232,8 @@ def initial_state(problem: Problem, tissue: Tissue) -> State:
         log_likelihood=zero,
     )
     counters = jnp.zeros((len(problem.events), 2), jnp.int32)
-    core = Core(first_tissue(problem, tissue), clock, lineage, counters, packed(Totals(), dtype))
+    tissue = first_tissue(problem, tissue)
+    never = jnp.full(len(problem.updating), jnp.inf, dtype)
+    totals = packed(Totals(), dtype)
+    core = Core(tissue, clock, lineage, counters, totals, first_fields(problem, tissue), never)
     return state_of(problem, core)

@@ -47,7 +47,7 @@ def attempt_step(problem: Problem, state: State) -> State:
     step = problem.solver.step(system, tissue.position, tissue.solver_state, limits)
     displacement = _stage_displacement(problem.solver, tissue, step)
     _require_declared(problem.solver, step, tissue, state.last_step)
-    moved = after_move(problem, tissue, step, context_at(problem, core.clock))
+    moved = after_move(problem, tissue, step, context_at(problem, core))
 
     status, converged = _verdict(problem, tissue, step, displacement, moved)
     accepted = (status == Status.RUNNING) & converged
@@ -95,7 +95,7 @@ def limits_of(problem: Problem, core: Core, fit: Callable[[StepSize], StepSize])
     limits = Limits(fit, -core.clock.until(problem.t_start), problem.step_unit, problem.capacity)
     for event in problem.events:
         if isinstance(event, RoughPath):
-            noise = event.for_solver(core.tissue, context_at(problem, core.clock))
+            noise = event.for_solver(core.tissue, context_at(problem, core))
             limits = limits._replace(noise=noise)
     return limits
 
@@ -103,7 +103,7 @@ def limits_of(problem: Problem, core: Core, fit: Callable[[StepSize], StepSize])
 def _limits(problem: Problem, core: Core, system: System) -> tuple[Scalar, Limits]:
     """The time that the step must not pass, and what cuts a solver's proposal to fit."""
     clock = core.clock
-    context = context_at(problem, clock)
+    context = context_at(problem, core)
     # Caps limit a step's length, where a stop is a time on which it lands exactly.
     caps = [
         (event.longest_step(core.tissue, state, system, context), event.traits().bound)

@@ -13,6 +13,7 @@ from ..._core.arrays import cast, is_float, namespace
 from ..._core.by_type import Types
 from ..._core.cells import state_values
 from ..._core.checks import concrete, is_traced, require
+from ..._core.field import Fields
 from ..._core.tissue import Column, Lifetime, Remains, Tissue
 from ..._core.typing import Number, PerCell
 from ..._events.context import Setting
@@ -28,30 +29,41 @@ from .options import Options
 def setting_for(model: Model, tissue: Tissue, types: Types, t_start: Number) -> Setting:
     start = concrete(t_start)
     return Setting(
-        cells=_with_values(tissue, [event.traits() for event in model.events]),
+        cells=with_event_values(model, tissue),
         types=types,
         t_start=None if start is None else float(start),
         events=model.events,
+        brought=frozenset(tissue.columns),
+        periods=model.periodic,
     )
+
+
+def with_event_values(model: Model, tissue: Tissue) -> Tissue:
+    """With the columns that the events declare, and the fields that they use."""
+    tissue = _with_declared_values(tissue, [event.traits() for event in model.events])
+    for event in model.events:
+        tissue = event._with_values(tissue)
+    return tissue
 
 
 def prepare_events(
-    model: Model, tissue: Tissue, types: Types, options: Options
+    model: Model, tissue: Tissue, fields: Fields, types: Types, options: Options
 ) -> tuple[tuple[Event, ...], Tissue]:
     setting = setting_for(model, tissue, types, options.t_start)
     setting = dataclasses.replace(
-        setting, with_likelihood=options.with_likelihood, population=options.population
+        setting, with_likelihood=options.with_likelihood, population=options.population, fields=fields
     )
     events: list[Event] = []
-    if is_traced(model.noise) or any(jax.tree.leaves(model.noise)):
-        motion = NoiseInStages if options.long_steps else BrownianMotion
-        events.append(motion(setting.resolve(model.noise)))
     seen: collections.Counter[str] = collections.Counter()
     for event in model.events:
         # Counted by kind, so that adding another kind of event leaves the random draws alone.
         kind = type(event).__name__
         seen[kind] += 1
         events += event.prepare(dataclasses.replace(setting, label=f"{kind} {seen[kind]}"))
+    events.sort(key=lambda event: event._turn)
+    if is_traced(model.noise) or any(jax.tree.leaves(model.noise)):
+        motion = NoiseInStages if options.long_steps else BrownianMotion
+        events.insert(0, motion(setting.resolve(model.noise)))
     if _shrink_times(outcomes_of(events)):
         events.append(Clearance())
     return tuple(events), setting.cells
@@ -62,8 +74,7 @@ def _shrink_times(outcomes: Sequence[Outcome]) -> list[Number]:
     return [o.shrink_time for o in outcomes if isinstance(o, Die) and o.shrink_time is not None]
 
 
-def _with_values(tissue: Tissue, traits: list[Traits]) -> Tissue:
-    """With the columns that the events declare, and the fields that they use."""
+def _with_declared_values(tissue: Tissue, traits: list[Traits]) -> Tissue:
     dtype = tissue.position.dtype
 
     def full(value: float, kind: DTypeLike = dtype) -> PerCell:

@@ -15,6 +15,7 @@ from .capacity import doublings, grows_freely
 
 UNITS = "So many neighbours suggest that the radius does not match the unit of the positions"
 WORKING_VECTORS = 60  # per-cell numbers that a step or a rebuild holds besides the state
+WORKING_GRIDS = 24  # numbers per voxel that solving for a field holds
 EVENT_NUMBERS = 6  # per-cell numbers that an event holds: as many as a `CellCycle` needs
 
 
@@ -42,7 +43,13 @@ def shortage(problem: Problem, tissue: Tissue, frames: int, taped: bool) -> str 
     remedy = (
         "Use fewer cells or frames, stream the frames with out=, or split the run with devices="
     )
-    return _shortage(problem.domain, needed, what, UNITS if capacity.neighbors > 512 else remedy)
+    grids = _bytes_of_grids(problem, tissue, frames, taped)
+    if grids > needed:
+        what = f"grids of {sum(e._voxels() for e in problem.events):,} voxels, and {frames:,} frames,"
+        remedy = "Use a larger spacing, a smaller box, fewer points, or store=False"
+    elif capacity.neighbors > 512:
+        remedy = UNITS
+    return _shortage(problem.domain, needed + grids, what, remedy)
 
 
 def require_table_memory(capacity: Capacity) -> None:
@@ -84,6 +91,17 @@ def _bytes_per_cell(problem: Problem, tissue: Tissue, frames: int, taped: bool) 
     solver = d * problem.solver.traits().vectors
     copies = 6 * state + 2 * problem.capacity.checkpoints * stored if taped else 2 * state
     return copies + size * (WORKING_VECTORS + solver) + frames * cell
+
+
+def _bytes_of_grids(problem: Problem, tissue: Tissue, frames: int, taped: bool) -> float:
+    """Every device holds all of each grid. Grids are solved one at a time."""
+    size = tissue.position.dtype.itemsize
+    states = 6 + 2 * problem.capacity.checkpoints if taped else 2
+    largest = max((event._voxels() for event in problem.events), default=0)
+    total = WORKING_GRIDS * largest * (3 if taped else 1)
+    for event in problem.field_events.values():
+        total += event._voxels() * (2 * states + frames * event.store)
+    return size * total
 
 
 def _shortage(domain: Domain, needed: float, what: str, remedy: str) -> str | None:

@@ -63,8 +63,8 @@ def with_time_defaults(
     rule_pace = xp.where(pace <= 1.001 * duration, pace, duration / 10)
     pace = xp.where(xp.isfinite(pace), pace, rule_pace)
     # A field follows the growth, if that is what changes the tissue. Else it follows the motion.
-    has_rules = any(Changes.UNCHECKED in own.changes for own in traits)
-    by_growth = (renewal < 10 * duration) & (not has_rules)
+    restless = any(Changes.UNCHECKED in own.changes or own.drives for own in traits)
+    by_growth = (renewal < 10 * duration) & (not restless)
     interval = xp.minimum(turnover / FIELD_UPDATES, xp.where(by_growth, np.inf, rule_pace))
 
     # A cycle is the better yardstick, since with it the first days do not depend on `t_end`.

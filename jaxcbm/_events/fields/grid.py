@@ -1,0 +1,111 @@
+"""A grid of voxels, and the way between it and the cells: deposits, and values at positions."""
+
+import itertools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from ..._core.domain import Domain
+from ..._core.field import Field
+from ..._core.typing import Mask, PerCell, Vectors
+
+Voxels = Float[Array, "*voxels"]
+ON_THE_FACE = 1e-4  # in voxels: a cell so little outside the grid is there by rounding
+
+
+def corners(d: int) -> Int[np.ndarray, "corners d"]:
+    """Of a unit cube."""
+    return np.array(list(itertools.product((0, 1), repeat=d)), np.int32)
+
+
+def strides(shape: tuple[int, ...]) -> Int[np.ndarray, " d"]:
+    return np.cumprod((*shape[1:], 1)[::-1])[::-1].astype(np.int32)
+
+
+def corner_weights(fraction: Vectors) -> Float[Array, "corners slots"]:
+    """The multilinear weights of a point that lies at this `fraction` across a cube."""
+    upper = corners(len(fraction))[:, :, None] == 1
+    weights = jnp.where(upper, fraction[None], 1 - fraction[None])
+    product = weights[:, 0]
+    for axis in range(1, len(fraction)):
+        product *= weights[:, axis]
+    return product
+
+
+class Stencil(NamedTuple):
+    """The voxels round each cell, and its share in each."""
+
+    voxels: Int[Array, "corners slots"]
+    shares: Float[Array, "corners slots"]
+
+    def read(self, values: Voxels) -> PerCell:
+        return (self.shares * values.ravel()[self.voxels]).sum(0)
+
+
+class Grid(eqx.Module):
+    low: Float[Array, " d"]
+    spacing: Float[Array, " d"]
+    shape: tuple[int, ...] = eqx.field(static=True)
+    periodic: tuple[bool, ...] = eqx.field(static=True)
+
+    def along(self, axis: int, values: Array | np.ndarray) -> Voxels:
+        """Values that vary along one axis, in a shape that broadcasts to the grid's."""
+        return jnp.expand_dims(values, [k for k in range(len(self.shape)) if k != axis])
+
+    def centers(self, axis: int) -> Float[Array, " voxels"]:
+        steps = np.arange(0.5, self.shape[axis], dtype=self.low.dtype)
+        return self.low[axis] + self.spacing[axis] * steps
+
+    def holds(self, position: Vectors) -> Mask:
+        place = (position - self.low[:, None]) / self.spacing[:, None]
+        inside = (place >= -ON_THE_FACE) & (place <= self._counts + ON_THE_FACE)
+        return (inside | np.array(self.periodic)[:, None]).all(0)
+
+    def located(self, position: Vectors) -> tuple[Int[Array, "d slots"], Vectors]:
+        """The last voxel whose centre lies below each position, and how far beyond it that is.
+
+        It is -1 next to the lowest face. A position outside counts as the nearest one within.
+        """
+        counts = self._counts
+        place = (position - self.low[:, None]) / self.spacing[:, None]
+        folded = place - counts * jnp.floor(place / counts)
+        place = jnp.where(np.array(self.periodic)[:, None], folded, place)
+        place = jnp.where(place < 0, 0, jnp.where(place > counts, counts, place)) - 0.5
+        below = jnp.floor(place)
+        return below.astype(jnp.int32), place - below
+
+    def stencil(self, position: Vectors) -> Stencil:
+        """A share that would fall beyond a face stays in the last voxel, so nothing is lost."""
+        below, fraction = self.located(position)
+        counts = np.array(self.shape, np.int32)[None, :, None]
+        index = below[None] + corners(len(position))[:, :, None]
+        wraps = np.array(self.periodic)[None, :, None]
+        index = jnp.where(wraps, index % counts, jnp.clip(index, 0, counts - 1))
+        voxels = (index * strides(self.shape)[None, :, None]).sum(1, dtype=jnp.int32)
+        return Stencil(voxels, corner_weights(fraction))
+
+    def density(self, stencil: Stencil, amounts: PerCell, domain: Domain) -> Voxels:
+        """The cells' `amounts` per volume, from all devices."""
+        total = jnp.zeros(np.prod(self.shape), amounts.dtype)
+        total = total.at[stencil.voxels].add(stencil.shares * amounts[None])
+        return domain.add(total).reshape(self.shape) / self.spacing.prod()
+
+    def resampled(self, field: Field) -> Voxels:
+        """Another grid's values on this one. Beyond that grid its last voxels go on."""
+        values = field.values
+        for axis, count in enumerate(field.shape):
+            place = (self.centers(axis) - field.low[axis]) / field.spacing[axis] - 0.5
+            place = jnp.clip(place, 0, count - 1)
+            below = jnp.floor(place)
+            index = below.astype(jnp.int32)
+            first, second = (jnp.take(values, index + k, axis, mode="clip") for k in (0, 1))
+            values = first + self.along(axis, place - below) * (second - first)
+        return values
+
+    @property
+    def _counts(self) -> Float[np.ndarray, "d 1"]:
+        return np.array(self.shape, self.low.dtype)[:, None]

@@ -1,0 +1,169 @@
+"""A prepared `Substance`: when it is solved for, and what it exchanges with the cells."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._core.errors import Status
+from ..._core.field import Field
+from ..._core.tissue import Tissue
+from ..._core.typing import Count, Flag, Scalar
+from ..._core.user_function import Parametrized
+from ..context import Context
+from ..event import FieldEvent, Update
+from ..signals.quantity import Quantity
+from ..traits import Changes, Effect, Traits, named
+from .boundaries import HeldValues
+from .diffusion import Equation, first_stage
+from .grid import Grid, Voxels
+from .regions import OnSides
+from .spaces import Layout, Space, volumes
+from .span import GHOSTS, Span, with_ghosts
+
+FIRST_SPAN = 1 / 32  # of the interval
+RAMP = 0.25  # a span is at most this share of the time since the field was disturbed
+
+
+def gradient_name(substance: str) -> str:
+    """Of the column that holds a substance's gradient."""
+    return f"{substance}_gradient"
+
+
+class Medium(FieldEvent):
+    name: str = eqx.field(static=True)
+    store: bool = eqx.field(static=True)
+    steady: bool = eqx.field(static=True)
+    space: Space
+    diffusion: Scalar
+    decay: Scalar
+    secretion: Quantity
+    uptake: Quantity
+    saturation: Scalar | None
+    boundary: HeldValues
+    initial: Voxels | Parametrized | Field
+    interval: Scalar
+
+    def traits(self) -> Traits:
+        return Traits(changes=Changes.NOTHING)
+
+    def first_field(self, cells: Tissue, context: Context) -> Span:
+        t = context.t
+        grid = self.space.grid_for(cells, context)
+        values = self._padded(self._first_values(grid), grid, self.boundary.at(t, t))
+        return Span(values, values, t, t, t, grid.low, grid.spacing)
+
+    def shown(self, field: Span, time: Scalar) -> Field:
+        return field.field_at(time)
+
+    def heights(self, field: Span) -> Voxels:
+        within = (slice(None), *(slice(GHOSTS, -GHOSTS),) * len(field.low))
+        return jnp.stack([field.before, field.after])[within]
+
+    def update_time(self, count: Count, context: Context) -> Scalar:
+        return context.fields[self.name].end
+
+    def update(self, cells: Tissue, state: None, count: Count, context: Context) -> Update:
+        last: Span = context.fields[self.name]
+        start, end, disturbed = self._next_times(last, context)
+        grid = self.space.grid_for(cells, context)
+        layout = self.space.layout(grid, self.boundary.held, cells, context)
+        equation, failed, valid = self._equation(layout, cells, context)
+        old = self.space.carried(last.field_at(last.end), grid)
+        share = first_stage(disturbed == start, start.dtype)
+        times = (start, start + share * (end - start), end)
+        boundaries = jnp.stack([self.boundary.at(time, start) for time in times])
+
+        def padded(values: Voxels, boundary: OnSides) -> Voxels:
+            # Only a grid round the tissue has voxels outside its region, and they are the medium.
+            values = jnp.where(layout.region.inside, values, boundary[0, 0])
+            return self._padded(values, grid, boundary)
+
+        if self.steady:
+            before = after = padded(equation.steady(boundaries[0], old), boundaries[0])
+        else:
+            new = equation.stepped(old, end - start, share, boundaries[1:])
+            before = padded(old, boundaries[0])
+            after = padded(new, boundaries[2])
+        span = Span(before, after, start, end, disturbed, grid.low, grid.spacing)
+
+        status = jnp.where(failed, Status.OUTSIDE_FIELD, Status.RUNNING)
+        status = jnp.where(jnp.isfinite(after).all(), status, Status.FIELD_UNCONVERGED)
+        valid &= (boundaries >= 0).all() & ((count > 0) | (old >= 0).all())
+        status = jnp.where(valid, status, Status.INVALID_VALUE)
+        return Update(self._sensed(cells, span, start), None, status, span)
+
+    def after_step(
+        self, cells: Tissue, state: None, dt: Scalar, context: Context
+    ) -> tuple[Tissue, None]:
+        return self._sensed(cells, context.fields[self.name], context.t + dt), None
+
+    def _sensed(self, cells: Tissue, span: Span, time: Scalar) -> Tissue:
+        grid = self.space.grid_at(span.low, span.spacing)
+        value, gradient = span.read(grid, cells.position, time)
+        return cells.with_columns(**{self.name: value, gradient_name(self.name): gradient})
+
+    def _equation(
+        self, layout: Layout, cells: Tissue, context: Context
+    ) -> tuple[Equation, Flag, Flag]:
+        """Also whether the grid fails the cells, and whether their rates are valid."""
+        grid = layout.region.grid
+        secretion, uptake = (
+            jnp.where(cells.living, rate(cells, context), 0) for rate in (self.secretion, self.uptake)
+        )
+        valid = ~context.domain.any(~((secretion >= 0) & (uptake >= 0)))
+        failed = self.space.fails(layout, cells, secretion + uptake > 0, context)
+        if self.saturation is not None:
+            uptake += secretion / self.saturation
+        volume = cells.weighted(jnp.where(layout.within, volumes(cells), 0))
+        absorption, source = (
+            grid.density(layout.stencil, volume * rate, context.domain) for rate in (uptake, secretion)
+        )
+        return Equation(layout.region, self.diffusion, self.decay + absorption, source), failed, valid
+
+    def _next_times(self, last: Span, context: Context) -> tuple[Scalar, Scalar, Scalar]:
+        """The new span's start and end, and when the field was last disturbed.
+
+        After a disturbance the spans are short, and then double, so they follow a change of any
+        speed. They end on multiples of their length, where other updates are due too.
+        """
+        start = last.end
+        jumps = self.boundary.jumps(start)
+        disturbed = jnp.where((jumps == start).any(), start, last.disturbed)
+        length = self.interval
+        if not self.steady:
+            share = jnp.clip(1.001 * RAMP * (start - disturbed) / length, FIRST_SPAN, 1)
+            length = length * jnp.exp2(jnp.floor(jnp.log2(1.0001 * share)))
+        # No span is cut to less than a quarter, unless two jumps come so close.
+        end = context.t_start + length * (jnp.floor((start - context.t_start) / length + 0.25) + 1)
+        end = jnp.maximum(end, start + 16 * float(jnp.finfo(end.dtype).eps) * jnp.abs(start))
+        jump = jnp.where(jumps > start, jumps, jnp.inf).min()
+        end = jnp.where(jump < end + length / 4, jump, end)
+        return lax.stop_gradient((start, end, disturbed))
+
+    def _first_values(self, grid: Grid) -> Voxels:
+        initial = self.initial
+        if isinstance(initial, Field):
+            return grid.resampled(initial)
+        if not isinstance(initial, Parametrized):
+            return jnp.broadcast_to(initial, grid.shape)
+        axes = jnp.meshgrid(*map(grid.centers, range(len(grid.shape))), indexing="ij")
+        return jax.vmap(initial)(jnp.stack(axes, -1).reshape(-1, len(axes))).reshape(grid.shape)
+
+    def _padded(self, values: Voxels, grid: Grid, boundary: OnSides) -> Voxels:
+        return with_ghosts(values, grid, self.boundary.held, boundary)
+
+    def _leaving(self) -> str:
+        return self.space.failure(self.name)
+
+    def _voxels(self) -> int:
+        return self.space.voxels
+
+    def _effects(self) -> list[Effect]:
+        numbers = named(self.name, self, "diffusion", "decay", "saturation", "boundary", "initial")
+        return [
+            Effect(self.name, ("position", "radius", "weight"), numbers),
+            Effect(gradient_name(self.name), (self.name,)),
+            *self.secretion.effects(self.name),
+            *self.uptake.effects(self.name),
+        ]

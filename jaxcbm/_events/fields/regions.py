@@ -1,0 +1,104 @@
+"""The part of a grid in which a substance diffuses: a box, a ball, or the tissue itself.
+
+Where a link between two voxels crosses a curved boundary, it is shortened to end there. That keeps
+the network symmetric and the solution second order (Gibou, Fedkiw, Cheng and Kang, 2002).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from ..._core.arrays import with_change_of
+from ..._core.typing import Scalar
+from .grid import Grid, Voxels
+from .multigrid import Network, moved
+
+SHORTEST = 1e-3  # share of a link
+Sides = tuple[tuple[bool, bool], ...]  # a flag for the low and the high face of each axis
+OnSides = Float[Array, "d 2"]
+
+
+class Region(NamedTuple):
+    grid: Grid
+    inside: Bool[Array, "*voxels"]
+    # For each axis and side, one over the share of each voxel's link that lies before a held
+    # boundary, or 0 if the link meets none.
+    crossings: list[list[Voxels]]
+
+    def network(self, diffusion: Scalar, absorption: Voxels) -> Network:
+        grid = self.grid
+        links = []
+        for axis, wraps in enumerate(grid.periodic):
+            linked = self.inside & moved(self.inside, axis, -1, wraps)
+            links.append(jnp.where(linked, diffusion / grid.spacing[axis] ** 2, 0))
+        held = self.inflow(diffusion, jnp.ones((len(links), 2), absorption.dtype))
+        return Network(tuple(links), held, jnp.where(self.inside, absorption, 0), grid.periodic)
+
+    def inflow(self, diffusion: Scalar, values: OnSides) -> Voxels:
+        """From a boundary at these `values` into voxels at 0."""
+        total = jnp.zeros(self.grid.shape, values.dtype)
+        for axis, sides in enumerate(self.crossings):
+            for side, crossing in enumerate(sides):
+                total += diffusion / self.grid.spacing[axis] ** 2 * values[axis, side] * crossing
+        return total
+
+
+def whole_box(grid: Grid, held: Sides) -> Region:
+    """A face lies half a link from the last voxel's centre."""
+
+    def crossing(axis: int, side: int) -> Voxels:
+        last = np.arange(grid.shape[axis]) == side * (grid.shape[axis] - 1)
+        return grid.along(axis, (2 * (last & held[axis][side])).astype(grid.low.dtype))
+
+    crossings = [[crossing(axis, side) for side in (0, 1)] for axis in range(len(held))]
+    return Region(grid, jnp.ones(grid.shape, bool), crossings)
+
+
+def inscribed_ball(grid: Grid) -> Region:
+    """The ball that reaches to the centres of the last voxels of a cubic grid."""
+    points = grid.shape[0]
+    line = jnp.linspace(-1, 1, points, dtype=grid.low.dtype)
+    axes = [grid.along(axis, line) for axis in range(len(grid.shape))]
+    room = 1 - sum(x * x for x in axes)
+    inside = jnp.asarray(room > SHORTEST / points)
+
+    def crossing(axis: int, way: int) -> Voxels:
+        x = axes[axis]
+        share = (jnp.sqrt(jnp.abs(room + x * x)) - way * x) * (points - 1) / 2
+        crosses = inside & ~moved(inside, axis, -way)
+        return jnp.where(crosses, 1 / jnp.minimum(share, 1), 0)
+
+    return Region(grid, inside, [[crossing(k, way) for way in (-1, 1)] for k in range(len(axes))])
+
+
+def tissue_region(grid: Grid, filled: Voxels) -> Region:
+    """Out to where the share of space that cells have `filled` is half of that in the bulk."""
+    for axis in range(filled.ndim):  # single cells must not show
+        filled = (2 * filled + moved(filled, axis, 1) + moved(filled, axis, -1)) / 4
+    # The high powers weigh the bulk, and leave out the layer in which the share falls.
+    weights = filled**6
+    total = weights.sum()
+    bulk = (weights * filled).sum() / jnp.where(total > 0, total, 1)
+    depth = _without_holes(filled) - bulk / 2
+    inside = depth > 0
+
+    def crossing(axis: int, way: int) -> Voxels:
+        crosses = inside & ~moved(inside, axis, -way)
+        share = depth / jnp.where(crosses, depth - moved(depth, axis, -way), 1)
+        return jnp.where(crosses, 1 / jnp.maximum(share, SHORTEST), 0)
+
+    return Region(grid, inside, [[crossing(k, way) for way in (-1, 1)] for k in range(filled.ndim)])
+
+
+def _without_holes(filled: Voxels) -> Voxels:
+    """A cavity or a porous core is no part of the medium. So a voxel counts as being as full as the
+    fullest on the easiest way out of the grid along an axis."""
+    known = lax.stop_gradient(filled)
+    hull = jnp.full_like(known, jnp.inf)
+    for axis in range(known.ndim):
+        for reverse in (False, True):
+            hull = jnp.minimum(hull, lax.cummax(known, axis, reverse))
+    return with_change_of(hull, jnp.where(hull == known, filled, 0))

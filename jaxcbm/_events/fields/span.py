@@ -1,0 +1,70 @@
+"""A substance between two of its updates, and what cells read of it there."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..._core.field import Field
+from ..._core.typing import PerCell, Scalar, Vectors
+from .grid import Grid, Voxels, corner_weights, corners, strides
+from .regions import OnSides, Sides
+
+GHOSTS = 2  # layers of voxels round the grid: one for values at a face, and one for their slopes
+
+
+class Span(NamedTuple):
+    """An update solves ahead to the next, so the field is known at every time between them."""
+
+    before: Voxels  # at `start`, with ghosts
+    after: Voxels  # at `end`
+    start: Scalar
+    end: Scalar
+    disturbed: Scalar  # the time of the run's start, or of the last jump in a boundary value
+    low: Float[Array, " d"]
+    spacing: Float[Array, " d"]
+
+    def field_at(self, time: Scalar) -> Field:
+        within = (slice(GHOSTS, -GHOSTS),) * len(self.low)
+        return Field(self._blend(time, self.before[within], self.after[within]), self.low, self.spacing)
+
+    def read(self, grid: Grid, position: Vectors, time: Scalar) -> tuple[PerCell, Vectors]:
+        """The concentration and its gradient.
+
+        The gradient is interpolated from central differences. So it is continuous, and a cell that
+        secretes does not feel its own cloud pull it towards the nearest voxel.
+        """
+        below, fraction = grid.located(position)
+        steps = strides(self.before.shape)
+        first = ((below + GHOSTS) * steps[:, None]).sum(0, dtype=jnp.int32)
+        index = first[None] + (corners(len(position)) @ steps).astype(np.int32)[:, None]
+        weights = corner_weights(fraction)
+        values = self._blend(time, self.before, self.after).ravel()
+
+        def at(offset: int) -> PerCell:
+            near = jnp.take(values, index + offset, mode="clip")
+            return (weights * near).sum(0)
+
+        slopes = [(at(step) - at(-step)) / (2 * h) for step, h in zip(steps, self.spacing, strict=True)]
+        value = at(0)
+        return jnp.where(value < 0, 0, value), jnp.stack(slopes)
+
+    def _blend(self, time: Scalar, before: Voxels, after: Voxels) -> Voxels:
+        length = jnp.where(self.end > self.start, self.end - self.start, 1)
+        share = lax.stop_gradient(jnp.clip((time - self.start) / length, 0, 1))
+        return (1 - share) * before + share * after
+
+
+def with_ghosts(values: Voxels, grid: Grid, held: Sides, boundary: OnSides) -> Voxels:
+    """Mirrored at each face, and at a held one also about its value, so a linear field goes on."""
+    for axis, wraps in enumerate(grid.periodic):
+        count = values.shape[axis]
+        ends = [lax.slice_in_dim(values, k, k + GHOSTS, 1, axis) for k in (0, count - GHOSTS)]
+        ghosts = ends[::-1] if wraps else [jnp.flip(end, axis) for end in ends]
+        for side in (0, 1):
+            if held[axis][side]:
+                ghosts[side] = 2 * boundary[axis, side] - ghosts[side]
+        values = jnp.concatenate([ghosts[0], values, ghosts[1]], axis)
+    return values

@@ -1,0 +1,1 @@
+"""What cells sense, and how they answer it."""
