@@ -29,7 +29,7 @@ from .context import Context, Setting
 from .death import Killing, dying, require_shrink_time, shrinking_effects
 from .event import Event, Update, smooth_step
 from .fields.grid import Grid, Voxels
-from .fields.multigrid import Balance
+from .fields.balance import Balance
 from .fields.regions import Region, inscribed_ball
 from .fields.spaces import volumes
 from .threshold import Front, shift_front
@@ -178,8 +178,7 @@ class _Field(Event):
 
         def depletion(region: Region, diffusion: Scalar, absorption: Voxels, loss: Voxels) -> Voxels:
             """How far c lies below the medium's. That is 0 on the sphere, which suits a solver."""
-            balance = Balance.of(region.network(diffusion, absorption))
-            return balance.solve(jnp.where(region.inside, loss, 0))
+            return Balance.of(region.network(diffusion, absorption)).solve(loss)
 
         absorption = grid.density(stencil, cells.weighted(sinks), domain)
         depleted = depletion(ball, self.diffusion, absorption, absorption)

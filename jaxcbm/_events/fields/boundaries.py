@@ -19,7 +19,8 @@ from ..._core.user_function import Parametrized, bind_function
 from ..context import Setting
 from ..times import Times, event_times
 from ..traits import DISCRETE
-from .regions import OnSides, Sides
+from .grid import Sides
+from .regions import OnSides
 
 # The two words are kept as formulas, whose text is no leaf of a model.
 CLOSED = Formula("closed")

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from ..._core.typing import Flag, Scalar
 from .grid import Voxels
-from .multigrid import Balance
+from .balance import Balance
 from .regions import OnSides, Region
 
 SECOND_ORDER = 1 - math.sqrt(0.5)  # the share of a step that each of the two stages is implicit in
@@ -57,11 +57,11 @@ class Equation(NamedTuple):
         source = jnp.where(region.inside, source, 0) + region.inflow(self.diffusion, boundary)
         values = balance.solve(source, guess)
         values = jnp.where(values < 0, 0, values)
-        network = balance.network
-        lost = jnp.sum((network.held + network.absorption) * values)
+        drain = balance.network.drain
+        lost = jnp.sum(drain * values)
         gained = jnp.maximum(source.sum(), 0)
         # Where nothing can be lost, a source has no steady state.
         unbalanced = jnp.where(gained > 0, jnp.nan, 1).astype(lost.dtype)
         sizable = lost > float(jnp.finfo(lost.dtype).tiny) ** 0.5
         factor = jnp.where(sizable, gained / jnp.where(sizable, lost, 1), 1)
-        return values * jnp.where((network.held + network.absorption).any(), factor, unbalanced)
+        return values * jnp.where(drain.any(), factor, unbalanced)

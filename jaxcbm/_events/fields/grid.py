@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from ..._core.domain import Domain
@@ -14,7 +14,21 @@ from ..._core.field import Field
 from ..._core.typing import Mask, PerCell, Vectors
 
 Voxels = Float[Array, "*voxels"]
+Sides = tuple[tuple[bool, bool], ...]  # a flag for the low and the high face of each axis
 ON_THE_FACE = 1e-4  # in voxels: a cell so little outside the grid is there by rounding
+
+
+def along(values: Array | np.ndarray, axis: int, d: int) -> Voxels:
+    """Values that vary along one axis, in a shape that broadcasts to a grid's."""
+    return jnp.expand_dims(values, [k for k in range(d) if k != axis])
+
+
+def moved(values: Voxels, axis: int, way: int, periodic: bool = False) -> Voxels:
+    """Each value one voxel further along the axis, with zeros coming in unless it is periodic."""
+    if periodic:
+        return jnp.roll(values, way, axis)
+    widths = [(way, -way, 0) if k == axis else (0, 0, 0) for k in range(values.ndim)]
+    return lax.pad(values, jnp.zeros((), values.dtype), widths)
 
 
 def corners(d: int) -> Int[np.ndarray, "corners d"]:
@@ -53,8 +67,7 @@ class Grid(eqx.Module):
     periodic: tuple[bool, ...] = eqx.field(static=True)
 
     def along(self, axis: int, values: Array | np.ndarray) -> Voxels:
-        """Values that vary along one axis, in a shape that broadcasts to the grid's."""
-        return jnp.expand_dims(values, [k for k in range(len(self.shape)) if k != axis])
+        return along(values, axis, len(self.shape))
 
     def centers(self, axis: int) -> Float[Array, " voxels"]:
         steps = np.arange(0.5, self.shape[axis], dtype=self.low.dtype)

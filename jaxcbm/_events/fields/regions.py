@@ -4,8 +4,7 @@ Where a link between two voxels crosses a curved boundary, it is shortened to en
 the network symmetric and the solution second order (Gibou, Fedkiw, Cheng and Kang, 2002).
 """
 
-from typing import NamedTuple
-
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,29 +12,33 @@ from jaxtyping import Bool, Float
 
 from ..._core.arrays import with_change_of
 from ..._core.typing import Scalar
-from .grid import Grid, Voxels
-from .multigrid import Network, moved
+from .grid import Grid, Sides, Voxels, moved
+from .balance import Network
 
 SHORTEST = 1e-3  # share of a link
-Sides = tuple[tuple[bool, bool], ...]  # a flag for the low and the high face of each axis
 OnSides = Float[Array, "d 2"]
 
 
-class Region(NamedTuple):
+class Region(eqx.Module):
     grid: Grid
     inside: Bool[Array, "*voxels"]
     # For each axis and side, one over the share of each voxel's link that lies before a held
     # boundary, or 0 if the link meets none.
     crossings: list[list[Voxels]]
+    held: Sides | None = eqx.field(static=True, default=None)  # if it is a whole box
 
     def network(self, diffusion: Scalar, absorption: Voxels) -> Network:
         grid = self.grid
-        links = []
-        for axis, wraps in enumerate(grid.periodic):
-            linked = self.inside & moved(self.inside, axis, -1, wraps)
-            links.append(jnp.where(linked, diffusion / grid.spacing[axis] ** 2, 0))
-        held = self.inflow(diffusion, jnp.ones((len(links), 2), absorption.dtype))
-        return Network(tuple(links), held, jnp.where(self.inside, absorption, 0), grid.periodic)
+        links = diffusion / grid.spacing**2
+        absorption = jnp.where(self.inside, absorption, 0)
+        drain = beyond_links = absorption
+        for link, sides in zip(links, self.crossings, strict=True):
+            for crossing in sides:
+                drain += link * crossing
+                beyond_links += link * jnp.where(crossing > 0, crossing - 1, 0)
+        mean = absorption.sum() / jnp.maximum(self.inside.sum(), 1).astype(links.dtype)
+        held = self.held or ((True, True),) * len(links)
+        return Network(self.inside, links, drain, beyond_links, mean, grid.periodic, held)
 
     def inflow(self, diffusion: Scalar, values: OnSides) -> Voxels:
         """From a boundary at these `values` into voxels at 0."""
@@ -54,7 +57,7 @@ def whole_box(grid: Grid, held: Sides) -> Region:
         return grid.along(axis, (2 * (last & held[axis][side])).astype(grid.low.dtype))
 
     crossings = [[crossing(axis, side) for side in (0, 1)] for axis in range(len(held))]
-    return Region(grid, jnp.ones(grid.shape, bool), crossings)
+    return Region(grid, jnp.ones(grid.shape, bool), crossings, held)
 
 
 def inscribed_ball(grid: Grid) -> Region:

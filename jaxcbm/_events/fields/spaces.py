@@ -14,8 +14,8 @@ from ..._core.field import Field
 from ..._core.tissue import Tissue
 from ..._core.typing import Flag, Mask, PerCell, Scalar
 from ..context import Context
-from .grid import Grid, Stencil, Voxels
-from .regions import Region, Sides, tissue_region, whole_box
+from .grid import Grid, Sides, Stencil, Voxels
+from .regions import Region, tissue_region, whole_box
 
 MARGIN = 3  # voxels between the outermost cell and a face, for the smoothing and the medium
 RUNGS = 4  # spacings per doubling

@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from ..._core.field import Field
 from ..._core.typing import PerCell, Scalar, Vectors
-from .grid import Grid, Voxels, corner_weights, corners, strides
-from .regions import OnSides, Sides
+from .grid import Grid, Sides, Voxels, corner_weights, corners, strides
+from .regions import OnSides
 
 GHOSTS = 2  # layers of voxels round the grid: one for values at a face, and one for their slopes
 
