@@ -10,6 +10,7 @@ from ._api.ensemble import ensemble, expectation
 from ._api.resume import resume
 from ._api.simulate import simulate
 from ._core.bound import Bound
+from ._core.by_state import ByState
 from ._core.by_type import ByPair, ByType
 from ._core.capacity import Capacity
 from ._core.cells import Cells
@@ -17,6 +18,7 @@ from ._core.errors import GradientError, SimulationError, SimulationWarning, Sta
 from ._core.field import Field
 from ._engine.model import Model
 from ._engine.solution import Lineage, Solution, Stats, Steps
+from ._events.bonds.bonds import Bonds
 from ._events.cell_cycle import CellCycle
 from ._events.death import Death
 from ._events.division import Division
@@ -29,6 +31,9 @@ from ._events.nutrient import Nutrient
 from ._events.pressure import ContactInhibition, Pressure
 from ._events.rules import At, Rule
 from ._events.selections import AssignTypes, Pin, Release, Remove
+from ._events.signals.chemotaxis import Chemotaxis
+from ._events.signals.neighbors import NeighborSum
+from ._events.signals.responses import Response
 from ._fitting.check import GradientCheck, check_gradient
 from ._fitting.fit import Fit, fit
 from ._mechanics.potential import Potential
@@ -41,6 +46,7 @@ from ._solvers.srbe import SRBE, BackwardEuler
 from ._solvers.srfe import SRFE
 from ._solvers.srfes import SRFES
 from ._storage.checkpoint import load
+from ._tables.physicell_rules import read_rules
 from ._tables.readers import read_cells
 from ._tables.tracks import Tracks, read_tracks
 from ._version import __version__
@@ -50,13 +56,16 @@ __all__ = [
     "AssignTypes",
     "At",
     "BackwardEuler",
+    "Bonds",
     "Bound",
     "ByPair",
+    "ByState",
     "ByType",
     "Capacity",
     "CellCycle",
     "Cells",
     "Chebyshev",
+    "Chemotaxis",
     "ContactInhibition",
     "Death",
     "DivideAtSize",
@@ -75,12 +84,14 @@ __all__ = [
     "Model",
     "Motility",
     "Multirate",
+    "NeighborSum",
     "Nutrient",
     "Pin",
     "Potential",
     "Pressure",
     "Release",
     "Remove",
+    "Response",
     "Rule",
     "SRBE",
     "SRFE",
@@ -114,6 +125,7 @@ __all__ = [
     "potentials",
     "pressure",
     "read_cells",
+    "read_rules",
     "read_tracks",
     "resume",
     "simulate",

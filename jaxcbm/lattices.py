@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ._core.checks import require, require_count
 
-__all__ = ["ball", "close_packed", "honeycomb", "line", "square"]
+__all__ = ["ball", "close_packed", "honeycomb", "line", "shell", "square"]
 
 
 def line(n: int, *, spacing: float = 1.0, dimension: int = 1) -> Float[np.ndarray, "cells d"]:
@@ -63,6 +63,28 @@ def ball(
     # Rounding keeps floating-point noise from deciding between sites at the same distance.
     sites = sites[np.argsort((sites**2).sum(1).round(6), kind="stable")[:n]]
     return spacing * (sites + jitter * np.random.default_rng(seed).standard_normal(sites.shape))
+
+
+def shell(n: int, *, distance: float, dimension: int = 3) -> Float[np.ndarray, "cells d"]:
+    """Cells spread evenly over a sphere round the origin, or in 2D over a circle.
+
+    Args:
+        n: the number of cells.
+        distance: from the origin, as a length.
+        dimension: 2 or 3.
+    """
+    require_count("n", n, 0)
+    require("distance", distance, above=0)
+    if dimension not in (2, 3):
+        raise ValueError(f"a shell has 2 or 3 dimensions, got {dimension}")
+    share = np.arange(0.5, n) / n
+    if dimension == 2:
+        return distance * np.stack([np.cos(2 * np.pi * share), np.sin(2 * np.pi * share)], 1)
+    # Each cell lies a golden angle further round than the last, and an equal area lower.
+    angle = np.pi * (3 - np.sqrt(5)) * np.arange(n)
+    height = 1 - 2 * share
+    ring = np.sqrt(1 - height**2)
+    return distance * np.stack([ring * np.cos(angle), ring * np.sin(angle), height], 1)
 
 
 def _require_dimension(dimension: int) -> None:

@@ -14,6 +14,7 @@ from ._mechanics.laws import (
     PhysiCell,
     PiecewisePolynomial,
 )
+from ._mechanics.summed import Sum
 from ._mechanics.user_laws import Custom, CustomForce, Tabulated
 
 __all__ = [
@@ -31,5 +32,6 @@ __all__ = [
     "Morse",
     "PhysiCell",
     "PiecewisePolynomial",
+    "Sum",
     "Tabulated",
 ]

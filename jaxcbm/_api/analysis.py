@@ -19,9 +19,10 @@ from .._core.typing import Count, Scalar, Vectors
 from .._engine.model import Model
 from .._engine.prepare.capacity import multiple, neighbor_slots, rounded_size
 from .._engine.prepare.checks import check_periods
+from .._engine.prepare.events import with_event_values
 from .._engine.prepare.memory import require_table_memory
 from .._engine.prepare.setup import prepare_cells, prepare_forces
-from .._mechanics.pair_sum import Graph
+from .._mechanics.sweep import Graph
 from .._mechanics.system import Forces, System, system_of
 from .._neighbors.neighborhood import empty_neighborhood, rebuild
 from .._neighbors.table import WIDTH
@@ -114,8 +115,7 @@ def _per_cell(
     n = tissue.slots
     dtype = tissue.position.dtype
     slots = rounded_size(n)
-    # With a drag of 1 a velocity is a force. Columns would only make the code compile again.
-    tissue = with_shown_values(tissue.replace(drag=np.ones(n, dtype), weight=None), {})
+    tissue = _for_the_law(model, tissue.replace(weight=None), forces.law.reads)
     if v is not None:
         v = namespace(v).pad(cast(v, dtype), ((0, 0), (0, slots - n)))
     if types.limit and is_traced(tissue.type):
@@ -136,6 +136,13 @@ def _per_cell(
         neighbors = 3 * int(known) // 2
 
 
+def _for_the_law(model: Model, tissue: Tissue, reads: list[str]) -> Tissue:
+    """With only the values that the law `reads`. Others would make the code compile again."""
+    full = with_event_values(model, tissue) if reads else tissue
+    kept = {name: values for name, values in full.shown_values().items() if name in reads}
+    return with_shown_values(tissue.replace(tethers=full.tethers), kept)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _evaluate(
     quantity: Quantity, forces: Forces, tissue: Tissue, v: Vectors | None, capacity: Capacity
@@ -145,10 +152,11 @@ def _evaluate(
     still, periods = lax.stop_gradient((tissue, forces.law.periods))
     empty = empty_neighborhood(still.position, capacity, domain, forces.on_cpu, jnp)
     built, _, needs = rebuild(
-        empty, still, 1.001 * forces.cutoff() * still.radius, periods, domain, capacity
+        empty, still, 1.001 * forces.half_range(still), periods, domain, capacity
     )
     tissue, v = take((tissue, v), built.order)
     system = system_of(forces, tissue, Graph(built.table, None, "plain"), domain)
+    system = replace(system, drag=jnp.ones_like(system.drag))  # so that a velocity is a force
     values = quantity(system, tissue.position, v)
     values = take(values, inverse(built.order, tissue.slots))
     good = built.valid & jnp.isfinite(jnp.where(still.alive[None], still.position, 0)).all()

@@ -12,7 +12,6 @@ from .._core.capacity import Capacity
 from .._core.checks import require, resuming
 from .._core.errors import Status
 from .._core.files import PathLike
-from .._core.tissue import tissue_of
 from .._engine.devices import place
 from .._engine.host.driver import Run
 from .._engine.host.sharding import sharded_state

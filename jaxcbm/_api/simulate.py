@@ -12,7 +12,7 @@ from .._core.capacity import Capacity
 from .._core.cells import Cells, live
 from .._core.checks import is_staging, is_traced, require
 from .._core.files import PathLike
-from .._core.tissue import Tissue, tissue_of
+from .._core.tissue import Tissue
 from .._core.typing import Number
 from .._engine.derivatives.checks import guard_cutoff
 from .._engine.host.driver import Observer, Run

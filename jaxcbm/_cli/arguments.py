@@ -132,6 +132,12 @@ def parser() -> argparse.ArgumentParser:
         "--color", metavar="NAME", help="a per-cell value, such as type, radius or pressure"
     )
     plot.add_argument(
+        "--substance",
+        metavar="NAME",
+        default="auto",
+        help="drawn under the cells, in 3D as a section, or none (default: in 2D the first)",
+    )
+    plot.add_argument(
         "--cut",
         choices=("auto", "corner", "half", "none"),
         default="auto",

@@ -31,7 +31,7 @@ def fit(args: argparse.Namespace) -> int:
     hardware.set_up(args, args.precision)
     if args.out:
         require_free(Path(args.out, "fit.json"), args.overwrite)
-    require_choice("potential", args.potential, set(description.POTENTIALS) - {"Tabulated"})
+    require_choice("potential", args.potential, set(description.POTENTIALS) - {"Sum", "Tabulated"})
     law = description.POTENTIALS[args.potential]
     solver = Multirate(args.tol)
     tracks = read_tracks(args.tracks, interval=args.interval, **reading_options(args))

@@ -2,7 +2,7 @@
 
 import argparse
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, cast
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, cast
 import jax
 import numpy as np
 
+from .._core.arrays import replace
 from .._core.cells import Cells
 from .._core.errors import Status
 from .._core.files import export_with
@@ -44,9 +45,8 @@ def info(args: argparse.Namespace) -> int:
     elif Path(args.path).is_dir():
         settings = read_settings(Path(args.path))
         model = settings.model
-        parts = [
-            part["kind"] for part in (model["potential"], *model["events"], *model["external"])
-        ]
+        laws = model["potential"].get("parts", [model["potential"]])
+        parts = [part["kind"] for part in (*laws, *model["events"], *model["external"])]
         print(summary(load(args.path)))
         print(f"model        {', '.join(parts)}")
         print(
@@ -106,6 +106,9 @@ def export(args: argparse.Namespace) -> int:
 
 def plot(args: argparse.Namespace) -> int:
     solution = load(args.directory)
+    if args.kind in ("cells", "animation", "view"):
+        solution = folded(solution, Path(args.directory))
+    substance = None if args.substance == "none" else args.substance
     path = _target(args, f"{args.kind}.{PLOTS[args.kind]}")
     style = {"color": args.color, "cut": None if args.cut == "none" else args.cut}
     if args.frame is not None and not -len(solution.frames) <= args.frame < len(solution.frames):
@@ -114,16 +117,39 @@ def plot(args: argparse.Namespace) -> int:
         )
     shown = solution if args.frame is None else solution.frames[args.frame]
     if args.kind == "animation":
-        _plotting().animate(solution, path, **style)
+        _plotting().animate(solution, path, substance=substance, **style)
     elif args.kind == "view":
         page = _plotting().view(shown, **style)
         export_with(lambda file: page.write_html(file, auto_play=False), path)
     elif args.kind == "cells":
-        save_picture(lambda plot: plot.cells(shown, **style), path)
+        save_picture(lambda plot: plot.cells(shown, substance=substance, **style), path)
     else:
         save_picture(lambda plot: getattr(plot, args.kind)(solution), path)
     print(f"wrote {path}")
     return 0
+
+
+def folded(solution: Solution, directory: Path) -> Solution:
+    """For a picture of the run in `directory`: with its cells within any periods."""
+    periods = read_settings(directory).model.get("periodic")
+    if periods is None:
+        return solution
+    frames = _Folded(solution.frames, periods)
+    return replace(solution, final=solution.final.wrapped(periods), frames=frames)
+
+
+class _Folded(Sequence[Cells]):
+    """Stored frames are read one at a time, and so are these."""
+
+    def __init__(self, frames: Sequence[Cells], periods: list[float | None]) -> None:
+        self._frames = frames
+        self._periods = periods
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def __getitem__(self, index: int) -> Cells:  # type: ignore[override]
+        return self._frames[index].wrapped(self._periods)
 
 
 def save_picture(draw: Callable[[ModuleType], "Axes"], path: Path) -> None:

@@ -21,7 +21,7 @@ from .._storage import description
 from .._storage.settings import read_settings
 from . import hardware
 from .arguments import reading_options
-from .report_commands import save_picture, summary
+from .report_commands import folded, save_picture, summary
 
 
 class _SharedOptions(TypedDict):
@@ -61,6 +61,7 @@ def run(args: argparse.Namespace) -> int:
     return _finish(
         out,
         lambda: simulate(scenario.model, cells, solver=scenario.solver, **options),
+        scenario.plot,
     )
 
 
@@ -68,7 +69,7 @@ def resume(args: argparse.Namespace) -> int:
     out = Path(args.directory)
     devices = hardware.set_up(args, read_settings(out).precision)
     options = _ResumeOptions(until_cells=args.until_cells, **_shared_options(args, devices))
-    return _finish(out, lambda: resume_run(out, args.t_end, **options))
+    return _finish(out, lambda: resume_run(out, args.t_end, **options), {})
 
 
 def _shared_options(args: argparse.Namespace, devices: list[jax.Device] | None) -> _SharedOptions:
@@ -115,7 +116,7 @@ def _new_directory(name: str, overwrite: bool) -> Path:
     return next(Path(name) for name in names if overwrite or not Path(name).exists())
 
 
-def _finish(out: Path, start: Callable[[], Solution]) -> int:
+def _finish(out: Path, start: Callable[[], Solution], style: scenarios.TomlTable) -> int:
     started = time.perf_counter()
     try:
         solution = start()
@@ -131,7 +132,7 @@ def _finish(out: Path, start: Callable[[], Solution]) -> int:
         print(summary(solution))
         print(f"wall time    {time.perf_counter() - started:.1f} s, compilation included")
         exports.csv(solution, out / "cells.csv")
-        save_picture(lambda plot: plot.cells(solution), out / "cells.png")
+        save_picture(lambda plot: plot.cells(folded(solution, out), **style), out / "cells.png")
         print(
             f"wrote        {out / 'cells.csv'} and {out / 'cells.png'}; the run is stored in {out}"
         )

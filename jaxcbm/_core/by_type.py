@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, PyTree
 
 from .arrays import cast, namespace
-from .checks import suggestion
+from .checks import Deferred, suggestion
 from .typing import Number, Parameter
 
 T = TypeVar("T")
@@ -61,6 +61,12 @@ class Lookup(eqx.Module):
     table: Float[Array, " *types"]
 
 
+class Computed(eqx.Module):
+    """A parameter that the kernels work out for each pair. See `by_state`."""
+
+    typical: Number  # what stands for it where no pair is at hand
+
+
 class Types(eqx.Module):
     """The cell types of a run."""
 
@@ -81,7 +87,7 @@ class Types(eqx.Module):
 
 
 def is_keyed(value: object) -> bool:
-    return isinstance(value, _Keyed | Lookup)
+    return isinstance(value, _Keyed | Lookup | Computed)
 
 
 def types_of(names: tuple[str, ...], codes: np.ndarray | None, parameters: PyTree) -> Types:
@@ -104,8 +110,10 @@ def resolve(tree: T, types: Types, dtype: DTypeLike) -> T:
     def one(leaf: Parameter) -> Parameter:
         if isinstance(leaf, _Keyed):
             return _lookup(leaf, types, dtype)
-        if isinstance(leaf, Lookup):
+        if isinstance(leaf, Lookup | Computed):
             return leaf
+        if isinstance(leaf, Deferred):
+            raise TypeError("ByState only applies to pair potentials, adhesion and Bonds")
         if callable(leaf):  # such as a network's activation, which compiled code cannot take
             return jax.tree_util.Partial(leaf)
         if isinstance(leaf, str):
@@ -116,7 +124,9 @@ def resolve(tree: T, types: Types, dtype: DTypeLike) -> T:
             return cast(leaf, bool)
         return cast(leaf, np.int32 if kind in "iu" and np.ndim(leaf) else dtype)
 
-    return jax.tree.map(one, tree, is_leaf=is_keyed)
+    return jax.tree.map(
+        one, tree, is_leaf=lambda leaf: is_keyed(leaf) or isinstance(leaf, Deferred)
+    )
 
 
 def _lookup(parameter: _Keyed, types: Types, dtype: DTypeLike) -> Lookup:
@@ -166,6 +176,9 @@ def for_types(tree: T, own: Array, other: Array | None = None) -> T:
 
 def for_all_pairs(tree: T) -> T:
     """Each look-up table replaced by its matrix over pairs of types."""
+    tree = jax.tree.map(
+        lambda p: p.typical if isinstance(p, Computed) else p, tree, is_leaf=is_keyed
+    )
     for leaf in jax.tree.leaves(tree, is_keyed):
         if isinstance(leaf, Lookup):
             types = jnp.arange(len(leaf.table), dtype=jnp.int32)

@@ -1,6 +1,7 @@
 """One cell, as a user's function sees it."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +45,7 @@ class Cell:
         if name in self._values:
             self._read.add(name)
             return self._values[name]
-        if name in self._axes:
+        if name in self._axes and "position" in self._values:
             return self.position[self._axes.index(name)]
         if name == "volume":
             return UNIT_VOLUME[self._dimension] * self.radius**self._dimension
@@ -84,6 +85,18 @@ class Cell:
         self._scores.append(jnp.where(outcome, jnp.log(chance), -hazard))
         return outcome
 
+    def _one_of(self, rates: Sequence[Scalar]) -> Array:
+        """Which of several things that exclude each other happens in this step, or -1."""
+        stacked = jnp.stack(rates)
+        total = stacked.sum()
+        happened = self.happens(total)
+        shares = stacked / jnp.where(happened, total, 1)
+        draw = random.further_uniform(self.key, self._next_draw(), shares.dtype)
+        bounds = jnp.cumsum(lax.stop_gradient(shares))
+        chosen = jnp.sum(draw * bounds[-1] > bounds[:-1], dtype=jnp.int32)
+        self._scores.append(jnp.log(jnp.where(happened, shares[chosen], 1)))
+        return jnp.where(happened, chosen, -1)
+
     def _next_draw(self) -> int:
         self._draws += 1
         return self._draws - 1
@@ -97,7 +110,9 @@ class Cell:
 
 def own_values(cells: Tissue) -> dict[str, Column]:
     """What a function may read of each cell, by name, apart from times."""
-    return {name: getattr(cells, name) for name in FIELDS} | cells.shown_values() | {"id": cells.ids}
+    return (
+        {name: getattr(cells, name) for name in FIELDS} | cells.shown_values() | {"id": cells.ids}
+    )
 
 
 def examples_of(values: dict[str, Column]) -> dict[str, np.ndarray]:

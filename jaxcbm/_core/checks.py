@@ -21,6 +21,10 @@ LARGEST_COUNT = 2**31 - 1  # compiled code counts in 32 bits
 _resuming = contextvars.ContextVar("resuming", default=False)
 
 
+class Deferred:
+    """A parameter that is worked out during a run, so that no check before it knows its value."""
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -50,7 +54,7 @@ def require(
     """Raise unless `value`, a number or a table of numbers by type, is in range."""
     if value is None or isinstance(value, str | bytes | list | tuple | dict):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    for leaf in jax.tree.leaves(value):
+    for leaf in () if isinstance(value, Deferred) else jax.tree.leaves(value):
         number = concrete(leaf)
         if np.ndim(leaf) != 0 or (number is not None and number.dtype.kind not in "iuf"):
             raise TypeError(f"{name} must be a single number, got {leaf!r}")

@@ -38,7 +38,9 @@ class Field(eqx.Module):
     def centers(self) -> list[Float[Array, " voxels"]]:
         """For each axis, the coordinates of the voxels' centres."""
         places = (np.arange(0.5, n, dtype=self.low.dtype) for n in self.shape)
-        return [self.low[..., k, None] + self.spacing[..., k, None] * p for k, p in enumerate(places)]
+        return [
+            self.low[..., k, None] + self.spacing[..., k, None] * p for k, p in enumerate(places)
+        ]
 
     @property
     def total(self) -> Float[Array, ""]:

@@ -11,7 +11,7 @@ TINY = 1e-30  # in half-maxima: what a signal of 0 counts as
 def log_odds(signal: ArrayLike, half_max: ArrayLike, power: ArrayLike) -> Array:
     """The logarithm of (signal / half_max) ** power. A negative signal counts as 0."""
     ratio = jnp.asarray(signal) / half_max
-    return power * jnp.log(jnp.where(ratio < 0, 0, ratio) + TINY)
+    return jnp.log(jnp.where(ratio < 0, 0, ratio) + TINY) * power
 
 
 def hill(signal: ArrayLike, half_max: ArrayLike, power: ArrayLike) -> Array:

@@ -15,6 +15,7 @@ from .cells import Cells
 from .typing import Labels, Mask, Parameter, PerCell, Vectors
 
 Column = Shaped[Array, "*components slots"]
+PARTNERS = "bond_partners"  # the column of the ids that a cell is bonded to, with -1 for none
 
 
 class Lifetime(NamedTuple):
@@ -27,6 +28,15 @@ class Remains(NamedTuple):
 
     removal: PerCell
     shrink_time: PerCell
+
+
+class Tethers(NamedTuple):
+    """What the engine knows of a cell's bonds. However far they stretch, the neighbour table must
+    hold its partners, and none is further away than their two half lengths and moves together."""
+
+    half_length: PerCell  # of the longest, when it was last measured; 0 without any
+    origin: Vectors  # where the cell was then
+    strength: PerCell  # 0, with the population derivative of the logarithm of their number
 
 
 class Tissue(eqx.Module):
@@ -62,6 +72,7 @@ class Tissue(eqx.Module):
     drift: Vectors | None = None  # a further velocity, which events add up anew before each step
     lifetime: Lifetime | None = None
     remains: Remains | None = None
+    tethers: Tethers | None = None
     displacement: PerCell | None = None  # of the last step's stages, which widens the cell's skin
     event_states: tuple[PyTree[Column], ...] = ()
     solver_state: PyTree[Column] = None
@@ -176,7 +187,19 @@ def tissue_of(cells: Cells) -> Tissue:
         columns={},
         weight=None if cells._weight is None else transposed(cells._weight),
     )
-    return with_shown_values(tissue, jax.tree.map(transposed, cells.state))
+    values = jax.tree.map(transposed, cells.state)
+    if PARTNERS in values and tissue.slots:
+        values[PARTNERS] = _renumbered(values[PARTNERS], transposed(cells.ids), tissue)
+    return with_shown_values(tissue, values)
+
+
+def _renumbered(partners: Column, old_ids: Labels, tissue: Tissue) -> Column:
+    """In the tissue's new ids. A partner that is no longer among the cells becomes -1."""
+    xp = namespace(partners, old_ids, tissue.alive)
+    old = xp.where(tissue.alive, old_ids, -2)
+    order = xp.argsort(old)
+    slots = order[xp.minimum(xp.searchsorted(old[order], partners), len(old) - 1)]
+    return xp.where(old[slots] == partners, xp.asarray(tissue.ids)[slots], -1).astype(np.int32)
 
 
 def pick(tissue: Tissue, index: Int[np.ndarray, " picked"]) -> Tissue:

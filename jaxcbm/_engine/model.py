@@ -5,11 +5,13 @@ from typing import TypeVar
 
 import equinox as eqx
 
+from .._core.by_state import as_pair_parameter
 from .._core.by_type import is_keyed
 from .._core.checks import require
 from .._core.typing import Number, Parameter
 from .._events.event import Event
 from .._mechanics.potential import CellPotential, Potential
+from .._mechanics.summed import Sum
 
 T = TypeVar("T")
 
@@ -18,10 +20,11 @@ class Model(eqx.Module):
     """How cells interact and what they do.
 
     Args:
-        potential: a pair potential from `cbm.potentials`, or your own `Potential`.
+        potential: a pair potential from `cbm.potentials`, or your own `Potential`. Or a list of
+            them, whose forces add up.
         events: divisions, growth, death, rules and so on.
         external: walls and other potentials on single cells, from `cbm.walls`.
-        adhesion: a factor on the attraction alone, often a `ByPair`.
+        adhesion: a factor on the attraction alone, often a `ByPair` or a `ByState`.
         noise: the diffusion coefficient D of Brownian motion, in length² per time.
         periodic: each axis's period, as a length, or None where it is open.
     """
@@ -35,7 +38,7 @@ class Model(eqx.Module):
 
     def __init__(
         self,
-        potential: Potential,
+        potential: Potential | Sequence[Potential],
         events: Sequence[Event] = (),
         *,
         external: Sequence[CellPotential] = (),
@@ -43,6 +46,8 @@ class Model(eqx.Module):
         noise: Parameter | None = None,
         periodic: Sequence[Number | None] | None = None,
     ) -> None:
+        if isinstance(potential, list | tuple):
+            potential = Sum(potential)
         if not isinstance(potential, Potential):
             raise TypeError(
                 f"the potential must come from cbm.potentials, such as Cubic(), got {potential!r}"
@@ -50,13 +55,13 @@ class Model(eqx.Module):
         self.potential = potential
         self.events = _all_of(Event, "events", events, "cbm.CellCycle(24.0)")
         self.external = _all_of(CellPotential, "external", external, "cbm.walls.Plane(...)")
-        self.adhesion = adhesion
+        self.adhesion = as_pair_parameter(adhesion)
         self.noise = noise
         if periodic is not None and not hasattr(periodic, "__len__"):
             raise TypeError(f"periodic must list a period or None for each axis, got {periodic!r}")
         self.periodic = None if periodic is None else tuple(periodic)
 
-        for name, value in (("adhesion", adhesion), ("noise", noise)):
+        for name, value in (("adhesion", self.adhesion), ("noise", noise)):
             if value is not None:
                 require(name, value, at_least=0)
         for period in self.periodic or ():

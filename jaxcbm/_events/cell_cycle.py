@@ -11,8 +11,8 @@ from jax import lax
 from jax.scipy import special, stats
 
 from .._core import random
-from .._core.arrays import replace
-from .._core.by_type import for_types
+from .._core.arrays import namespace, replace
+from .._core.by_type import all_values, for_types, is_keyed
 from .._core.checks import concrete, require, require_choice
 from .._core.derivative_guards import POPULATION, no_derivative
 from .._core.reductions import any_of
@@ -26,6 +26,7 @@ from .traits import RANDOM, Effect, Traits, named
 
 DISTRIBUTIONS = ("normal", "gamma", "exponential", "fixed")
 REDRAWS = 12  # of a normal length that is not positive
+NEVER = 1e15  # stands for an infinite mean, with which a clock could not be stretched or slowed
 NO_SPREAD = "the estimator needs cycle lengths that vary, so give sd > 0"
 
 
@@ -40,7 +41,8 @@ class CellCycle(Dividing, RandomClock):
     """Every free cell divides on its own clock, and both cells then draw a new cycle length.
 
     Args:
-        mean, sd: of the cycle's length, in the unit of time.
+        mean, sd: of the cycle's length, in the unit of time. A type whose mean is inf does not
+            divide.
         distribution: "normal" (cut off at 0), "gamma", "exponential" or "fixed".
         stagger: whether the first cells start at a random point of their cycle, not at its start.
         separation: the distance between the two cells, in diameters of the mother.
@@ -55,7 +57,10 @@ class CellCycle(Dividing, RandomClock):
 
     def __check_init__(self) -> None:
         require_choice("distribution", self.distribution, DISTRIBUTIONS)
-        require("the cycle's mean", self.mean, above=0)
+        require("the cycle's mean", self.mean, above=0, infinite=is_keyed(self.mean))
+        means = concrete(all_values(self.mean))
+        if means is not None and np.isinf(means).all():
+            raise ValueError("the cycle's mean must be finite for some type")
         require("the cycle's sd", self.sd, at_least=0)
         if self.distribution == "gamma":
             require("the sd of a gamma cycle", self.sd, above=0)
@@ -69,7 +74,7 @@ class CellCycle(Dividing, RandomClock):
         return replace(Dividing.traits(self), cycle=self.mean)
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
-        law = (self.mean, self.sd)
+        law = (jax.tree.map(lambda m: namespace(m).minimum(m, NEVER), self.mean), self.sd)
         if not setting.with_likelihood:
             law = setting.by_population_only(law, "a CellCycle's mean or sd", RANDOM)
         elif self.distribution in ("normal", "fixed") and 0 in self._spreads():
@@ -153,7 +158,9 @@ class CellCycle(Dividing, RandomClock):
         return jnp.where(varies, value - special.log_ndtr(mean / sd), 0)
 
     def _law(self, cells: Tissue) -> list[PerCell]:
-        return [cells.by_type(self.mean), cells.by_type(self.sd)]
+        mean = cells.by_type(self.mean)
+        # A gamma distribution that is narrow beside so long a mean would overflow.
+        return [mean, jnp.where(mean < NEVER / 2, cells.by_type(self.sd), mean / 100)]
 
     def _effects(self) -> list[Effect]:
         timing = "when the clocks of CellCycle divide cells"

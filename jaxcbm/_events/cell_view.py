@@ -1,19 +1,20 @@
 """Runs a user's function of one cell on all cells."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import PyTree
 
 from .._core import random
-from .._core.by_type import TypeKey, Types, for_types
+from .._core.by_type import for_types
 from .._core.cell import Cell, examples_of, own_values
 from .._core.dependence import Dependence
+from .._core.pair_function import PairFunction
 from .._core.tissue import Column, Tissue
-from .._core.typing import Count, Flag, Number, PerCell, Scalar
+from .._core.typing import Count, PerCell, Scalar
 from .._core.user_function import Parametrized, bind_function
 from .context import Context, Setting
 from .traits import Effect
@@ -74,6 +75,14 @@ def effects_of(function: Parametrized, owner: str, result: str, how: Dependence)
         effect_of(function, owner, result, how.smooth),
         effect_of(function, owner, choice, how.chosen, discrete=True),
     ]
+
+
+def pair_effects(
+    pair: PairFunction, owner: str, result: str, further: Sequence[Dependence] = ()
+) -> list[Effect]:
+    """Of a function of two cells, given how its `further` arguments depend on the cells."""
+    how = pair.function.dependences([*map(dependence_of, pair.reads * 2), *further])
+    return effects_of(pair.function, owner, result, how)
 
 
 def values_of(cells: Tissue, time: PerCell, age: PerCell) -> dict[str, Column]:

@@ -18,6 +18,7 @@ from .._mechanics.system import System
 from .context import Context, Setting
 from .event import Event, RandomClock
 from .growth import RADIUS_CHANGE
+from .signals.curves import curves_for
 from .traits import DISCRETE, RANDOM, Changes, Die, Effect, Traits, Vanish, named
 
 SHRINKAGE = 4  # of the radius, from death to removal
@@ -90,6 +91,10 @@ class Death(Killing, RandomClock):
         )
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
+        if curves_for(
+            "death", setting.events
+        ):  # the responses then kill, from this rate as their base
+            return []
         rate = self.rate
         if not setting.with_likelihood:
             rate = setting.by_population_only(rate, "a death rate", RANDOM)

@@ -14,6 +14,7 @@ from .._core.field import Field
 from .._core.random import Noise
 from .._core.tissue import Column, Tissue
 from .._core.typing import Count, Mask, Number, PerCell, Scalar, Vectors
+from .._mechanics.pairs import Springs
 from .._mechanics.system import System
 from .context import Context, Setting
 from .traits import Effect, Traits
@@ -90,7 +91,7 @@ class Event(eqx.Module):
         """For each of `Traits.outcomes`, the time at which it befalls each cell, or inf."""
         raise NotImplementedError(f"{type(self).__name__} lists outcomes, but has no `due`")
 
-    def _with_values(self, cells: Tissue) -> Tissue:
+    def _with_values(self, cells: Tissue, periods: Sequence[Number | None] | None) -> Tissue:
         """The first cells, with any columns that `traits` cannot give without seeing them."""
         return cells
 
@@ -171,6 +172,14 @@ class FieldEvent(Event):
     @abc.abstractmethod
     def heights(self, field: PyTree) -> Float[Array, "..."]:
         """The concentrations in a state, or their part of a derivative of one."""
+
+
+class Attaching(Event):
+    """An event that ties cells together. It keeps the column `PARTNERS` and `Tissue.tethers`."""
+
+    @abc.abstractmethod
+    def springs(self) -> Springs:
+        """The term of V between two partners, with its parameters as the user gave them."""
 
 
 def overrides(event: Event, method: str) -> bool:

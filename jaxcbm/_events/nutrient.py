@@ -28,8 +28,8 @@ from .._mechanics.system import System
 from .context import Context, Setting
 from .death import Killing, dying, require_shrink_time, shrinking_effects
 from .event import Event, Update, smooth_step
-from .fields.grid import Grid, Voxels
 from .fields.balance import Balance
+from .fields.grid import Grid, Voxels
 from .fields.regions import Region, inscribed_ball
 from .fields.spaces import volumes
 from .threshold import Front, shift_front
@@ -176,7 +176,9 @@ class _Field(Event):
         stencil = grid.stencil(cells.position)
         sinks = jnp.where(cells.living, for_types(self.uptake, cells.type) * volumes(cells), 0)
 
-        def depletion(region: Region, diffusion: Scalar, absorption: Voxels, loss: Voxels) -> Voxels:
+        def depletion(
+            region: Region, diffusion: Scalar, absorption: Voxels, loss: Voxels
+        ) -> Voxels:
             """How far c lies below the medium's. That is 0 on the sphere, which suits a solver."""
             return Balance.of(region.network(diffusion, absorption)).solve(loss)
 

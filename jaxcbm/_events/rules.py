@@ -12,10 +12,10 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._core.arrays import namespace
 from .._core.cell import FIELDS, Cell
-from .._core.formula import Assignments
 from .._core.cells import state_values
 from .._core.checks import require, require_choice
 from .._core.derivative_guards import no_derivative
+from .._core.formula import Assignments
 from .._core.tissue import Column, Tissue
 from .._core.typing import Count, Mask, Number, Parameter, PerCell, Scalar
 from .._core.user_function import Parametrized, as_pytree

@@ -12,9 +12,9 @@ from jaxtyping import ArrayLike, Int
 
 from .._core.by_type import TypeKey
 from .._core.cell import Cell
-from .._core.formula import as_function
 from .._core.checks import require
 from .._core.derivative_guards import no_derivative
+from .._core.formula import as_function
 from .._core.tissue import Tissue
 from .._core.typing import Flag, Number, PerCell
 from .._core.user_function import Parametrized

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 from .._core.arrays import arange, compact, put, ranks, replace, take, with_share_of
 from .._core.checks import concrete, require, require_vector, vector
 from .._core.reductions import count
-from .._core.tissue import Lifetime, Tissue, require_per_slot
+from .._core.tissue import PARTNERS, Lifetime, Tissue, require_per_slot
 from .._core.typing import Labels, Mask, Parameter, PerCell, Scalar, Slots, Vectors
 from .context import Context, Setting
 from .event import Event, RandomClock
@@ -117,6 +117,10 @@ def split(
     daughter = mother.replace(
         position=mother.position + offset, ids=births.ids, fixed=jnp.zeros_like(used)
     )
+    if daughter.tethers is not None:  # the mother keeps her bonds
+        daughter = daughter.with_columns(
+            **{PARTNERS: jnp.full_like(daughter.columns[PARTNERS], -1)}
+        )
     both = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), mother, daughter)
     both = with_new_states(events, both, context)
 

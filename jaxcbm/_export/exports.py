@@ -7,6 +7,7 @@ import math
 from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import quote
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from .._core.cells import Cells, live
 from .._core.checks import warn
+from .._core.field import Field
 from .._core.files import PathLike, make_folder, write_atomically, write_export
 from .._engine.solution import Solution
 from .._tables.readers import FORMULA_STARTS
@@ -106,26 +108,37 @@ def _write_csv(columns: dict[str, Column], path: PathLike, header: bool = True) 
 
 
 def paraview(source: Solution | Cells, path: PathLike) -> Path:
-    """Writes the time series `path` (.pvd), with a .vtp file per frame in a folder beside it."""
+    """Writes the time series `path` (.pvd), with a .vtp file per frame in a folder beside it.
+
+    Each substance that the frames hold gets a series of images beside that, named after it.
+    """
     path = Path(path).with_suffix(".pvd")
     folder = path.with_name(f"{path.stem}_frames")
     make_folder(folder)
     timeline = Timeline(source)
-    entries = []
+    series: dict[Path, list[str]] = {path: []}
     for k, (t, cells) in enumerate(zip(timeline.ts, timeline, strict=True)):
-        write_atomically(folder / f"{k:06d}.vtp", _poly_data(cells).encode())
-        entries.append(
-            f'<DataSet timestep="{t!r}" file={quoteattr(f"{folder.name}/{k:06d}.vtp")}/>\n'
-        )
-    write_export(path, _vtk_file("Collection", "".join(entries)).encode())
+        files = {path: (f"{k:06d}.vtp", _poly_data(cells))}
+        for name, field in cells.fields.items():
+            label = quote(name, safe="")
+            files[path.with_stem(f"{path.stem}_{label}")] = (
+                f"{label}_{k:06d}.vti",
+                _image(name, field),
+            )
+        for target, (file, content) in files.items():
+            write_atomically(folder / file, content.encode())
+            entry = f'<DataSet timestep="{t!r}" file={quoteattr(f"{folder.name}/{file}")}/>\n'
+            series.setdefault(target, []).append(entry)
+    for target, entries in series.items():
+        write_export(target, _vtk_file("Collection", "".join(entries)).encode())
     return path
 
 
-def _vtk_file(kind: str, content: str) -> str:
+def _vtk_file(kind: str, content: str, attributes: str = "") -> str:
     return (
         f'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="{kind}" version="1.0" '
         'byte_order="LittleEndian" '
-        f'header_type="UInt64">\n<{kind}>\n{content}</{kind}>\n</VTKFile>\n'
+        f'header_type="UInt64">\n<{kind}{attributes}>\n{content}</{kind}>\n</VTKFile>\n'
     )
 
 
@@ -145,6 +158,21 @@ def _poly_data(cells: Cells) -> str:
         f"<Points>\n{_data_array('position', points)}</Points>\n"
         f"<Verts>\n{vertices}</Verts>\n</Piece>\n",
     )
+
+
+def _image(name: str, field: Field) -> str:
+    """The values lie at points, the voxels' centres, so that ParaView can draw their contours."""
+    missing = (0, 3 - len(field.shape))
+    spacing = np.asarray(field.spacing, float)
+    origin = np.pad(np.asarray(field.low, float) + spacing / 2, missing)
+    extent = " ".join(f"0 {count - 1}" for count in np.pad(field.shape, missing, constant_values=1))
+    place = {"Origin": origin, "Spacing": np.pad(spacing, missing, constant_values=1)}
+    attributes = "".join(f' {key}="{" ".join(map(repr, v.tolist()))}"' for key, v in place.items())
+    data = _data_array(name, np.asarray(field.values).ravel("F"))
+    piece = (
+        f'<Piece Extent="{extent}">\n<PointData Scalars={quoteattr(name)}>\n{data}</PointData>\n'
+    )
+    return _vtk_file("ImageData", f"{piece}</Piece>\n", f' WholeExtent="{extent}"{attributes}')
 
 
 def _data_array(name: str, values: Shaped[np.ndarray, "cells ..."]) -> str:

@@ -25,9 +25,10 @@ from jaxtyping import PyTree
 
 from .._core.arrays import replace, squared_norm
 from .._core.typing import PerCell, Vectors
-from .pair_sum import Graph, Sums, pair_sum
+from .pair_sum import pair_sum
 from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair, Term
 from .potential import with_derivative
+from .sweep import Graph, Sums
 
 # The share of its stiffness with which a tissue resists a change of shape, where its cells divide
 # at their full pace. Where none divides it is 1.

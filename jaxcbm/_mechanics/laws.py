@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from .._core.by_state import has_states
 from .._core.checks import concrete, require
 from .._core.typing import Parameter
 from .potential import Potential
@@ -26,6 +27,8 @@ class _Adhesive(Potential):
     def __check_init__(self) -> None:
         require("the cutoff r_a", self.r_a, above=0)
         require("the rest length s", self.s, above=0)
+        if has_states((self.s, self.r_a)):
+            return
         s, r_a = ([concrete(v) for v in jax.tree.leaves(p)] for p in (self.s, self.r_a))
         if all(v is not None for v in s + r_a) and max(r_a) < max(s):  # type: ignore[type-var,operator]
             raise ValueError(f"the cutoff r_a = {max(r_a)} is below the rest length s = {max(s)}")  # type: ignore[type-var]

@@ -5,9 +5,10 @@ With the offset d of length r, a pair's force is (g/r)·d, and its block of the 
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,13 +17,18 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from .._core.arrays import squared_norm
+from .._core.by_state import for_states, names_read
 from .._core.by_type import for_all_pairs, for_types
+from .._core.pair_function import CellState
+from .._core.tissue import PARTNERS
 from .._core.typing import Count, Parameter, Scalar
 from .._neighbors.grid import Periods
 from .potential import Potential, with_derivative
 
 COINCIDENT = 1e-7  # in diameters: closer cells separate along the first axis
 CONTACT = 1.1  # in pair diameters
+STRENGTH = "_strength"  # the name of `Tethers.strength` in a `CellState`
+T = TypeVar("T")
 
 PerPair = Float[Array, "rows width"]
 PairArrays = Sequence[PerPair]  # a term's weights or outputs, or the components of a vector
@@ -43,8 +49,16 @@ class CellValues(NamedTuple):
     position: tuple[Float[Array, "*cells"], ...] = ()
     radius: Float[Array, "*cells"] | None = None  # None if all are equal
     shear: Float[Array, "*cells"] | None = None  # for a population gradient
+    state: CellState = {}  # what a law that depends on state reads, and the cells' bonds
     type: Int[Array, "*cells"] | None = None  # None if the law is the same for all types
     vector: tuple[Float[Array, "*cells"], ...] = ()  # the v of A·v
+
+
+class Springs(eqx.Module):
+    """Between bonded cells, at any distance: G = stiffness / 2 · (r − rest_length)²."""
+
+    stiffness: Parameter
+    rest_length: Parameter
 
 
 class PairLaw(eqx.Module):
@@ -52,6 +66,12 @@ class PairLaw(eqx.Module):
     adhesion: Parameter | None  # scales the attraction; None for 1
     periods: Periods
     diameter: Scalar  # of every cell, where the values hold no radii
+    springs: Springs | None = None
+
+    @property
+    def reads(self) -> list[str]:
+        """The names of the cells' values that it needs in `CellValues.state`."""
+        return sorted(names_read(self) | ({"id", PARTNERS} if self.springs else set()))
 
     @property
     def tiny(self) -> Scalar:
@@ -74,15 +94,16 @@ class Pair:
         other: CellValues,
         empty: Bool[Array, "rows width"],
     ) -> None:
-        self.potential = law.potential
-        self.adhesion = law.adhesion
-        if own.type is not None:
-            rules = (law.potential, law.adhesion)
-            self.potential, self.adhesion = for_types(rules, own.type, other.type)
+        self.own = own
+        self.other = other
+        self.potential, self.adhesion, self.springs = self.values_of(
+            (law.potential, law.adhesion, law.springs)
+        )
         if own.radius is None or other.radius is None:
             self.size = law.diameter
         else:
             self.size = own.radius + other.radius
+        self.potential = self.potential._at_size(self.size)
         cutoff = lax.stop_gradient(self.potential.cutoff * self.size)
         # The derivative of `maximum` would cost a division.
         squared = jnp.where(squared < law.tiny * law.tiny, law.tiny * law.tiny, squared)
@@ -91,16 +112,46 @@ class Pair:
         r = jnp.sqrt(squared)
         self.inside = r < cutoff
         self.coincident = r < 1.001 * law.tiny
-        self.distance = jnp.where(self.inside, r, 0.99 * cutoff)
+        self._safe = 0.99 * cutoff
+        self.bonded = None if law.springs is None else self.listed(PARTNERS) & ~empty
+        acts = self.inside if self.bonded is None else self.inside | self.bonded
+        self.distance = jnp.where(acts, r, self._safe)
+
+    def values_of(self, parameters: T) -> T:
+        """Parameters that depend on type or state, as their values for these pairs."""
+        if self.own.type is not None:
+            parameters = for_types(parameters, self.own.type, self.other.type)
+        return for_states(parameters, self.own.state, self.other.state)
+
+    def listed(self, name: str) -> Bool[Array, "rows width"]:
+        """Whether the neighbour's id is among the cell's own ids of this name."""
+        (other,) = self.other.state["id"]
+        return functools.reduce(jnp.logical_or, (ids == other for ids in self.own.state[name]))
+
+    def in_range(self, distance: PerPair) -> PerPair:
+        """A distance at which the potential is defined. A bond may be longer."""
+        return distance if self.bonded is None else jnp.where(self.inside, distance, self._safe)
 
     def force(self, distance: PerPair) -> PerPair:
-        r = distance * (1 / self.size)
+        r = self.in_range(distance) * (1 / self.size)
         g = self.potential.force(r)
         if self.potential.core is not None:
             g = g * jnp.where(r > self.potential.core, 1, jnp.nan).astype(g.dtype)
         if self.adhesion is not None:
             g = jnp.where(g > 0, self.adhesion * g, g)
-        return jnp.where(self.inside, g * self.size ** (self.potential.size_power - 1), 0)
+        g = jnp.where(self.inside, g * self.size ** (self.potential.size_power - 1), 0)
+        if self.springs is None:
+            return g
+        stiffness, stretch = self.spring(distance)
+        return g + stiffness * stretch
+
+    def spring(self, distance: PerPair) -> tuple[PerPair, PerPair]:
+        """The stiffness of the pair's bond, which is 0 without one, and how far it is stretched."""
+        assert self.springs is not None and self.bonded is not None
+        stiffness = self.springs.stiffness
+        if STRENGTH in self.own.state:
+            stiffness *= 1 + (self.own.state[STRENGTH][0] + self.other.state[STRENGTH][0]) / 2
+        return jnp.where(self.bonded, stiffness, 0), distance - self.springs.rest_length * self.size
 
     def stiffness(self) -> tuple[PerPair, PerPair]:
         """g′ along the pair, and g/r across it. Coincident cells have g′ in all directions."""
@@ -142,7 +193,8 @@ def contact_stiffness(law: PairLaw) -> Scalar:
 
     slopes = jax.vmap(slope)(jnp.linspace(0, 1, 16, endpoint=False, dtype=cutoff.dtype))
     steepest = jnp.where(slopes > 0, slopes, 0).max()
-    return steepest * law.diameter ** (potential.size_power - 2)
+    springs = 0 if law.springs is None else jnp.max(for_all_pairs(law.springs).stiffness)
+    return steepest * law.diameter ** (potential.size_power - 2) + springs
 
 
 def triangle(d: int) -> list[tuple[int, int]]:
@@ -165,13 +217,17 @@ def _element(block: Block, k: int, m: int) -> Float[Array, "*cells"]:
 def _energy(pair: Pair) -> PairArrays:
     """Half the pair's energy, counted from 0 at the cutoff."""
     potential = pair.potential
-    r = pair.distance / pair.size
+    r = pair.in_range(pair.distance) / pair.size
     at_cutoff = potential.energy(potential.cutoff + jnp.zeros_like(r))
     value = potential.energy(r) - at_cutoff
     if pair.adhesion is not None:
         attraction = potential.energy(jnp.maximum(r, _rest_length(potential, r))) - at_cutoff
         value += (pair.adhesion - 1) * attraction
-    return [jnp.where(pair.inside, value * pair.size**potential.size_power / 2, 0)]
+    value = jnp.where(pair.inside, value * pair.size**potential.size_power, 0)
+    if pair.springs is not None:
+        stiffness, stretch = pair.spring(pair.distance)
+        value += stiffness / 2 * stretch**2
+    return [value / 2]
 
 
 def _rest_length(potential: Potential, like: PerPair) -> PerPair:

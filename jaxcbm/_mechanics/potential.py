@@ -61,6 +61,14 @@ class Potential(eqx.Module):
         """The same law with arrays of `dtype` for leaves."""
         return resolve(self, types, dtype)
 
+    def _parts(self) -> tuple["Potential", ...]:
+        """The laws that it is the sum of."""
+        return (self,)
+
+    def _at_size(self, size: Distances) -> "Potential":
+        """For pairs whose radii add up to `size`. Only a sum of laws needs to know that."""
+        return self
+
 
 class CellPotential(eqx.Module):
     """An energy of each cell by itself, such as a wall's."""

@@ -12,6 +12,7 @@ from .._core.arrays import (
     change_of,
     compact,
     inverse,
+    length,
     max_norm,
     max_of,
     put,
@@ -19,8 +20,10 @@ from .._core.arrays import (
     squared_norm,
     take,
 )
+from .._core.by_state import for_present_cells
 from .._core.by_type import for_all_pairs, has_lookups
 from .._core.domain import Domain
+from .._core.pair_function import CellState, pair_values, state_of
 from .._core.reductions import count
 from .._core.tissue import Tissue
 from .._core.typing import Labels, Mask, PerCell, Scalar, Slots, Vectors
@@ -38,9 +41,10 @@ from .._neighbors.table import (
 from . import pairs
 from .elastic import Contacts, Elastic, Material
 from .external import ExternalTerms
-from .pair_sum import Graph, Sums, pair_sum
+from .pair_sum import pair_sum
 from .pairs import Block, CellValues, PairLaw, off_diagonal_sums, triangle
 from .potential import CellPotential
+from .sweep import Graph, Sums
 
 FAST_BLOCK = 1024
 FEW = 16  # up to one cell in so many is worth packing into a table of its own
@@ -59,6 +63,15 @@ class Forces(eqx.Module):
         """The longest cutoff of any pair of types."""
         potential = lax.stop_gradient(self.law.potential)
         return jnp.max(for_all_pairs(potential).cutoff)
+
+    def half_range(self, cells: Tissue) -> PerCell:
+        """No two cells interact that are further apart than the sum of theirs."""
+        own = self.cutoff() * cells.radius
+        tethers = cells.tethers
+        if tethers is None:
+            return own
+        bonds = 1.001 * (tethers.half_length + length(cells.position - tethers.origin))
+        return jnp.maximum(own, jnp.where(tethers.half_length > 0, bonds, 0))
 
 
 class System(eqx.Module):
@@ -79,6 +92,8 @@ class System(eqx.Module):
     free: Mask
     drag: PerCell
     drive: Vectors | None  # a velocity of the cell's own
+    state: CellState  # what the law reads of each cell
+    half_range: PerCell
     material: Material | None = None  # only where a step is repeated for a population gradient
 
     @property
@@ -210,7 +225,7 @@ class System(eqx.Module):
         if self.material is None:
             pressure, contacts = self._sum(pairs.CROWDING, self._values(x))
         else:
-            held = lax.stop_gradient(self._values(x))
+            held = lax.stop_gradient(self._values(x))._replace(state=self.state)
             pressure, contacts = self._sum(pairs.CROWDING, held)
             elastic = self._elastic(x)
             strain = elastic.strain_derivative(change_of(x), self._swelling(len(x)))
@@ -235,7 +250,8 @@ class System(eqx.Module):
 
     def meeting_stiffness(self) -> Scalar:
         """The fastest rate of decay of any two cells that have just met, or 0 for a lone cell."""
-        rate = 2 * pairs.contact_stiffness(self.forces.law) * self.domain.max(self.mobility)
+        law = for_present_cells(self.forces.law, self.state, self.present, self.domain.largest)
+        rate = 2 * pairs.contact_stiffness(law) * self.domain.max(self.mobility)
         return jnp.where(self.domain.sum(self.present) > 1, rate, 0)
 
     def with_neighbors(self, x: Vectors, marked: Mask) -> Mask:
@@ -252,7 +268,7 @@ class System(eqx.Module):
         graph = self.graph
         block = block_size(len(rows), self.forces.on_cpu, FAST_BLOCK)
         halo = graph.halo and renumber(graph.halo, inverse(rows, len(self.free)), len(rows))
-        radii = self.forces.cutoff() * take(self.radius, rows) + (margin or 0) * self.diameter
+        radii = take(self.half_range, rows) + (margin or 0) * self.diameter
         *point, search_radius = lax.stop_gradient(halo((*x, radii)) if halo else (*x, radii))
 
         def in_range(cells: UInt32[Array, "block 1"], others: Tile) -> Bool[Array, "block width"]:
@@ -276,6 +292,8 @@ class System(eqx.Module):
             free=free & (rows < slots),
             drag=drag,
             drive=None,
+            state=take(self.state, rows),
+            half_range=take(self.half_range, rows),
         )
 
     def _elastic(self, x: Vectors) -> Elastic:
@@ -300,6 +318,7 @@ class System(eqx.Module):
             vector=() if v is None else tuple(v),
             position=tuple(x),
             radius=None if self.forces.equal_radii else self.radius,
+            state=self.state,
             type=self.type if has_lookups(self.forces.law) else None,
         )
 
@@ -321,6 +340,9 @@ class System(eqx.Module):
 
 
 def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> System:
+    state = state_of(pair_values(tissue), forces.law.reads)
+    if tissue.tethers is not None and tissue.weight is not None:
+        state[pairs.STRENGTH] = (tissue.tethers.strength,)
     drive = tissue.drive
     if tissue.drift is not None:
         drive = tissue.drift if drive is None else drive + tissue.drift
@@ -334,4 +356,6 @@ def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> S
         tissue.free,
         tissue.drag,
         None if drive is None else jnp.where(tissue.active[None], drive, 0),
+        state,
+        lax.stop_gradient(forces.half_range(tissue)),
     )

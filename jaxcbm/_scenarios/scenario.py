@@ -9,19 +9,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .. import lattices
 from .._core.arrays import replace
-from .._core.cells import DEFAULT_RADIUS, Cells
-from .._core.checks import require, require_choice, suggestion
+from .._core.cells import Cells
+from .._core.checks import require, suggestion
 from .._engine.model import Model
 from .._solvers.solver import Solver
 from .._storage import description
 from .._storage.description import call, require_keys, require_table
 from .._storage.formats import SCENARIO_VERSION, require_version
-from .._tables.readers import read_cells
+from .._tables.physicell_rules import read_rules
 from .._tables.text_rows import guess_encoding
+from .first_cells import cells_of, located
 
 RUN_KEYS = ("t_end", "t_start", "save_every", "save_at", "seed", "window", "until_cells")
+TABLES = ("cells", "run", "plot")
 MAX_FRAMES = 1_000_000
 
 TomlTable: TypeAlias = dict[str, Any]  # a file may hold anything under any key
@@ -34,44 +35,10 @@ class Scenario:
     # The tables [cells] and [run] as the user wrote them. Their values are checked on use.
     cells: TomlTable
     run: TomlTable
+    plot: TomlTable = dataclasses.field(default_factory=dict)  # arguments of `plot.cells`
 
     def make_cells(self) -> Cells:
-        table = dict(self.cells)
-        extras = {key: table.pop(key) for key in ("type", "type_names", "drag") if key in table}
-        if "file" in table:
-            cells = call(read_cells, {"path": table.pop("file")} | table, "cells")
-            codes = np.asarray(cells.type)
-            types = np.array(cells.type_names, object)[codes] if cells.type_names else codes
-            known = {
-                "positions": cells.positions,
-                "radius": cells.radius,
-                "type": types,
-                "fixed": cells.fixed,
-            }
-            return replace(call(Cells, known | extras, "cells"), state=cells.state)
-        require_keys(
-            table,
-            ("lattice", "file", "radius", "n", "counts", "spacing", "dimension", "jitter", "seed"),
-            "cells",
-        )
-        if "lattice" not in table:
-            raise ValueError(
-                "there are no cells: give --cells FILE, or a file or a lattice under [cells]"
-            )
-        kind = table.pop("lattice")
-        radius = table.pop("radius", DEFAULT_RADIUS)
-        require_choice("lattice", kind, lattices.__all__)
-        require("cells.radius", radius, above=0)
-        table.setdefault("spacing", 2 * radius)
-        counts = table.pop("counts", []) if kind != "ball" else []
-        try:
-            positions = getattr(lattices, kind)(*counts, **table)
-        except TypeError as error:
-            wanted = "n" if kind in ("ball", "line") else "counts = [...]"
-            raise ValueError(
-                f"cells: the {kind} lattice takes {wanted} and spacing ({error})"
-            ) from error
-        return call(Cells, {"positions": positions, "radius": radius} | extras, "cells")
+        return cells_of(self.cells)
 
     def options(self) -> TomlTable:
         """The further arguments of `simulate`."""
@@ -136,12 +103,30 @@ def read_scenario(name: str) -> Scenario:
 
 
 def parse(document: TomlTable, folder: Path = Path()) -> Scenario:
-    require_keys(document, ("format_version", "cells", "model", "solver", "run"), "the scenario")
+    require_keys(document, ("format_version", "model", "solver", *TABLES), "the scenario")
     require_version("it", document.get("format_version", 1), SCENARIO_VERSION)
-    cells, run = (dict(require_table(document.get(name, {}), name)) for name in ("cells", "run"))
+    cells, run, plot = (dict(require_table(document.get(name, {}), name)) for name in TABLES)
     require_keys(run, RUN_KEYS, "run")
-    if "file" in cells:
-        cells["file"] = folder / str(cells["file"])
+    require_keys(plot, ("color", "substance"), "plot")
     solver = {"kind": "Multirate"} | require_table(document.get("solver", {}), "solver")
-    model = description.build_model(document.get("model", {}))
-    return Scenario(model, description.build(solver, description.SOLVERS, "solver"), cells, run)
+    built = description.build(solver, description.SOLVERS, "solver")
+    return Scenario(
+        _model(document.get("model", {}), folder), built, located(cells, folder), run, plot
+    )
+
+
+def _model(given: object, folder: Path) -> Model:
+    """A file of rules becomes responses, which a stored run then holds itself."""
+    table = dict(require_table(given, "model"))
+    rules = table.pop("rules", None)
+    model = description.build_model(table)
+    if rules is None:
+        return model
+    options = dict(require_table(rules, "model.rules"))
+    if "file" not in options:
+        raise ValueError("model.rules needs a value for 'file'")
+    path = folder / str(options.pop("file"))
+    bases = require_table(options.pop("base", {}), "model.rules.base")
+    base = {name: description.argument(value, "model.rules.base") for name, value in bases.items()}
+    responses = call(read_rules, {"path": path, "base": base} | options, "model.rules")
+    return replace(model, events=(*model.events, *responses))

@@ -1,7 +1,8 @@
 """Models and solvers as plain data, for scenario files and stored runs.
 
 A part is a table with its class under "kind" and its arguments by name. A value by type is a table
-by type name, a value by pair a table of such tables, and "*" holds the default.
+by type name, a value by pair a table of such tables, and "*" holds the default. A formula is its
+text.
 """
 
 import dataclasses
@@ -15,18 +16,27 @@ import jax
 import numpy as np
 
 from .. import potentials, walls
+from .._core.by_state import ByState
 from .._core.by_type import ByPair, ByType
 from .._core.checks import suggestion
+from .._core.formula import Assignments, Formula
 from .._engine.model import Model
+from .._events.bonds.bonds import Bonds
 from .._events.cell_cycle import CellCycle
 from .._events.death import Death
 from .._events.division import Division
 from .._events.event import Event
+from .._events.fields.boundaries import Schedule
+from .._events.fields.substance import Substance
 from .._events.growth import DivideAtSize, Growth
 from .._events.motility import Motility
 from .._events.nutrient import Nutrient
 from .._events.pressure import ContactInhibition, Pressure
-from .._events.selections import AssignTypes, Pin, Release
+from .._events.rules import At, Rule
+from .._events.selections import AssignTypes, Pin, Release, Remove
+from .._events.signals.chemotaxis import Chemotaxis
+from .._events.signals.neighbors import NeighborSum
+from .._events.signals.responses import Response
 from .._mechanics.potential import Potential
 from .._solvers.chebyshev.solver import Chebyshev
 from .._solvers.fixed_step import AdamsBashforth, Euler, Heun, Midpoint
@@ -76,7 +86,17 @@ EVENTS = _by_name(
     Pin,
     Release,
     AssignTypes,
+    Remove,
+    Rule,
+    At,
+    Substance,
+    Chemotaxis,
+    NeighborSum,
+    Bonds,
+    Response,
 )
+VALUES = _by_name(ByState, Schedule) | POTENTIALS  # parts that are arguments of other parts
+PLAIN_TABLES = ("fractions", "function", "state")  # arguments whose keys are no cell types
 
 
 def describe(value: object) -> Any:
@@ -88,13 +108,19 @@ def describe(value: object) -> Any:
             else:
                 table[str(key)] = describe(entry)
         return table
+    if isinstance(value, Formula):
+        return value.text
+    if isinstance(value, Assignments):
+        return describe(dict(value.formulas))
     if isinstance(value, eqx.Module):
         names = [f.name for f in dataclasses.fields(value) if not f.name.startswith("_")]
         parts = {n: describe(getattr(value, n)) for n in names if getattr(value, n) is not None}
         if isinstance(value, AssignTypes):
             parts["fractions"] = describe(dict(value.fractions))
         built_in = type(value).__module__.startswith("jaxcbm.")
-        if "function" in parts or isinstance(value, Event | Solver | Potential) and not built_in:
+        written = isinstance(getattr(value, "function", None), Formula | Assignments)
+        is_code = "function" in parts and not written
+        if is_code or isinstance(value, Event | Solver | Potential) and not built_in:
             parts[CODE] = True
         return {"kind": type(value).__name__} | parts
     if isinstance(value, Mapping):
@@ -120,9 +146,14 @@ def holds_code(description: object) -> bool:
 def build_model(given: object) -> Model:
     table = dict(require_table(given, "model"))
     table.pop("kind", None)
-    table["potential"] = build(
-        table.get("potential", {"kind": "Cubic"}), POTENTIALS, "model.potential"
-    )
+    laws = table.get("potential", {"kind": "Cubic"})
+    if isinstance(laws, list):
+        places = (f"model.potential[{k}]" for k in range(len(laws)))
+        table["potential"] = [
+            build(law, POTENTIALS, p) for law, p in zip(laws, places, strict=True)
+        ]
+    else:
+        table["potential"] = build(laws, POTENTIALS, "model.potential")
     for name, kinds in (("events", EVENTS), ("external", WALLS)):
         parts = table.get(name, [])
         if not isinstance(parts, list):
@@ -130,7 +161,7 @@ def build_model(given: object) -> Model:
         table[name] = [build(part, kinds, f"model.{name}[{k}]") for k, part in enumerate(parts)]
     if isinstance(table.get("periodic"), list):
         table["periodic"] = [None if period == "open" else period for period in table["periodic"]]
-    return call(Model, {name: _argument(value) for name, value in table.items()}, "model")
+    return call(Model, {n: argument(v, f"model.{n}") for n, v in table.items()}, "model")
 
 
 def build(table: object, kinds: Mapping[str, type], place: str) -> Any:
@@ -140,7 +171,13 @@ def build(table: object, kinds: Mapping[str, type], place: str) -> Any:
     kind = arguments.pop("kind")
     if not isinstance(kind, str) or kind not in kinds:
         raise ValueError(f"{place} has the unknown kind {kind!r}. {suggestion(kind, kinds)}")
-    arguments = {n: v if n == "fractions" else _argument(v) for n, v in arguments.items()}
+    for name, value in arguments.items():
+        if name == "params" and isinstance(value, dict):
+            arguments[name] = {key: argument(v, f"{place}.params") for key, v in value.items()}
+        elif kind in POTENTIALS and isinstance(value, str) and value != "inf":
+            arguments[name] = call(ByState, {"function": value}, f"{place}.{name}")
+        elif name not in PLAIN_TABLES:
+            arguments[name] = argument(value, f"{place}.{name}")
     return call(kinds[kind], arguments, f"{place} ({kind})")
 
 
@@ -169,14 +206,19 @@ def require_keys(table: Mapping[str, object], known: Collection[str], place: str
             raise ValueError(f"{place} has the unknown key {key!r}. {suggestion(key, known)}")
 
 
-def _argument(value: object) -> object:
+def argument(value: Any, place: str) -> Any:
+    """A value as a file gives it, with its tables turned into what they describe."""
     if isinstance(value, str) and value == "inf":
         return math.inf
+    if isinstance(value, list):
+        return [argument(entry, place) for entry in value]
     if not isinstance(value, dict):
         return value
+    if isinstance(value.get("kind"), str):
+        return build(value, VALUES, place)
+    default = argument(value.get(DEFAULT), place)
     rows = {key: row for key, row in value.items() if key != DEFAULT}
     if rows and all(isinstance(row, dict) for row in rows.values()):
-        return ByPair(
-            {(a, b): v for a, row in rows.items() for b, v in row.items()}, value.get(DEFAULT)
-        )
-    return ByType(rows, value.get(DEFAULT))
+        pairs = {(a, b): argument(v, place) for a, row in rows.items() for b, v in row.items()}
+        return ByPair(pairs, default)
+    return ByType({key: argument(row, place) for key, row in rows.items()}, default)

@@ -71,7 +71,9 @@ def get_arrays(group: "h5py.Group") -> dict[str, Array]:
     return {unquote(key): cast(dataset[()], dataset.dtype) for key, dataset in group.items()}
 
 
-def put_tables(group: "h5py.Group", key: str, tables: Mapping[str, Mapping[str, ArrayLike]]) -> None:
+def put_tables(
+    group: "h5py.Group", key: str, tables: Mapping[str, Mapping[str, ArrayLike]]
+) -> None:
     """Named sets of arrays under `key`, which is left out if there are none."""
     for name, arrays in tables.items():
         put_arrays(group.create_group(f"{key}/{_key(name)}"), arrays)

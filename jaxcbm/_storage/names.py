@@ -9,9 +9,10 @@ import jax
 from jax import Array
 from jaxtyping import PyTree
 
-from .._core.tissue import Column, Lifetime, Remains, Tissue
+from .._core.tissue import Column, Lifetime, Remains, Tethers, Tissue
 from .._engine.loop.state import Clock, LogRow, Totals
 from .._engine.problem import Problem
+from .._events.bonds.turnover import BondClock
 from .._events.cell_cycle import CycleClock
 from .._events.death import Hazard
 from .._events.fields.span import Span
@@ -45,6 +46,8 @@ NAMES: dict[type, tuple[str, ...]] = {
     # Per cell.
     Lifetime: ("_birth", "_generation"),
     Remains: ("_removal", "_shrink_time"),
+    Tethers: ("_bond half length", "_bond origin", "_bond strength"),
+    BondClock: ("_bond time", "_bond score"),
     CycleClock: ("_due", "_due_rest", "_cycle", "_cycle_share"),
     Hazard: ("_hazard", "_lethal_hazard"),
     Front: ("_lowest margin", "_spared"),
@@ -76,6 +79,7 @@ def private_names(problem: Problem, tissue: Tissue) -> PyTree[str]:
         "displacement": None if tissue.displacement is None else DISPLACEMENT,
         "lifetime": _names(tissue.lifetime),
         "remains": _names(tissue.remains),
+        "tethers": _names(tissue.tethers),
         "event_states": states,
         "solver_state": _names(tissue.solver_state, "_solver"),
     }

@@ -17,6 +17,7 @@ from .._engine.solution import Solution
 from .._export.timeline import Timeline, final_cells
 from . import spheres
 from .coloring import ColorBy, Coloring
+from .slices import Slice, chosen_substance
 
 UNCUT = 60  # so few cells hide none inside, and need no cut
 
@@ -40,12 +41,16 @@ class _Scene:
         cut: str | None,
         view: tuple[float, float],
         pixels: int,
+        substance: str | None,
     ) -> None:
         last = frames[-1]
         self.coloring = Coloring(frames, last, color, cmap)
         self.cut = chosen_cut(cut, last)
         self.pixels = pixels
-        self.camera = spheres.camera(*view) if last.dimension == 3 else np.eye(3)
+        name = chosen_substance(substance, last)
+        self.slice = None if name is None else Slice(frames, name)
+        self.flat = last.dimension < 3 or name is not None
+        self.camera = np.eye(3) if self.flat else spheres.camera(*view)
         low: np.ndarray = np.full(3, np.inf)
         high: np.ndarray = -low
         for frame in frames:
@@ -53,6 +58,10 @@ class _Scene:
             radius = np.asarray(frame.radius)[:, None]
             low = np.minimum(low, (points - radius).min(0, initial=np.inf))
             high = np.maximum(high, (points + radius).max(0, initial=-np.inf))
+            if name is not None:
+                d = frame.dimension
+                low[:d] = np.minimum(low[:d], frame.fields[name].low)
+                high[:d] = np.maximum(high[:d], frame.fields[name].high)
         self.low: np.ndarray = np.nan_to_num(low, posinf=-1)
         self.high: np.ndarray = np.nan_to_num(high, neginf=1)
 
@@ -63,12 +72,26 @@ class _Scene:
             @ self.camera.T
         )
 
-    def draw(self, ax: Axes, cells: Cells) -> Artist:
-        if cells.dimension < 3:
-            return self._draw_circles(ax, cells)
-        return self._draw_spheres(ax, cells)
+    def draw(self, ax: Axes, cells: Cells) -> list[Artist]:
+        if not self.flat:
+            return [self._draw_spheres(ax, cells)]
+        rgb = self.coloring.rgb(cells)
+        if self.slice is None:
+            return [self._draw_circles(ax, cells, rgb)]
+        return [self._draw_circles(ax, self.slice.section(cells), rgb), self.slice.draw(ax, cells)]
 
-    def _draw_circles(self, ax: Axes, cells: Cells) -> Artist:
+    def explain(self, ax: Axes) -> None:
+        self.coloring.explain(ax)
+        if self.slice is not None:
+            self.slice.explain(ax)
+
+    def title(self, cells: Cells, t: SupportsFloat | None) -> str:
+        title = f"{len(cells):,} cells" + ("" if t is None else f" at t = {float(t):.4g}")
+        if self.slice is None or cells.dimension < 3:
+            return title
+        return f"{title}, cut at {self.slice.place}"
+
+    def _draw_circles(self, ax: Axes, cells: Cells, rgb: Float[np.ndarray, "cells 3"]) -> Artist:
         margin = 0.02 * (self.high - self.low).max()
         limits = np.stack([self.low - margin, self.high + margin], 1)
         ax.set(
@@ -79,18 +102,19 @@ class _Scene:
             ylabel="y" if cells.dimension == 2 else "",
         )
         ax.yaxis.set_visible(cells.dimension == 2)
-        diameter = 2 * np.asarray(cells.radius, float)
-        rgb = self.coloring.rgb(cells)
+        shown = np.asarray(cells.radius) > 0
+        diameter = 2 * np.asarray(cells.radius, float)[shown]
+        rgb = rgb[shown]
         circles = EllipseCollection(
             diameter,
             diameter,
             0,
             units="xy",
-            offsets=self._points(cells)[:, :2],
+            offsets=self._points(cells)[shown, :2],
             offset_transform=ax.transData,
             facecolors=rgb,
             edgecolors=0.55 * rgb,
-            linewidths=min(0.6, 20 / (len(cells) + 1) ** 0.5),
+            linewidths=min(0.6, 20 / (len(rgb) + 1) ** 0.5),
         )
         return ax.add_collection(circles, autolim=False)
 
@@ -126,6 +150,7 @@ def cells(
     view: tuple[float, float] = (35.0, 25.0),
     cmap: str = "viridis",
     ax: Axes | None = None,
+    substance: str | None = "auto",
 ) -> Axes:
     """Draws the (final) cells to scale, in 3D as shaded spheres. Returns the axes.
 
@@ -136,13 +161,15 @@ def cells(
         view: in 3D, azimuth and elevation in degrees.
         cmap: the name of a matplotlib colour map.
         ax: the axes to draw on. By default those of a new figure.
+        substance: the name of one to show under the cells, or None. In 3D the picture is then a
+            section through the middle of the tissue. "auto" shows the first, except in 3D.
     """
     shown = final_cells(source)
-    scene = _Scene([shown], color, cmap, cut, view, pixels=1000)
+    scene = _Scene([shown], color, cmap, cut, view, 1000, substance)
     ax = axes_or_new(ax, (7, 6))
     scene.draw(ax, shown)
-    scene.coloring.explain(ax)
-    ax.set_title(_title(shown, source.t if isinstance(source, Solution) else None))
+    scene.explain(ax)
+    ax.set_title(scene.title(shown, source.t if isinstance(source, Solution) else None))
     return ax
 
 
@@ -155,21 +182,23 @@ def animate(
     cut: str | None = "auto",
     view: tuple[float, float] = (35.0, 25.0),
     cmap: str = "viridis",
+    substance: str | None = "auto",
 ) -> FuncAnimation:
     """An animation of the frames, saved if `path` is given: .gif, or .mp4 with ffmpeg."""
     frames = Timeline(solution)
     if len(frames) < 2:
         raise ValueError("an animation needs frames: simulate with save_at= (--save-every)")
-    scene = _Scene(frames, color, cmap, cut, view, pixels=600)
+    scene = _Scene(frames, color, cmap, cut, view, 600, substance)
     figure, ax = plt.subplots(figsize=(7, 6), layout="constrained")
-    drawn = [scene.draw(ax, frames[0])]
-    scene.coloring.explain(ax)
+    drawn = scene.draw(ax, frames[0])
+    scene.explain(ax)
 
     def update(k: int) -> list[Artist]:
-        drawn.pop().remove()
+        for artist in drawn:
+            artist.remove()
         frame = frames[k]
-        drawn.append(scene.draw(ax, frame))
-        ax.set_title(_title(frame, frames.ts[k]))
+        drawn[:] = scene.draw(ax, frame)
+        ax.set_title(scene.title(frame, frames.ts[k]))
         return drawn
 
     animation = FuncAnimation(figure, update, len(frames), interval=1000 / fps)
@@ -178,7 +207,3 @@ def animate(
         writer = "pillow" if str(path).lower().endswith(".gif") else None
         export_with(lambda file: animation.save(str(file), writer=writer, dpi=90), path)
     return animation
-
-
-def _title(cells: Cells, t: SupportsFloat | None) -> str:
-    return f"{len(cells):,} cells" + ("" if t is None else f" at t = {float(t):.4g}")

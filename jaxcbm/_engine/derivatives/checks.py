@@ -33,7 +33,12 @@ def _jumps(potential: Potential) -> Flag:
 
 def guard_cutoff(problem: Problem, tissue: Tissue) -> Tissue:
     """Moving a cutoff where the force jumps has an effect that no step's derivative holds."""
-    potential = problem.forces.law.potential
+    for part in problem.forces.law.potential._parts():
+        tissue = _guard_cutoff_of(part, tissue)
+    return tissue
+
+
+def _guard_cutoff_of(potential: Potential, tissue: Tissue) -> Tissue:
     if not is_traced(potential) or not is_traced(cutoff := for_all_pairs(potential).cutoff):
         return tissue
     jumps = _jumps(potential)
@@ -65,7 +70,7 @@ def warn_of_run(problem: Problem, totals: Float[np.ndarray, " fields"]) -> None:
             f"{ringing} steps were at the stability limit, which makes gradients inaccurate. "
             f"{REMEDY}"
         )
-    if _jumps(problem.forces.law.potential):
+    if any(map(_jumps, problem.forces.law.potential._parts())):
         warn(
             "the force jumps at its cutoff, and this gradient leaves out the effect of pairs that "
             "cross it. Use a law that falls to zero there"

@@ -4,9 +4,11 @@ import collections
 
 import jax
 
+from ..._core.by_state import state_lookups
 from ..._core.derivative_guards import POPULATION, SECANTS, Doubt, report
 from ..._core.errors import GradientError
 from ..._core.tissue import Tissue
+from ..._events.cell_view import pair_effects
 from ..._events.traits import Effect
 from ..problem import Problem
 from .traced_effects import parameters_of, traced_effects
@@ -82,6 +84,9 @@ def _mechanical_effects(moving: Problem, cells: Tissue) -> list[Effect]:
     effects.append(
         Effect("position", ("radius", "drag", "drive", "weight"), {"adhesion": forces.law.adhesion})
     )
-    for part in (forces.law.potential, *forces.external):
+    springs = [forces.law.springs] if forces.law.springs else []
+    for part in (*forces.law.potential._parts(), *springs, *forces.external):
         effects.append(Effect("position", (), parameters_of(part)))
+    for lookup in state_lookups(forces.law):
+        effects += pair_effects(lookup.function, "ByState", "position")
     return effects

@@ -37,7 +37,7 @@ class _Medium(NamedTuple):
 def with_material(problem: Problem, system: System, tissue: Tissue) -> System:
     if tissue.weight is None or tissue.borrowed is None:
         return system
-    dividing = lax.stop_gradient(tissue.pace) * problem.has_outcome(Divide)
+    dividing = jnp.minimum(lax.stop_gradient(tissue.pace), 1) * problem.has_outcome(Divide)
     weight = with_change_of(tissue.weight, -tissue.borrowed)
     return replace(system, material=Material(weight, dividing))
 
@@ -56,7 +56,7 @@ def population_step(
     shift = change_of(x)
 
     # The law's own parameters act as they do on each pair, and walls as they do on each cell.
-    pairs_alone = replace(held, forces=replace(system.forces, external=()))
+    pairs_alone = replace(held, forces=replace(system.forces, external=()), state=system.state)
     pair_force, stiffness = lax.stop_gradient(pairs_alone).force_and_stiffness(end)
     pair_force = with_change_of(pair_force, pairs_alone.force(end))
     force = pair_force / weight[None] - system._external.gradient(end + shift)

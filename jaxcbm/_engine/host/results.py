@@ -35,8 +35,10 @@ StepLog = Float[np.ndarray, "steps fields"]  # each row a packed `LogRow`
 def as_cells(
     tissue: Tissue, fields: Fields, names: tuple[str, ...], keep_on_host: bool = False
 ) -> Cells:
-    parts = (jax.tree.map(lambda a: a.T, tissue.shown()), fields)
-    return cells_of_rows(*(parts if keep_on_host else jax.tree.map(on_device, parts)), names)
+    rows = jax.tree.map(lambda a: a.T, tissue.shown())
+    if not keep_on_host:
+        rows, fields = jax.tree.map(on_device, (rows, fields))
+    return cells_of_rows(rows, fields, names)
 
 
 def cells_of_rows(rows: Tissue, fields: Fields, names: tuple[str, ...]) -> Cells:
@@ -144,10 +146,8 @@ def traced_solution(
     size = frames.slots if most is None else min(most, frames.slots)
     frames = jax.vmap(functools.partial(_padded_by_id, size))(frames, good)
     fields = jax.vmap(_nan_unless)(jax.tree.map(lambda a: a[0], outputs.fields), good)
-    *cells, final = (
-        as_cells(*jax.tree.map(lambda a, k=k: a[k], (frames, fields)), names)
-        for k in range(len(times))
-    )
+    each = (jax.tree.map(lambda a, k=k: a[k], (frames, fields)) for k in range(len(times)))
+    *cells, final = (as_cells(tissue, grids, names) for tissue, grids in each)
     ids = first.slots + summary.lineage.ids.size if most is None else most
     lineage, births, deaths = _traced_lineage(problem, summary.lineage, ids)
     log = agreed.log

@@ -16,8 +16,8 @@ from ..._events.times import Times
 from ..derivatives.checks import warn_of_run
 from ..derivatives.rule import compile_reverse_sweep, differentiable_run
 from ..devices import agreed, place
-from ..loop.loop import Outputs, Recording, Summary, WholeRun
 from ..loop.frames import take_frame
+from ..loop.loop import Outputs, Recording, Summary, WholeRun
 from ..prepare.capacity import most_cells
 from ..prepare.memory import require_memory
 from ..problem import Problem
@@ -86,10 +86,8 @@ def differentiated_run(
     # The slots' order is known from the run itself, so only the picking is differentiated.
     shown = [join(frame.cells) for frame in (*observer.frames, run.final)]
     numbers = [*range(run.frames_taken), len(times) - 1]
-    *frames, final = (
-        cells_of_rows(*_picked(outputs, k, slots_by_id(frame)), names)
-        for k, frame in zip(numbers, shown, strict=True)
-    )
+    picked = (_picked(outputs, k, slots_by_id(f)) for k, f in zip(numbers, shown, strict=True))
+    *frames, final = (cells_of_rows(rows, fields, names) for rows, fields in picked)
     return replace(solution, final=final, frames=tuple(frames))
 
 
@@ -132,7 +130,9 @@ def _as_whole_run(run: Run) -> WholeRun:
     stacked = jax.tree.map(lambda *a: np.stack(a, 1), *frames)
     taken_at = np.array(run.iterations + run.iterations[-1:] * missing, np.int32)
     reading = cast(np.zeros((domain.size, 3)), run.times.dtype)
-    outputs = place(domain, Outputs(stacked.cells, run.final.log_likelihood, reading, stacked.fields))
+    outputs = place(
+        domain, Outputs(stacked.cells, run.final.log_likelihood, reading, stacked.fields)
+    )
     iterations = place(domain, cast(np.tile(taken_at, (domain.size, 1)), np.int32))
     tape = run.tape
     assert tape is not None

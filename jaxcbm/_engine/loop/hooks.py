@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._core.tissue import Tissue
-from ..._core.typing import Count, Flag, Labels, Scalar
+from ..._core.tissue import PARTNERS, Tissue
+from ..._core.typing import Count, Flag, Labels, Mask, Scalar
 from ..._events.context import Context
 from ..._events.event import Event, EventState, FieldEvent, RandomClock, Update, with_state
 from ..._events.traits import Changes
@@ -26,13 +26,29 @@ def before_step(
         tissue = tissue.replace(activity=jnp.ones_like(tissue.activity))
     if tissue.drift is not None:
         tissue = tissue.replace(drift=jnp.zeros_like(tissue.drift))
+    old = tissue.columns
     for k, event in enumerate(problem.events):
         result = event._before_step(tissue, tissue.event_states[k], system_of(tissue), context)
         # The neighbour table has just been checked for the cells as they are.
         tissue = _taken_over(event, k, "before_step", tissue, result, GEOMETRY)
     if tissue.activity is not None:
         tissue = tissue.replace(activity=jnp.where(tissue.active, tissue.activity, 0))
-    return tissue
+    if tissue.tethers is None or problem.solver.traits().long_steps:
+        return tissue
+    return forgetting(problem, tissue, (tissue.columns[PARTNERS] != old[PARTNERS]).any(0))
+
+
+def forgetting(problem: Problem, tissue: Tissue, changed: Mask) -> Tissue:
+    """The forces on the `changed` cells have jumped, so what the solver remembers no longer holds.
+
+    Unless the solver allows that for single cells, all lose their state.
+    """
+    old = tissue.solver_state
+    newborn = problem.solver.traits().newborn
+    lost = problem.domain.any(changed) if newborn is None else changed
+    new = problem.solver.init(tissue.position) if newborn is None else newborn(old)
+    state = jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(lost, b.shape), a, b), new, old)
+    return tissue.replace(solver_state=state)
 
 
 def after_step(problem: Problem, tissue: Tissue, dt: Scalar, context: Context) -> Tissue:

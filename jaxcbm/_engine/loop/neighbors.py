@@ -8,7 +8,7 @@ from ..._core.arrays import in_place_if, replace
 from ..._core.errors import Status
 from ..._core.tissue import Tissue
 from ..._core.typing import Flag, PerCell, Scalar
-from ..._mechanics.pair_sum import Graph
+from ..._mechanics.sweep import Graph
 from ..._mechanics.system import System, system_of
 from ..._neighbors.neighborhood import SKIN, Neighborhood, rebuild, refilled
 from ..._neighbors.table import Entries
@@ -27,7 +27,7 @@ def refresh(problem: Problem, state: State, wanted: Flag) -> State:
     """If `wanted`, makes sure that the table holds every pair that the next step can meet."""
     tissue = state.core.tissue
     built = state.neighborhood
-    half_range = problem.forces.cutoff() * tissue.radius
+    half_range = problem.forces.half_range(tissue)
     reach = _reach(problem, tissue, built)
     # The next step's stages will go about as far as the last one's.
     needed = reach.radius if tissue.displacement is None else tissue.displacement
@@ -64,7 +64,7 @@ def rebuild_table(problem: Problem, state: State) -> State:
     core = state.core
     law = problem.forces.law
     traits = problem.solver.traits()
-    half_range = problem.forces.cutoff() * core.tissue.radius
+    half_range = problem.forces.half_range(core.tissue)
     reach = _reach(problem, core.tissue, state.neighborhood)
     search_radius = half_range + _skin(problem, core.tissue, reach)
     if not traits.stages:

@@ -14,7 +14,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -203,16 +202,11 @@ def _apply_due(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
 
 def _reset_divided(problem: Problem, tissue: Tissue, before: Tissue) -> Tissue:
     """Only mothers and daughters lose the solver's state, if the solver allows that."""
-    newborn = problem.solver.traits().newborn
-    if newborn is None:
+    if problem.solver.traits().newborn is None:
         return _reset_solver(problem, tissue)
-    same = before.alive & (tissue.generation == before.generation)
-    state = jax.tree.map(
-        lambda old, new: jnp.where(jnp.broadcast_to(same, old.shape), old, new),
-        tissue.solver_state,
-        newborn(tissue.solver_state),
+    return hooks.forgetting(
+        problem, tissue, ~before.alive | (tissue.generation != before.generation)
     )
-    return tissue.replace(solver_state=state)
 
 
 def _reset_solver(problem: Problem, tissue: Tissue) -> Tissue:

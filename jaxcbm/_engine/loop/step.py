@@ -54,7 +54,7 @@ def attempt_step(problem: Problem, state: State) -> State:
     if displacement is not None:
         # Forces away from the start are only right if the table held there too. If it did not,
         # the cells stay, and the displacement that they now carry widens the next table.
-        half_range = problem.forces.cutoff() * tissue.radius
+        half_range = problem.forces.half_range(tissue)
         skin_left = state.neighborhood.skin_left(tissue.position, half_range)
         noted = jnp.where(accepted, displacement, tissue.displacement)  # type: ignore[arg-type]
         accepted &= ~problem.domain.any(tissue.alive & (displacement > skin_left))

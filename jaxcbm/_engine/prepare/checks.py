@@ -3,12 +3,14 @@
 import jax
 import numpy as np
 
+from ..._core.by_state import each_lookup, state_lookups
 from ..._core.by_type import all_values, for_all_pairs
 from ..._core.cells import Cells
 from ..._core.checks import concrete, warn
 from ..._core.spacing import check_spacing
 from ..._core.tissue import Tissue
 from ..._events.traits import Divide
+from ..._mechanics.potential import Potential
 from ..._mechanics.system import Forces
 from ..problem import Problem
 from .time_scales import pair_stiffness
@@ -22,6 +24,19 @@ def known_range(forces: Forces, tissue: Tissue) -> float | None:
     if cutoff is None or radius is None or alive is None:
         return None
     return float(cutoff.max() * 2 * radius[alive].max(initial=0))
+
+
+def check_cutoffs(potential: Potential) -> None:
+    """The neighbour table must know how far a cell reaches before it has met anyone."""
+    if not state_lookups(potential):
+        return
+    with jax.ensure_compile_time_eval():
+        marked = for_all_pairs(each_lookup(lambda _: np.nan, potential))
+        cutoffs = [concrete(part.cutoff) for part in marked._parts()]
+    if any(cutoff is not None and np.isnan(cutoff).any() for cutoff in cutoffs):
+        raise ValueError(
+            "a potential's cutoff must not be a ByState. Let its strength depend on the state"
+        )
 
 
 def check_periods(forces: Forces, tissue: Tissue) -> None:

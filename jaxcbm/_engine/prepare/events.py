@@ -42,7 +42,7 @@ def with_event_values(model: Model, tissue: Tissue) -> Tissue:
     """With the columns that the events declare, and the fields that they use."""
     tissue = _with_declared_values(tissue, [event.traits() for event in model.events])
     for event in model.events:
-        tissue = event._with_values(tissue)
+        tissue = event._with_values(tissue, model.periodic)
     return tissue
 
 
@@ -51,7 +51,10 @@ def prepare_events(
 ) -> tuple[tuple[Event, ...], Tissue]:
     setting = setting_for(model, tissue, types, options.t_start)
     setting = dataclasses.replace(
-        setting, with_likelihood=options.with_likelihood, population=options.population, fields=fields
+        setting,
+        with_likelihood=options.with_likelihood,
+        population=options.population,
+        fields=fields,
     )
     events: list[Event] = []
     seen: collections.Counter[str] = collections.Counter()

@@ -45,7 +45,9 @@ def shortage(problem: Problem, tissue: Tissue, frames: int, taped: bool) -> str 
     )
     grids = _bytes_of_grids(problem, tissue, frames, taped)
     if grids > needed:
-        what = f"grids of {sum(e._voxels() for e in problem.events):,} voxels, and {frames:,} frames,"
+        what = (
+            f"grids of {sum(e._voxels() for e in problem.events):,} voxels, and {frames:,} frames,"
+        )
         remedy = "Use a larger spacing, a smaller box, fewer points, or store=False"
     elif capacity.neighbors > 512:
         remedy = UNITS

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree, UInt32
 
 from ..._core.arrays import cast, change_of, is_float, namespace, replace
+from ..._core.by_state import bind_states, has_states
 from ..._core.by_type import Types, has_lookups, resolve, types_of
 from ..._core.capacity import Capacity
 from ..._core.cells import Cells
@@ -21,7 +22,7 @@ from ..._core.random import leg_of
 from ..._core.replicas import note_run, reseeded
 from ..._core.tissue import Tissue, tissue_of
 from ..._core.typing import Count, Number
-from ..._events.event import RandomClock
+from ..._events.event import Attaching, RandomClock
 from ..._events.times import Times, event_times, padded_times
 from ..._events.traits import Changes
 from ..._mechanics.pairs import PairLaw
@@ -31,8 +32,8 @@ from ..._solvers.solver import Solver
 from ..devices import default_device
 from ..model import Model
 from ..problem import NO_LIMIT, Problem, changes_of
-from .checks import check_core, check_periods, check_resolution
-from .events import prepare_events
+from .checks import check_core, check_cutoffs, check_periods, check_resolution
+from .events import prepare_events, with_event_values
 from .options import Options
 from .time_scales import with_time_defaults
 
@@ -65,10 +66,17 @@ def prepare_forces(
         raise ValueError(f"periodic must have {d} entries like the cells, got {len(periods)}")
     diameter, equal = _mean_diameter(tissue)
     fixed = concrete(tissue.fixed)
-    adhesion = resolve(model.adhesion, types, dtype)
+    springs = next((e.springs() for e in model.events if isinstance(e, Attaching)), None)
+    parts = (model.potential, model.adhesion, springs)
+    if has_states(parts):
+        parts = bind_states(parts, with_event_values(model, tissue), types)
+    size = cast(diameter, dtype)
+    potential = parts[0]._bind(types, dtype)._at_size(size)
+    check_cutoffs(potential)
+    adhesion, springs = resolve(parts[1:], types, dtype)
     lengths = tuple(None if period is None else cast(period, dtype) for period in periods)
     return Forces(
-        PairLaw(model.potential._bind(types, dtype), adhesion, lengths, cast(diameter, dtype)),
+        PairLaw(potential, adhesion, lengths, size, springs),
         tuple(field._bind(types, dtype, d) for field in model.external),
         equal_radii=equal and not is_traced(tissue.radius) and Changes.RADIUS not in changes,
         any_fixed=fixed is None or bool(fixed.any()) or Changes.FIXED in changes,

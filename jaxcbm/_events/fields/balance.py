@@ -165,7 +165,9 @@ class Balance(NamedTuple):
             loss = network.loss(direction)
             length = product / jnp.sum(direction * loss)
             values = now.values + length * direction
-            return _Iterate(values, now.residual - length * loss, direction, product, now.number + 1)
+            return _Iterate(
+                values, now.residual - length * loss, direction, product, now.number + 1
+            )
 
         residual = source if guess is None else source - network.loss(first)
         # A guess from a field that has since all but gone would only bring its rounding errors.

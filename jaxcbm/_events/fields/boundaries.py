@@ -58,7 +58,8 @@ class Schedule(eqx.Module):
 
 
 def checked_boundary(given: object, depth: int = 0) -> Boundary:
-    if isinstance(given, list | tuple | np.ndarray) and depth < 2 and getattr(given, "ndim", 1):
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    if isinstance(given, list | tuple) and depth < 2:
         if depth == 1 and len(given) != 2:
             raise ValueError(f"an axis has one boundary, or a low and a high one, got {given!r}")
         return tuple(checked_boundary(part, depth + 1) for part in given)

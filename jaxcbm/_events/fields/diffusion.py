@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..._core.typing import Flag, Scalar
-from .grid import Voxels
 from .balance import Balance
+from .grid import Voxels
 from .regions import OnSides, Region
 
 SECOND_ORDER = 1 - math.sqrt(0.5)  # the share of a step that each of the two stages is implicit in
@@ -52,7 +52,7 @@ class Equation(NamedTuple):
         return lax.scan(stage, old, boundaries)[0]
 
     def _solved(self, balance: Balance, source: Voxels, boundary: OnSides, guess: Voxels) -> Voxels:
-        """With no value below 0, and with exactly as much lost as gained, whatever error is left."""
+        """With no value below 0, and with exactly as much lost as gained, despite any error."""
         region = self.region
         source = jnp.where(region.inside, source, 0) + region.inflow(self.diffusion, boundary)
         values = balance.solve(source, guess)

@@ -109,7 +109,8 @@ class Medium(FieldEvent):
         """Also whether the grid fails the cells, and whether their rates are valid."""
         grid = layout.region.grid
         secretion, uptake = (
-            jnp.where(cells.living, rate(cells, context), 0) for rate in (self.secretion, self.uptake)
+            jnp.where(cells.living, rate(cells, context), 0)
+            for rate in (self.secretion, self.uptake)
         )
         valid = ~context.domain.any(~((secretion >= 0) & (uptake >= 0)))
         failed = self.space.fails(layout, cells, secretion + uptake > 0, context)
@@ -117,9 +118,14 @@ class Medium(FieldEvent):
             uptake += secretion / self.saturation
         volume = cells.weighted(jnp.where(layout.within, volumes(cells), 0))
         absorption, source = (
-            grid.density(layout.stencil, volume * rate, context.domain) for rate in (uptake, secretion)
+            grid.density(layout.stencil, volume * rate, context.domain)
+            for rate in (uptake, secretion)
         )
-        return Equation(layout.region, self.diffusion, self.decay + absorption, source), failed, valid
+        return (
+            Equation(layout.region, self.diffusion, self.decay + absorption, source),
+            failed,
+            valid,
+        )
 
     def _next_times(self, last: Span, context: Context) -> tuple[Scalar, Scalar, Scalar]:
         """The new span's start and end, and when the field was last disturbed.

@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float
 
 from ..._core.arrays import with_change_of
 from ..._core.typing import Scalar
-from .grid import Grid, Sides, Voxels, moved
 from .balance import Network
+from .grid import Grid, Sides, Voxels, moved
 
 SHORTEST = 1e-3  # share of a link
 OnSides = Float[Array, "d 2"]

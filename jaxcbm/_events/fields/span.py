@@ -28,7 +28,9 @@ class Span(NamedTuple):
 
     def field_at(self, time: Scalar) -> Field:
         within = (slice(GHOSTS, -GHOSTS),) * len(self.low)
-        return Field(self._blend(time, self.before[within], self.after[within]), self.low, self.spacing)
+        return Field(
+            self._blend(time, self.before[within], self.after[within]), self.low, self.spacing
+        )
 
     def read(self, grid: Grid, position: Vectors, time: Scalar) -> tuple[PerCell, Vectors]:
         """The concentration and its gradient.
@@ -47,7 +49,9 @@ class Span(NamedTuple):
             near = jnp.take(values, index + offset, mode="clip")
             return (weights * near).sum(0)
 
-        slopes = [(at(step) - at(-step)) / (2 * h) for step, h in zip(steps, self.spacing, strict=True)]
+        slopes = [
+            (at(step) - at(-step)) / (2 * h) for step, h in zip(steps, self.spacing, strict=True)
+        ]
         value = at(0)
         return jnp.where(value < 0, 0, value), jnp.stack(slopes)
 

@@ -153,7 +153,7 @@ class Substance(Event):
     def traits(self) -> Traits:
         return Traits(columns={self.name: 0.0}, changes=Changes.NOTHING)
 
-    def _with_values(self, cells: Tissue) -> Tissue:
+    def _with_values(self, cells: Tissue, periods: Sequence[Number | None] | None) -> Tissue:
         zeros = cast(np.zeros(cells.position.shape), cells.position.dtype)
         return cells.with_columns(**{gradient_name(self.name): zeros})
 
@@ -162,7 +162,9 @@ class Substance(Event):
         faces = by_face(self._boundary(setting), setting.dimension)
         boundary = HeldValues.of(faces, setting)
         periodic = tuple(is_word(low, PERIODIC) for low, _ in faces)
-        space = self._round_the_tissue(setting) if self.box is None else self._box(setting, periodic)
+        space = (
+            self._round_the_tissue(setting) if self.box is None else self._box(setting, periodic)
+        )
         if self.steady and not np.any(boundary.held) and not self._is_taken_away(setting):
             raise ValueError(
                 f"nothing takes {self.name!r} away, so it has no steady state. Give it decay, "
@@ -240,7 +242,9 @@ class Substance(Event):
         self._require_countable(shape, "a larger spacing or a smaller box")
         spacing = (high - low) / shape
         self._require_inside(setting.cells, low, high, ON_THE_FACE * spacing, periodic)
-        return FixedBox(Grid(cast(low, setting.dtype), cast(spacing, setting.dtype), shape, periodic))
+        return FixedBox(
+            Grid(cast(low, setting.dtype), cast(spacing, setting.dtype), shape, periodic)
+        )
 
     def _require_countable(self, shape: tuple[int, ...], remedy: str) -> None:
         if math.prod(n + 2 * GHOSTS for n in shape) > LARGEST_COUNT:

@@ -59,11 +59,13 @@ def responded(cell: Cell, base: Scalar, curves: Sequence[Curve]) -> Scalar:
 
 
 def _drawn_towards(cell: Cell, value: Scalar, curves: Sequence[Curve]) -> Scalar:
-    """(value + Σ odds · to) / (1 + Σ odds), where a curve's odds are (signal / half_max) ** power."""
+    """(value + Σ odds · to) / (1 + Σ odds), where the odds are (signal / half_max) ** power."""
     if not curves:
         return value
     logs = [
-        jnp.where(curve.applies(cell), log_odds(curve.sensed(cell), curve.half_max, curve.power), NEVER)
+        jnp.where(
+            curve.applies(cell), log_odds(curve.sensed(cell), curve.half_max, curve.power), NEVER
+        )
         for curve in curves
     ]
     # Steep curves have odds that would overflow, so all are divided by the largest.

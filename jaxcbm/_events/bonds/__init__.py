@@ -1,0 +1,1 @@
+"""Springs between chosen cells, which form and break."""

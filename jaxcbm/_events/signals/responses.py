@@ -1,0 +1,308 @@
+"""Responses: a signal raises or lowers a behaviour, by a Hill curve."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..._core.arrays import namespace
+from ..._core.by_type import Lookup
+from ..._core.cell import AXES, Cell
+from ..._core.checks import concrete, require, suggestion, warn
+from ..._core.derivative_guards import no_derivative
+from ..._core.tissue import Tissue
+from ..._core.typing import Number, Parameter, Scalar
+from ..._mechanics.system import System
+from ..cell_view import example_values
+from ..context import Context, Setting
+from ..death import Death, dying, require_shrink_time
+from ..event import Event
+from ..fields.substance import Substance
+from ..motility import Motility
+from ..rules import NewValues, Rule
+from ..traits import DISCRETE, Changes, Effect, Traits
+from .chemotaxis import require_substance
+from .curves import GRADIENT, Curve, curves_for, responded
+from .neighbors import NeighborSum
+from .quantity import Quantity
+
+DEATHS = ("death", "necrosis")
+CHANGE = "change to "
+EXCHANGES = ("secretion", "uptake")
+CONTACT = "contact with "
+# The signals that are sums over neighbours, besides the contact with each type.
+SUMS = {
+    "contact with live cell": "contact * (not other.dead)",
+    "contact with dead cell": "contact * other.dead",
+    # The overlaps of 12 neighbours in PhysiCell's reference packing add up to the divisor.
+    "PhysiCell pressure": "max(1 - distance / (own.radius + other.radius), 0)**2 / 0.02728882067",
+}
+FASTEST = 4  # a division rate of so many times the cycle's own is too fast for the default steps
+
+
+class Response(Curve):
+    """A signal raises or lowers a behaviour: from its base towards `to`, by a Hill curve.
+
+    With the odds S = (signal / half_max) ** power, the behaviour is (base + S · to) / (1 + S).
+    Signals that act the same way add their terms to both sums, and those that lower it act last.
+
+    Args:
+        signal: a per-cell value such as a substance, x, y, z, volume, age or time; or "NAME
+            gradient", "contact with TYPE", "contact with live cell" or "contact with dead cell"; or
+            a formula.
+        raises, lowers: one of them names the behaviour. "division", "death", "necrosis" and "change
+            to TYPE" are rates per time. "speed" is that of `Motility`. "NAME secretion" and "NAME
+            uptake" are those of a `Substance`.
+        to: the behaviour's value at a strong signal, in its own unit.
+        half_max: the signal at which it is halfway there, in the signal's unit.
+        power: how steep the curve is.
+        base: the behaviour's value without any signal. By default it is the model's own: one over
+            the cycle's mean, the rate of `Death`, and so on, or 0 where the model has none.
+        type: the one cell type that responds. By default all do.
+        shrink_time: for "death" and "necrosis", as in `Death`. By default a death takes that of
+            `Death`, and else the cell is removed at once.
+        interval: the longest time between two looks at the signal. By default as for `Nutrient`.
+    """
+
+    shrink_time: Number | None = eqx.field(default=None, kw_only=True)
+    interval: Number | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if (self.raises is None) == (self.lowers is None):
+            raise ValueError("a Response names one behaviour, as either raises= or lowers=")
+        if not isinstance(self.signal, str) or not isinstance(self.raises or self.lowers, str):
+            raise TypeError("a Response's signal and behaviour must be given as text")
+        require("to", self.to, at_least=0)
+        require("half_max", self.half_max, above=0)
+        require("power", self.power, above=0)
+        if self.base is not None:
+            require("base", self.base, at_least=0)
+        if self.interval is not None:
+            require("interval", self.interval, above=0)
+        if self.shrink_time is not None:
+            require_shrink_time(self.shrink_time)
+            if self.behavior not in DEATHS:
+                raise ValueError(
+                    f"only a death or necrosis has a shrink_time, not {self.behavior!r}"
+                )
+
+    def traits(self) -> Traits:
+        return Traits(
+            columns={self.signal: 0.0} if self._summand else {},
+            outcomes=(dying(self.shrink_time),) if self.behavior in DEATHS else (),
+            changes=Changes.TYPE if self.behavior.startswith(CHANGE) else Changes.NOTHING,
+            slows=self.behavior == "division",
+        )
+
+    def prepare(self, setting: Setting) -> Sequence[Event]:
+        """Responses with the same behaviour act together, so the first prepares them all.
+
+        A speed, secretion or uptake needs nothing here, since its own event asks for its curves.
+        """
+        if not setting.label.endswith(" 1"):
+            return []
+        responses = [event for event in setting.events if isinstance(event, Response)]
+        for response in responses:
+            response._check_signal(setting)
+            response._check_direction(_own_base(response.behavior, setting), setting)
+        summands = {r.signal: r._summand for r in responses if r._summand}
+        events = [NeighborSum(name, text)._prepared(setting) for name, text in summands.items()]
+        if division := [r for r in responses if r.behavior == "division"]:
+            events.append(_pacing(division, setting))
+        for cause in DEATHS:
+            if killing := [r for r in responses if r.behavior == cause]:
+                events += _killing(cause, killing, setting)
+        if changes := [r for r in responses if r.behavior.startswith(CHANGE)]:
+            events += _changing(changes, setting)
+        return events
+
+    @property
+    def _summand(self) -> str:
+        """The formula of a signal that is a sum over neighbours."""
+        if self.signal in SUMS or not self.signal.startswith(CONTACT):
+            return SUMS.get(self.signal, "")
+        return f"contact * (other.type == {self.signal.removeprefix(CONTACT)!r} and not other.dead)"
+
+    def _check_signal(self, setting: Setting) -> None:
+        values = example_values(setting)
+        known = [name for name, value in values.items() if not value.ndim]
+        known += [*AXES[: setting.dimension], "volume"]
+        if self.signal.startswith(CONTACT) and self.signal not in SUMS:
+            setting.types.index(self.signal.removeprefix(CONTACT))
+        elif self.signal not in known and self.signal.endswith(GRADIENT):
+            require_substance(self.signal.removesuffix(GRADIENT), setting)
+        elif self.signal not in known and not set(self.signal) & set("+*/()[<>="):
+            if self.signal in ("pressure", "contacts"):
+                raise ValueError(f"the signal {self.signal!r} needs cbm.Pressure() in the model")
+            contacts = [*SUMS, *(CONTACT + name for name in setting.types.names)]
+            raise ValueError(
+                f"unknown signal {self.signal!r}. {suggestion(self.signal, known + contacts)}"
+            )
+
+    def _check_direction(self, own: Parameter, setting: Setting) -> None:
+        """A response that led the wrong way, or nowhere, would be a silent mistake."""
+        given = [
+            curve.base for curve in curves_for(self.behavior, setting.events) if self._meets(curve)
+        ]
+        base = next((value for value in reversed(given) if value is not None), own)
+        if callable(base):
+            return
+        to, start = (self._for_its_types(value, setting) for value in (self.to, base))
+        if to is None or start is None:
+            return
+        if self.lowers and (start <= to).all() or self.raises and (start > to).all():
+            verb = "lower" if self.lowers else "raise"
+            raised = any(
+                c.raises and self._meets(c) for c in curves_for(self.behavior, setting.events)
+            )
+            if not (self.lowers and raised):
+                raise ValueError(
+                    f"{self.signal!r} cannot {verb} {self.behavior!r} to {to.max():g}, since it "
+                    f"starts from {start.max():g}. Give base=, its value without the signal"
+                )
+
+    def _meets(self, other: Curve) -> bool:
+        return self.type is None or other.type is None or self.type == other.type
+
+    def _for_its_types(self, parameter: Parameter, setting: Setting) -> np.ndarray | None:
+        resolved = setting.resolve(parameter)
+        values = concrete(resolved.table if isinstance(resolved, Lookup) else resolved)
+        if values is None or not values.ndim or self.type is None:
+            return values
+        return values[min(setting.types.index(self.type), len(values) - 1)]
+
+
+def _own_base(behavior: str, setting: Setting) -> Parameter:
+    """The model's value for a behaviour, before any response."""
+    events = setting.events
+    substance, _, exchange = behavior.rpartition(" ")
+    if behavior == "division":
+        return _division_rate(setting)
+    if behavior in DEATHS:
+        return next((e.rate for e in events if isinstance(e, Death) and behavior == "death"), 0.0)
+    if behavior.startswith(CHANGE):
+        setting.types.index(behavior.removeprefix(CHANGE))
+        return 0.0
+    if substance and exchange in EXCHANGES:
+        require_substance(substance, setting)
+        (source,) = (e for e in events if isinstance(e, Substance) and e.name == substance)
+        return getattr(source, exchange)
+    if behavior == "speed":
+        for event in events:
+            if isinstance(event, Motility):
+                return event.speed
+        raise ValueError("a response in speed needs Motility among the model's events")
+    names = [event.name for event in events if isinstance(event, Substance)]
+    known = ["division", *DEATHS, "speed", *(CHANGE + name for name in setting.types.names)]
+    known += [f"{name} {way}" for name in names for way in EXCHANGES]
+    raise ValueError(f"unknown behaviour {behavior!r}. {suggestion(behavior, known)}")
+
+
+def _division_rate(setting: Setting) -> Parameter:
+    """One over the time between a cell's divisions, at its full pace."""
+    traits = [event.traits() for event in setting.events]
+    for own in traits:
+        if own.cycle is not None:
+            return jax.tree.map(lambda mean: 1 / mean, own.cycle)
+    for own in traits:
+        if own.growth_rate is not None:
+            return jax.tree.map(lambda rate: rate / math.log(2), own.growth_rate)
+    raise ValueError(
+        "a response in division sets the pace of a CellCycle or of Growth, so the model needs one. "
+        'For divisions at random, as in PhysiCell, add CellCycle(mean, distribution="exponential")'
+    )
+
+
+def _interval(responses: Sequence[Response]) -> Number:
+    intervals = no_derivative([r.interval for r in responses], "a response's interval", DISCRETE)
+    return functools.reduce(namespace(intervals).minimum, intervals)  # type: ignore[return-value]
+
+
+def _pacing(responses: Sequence[Response], setting: Setting) -> Event:
+    natural = _division_rate(setting)
+    for response in responses:
+        to, rate = (response._for_its_types(value, setting) for value in (response.to, natural))
+        if to is not None and rate is not None and (to > FASTEST * rate).all():
+            warn(
+                f"a response gives division the rate {to.max():g}, but the model's own is "
+                f"{rate.max():g}, and sets the steps. Give the cycle a mean near "
+                f"{1 / to.max():.3g}, and the response a base="
+            )
+
+    def pace(cell: Cell, params: PyTree) -> Scalar:
+        own = params["rate"]
+        return responded(cell, own, params["responses"]) / jnp.where(own > 0, own, jnp.inf)
+
+    params = {"rate": natural, "responses": responses}
+    factor = Quantity.computed("division", pace, params, setting)
+    return _Pacing(factor, setting.resolve(_interval(responses)))
+
+
+class _Pacing(Event):
+    factor: Quantity
+    interval: Scalar
+    _turn = 1
+
+    def traits(self) -> Traits:
+        return Traits(changes=Changes.UNCHECKED)
+
+    def _before_step(
+        self, cells: Tissue, state: None, system: System, context: Context
+    ) -> tuple[Tissue, None]:
+        return cells.slowed(self.factor(cells, context)), None
+
+    def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:
+        return self.interval
+
+    def _effects(self) -> list[Effect]:
+        return self.factor.effects("activity")
+
+
+def _killing(cause: str, responses: Sequence[Response], setting: Setting) -> Sequence[Event]:
+    times = [r.shrink_time for r in responses if r.shrink_time is not None]
+    if len({float(time) for time in map(concrete, times) if time is not None}) > 1:
+        raise ValueError(f"the responses in {cause} must have the same shrink_time, got {times}")
+    times += [e.shrink_time for e in setting.events if isinstance(e, Death) and cause == "death"]
+
+    def die(cell: Cell, dt: Scalar, params: PyTree) -> NewValues:
+        rate = responded(cell, params["rate"], params["responses"])
+        return {"die": cell.happens(jnp.where(cell.fixed, 0, rate))}
+
+    params = {"rate": _own_base(cause, setting), "responses": responses}
+    return _as_rule(cause, die, params, setting, times[0] if times else 0.0)
+
+
+def _changing(responses: Sequence[Response], setting: Setting) -> Sequence[Event]:
+    behaviors = list(dict.fromkeys(response.behavior for response in responses))
+    targets = np.array([setting.types.index(b.removeprefix(CHANGE)) for b in behaviors], np.int32)
+
+    def change(cell: Cell, dt: Scalar, params: PyTree) -> NewValues:
+        rates = [
+            jnp.where(
+                cell.type == target, 0, responded(cell, 0 * dt, curves_for(b, params["responses"]))
+            )
+            for b, target in zip(behaviors, targets, strict=True)
+        ]
+        chosen = cell._one_of(rates)
+        return {"type": jnp.where(chosen >= 0, jnp.asarray(targets)[chosen], cell.type)}
+
+    return _as_rule("change of type", change, {"responses": responses}, setting)
+
+
+def _as_rule(
+    behavior: str,
+    function: Callable[[Cell, Scalar, PyTree], NewValues],
+    params: PyTree,
+    setting: Setting,
+    shrink_time: Number = 0.0,
+) -> Sequence[Event]:
+    """A rule has what a random outcome needs: draws, a likelihood and a population derivative."""
+    step = _interval(params["responses"])
+    rule = Rule(function, params=setting.resolve(params), max_step=step, shrink_time=shrink_time)
+    return rule.prepare(dataclasses.replace(setting, label=f"the response in {behavior}"))

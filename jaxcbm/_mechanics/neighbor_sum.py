@@ -1,0 +1,131 @@
+"""Sums and maxima over a cell's neighbours, of functions that need not treat both cells alike."""
+
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Float, PyTree
+
+from .._core.pair_function import CellState
+from .._core.typing import Vectors
+from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair
+from .sweep import Graph, PairTile, Sums, sweep
+from .system import System
+
+# Of some numbers and a tile's pairs. It must be 0 where a pair is neither `inside` nor `bonded`.
+Summand = Callable[[PyTree, Pair], PairArrays]
+
+
+class _Inputs(NamedTuple):
+    numbers: PyTree
+    law: PairLaw
+    values: CellValues
+
+
+def neighbor_sum(
+    summand: Summand, outputs: int, numbers: PyTree, system: System, x: Vectors, state: CellState
+) -> Sums:
+    """Each of the summand's `outputs`, added up over each cell's neighbours.
+
+    The pairs hold `state` beside the law's own. All that has a derivative must be in the
+    arguments, and not in a closure.
+    """
+    inputs = _Inputs(numbers, system.forces.law, _values(system, x, state))
+    if system.graph.mode == "reverse":
+        return _reversible(inputs, system.graph, summand, outputs)
+    return _summed(inputs, system.graph, summand, outputs)
+
+
+def neighbor_max(
+    function: Callable[[Pair], PairArrays],
+    outputs: int,
+    dtype: DTypeLike,
+    system: System,
+    x: Vectors,
+    state: CellState,
+) -> Sums:
+    """The largest of 0 and each output over each cell's neighbours. It has no derivative."""
+    law = system.forces.law
+    graph = system.graph
+    values = graph.share(_values(system, x, state))
+    stages = [lambda tile: (function(tile.pairs(law)), None)]
+    return sweep(stages, _same, (jnp.maximum,) * outputs, None, values, graph, dtype)[0]
+
+
+def _values(system: System, x: Vectors, state: CellState) -> CellValues:
+    values = system._values(x)
+    return values._replace(state=values.state | state, type=system.type)
+
+
+def _same(outputs: PairArrays, tile: PairTile) -> PairArrays:
+    return outputs
+
+
+def _summed(inputs: _Inputs, graph: Graph, summand: Summand, outputs: int) -> Sums:
+    numbers, law, values = inputs
+    stages = [lambda tile: (summand(numbers, tile.pairs(law)), None)]
+    return sweep(stages, _same, (operator.add,) * outputs, None, graph.share(values), graph)[0]
+
+
+_reversible = eqx.filter_custom_vjp(_summed)
+
+
+@_reversible.def_fwd
+def _forward(
+    perturbed: _Inputs, inputs: _Inputs, graph: Graph, summand: Summand, outputs: int
+) -> tuple[Sums, None]:
+    return _summed(inputs, graph, summand, outputs), None
+
+
+@_reversible.def_bwd
+def _backward(
+    _: None,
+    cotangent: tuple[Float[Array, " rows"] | None, ...],
+    perturbed: _Inputs,
+    inputs: _Inputs,
+    graph: Graph,
+    summand: Summand,
+    outputs: int,
+) -> _Inputs:
+    """As in `pair_sum`, this only gathers.
+
+    Cell i enters its own row as f(i, j), and each neighbour's as f(j, i). The table is symmetric,
+    so it finds both in its own row, and differentiates c_i·f(i, j) + c_j·f(j, i) by its own values.
+    The shared numbers take the first term alone, which counts every ordered pair once.
+    """
+    shared, constant = eqx.partition(inputs[:2], perturbed[:2])
+    zero = jnp.zeros_like(inputs.values.position[0])
+    values = inputs.values._replace(cotangent=tuple(zero if c is None else c for c in cotangent))
+    moving = perturbed.values._replace(cotangent=jax.tree.map(lambda _: False, values.cotangent))
+
+    def loss(shared: PyTree, tile: PairTile) -> PerPair:
+        numbers, law = eqx.combine(shared, constant)
+        parts = zip(tile.own.cotangent, summand(numbers, tile.pairs(law)), strict=True)
+        return sum((bar * part for bar, part in parts), jnp.zeros_like(tile.own.position[0]))
+
+    def differentiated(tile: PairTile) -> tuple[list[PerPair], PyTree]:
+        def of_own(changed: CellValues) -> Array:
+            own = eqx.combine(changed, tile.own)
+            both = (tile._replace(own=own), tile._replace(own=tile.other, other=own))
+            return sum(loss(lax.stop_gradient(shared), order).sum() for order in both)  # type: ignore[return-value]
+
+        slopes = jax.grad(of_own)(eqx.filter(tile.own, moving))
+        return jax.tree.leaves(slopes), jax.grad(lambda s: loss(s, tile).sum())(shared)
+
+    varying, structure = jax.tree.flatten(eqx.filter(inputs.values, perturbed.values))
+    # A sweep needs some output for each row, so there is one more than the values that vary.
+    rows, total = sweep(
+        [differentiated],
+        lambda slopes, tile: [*slopes, jnp.zeros_like(tile.own.position[0])],
+        (operator.add,) * (len(varying) + 1),
+        jax.tree.map(jnp.zeros_like, shared),
+        graph.share(values),
+        graph,
+    )
+    numbers_bar, law_bar = total
+    return _Inputs(numbers_bar, law_bar, jax.tree.unflatten(structure, rows[:-1]))
