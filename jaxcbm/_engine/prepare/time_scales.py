@@ -76,6 +76,7 @@ def with_time_defaults(
         batch = _long_window(model, options, alive.sum(), (renewal, turnover, duration, pace))
         window = _even_part(whole, batch)
         rule_step = namespace(batch).maximum(rule_step, batch / 2)
+        interval = namespace(batch, interval).maximum(interval, batch)
     event_times = [{"interval": _even_part(whole, interval)} for _ in model.events]
     for event, times in zip(model.events, event_times, strict=True):
         if getattr(event, "max_step", 0) is None:

@@ -1,0 +1,86 @@
+import pytest
+
+import jaxcbm as cbm
+from jaxcbm._storage.description import describe
+
+RULES = """// a comment, with commas
+tumor,oxygen,increases,cycle entry,0.001,21.5,4,0
+tumor,pressure,decreases,cycle entry,0,1,4,0
+
+// tumor,oxygen,increases,apoptosis,1,1,1,0
+CD8 T cell,contact with tumor,decreases,migration speed,0.01,0.1,10,0
+CD8 T cell,grad(IFN-gamma),increases,transition to spent,2e-4,0.5,2,0
+tumor,time,increases,IFN-gamma secretion,0.5,120,8,0
+"""
+
+
+def read(tmp_path, text, encoding="utf-8", **options):
+    (tmp_path / "rules.csv").write_bytes(text.encode(encoding))
+    return cbm.read_rules(tmp_path / "rules.csv", **options)
+
+
+def test_rules_become_responses_in_the_models_unit_of_time(tmp_path):
+    got = read(tmp_path, RULES, minutes=60, base={"cycle entry": 0.0005})
+    division = {"type": "tumor", "power": 4, "base": 0.03}
+    killer = {"type": "CD8 T cell"}
+    assert describe(got) == describe(
+        [
+            cbm.Response("oxygen", raises="division", to=0.06, half_max=21.5, **division),
+            cbm.Response("PhysiCell pressure", lowers="division", to=0, half_max=1, **division),
+            cbm.Response(
+                "contact with tumor", lowers="speed", to=0.6, half_max=0.1, power=10, **killer
+            ),
+            cbm.Response(
+                "IFN-gamma gradient", raises="change to spent", to=0.012, half_max=0.5, **killer
+            ),
+            cbm.Response(
+                "time", raises="IFN-gamma secretion", to=30, half_max=2, power=8, type="tumor"
+            ),
+        ]
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (RULES.replace("\n", "\r\n"), "utf-8-sig"),
+        (RULES.replace(",", "\t"), "utf-16"),
+        (RULES.replace(",", ";").replace(".", ","), "utf-8"),
+        ("My rules\ntype,signal,direction,behavior,max,half,power,dead\n" + RULES, "utf-8"),
+        (RULES.replace(",0\n", " , FALSE,,\n"), "utf-8"),
+    ],
+)
+def test_files_from_spreadsheets_read_alike(tmp_path, text, encoding):
+    assert describe(read(tmp_path, text, encoding)) == describe(read(tmp_path, RULES))
+
+
+def test_the_first_version_has_a_base(tmp_path):
+    (response,) = read(tmp_path, "tumor,oxygen,decreases,necrosis,0.003,0,3.75,8,0")
+    assert (response.base, response.to, response.half_max, response.power) == (0.003, 0, 3.75, 8)
+
+
+def test_what_we_lack_is_named_with_its_line(tmp_path):
+    text = RULES + (
+        "tumor,damage,increases,apoptosis,0.1,5,8,0\n"
+        "CD8 T cell,oxygen,increases,attack tumor,0.1,5,8,0\n"
+        "tumor,oxygen,increases,debris secretion,0.1,5,8,1\n"
+    )
+    named = r"signal 'damage' \(line 9\).*behavior 'attack tumor' \(line 10\).*dead cells \(line 11"
+    with pytest.raises(ValueError, match=named):
+        read(tmp_path, text)
+    with pytest.warns(cbm.SimulationWarning, match=named):
+        assert len(read(tmp_path, text, skip_unsupported=True)) == 5
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("tumor,oxygen,decreases migration speed,0.01,0.1,10,0", "line 1 has 7 values"),
+        ("tumor,oxygen,lowers,necrosis,0,1,1,0", "'lowers' where a rule says"),
+        ("tumor,oxygen,decreases,necrosis,0,high,1,0", "'high' where a rule has a number"),
+        ("tumor,oxygen,decreases,necrosis,0,0,1,0", "line 1: half_max"),
+    ],
+)
+def test_a_broken_row_is_never_passed_over(tmp_path, row, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, f"{row}\n{RULES}")
