@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from .._core.checks import is_traced
 from .._core.domain import AXIS, Domain
+from .collective_order import in_order
 from .problem import Problem
 
 T = TypeVar("T")
@@ -39,7 +40,10 @@ def on_each_device(function: Callable[..., T]) -> Callable[..., T]:
             return function(problem, shared, own)
 
         def local(problem: Problem, shared: PyTree, own: PyTree) -> T:
-            result = function(problem, shared, jax.tree.map(lambda a: a[0], own))
+            arguments = (problem, shared, jax.tree.map(lambda a: a[0], own))
+            result = (
+                in_order(function, *arguments) if problem.forces.on_cpu else function(*arguments)
+            )
             return jax.tree.map(lambda a: a[None], result)
 
         everywhere = PartitionSpec()

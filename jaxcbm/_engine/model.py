@@ -5,11 +5,11 @@ from typing import TypeVar
 
 import equinox as eqx
 
-from .._core.by_state import as_pair_parameter
+from .._core.by_state import as_pair_parameter, has_states
 from .._core.by_type import is_keyed
 from .._core.checks import require
 from .._core.typing import Number, Parameter
-from .._events.event import Event
+from .._events.event import Attaching, Event
 from .._mechanics.potential import CellPotential, Potential
 from .._mechanics.summed import Sum
 
@@ -69,6 +69,9 @@ class Model(eqx.Module):
                 raise TypeError("a period must be one number for all types")
             if period is not None:
                 require("a period", period, above=0)
+        for event in self.events:
+            if has_states(event) and not isinstance(event, Attaching):
+                raise TypeError("ByState only applies to pair potentials, adhesion and Bonds")
         kinds = [type(event) for event in self.events if not event.traits().repeatable]
         for kind in kinds:
             if kinds.count(kind) > 1:

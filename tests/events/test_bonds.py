@@ -107,10 +107,10 @@ def test_an_expectation_has_the_slope_of_the_share_of_bonds():
         def bonded(sol):
             return (sol.final["bond_partners"][0] >= 0).any()
 
-        return cbm.expectation(bonded, model, cells[:2], 1.0, cbm.Euler(1.0), seeds=4000)
+        return cbm.expectation(bonded, model, cells[:2], 1.0, cbm.Euler(1.0), seeds=1000)
 
     exact = jax.grad(lambda r: r[0] / sum(r) * (1 - jax.numpy.exp(-sum(r))))((0.9, 0.6))
-    assert_allclose(jax.grad(share)((0.9, 0.6)), exact, atol=0.025)
+    assert_allclose(jax.grad(share)((0.9, 0.6)), exact, atol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,8 @@ Where a link between two voxels crosses a curved boundary, it is shortened to en
 the network symmetric and the solution second order (Gibou, Fedkiw, Cheng and Kang, 2002).
 """
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +13,12 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ..._core.arrays import with_change_of
+from ..._core.cell import UNIT_VOLUME
 from ..._core.typing import Scalar
 from .balance import Network
 from .grid import Grid, Sides, Voxels, moved
 
+BLUR = math.sqrt(1 / 6 + 1 / 2)  # in voxels: the spread of a deposit, and then of its smoothing
 SHORTEST = 1e-3  # share of a link
 OnSides = Float[Array, "d 2"]
 
@@ -85,7 +89,12 @@ def tissue_region(grid: Grid, filled: Voxels) -> Region:
     weights = filled**6
     total = weights.sum()
     bulk = (weights * filled).sum() / jnp.where(total > 0, total, 1)
-    depth = _without_holes(filled) - bulk / 2
+    # Blurring pulls a curved surface inwards, so the level is lowered as it must be for a ball.
+    d = filled.ndim
+    size = filled.sum() / jnp.where(total > 0, bulk, 1) / UNIT_VOLUME[d]
+    radius = jnp.maximum(size, 2.0**d) ** (1 / d)
+    level = 0.5 - (d - 1) * BLUR / (2 * math.sqrt(2 * math.pi) * radius)
+    depth = _without_holes(filled) - level * bulk
     inside = depth > 0
 
     def crossing(axis: int, way: int) -> Voxels:
