@@ -118,6 +118,72 @@ def switching(stem, mature, switch, death):
     return cbm.Model(Cubic(), events)
 
 
+def stirred(cycle, uptake, arrest, necrosis):
+    """In micrometres and days, with oxygen held at the spheroid's surface."""
+    events = [
+        clock(cycle),
+        cbm.Substance("oxygen", 1e6, uptake=uptake, boundary=1.0, steady=True, points=24),
+        cbm.Response("oxygen", raises="division", base=0.0, to=1 / cycle, half_max=arrest, power=6),
+        cbm.Response(
+            "oxygen",
+            lowers="necrosis",
+            base=1.0,
+            to=0.0,
+            half_max=necrosis,
+            power=8,
+            shrink_time=np.inf,
+        ),
+    ]
+    return cbm.Model(Cubic(140.0), events)
+
+
+def self_inhibiting(cycle, secretion, decay, diffusion):
+    events = [
+        clock(cycle),
+        cbm.Substance("chalone", diffusion, decay=decay, secretion=secretion, box=(-32, 32)),
+        cbm.Response("chalone", lowers="division", to=0.0, half_max=1.0, power=3),
+    ]
+    return cbm.Model(Cubic(), events)
+
+
+def competing(winner, loser, killing, half_max):
+    mean, sd = (cbm.ByType({"winner": k * winner, "loser": k * loser}) for k in (1, 0.2))
+    kill = cbm.Response(
+        "contact with winner", raises="death", to=killing, half_max=half_max, type="loser"
+    )
+    return cbm.Model(Cubic(), [cbm.CellCycle(mean, sd, stagger=True), kill])
+
+
+def bonded(stiffness, formation, breakage, mu):
+    bonds = cbm.Bonds(stiffness, 0.6, formation_rate=formation, breakage_rate=breakage)
+    return cbm.Model(Cubic(mu), [clock(24.0), bonds])
+
+
+def aggregating(drift, decay, mu):
+    signal = cbm.Substance("signal", 20.0, decay=decay, secretion=1.0, box=(-24, 24), steady=True)
+    return cbm.Model(Cubic(mu), [clock(24.0), signal, cbm.Chemotaxis("signal", drift=drift)])
+
+
+def attacked(killing, speed, bias):
+    """Crawling killers start outside a colony."""
+    events = [
+        cbm.Substance(
+            "lure",
+            50.0,
+            decay=0.5,
+            secretion=cbm.ByType({"prey": 1.0}, 0.0),
+            box=(-26, 26),
+            spacing=2.0,
+            steady=True,
+        ),
+        cbm.Motility(cbm.ByType({"killer": speed}, 0.0), 2.0),
+        cbm.Chemotaxis("lure", bias=bias),
+        cbm.Response("contact with killer", raises="death", to=killing, half_max=0.5, type="prey"),
+    ]
+    adhesion = cbm.ByPair({("prey", "prey"): 1.0}, 0.0)
+    return cbm.Model(Cubic(), events, adhesion=adhesion, external=[cbm.walls.Sphere((0, 0), 24.0)])
+
+
 # The shear stiffness was chosen on the first two, and the band at a threshold on the first and the
 # third. The two hollow tissues, which have shrinking dead cells, also shaped the method's form.
 POPULATIONS = {
@@ -169,5 +235,43 @@ POPULATIONS = {
         {"stem": 18.0, "mature": 48.0, "switch": 0.01, "death": 0.005},
         ball(100, 3, type="stem", type_names=["stem", "mature"]),
         120.0,
+    ),
+    "Oxygen at the surface, responses, µm and days, 3D": Population(
+        stirred,
+        {"cycle": 1.0, "uptake": 700.0, "arrest": 0.45, "necrosis": 0.15},
+        cbm.Cells(20 * ball(100, 3).positions, radius=10.0),
+        7.0,
+    ),
+    "A secreted inhibitor of division, 2D": Population(
+        self_inhibiting,
+        {"cycle": 20.0, "secretion": 0.5, "decay": 0.2, "diffusion": 10.0},
+        ball(60, 2),
+        144.0,
+    ),
+    "Killing on contact between two clones, 2D": Population(
+        competing,
+        {"winner": 36.0, "loser": 20.0, "killing": 0.04, "half_max": 1.5},
+        ball(
+            300,
+            2,
+            type=np.random.default_rng(0).integers(2, size=300),
+            type_names=["winner", "loser"],
+        ),
+        72.0,
+    ),
+    "Short bonds that form and break, 2D": Population(
+        bonded, {"stiffness": 1.0, "formation": 0.3, "breakage": 0.5, "mu": 5.7}, ball(150, 2), 48.0
+    ),
+    "Drift up a secreted signal, 2D": Population(
+        aggregating, {"drift": 2.0, "decay": 0.2, "mu": 5.7}, ball(100, 2), 72.0
+    ),
+    "Killers that crawl into a colony, 2D": Population(
+        attacked,
+        {"killing": 0.1, "speed": 1.0, "bias": 0.3},
+        cbm.Cells(
+            np.vstack([ball(500, 2).positions, cbm.lattices.shell(60, distance=20.0, dimension=2)]),
+            type=["prey"] * 500 + ["killer"] * 60,
+        ),
+        72.0,
     ),
 }

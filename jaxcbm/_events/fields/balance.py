@@ -18,7 +18,7 @@ from ..._core.arrays import change_of, select, with_change_of
 from ..._core.typing import Count, Flag, Scalar
 from .grid import Sides, Voxels, along, moved
 
-TOLERANCE = {4: 1e-6, 8: 1e-9}  # of the residual, by the bytes of a number
+TOLERANCE = {4: 1e-6, 8: 1e-8}  # of the residual, by the bytes of a number
 ITERATIONS = 40  # at most, per voxel along the longest axis
 LONGEST_AXIS = 8192  # beyond which the waves' matrix would be too large, and we do without them
 

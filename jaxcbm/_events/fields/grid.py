@@ -1,6 +1,5 @@
 """A grid of voxels, and the way between it and the cells: deposits, and values at positions."""
 
-import itertools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -31,23 +30,8 @@ def moved(values: Voxels, axis: int, way: int, periodic: bool = False) -> Voxels
     return lax.pad(values, jnp.zeros((), values.dtype), widths)
 
 
-def corners(d: int) -> Int[np.ndarray, "corners d"]:
-    """Of a unit cube."""
-    return np.array(list(itertools.product((0, 1), repeat=d)), np.int32)
-
-
 def strides(shape: tuple[int, ...]) -> Int[np.ndarray, " d"]:
     return np.cumprod((*shape[1:], 1)[::-1])[::-1].astype(np.int32)
-
-
-def corner_weights(fraction: Vectors) -> Float[Array, "corners slots"]:
-    """The multilinear weights of a point that lies at this `fraction` across a cube."""
-    upper = corners(len(fraction))[:, :, None] == 1
-    weights = jnp.where(upper, fraction[None], 1 - fraction[None])
-    product = weights[:, 0]
-    for axis in range(1, len(fraction)):
-        product *= weights[:, axis]
-    return product
 
 
 class Stencil(NamedTuple):
@@ -94,12 +78,15 @@ class Grid(eqx.Module):
     def stencil(self, position: Vectors) -> Stencil:
         """A share that would fall beyond a face stays in the last voxel, so nothing is lost."""
         below, fraction = self.located(position)
-        counts = np.array(self.shape, np.int32)[None, :, None]
-        index = below[None] + corners(len(position))[:, :, None]
-        wraps = np.array(self.periodic)[None, :, None]
-        index = jnp.where(wraps, index % counts, jnp.clip(index, 0, counts - 1))
-        voxels = (index * strides(self.shape)[None, :, None]).sum(1, dtype=jnp.int32)
-        return Stencil(voxels, corner_weights(fraction))
+        # Axis by axis, each voxel so far becomes two.
+        voxels = [jnp.zeros_like(below[0])]
+        shares = [jnp.ones_like(fraction[0])]
+        for axis, (count, wraps) in enumerate(zip(self.shape, self.periodic, strict=True)):
+            rows = [below[axis] + k for k in (0, 1)]
+            rows = [row % count if wraps else jnp.clip(row, 0, count - 1) for row in rows]
+            voxels = [voxel * count + row for voxel in voxels for row in rows]
+            shares = [s * part for s in shares for part in (1 - fraction[axis], fraction[axis])]
+        return Stencil(jnp.stack(voxels), jnp.stack(shares))
 
     def density(self, stencil: Stencil, amounts: PerCell, domain: Domain) -> Voxels:
         """The cells' `amounts` per volume, from all devices."""

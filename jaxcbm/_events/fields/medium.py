@@ -21,8 +21,8 @@ from .regions import OnSides
 from .spaces import Layout, Space, volumes
 from .span import GHOSTS, Span, with_ghosts
 
-FIRST_SPAN = 1 / 32  # of the interval
-RAMP = 0.25  # a span is at most this share of the time since the field was disturbed
+FIRST_SPAN = 1 / 16  # of the interval
+RAMP = 1 / 3  # a span is at most this share of the time since the field was disturbed
 
 
 def gradient_name(substance: str) -> str:

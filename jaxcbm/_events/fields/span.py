@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, UInt32
 
+from ..._core.arrays import kept_apart
 from ..._core.field import Field
 from ..._core.typing import PerCell, Scalar, Vectors
-from .grid import Grid, Sides, Voxels, corner_weights, corners, strides
+from ..._neighbors.table import lookup
+from .grid import Grid, Sides, Voxels, strides
 from .regions import OnSides
 
 GHOSTS = 2  # layers of voxels round the grid: one for values at a face, and one for their slopes
@@ -38,16 +40,28 @@ class Span(NamedTuple):
         The gradient is interpolated from central differences. So it is continuous, and a cell that
         secretes does not feel its own cloud pull it towards the nearest voxel.
         """
-        below, fraction = grid.located(position)
-        steps = strides(self.before.shape)
-        first = ((below + GHOSTS) * steps[:, None]).sum(0, dtype=jnp.int32)
-        index = first[None] + (corners(len(position)) @ steps).astype(np.int32)[:, None]
-        weights = corner_weights(fraction)
-        values = self._blend(time, self.before, self.after).ravel()
+        steps = strides(self.before.shape).tolist()
 
-        def at(offset: int) -> PerCell:
-            near = jnp.take(values, index + offset, mode="clip")
-            return (weights * near).sum(0)
+        def located() -> tuple[UInt32[Array, " slots"], tuple[PerCell, ...]]:
+            below, fraction = grid.located(position)
+            # The gathers check no bounds, and a failed step may have left NaN in the positions.
+            rows = (
+                jnp.clip(row, -1, count - 1) for row, count in zip(below, grid.shape, strict=True)
+            )
+            first = sum((row + GHOSTS) * step for row, step in zip(rows, steps, strict=True))
+            return jnp.uint32(first), tuple(fraction)
+
+        # Fused into each of the gathers, these two would make the reading several times as slow.
+        solved = self.end >= self.start  # as always, but the compiler must not know
+        first, fraction = kept_apart(solved, located)
+        values = kept_apart(solved, lambda: self._blend(time, self.before, self.after).ravel())
+
+        def at(offset: int, axis: int = 0) -> PerCell:
+            """Interpolated along this axis and the later ones, so many places from the cells."""
+            if axis == len(steps):
+                return lookup(values, first + np.uint32(offset % 2**32))
+            near, far = (at(offset + step, axis + 1) for step in (0, steps[axis]))
+            return near + fraction[axis] * (far - near)
 
         slopes = [
             (at(step) - at(-step)) / (2 * h) for step, h in zip(steps, self.spacing, strict=True)

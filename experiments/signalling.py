@@ -1,0 +1,110 @@
+"""What a substance costs, and what the signalling scenarios show."""
+
+import argparse
+import functools
+import tomllib
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy.spatial import KDTree
+
+import jaxcbm as cbm
+from jaxcbm._scenarios import scenario as scenarios
+
+from .common import RESULTS, best_times, print_table
+
+CELLS = 50_000
+HOURS = 12.0
+BOX = {"box": (-32.0, 32.0), "spacing": 1.0}  # 64³ voxels
+OXYGEN = {"uptake": 5.0, "boundary": 1.0, "initial": 1.0}
+SUBSTANCES = {
+    "Oxygen, steady": cbm.Substance("c", 100.0, **OXYGEN, **BOX, steady=True),
+    "Oxygen, in time": cbm.Substance("c", 100.0, **OXYGEN, **BOX),
+    "A secreted signal, in time": cbm.Substance("c", 10.0, decay=0.1, secretion=1.0, **BOX),
+}
+
+
+def cost() -> None:
+    """Of half a cell cycle that starts with 50,000 cells."""
+    cells = cbm.Cells(cbm.lattices.ball(CELLS, jitter=0.02))
+    cycle = cbm.CellCycle(24.0, 3.0, stagger=True)
+    columns = []
+    for solver in (cbm.Chebyshev(), cbm.Multirate()):
+        models = [
+            cbm.Model(cbm.potentials.Cubic(), [cycle, *more])
+            for more in ((), *([substance] for substance in SUBSTANCES.values()))
+        ]
+        runs = [functools.partial(cbm.simulate, model, cells, HOURS, solver) for model in models]
+        plain, *others = best_times(runs, repeats=2)
+        columns.append([f"{plain:.1f} s", *(f"+{time / plain - 1:.0%}" for time in others)])
+    rows = list(zip(["None", *SUBSTANCES], *columns, strict=True))
+    print_table(["Substance", "`Chebyshev`", "Default solver"], rows)
+
+
+def run(
+    name: str, seed: int = 0, change: tuple[str, str] = ("", ""), **options: object
+) -> cbm.Solution:
+    """A built-in scenario, with one `change` to its text."""
+    text = scenarios.built_in()[name]
+    assert change[0] in text
+    scenario = scenarios.parse(tomllib.loads(text.replace(*change)))
+    options = scenario.options() | {"seed": seed} | options
+    return cbm.simulate(scenario.model, scenario.make_cells(), solver=scenario.solver, **options)
+
+
+def touching_senders(cells: cbm.Cells, shuffles: int = 100) -> tuple[int, float]:
+    """The touching pairs in which both cells are high in Delta, and their mean once shuffled."""
+    pairs = KDTree(cells.positions).query_pairs(1.1, output_type="ndarray")
+    high = np.asarray(cells["delta"]) > 0.5
+    random = np.random.default_rng(0)
+    shuffled = [random.permutation(high)[pairs].all(1).sum() for _ in range(shuffles)]
+    return int(high[pairs].all(1).sum()), float(np.mean(shuffled))
+
+
+def without_chemotaxis(seed: int = 0, **options: object) -> cbm.Solution:
+    return run("immune", seed, ("bias = 0.4", "bias = 0.0"), **options)
+
+
+def outcomes(seeds: int, out: Path) -> None:
+    rows = []
+    for seed in range(seeds):
+        notch, crypt, immune = (run(name, seed) for name in ("delta-notch", "crypt", "immune"))
+        counts = np.array([len(frame) for frame in crypt.frames])
+        halves = (counts[(crypt.ts >= t) & (crypt.ts <= t + 50)] for t in (100, 150))
+        rows.append(
+            [
+                seed,
+                "{} ({:.0f})".format(*touching_senders(notch.final)),
+                *(f"{half.mean():.0f} ± {half.std():.0f}" for half in halves),
+                f"{immune.stats.deaths} ({without_chemotaxis(seed).stats.deaths})",
+            ]
+        )
+        if seed == 0:
+            pictures = {
+                "delta-notch": cbm.plot.cells(notch, "delta"),
+                "crypt": cbm.plot.cells(crypt.final.wrapped([16.0, None]), "activity"),
+                "immune": cbm.plot.cells(immune, substance="chemokine"),
+            }
+            for name, ax in pictures.items():
+                ax.figure.savefig(out / f"{name}.png", dpi=80, bbox_inches="tight")
+            plt.close("all")
+    header = ["Touching high-Delta pairs (shuffled)", "Crypt, 100 to 150 h", "150 to 200 h"]
+    print_table(["Seed", *header, "Kills (without chemotaxis)"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cost", action="store_true", help="time a substance instead")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--out", type=Path, default=RESULTS)
+    args = parser.parse_args()
+    args.out.mkdir(exist_ok=True)
+    if args.cost:
+        cost()
+    else:
+        outcomes(args.seeds, args.out)
+
+
+if __name__ == "__main__":
+    main()
