@@ -1,7 +1,6 @@
 import gc
 import os
 import tempfile
-from pathlib import Path
 
 import jaxlib.version
 import pytest
@@ -17,6 +16,8 @@ gc.set_threshold(100_000)
 os.environ |= {"MPLBACKEND": "Agg", "JAX_PLATFORMS": "cpu"}
 
 import jax  # noqa: E402
+
+from jaxcbm._engine.code_space import share_used  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -34,6 +35,8 @@ def pytest_collection_modifyitems(items):
         "docs",
         "extending",
         "biology",
+        "signalling_together",
+        "substances",
         "devices",
         "solvers",
         "divisions",
@@ -49,8 +52,7 @@ def room_for_code():
 
     XLA crashes at the 65,530 that Linux allows.
     """
-    maps = Path("/proc/self/maps")
-    if maps.exists() and len(maps.read_text().splitlines()) > 20_000:
+    if share_used() > 0.3:
         jax.clear_caches()
         gc.collect()
 

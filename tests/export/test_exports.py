@@ -8,6 +8,7 @@ from known import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
+from jaxcbm._core.arrays import replace
 
 NAMES = ["a,b", '<x & "y">', "=1+2", "7", "it's é"]
 CELLS = cbm.Cells(
@@ -99,3 +100,26 @@ def test_newick():
         cbm.export.newick(solution)
         == "(('0 it''s':1,'3 b':1):1,('2 b':0.5,'4 b':0.5):1.5):1;\n1:0.5;\n"
     )
+
+
+@pytest.mark.parametrize("shape", [(4, 3), (2, 4, 3)])
+def test_vtk_reads_a_substance_at_its_voxels_centres(tmp_path, shape):
+    from vtkmodules.vtkIOXML import vtkXMLImageDataReader
+
+    d = len(shape)
+    field = cbm.Field(
+        np.random.default_rng(0).random(shape), -np.arange(d) - 1.0, np.arange(d) + 0.5
+    )
+    cells = replace(cbm.Cells(np.zeros((1, d))), fields={"IL-2/a": field})
+    cbm.export.paraview(cells, tmp_path / "run")
+    (entry,) = ElementTree.parse(tmp_path / "run_IL-2%2Fa.pvd").iter("DataSet")
+    reader = vtkXMLImageDataReader()
+    reader.SetFileName(str(tmp_path / entry.get("file")))
+    reader.Update()
+    image = reader.GetOutput()
+    for index in np.ndindex(shape):
+        point = np.pad(field.low + field.spacing * (np.array(index) + 0.5), (0, 3 - d))
+        assert (
+            image.GetPointData().GetArray("IL-2/a").GetValue(image.FindPoint(point))
+            == field.values[index]
+        )

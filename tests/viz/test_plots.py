@@ -75,3 +75,17 @@ def test_a_lineage_too_large_to_draw_shows_whole_families_from_all_over(run):
     births = np.array([line[0, 0] for line in lines.get_segments()])
     assert (births == 0).sum() == (births > 0).sum() == 10
     assert np.ptp(births[births > 0]) > 0.5
+
+
+def test_a_substance_lies_under_a_section_of_the_cells():
+    x, y, z = np.meshgrid(*(np.arange(n) + 0.5 for n in (4, 5, 6)), indexing="ij")
+    field = cbm.Field(x + 10 * y + 100 * z, np.zeros(3), np.ones(3))
+    positions = [[1.0, 1, 2.2], [2, 3, 2.5], [3, 1, 2.2], [1, 4, 5.0], [3, 4, 0.3]]
+    cells = replace(cbm.Cells(positions), fields={"c": field})
+    ax = cbm.plot.cells(cells, substance="c")
+    assert_allclose(ax.images[0].get_array(), (x + 10 * y)[..., 0].T + 220)
+    assert ax.images[0].get_extent() == [0, 4, 0, 5] and ax.images[0].origin == "lower"
+    assert_allclose(ax.collections[0].get_widths(), [1, 0.8, 1])
+    with pytest.raises(ValueError, match="unknown substance"):
+        cbm.plot.cells(cells, substance="oxygen")
+    plt.close("all")
