@@ -42,7 +42,7 @@ def gradient(case: Population, seed: int) -> np.ndarray:
 
 
 def shares(errors: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(errors, axis=-1) / np.linalg.norm(slopes, axis=-1)
+    return np.linalg.norm(errors, axis=-1) / np.maximum(np.linalg.norm(slopes, axis=-1), 1e-12)
 
 
 def accuracy(numbers: list[int], runs: int, out: Path) -> None:

@@ -159,6 +159,13 @@ def bonded(stiffness, formation, breakage, mu):
     return cbm.Model(Cubic(mu), [clock(24.0), bonds])
 
 
+def resting(stiffness, formation, breakage):
+    bonds = cbm.Bonds(
+        stiffness, 0.6, formation_rate=formation, breakage_rate=breakage, interval=0.5
+    )
+    return cbm.Model(Cubic(), [bonds])
+
+
 def aggregating(drift, decay, mu):
     signal = cbm.Substance("signal", 20.0, decay=decay, secretion=1.0, box=(-24, 24), steady=True)
     return cbm.Model(Cubic(mu), [clock(24.0), signal, cbm.Chemotaxis("signal", drift=drift)])
@@ -259,7 +266,7 @@ POPULATIONS = {
         ),
         72.0,
     ),
-    "Short bonds that form and break, 2D": Population(
+    "Strong bonds that compress a growing colony, 2D": Population(
         bonded, {"stiffness": 1.0, "formation": 0.3, "breakage": 0.5, "mu": 5.7}, ball(150, 2), 48.0
     ),
     "Drift up a secreted signal, 2D": Population(
@@ -273,5 +280,8 @@ POPULATIONS = {
             type=["prey"] * 500 + ["killer"] * 60,
         ),
         72.0,
+    ),
+    "Weak bonds that form and break, no growth, 2D": Population(
+        resting, {"stiffness": 0.2, "formation": 0.5, "breakage": 0.5}, ball(400, 2), 40.0
     ),
 }

@@ -18,7 +18,7 @@ from .._core.typing import Count, Number, Scalar, Vectors
 from .context import Context, Setting
 from .event import Event, Update
 from .signals.quantity import Quantity, Rate, checked_rate
-from .traits import DISCRETE, Changes, Effect, Traits
+from .traits import CRAWLING, DISCRETE, Changes, Effect, Traits
 
 CHANCES = 8  # to turn, per persistence time
 # With this chance the sum of the velocity correlations is exactly the persistence time.
@@ -111,7 +111,7 @@ class _Crawling(Event):
         effects = self.speed.effects("position")
         for bias in self.biases:
             effects += [Effect("position", (bias.towards,)), *bias.weight.effects("position")]
-        return effects
+        return effects + [Effect(CRAWLING, (), e.parameters) for e in effects]
 
 
 def _unit_or_zero(vectors: Vectors) -> Vectors:

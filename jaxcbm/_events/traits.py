@@ -104,6 +104,8 @@ def named(owner: str, part: object, *names: str) -> dict[str, PyTree]:
     return {f"{owner}'s {name}": getattr(part, name) for name in names}
 
 
+CRAWLING = "how cells crawl"  # the result of an `Effect` that a population gradient warns of
+
 # Why a derivative is refused.
 DISCRETE = "it only decides when something happens, so the result is a step function of it"
 RANDOM = (

@@ -241,7 +241,17 @@ def test_a_mistake_gets_one_line_and_exit_code_2(jaxcbm, tmp_path, text, line, m
     assert [path.name for path in tmp_path.iterdir()] == ["s.toml"]
 
 
-@pytest.mark.parametrize(("name", "cells"), [("spheroid", 13), ("tumor", 500), ("sorting", 400)])
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("spheroid", 13),
+        ("tumor", 500),
+        ("sorting", 400),
+        ("delta-notch", 700),
+        ("crypt", 160),
+        ("immune", 2200),
+    ],
+)
 def test_built_in_scenarios_are_valid(name, cells):
     parsed = scenario.parse(tomllib.loads(scenario.built_in()[name]))
     start = parsed.make_cells()

@@ -269,3 +269,15 @@ def test_bad_input_is_refused(events, error, message):
 def test_a_negative_rate_stops_the_run():
     with pytest.raises(cbm.SimulationError, match="negative rate"):
         run(substance(secretion="x - 1"), [[0.0, 0.0]], 1.0)
+
+
+@pytest.mark.thorough
+def test_a_population_gradient_in_crawling_says_what_it_misses():
+    def size(speed):
+        cells = cbm.Cells(cbm.lattices.ball(7, dimension=2))
+        model = with_events(cbm.Motility(speed, 1.0))
+        sol = cbm.simulate(model, cells, 0.1, cbm.Euler(0.05), gradient="population")
+        return cbm.losses.radius_of_gyration(sol.final)
+
+    with pytest.warns(cbm.SimulationWarning, match="squeeze past others.*speed"):
+        jax.jvp(size, (1.0,), (1.0,))

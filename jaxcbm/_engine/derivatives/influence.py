@@ -9,7 +9,7 @@ from ..._core.derivative_guards import POPULATION, SECANTS, Doubt, report
 from ..._core.errors import GradientError
 from ..._core.tissue import Tissue
 from ..._events.cell_view import pair_effects
-from ..._events.traits import Effect
+from ..._events.traits import CRAWLING, Effect
 from ..problem import Problem
 from .traced_effects import parameters_of, traced_effects
 
@@ -50,10 +50,17 @@ class Influence:
 
     def values(self) -> frozenset[str]:
         """The per-cell values that have a derivative."""
-        smooth = {effect.result for effect in self._effects if not effect.discrete}
+        smooth = {effect.result for effect in self._effects if not effect.discrete} - {CRAWLING}
         return frozenset(name for name in smooth if self._causes[name])
 
     def report_missing_effects(self) -> None:
+        if self._population and self._causes[CRAWLING]:
+            message = (
+                "a population gradient leaves out how crawling cells squeeze past others, so in a "
+                f"dense tissue its slope in {', '.join(sorted(self._causes[CRAWLING]))} is far too "
+                f"small. {SECANTS}"
+            )
+            report(Doubt(message, exploded=False))
         for result in dict.fromkeys(effect.result for effect in self._effects if effect.discrete):
             names = sorted(self._causes[result])
             if not names:

@@ -277,15 +277,24 @@ def _strength(cells: Tissue, flows: _Flows, max_bonds: int, context: Context) ->
     """The population derivative of the number of bonds, which acts as one of their stiffness.
 
     Each bond stands for the chance that its pair has one. That chance is multiplied by that of each
-    outcome which the bond has met. A new bond also needs a free pair, of which the other bonds
-    leave fewer. Where places are scarcer than partners, it needs one at both its ends.
+    outcome which the bond has met. A new bond also needs a free pair, and room at both its ends.
+    More bonds leave less of either, which we estimate for the tissue as a whole.
     """
     assert cells.tethers is not None
     total = context.domain.sum
     _, kept, new, old, possible = lax.stop_gradient(flows)
     strength = jnp.where(cells.alive, cells.tethers.strength, 0)
-    ends = jnp.where(possible > max_bonds, 2, 1).astype(strength.dtype)
-    free = jnp.maximum(total(jnp.minimum(possible, max_bonds) - old), total(ends * new))
-    crowding = total(ends * old * strength) / jnp.maximum(free, 1)
-    summed = kept * strength + flows.score - new * crowding
+
+    # How many cells fill up with each further bond follows from a regression across the cells.
+    bonding = possible > 0
+    count = jnp.maximum(total(bonding), 1).astype(old.dtype)
+    spread = jnp.where(bonding, old - total(old) / count, 0)
+    full = ((old >= max_bonds) & (possible > old)).astype(old.dtype)
+    filling = total(full * spread) / jnp.maximum(total(spread**2), 1)
+    loss = 1 / jnp.maximum(total(possible - old), 1)
+    loss += 2 * filling / jnp.maximum(count - total(full), 1)
+    # New bonds can make up for a surplus of old ones, but must not overshoot.
+    loss = jnp.minimum(loss, 1 / jnp.maximum(total(new), 1))
+
+    summed = kept * strength + flows.score - new * loss * total(old * strength)
     return change_of(summed / jnp.maximum(kept + new, 1))

@@ -237,7 +237,9 @@ def _pacing(responses: Sequence[Response], setting: Setting) -> Event:
 
     def pace(cell: Cell, params: PyTree) -> Scalar:
         own = params["rate"]
-        return responded(cell, own, params["responses"]) / jnp.where(own > 0, own, jnp.inf)
+        divides = jax.lax.stop_gradient(own) > 0
+        factor = responded(cell, own, params["responses"]) / jnp.where(divides, own, 1)
+        return jnp.where(divides, factor, 1)
 
     params = {"rate": natural, "responses": responses}
     factor = Quantity.computed("division", pace, params, setting)

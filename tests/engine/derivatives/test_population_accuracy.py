@@ -20,6 +20,8 @@ STEP = 0.15
         ("Division at a size, 3D", 60.0, 1024),
         ("Noise and two types, 2D", 72.0, 1024),
         ("A random switch of type, 3D", 60.0, 1024),
+        ("Oxygen at the surface, responses, µm and days, 3D", 5.0, 4096),
+        ("A secreted inhibitor of division, 2D", 96.0, 1024),
     ],
 )
 def test_one_runs_gradient_is_near_the_secants(name, t_end, slots, optimized):
