@@ -90,6 +90,8 @@ def read_rules(
         rules = _rules(file, encoding)
     except TableError as error:
         raise TableError(f"{file}: {error}") from None
+    if not rules:
+        warn(f"{file} holds no rules")
     bases = dict(base or {})
     for name in bases:
         if name not in (used := [rule.behavior for rule in rules]):

@@ -84,3 +84,8 @@ def test_what_we_lack_is_named_with_its_line(tmp_path):
 def test_a_broken_row_is_never_passed_over(tmp_path, row, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, f"{row}\n{RULES}")
+
+
+def test_a_file_without_rules_says_so(tmp_path):
+    with pytest.warns(cbm.SimulationWarning, match="holds no rules"):
+        assert read(tmp_path, "// nothing yet\n") == []
