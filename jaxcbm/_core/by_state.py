@@ -63,6 +63,7 @@ class StateLookup(Computed):
     """A `ByState`, ready for compiled code."""
 
     function: PairFunction
+    signed: bool = eqx.field(static=True)  # whether it may be negative
 
 
 def _is_by_state(leaf: object) -> bool:
@@ -73,8 +74,11 @@ def has_states(tree: PyTree) -> bool:
     return any(map(_is_by_state, jax.tree.leaves(tree, _is_by_state)))
 
 
-def bind_states(tree: T, cells: Tissue, types: Types) -> T:
-    """With each `ByState` traced for these cells, which must have all their columns."""
+def bind_states(tree: T, cells: Tissue, types: Types, signed: bool = False) -> T:
+    """With each `ByState` traced for these cells, which must have all their columns.
+
+    Unless it is `signed`, a negative value becomes NaN, and so stops the run.
+    """
 
     def bound(given: ByState) -> StateLookup:
         def value(params: PyTree, own: Cell, other: Cell) -> ArrayLike:
@@ -87,9 +91,9 @@ def bind_states(tree: T, cells: Tissue, types: Types) -> T:
         sample = pick(cells, np.linspace(0, max(cells.slots - 1, 0), SAMPLE).astype(int))
         arguments = (function, state_of(pair_values(sample), function.reads), sample.alive)
         if is_traced(arguments):
-            return StateLookup(_largest(*lax.stop_gradient(arguments)), function)
+            return StateLookup(_largest(*lax.stop_gradient(arguments)), function, signed)
         with jax.ensure_compile_time_eval():
-            return StateLookup(_largest(*arguments), function)
+            return StateLookup(_largest(*arguments), function, signed)
 
     return jax.tree.map(lambda p: bound(p) if _is_by_state(p) else p, tree, is_leaf=_is_by_state)
 
@@ -122,7 +126,8 @@ def for_states(tree: T, own: CellState, other: CellState) -> T:
     """Each `StateLookup` replaced by its values for the pairs of these cells."""
 
     def value(lookup: StateLookup) -> Float[Array, "*pairs"]:
-        return (lookup.function(own, other) + lookup.function(other, own)) / 2
+        mean = (lookup.function(own, other) + lookup.function(other, own)) / 2
+        return mean if lookup.signed else jnp.where(mean < 0, jnp.nan, mean)
 
     return each_lookup(value, tree)
 

@@ -35,7 +35,8 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "a force or position became NaN or infinite. Check that the potential is finite at the "
-        "distances that occur, and that no two cells are inside a hard core"
+        "distances that occur, that no two cells are inside a hard core, and that no ByState is "
+        "negative"
     ),
     Status.BLOW_UP: (
         "the run blew up: a cell moved more than its diameter in one step. Use a smaller dt or an "
@@ -47,8 +48,9 @@ _MESSAGES = {
     ),
     Status.UNKNOWN_CELL: "a Division names an unknown cell id: no such cell is alive at that time",
     Status.FIELD_UNCONVERGED: (
-        "the solver of a nutrient or substance did not converge. Use a coarser grid or float64. A "
-        "steady substance also needs decay, uptake or a held boundary to take it away"
+        "no balance was found for a nutrient or substance. A steady one needs decay, uptake or a "
+        "held boundary to take it away. If its rates depend on itself, make that less steep or "
+        "shorten its interval. Else use a coarser grid or float64"
     ),
     Status.INVALID_VALUE: (
         "a rule or a traced input gave an invalid value (NaN, a radius or drag that is not "

@@ -18,9 +18,9 @@ from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
 from . import random
-from .arrays import squared_norm
+from .arrays import is_float, squared_norm
 from .cell import Cell
-from .checks import suggestion
+from .checks import LARGEST_COUNT, suggestion
 from .hill import hill
 from .user_function import as_pytree
 
@@ -85,7 +85,7 @@ class Formula(eqx.Module):
         scope = _Scope(cell, names, params or {})
         try:
             return jnp.asarray(scope.number(_parsed(self.text)))
-        except (AttributeError, IndexError, TypeError, ValueError) as error:
+        except (AttributeError, IndexError, OverflowError, TypeError, ValueError) as error:
             raise ValueError(f"in the formula {self.text!r}: {error}") from error
 
 
@@ -154,6 +154,7 @@ class _Scope:
         self._cell = cell
         self._names = {**names} if cell is None else {"cell": cell, **names}
         self._params = params
+        self._taken: Array | None = None  # whether the branch that is being evaluated counts
 
     def number(self, node: ast.expr) -> Any:
         value = self._value(node)
@@ -165,15 +166,17 @@ class _Scope:
         match node:
             case ast.Constant(str(name)):
                 return self._any_cell().type_index(name)
+            case ast.Constant(int(whole)) if whole > LARGEST_COUNT:
+                return float(whole)
             case ast.Constant(value):
                 return value
             case ast.Name(name):
-                return self._named(name)
+                return self._guarded(self._named(name))
             case ast.Attribute(owner, name) | ast.Subscript(owner, ast.Constant(str(name))):
                 cell = self._value(owner)
                 if not isinstance(cell, Cell):
                     raise TypeError(f"{ast.unparse(owner)} is not a cell")
-                return cell[name]
+                return self._guarded(cell[name])
             case ast.Subscript(vector, ast.Constant(int(index))):
                 return list(self.number(vector))[index]
             case ast.UnaryOp(ast.Not(), operand):
@@ -194,11 +197,25 @@ class _Scope:
                 verdicts = (_OPERATORS[type(sign)](a, b) for sign, a, b in tests)
                 return functools.reduce(jnp.logical_and, verdicts)
             case ast.IfExp(test, chosen, other):
-                return jnp.where(*map(self.number, (test, chosen, other)))
+                holds = jnp.asarray(self.number(test), bool)
+                return jnp.where(holds, self._branch(holds, chosen), self._branch(~holds, other))
             case ast.Call(ast.Name(name), arguments):
                 function = FUNCTIONS.get(name) or getattr(self, f"_{name}")
                 return function(*map(self._real, arguments))
         raise ValueError(f"{ast.unparse(node)} is not allowed")
+
+    def _branch(self, taken: Array, node: ast.expr) -> Any:
+        outer = self._taken
+        self._taken = taken if outer is None else outer & taken
+        value = self.number(node)
+        self._taken = outer
+        return value
+
+    def _guarded(self, value: Any) -> Any:
+        """A branch that is not taken may be undefined, and its NaN must not reach a derivative."""
+        if self._taken is None or not (isinstance(value, Array) and is_float(value)):
+            return value
+        return jnp.where(self._taken, value, jax.lax.stop_gradient(value))
 
     def _real(self, node: ast.expr) -> Any:
         """In arithmetic a condition counts as 1 or 0."""

@@ -100,6 +100,10 @@ def _nested(equation: core.JaxprEqn, flag: Flag, inputs: list[Array]) -> _Result
         return _loop(params, flag, inputs)
     if name == "scan":
         return _scan(params, flag, inputs)
+    if name == "custom_linear_solve":  # of its four programs only the solver runs
+        counts = params["const_lengths"]
+        constants = inputs[counts.matvec + counts.vecmat :][: counts.solve]
+        return _evaluated(params["jaxprs"].solve, flag, constants + inputs[sum(counts) :])
     (called,) = _programs(equation)
     return _evaluated(called, flag, inputs)
 

@@ -9,14 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._core import random
-from .._core.arrays import squared_norm
+from .._core.arrays import max_norm
 from .._core.by_type import is_keyed
 from .._core.checks import require
 from .._core.derivative_guards import no_derivative
 from .._core.tissue import Tissue
 from .._core.typing import Count, Number, Scalar, Vectors
+from .._mechanics.system import System
 from .context import Context, Setting
 from .event import Event, Update
+from .signals.curves import curves_for, shortest_interval
 from .signals.quantity import Quantity, Rate, checked_rate
 from .traits import CRAWLING, DISCRETE, Changes, Effect, Traits
 
@@ -73,13 +75,16 @@ class Motility(Event):
         )
         biases = tuple(bias for bias in steered if bias is not None)
         speed = Quantity.of("speed", self.speed, setting)
-        return [_Crawling(speed, setting.resolve(persistence), biases)]
+        curves = curves_for("speed", setting.events)
+        if not (biases or curves or callable(self.speed)):
+            return [_Crawling(speed, setting.resolve(persistence))]
+        interval = shortest_interval(curves) if curves else None
+        return [_Sensing(speed, *setting.resolve((persistence, interval)), biases=biases)]
 
 
 class _Crawling(Event):
     speed: Quantity
     persistence: Scalar
-    biases: tuple[Bias, ...]
 
     def traits(self) -> Traits:
         return Traits(changes=Changes.NOTHING, drives=True)
@@ -95,26 +100,54 @@ class _Crawling(Event):
         turns = context.draws("turn", cells.ids, count).uniform(dtype, 1) < TURN
         drawn = context.draws("heading", cells.ids, count).normal(dtype, len(cells.position))
         direction = jnp.where(turns | (count == 0), random.unit(drawn), state.direction)
-        drive = self.speed(cells, context)[None] * self._steered(direction, cells, context)
-        return Update(cells.replace(drive=drive), Heading(direction))
+        return Update(self._driven(cells, direction, context), Heading(direction))
 
-    def _steered(self, direction: Vectors, cells: Tissue, context: Context) -> Vectors:
-        if not self.biases:
-            return direction
-        weights = [bias.weight(cells, context)[None] for bias in self.biases]
-        mixed = jnp.maximum(1 - sum(map(jnp.abs, weights)), 0) * direction
-        for bias, weight in zip(self.biases, weights, strict=True):
-            mixed += weight * _unit_or_zero(cells.columns[bias.towards])
-        return _unit_or_zero(mixed)
+    def _driven(self, cells: Tissue, direction: Vectors, context: Context) -> Tissue:
+        return cells.replace(drive=self.speed(cells, context)[None] * direction)
 
     def _effects(self) -> list[Effect]:
-        effects = self.speed.effects("position")
+        return _as_crawling(self.speed.effects("position", "Motility's speed"))
+
+
+class _Sensing(_Crawling):
+    """Crawling that follows signals, and so is worked out anew before each step."""
+
+    interval: Scalar | None
+    biases: tuple[Bias, ...] = eqx.field(kw_only=True)
+    _turn = 1
+
+    def _before_step(
+        self, cells: Tissue, state: Heading, system: System, context: Context
+    ) -> tuple[Tissue, Heading]:
+        direction = state.direction
+        if self.biases:
+            weights = [bias.weight(cells, context)[None] for bias in self.biases]
+            direction *= jnp.maximum(1 - sum(map(jnp.abs, weights)), 0)
+            for bias, weight in zip(self.biases, weights, strict=True):
+                direction += weight * _unit_or_zero(cells.columns[bias.towards])
+            direction = _unit_or_zero(direction)
+        return self._driven(cells, direction, context), state
+
+    def longest_step(
+        self, cells: Tissue, state: Heading, system: System, context: Context
+    ) -> Scalar | None:
+        return self.interval
+
+    def _effects(self) -> list[Effect]:
+        effects = _Crawling._effects(self)
         for bias in self.biases:
-            effects += [Effect("position", (bias.towards,)), *bias.weight.effects("position")]
-        return effects + [Effect(CRAWLING, (), e.parameters) for e in effects]
+            effects.append(Effect("position", (bias.towards,)))
+            effects += _as_crawling(bias.weight.effects("position", "Chemotaxis's bias"))
+        return effects
+
+
+def _as_crawling(effects: list[Effect]) -> list[Effect]:
+    return effects + [Effect(CRAWLING, (), effect.parameters) for effect in effects]
 
 
 def _unit_or_zero(vectors: Vectors) -> Vectors:
-    squared = squared_norm(vectors)
-    sizable = squared > float(jnp.finfo(squared.dtype).tiny) ** 0.5
-    return jnp.where(sizable, lax.rsqrt(jnp.where(sizable, squared, 1)), 0)[None] * vectors
+    """Scaled first, since the square of a gradient in mol per litre may be too small to hold."""
+    size = lax.stop_gradient(max_norm(vectors))
+    sizable = (size > float(jnp.finfo(size.dtype).tiny) ** 0.8)[None]
+    scaled = jnp.where(sizable, vectors, 1) * jnp.where(sizable, 1 / size[None], 1)
+    return jnp.where(sizable, random.unit(scaled), 0)

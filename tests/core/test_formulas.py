@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -55,3 +56,11 @@ def test_the_hill_curve_neither_overflows_nor_fails_at_zero():
 def test_anything_else_is_refused(text, message):
     with pytest.raises(ValueError, match=message):
         Formula(text).given(None, a=1.0, b=2.0)
+
+
+def test_a_branch_that_is_not_taken_leaves_the_derivative_alone():
+    formula = Formula("6000000000 * log(k * a) if a > 0 else k")
+    slope = jax.grad(
+        lambda k: jax.vmap(lambda a: formula.given(None, k=k, a=a))(np.arange(3.0)).sum()
+    )
+    assert_allclose(slope(2.0), 6e9 + 1, rtol=1e-14)

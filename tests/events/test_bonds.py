@@ -86,6 +86,17 @@ def test_an_overstretched_bond_breaks():
     cells = cbm.Cells([[0.0], [1.9], [4.0]], fixed=True)
     model = with_events(cbm.Bonds(1.0, pairs=CHAIN[:2], max_length=2.0))
     assert bonds_of(cbm.simulate(model, cells, 0.1, cbm.Euler(1.0)).final) == {(0, 1)}
+    cells = cbm.Cells([[0.0], [1.1], [2.5]], fixed=True)
+    model = with_events(cbm.Bonds(1.0, formation_rate=1e3, max_length=1.2, interval=1.0))
+    assert bonds_of(cbm.simulate(model, cells, 1.0, cbm.Euler(1.0)).final) == {(0, 1)}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["stiffness", "formation_rate"])
+def test_a_negative_value_by_state_stops_the_run(name):
+    bonds = cbm.Bonds(**({"stiffness": 1.0} | {name: "-own.radius"}), pairs=[(0, 1)])
+    with pytest.raises(cbm.SimulationError, match="negative"):
+        cbm.simulate(with_events(bonds), cbm.Cells(cbm.lattices.line(3)), 1.0, cbm.Euler(0.1))
 
 
 @pytest.mark.thorough

@@ -117,3 +117,25 @@ def test_bad_responses_are_refused(make, message):
     cells = cbm.Cells([[0.0], [1.0]], type=["tumor", "T cell"])
     with pytest.raises(ValueError, match=message):
         cbm.simulate(with_events(cbm.Substance("oxygen", 1.0, box=(-5, 5)), make()), cells, 1.0)
+
+
+@pytest.mark.thorough
+def test_a_speed_follows_its_signal_between_turns():
+    stop = cbm.Response("time", lowers="speed", to=0.0, half_max=1.0, power=50, interval=0.02)
+    final = cbm.simulate(with_events(cbm.Motility(1.0, 80.0), stop), cbm.Cells([[0.0]]), 5.0).final
+    assert_allclose(abs(final.positions), 1.0, atol=0.02)
+
+
+@pytest.mark.thorough
+def test_fast_changes_there_and_back_reach_their_balance():
+    there = cbm.Response("2 - s", raises="change to b", to=40.0, half_max=1.0)
+    back = cbm.Response("s", raises="change to a", to=20.0, half_max=1.0)
+    cells = scattered(type="a", type_names=["a", "b"], state={"s": 1.0})
+    final = cbm.simulate(with_events(there, back), cells, 1.0, cbm.Euler(1.0)).final
+    assert within_chance(final.type.sum(), N, 2 / 3)
+
+
+def test_two_bases_for_one_behaviour_are_refused():
+    events = [response("x", raises="death", base=base) for base in (0.1, 0.5)]
+    with pytest.raises(ValueError, match="different values of base"):
+        cbm.simulate(with_events(*events), cbm.Cells([[0.0]]), 1.0)

@@ -50,6 +50,7 @@ def assert_same(got, expected, compare):
         compare(a, b)
 
 
+@pytest.mark.thorough
 def test_a_scenario_is_stored_and_resumed_without_python(scenario, tmp_path):
     start = (scenario.model, scenario.make_cells())
     options = {"solver": cbm.SRFE(), "save_at": [0.5, 1.0]}

@@ -281,3 +281,46 @@ def test_a_population_gradient_in_crawling_says_what_it_misses():
 
     with pytest.warns(cbm.SimulationWarning, match="squeeze past others.*speed"):
         jax.jvp(size, (1.0,), (1.0,))
+
+
+def level_in_a_well(numbers, steady=True, **options):
+    """One cell fills a quarter of a stirred well, and its secretion falls as the level rises."""
+    strength, half_max = numbers
+    substance = cbm.Substance(
+        "s", 1e8, decay=50.0, secretion=strength, box=(-2, 2), steady=steady, interval=0.5
+    )
+    feedback = cbm.Response("s", lowers="s secretion", to=0.0, half_max=half_max, power=4)
+    return run(substance, [[0.0]], 4.0, feedback, **options).final["s"][0]
+
+
+@pytest.mark.parametrize("steady", [True, *thorough(False)])
+def test_a_negative_feedback_settles_at_its_balance(steady):
+    # The level c solves 50 c = 6800 / 4 / (1 + c⁴).
+    assert_allclose(level_in_a_well((6800.0, 1.0), steady), 2.0, rtol=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("devices", [0, 2])
+def test_the_balance_of_a_feedback_has_its_derivative(devices):
+    slopes = jax.grad(level_in_a_well)((6800.0, 1.0), devices=jax.devices()[:devices] or None)
+    assert_allclose(slopes, [1 / 200 / 81, 4 * 2**5 / 81], rtol=1e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("half_saturation", [2.0, 0.05])
+def test_saturating_uptake_is_in_balance_from_the_start(half_saturation):
+    uptake = f"3e5 / (o + {half_saturation})"
+    oxygen = cbm.Substance("o", 6e6 / 256, uptake=uptake, boundary=38.0, steady=True, interval=1.0)
+    x = cbm.lattices.ball(1500).astype(np.float32)
+    sol = run(oxygen, x, 3.0, save_at=[0.0])
+    assert sol.final["o"].min() < 2 and sol.final["o"].max() > 25
+    assert_allclose(sol.frames[0]["o"], sol.final["o"], atol=0.03)
+
+
+@pytest.mark.thorough
+def test_a_bias_follows_a_faint_gradient_as_soon_as_it_forms():
+    boundary = [[0.0, 1e-12], "closed"]
+    faint = cbm.Substance("c", 1e6, box=(-20, 20), spacing=5.0, boundary=boundary, interval=0.1)
+    model = with_events(faint, cbm.Motility(1.0, 100.0), cbm.Chemotaxis("c", bias=1.0))
+    final = cbm.simulate(model, cbm.Cells(np.zeros((1, 2), np.float32)), 5.0).final
+    assert_allclose(final.positions, [[5, 0]], atol=0.03)

@@ -177,6 +177,24 @@ def test_every_built_in_part_survives_its_description():
         cbm.Pin(1.0, [2]),
         cbm.Release(2.0),
         cbm.AssignTypes(1.0, {"a": 0.5, "b": 0.5}),
+        cbm.Remove("x > 3", max_step=np.inf),
+        cbm.Rule(
+            {"u": "u + dt * k"}, {"u": 0.0, "v": [1.0, 2.0]}, {"k": cbm.ByType({"a": 1.0}, 2.0)}
+        ),
+        cbm.At([1.0, 2.0], {"u": "uniform()"}),
+        cbm.Substance(
+            "c",
+            1.0,
+            uptake="u",
+            box=(0, [2, 3]),
+            boundary=["periodic", [cbm.Schedule(1, 2), "time"]],
+        ),
+        cbm.Chemotaxis("c", bias=cbm.ByType({"a": -0.5}, 0.0)),
+        cbm.NeighborSum("n", "k * other.u", {"k": cbm.ByPair({("a", "b"): 1.0}, 0.0)}),
+        cbm.Bonds(
+            "own.u", pairs=[(1, 0)], formation_rate=cbm.ByState("k", {"k": 2.0}), max_length=2
+        ),
+        cbm.Response("c", lowers="death", to=0.0, half_max=1.0, type="a", shrink_time=np.inf),
     ]
     external = [
         cbm.walls.Plane((0, 0), (0, 1)),
@@ -185,7 +203,8 @@ def test_every_built_in_part_survives_its_description():
     ]
     assert {type(event) for event in events} == set(description.EVENTS.values())
     for name, law in description.POTENTIALS.items():
-        potential = law([0.5, 1.0], [-1.0, 0.0]) if name == "Tabulated" else law()
+        parts = [cbm.potentials.Cubic(cbm.ByState("own.u")), cbm.potentials.Hertz()]
+        potential = law(*{"Tabulated": ([0.5, 1.0], [-1.0, 0.0]), "Sum": (parts,)}.get(name, ()))
         model = cbm.Model(
             potential,
             events,

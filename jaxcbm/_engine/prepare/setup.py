@@ -25,6 +25,7 @@ from ..._core.typing import Count, Number
 from ..._events.event import Attaching, RandomClock
 from ..._events.times import Times, event_times, padded_times
 from ..._events.traits import Changes
+from ..._mechanics import laws
 from ..._mechanics.pairs import PairLaw
 from ..._mechanics.system import Forces
 from ..._solvers.multirate.solver import Multirate
@@ -67,13 +68,18 @@ def prepare_forces(
     diameter, equal = _mean_diameter(tissue)
     fixed = concrete(tissue.fixed)
     springs = next((e.springs() for e in model.events if isinstance(e, Attaching)), None)
-    parts = (model.potential, model.adhesion, springs)
-    if has_states(parts):
-        parts = bind_states(parts, with_event_values(model, tissue), types)
+    potential = model.potential
+    factors = (model.adhesion, springs)
+    if has_states((potential, factors)):
+        cells = with_event_values(model, tissue)
+        # No parameter of a built-in law is negative, but those of a user's own may be.
+        signed = not all(type(p).__module__ == laws.__name__ for p in potential._parts())
+        potential = bind_states(potential, cells, types, signed)
+        factors = bind_states(factors, cells, types)
     size = cast(diameter, dtype)
-    potential = parts[0]._bind(types, dtype)._at_size(size)
+    potential = potential._bind(types, dtype)._at_size(size)
     check_cutoffs(potential)
-    adhesion, springs = resolve(parts[1:], types, dtype)
+    adhesion, springs = resolve(factors, types, dtype)
     lengths = tuple(None if period is None else cast(period, dtype) for period in periods)
     return Forces(
         PairLaw(potential, adhesion, lengths, size, springs),

@@ -71,7 +71,7 @@ class Bonds(Attaching):
         self.pairs = _checked_pairs(pairs)
         self.formation_rate = as_pair_parameter(formation_rate)
         self.breakage_rate = as_pair_parameter(breakage_rate)
-        self.max_length = max_length
+        self.max_length = as_pair_parameter(max_length)
         self.interval = interval
         for name in ("stiffness", "rest_length", "formation_rate", "breakage_rate"):
             require(name, getattr(self, name), at_least=0)

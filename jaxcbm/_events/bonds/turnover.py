@@ -60,6 +60,7 @@ class _Lot(NamedTuple):
 
 class _Round(NamedTuple):
     rates: Rates
+    max_length: Parameter | None
     dt: Scalar  # since the last
     key: UInt32[Array, ""]
     step: Count
@@ -72,7 +73,9 @@ class _Round(NamedTuple):
         sizable = total > 1e-8
         share = jnp.where(sizable, -jnp.expm1(-total) / jnp.where(sizable, total, 1), 1)
         rate = jnp.where(pair.bonded, rates.breakage, rates.formation)
-        takes_part = (pair.bonded | pair.inside) & _both(pair, LIVING)
+        takes_part = (pair.bonded | pair.inside & _short(pair, self.max_length)) & _both(
+            pair, LIVING
+        )
         chance = jnp.where(takes_part, rate * self.dt * share, 0)
 
         ids = (pair.own.state["id"][0], pair.other.state["id"][0])
@@ -92,7 +95,7 @@ class Turnover(RandomClock):
     with_likelihood: bool = eqx.field(static=True)
 
     def traits(self) -> Traits:
-        return Traits(changes=Changes.NOTHING)
+        return Traits(changes=Changes.UNCHECKED if state_lookups(self.rates) else Changes.NOTHING)
 
     def at_birth(self, cells: Tissue, state: BondClock | None, context: Context) -> BondClock:
         last = jnp.full_like(cells.radius, context.t) if state is None else state.last
@@ -115,7 +118,11 @@ class Turnover(RandomClock):
         values = state_of(pair_values(cells), sorted(names_read(self))) | {LIVING: (cells.living,)}
         dt = context.domain.max(jnp.where(cells.alive, context.t - state.last, 0))
         key = context.seed ^ PURPOSE
-        turn = None if self.rates is None else _Round(self.rates, dt, key, context.step)
+        turn = (
+            None
+            if self.rates is None
+            else _Round(self.rates, self.max_length, dt, key, context.step)
+        )
         # The choices have no derivative, and their loops need no reverse rule.
         held = replace(system, graph=replace(system.graph, mode="forward"), material=None)
         pairs = _Pairs(*lax.stop_gradient((held, cells.position, values)))
@@ -126,6 +133,8 @@ class Turnover(RandomClock):
             partners = _formed(pairs, partners, known_turn, self.max_bonds)
         tethers = Tethers(_longest(pairs, partners) / 2, pairs.position, cells.tethers.strength)
         score = state.score
+        if known_turn is not None and state_lookups(self.rates):
+            score = jnp.where(_invalid(pairs, known_turn), jnp.nan, score)  # which stops the run
         if turn is not None and self.with_likelihood:
             score += neighbor_sum(_half_score, 1, turn, system, pairs.position, values)[0]
         if turn is not None and cells.weight is not None:
@@ -169,6 +178,19 @@ def _both(pair: Pair, name: str) -> PairFlags:
     return pair.own.state[name][0] & pair.other.state[name][0]
 
 
+def _short(pair: Pair, max_length: Parameter | None) -> PairFlags:
+    if max_length is None:
+        return jnp.ones_like(pair.inside)
+    return pair.distance <= pair.values_of(max_length) * pair.size
+
+
+def _invalid(pairs: _Pairs, turn: _Round) -> Mask:
+    """The cells with a pair whose rate, by a `ByState`, is not a number."""
+    return (
+        pairs.largest(lambda pair: [jnp.isnan(turn.lot(pair).chance).astype(jnp.int32)], 1)[0] > 0
+    )
+
+
 def _surviving(
     pairs: _Pairs, partners: Partners, turn: _Round | None, max_length: Parameter | None
 ) -> Partners:
@@ -178,8 +200,7 @@ def _surviving(
         holds = pair.bonded & _both(pair, LIVING)  # type: ignore[operator]
         if turn is not None:
             holds &= ~turn.lot(pair).switches
-        if max_length is not None:
-            holds &= pair.distance <= pair.values_of(max_length) * pair.size
+        holds &= _short(pair, max_length)
         (other,) = pair.other.state["id"]
         return [(holds & (ids == other)).astype(jnp.int32) for ids in pair.own.state[PARTNERS]]
 

@@ -8,7 +8,7 @@ from jax import lax
 from ..._core.errors import Status
 from ..._core.field import Field
 from ..._core.tissue import Tissue
-from ..._core.typing import Count, Flag, Scalar
+from ..._core.typing import Count, Flag, PerCell, Scalar
 from ..._core.user_function import Parametrized
 from ..context import Context
 from ..event import FieldEvent, Update
@@ -16,12 +16,14 @@ from ..signals.quantity import Quantity
 from ..traits import Changes, Effect, Traits, named
 from .boundaries import HeldValues
 from .diffusion import Equation, first_stage
+from .feedback import settled
 from .grid import Grid, Voxels
 from .regions import OnSides
 from .spaces import Layout, Space, volumes
 from .span import GHOSTS, Span, with_ghosts
 
 FIRST_SPAN = 1 / 16  # of the interval
+FAST_DECAY = 2  # decay times a span's length
 RAMP = 1 / 3  # a span is at most this share of the time since the field was disturbed
 
 
@@ -68,9 +70,10 @@ class Medium(FieldEvent):
         start, end, disturbed = self._next_times(last, context)
         grid = self.space.grid_for(cells, context)
         layout = self.space.layout(grid, self.boundary.held, cells, context)
-        equation, failed, valid = self._equation(layout, cells, context)
         old = self.space.carried(last.field_at(last.end), grid)
-        share = first_stage(disturbed == start, start.dtype)
+        # Where decay ends within a step, one of second order would undershoot as after a jump.
+        sudden = (disturbed == start) | (self.decay * (end - start) > FAST_DECAY)
+        share = first_stage(sudden, start.dtype)
         times = (start, start + share * (end - start), end)
         boundaries = jnp.stack([self.boundary.at(time, start) for time in times])
 
@@ -79,16 +82,36 @@ class Medium(FieldEvent):
             values = jnp.where(layout.region.inside, values, boundary[0, 0])
             return self._padded(values, grid, boundary)
 
-        if self.steady:
-            before = after = padded(equation.steady(boundaries[0], old), boundaries[0])
+        def solved(cells: Tissue) -> tuple[Span, Flag, Flag]:
+            equation, failed, valid = self._equation(layout, cells, context)
+            if self.steady:
+                before = after = padded(equation.steady(boundaries[0], old), boundaries[0])
+            else:
+                new = equation.stepped(old, end - start, share, boundaries[1:])
+                before = padded(old, boundaries[0])
+                after = padded(new, boundaries[2])
+            return Span(before, after, start, end, disturbed, grid.low, grid.spacing), failed, valid
+
+        def at_levels(levels: PerCell) -> Tissue:
+            return cells.with_columns(**{self.name: jnp.where(levels < 0, 0, levels)})
+
+        def result_of(levels: PerCell) -> PerCell:
+            span = solved(at_levels(levels))[0]
+            return jnp.where(cells.living, span.read(grid, cells.position, end)[0], 0)
+
+        if self.secretion.follows(self.name) or self.uptake.follows(self.name):
+            known = jnp.where(
+                cells.living, last.read(self._grid_of(last), cells.position, start)[0], 0
+            )
+            levels = settled(result_of, lax.stop_gradient(known), context.domain)
+            span, failed, valid = solved(at_levels(levels))
+            valid |= context.domain.any(jnp.isnan(levels))  # it is the solver that failed
         else:
-            new = equation.stepped(old, end - start, share, boundaries[1:])
-            before = padded(old, boundaries[0])
-            after = padded(new, boundaries[2])
-        span = Span(before, after, start, end, disturbed, grid.low, grid.spacing)
+            span, failed, valid = solved(cells)
 
         status = jnp.where(failed, Status.OUTSIDE_FIELD, Status.RUNNING)
-        status = jnp.where(jnp.isfinite(after).all(), status, Status.FIELD_UNCONVERGED)
+        status = jnp.where(jnp.isfinite(span.after).all(), status, Status.FIELD_UNCONVERGED)
+        valid &= (self.diffusion >= 0) & (self.decay >= 0)
         valid &= (boundaries >= 0).all() & ((count > 0) | (old >= 0).all())
         status = jnp.where(valid, status, Status.INVALID_VALUE)
         return Update(self._sensed(cells, span, start), None, status, span)
@@ -99,9 +122,11 @@ class Medium(FieldEvent):
         return self._sensed(cells, context.fields[self.name], context.t + dt), None
 
     def _sensed(self, cells: Tissue, span: Span, time: Scalar) -> Tissue:
-        grid = self.space.grid_at(span.low, span.spacing)
-        value, gradient = span.read(grid, cells.position, time)
+        value, gradient = span.read(self._grid_of(span), cells.position, time)
         return cells.with_columns(**{self.name: value, gradient_name(self.name): gradient})
+
+    def _grid_of(self, span: Span) -> Grid:
+        return self.space.grid_at(span.low, span.spacing)
 
     def _equation(
         self, layout: Layout, cells: Tissue, context: Context
@@ -170,6 +195,6 @@ class Medium(FieldEvent):
         return [
             Effect(self.name, ("position", "radius", "weight"), numbers),
             Effect(gradient_name(self.name), (self.name,)),
-            *self.secretion.effects(self.name),
-            *self.uptake.effects(self.name),
+            *self.secretion.effects(self.name, f"{self.name}'s secretion"),
+            *self.uptake.effects(self.name, f"{self.name}'s uptake"),
         ]

@@ -111,4 +111,7 @@ class _Drift(Event):
         )
 
     def _effects(self) -> list[Effect]:
-        return [Effect("position", (self.gradient,)), *self.sensitivity.effects("position")]
+        return [
+            Effect("position", (self.gradient,)),
+            *self.sensitivity.effects("position", "Chemotaxis's drift"),
+        ]

@@ -7,12 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
+from ..._core.arrays import namespace
 from ..._core.by_type import TypeKey
 from ..._core.cell import Cell
+from ..._core.derivative_guards import no_derivative
 from ..._core.formula import Formula, norm
 from ..._core.hill import log_odds
-from ..._core.typing import Flag, Parameter, Scalar
+from ..._core.typing import Flag, Number, Parameter, Scalar
 from ..event import Event
+from ..traits import DISCRETE
 
 NEVER = -1e30  # the log-odds of a curve that does not apply to a cell
 GRADIENT = " gradient"
@@ -29,6 +32,7 @@ class Curve(Event):
     power: Parameter = eqx.field(default=2.0, kw_only=True)
     base: Parameter | None = eqx.field(default=None, kw_only=True)
     type: TypeKey | None = eqx.field(static=True, default=None, kw_only=True)
+    interval: Number | None = eqx.field(default=None, kw_only=True)
 
     @property
     def behavior(self) -> str:
@@ -47,6 +51,11 @@ class Curve(Event):
 
 def curves_for(behavior: str, events: Sequence[Event]) -> list[Curve]:
     return [event for event in events if isinstance(event, Curve) and event.behavior == behavior]
+
+
+def shortest_interval(curves: Sequence[Curve]) -> Number:
+    intervals = no_derivative([c.interval for c in curves], "a response's interval", DISCRETE)
+    return functools.reduce(namespace(intervals).minimum, intervals)  # type: ignore[return-value]
 
 
 def responded(cell: Cell, base: Scalar, curves: Sequence[Curve]) -> Scalar:

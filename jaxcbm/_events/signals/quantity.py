@@ -1,5 +1,7 @@
 """A rate that each cell works out for itself: from its type, its own state, and any responses."""
 
+import collections
+import re
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -66,6 +68,19 @@ class Quantity(eqx.Module):
         no_time = jnp.zeros_like(context.t)
         return on_every_cell(self.function, cells, no_time, context, self.behavior, context.step)
 
-    def effects(self, result: str) -> list[Effect]:
+    def follows(self, name: str) -> bool:
+        """Whether it is a smooth function of the per-cell value of this name."""
         how, _ = dependences_of(self.function)
-        return effects_of(self.function, f"the {self.behavior}", result, how)
+        return name in how.smooth - how.chosen
+
+    def effects(self, result: str, owner: str) -> list[Effect]:
+        """Its numbers are named as the user knows them: by the `owner`, or by their response."""
+        how, _ = dependences_of(self.function)
+        effects = []
+        for effect in effects_of(self.function, owner, result, how):
+            numbers = collections.defaultdict(list)
+            for name, value in effect.parameters.items():
+                part = re.search(r"\['responses'\]\[\d+\]\.(\w+)", name)
+                numbers[f"a Response's {part[1]}" if part else owner].append(value)
+            effects.append(effect._replace(parameters=numbers))
+        return effects

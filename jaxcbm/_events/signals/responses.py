@@ -1,8 +1,9 @@
 """Responses: a signal raises or lowers a behaviour, by a Hill curve."""
 
 import dataclasses
-import functools
+import itertools
 import math
+import re
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -14,8 +15,7 @@ from jaxtyping import PyTree
 from ..._core.arrays import namespace
 from ..._core.by_type import Lookup
 from ..._core.cell import AXES, Cell
-from ..._core.checks import concrete, require, suggestion, warn
-from ..._core.derivative_guards import no_derivative
+from ..._core.checks import concrete, is_traced, require, suggestion, warn
 from ..._core.tissue import Tissue
 from ..._core.typing import Number, Parameter, Scalar
 from ..._mechanics.system import System
@@ -26,9 +26,9 @@ from ..event import Event
 from ..fields.substance import Substance
 from ..motility import Motility
 from ..rules import NewValues, Rule
-from ..traits import DISCRETE, Changes, Effect, Traits
+from ..traits import Changes, Effect, Traits
 from .chemotaxis import require_substance
-from .curves import GRADIENT, Curve, curves_for, responded
+from .curves import GRADIENT, Curve, curves_for, responded, shortest_interval
 from .neighbors import NeighborSum
 from .quantity import Quantity
 
@@ -43,6 +43,7 @@ SUMS = {
     # The overlaps of 12 neighbours in PhysiCell's reference packing add up to the divisor.
     "PhysiCell pressure": "max(1 - distance / (own.radius + other.radius), 0)**2 / 0.02728882067",
 }
+LIKELIEST_CHANGE = 0.03  # of type within one step, where another may follow
 FASTEST = 4  # a division rate of so many times the cycle's own is too fast for the default steps
 
 
@@ -71,7 +72,6 @@ class Response(Curve):
     """
 
     shrink_time: Number | None = eqx.field(default=None, kw_only=True)
-    interval: Number | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if (self.raises is None) == (self.lowers is None):
@@ -137,7 +137,7 @@ class Response(Curve):
             setting.types.index(self.signal.removeprefix(CONTACT))
         elif self.signal not in known and self.signal.endswith(GRADIENT):
             require_substance(self.signal.removesuffix(GRADIENT), setting)
-        elif self.signal not in known and not set(self.signal) & set("+*/()[<>="):
+        elif self.signal not in known and not re.search(r"[+*/%(\[<>=]| - ", self.signal):
             if self.signal in ("pressure", "contacts"):
                 raise ValueError(f"the signal {self.signal!r} needs cbm.Pressure() in the model")
             contacts = [*SUMS, *(CONTACT + name for name in setting.types.names)]
@@ -147,10 +147,13 @@ class Response(Curve):
 
     def _check_direction(self, own: Parameter, setting: Setting) -> None:
         """A response that led the wrong way, or nowhere, would be a silent mistake."""
-        given = [
-            curve.base for curve in curves_for(self.behavior, setting.events) if self._meets(curve)
-        ]
-        base = next((value for value in reversed(given) if value is not None), own)
+        curves = [c for c in curves_for(self.behavior, setting.events) if self._meets(c, setting)]
+        given = [curve.base for curve in curves if curve.base is not None]
+        base = given[-1] if given else own
+        for other in given if self.base is not None else ():
+            ours, theirs = (self._for_its_types(value, setting) for value in (self.base, other))
+            if ours is not None and theirs is not None and (ours != theirs).all():
+                raise ValueError(f"two responses give {self.behavior!r} different values of base=")
         if callable(base):
             return
         to, start = (self._for_its_types(value, setting) for value in (self.to, base))
@@ -158,17 +161,15 @@ class Response(Curve):
             return
         if self.lowers and (start <= to).all() or self.raises and (start > to).all():
             verb = "lower" if self.lowers else "raise"
-            raised = any(
-                c.raises and self._meets(c) for c in curves_for(self.behavior, setting.events)
-            )
-            if not (self.lowers and raised):
+            if not (self.lowers and any(curve.raises for curve in curves)):
                 raise ValueError(
                     f"{self.signal!r} cannot {verb} {self.behavior!r} to {to.max():g}, since it "
                     f"starts from {start.max():g}. Give base=, its value without the signal"
                 )
 
-    def _meets(self, other: Curve) -> bool:
-        return self.type is None or other.type is None or self.type == other.type
+    def _meets(self, other: Curve, setting: Setting) -> bool:
+        kinds = {setting.types.index(c.type) for c in (self, other) if c.type is not None}
+        return len(kinds) < 2
 
     def _for_its_types(self, parameter: Parameter, setting: Setting) -> np.ndarray | None:
         resolved = setting.resolve(parameter)
@@ -219,11 +220,6 @@ def _division_rate(setting: Setting) -> Parameter:
     )
 
 
-def _interval(responses: Sequence[Response]) -> Number:
-    intervals = no_derivative([r.interval for r in responses], "a response's interval", DISCRETE)
-    return functools.reduce(namespace(intervals).minimum, intervals)  # type: ignore[return-value]
-
-
 def _pacing(responses: Sequence[Response], setting: Setting) -> Event:
     natural = _division_rate(setting)
     for response in responses:
@@ -243,7 +239,7 @@ def _pacing(responses: Sequence[Response], setting: Setting) -> Event:
 
     params = {"rate": natural, "responses": responses}
     factor = Quantity.computed("division", pace, params, setting)
-    return _Pacing(factor, setting.resolve(_interval(responses)))
+    return _Pacing(factor, setting.resolve(shortest_interval(responses)))
 
 
 class _Pacing(Event):
@@ -263,7 +259,7 @@ class _Pacing(Event):
         return self.interval
 
     def _effects(self) -> list[Effect]:
-        return self.factor.effects("activity")
+        return self.factor.effects("activity", "the rate of division")
 
 
 def _killing(cause: str, responses: Sequence[Response], setting: Setting) -> Sequence[Event]:
@@ -277,7 +273,9 @@ def _killing(cause: str, responses: Sequence[Response], setting: Setting) -> Seq
         return {"die": cell.happens(jnp.where(cell.fixed, 0, rate))}
 
     params = {"rate": _own_base(cause, setting), "responses": responses}
-    return _as_rule(cause, die, params, setting, times[0] if times else 0.0)
+    return _as_rule(
+        cause, die, params, setting, shortest_interval(responses), times[0] if times else 0.0
+    )
 
 
 def _changing(responses: Sequence[Response], setting: Setting) -> Sequence[Event]:
@@ -294,7 +292,28 @@ def _changing(responses: Sequence[Response], setting: Setting) -> Sequence[Event
         chosen = cell._one_of(rates)
         return {"type": jnp.where(chosen >= 0, jnp.asarray(targets)[chosen], cell.type)}
 
-    return _as_rule("change of type", change, {"responses": responses}, setting)
+    step = _step_between_changes(responses, setting)
+    return _as_rule("change of type", change, {"responses": responses}, setting, step)
+
+
+def _step_between_changes(responses: Sequence[Response], setting: Setting) -> Number:
+    """A cell changes type once in a step at most. So where one change can follow another, the
+    slower of the two must be unlikely within a step."""
+    interval = shortest_interval(responses)
+    rates = [
+        [jax.lax.stop_gradient(v) if is_traced(v) else v for v in jax.tree.leaves((r.to, r.base))]
+        for r in responses
+    ]
+    xp = namespace(rates, interval)
+    tops = [xp.max(xp.asarray(values)) for values in rates]
+    chance = xp.zeros(())
+    for (first, a), (second, b) in itertools.permutations(zip(responses, tops, strict=True), 2):
+        reached = setting.types.index(first.behavior.removeprefix(CHANGE))
+        follows = second.type is None or setting.types.index(second.type) == reached
+        if follows and first.behavior != second.behavior:
+            chance = xp.maximum(chance, xp.minimum(a, b) * interval)
+    # Halving keeps the steps the same when a rate changes a little.
+    return interval / xp.exp2(xp.ceil(xp.log2(xp.maximum(chance / LIKELIEST_CHANGE, 1))))
 
 
 def _as_rule(
@@ -302,9 +321,9 @@ def _as_rule(
     function: Callable[[Cell, Scalar, PyTree], NewValues],
     params: PyTree,
     setting: Setting,
+    step: Number,
     shrink_time: Number = 0.0,
 ) -> Sequence[Event]:
     """A rule has what a random outcome needs: draws, a likelihood and a population derivative."""
-    step = _interval(params["responses"])
     rule = Rule(function, params=setting.resolve(params), max_step=step, shrink_time=shrink_time)
     return rule.prepare(dataclasses.replace(setting, label=f"the response in {behavior}"))

@@ -53,15 +53,30 @@ def schedules(hours):
     ]
 
 
+def signals(hours):
+    dose = cbm.Schedule(np.array([0.7, 3.1]) / hours, [1.0, 0.2])
+    return [
+        cbm.CellCycle(4 / hours, 1 / hours, stagger=True),
+        cbm.Substance("drug", 5 * hours, uptake=hours, boundary=dose, points=16),
+        cbm.Substance("lure", 2 * hours, decay=hours, secretion=hours, box=(-8, 8)),
+        cbm.Chemotaxis("lure", drift=0.3 * hours),
+        cbm.NeighborSum("near", "contact * other.drug"),
+        cbm.Response("near", raises="death", to=0.1 * hours, half_max=3.0),
+        cbm.Bonds(hours, formation_rate=hours, breakage_rate=hours),
+    ]
+
+
 def test_the_models_here_hold_every_event():
     public = {kind for name in cbm.__all__ if hasattr(kind := getattr(cbm, name), "at_birth")} - {
         cbm.Event
     }
-    assert {type(e) for events in (clocks, sizes, schedules) for e in events(1.0)} == public
+    assert {
+        type(e) for events in (clocks, sizes, schedules, signals) for e in events(1.0)
+    } == public
 
 
 @pytest.mark.parametrize("solver", [None, *thorough(cbm.SRFES())], ids=repr)
-@pytest.mark.parametrize("events", [sizes, *thorough(clocks, schedules)])
+@pytest.mark.parametrize("events", [sizes, *thorough(clocks, schedules, signals)])
 @settings(max_examples=6)
 @example(hours=54.109375, mu=5.7, seed=63)  # here rounding parts two updates at the same time
 @given(
