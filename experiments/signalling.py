@@ -15,7 +15,6 @@ from jaxcbm._scenarios import scenario as scenarios
 from .common import RESULTS, best_times, print_table
 
 CELLS = 50_000
-HOURS = 12.0
 BOX = {"box": (-32.0, 32.0), "spacing": 1.0}  # 64³ voxels
 OXYGEN = {"uptake": 5.0, "boundary": 1.0, "initial": 1.0}
 SUBSTANCES = {
@@ -25,21 +24,21 @@ SUBSTANCES = {
 }
 
 
-def cost() -> None:
-    """Of half a cell cycle that starts with 50,000 cells."""
+def cost(hours: float, solvers: list[str]) -> None:
+    """In a run that starts with 50,000 cells, which double in 24 hours."""
     cells = cbm.Cells(cbm.lattices.ball(CELLS, jitter=0.02))
     cycle = cbm.CellCycle(24.0, 3.0, stagger=True)
     columns = []
-    for solver in (cbm.Chebyshev(), cbm.Multirate()):
+    for solver in (getattr(cbm, name)() for name in solvers):
         models = [
             cbm.Model(cbm.potentials.Cubic(), [cycle, *more])
             for more in ((), *([substance] for substance in SUBSTANCES.values()))
         ]
-        runs = [functools.partial(cbm.simulate, model, cells, HOURS, solver) for model in models]
-        plain, *others = best_times(runs, repeats=2)
+        runs = [functools.partial(cbm.simulate, model, cells, hours, solver) for model in models]
+        plain, *others = best_times(runs, repeats=4)
         columns.append([f"{plain:.1f} s", *(f"+{time / plain - 1:.0%}" for time in others)])
     rows = list(zip(["None", *SUBSTANCES], *columns, strict=True))
-    print_table(["Substance", "`Chebyshev`", "Default solver"], rows)
+    print_table(["Substance", *solvers], rows)
 
 
 def run(
@@ -96,12 +95,14 @@ def outcomes(seeds: int, out: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cost", action="store_true", help="time a substance instead")
+    parser.add_argument("--hours", type=float, default=12.0, help="of each timed run")
+    parser.add_argument("--solvers", nargs="+", default=["Chebyshev", "Multirate"])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--out", type=Path, default=RESULTS)
     args = parser.parse_args()
     args.out.mkdir(exist_ok=True)
     if args.cost:
-        cost()
+        cost(args.hours, args.solvers)
     else:
         outcomes(args.seeds, args.out)
 
