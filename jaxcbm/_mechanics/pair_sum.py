@@ -28,9 +28,7 @@ class _Slopes(NamedTuple):
 
     weights: PairArrays
     by_squared: PairArrays  # by the squared distance
-    by_others: list[
-        PairArrays
-    ]  # by each of the cell's own values that varies, then by each parameter
+    by_others: list[PairArrays]  # by the cell's own values that vary, then by each parameter
 
 
 def pair_sum(term: Term, law: PairLaw, values: CellValues, graph: Graph) -> Sums:

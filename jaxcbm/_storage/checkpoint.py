@@ -20,7 +20,16 @@ from .._core.tissue import Column, Tissue
 from .._engine.host.driver import Run
 from .._engine.host.results import StepLog, by_id, host_solution
 from .._engine.loop.frames import shown_fields
-from .._engine.loop.state import Clock, Core, LogRow, State, Totals, first_fields, first_tissue
+from .._engine.loop.state import (
+    Clock,
+    Core,
+    LogRow,
+    State,
+    Totals,
+    first_fields,
+    first_tissue,
+    never_outside,
+)
 from .._engine.problem import Problem
 from .._engine.solution import Solution
 from .._events.lineage_log import LineageLog
@@ -137,7 +146,7 @@ def restored_core(problem: Problem, first: Tissue, saved: SavedRun) -> Core:
         for name, state in jax.eval_shape(first_fields, alone, blank).items()
     }
     # Cells that are still outside a field are reported again.
-    never = cast(np.full(len(problem.updating), np.inf), saved.totals.dtype)
+    never = never_outside(problem)
     progress = cast(counters, np.int32)
     return Core(tissue, saved.clock, saved.lineage, progress, saved.totals, fields, never)
 

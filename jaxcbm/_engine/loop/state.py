@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int, PyTree
 
-from ..._core.arrays import is_float, replace
+from ..._core.arrays import cast, is_float, replace
 from ..._core.capacity import Needs
 from ..._core.errors import Status
 from ..._core.tissue import Column, Tissue, require_per_slot
@@ -192,6 +192,11 @@ def first_tissue(problem: Problem, tissue: Tissue) -> Tissue:
     )
 
 
+def never_outside(problem: Problem) -> Float[Array, " updating"]:
+    """It has one entry at least: XLA shards an empty array anew, and so would compile again."""
+    return cast(np.full(max(len(problem.updating), 1), np.inf), problem.t_end.dtype)
+
+
 def first_fields(problem: Problem, tissue: Tissue) -> dict[str, PyTree]:
     context = problem.context(problem.t_start, jnp.int32(0))
     return {name: e.first_field(tissue, context) for name, e in problem.field_events.items()}
@@ -233,7 +238,7 @@ def initial_state(problem: Problem, tissue: Tissue) -> State:
     )
     counters = jnp.zeros((len(problem.events), 2), jnp.int32)
     tissue = first_tissue(problem, tissue)
-    never = jnp.full(len(problem.updating), jnp.inf, dtype)
+    never = jnp.asarray(never_outside(problem))
     totals = packed(Totals(), dtype)
     core = Core(tissue, clock, lineage, counters, totals, first_fields(problem, tissue), never)
     return state_of(problem, core)

@@ -20,6 +20,9 @@ from .grid import Sides, Voxels, along, moved
 
 TOLERANCE = {4: 1e-6, 8: 1e-8}  # of the residual, by the bytes of a number
 ITERATIONS = 40  # at most, per voxel along the longest axis
+# Beyond so many voxels the preconditioner is in single precision, which takes half the time. The
+# result is as accurate, but its error is then rough, and shows in finite differences.
+LARGE = 2**17
 LONGEST_AXIS = 8192  # beyond which the waves' matrix would be too large, and we do without them
 
 
@@ -51,7 +54,7 @@ class Network(eqx.Module):
 
 
 class _Waves(NamedTuple):
-    """The preconditioner. Single precision is enough for one, and takes half the time."""
+    """The preconditioner."""
 
     bases: list[Float[Array, "waves voxels"]]  # for each axis
     lifetimes: Voxels  # of each product of waves, in the time in which a voxel empties
@@ -63,19 +66,20 @@ class _Waves(NamedTuple):
         typical = 2 * network.links.sum() + network.absorption
         own = jnp.maximum(2 * network.links.sum() + network.beyond_links, typical)
         damping = jnp.where(network.inside, jnp.sqrt(typical / own), 0)
+        dtype = jnp.float32 if math.prod(shape) > LARGE else typical.dtype
         if max(shape) > LONGEST_AXIS:
-            return cls([], jnp.ones(shape, jnp.float32), damping)
+            return cls([], jnp.ones(shape, dtype), damping)
         bases = []
         rates = network.absorption
         for axis, count in enumerate(shape):
             basis, angles = _waves_along(count, network.periodic[axis], network.held[axis])
-            bases.append(basis)
+            bases.append(basis.astype(dtype))
             decay = 4 * np.sin(angles / 2).astype(typical.dtype) ** 2
             rates += along(network.links[axis] * decay, axis, len(shape))
-        return cls(bases, jnp.where(rates > 0, typical / rates, 0).astype(jnp.float32), damping)
+        return cls(bases, jnp.where(rates > 0, typical / rates, 0).astype(dtype), damping)
 
     def __call__(self, residual: Voxels) -> Voxels:
-        values = (self.damping * residual).astype(jnp.float32)
+        values = (self.damping * residual).astype(self.lifetimes.dtype)
         values = _transformed(values, self.bases) * self.lifetimes
         values = _transformed(values, [basis.T for basis in self.bases])
         return self.damping * values.astype(residual.dtype)
