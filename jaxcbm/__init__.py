@@ -3,23 +3,34 @@
 import importlib as _importlib
 import types as _types
 
-from . import export, extend, lattices, losses, potentials, walls
+from . import export, extend, lattices, losses, measure, potentials, walls
 from ._api.analysis import contacts, energy, force, gershgorin, jacobian_product, pressure
 from ._api.cache import keep_compiled
 from ._api.ensemble import ensemble, expectation
 from ._api.resume import resume
 from ._api.simulate import simulate
+from ._calibration.calibrate import calibrate
+from ._calibration.profiles import Profile
+from ._calibration.result import Calibration
 from ._core.bound import Bound
 from ._core.by_state import ByState
 from ._core.by_type import ByPair, ByType
 from ._core.capacity import Capacity
 from ._core.cells import Cells
-from ._core.errors import GradientError, SimulationError, SimulationWarning, Status
+from ._core.errors import (
+    CalibrationError,
+    GradientError,
+    SimulationError,
+    SimulationWarning,
+    Status,
+)
 from ._core.field import Field
+from ._core.units import Units
 from ._engine.model import Model
 from ._engine.solution import Lineage, Solution, Stats, Steps
 from ._events.bonds.bonds import Bonds
 from ._events.cell_cycle import CellCycle
+from ._events.compaction import Compaction
 from ._events.death import Death
 from ._events.division import Division
 from ._events.event import Event
@@ -37,6 +48,7 @@ from ._events.signals.responses import Response
 from ._fitting.check import GradientCheck, check_gradient
 from ._fitting.fit import Fit, fit
 from ._mechanics.potential import Potential
+from ._scenarios.scenario import Scenario, read_scenario
 from ._solvers.chebyshev.solver import Chebyshev
 from ._solvers.fixed_step import AdamsBashforth, Euler, Heun, Midpoint
 from ._solvers.mrfe import MRFE
@@ -61,11 +73,14 @@ __all__ = [
     "ByPair",
     "ByState",
     "ByType",
+    "Calibration",
+    "CalibrationError",
     "Capacity",
     "CellCycle",
     "Cells",
     "Chebyshev",
     "Chemotaxis",
+    "Compaction",
     "ContactInhibition",
     "Death",
     "DivideAtSize",
@@ -89,6 +104,7 @@ __all__ = [
     "Pin",
     "Potential",
     "Pressure",
+    "Profile",
     "Release",
     "Remove",
     "Response",
@@ -96,6 +112,7 @@ __all__ = [
     "SRBE",
     "SRFE",
     "SRFES",
+    "Scenario",
     "Schedule",
     "SimulationError",
     "SimulationWarning",
@@ -106,7 +123,9 @@ __all__ = [
     "Steps",
     "Substance",
     "Tracks",
+    "Units",
     "__version__",
+    "calibrate",
     "check_gradient",
     "contacts",
     "energy",
@@ -122,10 +141,12 @@ __all__ = [
     "lattices",
     "load",
     "losses",
+    "measure",
     "potentials",
     "pressure",
     "read_cells",
     "read_rules",
+    "read_scenario",
     "read_tracks",
     "resume",
     "simulate",

@@ -19,8 +19,9 @@ LAYERS = [
     ["_engine"],
     ["_storage", "_tables"],
     ["_api", "_export"],
-    ["_fitting"],
+    ["_fitting", "_measures"],
     ["_scenarios", "_viz"],
+    ["_calibration"],
     ["_cli"],
 ]
 # What a user's own classes may rely on. The other members of these types are the engine's.
@@ -36,6 +37,11 @@ MEMBERS = {
     "free active pace birth generation by_type replace with_columns slowed weight reweighted "
     "weighted",
     "Work": "force jacobian newton",
+}
+# Functions return these, so their constructors are no part of the interface.
+MADE_FOR_THE_USER = {
+    "Calibration": "plot plot_profiles",
+    "Scenario": "model solver units text values make_cells with_values simulate save",
 }
 FACADES = {
     "potentials": "_mechanics",
@@ -66,6 +72,7 @@ def interface():
         cbm.walls,
         cbm.lattices,
         cbm.losses,
+        cbm.measure,
         cbm.export,
         cbm.plot,
         cbm.extend,
@@ -86,10 +93,17 @@ def interface():
                 "Fit",
                 "GradientCheck",
                 "Tracks",
+                "Calibration",
             ):
                 names = (field.name for field in dataclasses.fields(thing))
                 yield from (f"{path}.{name}" for name in names if name[0] != "_")
-            if callable(thing) and not (
+            if name in MADE_FOR_THE_USER:
+                yield from (
+                    f"{path}.{member}"
+                    for member in MADE_FOR_THE_USER[name].split()
+                    if member in {*dir(thing), *inspect.signature(thing).parameters}
+                )
+            elif callable(thing) and not (
                 isinstance(thing, type) and issubclass(thing, Exception | enum.Enum)
             ):
                 for k, p in enumerate(inspect.signature(thing).parameters.values()):

@@ -85,7 +85,8 @@ def resume(
     first = cells if saved is None else None
     with Recorder(directory, settings, first, checkpoint_every, progress) as recorder:
         if saved is None:
-            return run_problem(problem, tissue, times, cells, None, recorder)
+            solution = run_problem(problem, tissue, times, cells, None, recorder)
+            return replace(solution, units=settings.units)
         core = restored_core(problem, tissue, saved)
         problem = replace(problem, capacity=_capacity(problem, core, saved))
         require_memory(problem, tissue, 1, taped=False)
@@ -94,7 +95,7 @@ def resume(
         run.log = [saved.log]
         run.frames_taken = len(saved.times)
         run.finish()
-        return run.solution(settings.type_names)
+        return replace(run.solution(settings.type_names), units=settings.units)
 
 
 def _capacity(problem: Problem, core: Core, saved: SavedRun) -> Capacity:

@@ -14,6 +14,7 @@ from .._core.checks import is_staging, is_traced, require
 from .._core.files import PathLike
 from .._core.tissue import Tissue
 from .._core.typing import Number
+from .._core.units import NO_UNITS, Units
 from .._engine.derivatives.checks import guard_cutoff
 from .._engine.host.driver import Observer, Run
 from .._engine.host.progress import Progress
@@ -52,6 +53,7 @@ def simulate(
     out: PathLike | None = None,
     overwrite: bool = False,
     checkpoint_every: float = 60.0,
+    units: Units = NO_UNITS,
 ) -> Solution:
     """Runs `model` from `cells` until `t_end`. Works with `grad`, `jvp`, `jit` and `vmap`.
 
@@ -79,6 +81,7 @@ def simulate(
         out: a directory to stream the run to, for `cbm.load` and `cbm.resume`.
         overwrite: whether `out` may hold an earlier run, which is then replaced.
         checkpoint_every: the seconds between checkpoints in `out`.
+        units: the names of the units of length and time, which label pictures and summaries.
 
     Raises:
         SimulationError: if an eager run cannot go on; it holds the last good state.
@@ -96,20 +99,23 @@ def simulate(
         gradient=gradient,
         max_amplification=max_amplification,
     )
+    if not isinstance(units, Units):
+        raise TypeError(f'units must be such as cbm.Units("µm", "days"), got {units!r}')
     if out is not None:  # a stored run has no derivative, and so needs no weights
         options = dataclasses.replace(options, gradient="path")
     cells = live(cells) if isinstance(cells, Cells) else cells
     model, options = with_defaults(model, cells, options)
     problem, tissue, times = prepare(model, cells, options)
     if out is None:
-        return run_problem(problem, tissue, times, cells, capacity, Progress(progress))
+        solution = run_problem(problem, tissue, times, cells, capacity, Progress(progress))
+        return replace(solution, units=units)
     if is_staging() or is_traced((problem, tissue, times)):
         raise ValueError("a run cannot be stored with out= under grad, jit or vmap")
     require("checkpoint_every", checkpoint_every, at_least=0, infinite=True)
     require_unused(Path(out), overwrite)
-    settings = settings_of(model, cells, options, tissue.position.dtype)
+    settings = settings_of(model, cells, options, tissue.position.dtype, units)
     with Recorder(Path(out), settings, cells, checkpoint_every, progress) as recorder:
-        return run_problem(problem, tissue, times, cells, capacity, recorder)
+        return replace(run_problem(problem, tissue, times, cells, capacity, recorder), units=units)
 
 
 def run_problem(

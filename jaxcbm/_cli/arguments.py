@@ -16,11 +16,13 @@ EXPORTS = {
     "paraview": "cells.pvd",
     "newick": "lineage.nwk",
     "table": "frames.csv",
+    "measures": "measures.csv",
 }
 PLOTS = {
     "cells": "png",
     "steps": "png",
     "growth": "png",
+    "layers": "png",
     "lineage": "png",
     "animation": "gif",
     "view": "html",
@@ -45,7 +47,14 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
+        new = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
+        new.add_argument(
+            "--set",
+            action="append",
+            metavar="KEY=VALUE",
+            help="override a value of the scenario, such as CellCycle.mean=20 or units.time=h",
+        )
+        return new
 
     run = command(
         "run", "run a scenario or a file of cells, and store the run, its cells and a picture"
@@ -67,10 +76,12 @@ def parser() -> argparse.ArgumentParser:
     _add_reading(run).add_argument("--frame", type=float, help="which frame to start from")
     _add_hardware(run, precision=True, split=True)
 
-    resume = command("resume", "continue a stored run from its last checkpoint, or extend it")
+    resume = command("resume", "continue a stored run or a calibration, or extend a run")
     resume.add_argument("directory", metavar="DIR")
     _add_running(resume)
     _add_hardware(resume, precision=False, split=True)
+
+    _add_calibration(command("calibrate", "fit a scenario to measurements over time, and predict"))
 
     fit = command("fit", "fit a force law to tracked cells")
     fit.add_argument(
@@ -101,7 +112,7 @@ def parser() -> argparse.ArgumentParser:
     _add_hardware(fit, precision=True, split=False)
 
     info = command(
-        "info", "show the versions and devices in use, or describe a stored run or a file of cells"
+        "info", "show the devices in use, or describe a scenario, a stored run or a file of cells"
     )
     info.add_argument("path", nargs="?", metavar="PATH")
     _add_reading(info).add_argument("--frame", type=float, help="which frame to describe")
@@ -113,7 +124,8 @@ def parser() -> argparse.ArgumentParser:
         "--format",
         choices=EXPORTS,
         default="csv",
-        help="csv and physicell hold the final cells, and table every frame (default: csv)",
+        help="csv and physicell hold the final cells, table every frame, and measures the "
+        "radii and counts by time (default: csv)",
     )
     export.add_argument(
         "--scale", type=float, default=1.0, help="for physicell: micrometres per unit of length"
@@ -150,6 +162,39 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def _add_calibration(command: argparse.ArgumentParser) -> None:
+    command.add_argument("scenario", help=f"a TOML file, or one of: {', '.join(built_in())}")
+    command.add_argument(
+        "data", help="a table with time, measures such as outer_radius, and optionally group"
+    )
+    command.add_argument(
+        "--params",
+        nargs="+",
+        metavar="NAME[=START[:LOW:HIGH]]",
+        help="what to fit; `jaxcbm info SCENARIO` lists the names (default: only predict)",
+    )
+    command.add_argument(
+        "--fit-on", nargs="+", metavar="GROUP", help="fit these groups, and predict the others"
+    )
+    command.add_argument(
+        "--profile",
+        nargs="*",
+        metavar="NAME",
+        help="add the profile likelihoods of these parameters, or of all",
+    )
+    command.add_argument(
+        "--seeds", type=int, default=8, metavar="N", help="runs in the model's mean (default: 8)"
+    )
+    command.add_argument("--quiet", action="store_true", help="show no progress")
+    _add_output(command, "DIR", "for the results; the same command continues in it")
+    group = command.add_argument_group("reading the table")
+    group.add_argument(
+        "--columns", help="which column is what, as time=Day,outer_radius=D/2,necrotic_radius=eta*R"
+    )
+    _add_text_options(group)
+    _add_hardware(command, precision=True, split=False)
+
+
 def _add_output(command: argparse.ArgumentParser, kind: str, text: str) -> None:
     command.add_argument("--out", metavar=kind, help=text)
     command.add_argument("--overwrite", action="store_true", help="replace what --out names")
@@ -181,6 +226,11 @@ def _add_reading(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group.add_argument(
         "--columns", help="what each column is, as x,y,z,ignore,radius, or names, as x=cx,y=cy"
     )
+    _add_text_options(group)
+    return group
+
+
+def _add_text_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--delimiter",
         type=lambda text: "\t" if text in ("tab", r"\t") else text,
@@ -189,7 +239,6 @@ def _add_reading(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
     group.add_argument("--encoding", help="such as cp1252")
     group.add_argument("--sheet", help="of a workbook")
-    return group
 
 
 def _add_hardware(command: argparse.ArgumentParser, precision: bool, split: bool) -> None:

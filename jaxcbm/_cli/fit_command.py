@@ -24,6 +24,7 @@ from .._storage.formats import FIT_VERSION
 from .._tables.tracks import read_tracks
 from . import hardware
 from .arguments import reading_options
+from .overrides import allowed_values
 from .report_commands import require_free, save_picture
 
 
@@ -33,20 +34,22 @@ def fit(args: argparse.Namespace) -> int:
         require_free(Path(args.out, "fit.json"), args.overwrite)
     require_choice("potential", args.potential, set(description.POTENTIALS) - {"Sum", "Tabulated"})
     law = description.POTENTIALS[args.potential]
-    solver = Multirate(args.tol)
+    own = (f"model.potential.{field.name}" for field in dataclasses.fields(law))
+    held = allowed_values(args, ("solver.tol", *own))
+    solver = Multirate(held.pop("tol", args.tol))
     tracks = read_tracks(args.tracks, interval=args.interval, **reading_options(args))
     observed = tracks.positions[:, : len(tracks.cells)]
     print(f"{tracks}; fitting the {len(tracks.cells):,} that start in the first frame")
 
     def residuals(params: dict[str, Scalar]) -> Float[Array, " residuals"]:
         solution = simulate(
-            Model(law(**params)), tracks.cells, tracks.ts[-1], solver, tracks.ts[1:]
+            Model(law(**held | params)), tracks.cells, tracks.ts[-1], solver, tracks.ts[1:]
         )
         return track_residuals(solution, observed[1:])
 
-    result = minimise(
-        residuals, _start(law, args.params, tracks.ts[-1]), positive=True, progress=not args.quiet
-    )
+    start = _start(law, args.params, tracks.ts[-1])
+    start |= {name: value for name, value in held.items() if name in start}
+    result = minimise(residuals, start, positive=True, progress=not args.quiet)
     explained = 1 - result.loss / np.nanmean((observed[1:] - observed[0]) ** 2)
     print(result)
     print(f"The model explains {explained:.1%} of the squared displacement.")

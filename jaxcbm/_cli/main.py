@@ -9,8 +9,8 @@ from typing import TextIO
 
 import jax
 
-from .._core.errors import SimulationError, SimulationWarning, Status
-from . import fit_command, report_commands, run_commands
+from .._core.errors import CalibrationError, SimulationError, SimulationWarning, Status
+from . import calibrate_command, fit_command, report_commands, run_commands
 from .arguments import parser
 
 # The exit codes.
@@ -21,6 +21,7 @@ INTERRUPTED = 130
 COMMANDS = {
     "run": run_commands.run,
     "resume": run_commands.resume,
+    "calibrate": calibrate_command.calibrate,
     "fit": fit_command.fit,
     "info": report_commands.info,
     "export": report_commands.export,
@@ -38,8 +39,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         try:
             return COMMANDS[args.command](args)
-        except KeyboardInterrupt:
-            return _say("interrupted", INTERRUPTED)
+        except KeyboardInterrupt as interrupt:
+            return _say(
+                ". ".join(["interrupted", *getattr(interrupt, "__notes__", ())]), INTERRUPTED
+            )
+        except CalibrationError as error:
+            return _say(str(error), FAILED)
         except BrokenPipeError:
             return FAILED
         except SimulationError as error:

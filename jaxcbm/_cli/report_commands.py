@@ -1,7 +1,9 @@
 """`jaxcbm info`, `export` and `plot`."""
 
 import argparse
+import itertools
 import platform
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
@@ -10,18 +12,26 @@ from typing import TYPE_CHECKING, cast
 import jax
 import numpy as np
 
+from .._calibration.journal import is_calibration
 from .._core.arrays import replace
 from .._core.cells import Cells
 from .._core.errors import Status
 from .._core.files import export_with
+from .._core.units import Units, amount
 from .._engine.solution import Solution
 from .._export import exports
+from .._measures.columns import table
+from .._measures.counts import count
+from .._measures.radial import layers
+from .._measures.sample import CELLS_PER_AGENT
+from .._scenarios.scenario import Scenario, built_in, read_scenario
 from .._storage.checkpoint import load
 from .._storage.settings import read_settings
 from .._tables.readers import read_cells
 from .._version import __version__
 from . import hardware
 from .arguments import EXPORTS, PLOTS, reading_options
+from .overrides import PLOT, UNITS, allowed_values, scenario_values, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,12 +52,18 @@ def info(args: argparse.Namespace) -> int:
                 f"{device.platform} {device.id}: {device.device_kind}, process "
                 f"{device.process_index}, {use}"
             )
+    elif is_calibration(Path(args.path)):
+        report = Path(args.path, "report.txt")
+        unfinished = f"An unfinished calibration. Continue with: jaxcbm resume {args.path}\n"
+        print(report.read_text("utf-8") if report.exists() else unfinished, end="")
+    elif _is_scenario(args.path):
+        print(_describe_scenario(read_scenario(args.path, scenario_values(args))))
     elif Path(args.path).is_dir():
         settings = read_settings(Path(args.path))
         model = settings.model
         laws = model["potential"].get("parts", [model["potential"]])
         parts = [part["kind"] for part in (*laws, *model["events"], *model["external"])]
-        print(summary(load(args.path)))
+        print(summary(with_units(load(args.path), allowed_values(args, UNITS))))
         print(f"model        {', '.join(parts)}")
         print(
             f"solver       {settings.solver['kind']}, {settings.precision}, seed "
@@ -58,42 +74,66 @@ def info(args: argparse.Namespace) -> int:
             f"{', '.join(f'{name} {version}' for name, version in settings.versions.items())}"
         )
     else:
-        print(_describe_cells(read_cells(args.path, **reading_options(args))))
+        cells = read_cells(args.path, **reading_options(args))
+        print(_describe_cells(cells, Units(**allowed_values(args, UNITS))))
     return 0
+
+
+def _is_scenario(name: str) -> bool:
+    return name.lower().endswith(".toml") or name in built_in() and not Path(name).exists()
+
+
+def _describe_scenario(scenario: Scenario) -> str:
+    width = max(map(len, scenario.values), default=0)
+    values = (f"  {name:{width}}  {value:g}" for name, value in scenario.values.items())
+    cells = _describe_cells(scenario.make_cells(), scenario.units)
+    return "\n".join([cells, "values       by their names for --set and --params", *values])
 
 
 def summary(solution: Solution) -> str:
     stats = solution.stats
+    time = amount(f"{solution.t:.6g}", solution.units.time)
     return (
-        f"status       {Status(int(solution.status)).name.lower()} at t = {solution.t:.6g}\n"
-        f"{_describe_cells(solution.final)}\n"
+        f"status       {Status(int(solution.status)).name.lower()} at t = {time}\n"
+        f"{_describe_cells(solution.final, solution.units)}\n"
         f"events       {stats.divisions:,} divisions, {stats.deaths:,} deaths\n"
         f"steps        {stats.steps:,}, with {len(solution.frames):,} saved frames"
     )
 
 
-def _describe_cells(cells: Cells) -> str:
-    lines = [f"cells        {repr(cells).removeprefix('Cells(').removesuffix(')')}"]
+def _describe_cells(cells: Cells, units: Units) -> str:
+    def length(number: float, digits: int = 6) -> str:
+        return amount(f"{number:.{digits}g}", units.length)
+
+    text = repr(cells).removeprefix("Cells(").removesuffix(")")
+    text = re.sub(r"radius [^,]+", lambda radii: amount(radii[0], units.length), text, count=1)
+    lines = [f"cells        {text}"]
+    if CELLS_PER_AGENT in cells.state:
+        lines.append(f"             these agents stand for {float(count(cells)):,.0f} cells")
     if len(cells):
         positions = np.asarray(cells.positions, float)
         ranges = (
-            f"{axis} {x.min():.6g} to {x.max():.6g}"
+            f"{axis} {x.min():.6g} to {length(x.max())}"
             for axis, x in zip("xyz", positions.T, strict=False)
         )
-        lines.append(
-            f"extent       {', '.join(ranges)}; radius of gyration "
-            f"{positions.var(0).sum() ** 0.5:.6g}"
-        )
+        gyration = length(positions.var(0).sum() ** 0.5)
+        lines.append(f"extent       {', '.join(ranges)}; radius of gyration {gyration}")
+    if "activity" in cells.state:
+        radii = (f"{n} {length(float(r), 4)}" for n, r in layers(cells)._asdict().items())
+        lines.append(f"radii        {', '.join(radii)}")
     return "\n".join(lines)
 
 
 def export(args: argparse.Namespace) -> int:
-    solution = load(args.directory)
+    solution = with_units(load(args.directory), allowed_values(args, UNITS))
     path = _target(args, EXPORTS[args.format])
     if args.format == "physicell":
         exports.physicell(solution, path, scale=args.scale)
     elif args.format == "table":
         exports.csv(solution, path, frames=True)
+    elif args.format == "measures":
+        periods = read_settings(Path(args.directory)).model.get("periodic")
+        exports.write_csv(table(solution, periodic=periods), path)
     elif args.format == "paraview":
         path = exports.paraview(
             solution, require_free(path.with_suffix(".pvd"), args.overwrite or not args.out)
@@ -105,24 +145,31 @@ def export(args: argparse.Namespace) -> int:
 
 
 def plot(args: argparse.Namespace) -> int:
-    solution = load(args.directory)
+    values = allowed_values(args, (*UNITS, *PLOT))
+    solution = with_units(load(args.directory), values)
     if args.kind in ("cells", "animation", "view"):
         solution = folded(solution, Path(args.directory))
-    substance = None if args.substance == "none" else args.substance
+    substance = values.get("substance", args.substance)
+    substance = None if substance == "none" else substance
     path = _target(args, f"{args.kind}.{PLOTS[args.kind]}")
-    style = {"color": args.color, "cut": None if args.cut == "none" else args.cut}
+    style = {
+        "color": values.get("color", args.color),
+        "cut": None if args.cut == "none" else args.cut,
+    }
     if args.frame is not None and not -len(solution.frames) <= args.frame < len(solution.frames):
         raise ValueError(
             f"--frame {args.frame}: the run has {len(solution.frames)} frames, counted from 0"
         )
     shown = solution if args.frame is None else solution.frames[args.frame]
     if args.kind == "animation":
-        _plotting().animate(solution, path, substance=substance, **style)
+        plotting().animate(solution, path, substance=substance, **style)
     elif args.kind == "view":
-        page = _plotting().view(shown, **style)
+        page = plotting().view(shown, units=solution.units, **style)
         export_with(lambda file: page.write_html(file, auto_play=False), path)
     elif args.kind == "cells":
-        save_picture(lambda plot: plot.cells(shown, substance=substance, **style), path)
+        save_picture(
+            lambda plot: plot.cells(shown, substance=substance, units=solution.units, **style), path
+        )
     else:
         save_picture(lambda plot: getattr(plot, args.kind)(solution), path)
     print(f"wrote {path}")
@@ -154,11 +201,11 @@ class _Folded(Sequence[Cells]):
 
 def save_picture(draw: Callable[[ModuleType], "Axes"], path: Path) -> None:
     """`draw` is given the module `jaxcbm.plot`."""
-    figure = cast("Figure", draw(_plotting()).figure)
+    figure = cast("Figure", draw(plotting()).figure)
     export_with(lambda file: figure.savefig(file, dpi=130), path)
 
 
-def _plotting() -> ModuleType:
+def plotting() -> ModuleType:
     """`jaxcbm.plot`, set up to need no display. It is slow to import, so that waits until now."""
     import matplotlib
 
@@ -173,6 +220,11 @@ def _target(args: argparse.Namespace, default: str) -> Path:
     return (
         require_free(Path(args.out), args.overwrite) if args.out else Path(args.directory, default)
     )
+
+
+def new_directory(name: str, overwrite: bool) -> Path:
+    names = itertools.chain([name], (f"{name}-{k}" for k in itertools.count(2)))
+    return next(Path(name) for name in names if overwrite or not Path(name).exists())
 
 
 def require_free(path: Path, overwrite: bool) -> Path:

@@ -3,25 +3,30 @@
 import argparse
 import contextlib
 import dataclasses
-import itertools
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypedDict
 
 import jax
+import numpy as np
 
 from .._api.resume import resume as resume_run
 from .._api.simulate import simulate
+from .._calibration.journal import is_calibration
 from .._core.errors import SimulationError, Status
 from .._engine.solution import Solution
 from .._export import exports
+from .._measures.sample import CELLS_PER_AGENT
 from .._scenarios import scenario as scenarios
+from .._scenarios.agents import SETTING, agents_for
 from .._storage import description
+from .._storage.cell_files import INITIAL, read_cells_file
 from .._storage.settings import read_settings
-from . import hardware
+from . import calibrate_command, hardware
 from .arguments import reading_options
-from .report_commands import folded, save_picture, summary
+from .overrides import PLOT, UNITS, allowed_values, scenario_values, with_units
+from .report_commands import folded, new_directory, save_picture, summary
 
 
 class _SharedOptions(TypedDict):
@@ -38,7 +43,10 @@ class _ResumeOptions(_SharedOptions):
 
 def run(args: argparse.Namespace) -> int:
     if args.print:
-        print(scenarios.scenario_text(args.scenario or "spheroid"), end="")
+        text = scenarios.scenario_text(args.scenario or "spheroid")
+        if args.set:
+            text = scenarios.read_scenario(args.scenario or "spheroid", scenario_values(args)).text
+        print(text, end="")
         return 0
     if args.scenario is None and args.cells is None:
         raise ValueError(
@@ -46,30 +54,48 @@ def run(args: argparse.Namespace) -> int:
             "FILE"
         )
     devices = hardware.set_up(args, args.precision)
-    scenario = _with_flags(
-        scenarios.read_scenario(args.scenario) if args.scenario else scenarios.parse({}), args
-    )
+    values = scenario_values(args)
+    if args.scenario:
+        scenario = scenarios.read_scenario(args.scenario, values)
+    else:
+        scenario = scenarios.from_text("").with_values(values)
+    scenario = _with_flags(scenario, args)
     options = scenario.options()
     with _on_host(devices):
         cells = scenario.make_cells()
     out = (
         Path(args.out)
         if args.out
-        else _new_directory(Path(args.scenario or "run").stem, args.overwrite)
+        else new_directory(Path(args.scenario or "run").stem, args.overwrite)
     )
     options |= {"out": out, "overwrite": args.overwrite, **_shared_options(args, devices)}
     return _finish(
         out,
-        lambda: simulate(scenario.model, cells, solver=scenario.solver, **options),
+        lambda: simulate(
+            scenario.model, cells, solver=scenario.solver, units=scenario.units, **options
+        ),
         scenario.plot,
     )
 
 
 def resume(args: argparse.Namespace) -> int:
     out = Path(args.directory)
+    if is_calibration(out):
+        return calibrate_command.resume(args)
     devices = hardware.set_up(args, read_settings(out).precision)
-    options = _ResumeOptions(until_cells=args.until_cells, **_shared_options(args, devices))
-    return _finish(out, lambda: resume_run(out, args.t_end, **options), {})
+    values = allowed_values(args, ("run.t_end", "run.until_cells", *UNITS, *PLOT))
+    t_end = values.get("t_end", args.t_end)
+    until_cells = values.get("until_cells", args.until_cells)
+    if until_cells is not None:
+        until_cells = agents_for(until_cells, _cells_per_agent(out))
+    options = _ResumeOptions(until_cells=until_cells, **_shared_options(args, devices))
+    style = {name: values[name] for name in scenarios.PLOT_KEYS if name in values}
+    return _finish(out, lambda: with_units(resume_run(out, t_end, **options), values), style)
+
+
+def _cells_per_agent(out: Path) -> float:
+    first = read_cells_file(out / INITIAL, read_settings(out).type_names, keep_on_host=True)
+    return float(np.max(first.state.get(CELLS_PER_AGENT, 1), initial=1))
 
 
 def _shared_options(args: argparse.Namespace, devices: list[jax.Device] | None) -> _SharedOptions:
@@ -90,7 +116,7 @@ def _with_flags(scenario: scenarios.Scenario, args: argparse.Namespace) -> scena
     flags = {name: getattr(args, name) for name in ("t_end", "until_cells", "seed", "save_every")}
     run |= {name: value for name, value in flags.items() if value is not None}
     if args.cells is not None:
-        cells = {name: cells[name] for name in ("type_names", "drag") if name in cells} | {
+        cells = {name: cells[name] for name in ("type_names", "drag", SETTING) if name in cells} | {
             "file": args.cells
         }
     solver = description.describe(scenario.solver)
@@ -109,11 +135,6 @@ def _on_host(devices: list[jax.Device] | None) -> contextlib.AbstractContextMana
     if devices is None or devices[0].platform == "cpu":
         return contextlib.nullcontext()
     return jax.default_device(jax.local_devices(backend="cpu")[0])
-
-
-def _new_directory(name: str, overwrite: bool) -> Path:
-    names = itertools.chain([name], (f"{name}-{k}" for k in itertools.count(2)))
-    return next(Path(name) for name in names if overwrite or not Path(name).exists())
 
 
 def _finish(out: Path, start: Callable[[], Solution], style: scenarios.TomlTable) -> int:

@@ -83,3 +83,7 @@ class SimulationWarning(UserWarning):
 
 class GradientError(TypeError):
     """A derivative was asked for that the library cannot give correctly."""
+
+
+class CalibrationError(RuntimeError):
+    """A run failed at parameters that a calibration cannot back away from."""

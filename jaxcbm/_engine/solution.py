@@ -11,6 +11,7 @@ from .._core.capacity import Capacity
 from .._core.cells import Cells
 from .._core.checks import is_traced
 from .._core.errors import Status
+from .._core.units import NO_UNITS, Units, amount
 
 Values = Array | np.ndarray  # NumPy after an eager run
 
@@ -80,6 +81,7 @@ class Solution(eqx.Module):
         frames, ts: the cells at the `save_at` times that the run reached, and those times.
         status: a `cbm.Status`. An eager run that fails raises instead.
         capacity: buffer sizes that were enough, to pass on under `jit` or `vmap`.
+        units: the names of the units of length and time, for pictures and summaries.
     """
 
     final: Cells
@@ -91,13 +93,15 @@ class Solution(eqx.Module):
     lineage: Lineage
     status: Status | Array
     capacity: Capacity
+    units: Units = eqx.field(static=True, default=NO_UNITS)
 
     def __repr__(self) -> str:
         if is_traced((self.t, self.status)) or np.ndim(self.t):
             return f"Solution(final={self.final!r}, {len(self.frames)} frames)"
         stats = self.stats
+        time = amount(f"{float(self.t):.6g}", self.units.time)
         return (
-            f"Solution({Status(int(self.status)).name.lower()} at t = {float(self.t):.6g}\n"
+            f"Solution({Status(int(self.status)).name.lower()} at t = {time}\n"
             f"  final: {self.final!r}\n"
             f"  {len(self.frames):,} frames, {int(stats.steps):,} steps, "
             f"{int(stats.divisions):,} divisions, {int(stats.deaths):,} deaths)"

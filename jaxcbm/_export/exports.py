@@ -68,7 +68,7 @@ def _frame_columns(source: Solution | Cells) -> dict[str, Column]:
 
 def csv(source: Solution | Cells, path: PathLike, *, frames: bool = False) -> None:
     """All values of the (final) cells, for `read_cells`; or of every frame, for `read_tracks`."""
-    _write_csv(_frame_columns(source) if frames else _columns(final_cells(source)), path)
+    write_csv(_frame_columns(source) if frames else _columns(final_cells(source)), path)
 
 
 def physicell(source: Solution | Cells, path: PathLike, *, scale: float = 1.0) -> None:
@@ -89,7 +89,7 @@ def physicell(source: Solution | Cells, path: PathLike, *, scale: float = 1.0) -
             f"the type names {awkward} are quoted to keep them text, which PhysiCell does not "
             "undo. Rename them"
         )
-    _write_csv(columns, path, header=bool(cells.type_names))
+    write_csv(columns, path, header=bool(cells.type_names))
 
 
 def _as_text(name: str) -> str:
@@ -97,12 +97,19 @@ def _as_text(name: str) -> str:
     return f"'{name}" if name.startswith(FORMULA_STARTS) or is_number(name) else name
 
 
-def _write_csv(columns: dict[str, Column], path: PathLike, header: bool = True) -> None:
+def write_csv(
+    columns: dict[str, Column], path: PathLike, header: bool = True, keep_numerals: bool = False
+) -> None:
+    """With `keep_numerals`, a name such as 5000 is written as the number that it was read from."""
+
+    def spelt(name: str) -> str:
+        return name if keep_numerals and is_number(name) else _as_text(name)
+
     text = io.StringIO()
     writer = csv_module.writer(text, lineterminator="\n")
     if header:
         writer.writerow(map(_as_text, columns))
-    lists = [list(map(_as_text, c)) if c.dtype == object else c.tolist() for c in columns.values()]
+    lists = [list(map(spelt, c)) if c.dtype == object else c.tolist() for c in columns.values()]
     writer.writerows(zip(*lists, strict=True))
     write_export(path, text.getvalue().encode())
 

@@ -343,9 +343,10 @@ def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> S
     state = state_of(pair_values(tissue), forces.law.reads)
     if tissue.tethers is not None and tissue.weight is not None:
         state[pairs.STRENGTH] = (tissue.tethers.strength,)
-    drive = tissue.drive
+    drive = None if tissue.drive is None else jnp.where(tissue.active[None], tissue.drive, 0)
     if tissue.drift is not None:
-        drive = tissue.drift if drive is None else drive + tissue.drift
+        drift = jnp.where(tissue.free[None], tissue.drift, 0)  # the dead drift, but do not crawl
+        drive = drift if drive is None else drive + drift
     return System(
         forces,
         graph,
@@ -355,7 +356,7 @@ def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> S
         tissue.alive,
         tissue.free,
         tissue.drag,
-        None if drive is None else jnp.where(tissue.active[None], drive, 0),
+        drive,
         state,
         lax.stop_gradient(forces.half_range(tissue)),
     )

@@ -7,9 +7,10 @@ import numpy as np
 from .. import lattices
 from .._core.arrays import replace
 from .._core.cells import DEFAULT_RADIUS, Cells
-from .._core.checks import require, require_choice, require_vector
+from .._core.checks import require, require_choice, require_count, require_vector
 from .._storage.description import Description, call, require_keys, require_table
 from .._tables.readers import read_cells
+from .agents import SETTING, as_agents, cells_per_agent
 
 EXTRAS = ("type", "type_names", "drag", "fixed")  # arguments of `Cells` that any source may have
 LATTICE_KEYS = ("lattice", "file", "radius", "n", "counts", "spacing", "distance", "dimension")
@@ -29,18 +30,51 @@ def located(table: Description, folder: Path) -> Description:
     return table
 
 
-def cells_of(given: Description, place: str = "cells") -> Cells:
+def cells_of(given: Description) -> Cells:
+    table = {key: value for key, value in given.items() if key != SETTING}
+    return _cells_of(table, cells_per_agent(given), "cells")
+
+
+def dimension_of(table: Description) -> int:
+    """Without making the cells, if they are a ball."""
+    return table.get("dimension", 3) if is_ball(table) else cells_of(table).dimension
+
+
+def is_ball(table: Description) -> bool:
+    return table.get("lattice") == "ball" and not {"file", "groups"} & set(table)
+
+
+def _cells_of(given: Description, per_agent: float, place: str) -> Cells:
     table = dict(given)
+    if SETTING in table:
+        raise ValueError(f"{SETTING} is one setting for all cells, so it belongs under [cells]")
     if "groups" in table:
         groups = enumerate(table.pop("groups"))
-        return _joined([cells_of(table | group, f"cells.groups[{k}]") for k, group in groups])
+        return _joined([_cells_of(table | g, per_agent, f"cells.groups[{k}]") for k, g in groups])
     extras = {key: table.pop(key) for key in EXTRAS if key in table}
     offset = table.pop("offset", None)
-    cells = (_from_file if "file" in table else _from_lattice)(table, extras, place)
+    if per_agent != 1:
+        cells = _agents(table, extras, per_agent, place)
+    else:
+        cells = (_from_file if "file" in table else _from_lattice)(table, extras, place)
     if offset is None:
         return cells
     require_vector(f"{place}.offset", offset, cells.dimension)
     return replace(cells, positions=cells.positions + np.array([offset], cells.positions.dtype))
+
+
+def _agents(table: Description, extras: Description, per_agent: float, place: str) -> Cells:
+    if "file" in table or table.get("lattice") not in ("ball", "shell"):
+        raise ValueError(
+            f"{place}: only the cells of a ball or a shell can be joined into agents. Set "
+            f"cells.{SETTING} to 1"
+        )
+    require_count(f"{place}.n", table.get("n"), 0)
+    table["n"] = max(round(table["n"] / per_agent), min(table["n"], 1))
+    if "distance" in table:  # a shell stays where it is
+        require(f"{place}.distance", table["distance"], above=0)
+        table["distance"] /= per_agent ** (1 / table.get("dimension", 3))
+    return as_agents(_from_lattice(table, extras, place), per_agent)
 
 
 def _types(cells: Cells) -> np.ndarray:
@@ -60,7 +94,9 @@ def _from_file(table: Description, extras: Description, place: str) -> Cells:
 
 
 def _from_lattice(table: Description, extras: Description, place: str) -> Cells:
-    require_keys(table, (*LATTICE_KEYS, "jitter", "seed", "offset", "groups", *EXTRAS), place)
+    require_keys(
+        table, (*LATTICE_KEYS, "jitter", "seed", "offset", "groups", SETTING, *EXTRAS), place
+    )
     if "lattice" not in table:
         raise ValueError(
             "there are no cells: give --cells FILE, or a file or a lattice under [cells]"

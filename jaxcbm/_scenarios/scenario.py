@@ -1,50 +1,120 @@
 """Reads a scenario: cells, model, solver and time span in one TOML file."""
 
 import dataclasses
+import os
 import re
 import tomllib
+from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._api.simulate import simulate
 from .._core.arrays import replace
 from .._core.cells import Cells
 from .._core.checks import require, suggestion
+from .._core.files import PathLike, write_export
+from .._core.units import NO_UNITS, Units
 from .._engine.model import Model
+from .._engine.solution import Solution
 from .._solvers.solver import Solver
 from .._storage import description
 from .._storage.description import call, require_keys, require_table
 from .._storage.formats import SCENARIO_VERSION, require_version
 from .._tables.physicell_rules import read_rules
 from .._tables.text_rows import guess_encoding
-from .first_cells import cells_of, located
+from . import places
+from .agents import agents_for, cells_per_agent, model_of_agents
+from .first_cells import cells_of, dimension_of, located
 
 RUN_KEYS = ("t_end", "t_start", "save_every", "save_at", "seed", "window", "until_cells")
-TABLES = ("cells", "run", "plot")
+TABLES = ("cells", "run", "plot", "units")
+PLOT_KEYS = ("color", "substance")
 MAX_FRAMES = 1_000_000
 
 TomlTable: TypeAlias = dict[str, Any]  # a file may hold anything under any key
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Scenario:
+    """A scenario file, as `read_scenario` gives it.
+
+    Attributes:
+        model, solver: ready for `simulate`.
+        units: the names of its units of length and time.
+        text: the file's text, with any values that were changed.
+    """
+
     model: Model
     solver: Solver | None
     # The tables [cells] and [run] as the user wrote them. Their values are checked on use.
     cells: TomlTable
     run: TomlTable
     plot: TomlTable = dataclasses.field(default_factory=dict)  # arguments of `plot.cells`
+    units: Units = NO_UNITS
+    text: str = ""
+    folder: Path = Path()  # from which the text names other files
 
     def make_cells(self) -> Cells:
+        """The cells at the start."""
         return cells_of(self.cells)
+
+    @property
+    def values(self) -> dict[str, float]:
+        """Every number in the file, by the name that `with_values` and `calibrate` take."""
+        return places.numbers_in(tomllib.loads(self.text))
+
+    def with_values(self, values: Mapping[str, object]) -> "Scenario":
+        """A copy with other values. The text keeps its comments.
+
+        Args:
+            values: by their place in the file, such as {"CellCycle.mean": 20.0}, and in its units.
+        """
+        return from_text(edited(self.text, values), self.folder)
+
+    def simulate(self, **options: Any) -> Solution:
+        """Runs it.
+
+        Args:
+            options: arguments of `cbm.simulate`, or `save_every`, in place of those under [run].
+        """
+        run = self.run | {key: value for key, value in options.items() if key in RUN_KEYS}
+        if "save_at" in options:
+            run.pop("save_every", None)
+        if "save_every" in options:
+            run.pop("save_at", None)
+        settings: TomlTable = {"solver": self.solver, "units": self.units}
+        settings |= {key: value for key, value in options.items() if key not in RUN_KEYS}
+        settings |= dataclasses.replace(self, run=run).options()
+        cells = settings.pop("cells") if "cells" in settings else self.make_cells()
+        return simulate(self.model, cells, **settings)
+
+    def save(self, path: PathLike) -> None:
+        """Writes the text, such that it still finds the files that it names.
+
+        Args:
+            path: of the new file.
+        """
+        files = places.files_in(tomllib.loads(self.text))
+        folder = Path(path).parent.resolve()
+        moved = {
+            name: Path(os.path.relpath((self.folder / file).resolve(), folder)).as_posix()
+            for name, file in files.items()
+        }
+        write_export(path, edited(self.text, moved).encode())
+
+    def __repr__(self) -> str:
+        return f"Scenario({', '.join(f'{name}={value:g}' for name, value in self.values.items())})"
 
     def options(self) -> TomlTable:
         """The further arguments of `simulate`."""
         run = dict(self.run)
         if "t_end" not in run:
             raise ValueError("there is no end time: give --t-end, or t_end under [run]")
+        if "until_cells" in run:
+            run["until_cells"] = agents_for(run["until_cells"], cells_per_agent(self.cells))
         every = run.pop("save_every", None)
         start = run.get("t_start", 0.0)
         if every is not None:
@@ -90,10 +160,16 @@ def scenario_text(name: str) -> str:
     return known[name]
 
 
-def read_scenario(name: str) -> Scenario:
-    text = scenario_text(name)
+def read_scenario(name: PathLike, values: Mapping[str, object] | None = None) -> Scenario:
+    """Reads a scenario file.
+
+    Args:
+        name: the path of a TOML file, or the name of a built-in scenario such as "melanoma".
+        values: to use in place of the file's, by their place in it: {"CellCycle.mean": 20.0}.
+    """
+    text = scenario_text(os.fspath(name))
     try:
-        return parse(tomllib.loads(text), Path(name).parent)
+        return from_text(edited(text, values or {}), Path(name).parent)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f"{name} is not valid TOML: {error}. A table of cells goes after --cells"
@@ -102,17 +178,37 @@ def read_scenario(name: str) -> Scenario:
         raise ValueError(f"{name}: {error}") from error
 
 
+def edited(text: str, values: Mapping[str, object]) -> str:
+    if not values:
+        return text
+    import tomlkit
+
+    document = tomllib.loads(text)
+    with_comments = tomlkit.parse(text)
+    for name, value in values.items():
+        keys = places.find(document, name).keys
+        for target in (document, with_comments):
+            places.put(target, keys, value.tolist() if hasattr(value, "tolist") else value)
+    return tomlkit.dumps(with_comments)
+
+
+def from_text(text: str, folder: Path = Path()) -> Scenario:
+    return dataclasses.replace(parse(tomllib.loads(text), folder), text=text, folder=folder)
+
+
 def parse(document: TomlTable, folder: Path = Path()) -> Scenario:
     require_keys(document, ("format_version", "model", "solver", *TABLES), "the scenario")
     require_version("it", document.get("format_version", 1), SCENARIO_VERSION)
-    cells, run, plot = (dict(require_table(document.get(name, {}), name)) for name in TABLES)
+    cells, run, plot, units = (dict(require_table(document.get(n, {}), n)) for n in TABLES)
     require_keys(run, RUN_KEYS, "run")
-    require_keys(plot, ("color", "substance"), "plot")
+    require_keys(plot, PLOT_KEYS, "plot")
     solver = {"kind": "Multirate"} | require_table(document.get("solver", {}), "solver")
     built = description.build(solver, description.SOLVERS, "solver")
-    return Scenario(
-        _model(document.get("model", {}), folder), built, located(cells, folder), run, plot
-    )
+    cells = located(cells, folder)
+    model = _model(document.get("model", {}), folder)
+    if (per_agent := cells_per_agent(cells)) != 1:
+        model = model_of_agents(model, per_agent, dimension_of(cells))
+    return Scenario(model, built, cells, run, plot, call(Units, units, "units"))
 
 
 def _model(given: object, folder: Path) -> Model:

@@ -189,7 +189,7 @@ def load(path: PathLike) -> Solution:
             f"{directory} has no checkpoint yet; `jaxcbm resume` starts it again"
         )
     saved = read_checkpoint(directory, settings)
-    return host_solution(
+    solution = host_solution(
         stored_cells(by_id(saved.cells), saved.fields, settings.type_names),
         StoredFrames(directory, len(saved.times), settings.type_names),
         saved.times,
@@ -201,3 +201,4 @@ def load(path: PathLike) -> Solution:
         saved.status,
         saved.capacity,
     )
+    return replace(solution, units=settings.units)

@@ -23,6 +23,7 @@ from .._core.formula import Assignments, Formula
 from .._engine.model import Model
 from .._events.bonds.bonds import Bonds
 from .._events.cell_cycle import CellCycle
+from .._events.compaction import Compaction
 from .._events.death import Death
 from .._events.division import Division
 from .._events.event import Event
@@ -94,6 +95,7 @@ EVENTS = _by_name(
     NeighborSum,
     Bonds,
     Response,
+    Compaction,
 )
 VALUES = _by_name(ByState, Schedule) | POTENTIALS  # parts that are arguments of other parts
 PLAIN_TABLES = ("fractions", "function", "state")  # arguments whose keys are no cell types

@@ -14,13 +14,24 @@ from jax.typing import DTypeLike
 from .._core.arrays import replace
 from .._core.cells import Cells
 from .._core.files import RUN_SETTINGS, write_atomically
+from .._core.units import Units
 from .._engine.model import Model
 from .._engine.prepare.options import Options
 from .._engine.prepare.time_scales import with_event_times
 from .._solvers.multirate.solver import Multirate
 from .._solvers.solver import Solver
 from .._version import __version__
-from .description import EVENTS, SOLVERS, Description, build, build_model, describe, holds_code
+from .description import (
+    EVENTS,
+    SOLVERS,
+    Description,
+    build,
+    build_model,
+    call,
+    describe,
+    holds_code,
+    require_table,
+)
 from .formats import RUN_VERSION, require_version
 
 OPTIONS = (
@@ -47,9 +58,12 @@ class Settings:
     model: Description
     solver: Description
     run: Description
+    units: Units
 
 
-def settings_of(model: Model, cells: Cells, options: Options, dtype: DTypeLike) -> Settings:
+def settings_of(
+    model: Model, cells: Cells, options: Options, dtype: DTypeLike, units: Units
+) -> Settings:
     versions = {"jaxcbm": __version__, "python": platform.python_version()}
     return Settings(
         versions=versions
@@ -59,6 +73,7 @@ def settings_of(model: Model, cells: Cells, options: Options, dtype: DTypeLike) 
         model=describe(model),
         solver=describe(options.solver or Multirate()),
         run=describe_options(options),
+        units=units,
     )
 
 
@@ -86,6 +101,7 @@ def read_settings(directory: Path) -> Settings:
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged or not from jaxcbm: {error}") from error
     require_version(path, version, RUN_VERSION)
+    content["units"] = call(Units, require_table(content.get("units", {}), "units"), str(path))
     keys = [field.name for field in dataclasses.fields(Settings)]
     for key in keys:
         if key not in content:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .table import LABELS, Column, Lines, Table
-from .table_layout import ColumnChoice, Layout, find_layout, first_rows, is_data
+from .table_layout import FindLayout, Layout, first_rows, is_data
 from .text_columns import decimal_mark, parse_columns
 from .text_rows import MAX_ROWS, SAMPLE, Rows, TableError, as_field
 
@@ -40,10 +40,10 @@ class ArrayColumns(NamedTuple):
 def table_from_arrays(
     name: str,
     source: ArrayColumns,
-    columns: ColumnChoice = None,
+    find_layout: FindLayout,
     decimal: str | None = None,
 ) -> Table:
-    """`columns` and `decimal` are those of `read_cells`. `decimal` only bears on text."""
+    """`decimal` is that of `read_cells`, and only bears on text."""
     if any(len(array) != source.length for array in source.arrays):
         raise TableError(f"its columns differ in length: {[len(a) for a in source.arrays]}")
     if source.length > MAX_ROWS:
@@ -52,7 +52,7 @@ def table_from_arrays(
     lines = np.arange(1, source.length + 1)
     header = [] if source.names is None else [(0, [as_field(name) for name in source.names])]
     head = first_rows(itertools.chain(header, _text_rows(source, lines)))
-    layout = find_layout(head, columns, is_node=False)
+    layout = find_layout(head, False)
     decimal = decimal_mark(decimal, layout.data, layout.columns, delimiter="")
 
     first_line = layout.data[0][0] if layout.data else head[-1][0] + 1

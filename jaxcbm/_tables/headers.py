@@ -55,6 +55,7 @@ class Columns(NamedTuple):
     pads_z: bool = False
     # A headerless table of tracks may close with a row of zeros, which is not a cell.
     ends_in_zeros: bool = False
+    help: str = HELP  # on how to name the columns
 
 
 def plain(name: str) -> str:

@@ -1,7 +1,7 @@
 """Tells what kind of source a table comes from, and hands it to the reader of that kind."""
 
 import os
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Protocol, TypeAlias, TypedDict, cast
 
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .array_columns import ArrayColumns, table_from_arrays
 from .table import Column, Table
-from .table_layout import ColumnChoice
+from .table_layout import ColumnChoice, FindLayout, find_layout
 from .text_columns import table_from_rows
 from .text_rows import MAX_BYTES, MAX_ROWS, TableError, open_rows
 
@@ -24,7 +24,7 @@ class DataFrame(Protocol):
     def __getitem__(self, name: Hashable, /) -> Collection[object]: ...
 
 
-Source: TypeAlias = str | os.PathLike[str] | DataFrame | ArrayLike
+Source: TypeAlias = str | os.PathLike[str] | DataFrame | Mapping[str, ArrayLike] | ArrayLike
 
 
 class TableOptions(TypedDict, total=False):
@@ -45,17 +45,36 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Table:
+    """A table of positions."""
+    return read_laid_out(
+        source,
+        lambda head, is_node: find_layout(head, columns, is_node),
+        delimiter,
+        decimal,
+        encoding,
+        sheet,
+    )
+
+
+def read_laid_out(
+    source: Source,
+    layout: FindLayout,
+    delimiter: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: str | None,
+) -> Table:
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     name = "the table" if path is None else str(path)
     try:
         if path is None:
-            return table_from_arrays(name, _columns_in_memory(source), columns, decimal)
+            return table_from_arrays(name, _columns_in_memory(source), layout, decimal)
         head = _first_bytes(path)
         if head.startswith(b"\x93NUMPY"):
-            return table_from_arrays(name, _columns_of_npy(path), columns, decimal)
+            return table_from_arrays(name, _columns_of_npy(path), layout, decimal)
         rows, delimiter = open_rows(path, head, encoding, delimiter, sheet)
         is_node = path.suffix.lower() == ".node"
-        return table_from_rows(name, rows, columns, delimiter, decimal, is_node)
+        return table_from_rows(name, rows, layout, delimiter, decimal, is_node)
     except TableError as error:
         raise TableError(f"{name}: {error}") from None
 
@@ -70,6 +89,9 @@ def _first_bytes(path: Path) -> bytes:
 
 
 def _columns_in_memory(source: Source) -> ArrayColumns:
+    if isinstance(source, Mapping):
+        arrays = [_as_column(cast(Collection[object], values)) for values in source.values()]
+        return ArrayColumns([str(name) for name in source], arrays, has_blanks=True)
     if hasattr(source, "columns"):
         return _columns_of_frame(cast(DataFrame, source))
     return _columns_of_array(np.asarray(source))

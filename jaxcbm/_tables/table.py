@@ -10,7 +10,7 @@ from .text_rows import TableError
 Column: TypeAlias = Shaped[np.ndarray, " rows"]
 Lines: TypeAlias = Int[np.ndarray, " rows"]
 
-LABELS = ("type", "fixed", "id", "track")  # the columns that may hold words
+LABELS = ("type", "fixed", "id", "track", "group", "replicate")  # they may hold words
 MISSING = ("", "skip", "nan", "na", "n/a", "none", "null")
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -34,6 +34,10 @@ class Layout(NamedTuple):
         if may_close and all(_is_zero(column[-1]) for column in values.values()):
             return table.select(lines != lines[-1])
         return table
+
+
+# From the first rows that are not empty, and whether the file is named as one of Chaste's nodes.
+FindLayout: TypeAlias = Callable[[list[Row], bool], Layout]
 
 
 def _is_zero(value: str | float) -> bool:
@@ -94,7 +98,7 @@ def _chaste_node(rows: list[Row], is_node: bool) -> Layout | None:
         width = 1 + d + sum(extras)
         complete = len(data) == n or (sampled and n > len(data))
         fits = all(len(trimmed(fields)) == width for _, fields in data)
-        if is_node or (complete and fits and _is_numbered(data)):
+        if is_node or (complete and fits and is_numbered(data)):
             place = {"id": 0} | {axis: k + 1 for k, axis in enumerate("xyz"[:d])}
             return Layout(Columns(place), data, width, n)
     if is_node:
@@ -102,7 +106,7 @@ def _chaste_node(rows: list[Row], is_node: bool) -> Layout | None:
     return None
 
 
-def _is_numbered(rows: list[Row]) -> bool:
+def is_numbered(rows: list[Row]) -> bool:
     numbers = [fields[0].strip() for _, fields in rows]
     return any(numbers == [str(k + start) for k in range(len(rows))] for start in (0, 1))
 
@@ -149,7 +153,7 @@ def _aligned(columns: Columns, names: list[str], data: list[Row]) -> Layout:
     unitless = [name for name in names if not re.fullmatch(r"[(\[].*[)\]]", name.strip())]
     if len(unitless) < len(names) and widths == {len(unitless)}:
         return Layout(headers.from_header(unitless, {}) or columns, data, len(unitless))
-    if widths == {width + 1} and _is_numbered(data):
+    if widths == {width + 1} and is_numbered(data):
         shifted = {name: k + 1 for name, k in columns.place.items()}
         return Layout(columns._replace(place=shifted), data, width + 1)
     return Layout(columns, data, width)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .headers import HELP, Columns
+from .headers import Columns
 from .table import LABELS, MISSING, Column, Lines, Table
-from .table_layout import ColumnChoice, field_at, find_layout, first_rows, is_data, trimmed
+from .table_layout import FindLayout, field_at, first_rows, is_data, trimmed
 from .text_rows import MAX_ROWS, Row, Rows, TableError, is_number
 
 # Rows that are held as text at a time. So few are freed before Python's garbage collector takes
@@ -19,12 +19,12 @@ CHUNK = 200
 def table_from_rows(
     name: str,
     rows: Rows,
-    columns: ColumnChoice,
+    find_layout: FindLayout,
     delimiter: str,
     decimal: str | None,
     is_node: bool,
 ) -> Table:
-    layout = find_layout(first_rows(rows), columns, is_node)
+    layout = find_layout(first_rows(rows), is_node)
     decimal = decimal_mark(decimal, layout.data, layout.columns, delimiter)
     rest = (row for row in rows if is_data(row[1]))
     lines, values = parse_columns(
@@ -85,13 +85,15 @@ def parse_columns(
             values = (
                 [f.strip() for f in column]
                 if name in LABELS
-                else _numbers(column, numbers, name, decimal)
+                else _numbers(column, numbers, name, decimal, layout.help)
             )
             parts[name].append(np.array(values, parts[name][0].dtype))
     return np.concatenate(lines), {name: np.concatenate(part) for name, part in parts.items()}
 
 
-def _numbers(fields: list[str], lines: Sequence[int], name: str, decimal: str) -> list[float]:
+def _numbers(
+    fields: list[str], lines: Sequence[int], name: str, decimal: str, help: str
+) -> list[float]:
     # `float` is much faster than `_number`, but it takes "1_0" for 10, and would take the point
     # that groups thousands for a decimal mark.
     joined = "".join(fields)
@@ -102,10 +104,12 @@ def _numbers(fields: list[str], lines: Sequence[int], name: str, decimal: str) -
             )
         except ValueError:
             pass
-    return [_number(field, line, name, decimal) for field, line in zip(fields, lines, strict=True)]
+    return [
+        _number(field, line, name, decimal, help) for field, line in zip(fields, lines, strict=True)
+    ]
 
 
-def _number(field: str, line: int, name: str, decimal: str) -> float:
+def _number(field: str, line: int, name: str, decimal: str, help: str) -> float:
     text = field.split(" #")[0].strip().replace("−", "-").lower()
     if text in MISSING:
         return np.nan
@@ -118,6 +122,6 @@ def _number(field: str, line: int, name: str, decimal: str) -> float:
     hint = (
         f"The decimal mark was taken to be {decimal!r}; decimal= changes that"
         if is_number(text)
-        else f"Mend or remove the line, or check the columns. {HELP}"
+        else f"Mend or remove the line, or check the columns. {help}"
     )
     raise TableError(f"line {line} has {field.strip()!r} for {name}, which is not a number. {hint}")

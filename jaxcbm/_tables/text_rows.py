@@ -24,7 +24,7 @@ _MARKS = (
 
 
 class TableError(ValueError):
-    """A position file is broken or ambiguous."""
+    """A table is broken or ambiguous."""
 
 
 def is_number(field: str) -> bool:

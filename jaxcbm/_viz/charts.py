@@ -6,10 +6,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
+from .._core.units import labelled
 from .._engine.solution import Solution
 from .._fitting.fit import Fit
+from .._measures.columns import RADII, table
+from .._measures.sample import CELLS_PER_AGENT
 from .._solvers.solver import Bound
-from .coloring import PALETTE
+from .coloring import LAYERS, PALETTE
 from .populations import axes_or_new
 
 
@@ -22,7 +25,11 @@ def steps(solution: Solution, *, ax: Axes | None = None) -> Axes:
     for code in np.unique(bound[bound >= 0]):
         chosen = bound == code
         ax.plot(t[chosen], dt[chosen], ".", color=PALETTE[code], label=Bound(code).name.lower())
-    ax.set(xlabel="time", ylabel="step size", yscale="log")
+    ax.set(
+        xlabel=labelled("time", solution.units.time),
+        ylabel=labelled("step size", solution.units.time),
+        yscale="log",
+    )
     if len(t):
         ax.legend(title="set by", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
@@ -39,12 +46,30 @@ def growth(solution: Solution, *, ax: Axes | None = None) -> Axes:
     counts = np.cumsum(
         np.bincount(which, np.concatenate([np.ones(len(birth)), -np.ones(len(death)), [0]]))
     )
+    counts = counts * np.max(solution.final.state.get(CELLS_PER_AGENT, 1), initial=1)
     ax.step(times, counts, where="post", color=PALETTE[0])
-    ax.set(xlabel="time", ylabel="living cells")
+    ax.set(xlabel=labelled("time", solution.units.time), ylabel="living cells")
     if counts.min() > 0 and counts.max() > 20 * counts.min():
         ax.set_yscale("log")
     else:
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def layers(solution: Solution, *, ax: Axes | None = None) -> Axes:
+    """A spheroid's outer, inhibited and necrotic radius over time.
+
+    Args:
+        solution: a run with frames.
+        ax: the axes to draw on. By default those of a new figure.
+    """
+    ax = axes_or_new(ax)
+    radii = table(solution, RADII)
+    for name, shade in zip(RADII, LAYERS, strict=True):
+        ax.plot(radii["time"], radii[name], ".-", color=shade, label=name.removesuffix("_radius"))
+    units = solution.units
+    ax.set(xlabel=labelled("time", units.time), ylabel=labelled("radius", units.length))
+    ax.legend(frameon=False)
     return ax
 
 
@@ -81,7 +106,11 @@ def lineage(solution: Solution, *, max_cells: int = 500, ax: Axes | None = None)
     dead = chosen[np.isfinite(death[chosen])]
     ax.plot(death[dead], [row[cell] for cell in dead], "x", color="black", markersize=4)
     ax.autoscale()
-    ax.set(xlabel="time", yticks=[], title=f"{len(chosen):,} of {len(ids):,} cells")
+    ax.set(
+        xlabel=labelled("time", solution.units.time),
+        yticks=[],
+        title=f"{len(chosen):,} of {len(ids):,} cells",
+    )
     return ax
 
 

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
 from .._core.cells import Cells
+from .._core.units import Units, labelled
 
 ColorBy: TypeAlias = str | ArrayLike | Callable[[Cells], ArrayLike]
 
@@ -28,6 +29,7 @@ PALETTE = [
     "#45c3cf",
     "#999999",
 ]
+LAYERS = (PALETTE[2], PALETTE[1], "#403838")  # of the outer, inhibited and necrotic radius
 
 
 def values_of(cells: Cells, color: ColorBy) -> Shaped[np.ndarray, " cells"]:
@@ -102,7 +104,12 @@ class Coloring:
             rgb = self.scale.to_rgba(values.astype(float))[:, :3]
         return np.where(self.dead(cells)[:, None], DEAD, rgb)
 
-    def explain(self, ax: Axes) -> None:
+    def caption(self, units: Units) -> str:
+        name = "distance from the centre" if self.label == "distance" else self.label
+        is_length = self.label in ("distance", "radius", "x", "y", "z")
+        return labelled(name, units.length if is_length else "")
+
+    def explain(self, ax: Axes, units: Units) -> None:
         """Adds a legend or a colour bar."""
         entries = [
             (PALETTE[code % len(PALETTE)], name) for code, name in sorted(self.categories.items())
@@ -113,11 +120,6 @@ class Coloring:
         if self.categories:
             ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
             return
-        ax.figure.colorbar(
-            self.scale,
-            ax=ax,
-            shrink=0.7,
-            label="distance from the centre" if self.label == "distance" else self.label,
-        )
+        ax.figure.colorbar(self.scale, ax=ax, shrink=0.7, label=self.caption(units))
         if handles:
             ax.legend(handles, labels, loc="upper right", frameon=False)

@@ -8,10 +8,11 @@ from jaxtyping import Bool, Float
 from matplotlib.colors import to_hex
 
 from .._core.cells import Cells
+from .._core.units import Units, amount, labelled
 from .._engine.solution import Solution
 from .._export.timeline import Timeline
 from .coloring import DEAD, PALETTE, ColorBy, Coloring, values_of
-from .populations import chosen_cut
+from .populations import chosen_cut, units_of
 from .spheres import kept_by_cut
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ def view(
     cut: str | None = "auto",
     cmap: str = "viridis",
     max_frames: int = 20,
+    units: Units | None = None,
 ) -> "go.Figure":
     """A Plotly figure: a notebook shows it, and its `write_html` saves it.
 
@@ -47,11 +49,13 @@ def view(
         cut: in 3D, "corner", "half" or None. "auto" cuts a corner out of more than 60 cells.
         cmap: the name of a matplotlib colour map.
         max_frames: of more frames than this, evenly spaced ones are shown.
+        units: the names of the units. By default the run's.
     """
     try:
         import plotly.graph_objects as go
     except ImportError as error:
         raise ImportError("the 3D view needs plotly: install jaxcbm's `notebook` extra") from error
+    units = units_of(source, units)
     timeline = Timeline(source)
     picked = np.unique(np.linspace(len(timeline) - 1, 0, max_frames).round().astype(int))
     frames = [timeline[k] for k in picked]
@@ -91,7 +95,7 @@ def view(
                 "line": {"color": "#333333", "width": 1},
             }
             if shade is None:
-                bar = {"title": {"text": html.escape(coloring.label)}, "len": 0.6}
+                bar = {"title": {"text": html.escape(coloring.caption(units))}, "len": 0.6}
                 limits = {"cmin": coloring.scale.norm.vmin, "cmax": coloring.scale.norm.vmax}
                 marker |= {
                     "color": values[member].astype(np.float32),
@@ -115,7 +119,10 @@ def view(
     ]
     figure = go.Figure(stills[-1].data, frames=stills if len(stills) > 1 else None)
     ranges = {
-        f"{axis}axis": {"range": [c - half, c + half]}
+        f"{axis}axis": {
+            "range": [c - half, c + half],
+            "title": html.escape(labelled(axis, units.length)),
+        }
         for axis, c in zip("xyz", centre, strict=True)
     }
     scene = {"aspectmode": "cube", "camera": {"eye": dict(zip("xyz", EYE, strict=True))}} | ranges
@@ -138,7 +145,8 @@ def view(
             {"method": "animate", "label": f"{timeline.ts[k]:.4g}", "args": [[str(n)], jump]}
             for n, k in enumerate(picked)
         ]
+        shown = {"prefix": "t = ", "suffix": html.escape(amount("", units.time))}
         figure.update_layout(
-            sliders=[{"steps": stops, "active": len(stops) - 1, "currentvalue": {"prefix": "t = "}}]
+            sliders=[{"steps": stops, "active": len(stops) - 1, "currentvalue": shown}]
         )
     return figure

@@ -13,8 +13,11 @@ from matplotlib.collections import EllipseCollection
 
 from .._core.cells import Cells
 from .._core.files import PathLike, export_with
+from .._core.units import NO_UNITS, Units, amount, labelled
 from .._engine.solution import Solution
 from .._export.timeline import Timeline, final_cells
+from .._measures.counts import count
+from .._measures.sample import CELLS_PER_AGENT
 from . import spheres
 from .coloring import ColorBy, Coloring
 from .slices import Slice, chosen_substance
@@ -30,6 +33,10 @@ def chosen_cut(cut: str | None, cells: Cells) -> str | None:
     return cut if cut != "auto" else "corner" if len(cells) > UNCUT else None
 
 
+def units_of(source: Cells | Solution, given: Units | None) -> Units:
+    return given or (source.units if isinstance(source, Solution) else NO_UNITS)
+
+
 class _Scene:
     """One view, scale and colouring for a sequence of frames."""
 
@@ -42,7 +49,9 @@ class _Scene:
         view: tuple[float, float],
         pixels: int,
         substance: str | None,
+        units: Units,
     ) -> None:
+        self.units = units
         last = frames[-1]
         self.coloring = Coloring(frames, last, color, cmap)
         self.cut = chosen_cut(cut, last)
@@ -81,15 +90,19 @@ class _Scene:
         return [self._draw_circles(ax, self.slice.section(cells), rgb), self.slice.draw(ax, cells)]
 
     def explain(self, ax: Axes) -> None:
-        self.coloring.explain(ax)
+        self.coloring.explain(ax, self.units)
         if self.slice is not None:
             self.slice.explain(ax)
 
     def title(self, cells: Cells, t: SupportsFloat | None) -> str:
-        title = f"{len(cells):,} cells" + ("" if t is None else f" at t = {float(t):.4g}")
+        title = f"{len(cells):,} cells"
+        if CELLS_PER_AGENT in cells.state:
+            title = f"{len(cells):,} agents for {float(count(cells)):,.0f} cells"
+        if t is not None:
+            title += amount(f" at t = {float(t):.4g}", self.units.time)
         if self.slice is None or cells.dimension < 3:
             return title
-        return f"{title}, cut at {self.slice.place}"
+        return f"{title}, cut at {amount(self.slice.place, self.units.length)}"
 
     def _draw_circles(self, ax: Axes, cells: Cells, rgb: Float[np.ndarray, "cells 3"]) -> Artist:
         margin = 0.02 * (self.high - self.low).max()
@@ -98,8 +111,8 @@ class _Scene:
             aspect="equal",
             xlim=limits[0],
             ylim=limits[1],
-            xlabel="x",
-            ylabel="y" if cells.dimension == 2 else "",
+            xlabel=labelled("x", self.units.length),
+            ylabel=labelled("y", self.units.length) if cells.dimension == 2 else "",
         )
         ax.yaxis.set_visible(cells.dimension == 2)
         shown = np.asarray(cells.radius) > 0
@@ -136,7 +149,8 @@ class _Scene:
             bar = 10 ** np.floor(np.log10(half / 2))
             bar *= max(k for k in (1, 2, 5) if k * bar <= half / 2)
             ax.plot([-0.97 * half, -0.97 * half + bar], [-0.97 * half] * 2, color="black")
-            ax.text(-0.97 * half + bar / 2, -0.955 * half, f"{bar:g}", ha="center", va="bottom")
+            label = amount(f"{bar:g}", self.units.length)
+            ax.text(-0.97 * half + bar / 2, -0.955 * half, label, ha="center", va="bottom")
         return ax.imshow(
             image, origin="lower", extent=(-half, half, -half, half), interpolation="antialiased"
         )
@@ -151,6 +165,7 @@ def cells(
     cmap: str = "viridis",
     ax: Axes | None = None,
     substance: str | None = "auto",
+    units: Units | None = None,
 ) -> Axes:
     """Draws the (final) cells to scale, in 3D as shaded spheres. Returns the axes.
 
@@ -163,9 +178,10 @@ def cells(
         ax: the axes to draw on. By default those of a new figure.
         substance: the name of one to show under the cells, or None. In 3D the picture is then a
             section through the middle of the tissue. "auto" shows the first, except in 3D.
+        units: the names of the units. By default the run's.
     """
     shown = final_cells(source)
-    scene = _Scene([shown], color, cmap, cut, view, 1000, substance)
+    scene = _Scene([shown], color, cmap, cut, view, 1000, substance, units_of(source, units))
     ax = axes_or_new(ax, (7, 6))
     scene.draw(ax, shown)
     scene.explain(ax)
@@ -188,7 +204,7 @@ def animate(
     frames = Timeline(solution)
     if len(frames) < 2:
         raise ValueError("an animation needs frames: simulate with save_at= (--save-every)")
-    scene = _Scene(frames, color, cmap, cut, view, 600, substance)
+    scene = _Scene(frames, color, cmap, cut, view, 600, substance, solution.units)
     figure, ax = plt.subplots(figsize=(7, 6), layout="constrained")
     drawn = scene.draw(ax, frames[0])
     scene.explain(ax)

@@ -186,6 +186,7 @@ def test_every_built_in_part_survives_its_description():
             "c",
             1.0,
             uptake="u",
+            release=2.0,
             box=(0, [2, 3]),
             boundary=["periodic", [cbm.Schedule(1, 2), "time"]],
         ),
@@ -195,6 +196,7 @@ def test_every_built_in_part_survives_its_description():
             "own.u", pairs=[(1, 0)], formation_rate=cbm.ByState("k", {"k": 2.0}), max_length=2
         ),
         cbm.Response("c", lowers="death", to=0.0, half_max=1.0, type="a", shrink_time=np.inf),
+        cbm.Compaction(0.1),
     ]
     external = [
         cbm.walls.Plane((0, 0), (0, 1)),

@@ -1,5 +1,7 @@
 """A prepared `Substance`: when it is solved for, and what it exchanges with the cells."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -41,6 +43,7 @@ class Medium(FieldEvent):
     decay: Scalar
     secretion: Quantity
     uptake: Quantity
+    release: Quantity | None
     saturation: Scalar | None
     boundary: HeldValues
     initial: Voxels | Parametrized | Field
@@ -92,22 +95,10 @@ class Medium(FieldEvent):
                 after = padded(new, boundaries[2])
             return Span(before, after, start, end, disturbed, grid.low, grid.spacing), failed, valid
 
-        def at_levels(levels: PerCell) -> Tissue:
-            return cells.with_columns(**{self.name: jnp.where(levels < 0, 0, levels)})
-
-        def result_of(levels: PerCell) -> PerCell:
-            span = solved(at_levels(levels))[0]
-            return jnp.where(cells.living, span.read(grid, cells.position, end)[0], 0)
-
-        if self.secretion.follows(self.name) or self.uptake.follows(self.name):
-            known = jnp.where(
-                cells.living, last.read(self._grid_of(last), cells.position, start)[0], 0
-            )
-            levels = settled(result_of, lax.stop_gradient(known), context.domain)
-            span, failed, valid = solved(at_levels(levels))
+        levels = self._settled_levels(lambda cells: solved(cells)[0], cells, last, grid, context)
+        span, failed, valid = solved(cells if levels is None else self._at_levels(cells, levels))
+        if levels is not None:
             valid |= context.domain.any(jnp.isnan(levels))  # it is the solver that failed
-        else:
-            span, failed, valid = solved(cells)
 
         status = jnp.where(failed, Status.OUTSIDE_FIELD, Status.RUNNING)
         status = jnp.where(jnp.isfinite(span.after).all(), status, Status.FIELD_UNCONVERGED)
@@ -115,6 +106,32 @@ class Medium(FieldEvent):
         valid &= (boundaries >= 0).all() & ((count > 0) | (old >= 0).all())
         status = jnp.where(valid, status, Status.INVALID_VALUE)
         return Update(self._sensed(cells, span, start), None, status, span)
+
+    def _settled_levels(
+        self,
+        solved: Callable[[Tissue], Span],
+        cells: Tissue,
+        last: Span,
+        grid: Grid,
+        context: Context,
+    ) -> PerCell | None:
+        """Where the rates follow the substance itself, its levels at which the two agree."""
+        rates = (self.secretion, self.uptake, self.release)
+        if not any(rate is not None and rate.follows(self.name) for rate in rates):
+            return None
+        exchanging = cells.living if self.release is None else cells.alive
+
+        def result_of(levels: PerCell) -> PerCell:
+            span = solved(self._at_levels(cells, levels))
+            return jnp.where(exchanging, span.read(grid, cells.position, span.end)[0], 0)
+
+        known = jnp.where(
+            exchanging, last.read(self._grid_of(last), cells.position, last.end)[0], 0
+        )
+        return settled(result_of, lax.stop_gradient(known), context.domain)
+
+    def _at_levels(self, cells: Tissue, levels: PerCell) -> Tissue:
+        return cells.with_columns(**{self.name: jnp.where(levels < 0, 0, levels)})
 
     def after_step(
         self, cells: Tissue, state: None, dt: Scalar, context: Context
@@ -137,6 +154,8 @@ class Medium(FieldEvent):
             jnp.where(cells.living, rate(cells, context), 0)
             for rate in (self.secretion, self.uptake)
         )
+        if self.release is not None:
+            secretion += jnp.where(cells.alive & ~cells.living, self.release(cells, context), 0)
         valid = ~context.domain.any(~((secretion >= 0) & (uptake >= 0)))
         failed = self.space.fails(layout, cells, secretion + uptake > 0, context)
         if self.saturation is not None:
@@ -197,4 +216,5 @@ class Medium(FieldEvent):
             Effect(gradient_name(self.name), (self.name,)),
             *self.secretion.effects(self.name, f"{self.name}'s secretion"),
             *self.uptake.effects(self.name, f"{self.name}'s uptake"),
+            *(self.release.effects(self.name, f"{self.name}'s release") if self.release else ()),
         ]

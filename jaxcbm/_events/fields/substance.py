@@ -58,6 +58,8 @@ class Substance(Event):
         secretion: in concentration per time. A number, a `ByType`, or a formula or function of one
             cell.
         uptake: per time, and given in the same ways.
+        release: the secretion of dead cells, such as a toxin from a necrotic core. It is given in
+            the same ways, and counts by the share of space that their remains fill.
         box: the corners (low, high) of the region, as lengths: a number each, or one per axis.
             Without a box, the region is the tissue itself, in a stirred medium.
         spacing: the width of a voxel, as a length; by default a cell's diameter. Without a box it
@@ -81,6 +83,7 @@ class Substance(Event):
     decay: Number
     secretion: Rate
     uptake: Rate
+    release: Rate | None
     box: tuple[Corner, Corner] | None = eqx.field(static=True)
     spacing: float | None = eqx.field(static=True)
     boundary: Boundary
@@ -99,6 +102,7 @@ class Substance(Event):
         decay: Number = 0.0,
         secretion: Rate | str = 0.0,
         uptake: Rate | str = 0.0,
+        release: Rate | str | None = None,
         box: Sequence[ArrayLike | Sequence[float]] | None = None,
         spacing: float | None = None,
         boundary: Boundary = None,
@@ -124,6 +128,9 @@ class Substance(Event):
         self.decay = decay
         self.secretion = checked_rate(f"the secretion of {name!r}", secretion)
         self.uptake = checked_rate(f"the uptake of {name!r}", uptake)
+        self.release = (
+            None if release is None else checked_rate(f"the release of {name!r}", release)
+        )
         self.box = None if box is None else _checked_box(box)
         self.spacing = None if spacing is None else float(spacing)
         self.boundary = None if boundary is None else checked_boundary(boundary)
@@ -180,12 +187,23 @@ class Substance(Event):
             decay=setting.resolve(self.decay),
             secretion=Quantity.of(f"{self.name} secretion", self.secretion, setting),
             uptake=Quantity.of(f"{self.name} uptake", self.uptake, setting),
+            release=self._release(setting),
             saturation=setting.resolve(self.saturation),
             boundary=boundary,
             initial=self._initial(setting, space),
             interval=setting.resolve(interval),
         )
         return [medium]
+
+    def _release(self, setting: Setting) -> Quantity | None:
+        if self.release is None:
+            return None
+        if setting.cells.dead is None:
+            raise ValueError(
+                f"dead cells are to release {self.name!r}, but none stay in this model. Give a "
+                "death or necrosis a shrink_time="
+            )
+        return Quantity.of(f"{self.name} release", self.release, setting)
 
     def _boundary(self, setting: Setting) -> Boundary:
         if self.boundary is not None:

@@ -63,6 +63,7 @@ def signals(hours):
         cbm.NeighborSum("near", "contact * other.drug"),
         cbm.Response("near", raises="death", to=0.1 * hours, half_max=3.0),
         cbm.Bonds(hours, formation_rate=hours, breakage_rate=hours),
+        cbm.Compaction(0.05 * hours),
     ]
 
 

@@ -1,0 +1,212 @@
+"""How far the fitted parameters, and the curves, may be from the truth.
+
+The fit is linearised (Gauss–Newton), and three independent sources of error are passed through it:
+
+- The scatter of the replicates, as it is at each time, with its correlation between the measures.
+  It acts twice where a mean is also a group's first size.
+- The scatter of the runs between seeds. The data hold it once, and our mean holds a share of it.
+- Whatever misfit those two do not explain, taken as independent from one time to the next. Without
+  replicates, this is the noise of the data.
+
+Each source is held as a set of samples whose outer products add up to its covariance.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .parameters import Point
+from .series import Series, Values
+from .slopes import Slopes, residuals_of
+
+Samples: TypeAlias = Float[np.ndarray, "times measures samples"]
+Matrix: TypeAlias = Float[np.ndarray, "parameters parameters"]
+
+LEVEL = 0.95
+BLIND = 0.05  # the share of a parameter's square along an unseen direction that makes it unknown
+
+
+class Source(NamedTuple):
+    samples: Samples
+    freedom: float
+    moved: Samples | float = 0.0  # how the model's curves follow each sample, by their start
+
+    def in_residuals(self, series: Series) -> Float[np.ndarray, "means samples"]:
+        return weighted(series, self.moved - self.samples)
+
+
+class Errors(NamedTuple):
+    """All in terms of the parameters' logarithms.
+
+    Attributes:
+        half_width: of each parameter's interval; infinite if the data say nothing of it.
+        inverse: of the curvature of half the sum of squares.
+        unseen: the directions in which the slopes are no larger than their own noise.
+        band: the half width of the band round the model's mean.
+    """
+
+    covariance: Matrix
+    half_width: Point
+    quantile: Point
+    inverse: Matrix
+    unseen: Float[np.ndarray, "directions parameters"]
+    band: Values
+
+
+def weighted(series: Series, samples: Samples) -> Float[np.ndarray, "means samples"]:
+    return samples[series.fitted] / series.noise(series.mean)[series.fitted][:, None]
+
+
+def errors_of(
+    series: Series,
+    replicas: Float[np.ndarray, "seeds times measures"],
+    slopes: Slopes,
+    axes: Float[np.ndarray, "axes parameters"],
+    by_first_size: Values,
+) -> Errors:
+    model = np.nan_to_num(replicas)
+    seeds = len(model)
+    jacobian = weighted(series, slopes.mean)
+    inverse, unseen = _inverse_curvature(jacobian, weighted(series, slopes.noise), axes)
+    gain = inverse @ jacobian.T  # from a change of the residuals to minus that of the fit
+
+    between_seeds = np.moveaxis(model - model.mean(0), 0, -1) / np.sqrt(seeds - 1)
+    of_replicates = [_started(series, s, by_first_size) for s in _of_replicates(series)]
+    of_seeds = Source(between_seeds * np.sqrt(1 + 1 / seeds), seeds - 1)
+    sources = [*of_replicates, of_seeds]
+    # The variance of the curves that would be left if the parameters were known, by source.
+    direct: list[Values | float] = [0.0] * len(of_replicates) + [(of_seeds.samples**2).sum(-1)]
+    if len(axes):
+        known = [*of_replicates, Source(between_seeds / np.sqrt(seeds), seeds - 1)]
+        rank = len(axes) - len(unseen)
+        basis = np.linalg.svd(gain.T, full_matrices=False)[0][:, :rank]
+        misfit, factor = _of_misfit(series, model.mean(0), basis, known, by_first_size)
+        sources.append(misfit)
+        direct.append((factor * series.noise(model.mean(0))) ** 2 * (model.mean(0) != 0))
+
+    shifts = [-gain @ source.in_residuals(series) for source in sources]
+    parts = np.array([(shift**2).sum(1) for shift in shifts])
+    freedoms = np.array([source.freedom for source in sources], float)
+    quantile = _quantile(parts, freedoms)
+    unknown = (unseen**2).sum(0) > BLIND
+    half_width = np.where(unknown, np.inf, quantile * np.sqrt(parts.sum(0)))
+
+    curves = np.array(
+        [
+            ((slopes.mean @ shift + source.moved) ** 2).sum(-1) + own
+            for shift, source, own in zip(shifts, sources, direct, strict=True)
+        ]
+    )
+    band = _quantile(curves, freedoms) * np.sqrt(curves.sum(0))
+    covariance = sum((shift @ shift.T for shift in shifts), np.zeros_like(inverse))
+    return Errors(covariance, half_width, quantile, inverse, unseen, band)
+
+
+def _started(series: Series, source: Source, by_first_size: Values) -> Source:
+    """An error in the data also moves the model, since that starts from their first sizes."""
+    moved = np.zeros_like(source.samples)
+    for group in series.groups:
+        if group.size is not None:
+            first = source.samples[group.span.start, group.size]
+            moved[group.span] = by_first_size[group.span, :, None] * first
+    return source._replace(moved=moved)
+
+
+def _of_misfit(
+    series: Series,
+    model: Values,
+    basis: Float[np.ndarray, "means rank"],
+    known: list[Source],
+    by_first_size: Values,
+) -> tuple[Source, float]:
+    """Just so large that with the `known` sources it would leave the residuals that there are.
+
+    `basis` spans what a fit can remove. Also returns its size as a factor on `series.noise`.
+    """
+
+    def left_over(samples: np.ndarray) -> float:
+        return float((samples**2).sum() - ((basis.T @ samples) ** 2).sum())
+
+    residuals = residuals_of(series, model)
+    # A radius that is 0 in both the data and the model says nothing of the noise.
+    telling = series.fitted & ((model != 0) | (series.mean != 0))
+    freedom = telling.sum() - basis.shape[1]
+    if freedom < 1:
+        raise ValueError(
+            f"only {telling.sum()} means are not 0, which cannot give the errors of "
+            f"{basis.shape[1]} parameters. Fit fewer, or give more times"
+        )
+    noise = series.noise(np.where(series.replicates > 0, series.mean, model))
+    samples = _unit_misfit(series, residuals, telling, noise)
+    unit = _started(series, Source(samples, freedom), by_first_size)
+    excess = left_over(residuals) - sum(left_over(s.in_residuals(series)) for s in known)
+    factor = np.sqrt(max(excess, 0) / left_over(unit.in_residuals(series)))
+    return Source(factor * samples, freedom, factor * unit.moved), factor
+
+
+def _inverse_curvature(
+    jacobian: np.ndarray, noise: np.ndarray, axes: Float[np.ndarray, "axes parameters"]
+) -> tuple[Matrix, Float[np.ndarray, "directions parameters"]]:
+    """Noise gives a secant a slope in every direction, so its square is taken off. That is done in
+    terms of the axes, along each of which the secants have the same noise."""
+    along, noise = jacobian @ axes.T, noise @ axes.T
+    curvatures, directions = np.linalg.eigh(along.T @ along - noise.T @ noise)
+    floor = ((noise @ directions) ** 2).sum(0) + 1e-12 * curvatures.max(initial=0)
+    seen = curvatures > floor
+    directions = axes.T @ directions
+    inverse = directions[:, seen] / curvatures[seen] @ directions[:, seen].T
+    return inverse, np.linalg.qr(directions[:, ~seen])[0].T
+
+
+def _of_replicates(series: Series) -> Iterator[Source]:
+    """Rows with the same name of a replicate are one specimen that was followed through time, so
+    their errors go together. Without names, each row is a specimen of its own."""
+    n = series.replicates[series.rows]
+    shares = series.deviations / np.sqrt(np.maximum(n * (n - 1), 1))
+    names = series.data.replicate
+    for group in series.groups:
+        times = range(group.span.start, group.span.stop)
+        for block in [times] if names else [[time] for time in times]:
+            rows = np.flatnonzero(np.isin(series.rows, block))
+            _, specimen = np.unique(np.array(names)[rows] if names else rows, return_inverse=True)
+            if specimen.max(initial=0) > 0:
+                samples = np.zeros((len(series.time), specimen.max() + 1, len(series.columns)))
+                np.add.at(samples, (series.rows[rows], specimen), shares[rows])
+                yield Source(samples.transpose(0, 2, 1), specimen.max())
+
+
+def _unit_misfit(
+    series: Series,
+    residuals: np.ndarray,
+    telling: Bool[np.ndarray, "times measures"],
+    noise: Values,
+) -> Samples:
+    """Errors of the size of the `noise`, whose measures go together as the residuals' do. A batch
+    of small spheroids, say, has all three radii too small."""
+    table = np.zeros(series.mean.shape)
+    table[series.fitted] = residuals
+    table /= np.maximum(np.linalg.norm(table, axis=0), 1e-100)
+    correlation = table.T @ table
+    np.fill_diagonal(correlation, 1)
+    sizes, directions = np.linalg.eigh(correlation)
+    root = directions * np.sqrt(np.maximum(sizes, 0))
+    present = telling.copy()
+    for group in series.groups:
+        if group.size is not None:
+            present[group.span.start, group.size] = True
+    times = np.flatnonzero(present.any(1))
+    samples = np.zeros((*table.shape, len(times), len(root)))
+    for k, time in enumerate(times):
+        samples[time, :, k] = np.where(present[time], noise[time], 0)[:, None] * root
+    return samples.reshape(*table.shape, -1)
+
+
+def _quantile(parts: Float[np.ndarray, "sources ..."], freedoms: np.ndarray) -> np.ndarray:
+    """Student's, for a sum of variances that are each estimated (Welch and Satterthwaite)."""
+    from scipy import stats
+
+    shares = parts / np.maximum(parts.sum(0), 1e-300)
+    spread = np.tensordot(1 / freedoms, shares**2, 1)
+    return np.asarray(stats.t.ppf((1 + LEVEL) / 2, 1 / np.maximum(spread, 1e-6)))

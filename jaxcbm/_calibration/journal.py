@@ -1,0 +1,136 @@
+"""A calibration's folder: what was asked, and every run that has been made for it.
+
+The search is the same sequence of runs each time, so it continues by looking those up.
+"""
+
+import dataclasses
+import json
+import math
+import threading
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._core.files import make_folder, write_atomically
+from .._storage.formats import CALIBRATION_VERSION, require_version
+from .._tables.observations import Observations
+from .parameters import Parameter
+
+REQUEST = "request.json"
+RUNS = "runs.json"
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """All that a calibration depends on, so that its folder is enough to continue it."""
+
+    scenario: str  # its text
+    folder: str  # from which that names other files
+    precision: str
+    data: Observations
+    parameters: tuple[Parameter, ...]
+    fit_on: tuple[str, ...] | None
+    seeds: int
+    profile: tuple[str, ...]
+
+    def described(self) -> dict[str, Any]:
+        data = {name: listed(value) for name, value in self.data._asdict().items()}
+        return json.loads(json.dumps(vars(self) | {"data": data}))
+
+
+def listed(value: Any) -> Any:
+    """For JSON, which has neither arrays nor NaN nor infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        return listed(value.tolist())
+    if isinstance(value, dict):
+        return {key: listed(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [listed(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -> None:
+    whole = {"format_version": CALIBRATION_VERSION} | listed(content)
+    write_atomically(path, json.dumps(whole, indent=indent, allow_nan=False).encode())
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        version = content.pop("format_version")
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged or not from jaxcbm: {error}") from error
+    require_version(path, version, CALIBRATION_VERSION)
+    return content
+
+
+def is_calibration(directory: Path) -> bool:
+    return (directory / REQUEST).is_file()
+
+
+def read_request(directory: Path) -> Request:
+    content = _read_json(directory / REQUEST)
+    try:
+        data = content["data"]
+        arrays = {name: np.array(data[name], float) for name in ("time", "values")}
+        names = {name: tuple(data[name]) for name in ("measures", "unused")}
+        content["data"] = Observations(**(data | arrays | names))
+        content["parameters"] = tuple(Parameter(*entry) for entry in content["parameters"])
+        return Request(**content)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{directory / REQUEST} is damaged: {error!r}") from error
+
+
+class Journal:
+    """The measures of each run, by a key that names the run. Without a folder, in memory only."""
+
+    def __init__(self) -> None:
+        self._directory: Path | None = None
+        self._runs: dict[str, Any] = {}
+        self._lock = threading.Lock()
+
+    def keep_in(self, directory: Path, request: Request, overwrite: bool) -> None:
+        """Takes over the runs that the folder holds for the same request."""
+        self._directory = directory
+        if not overwrite and directory.exists() and any(directory.iterdir()):
+            _require_same(directory, request)
+            if (directory / RUNS).exists():
+                self._runs = _read_json(directory / RUNS).get("runs", {})
+        make_folder(directory)
+        # The runs come first, so that those of an earlier request are never taken for this one's.
+        write_json(directory / RUNS, {"runs": self._runs})
+        write_json(directory / REQUEST, request.described())
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._runs
+
+    def __getitem__(self, key: str) -> Float[np.ndarray, "times measures"] | str:
+        """The measures, or why the run failed."""
+        entry = self._runs[key]
+        return entry if isinstance(entry, str) else np.array(entry, float)
+
+    def __setitem__(self, key: str, entry: Float[np.ndarray, "times measures"] | str) -> None:
+        with self._lock:
+            self._runs[key] = listed(entry)
+            if self._directory is not None:
+                content = {"format_version": CALIBRATION_VERSION, "runs": self._runs}
+                write_atomically(self._directory / RUNS, json.dumps(content).encode())
+
+
+def _require_same(directory: Path, request: Request) -> None:
+    """More seeds or profiles only add runs, so they may differ."""
+    remedy = "Choose another folder, or pass --overwrite (overwrite=True)"
+    if not is_calibration(directory):
+        raise FileExistsError(f"{directory} is not empty, and holds no calibration. {remedy}")
+    earlier = read_request(directory).described()
+    present = request.described()
+    names = ("scenario", "data", "parameters", "fit_on", "precision")
+    if differing := [name for name in names if earlier[name] != present[name]]:
+        raise FileExistsError(
+            f"{directory} holds a calibration that differs in its {' and '.join(differing)}. "
+            f"{remedy}"
+        )

@@ -1,0 +1,58 @@
+"""The files that a finished calibration leaves in its folder."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._core.files import export_with, write_atomically
+from .._export.exports import write_csv
+from .journal import write_json
+from .result import Calibration
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RESULTS = (
+    "scenario.toml",
+    "prediction.csv",
+    "curves.csv",
+    "calibration.png",
+    "profiles.png",
+    "report.txt",
+    "report.json",
+)
+
+
+def remove_results(directory: Path) -> None:
+    """Those of an earlier calibration must not be taken for the new one's."""
+    for name in RESULTS:
+        (directory / name).unlink(missing_ok=True)
+
+
+def write_results(result: Calibration, directory: Path) -> None:
+    result.scenario.save(directory / "scenario.toml")
+    write_csv(result.prediction, directory / "prediction.csv", keep_numerals=True)
+    write_csv(result.curves, directory / "curves.csv", keep_numerals=True)
+    write_atomically(directory / "report.txt", f"{result}\n".encode())
+    names = (
+        "converged",
+        "params",
+        "intervals",
+        "correlation",
+        "undetermined",
+        "rms",
+        "notes",
+        "runs",
+    )
+    report = {name: getattr(result, name) for name in names}
+    report["profiles"] = {name: profile._asdict() for name, profile in result.profiles.items()}
+    write_json(directory / "report.json", report, indent=1)
+    _save(result.plot(), directory / "calibration.png")
+    if result.profiles:
+        _save(result.plot_profiles(), directory / "profiles.png")
+
+
+def _save(figure: "Figure", path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    export_with(lambda file: figure.savefig(file, dpi=130), path)
+    plt.close(figure)

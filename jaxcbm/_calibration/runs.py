@@ -1,0 +1,179 @@
+"""Makes a calibration's runs: several at a time, each only once, and all with the same code."""
+
+import dataclasses
+import json
+import math
+import os
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from .._api.simulate import run_problem
+from .._core.capacity import Capacity
+from .._core.cells import Cells
+from .._core.errors import SimulationError
+from .._engine.compiling import with_present_settings
+from .._engine.prepare.capacity import rounded_size
+from .._engine.prepare.options import Options
+from .._engine.prepare.setup import prepare, with_defaults
+from .._measures.counts import count
+from .._scenarios.scenario import Scenario
+from .journal import Journal
+from .parameters import Parameters, Point
+from .series import Group, Series, Values
+from .starts import cells_of_size
+from .watch import Limit, Watch
+
+ROOM = 2.5  # slots for each agent that the largest measured size takes, since the dead are small
+TOO_LARGE = 1.15  # a trial whose radius passes the data's largest by this factor is given up
+UNSIZED = 64  # or, if the data hold no size, one that has grown by this factor in number
+SHARED_UP_TO = 65536  # slots. A larger tissue keeps the cores busy by itself
+
+
+class Job(NamedTuple):
+    point: Point
+    group: Group
+    seed: int  # counted from the scenario's own
+    whole: bool = False  # whether it must reach the end, however large it grows
+    stretch: float = 1.0  # a factor on the first size
+
+
+class Runs:
+    def __init__(
+        self,
+        scenario: Scenario,
+        parameters: Parameters,
+        series: Series,
+        journal: Journal,
+        bar: tqdm,
+    ) -> None:
+        self.parameters = parameters
+        self.series = series
+        self.bar = bar
+        self.used: set[str] = set()
+        self._scenario = scenario
+        self._journal = journal
+        self._firsts: dict[tuple[str, float], Cells] = {}
+        self._lock = threading.Lock()
+        self._capacity = Capacity(cells=self._first_slots())
+        self._compiled = False
+        self._cancelled = threading.Event()
+
+    def __call__(self, jobs: Sequence[Job]) -> list[Values | str]:
+        """For each job the measures at its group's times, or why it failed."""
+        keys = [self._key(job) for job in jobs]
+        new = list(
+            {k: job for k, job in zip(keys, jobs, strict=True) if k not in self._journal}.items()
+        )
+        self.bar.update(len(set(keys) - self.used) - len(new))
+        self.used.update(keys)
+        for _, job in new:
+            self._first_cells(job.group, job.stretch)
+        if new and not self._compiled:  # two threads would each compile the same code
+            self._make(*new.pop(0))
+        pool = ThreadPoolExecutor(self._threads())
+        try:
+            for future in [pool.submit(with_present_settings(self._make), *n) for n in new]:
+                future.result()
+        except BaseException:  # such as Ctrl-C, which only the main thread sees
+            self._cancelled.set()
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return [self._journal[key] for key in keys]
+
+    def _key(self, job: Job) -> str:
+        values = list(self.parameters.values(job.point).values())
+        return json.dumps([values, job.group.name, job.seed, job.whole, job.stretch])
+
+    def _threads(self) -> int:
+        if jax.default_backend() != "cpu" or self._capacity.cells > SHARED_UP_TO:
+            return 1
+        return (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
+
+    def _first_cells(self, group: Group, stretch: float = 1.0) -> Cells:
+        if (group.name, stretch) not in self._firsts:
+            if group.size is None:
+                cells = self._scenario.make_cells()
+            else:
+                size = stretch * self.series.mean[group.span.start, group.size]
+                cells = cells_of_size(self._scenario, self.series.columns[group.size], size)
+            self._firsts[group.name, stretch] = cells
+        return self._firsts[group.name, stretch]
+
+    def _first_slots(self) -> int:
+        """From the largest size in the data, since each size of the buffers compiles anew."""
+        agents = 0.0
+        for group in self.series.groups:
+            cells = self._first_cells(group)
+            growth = 4.0
+            if (
+                group.size is not None
+                and (self.series.replicates[group.span, group.size] > 0)[1:].any()
+            ):
+                sizes = self.series.mean[group.span, group.size]
+                power = cells.dimension / self.series.columns[group.size].size_power
+                growth = max((np.nanmax(sizes) / sizes[0]) ** power, 1)
+            agents = max(agents, growth * len(cells))
+        return rounded_size(ROOM * agents)
+
+    def _make(self, key: str, job: Job) -> None:
+        try:
+            scenario = self._scenario.with_values(self.parameters.values(job.point))
+            self._journal[key] = self._measures(scenario, job)
+        except (ValueError, SimulationError) as error:  # the search backs away from such values
+            if self._cancelled.is_set():
+                return
+            self._journal[key] = str(error)
+        self._compiled = True
+        self.bar.update()
+
+    def _measures(self, scenario: Scenario, job: Job) -> Values:
+        times = self.series.time[job.group.span]
+        cells = self._first_cells(job.group, job.stretch)
+        options = Options(
+            t_end=times[-1],
+            solver=scenario.solver,
+            save_at=times,
+            seed=(scenario.run.get("seed", 0) + job.seed) % 2**32,
+            t_start=times[0],
+            window=scenario.run.get("window"),
+        )
+        model, options = with_defaults(scenario.model, cells, options)
+        limit = Limit("count", math.inf) if job.whole else self._limit(cells)
+        measures = self.series.data.measures
+        watch = Watch(measures, limit, cells.type_names, model.periodic, self._cancelled)
+        try:
+            solution = run_problem(*prepare(model, cells, options), cells, self._capacity, watch)
+        except SimulationError:
+            if not watch.given_up:
+                raise
+        else:
+            self._keep_buffers(solution.capacity, job.whole)
+        return watch.values(times)
+
+    def _keep_buffers(self, needed: Capacity, is_typical: bool) -> None:
+        """Buffers that a run had to grow are kept for the next. But spare slots cost time, so one
+        stray trial must not enlarge them for all."""
+        with self._lock:
+            if needed.cells == self._capacity.cells or is_typical:
+                own = dataclasses.asdict(self._capacity)
+                self._capacity = Capacity(**{n: max(own[n], getattr(needed, n)) for n in own})
+
+    def _limit(self, first: Cells) -> Limit:
+        fitted = self.series.fitted
+        for k, column in enumerate(self.series.columns):
+            if column.size_power and fitted[:, k].any():
+                groups = (group for group in self.series.groups if group.fitted)
+                sizes = np.concatenate([self.series.mean[group.span, k] for group in groups])
+                return Limit(column.name, TOO_LARGE**column.size_power * np.nanmax(sizes))
+        return Limit("count", UNSIZED * float(count(first)))

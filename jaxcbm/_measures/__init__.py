@@ -1,0 +1,1 @@
+"""Smooth measures of a tissue, as a microscope would give them."""

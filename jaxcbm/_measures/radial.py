@@ -1,0 +1,148 @@
+"""A spheroid's layers and radial profiles."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import ArrayLike, Float
+
+from .._core.arrays import namespace
+from .._core.by_type import TypeKey
+from .._core.cell import UNIT_VOLUME
+from .._core.cells import Cells
+from .._core.checks import require, require_finite
+from .._core.typing import PerCell, Scalar
+from .._engine.solution import Solution
+from .sample import Sample, one_frame, padded, sample_of
+from .shells import SHELLS, PerShell, Shells, distances, ratio, root
+
+SOFTNESS = 0.6  # a threshold is a smooth step that reaches this share of it to each side
+CAVITY = 0.8  # below this share of the tissue's density, the missing part counts as a cavity
+FAINT = 1e-4  # of a cell in a shell: less than this shows nothing of it
+
+
+class Layers(NamedTuple):
+    """A spheroid's three radii, as lengths. Each region holds the next.
+
+    Attributes:
+        outer: of the whole spheroid.
+        inhibited: of the region in which cells are arrested or dead.
+        necrotic: of the region in which they are dead.
+    """
+
+    outer: Scalar
+    inhibited: Scalar
+    necrotic: Scalar
+
+
+def layers(
+    cells: Cells | Solution, *, arrested_below: float = 0.5, type: TypeKey | None = None
+) -> Layers:
+    """The outer, inhibited and necrotic radius, as a section under a microscope gives them.
+
+    Each is the radius of a ball with the volume of its region, and 0 if there is none. The spheroid
+    reaches as far as half its density, so stray cells do not count and cavities do. A shell is
+    necrotic where dead cells, and the gaps between them, take up over half of it.
+
+    Args:
+        cells: one frame, or a run for its final cells.
+        arrested_below: a shell is inhibited where the mean of `cells["activity"]` is below this
+            share of the full pace. The dead have none.
+        type: the one cell type to measure. By default all count.
+    """
+    require("arrested_below", arrested_below, above=0)
+    if arrested_below >= 1:
+        raise ValueError(f"arrested_below is a share, so it must be below 1, got {arrested_below}")
+    return _layers(*padded(sample_of(one_frame(cells), type)), arrested_below)
+
+
+@jax.jit
+def _layers(sample: Sample, arrested_below: Scalar) -> Layers:
+    shells = _shells_of(sample)
+    room = shells.volumes
+    filled = shells.sums(sample.volume)
+    density = filled / room
+    # The powers weigh the bulk, and leave out the layer in which the density falls.
+    bulk = ratio(filled @ density**3, filled @ density**2)
+    # A shell counts as being as dense as the densest one further out, which closes any cavity.
+    inside = _step(ratio(lax.cummax(density, reverse=True), bulk), 0.5)
+
+    # Gaps are necrotic in so far as the cells round them are dead. Where there are no cells at all,
+    # they are so if any cell of the tissue is.
+    gaps = jnp.maximum(CAVITY * bulk * inside * room - filled, 0)
+    dead = sample.weight * sample.dead
+    faint = FAINT * jnp.minimum(dead.sum(), 1)
+    gaps *= (shells.sums(dead) + faint) / (shells.sums(sample.weight) + FAINT)
+    whole = filled + gaps
+    necrotic = _step(ratio(shells.sums(sample.volume * sample.dead) + gaps, whole), 0.5)
+    idle = ratio(shells.sums(sample.volume * (1 - sample.activity)) + gaps, whole)
+    inhibited = jnp.maximum(_step(idle, 1 - arrested_below), necrotic)
+
+    d = shells.dimension
+    shares = (inside, inside * inhibited, inside * necrotic)
+    return Layers(*(root(room @ share / UNIT_VOLUME[d], d) for share in shares))
+
+
+def _shells_of(sample: Sample) -> Shells:
+    volume = sample.volume
+    radius = ratio(volume @ sample.radius, volume.sum())
+    return Shells.of(distances(sample.positions, volume), radius, sample.positions.shape[1])
+
+
+def _step(share: PerShell, threshold: Scalar | float) -> PerShell:
+    """Rises smoothly from 0 to 1 round the `threshold`, and is level near the shares 0 and 1."""
+    reach = SOFTNESS * jnp.minimum(threshold, 1 - threshold)
+    x = jnp.clip((share - threshold) / (2 * reach) + 0.5, 0, 1)
+    return x * x * (3 - 2 * x)
+
+
+def profile(
+    cells: Cells | Solution, value: str | ArrayLike, r: ArrayLike, *, type: TypeKey | None = None
+) -> Float[Array, " distances"]:
+    """The mean of a per-cell value at distances from the centre, or NaN where there are no cells.
+
+    Cells count by their volume, and are blurred over two thirds of their radius.
+
+    Args:
+        cells: one frame, or a run for its final cells.
+        value: a per-cell value's name, such as "dead" or a substance, or one number per cell. Or
+            "packing" for the share of space that the cells fill, which is 0 where there are none.
+        r: the distances from the centre of volume, as lengths.
+        type: the one cell type to measure. By default all count.
+    """
+    frame = one_frame(cells)
+    sample = sample_of(frame, type)
+    wanted = np.atleast_1d(np.asarray(r, frame.positions.dtype))
+    require_finite("r", wanted)
+    if wanted.ndim != 1 or (wanted < 0).any():
+        raise ValueError(f"r must be a list of distances, got {r}")
+    if isinstance(value, str) and value == "packing" and value not in frame.state:
+        return _packing(*padded(sample), wanted)
+    values = frame[value] if isinstance(value, str) else value
+    if np.shape(values) != sample.radius.shape:
+        raise ValueError(f"a profile needs one number per cell, got the shape {np.shape(values)}")
+    xp = namespace(values, sample)
+    values = xp.where(sample.weight > 0, xp.asarray(values, sample.radius.dtype), 0)
+    return _mean(*padded(sample, values), wanted)
+
+
+def _at(r: Float[Array, " distances"], shells: Shells, values: PerShell) -> Float[Array, "..."]:
+    return jnp.interp(r / shells.width, np.arange(0.5, SHELLS, dtype=r.dtype), values)
+
+
+@jax.jit
+def _packing(sample: Sample, r: Float[Array, " distances"]) -> Float[Array, " distances"]:
+    shells = _shells_of(sample)
+    return _at(r, shells, shells.sums(sample.volume) / shells.volumes)
+
+
+@jax.jit
+def _mean(
+    sample: Sample, values: PerCell, r: Float[Array, " distances"]
+) -> Float[Array, " distances"]:
+    shells = _shells_of(sample)
+    total = _at(r, shells, shells.sums(sample.volume * values))
+    volume = _at(r, shells, shells.sums(sample.volume))
+    return jnp.where(volume > 0, ratio(total, volume), jnp.nan)

@@ -1,0 +1,79 @@
+"""A tissue as smooth concentric shells round its centre of volume."""
+
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from .._core.cell import UNIT_VOLUME
+from .._core.typing import PerCell, Scalar
+
+PerShell: TypeAlias = Float[Array, " shells"]
+
+SHELLS = 1024
+PER_RADIUS = 3  # shells in the width of a mean cell's radius
+SPREAD = 2.0  # in shells: the standard deviation over which a cell is spread
+REACH = 8  # in shells: where that spread is cut off
+
+
+def _kernel() -> Float[np.ndarray, " taps"]:
+    bell = np.exp(-((np.arange(-REACH, REACH + 1) / SPREAD) ** 2) / 2)
+    return bell / bell.sum()
+
+
+def _folded(line: Float[Array, " both_sides"]) -> PerShell:
+    """Smooths values that run from `REACH` shells before the centre. What spreads through the
+    centre comes out on its other side, so the sum is kept."""
+    smooth = jnp.convolve(line, _kernel().astype(line.dtype), "same", precision="highest")
+    return smooth[REACH:].at[:REACH].add(smooth[:REACH][::-1])
+
+
+class Shells(NamedTuple):
+    place: PerCell  # each cell's distance from the centre, in shells
+    width: Scalar  # of a shell, as a length
+    dimension: int
+
+    @classmethod
+    def of(cls, distance: PerCell, radius: Scalar, dimension: int) -> "Shells":
+        """For cells of this mean `radius`. Only beyond 330 radii do the shells grow wider."""
+        width = jnp.maximum(radius / PER_RADIUS, distance.max() / (SHELLS - 3 * REACH))
+        width = jnp.where(width > 0, width, 1)
+        return cls(distance / width, width, dimension)
+
+    def sums(self, values: PerCell) -> PerShell:
+        """A quadratic spline shares each value among three shells, so the sums have a slope that
+        does not jump when a cell moves on to the next."""
+        nearest = jnp.floor(lax.stop_gradient(self.place))
+        offset = self.place - nearest - 0.5
+        shares = ((0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2)
+        line = jnp.zeros(SHELLS + REACH, values.dtype)
+        for k, share in enumerate(shares):
+            line = line.at[nearest.astype(jnp.int32) + REACH + k - 1].add(share * values)
+        return _folded(line)
+
+    @property
+    def volumes(self) -> PerShell:
+        """What `sums` gives for the volumes of cells that fill all of space."""
+        d = self.dimension
+        exact = np.pad(np.diff(np.arange(SHELLS + 1.0) ** d), (REACH, 0))
+        return UNIT_VOLUME[d] * self.width**d * _folded(jnp.asarray(exact, self.width.dtype))
+
+
+def distances(positions: Float[Array, "cells d"], volume: PerCell) -> PerCell:
+    """From the centre of volume. They are 0 for cells that do not count."""
+    counted = volume > 0
+    positions = jnp.where(counted[:, None], positions, 0)
+    center = ratio((volume[:, None] * positions).sum(0), volume.sum())
+    return jnp.where(counted, root(((positions - center[None]) ** 2).sum(1), 2), 0)
+
+
+def root(value: Float[Array, "*shape"], degree: int) -> Float[Array, "*shape"]:
+    """Its derivative at 0 is 0 rather than infinite. NaN stays NaN."""
+    return jnp.where(value <= 0, 0, jnp.where(value <= 0, 1, value) ** (1 / degree))
+
+
+def ratio(part: Float[Array, "..."], whole: Float[Array, "..."]) -> Float[Array, "..."]:
+    """0 where the `whole` is."""
+    return jnp.where(whole == 0, 0, part / jnp.where(whole == 0, 1, whole))

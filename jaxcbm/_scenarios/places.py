@@ -1,0 +1,130 @@
+"""Names for the values of a scenario, by their place in the file.
+
+A full name runs from the top, as in `model.events[0].mean`. An entry of a list also goes by its
+kind, name or behaviour, and the start may be left out if only one value fits: `CellCycle.mean`.
+"""
+
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+from typing import Any, NamedTuple
+
+from .._core.checks import suggestion
+
+Keys = tuple[str | int, ...]
+TOP = ("units", "cells", "model", "solver", "run", "plot")
+ALIASES = ("name", "raises", "lowers", "kind", "type")  # the keys whose text names their table
+_PART = re.compile(r'"([^"]*)"|\[(\d+)\]|([^."\[\]]+)')
+
+
+class Place(NamedTuple):
+    keys: Keys
+    names: tuple[tuple[str, ...], ...]  # for each key, all that it goes by
+    value: Any  # None if the file leaves it out
+
+    def child(self, key: str | int, value: Any) -> "Place":
+        table = value if isinstance(value, Mapping) else {}
+        aliases = [table[alias] for alias in ALIASES if isinstance(table.get(alias), str)]
+        names = (*aliases, str(key)) if isinstance(key, int) else (key, *aliases)
+        return Place((*self.keys, key), (*self.names, names), value)
+
+    def goes_by(self, parts: Sequence[str]) -> bool:
+        ends = zip(reversed(parts), reversed(self.names), strict=False)
+        return len(parts) <= len(self.names) and all(part in names for part, names in ends)
+
+
+def _below(place: Place) -> Iterator[Place]:
+    value = place.value
+    if isinstance(value, Mapping | list):
+        for key, entry in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield (child := place.child(key, entry))
+            yield from _below(child)
+
+
+def _all_places(document: Mapping[str, Any]) -> list[Place]:
+    """With the tables that every scenario has, also where the file leaves them out."""
+    whole: dict[str, Any] = {name: {} for name in TOP} | dict(document)
+    if isinstance(whole["model"], Mapping):
+        whole["model"] = {"potential": {"kind": "Cubic"}, **whole["model"]}
+    return list(_below(Place((), (), whole)))
+
+
+def _parts(name: str) -> list[str]:
+    return ["".join(groups).strip() for groups in _PART.findall(name)]
+
+
+def _joined(parts: Sequence[str]) -> str:
+    spelt = (f"[{p}]" if p.isdigit() else f'."{p}"' if "." in p else f".{p}" for p in parts)
+    return "".join(spelt).lstrip(".")
+
+
+def find(document: Mapping[str, Any], name: str) -> Place:
+    """The last key may be one that its table does not have yet."""
+    places = _all_places(document)
+    parts = _parts(name)
+    found = _matching(places, parts)
+    if not found and len(parts) > 1:
+        tables = [p for p in _matching(places, parts[:-1]) if isinstance(p.value, Mapping)]
+        found = [table.child(parts[-1], None) for table in tables]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        options = ", ".join(_short_name(places + found, place) for place in found)
+        raise ValueError(f"{name!r} fits several values of the scenario. Name one of: {options}")
+    raise ValueError(f"the scenario has no {name!r}. {suggestion(name, numbers_in(document))}")
+
+
+def _matching(places: list[Place], parts: Sequence[str]) -> list[Place]:
+    found = {place.keys: place for place in places if parts and place.goes_by(parts)}
+    whole = [place for place in found.values() if len(place.keys) == len(parts)]
+    return whole or list(found.values())
+
+
+def _short_name(places: list[Place], place: Place) -> str:
+    """The shortest that fits no other place, with its table's name in front."""
+    for names in ([n[0] for n in place.names], [str(key) for key in place.keys]):
+        for length in range(min(2, len(names)), len(names) + 1):
+            parts = names[-length:]
+            if not parts[0].isdigit() and len(_matching(places, parts)) == 1:
+                return _joined(parts)
+    return _joined([str(key) for key in place.keys])
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def numbers_in(document: Mapping[str, Any]) -> dict[str, float]:
+    """Every number that the file gives, by its short name."""
+    places = _all_places(document)
+    numbers = (p for p in places if is_number(p.value) and p.keys[0] in TOP)
+    return {_short_name(places, place): place.value for place in numbers}
+
+
+def files_in(document: Mapping[str, Any]) -> dict[str, str]:
+    """The other files that it names, by their places."""
+    files = (place for place in _all_places(document) if place.keys[-1] == "file")
+    return {_joined([str(key) for key in place.keys]): str(place.value) for place in files}
+
+
+def put(document: MutableMapping[str, Any], keys: Keys, value: object) -> None:
+    table: Any = document
+    for key in keys[:-1]:
+        if isinstance(key, str) and key not in table:
+            table[key] = {"kind": "Cubic"} if key == "potential" else {}
+        table = table[key]
+    table[keys[-1]] = value
+
+
+def assignments(entries: Sequence[str] | None) -> dict[str, Any]:
+    """From KEY=VALUE. A value is read as TOML, and else as plain text."""
+    values = {}
+    for entry in entries or ():
+        name, equals, text = entry.partition("=")
+        if not equals or not text.strip():
+            raise ValueError(f"--set takes KEY=VALUE, such as CellCycle.mean=20, got {entry!r}")
+        try:
+            values[name.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            values[name.strip()] = float(text) if re.fullmatch(r"-?(\.\d+|\d+\.)", text) else text
+    return values

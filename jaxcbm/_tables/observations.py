@@ -1,0 +1,232 @@
+"""Reads measurements over time: a row for each replicate, and a column for each measure."""
+
+import itertools
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._core.checks import suggestion
+from .headers import Columns, plain
+from .sources import Source, read_laid_out
+from .table import Column, Table
+from .table_layout import UNIT_ROWS, Layout, field_at, is_data, is_numbered, trimmed
+from .text_rows import Row, TableError, is_number
+
+ROLES = {
+    "time": ("time", "t", "day", "days", "hour", "hours", "timepoint"),
+    "group": ("group", "condition"),
+    "replicate": ("replicate", "spheroid", "sample"),
+}
+HELP = "Name the columns with columns= (--columns), for instance time=Day,outer_radius=R"
+# The spellings of the units that a header is checked for.
+UNITS = {
+    "days": ("d", "day", "days"),
+    "hours": ("h", "hr", "hrs", "hour", "hours"),
+    "minutes": ("min", "mins", "minute", "minutes"),
+    "seconds": ("s", "sec", "second", "seconds"),
+    "µm": ("um", "µm", "μm", "micron", "microns", "micrometre", "micrometres", "micrometers"),
+    "mm": ("mm", "millimetre", "millimetres", "millimeters"),
+    "nm": ("nm",),
+    "pixels": ("px", "pixel", "pixels"),
+}
+
+
+class Observations(NamedTuple):
+    """The rows of a table.
+
+    Attributes:
+        group, replicate: names, or None if the table has no such column.
+        values: a column for each of `measures`, with NaN for a gap.
+        unused: the table's other columns.
+    """
+
+    time: Float[np.ndarray, " rows"]
+    group: list[str] | None
+    replicate: list[str] | None
+    measures: tuple[str, ...]
+    values: Float[np.ndarray, "rows measures"]
+    unused: tuple[str, ...] = ()
+
+
+class _Product(NamedTuple):
+    """How a measure follows from the columns, as in eta*R or t/24."""
+
+    places: tuple[int, ...]  # of the columns
+    powers: tuple[int, ...] = (1,)  # 1 for each that multiplies, and -1 for one that divides
+    factor: float | None = None
+
+
+def read_observations(
+    source: Source,
+    units: Mapping[str, str],
+    columns: str | Mapping[str, str] | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Observations:
+    """`units` has the unit in which the model gives "time" and each measure that it knows."""
+    header = _Header(units, _mapping(columns, [*ROLES, *units]))
+    table = read_laid_out(source, header.layout, delimiter, decimal, encoding, sheet)
+    if not len(table.lines):
+        raise TableError(f"{table.name}: it has no rows below its header")
+    numbers = {name: header.values(table, name) for name in header.products}
+    time = numbers.pop("time")
+    values = np.stack(list(numbers.values()), 1)
+    for row in np.flatnonzero(~np.isfinite(time)):
+        raise table.fail(row, "has no time")
+    for row, k in np.argwhere(np.isinf(values)):
+        raise table.fail(row, f"gives an infinite {list(numbers)[k]}")
+    for k, name in enumerate(numbers):
+        for row in np.flatnonzero((values[:, k] < 0) & (not name.startswith("mean_"))):
+            raise table.fail(row, f"gives a negative {name}. Leave a gap empty")
+    group, replicate = (_labels(table, role) for role in ("group", "replicate"))
+    return Observations(time, group, replicate, tuple(numbers), values, header.unused)
+
+
+def _mapping(columns: str | Mapping[str, str] | None, meanings: Collection[str]) -> dict[str, str]:
+    if isinstance(columns, str):
+        pairs = [part.split("=", 1) for part in re.split(r",(?=[^,=]*=)", columns)]
+        if any(len(pair) < 2 for pair in pairs):
+            raise TableError(f"{columns!r} does not say what each column is. {HELP}")
+        columns = {meaning.strip(): name.strip() for meaning, name in pairs}
+    for meaning in columns or {}:
+        if meaning not in meanings:
+            raise TableError(
+                f"columns names {meaning!r}, which this model cannot measure. "
+                f"{suggestion(meaning, meanings)}"
+            )
+    return dict(columns or {})
+
+
+def _labels(table: Table, role: str) -> list[str] | None:
+    if role not in table.columns:
+        return None
+    for row in np.flatnonzero(table.is_missing(role) & (table.text(role) == "")):
+        raise table.fail(row, f"has no {role}")
+    # A workbook or data frame may give the group 5000 as 5000.0.
+    return [re.sub(r"^(\d+)[.,]0$", r"\1", name) for name in table.text(role)]
+
+
+class _Header:
+    """Finds the row of names, and remembers how each measure follows from the columns."""
+
+    def __init__(self, units: Mapping[str, str], mapping: dict[str, str]) -> None:
+        self._units = units
+        self._mapping = mapping
+        self._names: list[str] = []
+        self.products: dict[str, _Product] = {}
+        self.unused: tuple[str, ...] = ()
+
+    def layout(self, head: list[Row], is_node: bool) -> Layout:
+        rows = [[fields[0].lstrip("# "), *fields[1:]] for _, fields in head]
+        for k, names in enumerate(rows):
+            self._names = [name.strip() for name in trimmed(names)]
+            data = [row for row in head[k + 1 :] if is_data(row[1])]
+            if len(self._names) > 1 and self._product_for("time"):
+                wordy = itertools.takewhile(
+                    lambda row: not any(map(is_number, row[1])), data[:UNIT_ROWS]
+                )
+                skipped = [fields for _, fields in wordy]
+                return self._layout(data[len(skipped) :], skipped)
+        if not rows:
+            raise TableError("it is empty")
+        wanted = self._mapping.get("time", "time")
+        raise TableError(f"no header row has the column {wanted!r} and a measure. {HELP}")
+
+    def _layout(self, data: list[Row], unit_rows: list[list[str]]) -> Layout:
+        widths = {len(trimmed(fields)) for _, fields in data}
+        if widths == {len(self._names) + 1} and is_numbered(data):  # R's row names have no header
+            self._names.insert(0, "")
+        found = {meaning: self._product_for(meaning) for meaning in (*ROLES, *self._units)}
+        for meaning, name in self._mapping.items():
+            if not found[meaning]:
+                raise TableError(f"it has no column {name!r}. {suggestion(name, self._names)}")
+        place: dict[str, int] = {}
+        for role in ("group", "replicate"):
+            if (label := found.pop(role)) is None:
+                continue
+            if label != _Product(label.places[:1]):
+                raise TableError(f"the {role} must be one column, got {self._mapping[role]!r}")
+            place[role] = label.places[0]
+        present = [(meaning, product) for meaning, product in found.items() if product]
+        self.products = dict(sorted(present, key=lambda entry: entry[1].places[0]))
+        if len(self.products) < 2:
+            measures = ", ".join(name for name in self._units if name != "time")
+            raise TableError(f"none of {self._names} is among the measures {measures}. {HELP}")
+        for meaning, product in self.products.items():
+            self._require_unit(meaning, product, unit_rows)
+            place |= {self._key(k): k for k in product.places}
+        others = (name for k, name in enumerate(self._names) if k not in place.values())
+        self.unused = tuple(filter(None, others))
+        return Layout(Columns(place, help=HELP), data, len(self._names))
+
+    def _key(self, k: int) -> str:
+        """Messages show it, and it cannot be taken for one of the labels."""
+        return repr(self._names[k])
+
+    def _product_for(self, meaning: str) -> _Product | None:
+        if meaning not in self._mapping:
+            spellings = [plain(spelling) for spelling in ROLES.get(meaning, (meaning,))]
+            free = {k: n for k, n in enumerate(self._names) if n not in self._mapping.values()}
+            exact = [k for k, name in free.items() if name == meaning]
+            alike = [k for k, name in free.items() if plain(name) in spellings]
+            k = self._single(meaning, exact or alike)
+            return None if k is None else _Product((k,))
+        text = self._mapping[meaning]
+        if (k := self._named(text)) is not None:
+            return _Product((k,))
+        places = []
+        powers = []
+        factor = None
+        for operator, word in re.findall(r"(^|[*/])([^*/]+)", text):
+            power = -1 if operator == "/" else 1
+            if (k := self._named(word.strip())) is not None:
+                places.append(k)
+                powers.append(power)
+            elif re.fullmatch(r"\s*\d*\.?\d+(e-?\d+)?\s*", word) and float(word):
+                factor = (factor or 1) * float(word) ** power
+            else:
+                return None
+        return _Product(tuple(places), tuple(powers), factor) if places else None
+
+    def _named(self, name: str) -> int | None:
+        exact = [k for k, own in enumerate(self._names) if own == name]
+        # `plain` drops operators and Greek letters, so it can only compare ordinary words.
+        is_word = plain(name) and not set(name) & set("*/") and name.isascii()
+        alike = [k for k, own in enumerate(self._names) if is_word and plain(own) == plain(name)]
+        return self._single(name, exact or alike)
+
+    def _single(self, meaning: str, found: Sequence[int]) -> int | None:
+        if len(found) > 1:
+            names = [self._names[k] for k in found]
+            raise TableError(f"the columns {names} could each be {meaning}. {HELP}")
+        return found[0] if found else None
+
+    def _require_unit(self, meaning: str, product: _Product, rows: list[list[str]]) -> None:
+        """A number in the product is taken to convert the unit."""
+        for k in product.places if product.factor is None else ():
+            name = " ".join([self._names[k], *(field_at(row, k) for row in rows)])
+            theirs, ours = (_unit_in(text) for text in (name, self._units[meaning]))
+            if theirs and ours and theirs != ours:
+                raise TableError(
+                    f"the column {self._names[k]!r} is in {theirs}, but the scenario is in {ours}. "
+                    f"Convert it with columns= (--columns): '{meaning}={self._names[k]}*FACTOR'"
+                )
+
+    def values(self, table: Table, meaning: str) -> Column:
+        places, powers, factor = self.products[meaning]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            parts = [table.columns[self._key(k)] ** p for k, p in zip(places, powers, strict=True)]
+            return (factor or 1) * np.prod(parts, 0)
+
+
+def _unit_in(name: str) -> str | None:
+    """By its last word. A name of one letter is a symbol, and no unit."""
+    words = re.findall(r"[^\W\d_²³]+", name.lower())
+    if not words or len(words) == 1 and len(words[0]) == 1 and name.strip() != "h":
+        return None
+    return next((unit for unit, spellings in UNITS.items() if words[-1] in spellings), None)

@@ -1,0 +1,187 @@
+"""The search and its errors, on a noisy logistic curve that stands in for the simulation."""
+
+import json
+import zlib
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import jaxcbm as cbm
+from jaxcbm._calibration import runs
+from jaxcbm._scenarios.scenario import from_text
+
+SCENARIO = from_text("""
+[cells]
+lattice = "ball"
+dimension = 2
+n = 100
+[[model.events]]
+kind = "Rule"
+function = { x = "x" }
+params = { rate = 0.2, limit = 40.0, factor = 1.0, idle = 1.0 }
+[run]
+t_end = 12.0
+""")
+TRUTH = {"rate": 0.4, "limit": 25.0}
+TIMES = np.arange(0.0, 13, 2)
+
+
+def logistic(t, first, rate, limit, factor=1.0, idle=1.0):
+    return limit / (1 + (limit / first - 1) * np.exp(-rate * factor * t))
+
+
+@pytest.fixture
+def model(monkeypatch):
+    """Sets the runs' noise, and lists the runs that are made."""
+
+    class Model:
+        noise = 0.0
+        made = []
+        stop_at = None
+
+    def measures(self, scenario, job):
+        if len(Model.made) == Model.stop_at:
+            raise KeyboardInterrupt
+        Model.made.append(self._key(job))
+        params = scenario.model.events[0].params
+        if params["rate"] > 0.7:
+            raise ValueError("too fast")
+        t = self.series.time[job.group.span]
+        first = job.stretch * self.series.mean[job.group.span.start, 0]
+        rough = np.random.default_rng(zlib.crc32(self._key(job).encode())).normal(size=len(t))
+        return (logistic(t - t[0], first, **params) + Model.noise * rough * (t > t[0]))[:, None]
+
+    monkeypatch.setattr(runs.Runs, "_measures", measures)
+    monkeypatch.setattr(runs, "cells_of_size", lambda *_: SCENARIO.make_cells())
+    return Model
+
+
+def data(seed=0, replicates=5, noise=0.5):
+    t = np.repeat(TIMES, replicates)
+    errors = noise * np.random.default_rng(seed).normal(size=len(t))
+    return {"time": t, "outer_radius": logistic(t, 5.0, **TRUTH) + errors}
+
+
+def test_without_noise_in_the_runs_the_fit_and_its_errors_are_the_textbook_ones(model):
+    table = data(replicates=1, noise=0.2)
+    result = cbm.calibrate(SCENARIO, table, list(TRUTH))
+    t, y = table.values()
+    best = optimize.curve_fit(lambda t, *p: logistic(t, y[0], *p), t[1:], y[1:], [0.4, 25])[0]
+    assert_allclose(list(result.params.values()), best, rtol=3e-3)
+
+    # The first size is data too, so its noise moves the fit.
+    u = np.log([y[0], *best])
+    slopes = optimize.approx_fprime(u, lambda u: logistic(t[1:], *np.exp(u)), 1e-7)
+    by_data = np.column_stack([slopes[:, 0] / y[0], -np.eye(6)])
+    gain = np.linalg.pinv(slopes[:, 1:])
+    left = by_data - slopes[:, 1:] @ gain @ by_data
+    variance = ((logistic(t[1:], y[0], *best) - y[1:]) ** 2).sum() / (left**2).sum()
+    errors = np.sqrt(variance * ((gain @ by_data) ** 2).sum(1))
+    widths = [np.log(high / low) / 2 for low, high in result.intervals.values()]
+    assert_allclose(widths, stats.t.ppf(0.975, 4) * errors, rtol=0.05)
+
+
+@pytest.mark.parametrize("replicates, followed", [(1, False), (5, False), (5, True)])
+def test_the_intervals_and_bands_cover_the_truth_and_are_not_far_too_wide(
+    model, replicates, followed
+):
+    model.noise = 0.1
+    inside, misses, widths = [], [], []
+    for seed in range(30):
+        table = data(seed, replicates)
+        if followed:  # each specimen is off by an amount of its own
+            table["replicate"] = np.arange(len(table["time"])) % 5
+            table["outer_radius"] += np.random.default_rng([seed, 1]).normal(size=5)[
+                table["replicate"]
+            ]
+        result = cbm.calibrate(SCENARIO, table, TRUTH, seeds=4)
+        curves = result.curves
+        end = [curves[f"outer_radius_{side}"][-1] for side in ("low", "high")]
+        truths = [*TRUTH.values(), logistic(12, 5.0, **TRUTH)]
+        pairs = zip([*result.intervals.values(), end], truths, strict=True)
+        inside.append([low < truth < high for (low, high), truth in pairs])
+        misses.append(np.log([result.params[name] / TRUTH[name] for name in TRUTH]))
+        widths.append([np.log(high / low) / 2 for low, high in result.intervals.values()])
+    assert (np.sum(inside, 0) >= 26).all()
+    assert (np.median(widths, 0) < 4 * np.std(misses, 0)).all()
+
+
+def test_it_says_what_the_data_cannot_determine(model):
+    model.noise = 0.1
+    result = cbm.calibrate(SCENARIO, data(), ["rate", "factor", "limit", "idle"])
+    assert result.undetermined == ("rate", "factor", "idle")
+    assert_allclose(result.params["rate"] * result.params["factor"], 0.4, rtol=0.1)
+    assert result.intervals["limit"][0] < 25 < result.intervals["limit"][1] < 28
+    assert "cannot determine rate: a change of factor makes up" in str(result)
+    assert "cannot determine idle: near this value it has too little effect" in str(result)
+
+
+def test_a_profile_agrees_where_the_fit_is_linear_and_is_open_where_it_is_not(model):
+    result = cbm.calibrate(SCENARIO, data(), list(TRUTH), profile=True)
+    for name, profile in result.profiles.items():
+        assert_allclose(profile.interval, result.intervals[name], rtol=0.02)
+    assert len(result.plot_profiles().axes) == 2
+    # The first days of a logistic curve give its limit a floor, but no ceiling.
+    early = {"time": np.repeat([0, 0.5, 1, 1.5, 2], 7)}
+    early["outer_radius"] = logistic(early["time"], 5, **TRUTH) + np.tile(np.linspace(-1, 1, 7), 5)
+    low, high = cbm.calibrate(SCENARIO, early, TRUTH, profile="limit").profiles["limit"].interval
+    assert 5 < low < 25 and np.isnan(high)
+
+
+def test_bounds_hold_and_failing_runs_are_backed_away_from(model):
+    result = cbm.calibrate(SCENARIO, data(), ["rate=0.69", "limit=15:10:20"])
+    assert result.params["limit"] == 20 and "limit ended at a bound" in str(result)
+    with pytest.raises(cbm.CalibrationError, match="first parameters failed: too fast"):
+        cbm.calibrate(SCENARIO, data(), {"rate": 0.8})
+
+
+def test_a_group_that_is_only_predicted_has_no_say_in_the_fit(model):
+    def with_other_group(factor):
+        t, y = data().values()
+        other = logistic(t, 3.0, **TRUTH) * np.where(t > 0, factor, 1)
+        table = {"time": [*t, *t + 1], "outer_radius": [*y, *other], "group": 35 * "a" + 35 * "b"}
+        return cbm.calibrate(
+            SCENARIO, table | {"group": list(table["group"])}, list(TRUTH), fit_on="a"
+        )
+
+    right, wrong = with_other_group(1), with_other_group(2)
+    assert right.params == wrong.params and right.intervals == wrong.intervals
+    assert right.rms["b"]["outer_radius"] < 0.5 < 10 < wrong.rms["b"]["outer_radius"]
+    assert right.prediction["time"].tolist() == [*TIMES, *TIMES + 1]
+
+
+def test_an_interrupted_calibration_continues_without_repeating_a_run(model, tmp_path):
+    model.noise = 0.1
+    whole = cbm.calibrate(SCENARIO, data(), list(TRUTH))
+    model.made.clear()
+    model.stop_at = 9
+    with pytest.raises(KeyboardInterrupt):
+        cbm.calibrate(SCENARIO, data(), list(TRUTH), out=tmp_path)
+    model.stop_at = None
+    continued = cbm.calibrate(SCENARIO, data(), list(TRUTH), out=tmp_path)
+    assert str(continued) == str(whole) and len(model.made) == whole.runs
+    assert json.loads((tmp_path / "report.json").read_text())["params"] == whole.params
+    with pytest.raises(FileExistsError, match="differs in its data"):
+        cbm.calibrate(SCENARIO, data(1), list(TRUTH), out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "params, options, message",
+    [
+        (["cells.n"], {}, "only the numbers under"),
+        (["rate", "params.rate"], {}, "named twice"),
+        (["rate=0"], {}, "cannot start at 0"),
+        (["rate=1:2"], {}, "NAME=START:LOW:HIGH"),
+        (["rate=1:2:3"], {}, "outside its bounds"),
+        (["Rule.function"], {}, "not one number"),
+        (["Rule.rote"], {}, "has no 'Rule.rote'"),
+        (["rate"], {"fit_on": "a"}, "no groups"),
+        (["rate"], {"profile": ["limit"]}, "not among"),
+    ],
+)
+def test_a_wrong_request_is_refused_before_anything_is_written(tmp_path, params, options, message):
+    with pytest.raises(ValueError, match=message):
+        cbm.calibrate(SCENARIO, data(), params, out=tmp_path / "out", **options)
+    assert not (tmp_path / "out").exists()
