@@ -103,9 +103,22 @@ def due_until(problem: Problem, core: Core, size: StepSize) -> Scalar:
     # Newborn cells make a step dear, so here crowded events wait for their deadline. As many are
     # then taken early as have waited. A rule's verdict, which is due from now on, does not wait.
     landed = (size.bound == Bound.EVENT) | (size.bound == Bound.END)
-    verdict = jnp.abs(_next_birth_or_death(problem, core) - clock.t) <= rounding(clock.t)
-    batch = landed | verdict | (deadline(problem, core) <= clock.now)
+    batch = landed | _has_verdict(problem, core) | (deadline(problem, core) <= clock.now)
     return jnp.where(batch, _ahead_by(problem, core, clock.t - clock.due_until), clock.due_until)
+
+
+def _has_verdict(problem: Problem, core: Core) -> Flag:
+    """Whether anything is due from just now. The rule's next step would take its verdict back, so
+    it must be seen even behind divisions that came due earlier and are still waiting."""
+    t = core.clock.t
+    found = jnp.abs(_next_birth_or_death(problem, core) - t) <= rounding(t)
+    if problem.outcomes:
+        context = context_at(problem, core)
+        for event, state in zip(problem.events, core.tissue.event_states, strict=True):
+            for times in event.due(core.tissue, state, context) if event.traits().outcomes else ():
+                now = jnp.abs(lax.stop_gradient(times) - t) <= rounding(t)
+                found |= problem.domain.any(now & core.tissue.alive)
+    return found
 
 
 def _next_birth_or_death(problem: Problem, core: Core) -> Scalar:

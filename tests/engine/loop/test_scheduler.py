@@ -41,3 +41,17 @@ def test_crowded_events_of_different_kinds_keep_their_order_in_time():
 def test_a_frame_a_rounding_error_before_the_start_is_the_start():
     solution = cbm.simulate(CUBIC, cbm.Cells(PAIR), 0.5, cbm.SRFE(), [0.3], t_start=0.1 * 3)
     assert_array_equal(solution.frames[0].positions, PAIR)
+
+
+def test_a_rules_verdict_is_not_lost_behind_divisions_that_wait_for_their_batch():
+    cells = cbm.Cells(
+        cbm.lattices.ball(1500, dimension=2), type=["dying"] * 1000 + ["dividing"] * 500
+    )
+    events = [
+        cbm.CellCycle(cbm.ByType({"dividing": 2.3}, np.inf), 0.4, stagger=True),
+        cbm.Rule({"die": "happens(0.25 * (type == 'dying'))"}, shrink_time=30.0),
+    ]
+    model = cbm.Model(cbm.potentials.Cubic(400.0, r_a=1.25), events)
+    end = cbm.simulate(model, cells, 3.0, cbm.Chebyshev(0.02)).final
+    # The count's standard deviation is 16.
+    assert abs(cbm.measure.count(end, "dying", "living") - 1000 * np.exp(-0.75)) < 50
