@@ -135,10 +135,12 @@ def _of_misfit(
     freedom = telling.sum() - basis.shape[1]
     if freedom < 1:
         raise ValueError(
-            f"only {telling.sum()} means are not 0, which cannot give the errors of "
-            f"{basis.shape[1]} parameters. Fit fewer, or give more times"
+            f"only {telling.sum()} of the fitted means are other than 0 in the data or the model, "
+            "which is too few for the errors of a fit. Fit fewer parameters, or give more data"
         )
-    noise = series.noise(np.where(series.replicates > 0, series.mean, model))
+    noise = series.noise(series.mean)
+    # Few replicates make a mean's scatter larger, which is counted already, but not its misfit.
+    noise *= np.sqrt(np.minimum(series.replicates / series.usual_replicates, 1))
     samples = _unit_misfit(series, residuals, telling, noise)
     unit = _started(series, Source(samples, freedom), by_first_size)
     excess = left_over(residuals) - sum(left_over(s.in_residuals(series)) for s in known)
@@ -175,6 +177,12 @@ def _of_replicates(series: Series) -> Iterator[Source]:
                 samples = np.zeros((len(series.time), specimen.max() + 1, len(series.columns)))
                 np.add.at(samples, (series.rows[rows], specimen), shares[rows])
                 yield Source(samples.transpose(0, 2, 1), specimen.max())
+    # A mean of one row shows no scatter of its own, so it gets that of the others.
+    lone = np.argwhere(series.used & (series.replicates == 1) & np.isfinite(series.scatter))
+    if len(lone):
+        samples = np.zeros((*series.mean.shape, len(lone)))
+        samples[*lone.T, np.arange(len(lone))] = series.noise(series.mean)[*lone.T]
+        yield Source(samples, (series.replicates[series.fitted] - 1).sum())
 
 
 def _unit_misfit(
@@ -192,10 +200,7 @@ def _unit_misfit(
     np.fill_diagonal(correlation, 1)
     sizes, directions = np.linalg.eigh(correlation)
     root = directions * np.sqrt(np.maximum(sizes, 0))
-    present = telling.copy()
-    for group in series.groups:
-        if group.size is not None:
-            present[group.span.start, group.size] = True
+    present = telling | series.used & ~series.fitted
     times = np.flatnonzero(present.any(1))
     samples = np.zeros((*table.shape, len(times), len(root)))
     for k, time in enumerate(times):

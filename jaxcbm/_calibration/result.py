@@ -23,6 +23,8 @@ Table: TypeAlias = dict[str, np.ndarray]
 VAGUE = 10  # an interval whose ends differ by more than this factor determines nothing
 TIED = 0.95  # the correlation from which two parameters are said to trade off
 POOR = 4  # a misfit of so many standard errors of the means is pointed out
+FEW_SEEDS = 4
+UNEXPLAINED = 0.5  # and so is one above this share of what the means vary by
 RADII = "all radii"
 
 
@@ -131,8 +133,10 @@ def calibration_of(
         spread = np.where(np.isfinite(half_width), np.sqrt(np.diag(errors.covariance)), np.nan)
         correlation = errors.covariance / np.outer(spread, spread)
     vague = 2 * half_width > np.log(VAGUE)
-    for k, name in enumerate(params):
-        vague[k] |= name in outcome.profiles and np.isnan(outcome.profiles[name].interval).any()
+    for name, profile in outcome.profiles.items():
+        # An open end near the best value only means a bound.
+        far = np.abs(np.log(profile.values[[0, -1]] / params[name])) > np.log(VAGUE) / 2
+        vague[list(params).index(name)] |= (np.isnan(profile.interval) & far).any()
     # A mean over no cells is NaN in some runs.
     found = np.isfinite(outcome.replicas).sum(0)
     mean = np.where(found > 0, np.nansum(outcome.replicas, 0) / np.maximum(found, 1), np.nan)
@@ -189,7 +193,11 @@ def _limits(
     """What the data cannot determine."""
     names = parameters.names
     if not names:
-        yield "The bands cover chance and the first size's error, but not that of the parameters."
+        yield "The bands cover chance, and the error of a first size with replicates."
+        yield "They leave out the errors of the model and of its values."
+        return
+    if outcome.obstacle:
+        yield f"Runs that fail stopped the search, so it has no intervals: {outcome.obstacle}"
         return
     if not outcome.converged:
         yield (
@@ -211,25 +219,27 @@ def _limits(
     for j, k in zip(*np.nonzero(np.triu(tied, 1) & np.outer(~vague, ~vague)), strict=True):
         kind = "ratio" if correlation[j, k] > 0 else "product"
         yield f"{names[j]} and {names[k]} trade off: their {kind} is far surer than either."
+    if len(outcome.replicas) < FEW_SEEDS:
+        yield "So few seeds widen the intervals. Give more."
     if vague.any():
-        yield "Fix such a parameter from another experiment, or measure more."
+        yield "Try another start for such a parameter, fix its value, or measure more."
     else:
         yield "The data determine every fitted parameter, given the model and its other values."
 
 
 def _doubts(series: Series, mean: Values, has_fit: bool) -> Iterator[str]:
-    used = series.fitted & (series.replicates > 1)
-    if has_fit and used.any():
-        squares = np.zeros(mean.shape)
-        np.add.at(squares, series.rows, series.deviations**2)
-        variance = squares[used] / (series.replicates * (series.replicates - 1))[used]
-        scale = series.noise(series.mean)[used] ** 2
-        misfit = np.nansum((mean - series.mean)[used] ** 2 / scale)
-        if misfit > POOR**2 * (variance / scale).sum() > 0:
-            yield (
-                f"The model misses the means by {np.sqrt(misfit / (variance / scale).sum()):.2g} "
-                "times their standard error. It may lack a process, or the search may have ended "
-                "in a local minimum."
-            )
+    doubt = "It may lack a process, or the search may have ended in a local minimum."
+    noise = series.noise(series.mean)
+    misfit = np.where(series.fitted, np.nan_to_num(mean) - series.mean, 0) ** 2 / noise**2
+    n = series.replicates
+    repeated = series.fitted & (n > 1)
+    expected = (series.squares / noise**2)[repeated] @ (1 / (n * (n - 1))[repeated])
+    means = np.ma.masked_array(series.mean, ~series.fitted)
+    varying = (((means - means.mean(0)) / noise) ** 2).sum()
+    if has_fit and misfit[repeated].sum() > POOR**2 * expected > 0:
+        factor = np.sqrt(misfit[repeated].sum() / expected)
+        yield f"The model misses the means by {factor:.2g} times their standard error. {doubt}"
+    elif has_fit and misfit.sum() > UNEXPLAINED**2 * varying:
+        yield f"The model follows little of how the means change. {doubt}"
     if series.data.unused:
         yield f"Columns that were not used: {', '.join(series.data.unused)}."

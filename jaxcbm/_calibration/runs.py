@@ -73,7 +73,7 @@ class Runs:
         self.bar.update(len(set(keys) - self.used) - len(new))
         self.used.update(keys)
         for _, job in new:
-            self._first_cells(job.group, job.stretch)
+            self.first_cells(job.group, job.stretch)
         if new and not self._compiled:  # two threads would each compile the same code
             self._make(*new.pop(0))
         pool = ThreadPoolExecutor(self._threads())
@@ -100,7 +100,7 @@ class Runs:
             else os.cpu_count() or 1
         )
 
-    def _first_cells(self, group: Group, stretch: float = 1.0) -> Cells:
+    def first_cells(self, group: Group, stretch: float = 1.0) -> Cells:
         if (group.name, stretch) not in self._firsts:
             if group.size is None:
                 cells = self._scenario.make_cells()
@@ -114,7 +114,7 @@ class Runs:
         """From the largest size in the data, since each size of the buffers compiles anew."""
         agents = 0.0
         for group in self.series.groups:
-            cells = self._first_cells(group)
+            cells = self.first_cells(group)
             growth = 4.0
             if (
                 group.size is not None
@@ -139,7 +139,7 @@ class Runs:
 
     def _measures(self, scenario: Scenario, job: Job) -> Values:
         times = self.series.time[job.group.span]
-        cells = self._first_cells(job.group, job.stretch)
+        cells = self.first_cells(job.group, job.stretch)
         options = Options(
             t_end=times[-1],
             solver=scenario.solver,
@@ -149,7 +149,7 @@ class Runs:
             window=scenario.run.get("window"),
         )
         model, options = with_defaults(scenario.model, cells, options)
-        limit = Limit("count", math.inf) if job.whole else self._limit(cells)
+        limit = Limit("count", math.inf) if job.whole else self._limit(job.group, cells)
         measures = self.series.data.measures
         watch = Watch(measures, limit, cells.type_names, model.periodic, self._cancelled)
         try:
@@ -169,11 +169,12 @@ class Runs:
                 own = dataclasses.asdict(self._capacity)
                 self._capacity = Capacity(**{n: max(own[n], getattr(needed, n)) for n in own})
 
-    def _limit(self, first: Cells) -> Limit:
-        fitted = self.series.fitted
-        for k, column in enumerate(self.series.columns):
-            if column.size_power and fitted[:, k].any():
-                groups = (group for group in self.series.groups if group.fitted)
-                sizes = np.concatenate([self.series.mean[group.span, k] for group in groups])
-                return Limit(column.name, TOO_LARGE**column.size_power * np.nanmax(sizes))
+    def _limit(self, group: Group, first: Cells) -> Limit:
+        """From a size that was measured to the end. An earlier one would cut off the truth."""
+        fitted = self.series.fitted[group.span]
+        for last in fitted[fitted.any(1)][-1:]:
+            for k, column in enumerate(self.series.columns):
+                if column.size_power and last[k]:
+                    largest = np.nanmax(self.series.mean[group.span, k])
+                    return Limit(column.name, TOO_LARGE**column.size_power * largest)
         return Limit("count", UNSIZED * float(count(first)))

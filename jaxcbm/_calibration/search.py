@@ -26,6 +26,7 @@ ONE_SIDED = 1.5  # the factor on that, for a secant to one side
 LONGEST = 0.8  # step
 SHORTEST = 0.03  # where a step this short fails, the roughness is to blame
 UNSEEN = 2.0  # a direction along which such a move changes less than the noise gets almost no step
+LEAPS = (-4.0, -2.0, 2.0, 4.0)
 ROUNDS = 30
 STEPS_PER_ROUND = 4
 
@@ -125,3 +126,19 @@ def descend(
             break
         far &= now.squares < 0.6 * first.squares
     return now, taken
+
+
+def leap(evaluate: Evaluate, now: Trial, jacobian: Jacobian, box: Box) -> Trial | None:
+    """A clearly lower point far along a parameter that has no effect here, if there is one.
+
+    A rate that is a hundred times too small lies on a plateau, where no secant shows the way.
+    """
+    flat = np.eye(len(now.point))[(jacobian**2).sum(0) < now.variance]
+    points = [np.clip(now.point + length * axis, *box) for axis in flat for length in LEAPS]
+    trials = (
+        Trial(point, residuals)
+        for point, residuals in zip(points, evaluate(points), strict=True)
+        if residuals is not None
+    )
+    best = min(trials, key=lambda trial: trial.squares, default=now)
+    return best if best.squares < 0.8 * now.squares else None

@@ -1,6 +1,7 @@
 """The data as a mean for each group, time and measure, on the times at which runs are measured."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -18,6 +19,7 @@ Values: TypeAlias = Float[np.ndarray, "times measures"]
 
 CURVE = 24  # further intervals of time, so that the curves are smooth
 SMALLEST = 0.05  # of the largest count or volume: smaller ones are taken to be as uncertain
+UNKNOWN_SCATTER = 0.01  # only the unit of the misfit that the progress shows
 OLD_CORE = 0.3  # a first necrotic radius above this share of the outer one is too large to ignore
 
 
@@ -58,33 +60,53 @@ class Series:
                 mask[group.span.start, group.size] = False
         return mask & (self.replicates > 0)
 
-    def noise(self, values: Values) -> Values:
-        """How uncertain a mean of this size is, up to one factor. It sets the weights of the fit.
+    @property
+    def used(self) -> Bool[np.ndarray, "times measures"]:
+        """The means that the results depend on: the fitted ones, and all first sizes."""
+        mask = self.fitted
+        for group in self.groups:
+            if group.size is not None:
+                mask[group.span.start, group.size] = True
+        return mask
 
-        Each measure has one scatter, pooled over the replicates of the fitted groups. That of a
-        count or volume grows with it. Without replicates, all radii count alike.
+    def noise(self, values: Values) -> Values:
+        """How uncertain a mean of this size is. It sets the weights of the fit.
+
+        Where a measure has no replicates this only holds up to a factor, and all radii count alike.
         """
-        used = np.where(self.fitted, self.mean, np.nan)
-        largest = np.nan_to_num(np.abs(used)).max(0)
+        scatter = self.scatter
+        typical = np.nanmedian(scatter) if np.isfinite(scatter).any() else UNKNOWN_SCATTER
+        replicates = np.where(self.used, self.replicates, self.usual_replicates)
+        return np.nan_to_num(scatter, nan=typical) * self._sizes(values) / np.sqrt(replicates)
+
+    @property
+    def usual_replicates(self) -> float:
+        return float(np.median(self.replicates[self.fitted])) if self.fitted.any() else 1.0
+
+    @functools.cached_property
+    def scatter(self) -> Float[np.ndarray, " measures"]:
+        """Of one row as a share of `_sizes`, pooled over the fitted means. NaN if too few vary."""
+        sizes = self._sizes(self.mean)
+        varies = self.fitted & (self.squares > 1e-20 * sizes**2)
+        freedom = np.where(varies, self.replicates - 1, 0).sum(0)
+        total = np.where(varies, self.squares / sizes**2, 0).sum(0)
+        return np.where(freedom >= 3, np.sqrt(total / np.maximum(freedom, 1)), np.nan)
+
+    def _sizes(self, values: Values) -> Values:
+        """What the scatter is in proportion to: a count or volume itself, and else the largest."""
+        largest = np.abs(np.where(self.fitted, self.mean, 0)).max(0)
         family = np.array([column.family for column in self.columns])
         largest[family == "length"] = largest[family == "length"].max(initial=0)
         largest[largest == 0] = 1
         grows = np.isin(family, ("count", "extent"))
-        size, own_size = (
-            np.where(grows, np.abs(v) + SMALLEST * largest, largest) for v in (values, used)
-        )
+        return np.where(grows, np.abs(values) + SMALLEST * largest, largest)
+
+    @functools.cached_property
+    def squares(self) -> Values:
+        """The sum of the rows' squared deviations from each mean."""
         squares = np.zeros(self.mean.shape)
         np.add.at(squares, self.rows, self.deviations**2)
-        varies = self.fitted & (squares > 1e-20 * own_size**2)
-        freedom = np.where(varies, self.replicates - 1, 0).sum(0)
-        if (freedom < 3).any():
-            return 0.01 * size / np.sqrt(self._usual_replicates())
-        scatter = np.sqrt(np.where(varies, squares / own_size**2, 0).sum(0) / freedom)
-        return scatter * size / np.sqrt(self._usual_replicates())
-
-    def _usual_replicates(self) -> Values:
-        usual = np.median(self.replicates[self.fitted]) if self.fitted.any() else 1
-        return np.where(self.fitted, self.replicates, usual)
+        return squares
 
     @property
     def deviations(self) -> Float[np.ndarray, "rows measures"]:

@@ -108,7 +108,10 @@ def slope_by_first_size(runs: Runs, point: Point) -> Values:
     """Of each group's measures, by its first size. It is 0 for a group that does not start so."""
     series = runs.series
     groups = [group for group in series.groups if group.size is not None]
-    up, down = (replicas_at(runs, point, (0, 1), groups, 1 + way * STRETCH) for way in (1, -1))
+    # A small ball must change by whole agents.
+    fewest = min((len(runs.first_cells(group)) for group in groups), default=1)
+    stretch = min(max(STRETCH, 1.5 / fewest), 0.2)
+    up, down = (replicas_at(runs, point, (0, 1), groups, 1 + way * stretch) for way in (1, -1))
     slope = np.nan_to_num(up - down).mean(0)
     for group in groups:
         slope[group.span] /= slope[group.span.start, group.size] or np.inf

@@ -1,5 +1,6 @@
 """A calibration from start to end: the search, the last steps on several seeds, and the errors."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from .intervals import Errors, errors_of, weighted
 from .parameters import Point
 from .profiles import Profile, profile_of
 from .runs import Runs
-from .search import LONGEST, Evaluate, Residuals, Trial, descend, promised, step_from
+from .search import LONGEST, Evaluate, Residuals, Trial, descend, leap, promised, step_from
 from .series import Group
 from .slopes import (
     Slopes,
@@ -23,6 +24,7 @@ from .slopes import (
     values_at,
 )
 
+SEARCHES = 3  # each from beyond a plateau on which the last one ended
 POLISHES = 4  # rounds of steps on the mean over all seeds
 SETTLED = 2.0  # a step that gains less than so many times a residual's variance is the last
 
@@ -33,6 +35,15 @@ class Outcome(NamedTuple):
     replicas: Float[np.ndarray, "seeds times measures"]
     errors: Errors
     profiles: dict[str, Profile]
+    obstacle: str = ""  # why runs fail where the search would go next, if they do
+
+
+class _Polished(NamedTuple):
+    point: Point
+    converged: bool
+    axes: Float[np.ndarray, "axes parameters"]
+    slopes: Slopes
+    obstacle: str = ""
 
 
 def predicted(runs: Runs, seeds: int) -> Outcome:
@@ -59,7 +70,7 @@ def fitted(runs: Runs, seeds: int, profiled: Sequence[str]) -> Outcome:
     runs.bar.set_description_str("searching")
     now, jacobian = _searched(runs, groups)
     runs.bar.set_description_str("refining on all seeds")
-    point, converged, axes, slopes = _polished(runs, groups, now.point, jacobian, seeds)
+    point, converged, axes, slopes, obstacle = _polished(runs, groups, now.point, jacobian, seeds)
 
     runs.bar.set_description_str("predicting")
     replicas = replicas_at(runs, point, range(seeds), series.groups)
@@ -76,7 +87,7 @@ def fitted(runs: Runs, seeds: int, profiled: Sequence[str]) -> Outcome:
         best = Trial(point, residuals_of(series, replicas[:2].mean(0)))
         sign = np.sign(parameters.each[k].start)
         profiles[name] = profile_of(evaluate, best, parameters.box, errors, k, sign)
-    return Outcome(point, converged, replicas, errors, profiles)
+    return Outcome(point, converged, replicas, errors, profiles, obstacle)
 
 
 def _evaluator(runs: Runs, groups: Sequence[Group], seeds: Sequence[int]) -> Evaluate:
@@ -102,16 +113,21 @@ def _searched(runs: Runs, groups: Sequence[Group]) -> tuple[Trial, np.ndarray]:
     _report(runs, now)
     free = np.ones(len(start), bool)
     evaluate = _evaluator(runs, groups, (0,))
-    return descend(evaluate, now, runs.parameters.box, free, lambda trial: _report(runs, trial))
+    box = runs.parameters.box
+    report = functools.partial(_report, runs)
+    for _ in range(SEARCHES):
+        now, jacobian = descend(evaluate, now, box, free, report)
+        beyond = leap(evaluate, now, jacobian, box)
+        if beyond is None:
+            break
+        now = beyond
+    return now, jacobian
 
 
 def _polished(
     runs: Runs, groups: Sequence[Group], point: Point, jacobian: np.ndarray, seeds: int
-) -> tuple[Point, bool, np.ndarray, Slopes]:
-    """The best point of one seed is partly luck, so the mean over all seeds gets the last word.
-
-    Also returns whether the steps died down, and the last axes with the slopes along them.
-    """
+) -> _Polished:
+    """The best point of one seed is partly luck, so the mean over all seeds gets the last word."""
     series = runs.series
     box = runs.parameters.box
 
@@ -131,20 +147,23 @@ def _polished(
         step = step_from(now, jacobian, box, LONGEST)
         gain = promised(now, jacobian, step)
         if gain <= 0.1 * variance or np.abs(step).max() < 1e-4:
-            return now.point, True, axes, slopes
-        # Shorter steps are tried where the valley bends.
+            return _Polished(now.point, True, axes, slopes)
+        # A shorter step is tried where the valley bends.
         for longest in np.abs(step).max() / np.array([1, 3]):
             point = now.point + step_from(now, jacobian, box, longest)
-            if isinstance(values_at(runs, [point], (0, 1), groups, True)[0], str):
-                continue
+            (failure,) = values_at(runs, [point], range(seeds), groups, True)
+            if isinstance(failure, str):
+                return _Polished(now.point, False, axes, slopes, failure)
             trial, spread = on_all_seeds(point)
             if gain <= SETTLED * variance and trial.squares <= now.squares + SETTLED * variance:
-                return point, True, axes, slopes
+                return _Polished(point, True, axes, slopes)
             if trial.squares < now.squares:
                 break
-        else:
-            return now.point, gain <= 3 * SETTLED * variance, axes, slopes
-        if now.squares - trial.squares <= SETTLED * variance and gain <= 3 * SETTLED * variance:
-            return point, True, axes, slopes
+        # The secants' noise promises a little even at the best point, and then nothing comes of it.
+        settled = gain <= 3 * SETTLED * variance
+        if trial.squares >= now.squares:
+            return _Polished(now.point, settled, axes, slopes)
+        if settled and now.squares - trial.squares <= SETTLED * variance:
+            return _Polished(point, True, axes, slopes)
         now, variance = trial, spread
-    return now.point, False, axes, slopes
+    return _Polished(now.point, False, axes, slopes)

@@ -9,7 +9,7 @@ from .._scenarios.first_cells import cells_of
 from .._scenarios.scenario import Scenario
 
 PROBE = 500  # agents, from whose size the first guess is scaled
-FEWEST = 2
+FEWEST = 4
 MOST = 20_000_000
 
 

@@ -16,7 +16,7 @@ from .._core.checks import require, require_finite
 from .._core.typing import PerCell, Scalar
 from .._engine.solution import Solution
 from .sample import Sample, one_frame, padded, sample_of
-from .shells import SHELLS, PerShell, Shells, distances, ratio, root
+from .shells import SHELLS, PerShell, Shells, ratio, root
 
 SOFTNESS = 0.6  # a threshold is a smooth step that reaches this share of it to each side
 CAVITY = 0.8  # below this share of the tissue's density, the missing part counts as a cavity
@@ -88,7 +88,7 @@ def _layers(sample: Sample, arrested_below: Scalar) -> Layers:
 def _shells_of(sample: Sample) -> Shells:
     volume = sample.volume
     radius = ratio(volume @ sample.radius, volume.sum())
-    return Shells.of(distances(sample.positions, volume), radius, sample.positions.shape[1])
+    return Shells.of(sample.positions, volume, radius)
 
 
 def _step(share: PerShell, threshold: Scalar | float) -> PerShell:

@@ -15,6 +15,7 @@ PerShell: TypeAlias = Float[Array, " shells"]
 SHELLS = 1024
 PER_RADIUS = 3  # shells in the width of a mean cell's radius
 SPREAD = 2.0  # in shells: the standard deviation over which a cell is spread
+FAR = 8  # times the mean distance from the centre
 REACH = 8  # in shells: where that spread is cut off
 
 
@@ -36,11 +37,17 @@ class Shells(NamedTuple):
     dimension: int
 
     @classmethod
-    def of(cls, distance: PerCell, radius: Scalar, dimension: int) -> "Shells":
+    def of(cls, positions: Float[Array, "cells d"], volume: PerCell, radius: Scalar) -> "Shells":
         """For cells of this mean `radius`. Only beyond 330 radii do the shells grow wider."""
-        width = jnp.maximum(radius / PER_RADIUS, distance.max() / (SHELLS - 3 * REACH))
+        # A cell very far off would shift the centre and widen the shells, so it is left out.
+        distance = _distances(positions, volume, volume)
+        typical = ratio(volume @ distance, volume.sum())
+        near = jnp.exp(-(jnp.minimum(ratio(distance, FAR * typical), 2) ** 8))
+        distance = _distances(positions, volume, volume * near)
+        extent = jnp.where(near > 0.01, distance, 0).max()
+        width = jnp.maximum(radius / PER_RADIUS, extent / (SHELLS - 3 * REACH))
         width = jnp.where(width > 0, width, 1)
-        return cls(distance / width, width, dimension)
+        return cls(jnp.minimum(distance / width, SHELLS + REACH), width, positions.shape[1])
 
     def sums(self, values: PerCell) -> PerShell:
         """A quadratic spline shares each value among three shells, so the sums have a slope that
@@ -50,7 +57,9 @@ class Shells(NamedTuple):
         shares = ((0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2)
         line = jnp.zeros(SHELLS + REACH, values.dtype)
         for k, share in enumerate(shares):
-            line = line.at[nearest.astype(jnp.int32) + REACH + k - 1].add(share * values)
+            line = line.at[nearest.astype(jnp.int32) + REACH + k - 1].add(
+                share * values, mode="drop"
+            )
         return _folded(line)
 
     @property
@@ -61,12 +70,10 @@ class Shells(NamedTuple):
         return UNIT_VOLUME[d] * self.width**d * _folded(jnp.asarray(exact, self.width.dtype))
 
 
-def distances(positions: Float[Array, "cells d"], volume: PerCell) -> PerCell:
-    """From the centre of volume. They are 0 for cells that do not count."""
-    counted = volume > 0
-    positions = jnp.where(counted[:, None], positions, 0)
-    center = ratio((volume[:, None] * positions).sum(0), volume.sum())
-    return jnp.where(counted, root(((positions - center[None]) ** 2).sum(1), 2), 0)
+def _distances(positions: Float[Array, "cells d"], volume: PerCell, weight: PerCell) -> PerCell:
+    """From the centre by `weight`. They are 0 for cells without `volume`."""
+    center = ratio((weight[:, None] * positions).sum(0), weight.sum())
+    return jnp.where(volume > 0, root(((positions - center[None]) ** 2).sum(1), 2), 0)
 
 
 def root(value: Float[Array, "*shape"], degree: int) -> Float[Array, "*shape"]:

@@ -137,6 +137,24 @@ def test_bounds_hold_and_failing_runs_are_backed_away_from(model):
         cbm.calibrate(SCENARIO, data(), {"rate": 0.8})
 
 
+def test_a_first_size_of_one_row_has_the_scatter_of_the_other_rows(model):
+    def half_width(seed):
+        table = {name: values[7:] for name, values in data(seed, replicates=8).items()}
+        low, high = cbm.calibrate(SCENARIO, table, TRUTH).intervals["rate"]
+        return np.log(high / low) / 2
+
+    # Over many sets of data, the fitted rate's logarithm then has a standard deviation of 0.078.
+    assert_allclose(np.median([half_width(seed) for seed in range(7)]), 1.96 * 0.078, rtol=0.25)
+
+
+def test_a_plateau_is_left_and_a_search_that_failing_runs_stop_is_not_converged(model):
+    result = cbm.calibrate(SCENARIO, data(replicates=1), {"rate": 0.001, "limit": 25.0})
+    assert_allclose(result.params["rate"], 0.4, rtol=0.25)
+    with pytest.warns(cbm.SimulationWarning, match="did not converge"):
+        result = cbm.calibrate(SCENARIO.with_values({"factor": 0.5}), data(), list(TRUTH))
+    assert np.isnan(result.intervals["rate"]).all() and "too fast" in str(result)
+
+
 def test_a_group_that_is_only_predicted_has_no_say_in_the_fit(model):
     def with_other_group(factor):
         t, y = data().values()

@@ -44,7 +44,7 @@ def test_a_porous_or_hollow_core_is_necrotic_and_strays_do_not_count():
     hollow = cells[np.arange(len(cells)) >= 300]
     for tissue in (porous, hollow):
         assert_allclose(measure.layers(tissue), radii, rtol=0.045)
-    strays = cbm.lattices.shell(40, distance=30.0)
+    strays = np.vstack([cbm.lattices.shell(40, distance=30.0), [1e5, 0, 0]])
     assert_allclose(
         measure.layers(cbm.Cells(np.vstack([cells.positions, strays]))).outer, radii[0], rtol=0.01
     )
