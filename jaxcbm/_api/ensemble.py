@@ -1,7 +1,6 @@
 """Many runs in one compiled call, and the derivative of a mean over seeds."""
 
 import dataclasses
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -24,7 +23,7 @@ from .._core.typing import Count, Number, Scalar
 from .._engine.compiling import loop_jit, with_present_settings
 from .._engine.derivatives.checks import guard_cutoff
 from .._engine.derivatives.member_warnings import after_members, before_members
-from .._engine.devices import mesh_of
+from .._engine.devices import mesh_of, usable_cores
 from .._engine.host.results import traced_solution, warn_of_leaving
 from .._engine.host.sharding import shard
 from .._engine.host.transformed import run_traced, without_derivatives
@@ -211,8 +210,7 @@ def _threads(problem: Problem, members: int) -> int:
     """A small tissue's kernels keep only one core busy, so its members share out the cores."""
     if not problem.forces.on_cpu or problem.capacity.cells > SMALL_TABLE:
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, members)
+    return min(usable_cores(), members)
 
 
 def _run_in_threads(threads: int, models: _Models, members: _Member, settings: PyTree) -> _Result:

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import math
-import os
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +17,7 @@ from .._core.capacity import Capacity
 from .._core.cells import Cells
 from .._core.errors import SimulationError
 from .._engine.compiling import with_present_settings
+from .._engine.devices import usable_cores
 from .._engine.prepare.capacity import rounded_size
 from .._engine.prepare.options import Options
 from .._engine.prepare.setup import prepare, with_defaults
@@ -30,6 +30,7 @@ from .starts import cells_of_size
 from .watch import Limit, Watch
 
 ROOM = 2.5  # slots for each agent that the largest measured size takes, since the dead are small
+UNKNOWN_GROWTH = 4.0  # the factor that is expected where the data give no later size
 TOO_LARGE = 1.15  # a trial whose radius passes the data's largest by this factor is given up
 UNSIZED = 64  # or, if the data hold no size, one that has grown by this factor in number
 SHARED_UP_TO = 65536  # slots. A larger tissue keeps the cores busy by itself
@@ -67,18 +68,18 @@ class Runs:
     def __call__(self, jobs: Sequence[Job]) -> list[Values | str]:
         """For each job the measures at its group's times, or why it failed."""
         keys = [self._key(job) for job in jobs]
-        new = list(
-            {k: job for k, job in zip(keys, jobs, strict=True) if k not in self._journal}.items()
-        )
+        new = {key: job for key, job in zip(keys, jobs, strict=True) if key not in self._journal}
         self.bar.update(len(set(keys) - self.used) - len(new))
         self.used.update(keys)
-        for _, job in new:
+        waiting = list(new.items())
+        for job in new.values():
             self.first_cells(job.group, job.stretch)
-        if new and not self._compiled:  # two threads would each compile the same code
-            self._make(*new.pop(0))
+        if waiting and not self._compiled:  # two threads would each compile the same code
+            self._make(*waiting.pop(0))
+        make = with_present_settings(self._make)
         pool = ThreadPoolExecutor(self._threads())
         try:
-            for future in [pool.submit(with_present_settings(self._make), *n) for n in new]:
+            for future in [pool.submit(make, key, job) for key, job in waiting]:
                 future.result()
         except BaseException:  # such as Ctrl-C, which only the main thread sees
             self._cancelled.set()
@@ -94,11 +95,7 @@ class Runs:
     def _threads(self) -> int:
         if jax.default_backend() != "cpu" or self._capacity.cells > SHARED_UP_TO:
             return 1
-        return (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        return usable_cores()
 
     def first_cells(self, group: Group, stretch: float = 1.0) -> Cells:
         if (group.name, stretch) not in self._firsts:
@@ -115,14 +112,12 @@ class Runs:
         agents = 0.0
         for group in self.series.groups:
             cells = self.first_cells(group)
-            growth = 4.0
-            if (
-                group.size is not None
-                and (self.series.replicates[group.span, group.size] > 0)[1:].any()
-            ):
+            growth = UNKNOWN_GROWTH
+            if group.size is not None:
                 sizes = self.series.mean[group.span, group.size]
                 power = cells.dimension / self.series.columns[group.size].size_power
-                growth = max((np.nanmax(sizes) / sizes[0]) ** power, 1)
+                if np.isfinite(sizes[1:]).any():
+                    growth = (np.nanmax(sizes) / sizes[0]) ** power
             agents = max(agents, growth * len(cells))
         return rounded_size(ROOM * agents)
 

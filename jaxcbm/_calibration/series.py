@@ -189,9 +189,10 @@ def _asked_times(
     if (given > start).any():
         return np.unique(given)
     options = scenario.options()
-    if options["t_end"] <= start:
+    if options["t_end"] <= start or "until_cells" in options:
         raise ValueError(
-            f"the data have no time after the start at {start:g}, nor has the scenario"
+            f"the data have no time after the start at {start:g}. Add a row for each time to "
+            "predict, with its measures left empty"
         )
     later = np.array([*options.get("save_at", ()), options["t_end"]], float)
     return np.unique([start, *later[later > start]])

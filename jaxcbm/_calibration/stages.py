@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.errors import CalibrationError
+from .._fitting.noisy import HOLDS
 from .intervals import Errors, errors_of, weighted
 from .parameters import Point
 from .profiles import Profile, profile_of
@@ -164,6 +165,10 @@ def _polished(
         if trial.squares >= now.squares:
             return _Polished(now.point, settled, axes, slopes)
         if settled and now.squares - trial.squares <= SETTLED * variance:
+            return _Polished(point, True, axes, slopes)
+        # After a short step the same slopes can tell whether another one is worth new secants.
+        further = promised(trial, jacobian, step_from(trial, jacobian, box, LONGEST))
+        if np.abs(point - now.point).max() <= HOLDS and further <= SETTLED * spread:
             return _Polished(point, True, axes, slopes)
         now, variance = trial, spread
     return _Polished(now.point, False, axes, slopes)

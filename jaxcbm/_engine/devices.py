@@ -4,6 +4,7 @@ On the host every per-device value has a first axis over devices, also if there 
 """
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -101,3 +102,9 @@ def _collect(array: jax.Array) -> np.ndarray:
         for k, device in enumerate(devices)
     ]
     return np.concatenate(pieces).astype(array.dtype)
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

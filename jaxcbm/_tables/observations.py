@@ -105,8 +105,12 @@ def _mapping(columns: str | Mapping[str, str] | None, meanings: Collection[str])
 def _labels(table: Table, role: str) -> list[str] | None:
     if role not in table.columns:
         return None
-    for row in np.flatnonzero(table.is_missing(role) & (table.text(role) == "")):
-        raise table.fail(row, f"has no {role}")
+    for row, name in enumerate(table.text(role)):
+        if not name:
+            raise table.fail(row, f"has no {role}")
+        if re.search("[\udc80-\udcff]", name):  # bytes that could not be decoded
+            raise table.fail(row, f"has a {role} that is not UTF-8. Give encoding=, such as cp1252")
+    table.point_out_lookalikes(dict.fromkeys(table.text(role)), f"{role}s")
     # A workbook or data frame may give the group 5000 as 5000.0.
     return [re.sub(r"^(\d+)[.,]0$", r"\1", name) for name in table.text(role)]
 

@@ -1,8 +1,7 @@
 """Cells from a user's table."""
 
 import math
-import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -227,25 +226,13 @@ def types_of(table: Table) -> Column | int:
                 f"has the type {shown!r}, which is not UTF-8. Give encoding=, for instance "
                 "'cp1252'",
             )
-    _point_out_lookalikes(table, distinct)
+    table.point_out_lookalikes(distinct, "types")
     # An apostrophe is how a table keeps a spreadsheet from running a name as a formula.
     plain = {
         n: n[1:] if n[0] == "'" and (n[1:].startswith(FORMULA_STARTS) or is_number(n[1:])) else n
         for n in distinct
     }
     return np.array([plain[name] for name in names], object)
-
-
-def _point_out_lookalikes(table: Table, names: Iterable[str]) -> None:
-    seen: dict[str, str] = {}
-    for name in names:
-        look = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
-        if seen.setdefault(look, name) != name:
-            warn(
-                f"{table.name}: {seen[look]!a} and {name!a} look alike, but are read as two types. "
-                "If they are one, spell them the same"
-            )
-            return
 
 
 def fixed_of(table: Table) -> Bool[np.ndarray, " rows"] | bool:

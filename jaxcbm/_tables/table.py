@@ -1,10 +1,13 @@
 """The recognised columns of a position table, whichever way it was saved."""
 
+import unicodedata
+from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
+from .._core.checks import warn
 from .text_rows import TableError
 
 Column: TypeAlias = Shaped[np.ndarray, " rows"]
@@ -49,6 +52,17 @@ class Table(NamedTuple):
         if self.holds_text(name):
             return np.array([word.lower() in MISSING for word in self.columns[name]], bool)
         return np.isnan(self.columns[name])
+
+    def point_out_lookalikes(self, names: Iterable[str], kinds: str) -> None:
+        seen: dict[str, str] = {}
+        for name in names:
+            look = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+            if seen.setdefault(look, name) != name:
+                warn(
+                    f"{self.name}: {seen[look]!a} and {name!a} look alike, but are read as two "
+                    f"{kinds}. If they are one, spell them the same"
+                )
+                return
 
     def fail(self, row: int | np.integer, cause: str) -> TableError:
         return TableError(f"{self.name}: line {self.lines[row]} {cause}")

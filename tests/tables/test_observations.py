@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+import jaxcbm as cbm
 from jaxcbm._tables.observations import read_observations
 
 UNITS = {"time": "days", "outer_radius": "µm", "necrotic_radius": "µm", "count": "cells"}
@@ -78,3 +79,10 @@ def test_columns_are_mapped_and_multiplied(read):
 def test_a_doubtful_table_is_refused_with_the_cause(read, text, columns, message):
     with pytest.raises(ValueError, match=message):
         read(text, columns=columns)
+
+
+def test_groups_that_look_alike_are_pointed_out(read):
+    with pytest.warns(
+        cbm.SimulationWarning, match="'wt' and 'WT' look alike, but are read as two groups"
+    ):
+        read("time,group,count\n1,wt,2\n2,WT,3\n")
