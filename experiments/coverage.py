@@ -1,7 +1,7 @@
 """How often a calibration's 95% intervals hold the truth, on data from the melanoma scenario.
 
 Each spheroid of the data is a run on a seed that no fit uses, measured with noise on eight days.
-The agents are coarse, so that a trial takes about a minute. That makes the runs noisier.
+The agents are coarse, so that a trial takes under a minute. That makes the runs noisier.
 """
 
 import argparse
@@ -14,8 +14,8 @@ from .common import print_table, timed
 from .melanoma import RADII
 
 PARAMETERS = ["CellCycle.mean", "nutrient.uptake", "waste.release"]
-COARSE = {"cells.per_agent": 64, "nutrient.points": 14, "waste.points": 14}
-DAYS = [3.0, 5.0, 7.0, 10.0, 12.0, 14.0, 18.0, 21.0]
+COARSE = {"cells.per_agent": 64, "nutrient.points": 14, "waste.points": 14, "tol": 0.08}
+DAYS = [3.0, 4.0, 5.0, 7.0, 9.0, 11.0, 12.0, 14.0]
 REPLICATES = 4
 NOISE = 8.0  # µm, on each radius
 

@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float
 
 from .parameters import Point
 from .series import Series, Values
-from .slopes import Slopes, residuals_of
+from .slopes import Slopes, residuals_of, weighted
 
 Samples: TypeAlias = Float[np.ndarray, "times measures samples"]
 Matrix: TypeAlias = Float[np.ndarray, "parameters parameters"]
@@ -53,10 +53,6 @@ class Errors(NamedTuple):
     inverse: Matrix
     unseen: Float[np.ndarray, "directions parameters"]
     band: Values
-
-
-def weighted(series: Series, samples: Samples) -> Float[np.ndarray, "means samples"]:
-    return samples[series.fitted] / series.noise(series.mean)[series.fitted][:, None]
 
 
 def errors_of(

@@ -15,12 +15,21 @@ from .series import Group, Series, Values
 STANDARD_ERRORS = 3  # how far a secant reaches along each axis
 NEAREST = 0.03  # but at least this, in logarithms
 FARTHEST = 0.7  # and at most this
+CLEAR = 2.2  # a secant must be so many times its noise
+LENGTHENING = 3  # the factor on one that is not
 STRETCH = 0.05  # of the first size
 
 
 def residuals_of(series: Series, values: Values) -> Residuals:
     """Model minus data, in units of the noise. A mean over no cells counts as 0."""
     return ((np.nan_to_num(values) - series.mean) / series.noise(series.mean))[series.fitted]
+
+
+def weighted(
+    series: Series, samples: Float[np.ndarray, "times measures samples"]
+) -> Float[np.ndarray, "means samples"]:
+    """Changes of the measures, as changes of the residuals."""
+    return samples[series.fitted] / series.noise(series.mean)[series.fitted][:, None]
 
 
 def values_at(
@@ -102,6 +111,26 @@ def slopes_along(
         changes.append(np.nan_to_num(high - low) / max(sides, 1))
     slopes = np.stack(changes, -1) @ np.linalg.inv(axes).T
     return Slopes(slopes[0], slopes[-1])
+
+
+def clear_slopes(
+    runs: Runs, point: Point, axes: Float[np.ndarray, "axes parameters"], groups: Sequence[Group]
+) -> tuple[Float[np.ndarray, "axes parameters"], Slopes]:
+    """With each axis lengthened until its secant stands out from its noise, up to a limit.
+
+    Else noisy runs would pass for data that determine nothing. Also returns the new axes.
+    """
+    while True:
+        slopes = slopes_along(runs, point, axes, groups, (0, 1))
+        signal, noise = (
+            np.linalg.norm(weighted(runs.series, part) @ axes.T, axis=0)
+            for part in (slopes.mean, slopes.noise)
+        )
+        lengths = np.linalg.norm(axes, axis=1)
+        faint = (signal < CLEAR * noise) & (lengths < 0.99 * FARTHEST)
+        if not faint.any():
+            return axes, slopes
+        axes = axes * np.where(faint, np.minimum(LENGTHENING, FARTHEST / lengths), 1)[:, None]
 
 
 def slope_by_first_size(runs: Runs, point: Point) -> Values:

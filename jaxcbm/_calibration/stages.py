@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._core.errors import CalibrationError
 from .._fitting.noisy import HOLDS
-from .intervals import Errors, errors_of, weighted
+from .intervals import Errors, errors_of
 from .parameters import Point
 from .profiles import Profile, profile_of
 from .runs import Runs
@@ -18,11 +18,13 @@ from .series import Group
 from .slopes import (
     Slopes,
     axes_for,
+    clear_slopes,
     replicas_at,
     residuals_of,
     slope_by_first_size,
     slopes_along,
     values_at,
+    weighted,
 )
 
 SEARCHES = 3  # each from beyond a plateau on which the last one ended
@@ -142,8 +144,7 @@ def _polished(
 
     now, variance = on_all_seeds(point)
     for _ in range(POLISHES):
-        axes = axes_for(jacobian, variance)
-        slopes = slopes_along(runs, now.point, axes, groups, (0, 1))
+        axes, slopes = clear_slopes(runs, now.point, axes_for(jacobian, variance), groups)
         jacobian = weighted(series, slopes.mean)
         step = step_from(now, jacobian, box, LONGEST)
         gain = promised(now, jacobian, step)
