@@ -75,7 +75,7 @@ def check_table(path, run):
 
 
 def check_spheres(ax, run):
-    assert ax.get_title() == f"40 cells at t = {run.t:.4g}"
+    assert ax.get_title() == f"40 cells at t = {run.t:.4g} h"
     # The cells cover more than one ball of their volume would, and less than side by side.
     left, right, *_ = ax.images[0].get_extent()
     area = ax.images[0].get_array()[..., 3].mean() * (right - left) ** 2
