@@ -1,7 +1,7 @@
 """How often a calibration's 95% intervals hold the truth, on data from the melanoma scenario.
 
 Each spheroid of the data is a run on a seed that no fit uses, measured with noise on eight days.
-The agents are coarse, so that a trial takes under a minute. That makes the runs noisier.
+The agents are coarse, so that a trial takes about a minute. That makes the runs noisier.
 """
 
 import argparse
@@ -51,7 +51,8 @@ def main() -> None:
             f"trial {trial}, {result.runs} runs, {seconds:.0f} s, over the truth: {shown}",
             flush=True,
         )
-    value, low, high = np.log(np.transpose(found) / truth[:, None])
+    with np.errstate(divide="ignore"):  # an unbounded interval starts at 0
+        value, low, high = np.log(np.transpose(found) / truth[:, None])
     covered = (low < 0) & (high > 0)
     rows = [
         [name, f"{inside.sum()} of {args.trials}", f"{miss:.1%}", f"{width:.1%}"]
@@ -64,6 +65,7 @@ def main() -> None:
         )
     ]
     print_table(["Parameter", "Covered", "RMS error", "Median half width"], rows)
+    print(f"Unbounded: {np.isinf(high).sum(1).tolist()}")
     print(f"All three at once: {covered.all(0).sum()} of {args.trials}")
 
 
