@@ -5,6 +5,8 @@ The agents are coarse, so that a trial takes about a minute. That makes the runs
 """
 
 import argparse
+import functools
+from pathlib import Path
 
 import numpy as np
 
@@ -33,6 +35,7 @@ def synthetic(scenario: cbm.Scenario, trial: int) -> dict[str, np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--out", type=Path, help="keeps the runs, so that a repeat continues")
     args = parser.parse_args()
     scenario = cbm.read_scenario("melanoma", COARSE)
     truth = np.array([scenario.values[name] for name in PARAMETERS])
@@ -44,7 +47,8 @@ def main() -> None:
             {"run.seed": 8 * trial} | dict(zip(PARAMETERS, start, strict=True))
         )
         data = synthetic(scenario, trial)
-        seconds, result = timed(lambda own=own, data=data: cbm.calibrate(own, data, PARAMETERS))
+        out = args.out and args.out / f"trial-{trial}"
+        seconds, result = timed(functools.partial(cbm.calibrate, own, data, PARAMETERS, out=out))
         found.append([(result.params[name], *result.intervals[name]) for name in PARAMETERS])
         shown = np.round(found[-1] / truth[:, None], 2).tolist()
         print(

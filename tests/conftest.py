@@ -17,6 +17,7 @@ os.environ |= {"MPLBACKEND": "Agg", "JAX_PLATFORMS": "cpu"}
 
 import jax  # noqa: E402
 
+from jaxcbm._cli.main import main  # noqa: E402
 from jaxcbm._engine.code_space import share_used  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
@@ -77,3 +78,17 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def jaxcbm(tmp_path, monkeypatch, capsys):
+    """Runs a command in an empty folder, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, code=0):
+        assert main(line.split()) == code
+        output = capsys.readouterr()
+        return output.err if code else output.out
+
+    yield command
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1.0)

@@ -4,7 +4,8 @@ The fit is linearised (Gauss–Newton), and three independent sources of error a
 
 - The scatter of the replicates, as it is at each time, with its correlation between the measures.
   It acts twice where a mean is also a group's first size.
-- The scatter of the runs between seeds. The data hold it once, and our mean holds a share of it.
+- The scatter of the runs between seeds, of which our mean holds a share. The data hold such chance
+  too. Replicates show it in their scatter, and data without any count as one more run.
 - Whatever misfit those two do not explain, taken as independent from one time to the next. Without
   replicates, this is the noise of the data.
 
@@ -19,7 +20,7 @@ from jaxtyping import Bool, Float
 
 from .parameters import Point
 from .series import Series, Values
-from .slopes import Slopes, residuals_of, weighted
+from .slopes import Axes, Slopes, noise_of, residuals_of, weighted
 
 Samples: TypeAlias = Float[np.ndarray, "times measures samples"]
 Matrix: TypeAlias = Float[np.ndarray, "parameters parameters"]
@@ -59,21 +60,23 @@ def errors_of(
     series: Series,
     replicas: Float[np.ndarray, "seeds times measures"],
     slopes: Slopes,
-    axes: Float[np.ndarray, "axes parameters"],
+    axes: Axes,
     by_first_size: Values,
 ) -> Errors:
     model = np.nan_to_num(replicas)
     seeds = len(model)
     jacobian = weighted(series, slopes.mean)
-    inverse, unseen = _inverse_curvature(jacobian, weighted(series, slopes.noise), axes)
+    inverse, unseen = _inverse_curvature(jacobian, noise_of(series, slopes, axes), axes)
     gain = inverse @ jacobian.T  # from a change of the residuals to minus that of the fit
 
     between_seeds = np.moveaxis(model - model.mean(0), 0, -1) / np.sqrt(seeds - 1)
     of_replicates = [_started(series, s, by_first_size) for s in _of_replicates(series)]
-    of_seeds = Source(between_seeds * np.sqrt(1 + 1 / seeds), seeds - 1)
+    unreplicated = np.isnan(series.scatter)[:, None]
+    of_seeds = Source(between_seeds * np.sqrt(unreplicated + 1 / seeds), seeds - 1)
     sources = [*of_replicates, of_seeds]
     # The variance of the curves that would be left if the parameters were known, by source.
-    direct: list[Values | float] = [0.0] * len(of_replicates) + [(of_seeds.samples**2).sum(-1)]
+    chance = (1 + 1 / seeds) * (between_seeds**2).sum(-1)
+    direct: list[Values | float] = [0.0] * len(of_replicates) + [chance]
     if len(axes):
         known = [*of_replicates, Source(between_seeds / np.sqrt(seeds), seeds - 1)]
         rank = len(axes) - len(unseen)
@@ -145,14 +148,14 @@ def _of_misfit(
 
 
 def _inverse_curvature(
-    jacobian: np.ndarray, noise: np.ndarray, axes: Float[np.ndarray, "axes parameters"]
+    jacobian: np.ndarray, noise: float, axes: Axes
 ) -> tuple[Matrix, Float[np.ndarray, "directions parameters"]]:
     """Noise gives a secant a slope in every direction, so its square is taken off. That is done in
     terms of the axes, along each of which the secants have the same noise."""
-    along, noise = jacobian @ axes.T, noise @ axes.T
-    curvatures, directions = np.linalg.eigh(along.T @ along - noise.T @ noise)
-    floor = ((noise @ directions) ** 2).sum(0) + 1e-12 * curvatures.max(initial=0)
-    seen = curvatures > floor
+    along = jacobian @ axes.T
+    curvatures, directions = np.linalg.eigh(along.T @ along)
+    curvatures -= noise**2
+    seen = curvatures > noise**2 + 1e-12 * curvatures.max(initial=0)
     directions = axes.T @ directions
     inverse = directions[:, seen] / curvatures[seen] @ directions[:, seen].T
     return inverse, np.linalg.qr(directions[:, ~seen])[0].T

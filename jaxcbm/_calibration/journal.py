@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.files import make_folder, write_atomically
-from .._storage.formats import CALIBRATION_VERSION, require_version
+from .._storage.formats import CALIBRATION_VERSION, read_json
 from .._tables.observations import Observations
 from .parameters import Parameter
 
@@ -58,22 +58,12 @@ def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -
     write_atomically(path, json.dumps(whole, indent=indent, allow_nan=False).encode())
 
 
-def _read_json(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_bytes())
-        version = content.pop("format_version")
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged or not from jaxcbm: {error}") from error
-    require_version(path, version, CALIBRATION_VERSION)
-    return content
-
-
 def is_calibration(directory: Path) -> bool:
     return (directory / REQUEST).is_file()
 
 
 def read_request(directory: Path) -> Request:
-    content = _read_json(directory / REQUEST)
+    content, _ = read_json(directory / REQUEST, CALIBRATION_VERSION)
     try:
         data = content["data"]
         arrays = {name: np.array(data[name], float) for name in ("time", "values")}
@@ -99,7 +89,7 @@ class Journal:
         if not overwrite and directory.exists() and any(directory.iterdir()):
             _require_same(directory, request)
             if (directory / RUNS).exists():
-                self._runs = _read_json(directory / RUNS).get("runs", {})
+                self._runs = read_json(directory / RUNS, CALIBRATION_VERSION)[0].get("runs", {})
         make_folder(directory)
         # The runs come first, so that those of an earlier request are never taken for this one's.
         write_json(directory / RUNS, {"runs": self._runs})

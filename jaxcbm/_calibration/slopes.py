@@ -1,7 +1,7 @@
 """The model near the best parameters: its mean over seeds, and its slopes."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -12,11 +12,14 @@ from .runs import Job, Runs
 from .search import Jacobian, Residuals
 from .series import Group, Series, Values
 
+Axes: TypeAlias = Float[np.ndarray, "axes parameters"]  # the moves along which secants are taken
+
 STANDARD_ERRORS = 3  # how far a secant reaches along each axis
 NEAREST = 0.03  # but at least this, in logarithms
 FARTHEST = 0.7  # and at most this
 CLEAR = 2.2  # a secant must be so many times its noise
 LENGTHENING = 3  # the factor on one that is not
+MENDINGS = 3  # rounds in which faint directions get another secant
 STRETCH = 0.05  # of the first size
 
 
@@ -68,7 +71,7 @@ def replicas_at(
     return values
 
 
-def axes_for(jacobian: Jacobian, variance: float) -> Float[np.ndarray, "axes parameters"]:
+def axes_for(jacobian: Jacobian, variance: float) -> Axes:
     """Moves along the principal axes of the fit, each so long that it stands out from the runs'
     noise. Secants along the parameters would drown what the data determine poorly in that noise."""
     _, singular, axes = np.linalg.svd(np.vstack([jacobian, 0 * np.eye(jacobian.shape[1])]), False)
@@ -92,14 +95,21 @@ class Slopes(NamedTuple):
         return (self.first - self.second) / 2
 
 
-def slopes_along(
-    runs: Runs,
-    point: Point,
-    axes: Float[np.ndarray, "axes parameters"],
-    groups: Sequence[Group],
-    seeds: Sequence[int],
-) -> Slopes:
-    """From one seed or two. A secant may pass a bound, but not a value at which runs fail."""
+def slopes_along(runs: Runs, point: Point, axes: Axes, groups: Sequence[Group]) -> Slopes:
+    """From one seed, so without a measure of their noise."""
+    moves = _within_reach(axes)
+    (slopes,) = _changes_along(runs, point, moves, groups, (0,)) @ np.linalg.inv(moves).T
+    return Slopes(slopes, slopes)
+
+
+def _within_reach(moves: Axes) -> Axes:
+    return moves * np.minimum(FARTHEST / np.linalg.norm(moves, axis=1, keepdims=True), 1)
+
+
+def _changes_along(
+    runs: Runs, point: Point, axes: Axes, groups: Sequence[Group], seeds: Sequence[int]
+) -> Float[np.ndarray, "seeds times measures axes"]:
+    """A secant may pass a bound, but not a value at which runs fail."""
     ends = values_at(runs, [*(point + axes), *(point - axes)], seeds, groups, True)
     changes = []
     for up, down in zip(ends, ends[len(axes) :], strict=False):
@@ -109,28 +119,44 @@ def slopes_along(
             for end in (up, down)
         )
         changes.append(np.nan_to_num(high - low) / max(sides, 1))
-    slopes = np.stack(changes, -1) @ np.linalg.inv(axes).T
-    return Slopes(slopes[0], slopes[-1])
+    return np.stack(changes, -1)
 
 
 def clear_slopes(
-    runs: Runs, point: Point, axes: Float[np.ndarray, "axes parameters"], groups: Sequence[Group]
-) -> tuple[Float[np.ndarray, "axes parameters"], Slopes]:
-    """With each axis lengthened until its secant stands out from its noise, up to a limit.
+    runs: Runs, point: Point, axes: Axes, groups: Sequence[Group]
+) -> tuple[Axes, Slopes]:
+    """Slopes that stand out from their noise in every direction, as far as runs can show that.
 
-    Else noisy runs would pass for data that determine nothing. Also returns the new axes.
+    Else noisy runs would pass for data that determine nothing. It is not enough that each secant
+    stands out: the `axes` come from rough slopes, and a long one that is a little askew shows the
+    same change as a short one. So each faint blend of them gets a longer secant of its own, on new
+    seeds, and the slopes are fitted to all secants by least squares.
+
+    Also returns axes along each of which the slopes have the noise of one secant.
     """
-    while True:
-        slopes = slopes_along(runs, point, axes, groups, (0, 1))
-        signal, noise = (
-            np.linalg.norm(weighted(runs.series, part) @ axes.T, axis=0)
-            for part in (slopes.mean, slopes.noise)
-        )
-        lengths = np.linalg.norm(axes, axis=1)
-        faint = (signal < CLEAR * noise) & (lengths < 0.99 * FARTHEST)
-        if not faint.any():
-            return axes, slopes
-        axes = axes * np.where(faint, np.minimum(LENGTHENING, FARTHEST / lengths), 1)[:, None]
+    moves = axes
+    changes = _changes_along(runs, point, moves, groups, (0, 1))
+    for added in range(MENDINGS + 1):
+        slopes = Slopes(*(changes @ np.linalg.pinv(moves).T))
+        _, lengths, directions = np.linalg.svd(moves, full_matrices=False)
+        axes = lengths[:, None] * directions
+        along = weighted(runs.series, slopes.mean) @ axes.T
+        _, signals, blends = np.linalg.svd(along, full_matrices=False)
+        faint = blends[signals < CLEAR * noise_of(runs.series, slopes, axes)]
+        if not len(faint) or added == MENDINGS:
+            break
+        more = _within_reach(LENGTHENING * faint @ axes)
+        seeds = (2 * added + 2, 2 * added + 3)
+        changes = np.concatenate([changes, _changes_along(runs, point, more, groups, seeds)], -1)
+        moves = np.concatenate([moves, more])
+    return axes, slopes
+
+
+def noise_of(series: Series, slopes: Slopes, axes: Axes) -> float:
+    """Of the change of the residuals along one axis. Two seeds say little of it, so it is pooled
+    over the axes."""
+    noise = weighted(series, slopes.noise) @ axes.T
+    return float(np.linalg.norm(noise) / np.sqrt(max(len(axes), 1)))
 
 
 def slope_by_first_size(runs: Runs, point: Point) -> Values:

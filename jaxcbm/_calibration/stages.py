@@ -13,9 +13,10 @@ from .intervals import Errors, errors_of
 from .parameters import Point
 from .profiles import Profile, profile_of
 from .runs import Runs
-from .search import LONGEST, Evaluate, Residuals, Trial, descend, leap, promised, step_from
+from .search import LONGEST, Box, Evaluate, Residuals, Trial, descend, leap, promised, step_from
 from .series import Group
 from .slopes import (
+    Axes,
     Slopes,
     axes_for,
     clear_slopes,
@@ -30,6 +31,7 @@ from .slopes import (
 SEARCHES = 3  # each from beyond a plateau on which the last one ended
 POLISHES = 4  # rounds of steps on the mean over all seeds
 SETTLED = 2.0  # a step that gains less than so many times a residual's variance is the last
+NOISY_PROMISE = 3 * SETTLED  # what the secants' noise may promise even at the best point
 
 
 class Outcome(NamedTuple):
@@ -44,7 +46,7 @@ class Outcome(NamedTuple):
 class _Polished(NamedTuple):
     point: Point
     converged: bool
-    axes: Float[np.ndarray, "axes parameters"]
+    axes: Axes
     slopes: Slopes
     obstacle: str = ""
 
@@ -78,7 +80,7 @@ def fitted(runs: Runs, seeds: int, profiled: Sequence[str]) -> Outcome:
     runs.bar.set_description_str("predicting")
     replicas = replicas_at(runs, point, range(seeds), series.groups)
     if others:
-        more = slopes_along(runs, point, axes, others, (0,))
+        more = slopes_along(runs, point, axes, others)
         slopes = Slopes(slopes.first + more.first, slopes.second + more.second)
     errors = errors_of(series, replicas, slopes, axes, slope_by_first_size(runs, point))
 
@@ -127,49 +129,72 @@ def _searched(runs: Runs, groups: Sequence[Group]) -> tuple[Trial, np.ndarray]:
     return now, jacobian
 
 
+class _Mean(NamedTuple):
+    """The fit at one point, over all seeds."""
+
+    trial: Trial
+    variance: float  # of a residual, from the misfit and from the runs' own noise
+
+
+class _Round(NamedTuple):
+    """Where one round of steps ends. `converged` is None if another round is worth its runs."""
+
+    end: _Mean
+    converged: bool | None
+    obstacle: str = ""
+
+
 def _polished(
     runs: Runs, groups: Sequence[Group], point: Point, jacobian: np.ndarray, seeds: int
 ) -> _Polished:
     """The best point of one seed is partly luck, so the mean over all seeds gets the last word."""
-    series = runs.series
-    box = runs.parameters.box
-
-    def on_all_seeds(point: Point) -> tuple[Trial, float]:
-        """With the variance of a residual, from the misfit and from the runs' own noise."""
-        replicas = replicas_at(runs, point, range(seeds), groups)
-        each = np.array([residuals_of(series, values) for values in replicas])
-        trial = Trial(point, each.mean(0))
-        _report(runs, trial)
-        return trial, trial.variance + each.var(0, ddof=1).mean()
-
-    now, variance = on_all_seeds(point)
+    now = _on_all_seeds(runs, groups, point, seeds)
     for _ in range(POLISHES):
-        axes, slopes = clear_slopes(runs, now.point, axes_for(jacobian, variance), groups)
-        jacobian = weighted(series, slopes.mean)
-        step = step_from(now, jacobian, box, LONGEST)
-        gain = promised(now, jacobian, step)
-        if gain <= 0.1 * variance or np.abs(step).max() < 1e-4:
-            return _Polished(now.point, True, axes, slopes)
-        # A shorter step is tried where the valley bends.
-        for longest in np.abs(step).max() / np.array([1, 3]):
-            point = now.point + step_from(now, jacobian, box, longest)
-            (failure,) = values_at(runs, [point], range(seeds), groups, True)
-            if isinstance(failure, str):
-                return _Polished(now.point, False, axes, slopes, failure)
-            trial, spread = on_all_seeds(point)
-            if gain <= SETTLED * variance and trial.squares <= now.squares + SETTLED * variance:
-                return _Polished(point, True, axes, slopes)
-            if trial.squares < now.squares:
-                break
-        # The secants' noise promises a little even at the best point, and then nothing comes of it.
-        settled = gain <= 3 * SETTLED * variance
-        if trial.squares >= now.squares:
-            return _Polished(now.point, settled, axes, slopes)
-        if settled and now.squares - trial.squares <= SETTLED * variance:
-            return _Polished(point, True, axes, slopes)
-        # After a short step the same slopes can tell whether another one is worth new secants.
-        further = promised(trial, jacobian, step_from(trial, jacobian, box, LONGEST))
-        if np.abs(point - now.point).max() <= HOLDS and further <= SETTLED * spread:
-            return _Polished(point, True, axes, slopes)
-        now, variance = trial, spread
-    return _Polished(now.point, False, axes, slopes)
+        axes, slopes = clear_slopes(runs, now.trial.point, axes_for(jacobian, now.variance), groups)
+        jacobian = weighted(runs.series, slopes.mean)
+        now, converged, obstacle = _stepped(runs, groups, now, jacobian, seeds)
+        if converged is not None:
+            break
+    return _Polished(now.trial.point, bool(converged), axes, slopes, obstacle)
+
+
+def _on_all_seeds(runs: Runs, groups: Sequence[Group], point: Point, seeds: int) -> _Mean:
+    replicas = replicas_at(runs, point, range(seeds), groups)
+    each = np.array([residuals_of(runs.series, values) for values in replicas])
+    trial = Trial(point, each.mean(0))
+    _report(runs, trial)
+    return _Mean(trial, trial.variance + each.var(0, ddof=1).mean())
+
+
+def _stepped(
+    runs: Runs, groups: Sequence[Group], now: _Mean, jacobian: np.ndarray, seeds: int
+) -> _Round:
+    """One Gauss–Newton step, or a shorter one where the valley bends."""
+    box = runs.parameters.box
+    step = step_from(now.trial, jacobian, box, LONGEST)
+    gain = promised(now.trial, jacobian, step) / now.variance if now.variance else 0.0
+    if gain <= 0.1 or np.abs(step).max() < 1e-4:
+        return _Round(now, True)
+    for longest in np.abs(step).max() / np.array([1, 3]):
+        point = now.trial.point + step_from(now.trial, jacobian, box, longest)
+        (failure,) = values_at(runs, [point], range(seeds), groups, True)
+        if isinstance(failure, str):
+            return _Round(now, False, failure)
+        after = _on_all_seeds(runs, groups, point, seeds)
+        gained = (now.trial.squares - after.trial.squares) / now.variance
+        # A step that promised little is kept even if noise makes it look slightly worse.
+        if gained > 0 or gain <= SETTLED and gained >= -SETTLED:
+            return _Round(after, _is_settled(now, after, gain, gained, jacobian, box) or None)
+    return _Round(now, gain <= NOISY_PROMISE)
+
+
+def _is_settled(
+    now: _Mean, after: _Mean, gain: float, gained: float, jacobian: np.ndarray, box: Box
+) -> bool:
+    """`gain` is what the step promised and `gained` what came of it, in a residual's variances."""
+    if gain <= SETTLED or gain <= NOISY_PROMISE and gained <= SETTLED:
+        return True
+    # After a short step the same slopes can tell whether another one is worth new secants.
+    further = promised(after.trial, jacobian, step_from(after.trial, jacobian, box, LONGEST))
+    is_short = np.abs(after.trial.point - now.trial.point).max() <= HOLDS
+    return bool(is_short and further <= SETTLED * after.variance)

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TypedDict
 
 import jax
-import numpy as np
 
 from .._api.resume import resume as resume_run
 from .._api.simulate import simulate
@@ -17,7 +16,7 @@ from .._calibration.journal import is_calibration
 from .._core.errors import SimulationError, Status
 from .._engine.solution import Solution
 from .._export import exports
-from .._measures.sample import CELLS_PER_AGENT
+from .._measures.sample import largest_agent
 from .._scenarios import scenario as scenarios
 from .._scenarios.agents import SETTING, agents_for
 from .._storage import description
@@ -95,7 +94,7 @@ def resume(args: argparse.Namespace) -> int:
 
 def _cells_per_agent(out: Path) -> float:
     first = read_cells_file(out / INITIAL, read_settings(out).type_names, keep_on_host=True)
-    return float(np.max(first.state.get(CELLS_PER_AGENT, 1), initial=1))
+    return largest_agent(first)
 
 
 def _shared_options(args: argparse.Namespace, devices: list[jax.Device] | None) -> _SharedOptions:

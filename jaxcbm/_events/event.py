@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
@@ -191,8 +190,3 @@ def with_state(cells: Tissue, index: int, state: EventState) -> Tissue:
     states = list(cells.event_states)
     states[index] = state
     return cells.replace(event_states=tuple(states))
-
-
-def smooth_step(value: PerCell, zero_at: Number, one_at: Number) -> PerCell:
-    u = jnp.clip((value - zero_at) / (one_at - zero_at), 0, 1)
-    return u * u * (3 - 2 * u)

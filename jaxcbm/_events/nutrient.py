@@ -22,12 +22,13 @@ from .._core.checks import (
 )
 from .._core.derivative_guards import no_derivative
 from .._core.errors import Status
+from .._core.smooth import smooth_step
 from .._core.tissue import Tissue
 from .._core.typing import Count, Number, Parameter, PerCell, Scalar
 from .._mechanics.system import System
 from .context import Context, Setting
 from .death import Killing, dying, require_shrink_time, shrinking_effects
-from .event import Event, Update, smooth_step
+from .event import Event, Update
 from .fields.balance import Balance
 from .fields.grid import Grid, Voxels
 from .fields.regions import Region, inscribed_ball

@@ -31,12 +31,10 @@ def outcomes_of(events: Sequence[Event]) -> list[Outcome]:
     return [outcome for event in events for outcome in event.traits().outcomes]
 
 
-def next_due(events: Sequence[Event], tissue: Tissue, context: Context) -> Due:
-    """At equal times the first outcome in the list wins."""
+def due_times(events: Sequence[Event], tissue: Tissue, context: Context) -> list[PerCell]:
+    """For each outcome, when it befalls each cell."""
     events, tissue = lax.stop_gradient((events, tissue))
-    time = jnp.full_like(tissue.radius, jnp.inf)
-    cause = jnp.full_like(tissue.ids, -1)
-    number = 0
+    found: list[PerCell] = []
     for event, state in zip(events, tissue.event_states, strict=True):
         outcomes = event.traits().outcomes
         times = event.due(tissue, state, context) if outcomes else ()
@@ -45,17 +43,22 @@ def next_due(events: Sequence[Event], tissue: Tissue, context: Context) -> Due:
                 f"{type(event).__name__}.due must return a list with an array for each of its "
                 f"{len(outcomes)} outcomes"
             )
-        for outcome, own in zip(outcomes, times, strict=True):
-            # The dead can still be removed, but neither divide nor begin to die again.
-            removes = (
-                isinstance(outcome, Vanish)
-                or isinstance(outcome, Die)
-                and outcome.shrink_time is None
-            )
-            own = jnp.where(tissue.alive if removes else tissue.living, own, jnp.inf)
-            cause = jnp.where(own < time, number, cause)
-            time = jnp.minimum(time, own)
-            number += 1
+        found += [jnp.broadcast_to(own, tissue.radius.shape) for own in times]
+    return found
+
+
+def next_due(events: Sequence[Event], tissue: Tissue, context: Context) -> Due:
+    """At equal times the first outcome in the list wins."""
+    time = jnp.full_like(tissue.radius, jnp.inf)
+    cause = jnp.full_like(tissue.ids, -1)
+    each = zip(outcomes_of(events), due_times(events, tissue, context), strict=True)
+    for number, (outcome, own) in enumerate(each):
+        # The dead can still be removed, but neither divide nor begin to die again.
+        at_once = isinstance(outcome, Die) and outcome.shrink_time is None
+        removes = at_once or isinstance(outcome, Vanish)
+        own = jnp.where(tissue.alive if removes else tissue.living, own, jnp.inf)
+        cause = jnp.where(own < time, number, cause)
+        time = jnp.minimum(time, own)
     return Due(time, cause)
 
 

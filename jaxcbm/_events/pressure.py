@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from .._core.arrays import replace
 from .._core.by_type import for_types
 from .._core.checks import require
+from .._core.smooth import smooth_step
 from .._core.tissue import Tissue
 from .._core.typing import Parameter
 from .._mechanics.system import System
 from .context import Setting
-from .event import Event, smooth_step
+from .event import Event
 from .traits import DISCRETE, Changes, Effect, Traits, named
 
 

@@ -15,6 +15,7 @@ from .._api.analysis import energy_per_cell
 from .._core.arrays import change_of, on_device, replace, with_share_of
 from .._core.cells import Cells
 from .._core.checks import concrete, is_traced, require, require_count, require_finite, vector
+from .._core.smooth import root
 from .._core.typing import Number, Scalar
 from .._engine.model import Model
 from .._engine.solution import Solution
@@ -167,14 +168,14 @@ def radius_of_gyration(cells: Cloud) -> Scalar:
 
 def _gyration(x: Points | np.ndarray, weight: Weights | np.ndarray) -> Scalar:
     weight = weight / weight.sum()
-    return _safe_root((weight * _squared_radii(x, weight)).sum())
+    return root((weight * _squared_radii(x, weight)).sum())
 
 
 def radial_density(cells: Cloud, r: ArrayLike, width: float) -> Float[Array, " shells"]:
     """Cells per volume at the distances `r` from the centre of gravity, in Gaussian shells."""
     x, weight = _cloud(cells)
     r = _distances(r, width)
-    distance = _safe_root(_squared_radii(x, weight))
+    distance = root(_squared_radii(x, weight))
     counts = jnp.sum(_weights(cells, x)[None] * _shell(distance[None], (r[:, None], width)), 1)
     return counts / _shell_volumes(r, width, x.shape[1])
 
@@ -255,11 +256,6 @@ def _squared_radii(
     x: Points | np.ndarray, weight: Weights | np.ndarray
 ) -> Float[Array | np.ndarray, " points"]:
     return ((x - (weight @ x)[None]) ** 2).sum(1)
-
-
-def _safe_root(value: Float[Array | np.ndarray, "*shape"]) -> Float[Array, "*shape"]:
-    """A square root whose derivative at 0 is 0 rather than infinite."""
-    return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
 
 
 def _cloud(cloud: Cloud) -> tuple[Points, Weights]:

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._api.analysis import energy_per_cell
@@ -14,6 +13,7 @@ from .._core.by_state import ByState
 from .._core.by_type import TypeKey
 from .._core.cells import Cells
 from .._core.checks import require_choice
+from .._core.smooth import smooth_step
 from .._core.typing import Number, Parameter, Scalar
 from .._engine.model import Model
 from .._engine.solution import Solution
@@ -58,8 +58,7 @@ class _Face(Potential):
         return APART
 
     def energy(self, r: Distances) -> Distances:
-        x = jnp.clip((APART - r) / (APART - TOUCHING), 0, 1)
-        return self.unlike * self.face * x * x * (3 - 2 * x)
+        return self.unlike * self.face * smooth_step(r, APART, TOUCHING)
 
 
 class _Edge(_Face):

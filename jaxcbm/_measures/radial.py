@@ -13,10 +13,11 @@ from .._core.by_type import TypeKey
 from .._core.cell import UNIT_VOLUME
 from .._core.cells import Cells
 from .._core.checks import require, require_finite
+from .._core.smooth import root, smooth_step
 from .._core.typing import PerCell, Scalar
 from .._engine.solution import Solution
 from .sample import Sample, one_frame, padded, sample_of
-from .shells import SHELLS, PerShell, Shells, ratio, root
+from .shells import SHELLS, PerShell, Shells, ratio
 
 SOFTNESS = 0.6  # a threshold is a smooth step that reaches this share of it to each side
 CAVITY = 0.8  # below this share of the tissue's density, the missing part counts as a cavity
@@ -94,8 +95,7 @@ def _shells_of(sample: Sample) -> Shells:
 def _step(share: PerShell, threshold: Scalar | float) -> PerShell:
     """Rises smoothly from 0 to 1 round the `threshold`, and is level near the shares 0 and 1."""
     reach = SOFTNESS * jnp.minimum(threshold, 1 - threshold)
-    x = jnp.clip((share - threshold) / (2 * reach) + 0.5, 0, 1)
-    return x * x * (3 - 2 * x)
+    return smooth_step(share, threshold - reach, threshold + reach)
 
 
 def profile(

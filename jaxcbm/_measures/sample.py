@@ -82,3 +82,8 @@ def padded(*rows: Array | Sample) -> tuple:  # type: ignore[type-arg]
         size = max(n, 1)
     pad = jnp.pad if is_traced(rows) else np.pad
     return jax.tree.map(lambda a: pad(a, [(0, size - n)] + [(0, 0)] * (a.ndim - 1)), rows)
+
+
+def largest_agent(cells: Cells) -> float:
+    """The most cells that one agent stands for."""
+    return float(np.max(cells.state.get(CELLS_PER_AGENT, 1), initial=1))

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from .._core.cell import UNIT_VOLUME
+from .._core.smooth import root
 from .._core.typing import PerCell, Scalar
 
 PerShell: TypeAlias = Float[Array, " shells"]
@@ -74,11 +75,6 @@ def _distances(positions: Float[Array, "cells d"], volume: PerCell, weight: PerC
     """From the centre by `weight`. They are 0 for cells without `volume`."""
     center = ratio((weight[:, None] * positions).sum(0), weight.sum())
     return jnp.where(volume > 0, root(((positions - center[None]) ** 2).sum(1), 2), 0)
-
-
-def root(value: Float[Array, "*shape"], degree: int) -> Float[Array, "*shape"]:
-    """Its derivative at 0 is 0 rather than infinite. NaN stays NaN."""
-    return jnp.where(value <= 0, 0, jnp.where(value <= 0, 1, value) ** (1 / degree))
 
 
 def ratio(part: Float[Array, "..."], whole: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -2,10 +2,11 @@
 
 import contextlib
 import io
+import json
 import numbers
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote, unquote
 
 import numpy as np
@@ -33,6 +34,17 @@ def require_version(path: PathLike, version: object, newest: int) -> None:
             f"{path} has format version {version}, and this release reads up to version "
             f"{newest}. Upgrade jaxcbm"
         )
+
+
+def read_json(path: Path, newest: int) -> tuple[dict[str, Any], int]:
+    """The content, and apart from it the format version."""
+    try:
+        content = json.loads(path.read_bytes())
+        version = content.pop("format_version")
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged or not from jaxcbm: {error}") from error
+    require_version(path, version, newest)
+    return content, version
 
 
 @contextlib.contextmanager

@@ -32,7 +32,7 @@ from .description import (
     holds_code,
     require_table,
 )
-from .formats import RUN_VERSION, require_version
+from .formats import RUN_VERSION, read_json
 
 OPTIONS = (
     "t_start",
@@ -95,12 +95,7 @@ def read_settings(directory: Path) -> Settings:
     if not path.is_file():
         cause = f"it has no {RUN_SETTINGS}" if directory.is_dir() else "there is no such directory"
         raise FileNotFoundError(f"{directory} is not a stored run: {cause}")
-    try:
-        content = json.loads(path.read_bytes())
-        version = content["format_version"]
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged or not from jaxcbm: {error}") from error
-    require_version(path, version, RUN_VERSION)
+    content, version = read_json(path, RUN_VERSION)
     content["units"] = call(Units, require_table(content.get("units", {}), "units"), str(path))
     keys = [field.name for field in dataclasses.fields(Settings)]
     for key in keys:

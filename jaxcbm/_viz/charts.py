@@ -10,7 +10,7 @@ from .._core.units import labelled
 from .._engine.solution import Solution
 from .._fitting.fit import Fit
 from .._measures.columns import RADII, table
-from .._measures.sample import CELLS_PER_AGENT
+from .._measures.sample import largest_agent
 from .._solvers.solver import Bound
 from .coloring import LAYERS, PALETTE
 from .populations import axes_or_new
@@ -46,7 +46,7 @@ def growth(solution: Solution, *, ax: Axes | None = None) -> Axes:
     counts = np.cumsum(
         np.bincount(which, np.concatenate([np.ones(len(birth)), -np.ones(len(death)), [0]]))
     )
-    counts = counts * np.max(solution.final.state.get(CELLS_PER_AGENT, 1), initial=1)
+    counts = counts * largest_agent(solution.final)
     ax.step(times, counts, where="post", color=PALETTE[0])
     ax.set(xlabel=labelled("time", solution.units.time), ylabel="living cells")
     if counts.min() > 0 and counts.max() > 20 * counts.min():

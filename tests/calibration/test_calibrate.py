@@ -3,7 +3,6 @@
 import shutil
 from pathlib import Path
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -14,7 +13,6 @@ from numpy.testing import assert_allclose
 import jaxcbm as cbm
 from jaxcbm._calibration.starts import cells_of_size
 from jaxcbm._calibration.watch import Watch
-from jaxcbm._cli.main import main
 from jaxcbm._measures.columns import columns_for, measured
 
 COLONY = """
@@ -44,17 +42,9 @@ DATA = ROOT.parent / "shared/data/melanoma_confocal.csv"
 
 
 @pytest.fixture
-def jaxcbm(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def jaxcbm(jaxcbm):
     Path("colony.toml").write_text(COLONY, "utf-8")
-
-    def command(line, code=0):
-        assert main(line.split()) == code
-        output = capsys.readouterr()
-        return output.err if code else output.out
-
-    yield command
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1.0)
+    return jaxcbm
 
 
 def write_counts():

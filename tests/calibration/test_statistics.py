@@ -108,6 +108,14 @@ def test_the_intervals_and_bands_cover_the_truth_and_are_not_far_too_wide(
     assert (np.median(widths, 0) < 4 * np.std(misses, 0)).all()
 
 
+def test_noisy_runs_do_not_pass_for_data_that_determine_nothing(model):
+    """These secants drown in the noise at their first length."""
+    model.noise = 1.0
+    for seed in range(8):
+        result = cbm.calibrate(SCENARIO, data(seed), {"rate": 0.3, "limit": 30.0})
+        assert result.undetermined == ()
+
+
 def test_it_says_what_the_data_cannot_determine(model):
     model.noise = 0.1
     result = cbm.calibrate(SCENARIO, data(), ["rate", "factor", "limit", "idle"])

@@ -17,22 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import jaxcbm as cbm
-from jaxcbm._cli.main import main
 from jaxcbm._scenarios import scenario
 from jaxcbm._viz.coloring import PALETTE
-
-
-@pytest.fixture
-def jaxcbm(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def command(line, code=0):
-        assert main(line.split()) == code
-        output = capsys.readouterr()
-        return output.err if code else output.out
-
-    yield command
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1.0)
 
 
 def check_csv(path, run):

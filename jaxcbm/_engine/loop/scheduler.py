@@ -24,7 +24,7 @@ from ..._core.errors import Status
 from ..._core.reductions import largest
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Flag, PerCell, Scalar
-from ..._events.outcomes import apply_due, next_due
+from ..._events.outcomes import apply_due, due_times, next_due
 from ..._events.traits import Die
 from ..._solvers.solver import StepSize
 from ..problem import Problem
@@ -113,11 +113,9 @@ def _has_verdict(problem: Problem, core: Core) -> Flag:
     t = core.clock.t
     found = jnp.abs(_next_birth_or_death(problem, core) - t) <= rounding(t)
     if problem.outcomes:
-        context = context_at(problem, core)
-        for event, state in zip(problem.events, core.tissue.event_states, strict=True):
-            for times in event.due(core.tissue, state, context) if event.traits().outcomes else ():
-                now = jnp.abs(lax.stop_gradient(times) - t) <= rounding(t)
-                found |= problem.domain.any(now & core.tissue.alive)
+        each = jnp.stack(due_times(problem.events, core.tissue, context_at(problem, core)))
+        now = (jnp.abs(lax.stop_gradient(each) - t) <= rounding(t)).any(0)
+        found |= problem.domain.any(now & core.tissue.alive)
     return found
 
 

@@ -14,6 +14,7 @@ from ..._core.cells import require_value_name
 from ..._core.dependence import Dependence
 from ..._core.formula import as_function
 from ..._core.pair_function import CellState, PairFunction, pair_values, state_of
+from ..._core.smooth import smooth_step
 from ..._core.tissue import Column, Tissue
 from ..._core.typing import PerCell, Scalar
 from ..._mechanics.neighbor_sum import neighbor_sum
@@ -21,7 +22,7 @@ from ..._mechanics.pairs import Pair, PairArrays, PerPair
 from ..._mechanics.system import System
 from ..cell_view import pair_effects
 from ..context import Context, Setting
-from ..event import Event, smooth_step
+from ..event import Event
 from ..traits import Changes, Effect, Traits
 
 APART = 1.25  # in pair diameters: where `contact` has fallen to 0, unless the range is shorter
