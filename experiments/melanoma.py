@@ -81,6 +81,19 @@ def resolution(changes: dict[str, float], seeds: int) -> None:
     print_table(["Day", *RADII], rows)
 
 
+def onset() -> None:
+    """The inhibited region has just appeared on day 5, and then its radius needs many seeds."""
+    rows = []
+    for per_agent, seeds in ((8, 40), (4, 20), (1, 8)):
+        scenario = cbm.read_scenario("melanoma", {"cells.per_agent": per_agent})
+        ends = [scenario.simulate(seed=k, t_end=5.0, save_at=[5.0]).final for k in range(seeds)]
+        radii = np.array([cbm.measure.layers(cells).inhibited for cells in ends])
+        nutrient = np.mean([cbm.measure.profile(cells, "nutrient", 30.0) for cells in ends])
+        error = radii.std(ddof=1) / np.sqrt(seeds)
+        rows.append([per_agent, f"{radii.mean():.1f} ± {error:.1f}", f"{nutrient:.4f}"])
+    print_table(["Cells per agent", "Inhibited radius on day 5", "Nutrient in the core"], rows)
+
+
 def steady_size(out: Path) -> None:
     run = cbm.read_scenario("melanoma").simulate(t_end=60.0)
     table = pd.DataFrame(cbm.measure.table(run, [*RADII, "living_count", "dead_count"]))
@@ -116,6 +129,7 @@ def main() -> None:
         compare(result, args.fit, args.out)
     if args.single_cells:
         resolution({"cells.per_agent": 1}, 2)
+        onset()
     if args.refined:
         resolution({"nutrient.points": 40, "waste.points": 40, "solver.tol": 0.005}, 4)
     if args.steady:

@@ -61,6 +61,8 @@ from ._storage.checkpoint import load
 from ._tables.physicell_rules import read_rules
 from ._tables.readers import read_cells
 from ._tables.tracks import Tracks, read_tracks
+from ._track_fit.fit import fit_tracks
+from ._track_fit.result import ForceCurve, TrackFit
 from ._version import __version__
 
 __all__ = [
@@ -89,6 +91,7 @@ __all__ = [
     "Event",
     "Field",
     "Fit",
+    "ForceCurve",
     "GradientCheck",
     "GradientError",
     "Growth",
@@ -122,6 +125,7 @@ __all__ = [
     "Status",
     "Steps",
     "Substance",
+    "TrackFit",
     "Tracks",
     "Units",
     "__version__",
@@ -134,6 +138,7 @@ __all__ = [
     "export",
     "extend",
     "fit",
+    "fit_tracks",
     "force",
     "gershgorin",
     "jacobian_product",

@@ -21,7 +21,7 @@ LAYERS = [
     ["_api", "_export"],
     ["_fitting", "_measures"],
     ["_scenarios", "_viz"],
-    ["_calibration"],
+    ["_calibration", "_track_fit"],
     ["_cli"],
 ]
 # What a user's own classes may rely on. The other members of these types are the engine's.
@@ -41,6 +41,7 @@ MEMBERS = {
 # Functions return these, so their constructors are no part of the interface.
 MADE_FOR_THE_USER = {
     "Calibration": "plot plot_profiles",
+    "TrackFit": "converged model plot save",
     "Scenario": "model solver units text values make_cells with_values simulate save",
 }
 FACADES = {
@@ -94,6 +95,7 @@ def interface():
                 "GradientCheck",
                 "Tracks",
                 "Calibration",
+                "TrackFit",
             ):
                 names = (field.name for field in dataclasses.fields(thing))
                 yield from (f"{path}.{name}" for name in names if name[0] != "_")

@@ -7,6 +7,7 @@ from typing import cast
 from .._scenarios.scenario import built_in
 from .._storage.description import POTENTIALS, SOLVERS
 from .._tables.sources import TableOptions
+from .._track_fit.fit import FREE
 from .._version import __version__
 
 READING = ("radius", "dimension", "scale", "columns", "delimiter", "decimal", "encoding", "sheet")
@@ -35,6 +36,7 @@ class ReadingOptions(TableOptions, total=False):
     radius: float | str
     dimension: int
     scale: list[float]
+    select: str
 
 
 def parser() -> argparse.ArgumentParser:
@@ -83,39 +85,15 @@ def parser() -> argparse.ArgumentParser:
 
     _add_calibration(command("calibrate", "fit a scenario to measurements over time, and predict"))
 
-    fit = command("fit", "fit a force law to tracked cells")
-    fit.add_argument(
-        "tracks", nargs="+", metavar="FILE", help="a table of tracks, or one table per frame"
-    )
-    fit.add_argument(
-        "--potential",
-        type=_among(POTENTIALS),
-        default="Cubic",
-        metavar="NAME",
-        help="default: Cubic",
-    )
-    fit.add_argument(
-        "--params",
-        nargs="+",
-        metavar="NAME[=START]",
-        help="what to fit (default: the law's first parameter)",
-    )
-    fit.add_argument(
-        "--interval", type=float, help="the time per frame (default: the file's times, or 1)"
-    )
-    fit.add_argument(
-        "--tol", type=float, default=0.001, help="the solver's tolerance (default: 0.001)"
-    )
-    fit.add_argument("--quiet", action="store_true", help="show no progress")
-    _add_output(fit, "DIR", "write fit.json and fit.png here")
-    _add_reading(fit)
-    _add_hardware(fit, precision=True, split=False)
+    _add_fit(command("fit", "fit a force law to tracked cells"))
 
     info = command(
-        "info", "show the devices in use, or describe a scenario, a stored run or a file of cells"
+        "info", "show the devices in use, or describe a scenario, a stored run, cells or tracks"
     )
     info.add_argument("path", nargs="?", metavar="PATH")
-    _add_reading(info).add_argument("--frame", type=float, help="which frame to describe")
+    reading = _add_reading(info)
+    reading.add_argument("--frame", type=float, help="which frame to describe")
+    _add_track_options(reading)
     _add_hardware(info, precision=False, split=True)
 
     export = command("export", "write a stored run in another tool's format")
@@ -129,6 +107,12 @@ def parser() -> argparse.ArgumentParser:
     )
     export.add_argument(
         "--scale", type=float, default=1.0, help="for physicell: micrometres per unit of length"
+    )
+    export.add_argument(
+        "--type-names",
+        nargs="+",
+        metavar="NAME",
+        help="for physicell: the names of its cell definitions for the types 0, 1, ...",
     )
     _add_output(export, "FILE", "default: a file in DIR")
 
@@ -160,6 +144,55 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_output(plot, "FILE", "default: a file in DIR")
     return top
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument(
+        "tracks", nargs="+", metavar="FILE", help="tracks: one file, a file per frame, or a folder"
+    )
+    fit.add_argument(
+        "--potential",
+        type=_among([FREE, *POTENTIALS]),
+        default="Cubic",
+        metavar="NAME",
+        help=f"{FREE} for a smooth curve of any shape, or a law's name (default: Cubic)",
+    )
+    fit.add_argument(
+        "--params",
+        nargs="+",
+        metavar="NAME[=START]",
+        help="what to fit (default: the law's first parameter)",
+    )
+    fit.add_argument("--by-type", action="store_true", help="fit a force for each pair of types")
+    fit.add_argument(
+        "--cutoff", type=float, help="where a free curve ends, in diameters (default: about 2)"
+    )
+    fit.add_argument(
+        "--localization-error",
+        type=float,
+        nargs="+",
+        metavar="SD",
+        help="if known, in the unit of the positions; a second is that of z (default: estimated)",
+    )
+    fit.add_argument(
+        "--keep-drift", action="store_true", help="do not take off each frame's mean move"
+    )
+    fit.add_argument(
+        "--tol", type=float, default=0.001, help="the predictions' tolerance (default: 0.001)"
+    )
+    fit.add_argument("--quiet", action="store_true", help="show no progress")
+    _add_output(fit, "DIR", "write the report, the figure, the curve and a scenario here")
+    _add_track_options(_add_reading(fit))
+    _add_hardware(fit, precision=True, split=False)
+
+
+def _add_track_options(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--interval", type=float, help="the time per frame (default: the file's times, or 1)"
+    )
+    group.add_argument(
+        "--edges", metavar="FILE", help="a table of links between spots, or of tracks' parents"
+    )
 
 
 def _add_calibration(command: argparse.ArgumentParser) -> None:
@@ -226,6 +259,12 @@ def _add_reading(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group.add_argument(
         "--columns", help="what each column is, as x,y,z,ignore,radius, or names, as x=cx,y=cy"
     )
+    group.add_argument(
+        "--select",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="which rows to read, as EmbryoID=2, Class=A,B or frame=40:80",
+    )
     _add_text_options(group)
     return group
 
@@ -284,6 +323,7 @@ def _among(names: Iterable[str]) -> Callable[[str], str]:
 def reading_options(args: argparse.Namespace) -> ReadingOptions:
     """The flags that were given, and `frame` too for a command that has it."""
     values = {name: getattr(args, name, None) for name in (*READING, "frame")}
+    values["select"] = ",".join(args.select or ()) or None
     return cast(
         ReadingOptions, {name: value for name, value in values.items() if value is not None}
     )

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from .._calibration.journal import is_calibration
 from .._core.arrays import replace
 from .._core.cells import Cells
 from .._core.errors import Status
-from .._core.files import export_with
+from .._core.files import RUN_SETTINGS, export_with
 from .._core.units import Units, amount
 from .._engine.solution import Solution
 from .._export import exports
@@ -25,9 +25,13 @@ from .._measures.counts import count
 from .._measures.radial import layers
 from .._measures.sample import CELLS_PER_AGENT
 from .._scenarios.scenario import Scenario, built_in, read_scenario
+from .._storage.cell_files import INITIAL
 from .._storage.checkpoint import load
 from .._storage.settings import read_settings
-from .._tables.readers import read_cells
+from .._tables.readers import cells_of
+from .._tables.series import read_series
+from .._tables.summaries import describe_columns, describe_tracks, is_tracked
+from .._tables.tracks import tracks_of
 from .._version import __version__
 from . import hardware
 from .arguments import EXPORTS, PLOTS, reading_options
@@ -58,7 +62,7 @@ def info(args: argparse.Namespace) -> int:
         print(report.read_text("utf-8") if report.exists() else unfinished, end="")
     elif _is_scenario(args.path):
         print(_describe_scenario(read_scenario(args.path, scenario_values(args))))
-    elif Path(args.path).is_dir():
+    elif _is_run(Path(args.path)):
         settings = read_settings(Path(args.path))
         model = settings.model
         laws = model["potential"].get("parts", [model["potential"]])
@@ -74,9 +78,32 @@ def info(args: argparse.Namespace) -> int:
             f"{', '.join(f'{name} {version}' for name, version in settings.versions.items())}"
         )
     else:
-        cells = read_cells(args.path, **reading_options(args))
-        print(_describe_cells(cells, Units(**allowed_values(args, UNITS))))
+        _print_table(args)
     return 0
+
+
+def _print_table(args: argparse.Namespace) -> None:
+    """The columns come first, so that they are also shown for a file that is then refused."""
+    options: dict[str, Any] = dict(reading_options(args))
+    radius = options.pop("radius", None)
+    frame = options.pop("frame", None)
+    dimension = options.pop("dimension", None)
+    scale = options.pop("scale", 1.0)
+    series = read_series(args.path, options.pop("select", None), dimension, **options)
+    print(describe_columns(series.table), flush=True)
+    units = Units(**allowed_values(args, UNITS))
+    if frame is None and is_tracked(series.table, args.edges is not None or bool(series.edges)):
+        tracks, basis = tracks_of(series, args.interval, radius, args.edges, dimension, scale)
+        print(describe_tracks(tracks, basis))
+        cells = tracks.cells
+    else:
+        cells = cells_of(series.table, radius, frame, dimension, scale)
+    print(_describe_cells(cells, units))
+
+
+def _is_run(path: Path) -> bool:
+    """Also a damaged one, so that the message is about that."""
+    return any((path / name).exists() for name in (RUN_SETTINGS, INITIAL))
 
 
 def _is_scenario(name: str) -> bool:
@@ -128,7 +155,7 @@ def export(args: argparse.Namespace) -> int:
     solution = with_units(load(args.directory), allowed_values(args, UNITS))
     path = _target(args, EXPORTS[args.format])
     if args.format == "physicell":
-        exports.physicell(solution, path, scale=args.scale)
+        exports.physicell(solution, path, scale=args.scale, type_names=args.type_names or ())
     elif args.format == "table":
         exports.csv(solution, path, frames=True)
     elif args.format == "measures":

@@ -5,6 +5,7 @@ import csv as csv_module
 import io
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote
@@ -14,18 +15,20 @@ import numpy as np
 from jaxtyping import Shaped
 from numpy.typing import ArrayLike
 
-from .._core.cells import Cells, live
+from .._core.cells import DEFAULT_RADIUS, Cells, live
 from .._core.checks import warn
 from .._core.field import Field
 from .._core.files import PathLike, make_folder, write_atomically, write_export
 from .._engine.solution import Solution
-from .._tables.readers import FORMULA_STARTS
+from .._tables.labels import FORMULA_STARTS
 from .._tables.table import Column
 from .._tables.text_rows import is_number
 from .timeline import Timeline, final_cells
 
 if TYPE_CHECKING:
     import pandas as pd
+
+PHYSICELL_RADIUS = 8.4127  # µm, of its default cell
 
 
 def _columns(cells: Cells) -> dict[str, Column]:
@@ -71,25 +74,48 @@ def csv(source: Solution | Cells, path: PathLike, *, frames: bool = False) -> No
     write_csv(_frame_columns(source) if frames else _columns(final_cells(source)), path)
 
 
-def physicell(source: Solution | Cells, path: PathLike, *, scale: float = 1.0) -> None:
-    """The (final) cells as PhysiCell's initial cells. `scale` is micrometres per unit of length.
+def physicell(
+    source: Solution | Cells, path: PathLike, *, scale: float = 1.0, type_names: Sequence[str] = ()
+) -> None:
+    """Writes the (final) cells as PhysiCell's initial cells.
 
-    Named types give PhysiCell's layout with a header and volumes, and numbered ones the plain one.
+    Its layout with a header has volumes, and needs a name for each type. Cells without names get
+    the plain layout if that loses nothing: if all have our default radius, or PhysiCell's.
+
+    Args:
+        source: a run, or cells.
+        path: of the CSV file.
+        scale: micrometres per unit of length.
+        type_names: those of PhysiCell's cell definitions for the types 0, 1 and so on. By default
+            the cells' own, or else their numbers.
     """
     cells = final_cells(source)
     xyz = np.pad(np.asarray(cells.positions, float), ((0, 0), (0, 3 - cells.dimension))) * scale
-    columns = dict(zip("xyz", xyz.T, strict=True)) | {"type": _columns(cells)["type"]}
-    if cells.type_names:
-        columns["volume"] = 4 / 3 * math.pi * (scale * np.asarray(cells.radius, float)) ** 3
-    awkward = [
-        name for name in cells.type_names if _as_text(name) != name or set(name) & set(',"\n')
-    ]
+    radius = np.asarray(cells.radius, float)
+    codes = np.asarray(cells.type)
+    names = tuple(type_names) or cells.type_names
+    if type_names and codes.max(initial=0) >= len(names):
+        raise ValueError(f"type_names has {len(names)} names, but there is a type {codes.max()}")
+    types = np.array(names, object)[codes] if names else codes
+    columns = dict(zip("xyz", xyz.T, strict=True)) | {"type": types}
+    is_default = (radius == DEFAULT_RADIUS).all() or np.allclose(
+        scale * radius, PHYSICELL_RADIUS, 0.005
+    )
+    if names or not is_default:
+        columns["volume"] = 4 / 3 * math.pi * (scale * radius) ** 3
+    if not names and not is_default:
+        warn(
+            "PhysiCell only takes volumes together with named types, so it will look for cell "
+            f"definitions named {', '.join(map(str, np.unique(codes)))}. Give the names of yours "
+            "as type_names= (--type-names)"
+        )
+    awkward = [name for name in names if _as_text(name) != name or set(name) & set(',"\n')]
     if awkward:
         warn(
             f"the type names {awkward} are quoted to keep them text, which PhysiCell does not "
             "undo. Rename them"
         )
-    write_csv(columns, path, header=bool(cells.type_names))
+    write_csv(columns, path, header="volume" in columns)
 
 
 def _as_text(name: str) -> str:

@@ -103,12 +103,26 @@ class Tabulated(Potential):
     """Forces `g` at rising distances `r`, joined by cubic pieces; the last r is the cutoff.
 
     Below the first r the force continues along its tangent.
+
+    Args:
+        r: the distances, in diameters.
+        g: the force at each, in drag · diameters per time. It is negative where cells repel.
+        scale: a factor on the force. With a `ByPair`, each pair of types can have its own table.
     """
 
     r: Float[Array, " knots"]
     g: Float[Array, " knots"]
+    scale: Parameter | None
 
-    def __init__(self, r: ArrayLike | Sequence[float], g: ArrayLike | Sequence[float]) -> None:
+    def __init__(
+        self,
+        r: ArrayLike | Sequence[float],
+        g: ArrayLike | Sequence[float],
+        scale: Parameter | None = None,
+    ) -> None:
+        if scale is not None:
+            require("scale", scale, at_least=0)
+        self.scale = scale
         self.r, self.g = (namespace(values).asarray(values) * 1.0 for values in (r, g))
         require_finite("r", self.r)
         require_finite("g", self.g)
@@ -144,4 +158,5 @@ class Tabulated(Potential):
         piece = jnp.clip(jnp.searchsorted(knots, r, method="scan_unrolled") - 1, 0, len(h) - 1)
         u = r - knots[piece]
         curved = (jnp.where(u < 0, 0, k[piece]) for k in (c, e))
-        return (jnp.cumsum(whole) - whole)[piece] + integral(u, a[piece], b[piece], *curved)
+        energy = (jnp.cumsum(whole) - whole)[piece] + integral(u, a[piece], b[piece], *curved)
+        return energy if self.scale is None else self.scale * energy

@@ -5,15 +5,16 @@ Numbers are taken as they are. The first rows are also written out as text, but 
 """
 
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .table import LABELS, Column, Lines, Table
-from .table_layout import FindLayout, Layout, first_rows, is_data
+from .table import Column, Lines, Table, is_label
+from .table_layout import CLOSING, FindLayout, Layout, first_rows, is_data, summaries_among
 from .text_columns import decimal_mark, parse_columns
 from .text_rows import MAX_ROWS, SAMPLE, Rows, TableError, as_field
+from .tools import Tool
 
 LARGEST_EXACT = 2**53  # floats hold every whole number below this
 
@@ -26,15 +27,24 @@ class ArrayColumns(NamedTuple):
         arrays: of any dtype. Whatever is not a number is read like a field of a file.
         has_blanks: whether NaN, None and pandas' NA stand for an empty field, as in a data frame.
             Otherwise they count as the words that a file would have in their place.
+        tool, units, edges: what the file's format tells. See `Origin`.
     """
 
     names: Sequence[str] | None
     arrays: Sequence[Column]
     has_blanks: bool
+    tool: Tool | None = None
+    units: Mapping[str, str] = {}
+    edges: Table | None = None
 
     @property
     def length(self) -> int:
         return len(self.arrays[0]) if self.arrays else 0
+
+
+def edge_table(source: Column, target: Column) -> Table:
+    lines = np.arange(1, len(source) + 1)
+    return Table("its edges", lines, {"source": source, "target": target})
 
 
 def table_from_arrays(
@@ -52,22 +62,32 @@ def table_from_arrays(
     lines = np.arange(1, source.length + 1)
     header = [] if source.names is None else [(0, [as_field(name) for name in source.names])]
     head = first_rows(itertools.chain(header, _text_rows(source, lines)))
-    layout = find_layout(head, False)
+    layout = find_layout(head, source.tool)
     decimal = decimal_mark(decimal, layout.data, layout.columns, delimiter="")
 
     first_line = layout.data[0][0] if layout.data else head[-1][0] + 1
     lines = _without_blanks_and_comments(source, lines[lines >= first_line])
+    lines = lines[: len(lines) - _summaries(name, source, lines)]
     values = _values(source, lines, layout, decimal)
     if first_line == 0:
         # The names are numbers, as when pandas takes a headerless file's first row for a header.
         _, top = parse_columns(iter(header), layout.columns, layout.width, decimal)
-        below = Table(name, lines, values, layout.columns.pads_z)
+        below = Table(name, lines, values)
         values = {
-            key: np.concatenate([top[key], below.text(key) if key in LABELS else values[key]])
+            key: np.concatenate([top[key], below.text(key) if is_label(key) else values[key]])
             for key in values
         }
         lines = np.concatenate([[0], lines])
-    return layout.table(name, lines, values)
+    table = layout.table(name, lines, values)
+    units = {**table.origin.units, **source.units}
+    return table._replace(origin=table.origin._replace(units=units, edges=source.edges))
+
+
+def _summaries(name: str, source: ArrayColumns, lines: Lines) -> int:
+    if not any(isinstance(value, str) for a in source.arrays for value in a[-CLOSING:]):
+        return 0
+    first, last = (list(_text_rows(source, part)) for part in (lines[:1], lines[-CLOSING:]))
+    return summaries_among(name, first, last) if first else 0
 
 
 def _values(source: ArrayColumns, lines: Lines, layout: Layout, decimal: str) -> dict[str, Column]:
@@ -95,28 +115,28 @@ def _values(source: ArrayColumns, lines: Lines, layout: Layout, decimal: str) ->
 def _numbers(array: Column, meaning: str, has_blanks: bool) -> Column | None:
     """The column as a `Table` holds numbers, or None if it has to be read as text."""
     if array.dtype == object:
-        array = _unboxed(array, meaning in LABELS, has_blanks)
-    if array.dtype.kind == "b" and meaning == "fixed":
+        array = _unboxed(array, is_label(meaning), has_blanks)
+    if array.dtype.kind == "b" and meaning in ("fixed", "valid", "invalid"):
         return array
     if array.dtype.kind not in "iuf":
         return None
-    if meaning not in LABELS:
+    if not is_label(meaning):
         return array.astype(float)
     # Among the labels of a `Table`, NaN means an empty field.
     return array if has_blanks or not np.isnan(array).any() else None
 
 
-def _unboxed(objects: Column, is_label: bool, has_blanks: bool) -> Column:
+def _unboxed(objects: Column, are_labels: bool, has_blanks: bool) -> Column:
     """An array of numbers, if the objects are numbers and lose nothing by that."""
     blank = np.array([has_blanks and _is_blank(value) for value in objects], bool)
     present = objects[~blank]
     kinds = set(map(type, present))
     if bool in kinds or not all(issubclass(k, int | float | np.number) for k in kinds):
         return objects
-    if is_label and len(kinds) > 1:
+    if are_labels and len(kinds) > 1:
         return objects  # as names, 1 and 1.0 differ
     numbers = np.array(present.tolist())
-    if numbers.dtype.kind not in "iuf" or (is_label and (abs(numbers) >= LARGEST_EXACT).any()):
+    if numbers.dtype.kind not in "iuf" or (are_labels and (abs(numbers) >= LARGEST_EXACT).any()):
         return objects
     if not blank.any():
         return numbers

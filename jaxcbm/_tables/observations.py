@@ -14,6 +14,8 @@ from .sources import Source, read_laid_out
 from .table import Column, Table
 from .table_layout import UNIT_ROWS, Layout, field_at, is_data, is_numbered, trimmed
 from .text_rows import Row, TableError, is_number
+from .tools import Tool
+from .units import unit_in
 
 ROLES = {
     "time": ("time", "t", "day", "days", "hour", "hours", "timepoint"),
@@ -21,17 +23,6 @@ ROLES = {
     "replicate": ("replicate", "spheroid", "sample"),
 }
 HELP = "Name the columns with columns= (--columns), for instance time=Day,outer_radius=R"
-# The spellings of the units that a header is checked for.
-UNITS = {
-    "days": ("d", "day", "days"),
-    "hours": ("h", "hr", "hrs", "hour", "hours"),
-    "minutes": ("min", "mins", "minute", "minutes"),
-    "seconds": ("s", "sec", "second", "seconds"),
-    "µm": ("um", "µm", "μm", "micron", "microns", "micrometre", "micrometres", "micrometers"),
-    "mm": ("mm", "millimetre", "millimetres", "millimeters"),
-    "nm": ("nm",),
-    "pixels": ("px", "pixel", "pixels"),
-}
 
 
 class Observations(NamedTuple):
@@ -125,7 +116,7 @@ class _Header:
         self.products: dict[str, _Product] = {}
         self.unused: tuple[str, ...] = ()
 
-    def layout(self, head: list[Row], is_node: bool) -> Layout:
+    def layout(self, head: list[Row], tool: Tool | None) -> Layout:
         rows = [[fields[0].lstrip("# "), *fields[1:]] for _, fields in head]
         for k, names in enumerate(rows):
             self._names = [name.strip() for name in trimmed(names)]
@@ -214,7 +205,7 @@ class _Header:
         """A number in the product is taken to convert the unit."""
         for k in product.places if product.factor is None else ():
             name = " ".join([self._names[k], *(field_at(row, k) for row in rows)])
-            theirs, ours = (_unit_in(text) for text in (name, self._units[meaning]))
+            theirs, ours = (unit_in(text) for text in (name, self._units[meaning]))
             if theirs and ours and theirs != ours:
                 raise TableError(
                     f"the column {self._names[k]!r} is in {theirs}, but the scenario is in {ours}. "
@@ -226,11 +217,3 @@ class _Header:
         with np.errstate(divide="ignore", invalid="ignore"):
             parts = [table.columns[self._key(k)] ** p for k, p in zip(places, powers, strict=True)]
             return (factor or 1) * np.prod(parts, 0)
-
-
-def _unit_in(name: str) -> str | None:
-    """By its last word. A name of one letter is a symbol, and no unit."""
-    words = re.findall(r"[^\W\d_²³]+", name.lower())
-    if not words or len(words) == 1 and len(words[0]) == 1 and name.strip() != "h":
-        return None
-    return next((unit for unit, spellings in UNITS.items() if words[-1] in spellings), None)

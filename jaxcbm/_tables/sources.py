@@ -1,18 +1,29 @@
 """Tells what kind of source a table comes from, and hands it to the reader of that kind."""
 
+import contextlib
 import os
-from collections.abc import Collection, Hashable, Iterable, Mapping
+import re
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol, TypeAlias, TypedDict, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import tools
 from .array_columns import ArrayColumns, table_from_arrays
+from .formats import chaste, geff, kinds, label_images
+from .formats.arrow import columns_of_arrow
+from .formats.compressed import unpacked
+from .formats.physicell import columns_of_matrix
+from .formats.ply import columns_of_ply
+from .formats.xml_files import columns_of_xml
 from .table import Column, Table
 from .table_layout import ColumnChoice, FindLayout, find_layout
 from .text_columns import table_from_rows
 from .text_rows import MAX_BYTES, MAX_ROWS, TableError, open_rows
+
+WIDEST = 32  # columns of an array of whole numbers; a wider one is a label image
 
 
 class DataFrame(Protocol):
@@ -44,39 +55,73 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    *,
+    selected: Sequence[str] = (),
+    dimension: int | None = None,
 ) -> Table:
-    """A table of positions."""
+    """A table of positions, which also has the `selected` columns."""
     return read_laid_out(
         source,
-        lambda head, is_node: find_layout(head, columns, is_node),
+        lambda head, tool: find_layout(head, columns, selected, tool),
         delimiter,
         decimal,
         encoding,
         sheet,
+        dimension,
     )
 
 
 def read_laid_out(
     source: Source,
     layout: FindLayout,
-    delimiter: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    sheet: str | None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    dimension: int | None = None,
 ) -> Table:
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     name = "the table" if path is None else str(path)
     try:
         if path is None:
             return table_from_arrays(name, _columns_in_memory(source), layout, decimal)
-        head = _first_bytes(path)
-        if head.startswith(b"\x93NUMPY"):
-            return table_from_arrays(name, _columns_of_npy(path), layout, decimal)
-        rows, delimiter = open_rows(path, head, encoding, delimiter, sheet)
-        is_node = path.suffix.lower() == ".node"
-        return table_from_rows(name, rows, layout, delimiter, decimal, is_node)
+        if path.is_dir() and geff.is_zarr(path):
+            return table_from_arrays(name, geff.columns_of_geff(path), layout, decimal)
+        with unpacked(path) as file:
+            head = _first_bytes(file)
+            if (columns := _columns_of_format(file, head, dimension)) is not None:
+                return table_from_arrays(name, columns, layout, decimal)
+            rows, delimiter = open_rows(file, head, encoding, delimiter, sheet)
+            tool = tools.CHASTE_NODES if file.suffix.lower() == ".node" else None
+            return table_from_rows(name, rows, layout, delimiter, decimal, tool)
     except TableError as error:
         raise TableError(f"{name}: {error}") from None
+
+
+def _columns_of_format(path: Path, head: bytes, dimension: int | None) -> ArrayColumns | None:
+    """None for text and workbooks, which are read row by row."""
+    kinds.refuse_other_kinds(head)
+    if head.startswith(b"PK\x03\x04"):
+        kinds.refuse_other_archives(path)
+    if head.startswith(b"\x93NUMPY"):
+        return _columns_of_npy(path)
+    if head.startswith((b"PAR1\x15", b"ARROW1")):
+        return columns_of_arrow(path, head.startswith(b"PAR1"))
+    if head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+        return label_images.columns_of_tiff(path)
+    if head.startswith(b"\x89PNG"):
+        return label_images.columns_of_png(path)
+    if head.startswith(b"MATLAB 5") or path.suffix.lower() == ".mat" and b"\0" in head:
+        return columns_of_matrix(path)
+    if re.match(rb"ply\r?\nformat ", head):
+        return columns_of_ply(path)
+    # Without its zeros and marks, UTF-16 begins as UTF-8 does.
+    start = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    if re.match(rb"<(\?xml|!|[A-Za-z][\w:]*(\s+[\w:]+=|>\s*<))", start):
+        return columns_of_xml(path)
+    if fields := chaste.fields_of(path):
+        return chaste.columns_of_chaste(path, fields, dimension)
+    return None
 
 
 def _first_bytes(path: Path) -> bytes:
@@ -100,12 +145,18 @@ def _columns_in_memory(source: Source) -> ArrayColumns:
 def _columns_of_npy(path: Path) -> ArrayColumns:
     try:
         return _columns_of_array(np.load(path, mmap_mode="r", allow_pickle=False))
+    except TableError:
+        raise
     except (ValueError, EOFError) as error:
         raise TableError(f"it is not a readable array of numbers: {error}") from error
 
 
 def _columns_of_array(array: np.ndarray) -> ArrayColumns:
     names = array.dtype.names
+    if array.dtype.kind in "iu" and array.ndim > 1 and array.shape[-1] > WIDEST:
+        # A wide table of whole numbers does not pass for an image.
+        with contextlib.suppress(*([TableError] if array.ndim == 2 else [])):
+            return label_images.columns_of_image(np.asarray(array))
     if array.ndim != (1 if names else 2):
         raise TableError(f"an array of cells must have shape (N, columns), got {array.shape}")
     if len(array) > MAX_ROWS:
@@ -122,6 +173,12 @@ def _columns_of_frame(frame: DataFrame) -> ArrayColumns:
     # pandas numbers the columns of a frame without names. As a header, that would read as a cell.
     unnamed = list(frame.columns) == list(range(len(arrays)))
     names = None if unnamed else [str(name) for name in frame.columns]
+    # An index with a name may be all that tells frames or specimens apart.
+    index = getattr(frame, "index", None)
+    for level in getattr(index, "names", ()):
+        if index is not None and names is not None and level and str(level) not in names:
+            names.append(str(level))
+            arrays.append(_as_column(index.get_level_values(level)))
     return ArrayColumns(names, arrays, has_blanks=True)
 
 

@@ -2,19 +2,24 @@
 
 import itertools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from . import headers
-from .headers import HELP, Columns
-from .table import Column, Lines, Table
+from .._core.checks import warn
+from . import headers, tools
+from .headerless import from_values
+from .headers import HELP, Columns, Wishes
+from .table import PART, Column, Lines, Origin, Table, detail_of, is_label, meaning_of
 from .text_rows import SAMPLE, Row, Rows, TableError, is_number, starts_comment
+from .tools import Flat, Tool
+from .units import is_unit
 
 # What a user may give as `columns=`.
 ColumnChoice: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
 UNIT_ROWS = 3  # TrackMate has this many further header rows
+CLOSING = 12  # the most rows of totals and means at a table's end
 
 
 class Layout(NamedTuple):
@@ -29,15 +34,67 @@ class Layout(NamedTuple):
             raise TableError(
                 f"its first line announces {self.expected} nodes, but {len(lines)} follow"
             )
-        table = Table(name, lines, values, self.columns.pads_z)
+        origin = self.columns.origin
+        if origin.flat == Flat.IF_CONSTANT and not _is_constant(values.get("z")):
+            origin = origin._replace(flat=Flat.NEVER)
+        table = _without_rivals(Table(name, lines, values, origin))
         may_close = self.columns.ends_in_zeros and len(lines) > 1
         if may_close and all(_is_zero(column[-1]) for column in values.values()):
             return table.select(lines != lines[-1])
         return table
 
 
-# From the first rows that are not empty, and whether the file is named as one of Chaste's nodes.
-FindLayout: TypeAlias = Callable[[list[Row], bool], Layout]
+# From the first rows that are not empty, and the tool if the file's name or format tells it.
+FindLayout: TypeAlias = Callable[[list[Row], Tool | None], Layout]
+
+
+def _is_constant(z: Column | None) -> bool:
+    """One cell alone shows nothing, unless its z is 0."""
+    known = np.zeros(0) if z is None else z[~np.isnan(z)]
+    return not known.any() or len(known) > 1 and not np.ptp(known)
+
+
+def _without_rivals(table: Table) -> Table:
+    """Columns that could have the same meaning must have the same values."""
+    columns = dict(table.columns)
+    for key in table.columns:
+        meaning = meaning_of(key)
+        if detail_of(key) and meaning != PART:
+            if is_label(key):
+                same = np.array_equal(table.text(meaning), table.text(key))
+            else:
+                same = np.allclose(columns[meaning], columns[key], 1e-9, 0, equal_nan=True)
+            if not same:
+                names = [table.header(k) for k in table.columns if meaning_of(k) == meaning]
+                raise TableError(
+                    f"the columns {names} could each be {meaning}. Choose with "
+                    f"columns={{'{meaning}': ...}} (--columns {meaning}=...), or name all columns "
+                    "in order"
+                )
+            del columns[key]
+    return table._replace(columns=columns)
+
+
+def summaries_among(name: str, first: list[Row], last: list[Row]) -> int:
+    """How many of the `last` rows hold a total or the like. It warns of them."""
+
+    def words(fields: list[str]) -> set[str]:
+        spelt = (field.strip().lower().rstrip(":.") for field in fields)
+        return {word for word in spelt if re.fullmatch(tools.SUMMARIES, word)}
+
+    # A word that the first row has too is a value like any other.
+    if not first or words(first[0][1]):
+        return 0
+    # Further right, such a word only counts in a row that does not begin like a cell's.
+    found = list(
+        itertools.takewhile(
+            lambda row: words(row[1][:2]) or not row[1][0].strip() and words(row[1]), last[::-1]
+        )
+    )
+    if found:
+        said = ", ".join(sorted(set().union(*(words(fields) for _, fields in found))))
+        warn(f"{name}: the summary from line {found[-1][0]} on ({said}) is left out")
+    return len(found)
 
 
 def _is_zero(value: str | float) -> bool:
@@ -69,7 +126,9 @@ def field_at(fields: list[str], k: int) -> str:
     return fields[k] if k < len(fields) else ""
 
 
-def find_layout(head: list[Row], columns: ColumnChoice, is_node: bool) -> Layout:
+def find_layout(
+    head: list[Row], columns: ColumnChoice, selected: Sequence[str], tool: Tool | None
+) -> Layout:
     """`head` holds the first rows that are not empty."""
     rows = [row for row in head if is_data(row[1])]
     if not rows:
@@ -78,12 +137,16 @@ def find_layout(head: list[Row], columns: ColumnChoice, is_node: bool) -> Layout
         parts = [part.strip() for part in columns.split(",")]
         columns = dict(p.split("=", 1) for p in parts) if all("=" in p for p in parts) else parts
     if columns is None:
-        return _chaste_node(rows, is_node) or _with_header(head, {}) or _by_values(rows)
+        return (
+            _chaste_node(rows, tool is tools.CHASTE_NODES)
+            or _with_header(head, Wishes({}, selected, tool))
+            or _by_values(rows)
+        )
     if not isinstance(columns, Mapping):
         return _as_listed(rows, columns)
-    layout = _with_header(head, columns)
+    layout = _with_header(head, Wishes(columns, selected, tool))
     if layout is None:
-        raise TableError(f"no header row has the columns {list(columns.values())}")
+        raise TableError(f"no header row has the columns {list(columns.values())}, and an x")
     return layout
 
 
@@ -99,8 +162,8 @@ def _chaste_node(rows: list[Row], is_node: bool) -> Layout | None:
         complete = len(data) == n or (sampled and n > len(data))
         fits = all(len(trimmed(fields)) == width for _, fields in data)
         if is_node or (complete and fits and is_numbered(data)):
-            place = {"id": 0} | {axis: k + 1 for k, axis in enumerate("xyz"[:d])}
-            return Layout(Columns(place), data, width, n)
+            columns = headers.from_list(["id", *"xyz"[:d]], Origin(tools.CHASTE_NODES))
+            return Layout(columns, data, width, n)
     if is_node:
         raise TableError("a .node file must start with `count dimension attributes markers`")
     return None
@@ -111,7 +174,16 @@ def is_numbered(rows: list[Row]) -> bool:
     return any(numbers == [str(k + start) for k in range(len(rows))] for start in (0, 1))
 
 
-def _with_header(head: list[Row], renamed: Mapping[str, str]) -> Layout | None:
+class Header(NamedTuple):
+    """A row that may be the header, with what the rows round it add."""
+
+    line: int
+    names: list[str]
+    below: list[list[str]]  # further rows without numbers, such as one of units
+    data: list[Row]
+
+
+def possible_headers(head: list[Row]) -> Iterator[Header]:
     for k, (line, fields) in enumerate(head):
         if is_number(fields[0]) and sum(map(is_number, fields)) > 1:
             break
@@ -119,21 +191,49 @@ def _with_header(head: list[Row], renamed: Mapping[str, str]) -> Layout | None:
         names = [fields[0].lstrip("# "), *fields[1:]]
         if fields[0].strip() == "#" and after and len(after[-1][1]) < len(fields):
             names = fields[1:]  # a comment mark, not the name of a column
-        columns = headers.from_header(names, renamed)
+        elif k and _heads(head[k - 1][1], names):
+            names = headers.joined_names(head[k - 1][1], names)
+        wordy = itertools.takewhile(lambda row: not any(map(is_number, row[1])), after[:UNIT_ROWS])
+        below = [fields for _, fields in wordy]
+        # pandas writes the name of its index in a row of its own.
+        for row in below:
+            names = [name if name.strip() else field_at(row, j) for j, name in enumerate(names)]
+        yield Header(line, names, below, after[len(below) :])
+
+
+def _heads(above: list[str], names: list[str]) -> bool:
+    """Whether a row is the upper half of a header, and not a title."""
+    filled = sum(bool(field.strip()) for field in above)
+    is_text = is_data(above) and not any(map(is_number, above))
+    return len(above) == len(names) and filled > 1 and is_text
+
+
+def _with_header(head: list[Row], wishes: Wishes) -> Layout | None:
+    for header in possible_headers(head):
+        columns = headers.from_header(header.names, wishes)
         if columns is None:
             continue
         # A lone x may be a word in a title.
+        following = [*header.below, *(fields for _, fields in header.data)]
+        meanings = {meaning_of(key) for key in columns.place} - {PART, "name"}
         if (
-            len(columns.place) > 1
-            or not after
-            or is_number(field_at(after[0][1], columns.place["x"]))
+            len(meanings) > 1
+            or not following
+            or is_number(field_at(following[0], columns.place["x"]))
         ):
-            wordy = itertools.takewhile(
-                lambda row: not any(map(is_number, row[1])), after[:UNIT_ROWS]
-            )
-            _require_all_axes(columns, names, line)
-            return _aligned(columns, names, after[len(list(wordy)) :])
+            _require_all_axes(columns, header.names, header.line)
+            return _aligned(_with_units(columns, header.below), header, wishes)
     return None
+
+
+def _with_units(columns: Columns, below: list[list[str]]) -> Columns:
+    units = {
+        key: field_at(row, k)
+        for row in below
+        for key, k in columns.place.items()
+        if is_unit(field_at(row, k))
+    }
+    return columns._replace(origin=columns.origin._replace(units=units))
 
 
 def _require_all_axes(columns: Columns, names: list[str], line: int) -> None:
@@ -146,13 +246,15 @@ def _require_all_axes(columns: Columns, names: list[str], line: int) -> None:
             raise TableError(f"the column {names[beside]!r} in line {line} may be {axis}. {HELP}")
 
 
-def _aligned(columns: Columns, names: list[str], data: list[Row]) -> Layout:
+def _aligned(columns: Columns, header: Header, wishes: Wishes) -> Layout:
     """Whitespace cuts "x (µm)" in two, and R leaves its row names out of the header."""
+    names = header.names
+    data = header.data
     widths = {len(trimmed(fields)) for _, fields in data}
     width = len(trimmed(names))
     unitless = [name for name in names if not re.fullmatch(r"[(\[].*[)\]]", name.strip())]
     if len(unitless) < len(names) and widths == {len(unitless)}:
-        return Layout(headers.from_header(unitless, {}) or columns, data, len(unitless))
+        return Layout(headers.from_header(unitless, wishes) or columns, data, len(unitless))
     if widths == {width + 1} and is_numbered(data):
         shifted = {name: k + 1 for name, k in columns.place.items()}
         return Layout(columns._replace(place=shifted), data, width + 1)
@@ -189,8 +291,13 @@ def _by_values(rows: list[Row]) -> Layout:
     if len(above) == width > 1:
         line = rows[first - 1][0]
         raise TableError(f"the header in line {line}, {above}, does not name x, y and z. {HELP}")
-    values = [[_rough_number(field_at(fields, k)) for k in range(width)] for _, fields in data]
-    return Layout(headers.from_values(np.array(values), data[0][0]), data, width)
+    return Layout(from_values(rough_values(data, width), data[0][0]), data, width)
+
+
+def rough_values(data: list[Row], width: int) -> np.ndarray:
+    """With NaN for text."""
+    rows = [[_rough_number(field_at(fields, k)) for k in range(width)] for _, fields in data]
+    return np.array(rows)
 
 
 def _rough_number(field: str) -> float:

@@ -43,14 +43,16 @@ def open_rows(
     """The rows, and the delimiter if the file is text. `head` holds the file's first bytes."""
     if head.startswith(b"PK\x03\x04"):
         return _workbook_rows(source, sheet), ""
-    if head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89", b"\xff\xd8", b"II*\0", b"%PDF")):
+    if head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89", b"\xff\xd8", b"%PDF")):
         raise TableError("it is a binary or compressed file. Save the table as CSV or .xlsx")
     encoding = encoding or guess_encoding(head)
     sample = [
         line for line in itertools.islice(_lines(source, encoding), 4 * SAMPLE) if _holds_data(line)
     ]
     if any("\0" in line for line in sample):
-        raise TableError(f"it is not text in {encoding}. Give encoding=, or save the table as CSV")
+        raise TableError(
+            f"it is a binary file, or not text in {encoding}. Give encoding=, or save it as CSV"
+        )
     delimiter = delimiter or _delimiter(sample[:SAMPLE])
     return _text_rows(_lines(source, encoding), delimiter), delimiter
 

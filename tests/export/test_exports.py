@@ -123,3 +123,13 @@ def test_vtk_reads_a_substance_at_its_voxels_centres(tmp_path, shape):
             image.GetPointData().GetArray("IL-2/a").GetValue(image.FindPoint(point))
             == field.values[index]
         )
+
+
+def test_unnamed_types_keep_their_radii_in_physicell(tmp_path):
+    cells = cbm.Cells([[0.0, 0], [1, 0]], [0.4, 0.6], [1, 0])
+    with pytest.warns(cbm.SimulationWarning, match="definitions named 0, 1"):
+        cbm.export.physicell(cells, tmp_path / "cells.csv", scale=10.0)
+    back = cbm.read_cells(tmp_path / "cells.csv")
+    assert back.radius.round(9).tolist() == [4, 6] and back.type.tolist() == [1, 0]
+    cbm.export.physicell(cells, tmp_path / "cells.csv", type_names=["default", "T"])
+    assert cbm.read_cells(tmp_path / "cells.csv").type_names == ("T", "default")

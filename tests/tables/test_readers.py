@@ -9,7 +9,7 @@ from known import CUBIC, shared
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
-from jaxcbm._tables import array_columns, readers, text_columns
+from jaxcbm._tables import array_columns, labels, text_columns
 from jaxcbm._tables.sources import read_table
 from jaxcbm._tables.table import Table
 from jaxcbm._tables.text_rows import SAMPLE
@@ -23,15 +23,6 @@ def rows(template, points=XYZ):
         template.format(x=x, y=y, z=z, k=k, n=k + 1, name=NAMES[k]) + "\n"
         for k, (x, y, z) in enumerate(points)
     )
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, name="cells.csv", reader=cbm.read_cells, **options):
-        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
-        return reader(tmp_path / name, **options)
-
-    return read
 
 
 PLAIN = "x,y,z\n" + rows("{x},{y},{z}")
@@ -146,7 +137,7 @@ def test_numbers_in_arrays_take_no_round_trip_through_text(form, monkeypatch, tm
 
     monkeypatch.setattr(array_columns, "_text_rows", counted)
     monkeypatch.setattr(text_columns, "_numbers", refuse)
-    monkeypatch.setattr(readers, "_parsed_labels", refuse)
+    monkeypatch.setattr(labels, "_parsed_labels", refuse)
     monkeypatch.setattr(Table, "text", refuse)
     tracks = cbm.read_tracks(source)
     assert_array_equal(tracks.positions, [xyz[::2], xyz[1::2]])
@@ -339,7 +330,7 @@ def test_tracks_from_unsorted_frames_with_gaps(read):
     assert len(tracks.cells) == 2
     assert read(text, frame=2).positions.tolist() == [[3, 3], [1, 2]]
     with pytest.raises(ValueError, match="track 5 in two places"):
-        read("x,y,frame,track\n0,0,0,5\n1,0,1,5\n2,0,1,5\n", reader=cbm.read_tracks)
+        read("x,y,frame,track\n0,0,0,5\n1,0,0,5\n2,0,1,5\n", reader=cbm.read_tracks)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,40 @@
+"""Files that were packed with gzip, bzip2 or xz."""
+
+import bz2
+import contextlib
+import gzip
+import lzma
+import re
+import tempfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from ..text_rows import MAX_BYTES, TableError
+
+OPENERS = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
+BLOCK = 2**22  # bytes
+
+
+@contextlib.contextmanager
+def unpacked(path: Path) -> Iterator[Path]:
+    """The file itself, or for a while its content, under its name without the last suffix."""
+    with open(path, "rb") as file:
+        head = file.read(8)
+    opener = next((opener for mark, opener in OPENERS.items() if re.match(mark, head)), None)
+    if opener is None:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder, path.stem if path.suffix in (".gz", ".bz2", ".xz") else path.name)
+        try:
+            with opener(path) as source, open(plain, "wb") as target:  # type: ignore[operator]
+                while block := source.read(BLOCK):
+                    target.write(block)
+                    if target.tell() > MAX_BYTES:
+                        raise TableError(f"it unpacks to over the limit of {MAX_BYTES // 10**9} GB")
+        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            raise TableError(
+                f"it is a compressed binary file that cannot be unpacked: {error}"
+            ) from error
+        yield plain

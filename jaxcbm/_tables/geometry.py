@@ -1,0 +1,180 @@
+"""Positions and radii from a table's columns."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from .._core.cells import DEFAULT_RADIUS
+from .._core.checks import require, warn
+from .._core.spacing import disagreement, typical_spacing
+from .._core.units import Units
+from . import tools
+from .table import Column, Table
+from .text_rows import TableError
+from .tools import Flat
+from .units import LENGTHS, TIMES, unit_in
+
+Points: TypeAlias = Float[np.ndarray, "rows d"]
+Scale: TypeAlias = float | Sequence[float]
+
+
+def complete(table: Table, name: str) -> Float[np.ndarray, " rows"]:
+    for row in np.flatnonzero(~np.isfinite(table.columns[name]))[:1]:
+        raise table.fail(row, f"has no finite value for {name}. Mend or remove the line")
+    return table.columns[name]
+
+
+def axes_of(table: Table) -> list[str]:
+    return [axis for axis in "xyz" if axis in table.columns]
+
+
+def positions_of(table: Table, dimension: int | None, scale: Scale) -> Points:
+    if not len(table.lines):
+        raise TableError(f"{table.name}: it has a header but no cells")
+    positions = np.stack([complete(table, axis) for axis in axes_of(table)], 1)
+    if dimension not in (None, 1, 2, 3):
+        raise ValueError(f"dimension must be 1, 2 or 3, got {dimension}")
+    d = dimension or (2 if _is_padded(table, positions) else positions.shape[1])
+    if np.ptp(positions[:, d:], axis=0).any():
+        raise TableError(f"{table.name}: the cells vary in more than dimension={d} coordinates")
+    factors = np.atleast_1d(np.array(scale, float))
+    if (
+        len(factors) not in (1, min(d, positions.shape[1]), positions.shape[1])
+        or not (factors > 0).all()
+    ):
+        raise ValueError(
+            f"scale must be one positive number or {positions.shape[1]}, got {factors}"
+        )
+    _point_out_planes(table, positions)
+    positions = positions[:, :d] * factors[: min(d, positions.shape[1])]
+    return np.pad(positions, ((0, 0), (0, d - positions.shape[1])))
+
+
+def _is_padded(table: Table, positions: Points) -> bool:
+    if positions.shape[1] < 3 or table.origin.flat == Flat.NEVER:
+        return False
+    z = positions[:, 2]
+    return not (z.any() if table.origin.flat == Flat.IF_ZERO else np.ptp(z))
+
+
+def _point_out_planes(table: Table, positions: Points) -> None:
+    """A movie's points have the same header as a stack's, whose first axis may be whole too."""
+    if table.origin.tool.array_axes and positions.shape[1] == 3 and "frame" not in table.columns:
+        z = positions[:, 2]
+        is_clicked = table.origin.tool is tools.NAPARI or len(z) > 3
+        if is_clicked and np.ptp(z) and not (z % 1).any() and (positions[:, :2] % 1).any():
+            name = table.header("z")
+            warn(
+                f"{table.name}: {name!r} is taken for z. If it counts the frames of a movie, give "
+                f"columns={{'frame': {name!r}}} (--columns frame={name})"
+            )
+
+
+def radii_of(
+    table: Table, positions: Points, given: float | str | None, scale: Scale
+) -> Float[np.ndarray, "*rows"]:
+    """One radius for all cells, or one for each."""
+    own = file_radii(table, positions.shape[1], scale, given is None)
+    spacing = typical_spacing(positions)
+    if isinstance(given, str):
+        if given != "auto" or not spacing:
+            raise ValueError(
+                f'radius must be a number, or "auto" for two or more separate cells, got {given!r}'
+            )
+        given = spacing / 2
+    elif given is not None:
+        require("radius", given, above=0)
+    if own is not None and np.isnan(own).any():
+        if given is None:
+            raise table.fail(
+                np.argmax(np.isnan(own)),
+                "has no size, unlike other rows. Give radius= (--radius) for such rows",
+            )
+        radius = np.where(np.isnan(own), given, own)
+    elif given is not None:
+        radius = np.asarray(given)
+    else:
+        radius = np.asarray(DEFAULT_RADIUS) if own is None else own
+    assumed = given is None and own is None
+    if spacing and (message := disagreement(spacing, float(np.median(radius)), assumed)):
+        warn(f'{table.name}: {message}, or "auto" for {spacing / 2:.3g}')
+    # An array, so that `simulate` does not take it for the default and warn again.
+    return radius
+
+
+def _of_ball(volume: Column) -> Column:
+    return np.cbrt(volume * 3 / (4 * math.pi))
+
+
+def _of_disc(area: Column) -> Column:
+    return np.sqrt(area / math.pi)
+
+
+# The first that a table has gives the radii.
+TO_RADIUS: dict[str, Callable[[Column], Column]] = {
+    "radius": lambda radius: radius,
+    "diameter": lambda diameter: diameter / 2,
+    "volume": _of_ball,
+    "size": _of_ball,  # in 2D, a disc's
+    "area": _of_disc,
+    "surface": lambda surface: _of_disc(surface / 4),
+}
+
+
+def size_column(table: Table) -> str | None:
+    held = (name for name in TO_RADIUS if name in table.columns)
+    return next((name for name in held if not np.isnan(table.columns[name]).all()), None)
+
+
+def file_radii(
+    table: Table, d: int, scale: Scale, needed: bool
+) -> Float[np.ndarray, " rows"] | None:
+    """With NaN where a row has no size. Doubts are only raised if the radii are `needed`."""
+    if (name := size_column(table)) is None:
+        return None
+    sizes = table.columns[name]
+    for row in np.flatnonzero((sizes <= 0) | np.isinf(sizes))[:1] if needed else ():
+        raise table.fail(row, f"has the {name} {sizes[row]:g}, which must be positive")
+    sizes = np.where((sizes <= 0) | np.isinf(sizes), np.inf, sizes)
+    factors = np.resize(np.array(scale, float), 3)[: len(axes_of(table))][:d]
+    if name == "size":  # a count of pixels, whose own size is the scale
+        solid = d == 3 and "z" in table.columns and table.origin.flat != Flat.IF_CONSTANT
+        measure = sizes * np.prod(factors if solid else factors[:2])
+        return _of_ball(measure) if solid else _of_disc(measure)
+    if needed:
+        _require_clear_size(table, name, d, factors)
+    return TO_RADIUS[name](sizes) * factors.mean()
+
+
+def _require_clear_size(table: Table, name: str, d: int, factors: np.ndarray) -> None:
+    header = table.header(name)
+    if np.ptp(factors):
+        raise TableError(
+            f"{table.name}: its sizes have no clear unit under an uneven scale. Give radius="
+        )
+    theirs, ours = (_unit(table, key, LENGTHS) for key in (name, "x"))
+    if theirs and ours and theirs != ours:
+        raise TableError(
+            f"{table.name}: its positions are in {ours}, but {header!r} is in {theirs}. Give "
+            "radius=, or choose other columns with columns="
+        )
+    is_solid = d == 3 and "z" in table.columns and np.ptp(table.columns["z"])
+    if name == "area" and is_solid and not table.origin.tool.section_area:
+        warn(
+            f"{table.name}: {header!r} is taken for the area of a cell's cross-section. If it is "
+            f"a volume or a surface, say so, as with columns={{'volume': {header!r}}}"
+        )
+
+
+def _unit(table: Table, key: str, among: dict[str, tuple[str, ...]]) -> str:
+    text = table.origin.units.get(key) or table.header(key)
+    unit = unit_in(f"in {text}")
+    return unit if unit in among else ""
+
+
+def units_of(table: Table) -> Units:
+    """Those that the header names."""
+    return Units(_unit(table, "x", LENGTHS), _unit(table, "time", TIMES))

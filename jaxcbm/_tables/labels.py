@@ -1,0 +1,116 @@
+"""Columns of ids, types and flags, which may be written as numbers or as words."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .table import MISSING, Column, Mask, Table
+from .text_rows import is_number
+from .tools import Flat
+
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+UNCLASSIFIED = "(unclassified)"
+EXACT = 2**53  # floats hold every whole number below this
+_FLAGS = dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n", "f"), False)
+_FLAGS |= dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "y", "t"), True)
+
+
+def whole_numbers(table: Table, name: str, limit: int = 2**31) -> Int[np.ndarray, " rows"] | None:
+    """With -1 where a value is missing; None if any other is not a whole number."""
+    if name not in table.columns:
+        return None
+    column = table.columns[name]
+    if table.holds_text(name):
+        values = _parsed_labels(column)
+    else:
+        values = np.where(np.isnan(column), -1, column.astype(float))
+    if values is None or not ((values == np.round(values)) & (abs(values) < limit)).all():
+        return None
+    return values.astype(np.int64)
+
+
+def _parsed_labels(words: Column) -> Float[np.ndarray, " rows"] | None:
+    try:
+        return np.nan_to_num(words.astype(float), nan=-1)
+    except ValueError:
+        pass
+    try:
+        return np.array([-1 if w.lower() in MISSING else float(w.replace(",", ".")) for w in words])
+    except ValueError:
+        return None
+
+
+def keys_of(table: Table, name: str) -> Column:
+    """A column of ids as whole numbers, or else as text. A missing one is -1 or ""."""
+    whole = whole_numbers(table, name, EXACT)
+    return np.where(table.is_missing(name), "", table.text(name)) if whole is None else whole
+
+
+def is_given(keys: Column) -> Mask:
+    return keys != ("" if keys.dtype == object else -1)
+
+
+def places_in(keys: Column, wanted: Column) -> Int[np.ndarray, " wanted"]:
+    """Where each wanted key is among the `keys`, or -1."""
+    given = is_given(wanted)
+    if keys.dtype != wanted.dtype:
+        keys, wanted = (np.array(list(map(str, a.tolist())), object) for a in (keys, wanted))
+    if not len(keys):
+        return np.full(len(wanted), -1)
+    order = np.argsort(keys, kind="stable")
+    found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+    return np.where(given & (keys[found] == wanted), found, -1)
+
+
+def types_of(table: Table, lenient: bool = False) -> Column | int:
+    """Whole numbers or names, as `Cells` takes them.
+
+    An imaging tool leaves some cells unclassified. In another table an empty type is a mistake,
+    unless `lenient`.
+    """
+    if "type" not in table.columns:
+        return 0
+    if not table.holds_text("type"):
+        numbers = whole_numbers(table, "type")
+        if numbers is not None and (numbers >= 0).all():
+            return numbers
+    names = table.text("type")
+    if not any(names):
+        return 0
+    if lenient or table.origin.tool.flat == Flat.IF_CONSTANT:
+        names = np.where(names == "", UNCLASSIFIED, names)
+    for row in np.flatnonzero(names == "")[:1]:
+        raise table.fail(row, "has no type, unlike other rows")
+    distinct = dict.fromkeys(names)
+    if all(map(is_number, distinct)):
+        numbers = whole_numbers(table, "type")
+        if numbers is not None and (numbers >= 0).all():
+            return numbers
+    for name in distinct:
+        if any("\udc80" <= letter <= "\udcff" for letter in name):
+            shown = name.encode(errors="surrogateescape")
+            raise table.fail(
+                np.argmax(names == name),
+                f"has the type {shown!r}, which is not UTF-8. Give encoding=, for instance "
+                "'cp1252'",
+            )
+    table.point_out_lookalikes(distinct, "types")
+    # An apostrophe is how a table keeps a spreadsheet from running a name as a formula.
+    plain = {
+        n: n[1:] if n[0] == "'" and (n[1:].startswith(FORMULA_STARTS) or is_number(n[1:])) else n
+        for n in distinct
+    }
+    return np.array([plain[name] for name in names], object)
+
+
+def flags_of(table: Table, name: str, default: bool = False) -> Mask:
+    """The `default` stands for an empty field, and for a column that is not there."""
+    if name not in table.columns:
+        return np.full(len(table.lines), default)
+    column = table.columns[name]
+    if not table.holds_text(name) and (np.isin(column, (0, 1)) | np.isnan(column)).all():
+        return np.where(np.isnan(column), default, column == 1)
+    words = _FLAGS | {"": default}
+    flags = [words.get(word.lower()) for word in table.text(name)]
+    if None in flags:
+        raise table.fail(flags.index(None), f"must say true or false, or 1 or 0, for {name}")
+    return np.array(flags, bool)

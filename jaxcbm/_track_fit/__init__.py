@@ -1,0 +1,1 @@
+"""Fits a force law to tracked cells. `sweep.py` explains the method."""

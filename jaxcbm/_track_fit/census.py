@@ -1,0 +1,162 @@
+"""Which cells are there from one frame to the next, seen or not.
+
+A cell that is not seen still pushes its neighbours, so it is carried along by the model. That
+holds in a gap, and also after its track has ended, since a lost cell cannot be told from a dead
+one. Where it is not known what pushes, a place is in doubt, and the moves round it do not count.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .flow import POOL, Bodies
+from .recording import Indices, Mask, Points, Recording
+
+NEWBORN = 0.3  # diameters between two daughters, as in the simulator
+SAME = 0.8  # a new track that begins within so many diameters of a cell comes from that cell
+LONG_GAP = 3  # frames after which the model has lost sight of a cell
+MISSED = 3  # frames for which a cell may have been there before it is first seen
+SQUEEZED = 0.7  # in spacings: a lost cell that others come so close to is not there any more
+STRIKES = 2  # frames in a row for which that must be so
+ALONE = 2.0  # in spacings: nor does one matter that has none within this distance
+
+
+class Passage(NamedTuple):
+    """From one frame to the next. The `bodies` are the cells of the first, and then any daughters.
+
+    Attributes:
+        before, after: each body's track in the two frames.
+        changes: the places at which a cell divides or appears.
+        doubts: the places of cells that may or may not be there.
+    """
+
+    bodies: Bodies
+    before: Indices
+    after: Indices
+    changes: Points
+    doubts: Points
+
+
+class Census:
+    def __init__(self, recording: Recording) -> None:
+        self._recording = recording
+        first = recording.first
+        mothers = recording.parents
+        # Where a mother's track has ended, both daughters are there once either is seen.
+        self._succeeds = (mothers >= 0) & (recording.last[mothers] < first)
+        self._divides = np.full(len(first), np.iinfo(int).max)
+        np.minimum.at(self._divides, mothers[self._succeeds], first[self._succeeds])
+        self._joins = np.where(self._succeeds, self._divides[mothers], first)
+        seen = (~np.isnan(recording.positions[..., 0])).sum(0)
+        self._missed = MISSED if (seen < recording.last - first + 1).any() else 1
+        self._unseen_for = np.zeros(len(first), int)
+        self._strikes = np.zeros(len(first), int)
+        self.present = np.flatnonzero(first == 0)
+
+    def _is_lost(self, tracks: Indices, frame: int) -> Mask:
+        """Whether each has ended before this frame, and has no daughters."""
+        return (self._recording.last[tracks] < frame) & (
+            self._divides[tracks] > len(self._recording.ts)
+        )
+
+    def passage(self, frame: int, x: Points) -> Passage:
+        """`x` is where the cells that are `present` are thought to be."""
+        recording = self._recording
+        present = self.present
+        y = recording.positions[frame + 1]
+        moves = (y - recording.positions[frame])[present]
+        known = ~np.isnan(moves[:, 0])
+        drift = np.median(moves[known], 0) if known.any() else np.zeros(y.shape[1])
+        arrivals = np.flatnonzero(self._joins == frame + 1)
+        sources = self._sources(frame, arrivals, x + drift)
+
+        after = list(present)
+        source = list(range(len(present)))
+        offset = np.zeros((len(present) + len(arrivals), y.shape[1]))
+        for body in np.unique(sources[sources >= 0]):
+            own = present[body]
+            heirs = [own] * bool(recording.last[own] > frame) + list(arrivals[sources == body])
+            places = [body, *range(len(after), len(after) + len(heirs) - 1)]
+            after[body] = heirs[0]
+            after += heirs[1:]
+            source += [body] * (len(heirs) - 1)
+            if len(heirs) > 1:
+                ways = _ways_apart(y[heirs], x[body] + drift)
+                offset[places] = NEWBORN * recording.radii[frame, own] * ways
+        before = present[source]
+        late = np.arange(len(source)) >= len(present)
+        stays = before == np.array(after, int)
+        radius = np.where(late, recording.radii[frame + 1, after], recording.radii[frame, before])
+        grown = np.where(
+            stays & ~np.isnan(y[before, 0]), recording.radii[frame + 1, before], radius
+        )
+        bodies = Bodies(
+            (radius + grown) / 2,
+            recording.kind[before],
+            recording.litter(frame, before),
+            ~recording.fixed[before],
+            (before + 104_729 * frame) % POOL,
+            late,
+            np.array(source, int),
+            offset[: len(source)],
+        )
+        changes = np.concatenate([x[sources[sources >= 0]], y[arrivals[sources < 0]] - drift])
+        changes = changes[~np.isnan(changes[:, 0])]
+        return Passage(bodies, before, np.array(after, int), changes, self._doubts(frame, x))
+
+    def _sources(self, frame: int, arrivals: Indices, x: Points) -> Indices:
+        """The place among the present cells of each arrival's mother, or -1.
+
+        Without a lineage, it is a lost cell that is found again, or else the nearest cell.
+        """
+        from scipy.spatial import KDTree
+
+        recording = self._recording
+        place = np.full(len(recording.first) + 1, -1)  # the last stands for no mother
+        place[self.present] = np.arange(len(self.present))
+        sources = place[recording.parents[arrivals]]
+        y = recording.positions[frame + 1, arrivals]
+        reach = SAME * 2 * recording.radii[frame + 1, arrivals]
+
+        for among in (self._is_lost(self.present, frame + 1), np.ones(len(x), bool)):
+            open_ = np.flatnonzero((sources < 0) & ~np.isnan(y[:, 0]))
+            if len(open_) and among.any():
+                distances, nearest = KDTree(x[among]).query(y[open_])
+                found = np.flatnonzero(among)[nearest]
+                sources[open_] = np.where(distances < reach[open_], found, -1)
+        return sources
+
+    def _doubts(self, frame: int, x: Points) -> Points:
+        recording = self._recording
+        present = self.present
+        ended = (recording.last[present] <= frame) | (recording.first[present] > frame)
+        unsure = ended | (self._unseen_for[present] >= LONG_GAP)
+        # Only the end of its mother's track says that a cell was not there a little earlier.
+        soon = (recording.first > frame + 1) & (recording.first <= frame + self._missed)
+        soon = np.flatnonzero(soon & ~self._succeeds & (recording.first < len(recording.ts)))
+        return np.concatenate([x[unsure], recording.positions[recording.first[soon], soon]])
+
+    def advance(self, frame: int, passage: Passage, x: Points) -> None:
+        """On to the next `frame`, in which the passage's bodies are thought to be at `x`."""
+        from scipy.spatial import KDTree
+
+        recording = self._recording
+        seen = recording.seen(frame)
+        tracks = passage.after
+        self._unseen_for = np.where(seen, 0, self._unseen_for + 1)
+        lost = np.flatnonzero(self._is_lost(tracks, frame))
+        if len(lost) and seen.any():
+            distances = KDTree(recording.positions[frame, seen]).query(x[lost])[0]
+            distances /= recording.spacing[frame]
+            strikes = np.where(distances < SQUEEZED, self._strikes[tracks[lost]] + 1, 0)
+            self._strikes[tracks[lost]] = strikes
+            tracks = np.delete(tracks, lost[(strikes >= STRIKES) | (distances > ALONE)])
+        self.present = np.union1d(tracks, np.flatnonzero(seen))
+
+
+def _ways_apart(heirs: Points, mother: np.ndarray) -> Points:
+    """A unit vector for each. One that is not seen goes the other way."""
+    unseen = np.isnan(heirs[:, 0])
+    ways = heirs - (mother if unseen.any() else heirs.mean(0))
+    ways[unseen] = -ways[~unseen].sum(0)
+    return ways / np.maximum(np.linalg.norm(ways, axis=1, keepdims=True), 1e-300)

@@ -1,0 +1,171 @@
+"""`fit_tracks`: checks what is asked, and sees it through."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Bool
+from tqdm import tqdm
+
+from .._core.checks import require, require_choice, warn
+from .._mechanics.potential import Potential
+from .._storage.description import POTENTIALS
+from .._tables.tracks import Tracks
+from . import sisters
+from .families import Family, FreeForm, Matrix, Named, Values, numbers_of, starts_of
+from .held_out import predicted_moves
+from .recording import Recording, recording_of
+from .result import TrackFit, result_of
+from .solve import OUTLIER, Solution, Start, solve
+from .sweep import FINEST, Setting, Sums, Variances
+
+FREE = "free"
+LAWS = {name: law for name, law in POTENTIALS.items() if name not in ("Sum", "Tabulated")}
+REACH = 2.0  # of a free curve, in diameters or in spacings, whichever is more
+TOL = 0.001
+
+
+def fit_tracks(
+    tracks: Tracks,
+    potential: Potential | str = "Cubic",
+    params: Sequence[str] | Mapping[str, float | None] | None = None,
+    *,
+    by_type: bool = False,
+    radius: float | str | None = None,
+    cutoff: float | None = None,
+    localization_error: float | Sequence[float] | None = None,
+    drift: bool = True,
+    tol: float = TOL,
+    progress: bool = False,
+) -> TrackFit:
+    """Fits a pair force to tracked cells, along with their random motion and localisation error.
+
+    Cells may appear, divide and vanish. It warns unless the fit converges.
+
+    Args:
+        tracks: from `read_tracks`.
+        potential: "free" for a smooth curve of any shape, the name of a law in `cbm.potentials`, or
+            a law whose values hold for the parameters that are not fitted.
+        params: the names of those to fit, or a dict of their starts, each in its own unit. By
+            default the law's first.
+        by_type: whether each pair of cell types gets a force of its own.
+        radius: of the cells, as a length, or "auto" for half the typical spacing in each frame. By
+            default the tracks' own, unless at those sizes the cells hardly touch.
+        cutoff: where a free curve ends, in diameters. By default 2, or two spacings if more.
+        localization_error: its standard deviation, as a length, if it is known: one number, or one
+            for x and y and one for z. By default it is estimated.
+        drift: whether to take off the mean move of each frame, as of a stage or a whole embryo.
+        tol: the error per step of the predictions, in diameters.
+        progress: whether to show the passes over the frames as it goes.
+    """
+    require("tol", tol, above=0)
+    recording, notes = recording_of(tracks, radius)
+    for note in notes:
+        warn(note)
+    family = _family(recording, potential, params, by_type, cutoff)
+    # Heun's method is of second order, and stable for steps up to 2.
+    accuracy = min((tol / TOL) ** (1 / 3), 1.3)
+    setting = Setting(recording, family, drift, accuracy, np.zeros(len(recording.ts), int))
+    variances, estimated, outlier = _first_variances(setting, localization_error)
+    if not estimated[0] and localization_error is None:
+        notes.append(
+            "No cell is seen in three frames in a row, so localisation error cannot be told from "
+            "motion. It is taken to be 0, and any there is makes the force too strong. Give "
+            "localization_error="
+        )
+        warn(notes[-1])
+    with tqdm(
+        desc="fitting", bar_format="{desc}: {n} passes in {elapsed}{postfix}", disable=not progress
+    ) as bar:
+
+        def report(values: Values) -> None:
+            if isinstance(family, Named):
+                shown = zip(family.labels[:3], values, strict=False)
+                bar.set_postfix_str(", ".join(f"{n} = {v:.4g}" for n, v in shown), refresh=False)
+            bar.update()
+
+        start = Start(family.start, variances, outlier)
+        setting, solution = _solved(setting, start, estimated, report)
+    result = result_of(tracks, setting, solution, predicted_moves(setting, solution), notes)
+    if not result.converged:
+        warn(f"the fit to the tracks {result.verdict}")
+    return result
+
+
+def _solved(
+    setting: Setting,
+    start: Start,
+    estimated: Bool[np.ndarray, " variances"],
+    report: Callable[[Values], None],
+) -> tuple[Setting, Solution]:
+    """With a push between newborn sisters if the data show one. Where they do not, it is left
+    out, since those moves tell the most about the force."""
+    recording = setting.recording
+    if sisters.newborn_count(recording) < 2 * sisters.FEWEST:
+        return setting, solve(setting, start, estimated, report)
+
+    def is_needless(values: Values, covariance: Matrix, sums: Sums) -> bool:
+        return not sisters.stands_out(recording, values, covariance, sums.products.sum(0))
+
+    pushed = setting._replace(family=sisters.WithSisters(recording, setting.family))
+    first = start._replace(values=pushed.family.start)
+    found = solve(pushed, first, estimated, report, is_needless)
+    if not is_needless(found.values, found.covariance, found.sums):
+        return pushed, found
+    start = Start(found.values[:-2], found.variances, found.outlier)
+    solution = solve(setting, start, estimated, report)
+    return setting, solution._replace(history=found.history + solution.history)
+
+
+def _family(
+    recording: Recording,
+    potential: Potential | str,
+    params: Sequence[str] | Mapping[str, float | None] | None,
+    by_type: bool,
+    cutoff: float | None,
+) -> Family:
+    if isinstance(potential, str):
+        require_choice("potential", potential, [FREE, *LAWS])
+        if potential == FREE:
+            if params:
+                raise ValueError("a free curve has no parameters to name, so leave params out")
+            spacing = float(np.median(recording.spacing)) / recording.diameter
+            reach = round(REACH * max(spacing, 1), 1) if cutoff is None else cutoff
+            return FreeForm(recording, by_type, reach)
+        potential = LAWS[potential]()
+    if not isinstance(potential, Potential):
+        raise TypeError(
+            f'potential must be "free", a name or a law such as Cubic(), got {potential!r}'
+        )
+    if cutoff is not None:
+        raise ValueError('cutoff is that of the potential "free". A named law has its own')
+    return Named(recording, by_type, potential, starts_of(params or [*numbers_of(potential)][:1]))
+
+
+def _first_variances(
+    setting: Setting, known: float | Sequence[float] | None
+) -> tuple[Variances, Bool[np.ndarray, " variances"], float]:
+    """As if there were no force. Also says which can be estimated, and what is an outlier."""
+    recording = setting.recording
+    groups = setting.groups
+    moves = np.diff(recording.positions, axis=0)
+    followed = ~np.isnan(moves[..., :1])
+    moves = np.nan_to_num(moves)
+    if setting.drift:
+        moves -= (
+            followed * moves.sum(1, keepdims=True) / np.maximum(followed.sum(1, keepdims=True), 1)
+        )
+    lengths = np.linalg.norm(moves, axis=2, keepdims=True)
+    longest = max(OUTLIER * np.quantile(lengths[followed], 0.75), FINEST * recording.diameter)
+    moves *= longest / np.maximum(lengths, longest)
+    twice = (followed[1:] & followed[:-1]).sum()
+    lagged = (moves[1:] * moves[:-1]).sum((0, 1)) / max(twice, 1)
+    errors = np.maximum(-(groups @ lagged) / groups.sum(1), 0)
+    if known is not None:
+        require("localization_error", np.asarray(known), at_least=0)
+        if np.size(known) not in (1, len(groups)):
+            raise ValueError(f"localization_error takes one number, or two in 3D, got {known}")
+        errors = np.broadcast_to(np.square(known), len(groups)).astype(float)
+    square = (moves**2).sum() / followed.sum()
+    motion = max(square - 2 * (errors @ groups).sum(), 0) / moves.shape[2]
+    estimated = np.append(np.full(len(groups), known is None and twice > 0), True)
+    return np.append(errors, motion), estimated, OUTLIER * max(np.sqrt(square), longest / OUTLIER)

@@ -1,0 +1,77 @@
+"""How much of the motion a fitted law predicts in frames that it was not fitted to."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .families import Values
+from .flow import Bodies, Flow, ForceTables
+from .solve import Solution
+from .sweep import Setting
+
+FOLDS = 5  # stretches of the recording, each of which is predicted from the others
+
+
+class Moves(NamedTuple):
+    """Of all cells that are seen in two frames in a row, without the drift."""
+
+    observed: Float[np.ndarray, "moves d"]
+    fitted: Float[np.ndarray, "moves d"]
+    held_out: Float[np.ndarray, "moves d"]  # NaN if there are only two frames
+
+    def explained(self, predicted: Float[np.ndarray, "moves d"]) -> float:
+        return float(
+            1 - ((self.observed - predicted) ** 2).sum() / max((self.observed**2).sum(), 1e-300)
+        )
+
+
+def folds_of(intervals: int) -> Int[np.ndarray, " intervals"]:
+    return np.arange(intervals) * min(FOLDS, intervals) // intervals
+
+
+def predicted_moves(setting: Setting, solution: Solution) -> Moves:
+    """Each frame from the cells that are seen in the one before, and from nothing later.
+
+    The law without a stretch is one Newton step away from the law of all frames.
+    """
+    recording = setting.recording
+    folds = folds_of(len(recording.ts) - 1)
+    equations = solution.equations
+    parts = []
+    for fold in np.unique(folds):
+        others = equations.values + equations.step(folds != fold).values
+        flow = _flow(setting, [solution.values, others])
+        parts += [_moves(setting, flow, frame) for frame in np.flatnonzero(folds == fold)]
+    observed, fitted, held_out = np.moveaxis(np.concatenate(parts), 2, 0)
+    return Moves(observed, fitted, held_out * (1 if len(folds) > 1 else np.nan))
+
+
+def _flow(setting: Setting, laws: list[Values]) -> Flow:
+    recording = setting.recording
+    tables = ForceTables.of(setting.family, laws, recording.interval, recording.diameter)
+    return Flow(tables, np.arange(len(laws)), setting.accuracy)
+
+
+def _moves(setting: Setting, flow: Flow, frame: int) -> Float[np.ndarray, "moves d 3"]:
+    recording = setting.recording
+    seen = recording.seen(frame)
+    x, target = recording.positions[frame : frame + 2, seen]
+    followed = ~np.isnan(target[:, 0])
+    if followed.sum() < 2:
+        return np.zeros((0, x.shape[1], 3))
+    n = len(x)
+    bodies = Bodies(
+        recording.radii[frame, seen],
+        recording.kind[seen],
+        recording.litter(frame, np.flatnonzero(seen)),
+        ~recording.fixed[seen],
+        np.zeros(n, int),
+        np.zeros(n, bool),
+        np.arange(n),
+        np.zeros_like(x),
+    )
+    dt = recording.ts[frame + 1] - recording.ts[frame]
+    ends, _ = flow(bodies, x[..., None].repeat(2, 2), np.zeros(2), dt, bodies.radius / 2)
+    moves = (np.concatenate([target[..., None], ends], 2) - x[..., None])[followed]
+    return moves - moves.mean(0) if setting.drift else moves

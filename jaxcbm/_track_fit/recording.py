@@ -1,0 +1,177 @@
+"""Tracks as the fit needs them: checked, centred, and with a size and a type for every spot."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._core.cells import DEFAULT_RADIUS
+from .._core.checks import require
+from .._core.spacing import disagreement
+from .._tables.tracks import Tracks, half_spacings
+
+Points: TypeAlias = Float[np.ndarray, "cells d"]
+Indices: TypeAlias = Int[np.ndarray, " cells"]
+Mask: TypeAlias = Bool[np.ndarray, " cells"]
+PerTrack: TypeAlias = Int[np.ndarray, " tracks"]
+
+TOUCHING = 1.1  # diameters
+FEW_TOUCH = 0.02  # where a smaller share of cells touch another, their sizes are those of nuclei
+
+
+class Recording(NamedTuple):
+    """The data of a fit.
+
+    Attributes:
+        positions: with NaN in the gaps, and without axes along which nothing varies.
+        axes: which of the tracks' axes those are.
+        kind: each track's place in `type_names`.
+        sister: the track that begins with each from one mother, or -1.
+        first, last: the frames in which each track is first and last seen.
+        spacing: in each frame, the typical distance to the nearest cell.
+        diameter: the typical one, as a length.
+    """
+
+    positions: Float[np.ndarray, "frames tracks d"]
+    axes: Int[np.ndarray, " d"]
+    ts: Float[np.ndarray, " frames"]
+    radii: Float[np.ndarray, "frames tracks"]
+    kind: PerTrack
+    type_names: tuple[str, ...]
+    fixed: Bool[np.ndarray, " tracks"]
+    parents: PerTrack
+    sister: PerTrack
+    first: PerTrack
+    last: PerTrack
+    spacing: Float[np.ndarray, " frames"]
+    diameter: float
+
+    @property
+    def interval(self) -> float:
+        """The typical time between frames."""
+        return float(np.median(np.diff(self.ts)))
+
+    def seen(self, frame: int) -> Bool[np.ndarray, " tracks"]:
+        return ~np.isnan(self.positions[frame, :, 0])
+
+    def litter(self, frame: int, tracks: Indices) -> Indices:
+        """A number that only two sisters share, and only in their first frame."""
+        is_newborn = (self.first[tracks] == frame) & (self.sister[tracks] >= 0)
+        return np.where(is_newborn, np.minimum(tracks, self.sister[tracks]), tracks)
+
+
+def recording_of(tracks: Tracks, radius: float | str | None) -> tuple[Recording, list[str]]:
+    """Also returns what the user should know of the cells' sizes."""
+    if not isinstance(tracks, Tracks):
+        raise TypeError(f"expected Tracks, as from cbm.read_tracks, got {type(tracks).__name__}")
+    positions = np.array(tracks.positions, float)
+    ts = np.asarray(tracks.ts, float)
+    if (
+        positions.ndim != 3
+        or len(ts) != len(positions)
+        or len(ts) < 2
+        or not (np.diff(ts) > 0).all()
+    ):
+        raise ValueError("tracks need two or more frames at rising times, and positions for each")
+    seen = np.isfinite(positions).all(2)
+    positions[~seen] = np.nan
+    if (seen[1:] & seen[:-1]).sum(1).max() < 2:
+        raise ValueError("no two cells are seen in two frames in a row, so no force shows")
+    axes = np.flatnonzero(np.ptp(positions[seen], axis=0) > 0)
+    positions = (positions - positions[seen].mean(0))[..., axes]
+    spacing = 2 * half_spacings(positions)
+    radii, notes = _radii(tracks, positions, spacing, radius)
+    names, kind = np.unique(_types(tracks), return_inverse=True)
+    fixed = np.zeros(seen.shape[1], bool)
+    fixed[: len(tracks.cells)] = np.asarray(tracks.cells.fixed)
+    # A track that is never seen begins after the last frame.
+    first = np.where(seen.any(0), seen.argmax(0), len(ts))
+    last = len(ts) - 1 - seen[::-1].argmax(0)
+    parents = np.asarray(tracks.parents)
+    if parents.shape != first.shape or not np.isin(parents, np.arange(-1, len(first))).all():
+        raise ValueError("parents must hold the index of a track, or -1, for each track")
+    recording = Recording(
+        positions,
+        axes,
+        ts,
+        radii,
+        kind,
+        tuple(map(str, names)),
+        fixed,
+        parents,
+        _sisters(parents, first),
+        first,
+        last,
+        spacing,
+        2 * float(np.median(radii[seen])),
+    )
+    return recording, notes
+
+
+def _sisters(parents: PerTrack, first: PerTrack) -> PerTrack:
+    order = np.lexsort([first, parents])
+    one, other = order[:-1], order[1:]
+    twins = (parents[one] >= 0) & (parents[one] == parents[other]) & (first[one] == first[other])
+    sister = np.full(len(parents), -1)
+    sister[one[twins]] = other[twins]
+    sister[other[twins]] = one[twins]
+    return sister
+
+
+def _types(tracks: Tracks) -> np.ndarray:
+    if tracks.types is not None:
+        return np.asarray(tracks.types)
+    cells = tracks.cells
+    types = np.zeros(tracks.positions.shape[1], int)
+    types[: len(cells)] = np.asarray(cells.type)
+    for track, mother in enumerate(tracks.parents):
+        if mother >= 0:
+            types[track] = types[mother]
+    return np.array(cells.type_names, object)[types] if cells.type_names else types
+
+
+def _radii(
+    tracks: Tracks, positions: np.ndarray, spacing: np.ndarray, given: float | str | None
+) -> tuple[Float[np.ndarray, "frames tracks"], list[str]]:
+    shape = positions.shape[:2]
+    by_spacing = np.broadcast_to(spacing[:, None] / 2, shape)
+    if isinstance(given, str):
+        if given != "auto":
+            raise ValueError(f'radius must be a number or "auto", got {given!r}')
+        return by_spacing, []
+    if given is not None:
+        require("radius", given, above=0)
+        return np.full(shape, float(given)), []
+    if tracks.radii is not None:
+        radii = np.asarray(tracks.radii, float)
+    else:
+        own = np.asarray(tracks.cells.radius, float)
+        radii = np.broadcast_to(np.append(own, np.full(shape[1] - len(own), np.median(own))), shape)
+    typical = float(np.median(radii[~np.isnan(positions[..., 0])]))
+    remedy = "so a cell's diameter is taken to be the spacing in each frame. Else give radius="
+    is_default = tracks.radii is None and typical == DEFAULT_RADIUS
+    if is_default and disagreement(float(np.median(spacing)), typical, True):
+        return by_spacing, [f"The tracks have no sizes, {remedy}"]
+    if not is_default and _share_touching(positions, radii) < FEW_TOUCH:
+        return by_spacing, [
+            f"At the tracks' own sizes cells hardly touch, as with nuclei, {remedy}"
+        ]
+    return radii, []
+
+
+def _share_touching(positions: np.ndarray, radii: np.ndarray) -> float:
+    touching = [distances < TOUCHING for distances in nearest_distances(positions, radii)]
+    return float(np.concatenate(touching).mean())
+
+
+def nearest_distances(positions: np.ndarray, radii: np.ndarray) -> list[np.ndarray]:
+    """In each frame with several cells, from each to the nearest, in that pair's diameters."""
+    from scipy.spatial import KDTree
+
+    found = []
+    for x, radius in zip(positions, radii, strict=True):
+        seen = ~np.isnan(x[:, 0])
+        if seen.sum() > 1:
+            distances, nearest = KDTree(x[seen]).query(x[seen], 2)
+            found.append(distances[:, 1] / radius[seen][nearest].sum(1))
+    return found

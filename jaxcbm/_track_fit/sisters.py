@@ -1,0 +1,68 @@
+"""The push between two sisters in their first frame.
+
+A tracker splits a nucleus while the spindle still drives its halves apart. Those are the closest
+pairs of a whole recording, so a pair force that had to explain their moves would get a core that
+no other two cells have.
+"""
+
+import numpy as np
+
+from .._mechanics.potential import Potential
+from .families import WEAK, Distances, Family, Forces, Matrix, Values
+from .recording import Recording
+
+FEWEST = 10  # divisions, from which a push is tried
+CLEAR = 20.0  # the square of the standard errors by which it must stand out
+SLIGHT = 0.02  # diameters: a push that moves sisters by less is left out
+
+
+class WithSisters(Family):
+    """Another family, with two more parameters: the push at contact, and its slope.
+
+    Its `forces` have that family's curves, and then the same with the push.
+    """
+
+    def __init__(self, recording: Recording, pair_force: Family) -> None:
+        self.pair_force = pair_force
+        self.pairs = pair_force.pairs
+        self.curve_of = pair_force.curve_of
+        self.size_power = pair_force.size_power
+        self.start = np.append(pair_force.start, [0.0, 0.0])
+        self._weak = WEAK / recording.interval * recording.diameter ** (2 - self.size_power)
+
+    def forces(self, values: Values, r: Distances) -> Forces:
+        own = self.pair_force.forces(values[:-2], r)
+        push = (values[-2] + values[-1] * (1 - r)) * (r < self.cutoff(values))
+        return np.concatenate([own, own - push])
+
+    def cutoff(self, values: Values) -> float:
+        return self.pair_force.cutoff(values[:-2])
+
+    def sizes(self, values: Values) -> Values:
+        return np.append(self.pair_force.sizes(values[:-2]), np.full(2, 5 * self._weak))
+
+    def stepped(self, values: Values, step: Values) -> Values:
+        push = values[-2:] + step[-2:] / max(np.abs(step[-2:]).max() / (15 * self._weak), 1)
+        return np.append(self.pair_force.stepped(values[:-2], step[:-2]), push)
+
+    def potential(self, values: Values) -> Potential:
+        return self.pair_force.potential(values[:-2])
+
+    def penalties(self) -> list[Matrix]:
+        return [np.pad(form, (0, 2)) for form in self.pair_force.penalties()]
+
+
+def newborn_count(recording: Recording) -> int:
+    return int((recording.sister >= 0).sum())
+
+
+def extra_move(recording: Recording, values: Values, products: Matrix) -> float:
+    """By how much the push moves a newborn cell (RMS), in diameters. `products` is ZᵀZ."""
+    squares = values[-2:] @ products[-2:, -2:] @ values[-2:]
+    return float(np.sqrt(squares / newborn_count(recording)) / recording.diameter)
+
+
+def stands_out(recording: Recording, values: Values, covariance: Matrix, products: Matrix) -> bool:
+    p = len(values)
+    squares = values[-2:] @ np.linalg.pinv(covariance[p - 2 : p, p - 2 : p]) @ values[-2:]
+    return bool(squares > CLEAR) and extra_move(recording, values, products) > SLIGHT

@@ -1,0 +1,228 @@
+"""Solves a sweep's equations by Newton's method, and gives the errors of the solution."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .blocks import FEWEST, block_sums
+from .families import Matrix, Values
+from .sweep import FINEST, Setting, Sums, Sweep, Variances
+
+MOST_PASSES = 40
+SETTLED = 0.15  # standard errors: a step this short is the last
+ROUGH = 0.6  # and so is this one, once steps go back and forth
+NEAR = 2.0  # standard errors from the solution
+EXACT = 1e-3  # of a parameter's size, for data without noise
+OUTLIER = 3.0  # times the RMS length of a residual
+BLIND = 1e-7  # of the largest curvature: the data say nothing along a flatter direction
+SMOOTHINGS = 10.0 ** np.arange(-8, 6, 0.125)  # that are tried, as shares of the data's curvature
+
+
+class Step(NamedTuple):
+    """Newton's step from some of the frames.
+
+    Attributes:
+        gain: from the equations' sums to the unknowns' changes.
+        smoothing: the covariance of the error that a free curve's smoothness may cause.
+        blind: the directions in the parameters of which the data say nothing.
+    """
+
+    values: Values
+    variances: Variances
+    gain: Float[np.ndarray, "unknowns equations"]
+    smoothing: Matrix
+    blind: Float[np.ndarray, "directions parameters"]
+
+
+class Start(NamedTuple):
+    values: Values
+    variances: Variances
+    outlier: float  # the length from which a residual is cut back
+
+
+class Solution(NamedTuple):
+    values: Values
+    variances: Variances
+    covariance: Float[np.ndarray, "unknowns unknowns"]
+    freedom: int
+    blind: Float[np.ndarray, "directions parameters"]
+    status: str
+    history: list[float]
+    sums: Sums
+    equations: "Equations"
+    outlier: float
+
+
+class Equations:
+    def __init__(
+        self,
+        setting: Setting,
+        sums: Sums,
+        values: Values,
+        variances: Variances,
+        estimated: Bool[np.ndarray, " variances"],
+    ) -> None:
+        self._family = setting.family
+        self._sums = sums
+        self.values = values
+        self._variances = variances
+        self._estimated = estimated
+        blocks = block_sums(sums, setting.recording.diameter)
+        self.freedom = len(blocks) - 1
+        self.scatter = np.atleast_2d(np.cov(blocks.T)) * len(blocks)  # of the equations' sums
+
+    def step(self, frames: Bool[np.ndarray, " frames"] | None = None, bounded: bool = True) -> Step:
+        """If `bounded`, a variance that would turn negative ends at 0, its equation unmet."""
+        sums = self._sums
+        frames = np.ones(len(sums.slopes), bool) if frames is None else frames
+        totals = sums.terms[frames[sums.places[:, 0].astype(int)]].sum(0)
+        slopes = sums.slopes[frames].sum(0)
+        products = sums.products[frames].sum(0)
+        p = len(self.values)
+        free = self._estimated.copy()
+        while True:
+            to_zero = np.where(self._estimated & ~free, -self._variances, 0)
+            step = self._solved(totals - slopes[:, p:] @ to_zero, slopes, products, free)
+            negative = free & (self._variances + step.variances < 0)
+            if not (bounded and negative.any()):
+                return step._replace(variances=step.variances + to_zero)
+            # The localisation errors go first, since the random motion follows from them.
+            free[np.argmax(negative)] = False
+
+    def _solved(
+        self, totals: np.ndarray, slopes: np.ndarray, products: Matrix, free: np.ndarray
+    ) -> Step:
+        p = len(self.values)
+        own = p + np.flatnonzero(free)
+        # The variances are eliminated, which leaves equations in the parameters alone.
+        to_variances = np.zeros((len(free), len(totals)))
+        to_variances[np.ix_(free, own)] = np.linalg.pinv(slopes[np.ix_(own, own)])
+        reduction = np.eye(p, len(totals)) - slopes[:p, p:] @ to_variances
+        jacobian = reduction @ slopes[:, :p]
+
+        # The equations' covariance is a multiple of ZᵀZ, which is far less noisy than the blocks.
+        scales = np.sqrt(np.maximum(np.diag(products), 1e-300))
+        if self._family.penalties():
+            scales = np.full(p, scales.max())
+        inverse = np.linalg.pinv(products / np.outer(scales, scales), BLIND, hermitian=True)
+        weights = inverse / np.outer(scales, scales)
+        noise = np.trace(weights @ reduction @ self.scatter @ reduction.T)
+        weights /= max(noise / max(np.trace(weights @ products), 1), 1e-100)
+        curvature = jacobian.T @ weights @ jacobian
+        pull = jacobian.T @ weights @ reduction
+        penalty = self._penalty(curvature, curvature @ self.values + pull @ totals)
+
+        covariance, blind = _inverse(curvature + penalty)
+        gain = covariance @ pull
+        change = gain @ totals - covariance @ penalty @ self.values
+        whole_gain = np.vstack([gain, to_variances - to_variances @ slopes[:, :p] @ gain])
+        # A step that the family shortens moves the variances by less too.
+        taken = self._family.stepped(self.values, change) - self.values
+        variances = to_variances @ (totals - slopes[:, :p] @ taken)
+        return Step(taken, variances, whole_gain, covariance @ penalty @ covariance, blind)
+
+    def _penalty(self, curvature: Matrix, pull: Values) -> Matrix:
+        """The smoothness under which the data are most likely (their marginal likelihood)."""
+        forms = self._family.penalties()
+        if not forms:
+            return np.zeros_like(curvature)
+        unit = max(np.trace(curvature), 1e-100) / np.trace(sum(forms))  # type: ignore[arg-type]
+        smooth = np.diag(forms[0]) > 0
+
+        def evidence(penalty: Matrix) -> float:
+            whole = curvature + penalty + 1e-12 * unit * np.diag(~smooth)
+            fit = pull @ np.linalg.solve(whole, pull)
+            return (
+                fit - np.linalg.slogdet(whole)[1] + np.linalg.slogdet(penalty[smooth][:, smooth])[1]
+            )
+
+        parts = [unit * form for form in forms]
+        for k in [*range(len(forms))] * len(forms):
+            others = sum(parts[:k] + parts[k + 1 :])
+            tried = (share * unit * forms[k] for share in SMOOTHINGS)
+            parts[k] = max(tried, key=lambda part: evidence(others + part))
+        return np.sum(parts, 0)
+
+    def covariance(self, step: Step) -> Float[np.ndarray, "unknowns unknowns"]:
+        covariance = step.gain @ self.scatter @ step.gain.T
+        covariance[: len(step.values), : len(step.values)] += step.smoothing
+        return covariance
+
+
+def _inverse(curvature: Matrix) -> tuple[Matrix, Float[np.ndarray, "directions parameters"]]:
+    """Also returns the directions that it leaves out, in terms of scaled parameters."""
+    scales = np.sqrt(np.maximum(np.diag(curvature), 1e-200))
+    sizes, directions = np.linalg.eigh(curvature / np.outer(scales, scales))
+    seen = sizes > 1e-12
+    scaled = directions[:, seen] / scales[:, None]
+    return scaled / sizes[seen] @ scaled.T, directions[:, ~seen].T
+
+
+def solve(
+    setting: Setting,
+    start: Start,
+    estimated: Bool[np.ndarray, " variances"],
+    report: Callable[[Values], None],
+    is_enough: Callable[[Values, Matrix, Sums], bool] = lambda *_: False,
+) -> Solution:
+    """Variances that are not `estimated` are held. Near the solution, `is_enough` is asked with
+    the values and their covariance, and may end the search early."""
+    family = setting.family
+    values, variances, outlier = start
+    history = []
+    pace = 1.0
+    previous = np.zeros(len(values) + len(variances))
+    finest = (FINEST * setting.recording.diameter) ** 2
+    status = "max_steps"
+    for _ in range(MOST_PASSES):
+        sums = Sweep(setting, values, variances, outlier).run()
+        _require_moves(sums)
+        history.append(sums.square)
+        equations = Equations(setting, sums, values, variances, estimated)
+        step = equations.step()
+        # A variance at 0 is uncertain all the same, and so is what follows from it.
+        covariance = equations.covariance(equations.step(bounded=False))
+        exact = EXACT * np.append(family.sizes(values), np.full(len(variances), 100 * finest))
+        errors = np.sqrt(np.maximum(np.diag(covariance), 0))
+        lengths = np.append(step.values, step.variances) / np.maximum(errors, exact / SETTLED)
+        # A move may drop in or out of the count as the values change, so the equations are rough,
+        # and full steps could circle for ever.
+        pace = pace / 2 if lengths @ previous < -0.5 * previous @ previous else min(1.25 * pace, 1)
+        previous = lengths
+        wanted = max(OUTLIER * np.sqrt(sums.square), np.sqrt(finest))
+        is_last = np.abs(lengths).max() < (SETTLED if pace > 0.3 else ROUGH)
+        is_last &= abs(np.log(wanted / outlier)) < 0.2 and len(history) > 1
+        values = values + pace * step.values
+        variances = np.maximum(variances + pace * step.variances, 0)
+        outlier = wanted
+        report(values)
+        if is_last:
+            status = "converged"
+            break
+        if np.abs(lengths).max() < NEAR and is_enough(values, covariance, sums):
+            break
+    status = "flat" if len(step.blind) == len(values) else status
+    return Solution(
+        values,
+        variances,
+        covariance,
+        equations.freedom,
+        step.blind,
+        status,
+        history,
+        sums,
+        equations,
+        outlier,
+    )
+
+
+def _require_moves(sums: Sums) -> None:
+    if len(sums.terms) < 2 * FEWEST:
+        raise ValueError(
+            f"only {len(sums.terms)} moves are clear of divisions and lost cells, which is too few "
+            "for a fit. Give more frames, or frames that follow each other more closely"
+        )
+    if not np.isfinite(sums.terms).all():
+        raise ValueError("the force law gives no finite moves here. Try other values to start from")
