@@ -101,7 +101,7 @@ def _require_alike(tables: list[Table], overlapping: bool) -> None:
     if overlapping and not any(meaning_of(key) == PART for key in tables[0].columns):
         for before, table in zip(tables, tables[1:], strict=False):
             frames = [np.asarray(frames_of(t)) for t in (before, table)]
-            shared = np.intersect1d(*frames)
+            shared = np.intersect1d(frames[0], frames[1])
             key = next((k for k in ("track", "id") if k in table.columns), None)
             if len(shared) and key is not None:
                 rows = [

@@ -232,13 +232,14 @@ def _radii(
     own = file_radii(spots.table, positions.shape[2], scale, needed=False)
     if given is None and own is None:
         return None
-    default = half_spacings(positions)[:, None] if isinstance(given, str) else given
+    if isinstance(given, str):
+        default = np.broadcast_to(half_spacings(positions)[:, None], shape)
+    else:
+        default = np.broadcast_to(np.nan if given is None else float(given), shape)
     if own is None or given is not None and not np.isnan(own).any():
-        return np.broadcast_to(np.array(default, float), shape)
+        return default
     known = np.isfinite(own)
-    radii = np.array(
-        np.broadcast_to(np.median(own[known]) if given is None else default, shape), float
-    )
+    radii = np.full(shape, np.median(own[known])) if given is None else default.copy()
     radii[spots.frame[known], forest.track[known]] = own[known]
     return radii
 

@@ -28,6 +28,7 @@ class Passage(NamedTuple):
         before, after: each body's track in the two frames.
         changes: the places at which a cell divides or appears.
         doubts: the places of cells that may or may not be there.
+        strays: those of cells that have long been unseen, and may have divided or died since.
     """
 
     bodies: Bodies
@@ -35,6 +36,7 @@ class Passage(NamedTuple):
     after: Indices
     changes: Points
     doubts: Points
+    strays: Points
 
 
 class Census:
@@ -70,12 +72,12 @@ class Census:
         arrivals = np.flatnonzero(self._joins == frame + 1)
         sources = self._sources(frame, arrivals, x + drift)
 
-        after = list(present)
+        after: list[int] = present.tolist()
         source = list(range(len(present)))
         offset = np.zeros((len(present) + len(arrivals), y.shape[1]))
         for body in np.unique(sources[sources >= 0]):
-            own = present[body]
-            heirs = [own] * bool(recording.last[own] > frame) + list(arrivals[sources == body])
+            own = int(present[body])
+            heirs = [own] * bool(recording.last[own] > frame) + arrivals[sources == body].tolist()
             places = [body, *range(len(after), len(after) + len(heirs) - 1)]
             after[body] = heirs[0]
             after += heirs[1:]
@@ -102,7 +104,9 @@ class Census:
         )
         changes = np.concatenate([x[sources[sources >= 0]], y[arrivals[sources < 0]] - drift])
         changes = changes[~np.isnan(changes[:, 0])]
-        return Passage(bodies, before, np.array(after, int), changes, self._doubts(frame, x))
+        strays = x[self._unseen_for[present] >= LONG_GAP]
+        doubts = np.concatenate([strays, self._doubts(frame, x)])
+        return Passage(bodies, before, np.array(after, int), changes, doubts, strays)
 
     def _sources(self, frame: int, arrivals: Indices, x: Points) -> Indices:
         """The place among the present cells of each arrival's mother, or -1.
@@ -129,11 +133,10 @@ class Census:
     def _doubts(self, frame: int, x: Points) -> Points:
         recording = self._recording
         present = self.present
-        ended = (recording.last[present] <= frame) | (recording.first[present] > frame)
-        unsure = ended | (self._unseen_for[present] >= LONG_GAP)
+        unsure = (recording.last[present] <= frame) | (recording.first[present] > frame)
         # Only the end of its mother's track says that a cell was not there a little earlier.
-        soon = (recording.first > frame + 1) & (recording.first <= frame + self._missed)
-        soon = np.flatnonzero(soon & ~self._succeeds & (recording.first < len(recording.ts)))
+        is_soon = (recording.first > frame + 1) & (recording.first <= frame + self._missed)
+        soon = np.flatnonzero(is_soon & ~self._succeeds & (recording.first < len(recording.ts)))
         return np.concatenate([x[unsure], recording.positions[recording.first[soon], soon]])
 
     def advance(self, frame: int, passage: Passage, x: Points) -> None:

@@ -42,7 +42,7 @@ def predicted_moves(setting: Setting, solution: Solution) -> Moves:
     for fold in np.unique(folds):
         others = equations.values + equations.step(folds != fold).values
         flow = _flow(setting, [solution.values, others])
-        parts += [_moves(setting, flow, frame) for frame in np.flatnonzero(folds == fold)]
+        parts += [_moves(setting, flow, frame) for frame in np.flatnonzero(folds == fold).tolist()]
     observed, fitted, held_out = np.moveaxis(np.concatenate(parts), 2, 0)
     return Moves(observed, fitted, held_out * (1 if len(folds) > 1 else np.nan))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -137,10 +138,12 @@ class TrackFit:
         lines.append(
             f"  random motion: D = {amount(f'{self.noise:.3g}', per_time)}{self._interval('noise')}"
         )
-        for name, error in zip(_ERRORS, self.localization_error[::2], strict=False):
+        for name, deviation in zip(_ERRORS, self.localization_error[::2], strict=False):
             if name in self.intervals:
                 label = "localisation error" + " in z" * name.endswith("z")
-                lines.append(f"  {label}: {amount(f'{error:.3g}', length)}{self._interval(name)}")
+                lines.append(
+                    f"  {label}: {amount(f'{deviation:.3g}', length)}{self._interval(name)}"
+                )
         for group in self.confounded:
             verb = "tell apart" if group[1:] else "determine"
             lines.append(f"  the data cannot {verb}: {', '.join(group)}")
@@ -237,7 +240,8 @@ def _curves(family: Family, solution: Solution, quantiles: np.ndarray) -> tuple[
     widths = (
         np.sqrt(np.maximum(variances, 0)) * quantiles.reshape(family.curves, -1).max(1)[:, None]
     )
-    each = zip(family.pairs or [None], forces, widths, strict=True)
+    pairs: Sequence[tuple[str, str] | None] = [None] if family.pairs is None else family.pairs
+    each = zip(pairs, forces, widths, strict=True)
     return tuple(ForceCurve(pair, r, g, g - width, g + width) for pair, g, width in each)
 
 

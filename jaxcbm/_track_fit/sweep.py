@@ -34,6 +34,7 @@ Variances: TypeAlias = Float[np.ndarray, " variances"]
 Moves: TypeAlias = Float[np.ndarray, "cells d *more"]
 
 NEAR = 1.5  # diameters: a move this near to a change or a doubt does not count
+CLEAR = 2.4  # and one that is nearer than this to a stray cell counts for less
 JOLT = 0.1  # diameters by which a cell near a change may be off afterwards
 FORGETTING = 0.1  # of the localisation error's variance, by which the guide's grows in each frame
 TRUSTED = 8  # the guide leans on a frame where its own variance is so many times that frame's
@@ -154,11 +155,17 @@ class Sweep:
         target = recording.positions[frame + 1, passage.after]
         followed = start.seen & ~np.isnan(target[:, 0]) & (passage.before == passage.after)
         # Nearness is judged from the guide, so that the choice of moves is blind to their noise.
-        near = NEAR * max(recording.diameter, recording.spacing[frame])
-        jolted = _within(start.guide, passage.changes, near)
-        counts = followed & ~jolted & ~_within(start.guide, passage.doubts, near)
+        size = max(recording.diameter, recording.spacing[frame])
+        changes, doubts, strays = (
+            _distances(start.guide, places) / size
+            for places in (passage.changes, passage.doubts, passage.strays)
+        )
+        jolted = changes < NEAR
+        counts = followed & ~jolted & (doubts > NEAR)
         counts &= counts.sum() > self._setting.drift
-        sums = self._equations(frame, passage.before, counts, start, ends)
+        # What an unseen cell really does also reaches the neighbours of its neighbours.
+        trust = np.clip((strays[counts] - NEAR) / (CLEAR - NEAR), 0, 1) ** 2
+        sums = self._equations(frame, passage.before, counts, trust, start, ends)
 
         drift = np.zeros(target.shape[1])
         if self._setting.drift and followed.any():
@@ -223,7 +230,13 @@ class Sweep:
         return _Ends(data, guide, shaken, best[..., 0], *pairs)
 
     def _equations(
-        self, frame: int, all_tracks: Indices, counts: Mask, start: _Start, all_ends: _Ends
+        self,
+        frame: int,
+        all_tracks: Indices,
+        counts: Mask,
+        trust: Float[np.ndarray, " moves"],
+        start: _Start,
+        all_ends: _Ends,
     ) -> tuple[np.ndarray, ...]:
         tracks = all_tracks[counts]
         ends = _Ends(*(values[counts] for values in all_ends))
@@ -236,7 +249,8 @@ class Sweep:
             for lanes in (ends.from_guide, ends.from_shaken, ends.from_data)
         )
         # What the shake does to Z and to the prediction, and so to the score, by axis.
-        z_change = weight[:, None, None] * (shaken_z - z)
+        shift = shaken_z - z
+        z_change = weight[:, None, None] * shift
         end_change = self._centred(ends.from_shaken[..., 0] - ends.from_guide[..., 0])
         shares = self._errors**2 / self._shake[:, None] ** 2
         leaning = np.einsum("ndp,nd,dt->npt", z_change, end_change, shares)
@@ -249,11 +263,16 @@ class Sweep:
             [scores, np.einsum("gd,ndt->ngt", groups, lagged), squares[:, None]], 1
         )
 
+        terms *= trust[:, None, None]
+        z *= trust[:, None, None]
+
         sums = terms.sum(0)
         by_variances = (sums[:, :1] - sums[:, 1:]) / self._rise
         by_parameters = np.einsum("n,ndp,ndq->pq", weight, z, response)
-        by_parameters -= np.einsum("ndp,d,ndq->pq", z_change, shares[:, 0], shaken_z - z)
-        moments = self._moments_by_parameters(response, self._residual[tracks], by_variances)
+        by_parameters -= np.einsum("n,ndp,d,ndq->pq", trust, z_change, shares[:, 0], shift)
+        damping = by_variances[-1, -1] / max(trust.sum() * z.shape[1], 1e-300)
+        previous = trust[:, None] * self._residual[tracks]
+        moments = self._moments_by_parameters(response, previous, float(np.clip(damping, 0.05, 1)))
         slopes = np.hstack([np.vstack([by_parameters, moments]), by_variances])
 
         self._squares += float((residual**2).sum())
@@ -274,15 +293,15 @@ class Sweep:
         return self._cut_back(seen_ends - ends.blurred[:, :, [*range(raised), 0]])[0]
 
     def _moments_by_parameters(
-        self, response: Moves, previous: Points, by_variances: np.ndarray
+        self, response: Moves, previous: Points, damping: float
     ) -> Float[np.ndarray, "variances parameters"]:
         """A stiffer tissue takes back more of the last frame's noise, and damps random motion more.
 
         Only the part that is due to random motion is not in the simulation too. This is a rough
-        estimate of it, which bears on the errors of the fit, but not on where it ends.
+        estimate of it, which bears on the errors of the fit, but not on where it ends. `damping`
+        is the share of the random motion's variance that is left by the end of a frame.
         """
         motion = self._tried[0, -1]
-        damping = np.clip(by_variances[-1, -1] / max(response[..., 0].size, 1), 0.05, 1)
         share = damping * motion / (self._error_variance + damping * motion + self._finest)
         lagged = share * np.einsum("gd,ndp,nd->gp", self._setting.groups, response, previous)
         return np.vstack([lagged, lagged.sum(0) / damping])
@@ -323,9 +342,10 @@ def _lengths(moves: Moves) -> np.ndarray:
     return np.sqrt((moves**2).sum(1))
 
 
-def _within(x: Points, places: Points, distance: float) -> Mask:
+def _distances(x: Points, places: Points) -> Float[np.ndarray, " cells"]:
+    """To the nearest of the places."""
     from scipy.spatial import KDTree
 
     if not len(places) or not len(x):
-        return np.zeros(len(x), bool)
-    return np.asarray(KDTree(places).query(x)[0] < distance)
+        return np.full(len(x), np.inf)
+    return np.asarray(KDTree(places).query(x)[0])

@@ -46,7 +46,7 @@ def growth(solution: Solution, *, ax: Axes | None = None) -> Axes:
     counts = np.cumsum(
         np.bincount(which, np.concatenate([np.ones(len(birth)), -np.ones(len(death)), [0]]))
     )
-    counts = counts * largest_agent(solution.final)
+    counts = np.multiply(counts, largest_agent(solution.final))
     ax.step(times, counts, where="post", color=PALETTE[0])
     ax.set(xlabel=labelled("time", solution.units.time), ylabel="living cells")
     if counts.min() > 0 and counts.max() > 20 * counts.min():

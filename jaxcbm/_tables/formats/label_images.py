@@ -79,7 +79,7 @@ def _cells_in(image: Shaped[np.ndarray, "..."]) -> dict[str, Column]:
             f"it is a mask, whose {pieces} objects all have one value. Give each its own label, "
             "for instance with scipy.ndimage.label"
         )
-    columns = {"label": labels.astype(np.int64)}
+    columns: dict[str, Column] = {"label": labels.astype(np.int64)}
     squares = np.zeros(len(labels))
     for axis, place in zip("xyz", reversed(places), strict=False):
         columns[axis] = np.bincount(label_of, place) / sizes

@@ -54,7 +54,6 @@ def _vertices(header: list[list[str]], body: bytes) -> tuple[list[str], list[np.
         return names, list(values.T)
     if lists:
         raise ValueError("its vertices hold lists. Save it as text")
-    order = "<" if encoding == "binary_little_endian" else ">"
     record = np.dtype([(name, TYPES.get(kind, kind)) for kind, name in properties])
-    records = np.frombuffer(body, record.newbyteorder(order), n)
+    records = np.frombuffer(body, record.newbyteorder("<" if "little" in encoding else ">"), n)
     return names, [records[name].astype(float) for name in names]
