@@ -17,9 +17,8 @@ from .synthetic_tracks import MU, Movie, cubic, film
 MOVIES = {
     "2D": Movie(),
     "3D": Movie(dimension=3, frames=60),
-    "2D, error 0.02": Movie(error=0.02),
     "2D, little random motion": Movie(noise=0.0005),
-    "2D, a frame every 0.5 h": Movie(interval=0.5, frames=50),
+    "2D, a frame every 0.5 h": Movie(interval=0.5, frames=30),
     "2D, lost for good": Movie(lost_for=10**6),
     "2D, deaths": Movie(deaths=0.002),
 }

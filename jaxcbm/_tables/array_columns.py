@@ -27,7 +27,7 @@ class ArrayColumns(NamedTuple):
         arrays: of any dtype. Whatever is not a number is read like a field of a file.
         has_blanks: whether NaN, None and pandas' NA stand for an empty field, as in a data frame.
             Otherwise they count as the words that a file would have in their place.
-        tool, units, edges: what the file's format tells. See `Origin`.
+        tool, units, edges, voxel: what the file's format tells. See `Origin`.
     """
 
     names: Sequence[str] | None
@@ -36,6 +36,7 @@ class ArrayColumns(NamedTuple):
     tool: Tool | None = None
     units: Mapping[str, str] = {}
     edges: Table | None = None
+    voxel: tuple[float, ...] = ()
 
     @property
     def length(self) -> int:
@@ -80,7 +81,8 @@ def table_from_arrays(
         lines = np.concatenate([[0], lines])
     table = layout.table(name, lines, values)
     units = {**table.origin.units, **source.units}
-    return table._replace(origin=table.origin._replace(units=units, edges=source.edges))
+    origin = table.origin._replace(units=units, edges=source.edges, voxel=source.voxel)
+    return table._replace(origin=origin)
 
 
 def _summaries(name: str, source: ArrayColumns, lines: Lines) -> int:

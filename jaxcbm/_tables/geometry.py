@@ -49,6 +49,11 @@ def positions_of(table: Table, dimension: int | None, scale: Scale) -> Points:
             f"scale must be one positive number or {positions.shape[1]}, got {factors}"
         )
     _point_out_planes(table, positions)
+    if table.origin.voxel and (factors == 1).all():
+        warn(
+            f"{table.name}: its positions are read in pixels. For the image's own calibration, "
+            f"give scale={table.origin.voxel} (--scale)"
+        )
     positions = positions[:, :d] * factors[: min(d, positions.shape[1])]
     return np.pad(positions, ((0, 0), (0, d - positions.shape[1])))
 
@@ -64,8 +69,8 @@ def _point_out_planes(table: Table, positions: Points) -> None:
     """A movie's points have the same header as a stack's, whose first axis may be whole too."""
     if table.origin.tool.array_axes and positions.shape[1] == 3 and "frame" not in table.columns:
         z = positions[:, 2]
-        is_clicked = table.origin.tool is tools.NAPARI or len(z) > 3
-        if is_clicked and np.ptp(z) and not (z % 1).any() and (positions[:, :2] % 1).any():
+        is_clicked = table.origin.tool is tools.NAPARI
+        if (is_clicked or len(z) > 3 and (positions % 1).any()) and np.ptp(z) and not (z % 1).any():
             name = table.header("z")
             warn(
                 f"{table.name}: {name!r} is taken for z. If it counts the frames of a movie, give "
@@ -125,8 +130,9 @@ TO_RADIUS: dict[str, Callable[[Column], Column]] = {
 
 
 def size_column(table: Table) -> str | None:
+    """Points that were clicked have the size 0, which is none."""
     held = (name for name in TO_RADIUS if name in table.columns)
-    return next((name for name in held if not np.isnan(table.columns[name]).all()), None)
+    return next((name for name in held if np.nan_to_num(table.columns[name]).any()), None)
 
 
 def file_radii(

@@ -61,25 +61,28 @@ def is_lineage(values: Sample) -> bool:
         return False
     label, begin, end, parent = values.T
     ends = dict(zip(label, end, strict=True))
-    in_order = all(ends.get(p, -1) < first for p, first in zip(parent, begin, strict=True))
+    in_order = all(ends.get(p, 0) <= first for p, first in zip(parent, begin, strict=True))
     return bool(label.all() and _all_differ(label) and (begin <= end).all() and in_order)
 
 
 def _other_reading(values: Sample) -> str | None:
     """What else than positions the columns may be, with the remedy."""
     rows, width = values.shape
-    if is_lineage(values) and values[:, 2].any():
+    has_history = (
+        width == 4 and values[:, 2].any() and (values[:, 3].any() or not values[:, 1].all())
+    )
+    if has_history and is_lineage(values):
         return (
             "looks like a lineage file (label, first frame, last frame, parent), which holds no "
             "positions. Give read_tracks the folder that holds it and the label images. If these "
             "are positions, give columns='x,y,z,type'"
         )
     if width in (4, 5) and rows > 1 and _whole(values[:, :2]).all() and np.ptp(values[:, 2]):
-        ids, times = values[:, :2].T
-        # A track comes back in later frames. So does an x in a lattice, but there the next
-        # coordinate does not change at random.
-        returns = not _all_differ(ids) and _all_differ(values[:, :2])
-        if returns and len(np.unique(times)) > 1:
+        # A track comes back in the next frame. So does an x with the next y in a lattice, but a
+        # solid one has each such pair many times.
+        spots = set(map(tuple, values[:, :2]))
+        followed = sum((track, frame + 1) in spots for track, frame in spots)
+        if len(spots) == rows and followed >= rows / 4:
             meanings = "track,frame," + ("y,x" if width == 4 else "z,y,x")
             return (
                 "its first two columns may be a track and a frame, as in napari's tracks. If so, "

@@ -88,6 +88,8 @@ def from_header(row: Sequence[str], wishes: Wishes) -> Columns | None:
             free = {k: name for k, name in free.items() if k not in found}
     if "x" not in place:
         return None
+    if tool.refusal:
+        raise TableError(f"it holds {tool.name}'s {tool.refusal}, which are no cells")
     if "y" not in place and "z" in place:
         raise TableError(f"the header {list(row)} names x and z but no y. {HELP}")
     place |= _parts(row, names, free, tool, wishes.selected)

@@ -3,9 +3,10 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from .headers import matches, plain
 from .table import MISSING, Column, Mask, Table
 from .text_rows import is_number
-from .tools import Flat
+from .tools import CLASSIFIERS
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 UNCLASSIFIED = "(unclassified)"
@@ -76,7 +77,8 @@ def types_of(table: Table, lenient: bool = False) -> Column | int:
     names = table.text("type")
     if not any(names):
         return 0
-    if lenient or table.origin.tool.flat == Flat.IF_CONSTANT:
+    is_classifier = matches([CLASSIFIERS], plain(table.header("type")))
+    if lenient or is_classifier or table.origin.tool.images:
         names = np.where(names == "", UNCLASSIFIED, names)
     for row in np.flatnonzero(names == "")[:1]:
         raise table.fail(row, "has no type, unlike other rows")
@@ -95,22 +97,26 @@ def types_of(table: Table, lenient: bool = False) -> Column | int:
             )
     table.point_out_lookalikes(distinct, "types")
     # An apostrophe is how a table keeps a spreadsheet from running a name as a formula.
-    plain = {
+    unquoted = {
         n: n[1:] if n[0] == "'" and (n[1:].startswith(FORMULA_STARTS) or is_number(n[1:])) else n
         for n in distinct
     }
-    return np.array([plain[name] for name in names], object)
+    return np.array([unquoted[name] for name in names], object)
 
 
-def flags_of(table: Table, name: str, default: bool = False) -> Mask:
-    """The `default` stands for an empty field, and for a column that is not there."""
+def is_flagged(table: Table, name: str, flag: bool) -> Mask:
+    """Where a column clearly says true, or false. Nowhere if the table has no such column."""
     if name not in table.columns:
-        return np.full(len(table.lines), default)
-    column = table.columns[name]
-    if not table.holds_text(name) and (np.isin(column, (0, 1)) | np.isnan(column)).all():
-        return np.where(np.isnan(column), default, column == 1)
-    words = _FLAGS | {"": default}
-    flags = [words.get(word.lower()) for word in table.text(name)]
-    if None in flags:
-        raise table.fail(flags.index(None), f"must say true or false, or 1 or 0, for {name}")
-    return np.array(flags, bool)
+        return np.zeros(len(table.lines), bool)
+    if table.holds_text(name):
+        return table.is_among(name, (word for word, meant in _FLAGS.items() if meant == flag))
+    return table.columns[name] == flag
+
+
+def fixed_of(table: Table) -> Mask:
+    fixed = is_flagged(table, "fixed", True)
+    if "fixed" in table.columns:
+        clear = fixed | is_flagged(table, "fixed", False) | table.is_missing("fixed")
+        for row in np.flatnonzero(~clear)[:1]:
+            raise table.fail(row, "must say true or false, or 1 or 0, for fixed")
+    return fixed

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from .._core.cells import Cells
 from .geometry import Scale, positions_of, radii_of
-from .labels import flags_of, types_of, whole_numbers
+from .labels import fixed_of, types_of, whole_numbers
 from .selection import (
     Selection,
     cells_only,
@@ -79,8 +79,8 @@ def cells_of(
     table = one_frame(cells_only(table), frame)
     require_one_tissue(table)
     point_out_repeated_ids(table)
-    if "track" in table.columns:
-        table = without(table, is_gap(table), "are gaps in a track")
+    if "track" in table.columns or table.origin.tool.images:
+        table = without(table, is_gap(table), "have no position")
     positions = positions_of(table, dimension, scale)
     state = {
         name: whole_numbers(table, column)
@@ -90,6 +90,6 @@ def cells_of(
         positions,
         radii_of(table, positions, radius, scale),
         types_of(table),
-        flags_of(table, "fixed"),
+        fixed_of(table),
         state={name: values for name, values in state.items() if values is not None},
     )

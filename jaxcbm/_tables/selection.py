@@ -11,13 +11,13 @@ from .._core.checks import suggestion, warn
 from . import tools
 from .geometry import axes_of, complete
 from .headers import matches, plain
-from .labels import flags_of, whole_numbers
+from .labels import is_flagged, whole_numbers
 from .table import PART, Column, Mask, Table, detail_of, is_label, meaning_of
 from .text_rows import TableError, is_number
 
 # By column: a value, several, a range as "40:80", or "all".
 Selection: TypeAlias = str | Mapping[str, object] | None
-IMAGE_NAME = re.compile(r".*?\.(tiff?|png|jpe?g|gif|czi|lif|nd2|lsm|oib|ims)\b", re.IGNORECASE)
+IMAGE_NAME = re.compile(r".*\.(tiff?|png|jpe?g|gif|czi|lif|nd2|lsm|oib|ims)\b.*", re.IGNORECASE)
 
 
 def wishes_of(select: Selection) -> dict[str, object]:
@@ -73,7 +73,7 @@ def _values(table: Table, key: str) -> Column:
         return column
     distinct = set(column)
     if plain(detail_of(key)) == table.origin.tool.image_in:
-        images = {word: (IMAGE_NAME.match(word) or [""])[0] for word in distinct}
+        images = {word: _image_in(word) for word in distinct}
         return np.array([images[word] for word in column], object)
     if all(is_number(word) and word.count(",") + word.count(".") < 2 for word in distinct):
         try:
@@ -82,6 +82,15 @@ def _values(table: Table, key: str) -> Column:
             return column
         return np.array([numbers[word] for word in column], float)
     return column
+
+
+def _image_in(label: str) -> str:
+    """Fiji's label of a row is the image's title, then any selection's name, then any slice's."""
+    title, *rest = label.split(":")
+    if not rest and not IMAGE_NAME.match(title):
+        return ""
+    is_stack = len(rest) > 1 or rest and rest[0].isdecimal() and not IMAGE_NAME.match(title)
+    return f"{title}:{rest[-1]}" if is_stack else title
 
 
 def _fits(values: Column, choice: object) -> Mask:
@@ -111,12 +120,13 @@ def cells_only(table: Table, keep_places: bool = False) -> Table:
 
     With `keep_places`, spots that a tracker made up to bridge a gap stay, without a position.
     """
-    if "track" in table.columns and table.holds_text("track"):
-        words = {w.lower() for w in set(table.columns["track"]) if not w[:1].isdigit()}
-        totals = table.is_among("track", (w for w in words if re.fullmatch(tools.SUMMARIES, w)))
-        table = without(table, totals, "hold totals or means")
-    table = without(table, ~flags_of(table, "valid", True), "are not flagged as valid")
-    invalid = flags_of(table, "invalid")
+    for key in ("track", "id"):
+        if key in table.columns and table.holds_text(key):
+            words = {w.lower() for w in set(table.columns[key]) if not w[:1].isdigit()}
+            totals = table.is_among(key, (w for w in words if re.fullmatch(tools.SUMMARIES, w)))
+            table = without(table, totals, "hold totals or means")
+    table = without(table, is_flagged(table, "valid", False), "are not flagged as valid")
+    invalid = is_flagged(table, "invalid", True)
     flagged = f"are flagged {table.header('invalid')!r}"
     if keep_places and invalid.any():
         warn(f"{table.name}: {invalid.sum():,} of its rows {flagged}, and are gaps")
@@ -159,14 +169,17 @@ def frame_key(table: Table) -> str | None:
             return key
     for key in _parts(table):
         is_plane = matches([tools.SLICES], plain(detail_of(key))) and "z" not in table.columns
-        if (is_plane or matches([tools.STEPS], plain(detail_of(key)))) and _is_numeric(table, key):
+        if (is_plane or matches([tools.STEPS], plain(detail_of(key)))) and _counts(table, key):
             return key
     return None
 
 
-def _is_numeric(table: Table, key: str) -> bool:
+def _counts(table: Table, key: str) -> bool:
+    """Whether it holds numbers that several cells share, or that follow one tracked cell."""
     values = _values(table, key)
-    return values.dtype != object and bool(np.isfinite(values).all())
+    if values.dtype == object or not np.isfinite(values).all():
+        return False
+    return "track" in table.columns or len(np.unique(values)) < max(len(values), 3)
 
 
 def frames_of(table: Table) -> Float[np.ndarray, " rows"] | None:
@@ -179,14 +192,16 @@ def one_frame(table: Table, frame: float | None) -> Table:
     """`frame` may also choose by the one other column that tells images apart."""
     key = frame_key(table)
     frames = frames_of(table)
-    if frame is not None and (frames is None or np.ptp(frames) == 0 and frame not in frames):
-        numbered = [k for k in _parts(table) if _is_pile(table, k) and _is_numeric(table, k)]
-        if len(numbered) == 1:
+    if frame is not None and (frames is None or len(np.unique(frames)) == 1):
+        numbered = [k for k in _parts(table) if _is_pile(table, k) and _counts(table, k)]
+        if len(numbered) == 1 and frame in _values(table, numbered[0]):
             key = numbered[0]
             frames = _values(table, key)
     if key is None or frames is None:
         if frame is not None:
-            raise TableError(f"{table.name}: frame {frame:g} is not there: it has no frame column")
+            raise TableError(
+                f"{table.name}: frame {frame:g} is not there: it has no frame column. See columns="
+            )
         return table
     found = np.unique(frames)
     if frame is None and len(found) < 2:

@@ -17,6 +17,7 @@ from .table import PART, Table, concatenate, meaning_of
 from .text_rows import TableError
 
 Sources: TypeAlias = Source | Sequence[str | os.PathLike[str]]
+NO_POSITIONS = "holds no positions. Give it to read_tracks beside the spots or label images"
 TABLES = r".*\.(csv|tsv|txt|dat|xlsx|parquet|feather|npy|ply|xml|geff)(\.gz)?"
 
 
@@ -38,14 +39,20 @@ def read_series(
     edges = None
     for source in sources:
         try:
+            if _is_path(source) and re.fullmatch(tools.CTC_LINEAGE, Path(str(source)).name):
+                raise TableError(f"{source} is a lineage file, and {NO_POSITIONS}")
             tables.append(read_table(source, **options, selected=[*wishes], dimension=dimension))
         except TableError as error:
-            if edges is not None or len(sources) == 1:
+            if edges is not None:
                 raise
             try:
                 edges = read_edges(source, named=True)
             except TableError:
                 raise error from None
+            if len(sources) == 1:
+                is_bare = "source" not in edges.table.origin.headers  # so its error says more
+                links = TableError(f"{edges.table.name} is a table of links, and {NO_POSITIONS}")
+                raise (error if is_bare else links) from None
     return Series(selected(_joined(tables, len(sources) > len(listed)), wishes), edges)
 
 
@@ -60,7 +67,8 @@ def _files_of(source: Source) -> Sequence[Source]:
         return [source]
     inner = folder / "nuclei"  # as AceTree's archives unpack
     files = sorted((inner if inner.is_dir() else folder).iterdir(), key=_by_numbers)
-    files = [file for file in files if not file.name.startswith((".", "~$"))]
+    # A frame without cells may be an empty file.
+    files = [f for f in files if not f.name.startswith((".", "~$")) and f.stat().st_size > 2]
     patterns = [pattern for tool in tools.BY_FILE_NAME for pattern in tool.files]
     kinds = [[f for f in files if re.fullmatch(p, f.name)] for p in (*patterns, TABLES)]
     lineage = [file for file in files if re.fullmatch(tools.CTC_LINEAGE, file.name)]

@@ -134,6 +134,10 @@ def _first_bytes(path: Path) -> bytes:
 
 
 def _columns_in_memory(source: Source) -> ArrayColumns:
+    if isinstance(source, list) and source and all(isinstance(row, Mapping) for row in source):
+        rows = cast(list[Mapping[str, object]], source)
+        names = dict.fromkeys(name for row in rows for name in row)
+        source = {name: np.fromiter((row.get(name) for row in rows), object) for name in names}
     if isinstance(source, Mapping):
         arrays = [_as_column(cast(Collection[object], values)) for values in source.values()]
         return ArrayColumns([str(name) for name in source], arrays, has_blanks=True)
@@ -148,12 +152,14 @@ def _columns_of_npy(path: Path) -> ArrayColumns:
     except TableError:
         raise
     except (ValueError, EOFError) as error:
-        raise TableError(f"it is not a readable array of numbers: {error}") from error
+        raise TableError(
+            f"it is not a plain array of numbers ({error}). Of Cellpose's _seg.npy, give the masks"
+        ) from error
 
 
 def _columns_of_array(array: np.ndarray) -> ArrayColumns:
     names = array.dtype.names
-    if array.dtype.kind in "iu" and array.ndim > 1 and array.shape[-1] > WIDEST:
+    if array.dtype.kind in "iu" and (array.ndim > 2 or array.ndim == 2 and array.shape[1] > WIDEST):
         # A wide table of whole numbers does not pass for an image.
         with contextlib.suppress(*([TableError] if array.ndim == 2 else [])):
             return label_images.columns_of_image(np.asarray(array))
@@ -183,6 +189,8 @@ def _columns_of_frame(frame: DataFrame) -> ArrayColumns:
 
 
 def _as_column(values: Collection[object]) -> Column:
+    if isinstance(values, Mapping):  # as a data frame's `to_dict` gives a column
+        values = list(values.values())
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and np.asarray(values).ndim == 1:
         return np.asarray(values)

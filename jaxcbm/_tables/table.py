@@ -51,6 +51,7 @@ class Origin(NamedTuple):
         all_headers: those of the columns that were not read too.
         units: the text that names a column's unit, if that is not in its header.
         edges: the links between its spots, in the columns "source" and "target".
+        voxel: the size of an image's pixels along each axis, if it says that this is not 1.
         files: their names, if it was joined from several.
     """
 
@@ -60,6 +61,7 @@ class Origin(NamedTuple):
     all_headers: tuple[str, ...] = ()
     units: Mapping[str, str] = {}
     edges: "Table | None" = None
+    voxel: tuple[float, ...] = ()
     files: tuple[str, ...] = ()
 
 

@@ -79,7 +79,7 @@ def summaries_among(name: str, first: list[Row], last: list[Row]) -> int:
     """How many of the `last` rows hold a total or the like. It warns of them."""
 
     def words(fields: list[str]) -> set[str]:
-        spelt = (field.strip().lower().rstrip(":.") for field in fields)
+        spelt = (field.strip().lower() for field in fields)
         return {word for word in spelt if re.fullmatch(tools.SUMMARIES, word)}
 
     # A word that the first row has too is a value like any other.

@@ -33,6 +33,7 @@ class Tool(NamedTuple):
         branches: whether one track id covers a whole family, which may begin with several spots.
         section_area: whether an area beside x, y and z is known to be that of a cross-section.
         skips: further words for a missing number.
+        refusal: why its table holds no cells, if it does not.
         files: the patterns of its files in a folder, and of a file name that gives the frame.
     """
 
@@ -48,7 +49,13 @@ class Tool(NamedTuple):
     branches: bool = False
     section_area: bool = False
     skips: tuple[str, ...] = ()
+    refusal: str = ""
     files: tuple[str, ...] = ()
+
+    @property
+    def images(self) -> bool:
+        """Whether its cells come from a microscope, so that some may lack a class or a centre."""
+        return self.flat == Flat.IF_CONSTANT
 
 
 def _axes(*patterns: str, labels: str = "xyz") -> dict[str, tuple[str, ...]]:
@@ -60,7 +67,8 @@ def _axes(*patterns: str, labels: str = "xyz") -> dict[str, tuple[str, ...]]:
 
 
 _OF = "(cells?|spot|nucleus|nuclei|nuclear|object)?"
-_CENTRE = "(position|pos|centroid|center|centre|locationcenter|coordinate|coord|centerofmass)"
+_IMAGED = "position|centroid|center|centre|locationcenter|centerofmass"
+_CENTRE = f"({_IMAGED}|pos|coordinate|coord)"
 
 # Besides the plain meanings: `size` is a number of pixels or voxels, `surface` the area of a
 # cell's surface, and `parent` the id of the spot before or of the mother's track.
@@ -104,7 +112,8 @@ COMMON: Names = {
         "frameid",
         "timepoint",
         "(spot|time)frame",
-        "(frame|time|timepoint)(n|no|nr|num|number|index|idx)",
+        "(frame|time|timepoint)(n|no|nr|num|number|index|idx|i)",
+        "t(index|idx|p)|ndt",
         "imagenumber",
     ),
     "time": ("positiont", "time", "t"),
@@ -115,22 +124,30 @@ COMMON: Names = {
     "valid": ("(is)?valid",),
     "invalid": ("(is)?invalid",),
 }
-STEPS = "timestep|step|days?|hours?"  # which count the frames, if nothing else does
+# These count the frames, if nothing else does.
+STEPS = "timestep|step|days?|hours?|hpf|timestamp|elapsedtime"
+SLICES = "(z?slice|z?plane)(id|n|no|nr|num|number|index)?|zindex"
 # Cells with different values here come from different images or specimens.
 PARTS = (
-    "(image|img|file|movie|video|series|scene|stack|slide|section|slice|well|plate|site)"
+    "(image|img|file|movie|video|series|scene|stack|slide|well|plate)"
     "(id|name|n|no|nr|num|number|index)?",
-    "(embryo|specimen|sample|spheroid|organoid|animal|mouse|fish|patient|experiment|replicate"
-    "|dataset)(id|name|no|nr|num|number|index)?",
+    "(embryo|specimen|sample|spheroid|organoid|gastruloid|animal|mouse|fish|worm|larva|patient"
+    "|donor|subject|exp|experiment|replicate|dataset|library)(id|name|no|nr|num|number|index)?",
+    "filename.*|metadata(well|site|plate|series|position)|ndm",
     STEPS,
+    SLICES,
 )
 # These may also divide up one tissue, so they only count where their cells lie over each other.
-MAYBE_PARTS = ("(fov|field|tile|region|roi|condition|treatment|position|run|seed)(id|name|index)?",)
-SLICES = "slice(id|n|no|nr|num|number|index)?"
+MAYBE_PARTS = (
+    "(fov|field|tile|region|roi|section|site|core|colony|aggregate|batch|condition|treatment"
+    "|position|run|seed)(id|name|no|number|index)?",
+)
+# A classifier's column, in which an empty field is a cell without a class.
+CLASSIFIERS = "classification|phenotype|(cell|predicted)class|classname"
 # In one of the first fields of a closing row, these mark it as no cell.
 SUMMARIES = (
-    "(grand ?|sub)?totals?|sum|summe|gesamt|mean|average|avg|median|sd|std|stdev|sem|min|max"
-    "|minimum|maximum|count"
+    r"((grand ?|sub)?totals?|sum|summe|gesamt|mean|average|avg|median|s\.?d|sem|min|max|minimum"
+    r"|maximum|count|(st|std|standard)\.? ?(dev|deviation|err|error)?)[.:]?( ?\(.*\))?"
 )
 # The two ends of a link, the earlier first.
 EDGE_NAMES: Names = {
@@ -190,6 +207,13 @@ TRACKMATE = Tool(
     branches=True,
     section_area=True,
 )
+FIJI = Tool(
+    "Fiji",
+    ("xm?", "xm|intden|perim|circ|bx|feret|percentarea|stddev|pixelvalue"),
+    _axes("@", "@m"),
+    parts=("ch",),
+    image_in="label",
+)
 OWN = Tool(
     "jaxcbm",
     ("id", "x", "radius", "type", "fixed", "drag"),
@@ -204,8 +228,9 @@ BY_HEADER = (
     TRACKMATE,
     Tool(
         "Imaris",
-        ("positionx", "category|collection|birth|unit"),
+        (f"{_OF}positionx(referenceframe)?", "category|collection|birth|unit"),
         {
+            **_axes(f"{_OF}position@", "position@referenceframe"),
             "track": ("trackid", "parent"),
             "time": ("time", "birth"),
             "surface": ("area",),
@@ -225,9 +250,11 @@ BY_HEADER = (
         "CellProfiler",
         (".*(location|areashape)centerx",),
         {
-            **_axes(".*locationcenter@", ".*areashapecenter@"),
-            "volume": (".*areashapevolume",),
-            "area": (".*areashapearea",),
+            **_axes(
+                "locationcenter@", "areashapecenter@", ".*locationcenter@", ".*areashapecenter@"
+            ),
+            "volume": ("areashapevolume", "(?!mean).*areashapevolume"),
+            "area": ("areashapearea", "(?!mean).*areashapearea"),
             "id": ("objectnumber", ".*numberobjectnumber"),
             "track": (r".*trackobjectslabel\d*",),
             "parent": (r".*trackobjectsparentobjectnumber\d*",),
@@ -242,7 +269,7 @@ BY_HEADER = (
         ("(centeroftheobject|objectcenter|regioncenter)0",),
         {
             **_axes("centeroftheobject@", "objectcenter@", "regioncenter@", labels="012"),
-            "size": ("size", "objectarea0?", "count"),
+            "size": ("size(in)?", "objectarea0?", "count"),
             "id": ("labelimageid", "labelimageoid", "objectid"),
             "frame": ("frame", "timestep"),
         },
@@ -266,6 +293,10 @@ BY_HEADER = (
     ),
     Tool("trackpy", ("frame", "particle|mass", "x"), {"name": ()}),
     Tool("ultrack or motile", ("trackid", "t", "parent(track)?id")),
+    Tool("MOSAIC", ("trajectory", "m0")),
+    Tool("MTrackJ", ("tid", "pid"), {"track": ("tid",)}),
+    Tool("napari", ("trackid", "t", "x")),
+    Tool("napari", ("shapetype", "vertexindex"), array_axes=("axis",), refusal="shapes' corners"),
     Tool("AceTree", ("celltime", "cell", "x"), {"diameter": ("size",)}),
     NAPARI,
     Tool(
@@ -275,13 +306,15 @@ BY_HEADER = (
         array_axes=("centroid", "weightedcentroid", "centroidweighted"),
     ),
     Tool(
-        "Fiji",
-        ("xm?", "xm|intden|perim|circ|bx|feret|percentarea|stddev|pixelvalue|mean"),
-        _axes("@", "@m"),
-        parts=("ch",),
-        image_in="label",
+        "MATLAB",
+        ("centroid1", "centroid2"),
+        {**_axes("centroid@", labels="123"), "size": ("area",), "area": ()},
     ),
+    FIJI,
+    # With few measurements ticked, it may also be a plain table with a column of row numbers.
+    FIJI._replace(marks=("xm?", "|label", "area|mean|slice|ch"), flat=Flat.NEVER),
     PHYSICELL,
-    Tool("", (f"{_OF}({_CENTRE}x|x{_CENTRE})",)),  # some imaging tool, to judge by the name of x
+    # Some imaging tool, to judge by the name of x.
+    Tool("", (f"{_OF}(({_IMAGED})x|x({_IMAGED}))",)),
 )
 BY_FILE_NAME = (STARRYNITE, PHYSICELL_OUTPUT, CHASTE_OUTPUT, LABEL_IMAGE)

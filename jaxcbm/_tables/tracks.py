@@ -14,7 +14,7 @@ from .._core.spacing import typical_spacing
 from .._core.units import NO_UNITS, Units
 from .edges import Edges, read_edges
 from .geometry import Scale, file_radii, positions_of, radii_of, units_of
-from .labels import flags_of, types_of
+from .labels import fixed_of, types_of
 from .lineage import Forest, Spots, forest_of
 from .selection import Selection, cells_only, frames_of, is_gap, require_one_tissue
 from .series import Series, read_series
@@ -72,16 +72,19 @@ class Tracks:
         )
 
 
+class TrackOptions(TableOptions, total=False):
+    edges: Source | None
+    select: Selection
+
+
 def read_tracks(
     path: Source | Sequence[str | os.PathLike[str]],
     *,
     interval: float | None = None,
     radius: float | str | None = None,
-    edges: Source | None = None,
-    select: Selection = None,
     dimension: int | None = None,
     scale: float | Sequence[float] = 1.0,
-    **options: Unpack[TableOptions],
+    **options: Unpack[TrackOptions],
 ) -> Tracks:
     """Reads tracks and their lineage from one table, or from a folder or list of files.
 
@@ -92,13 +95,15 @@ def read_tracks(
             used, or else 1.
         radius: a length, in the unit of the scaled positions, or "auto" for half the typical
             spacing in each frame.
-        edges: a table of links between spots (source, target), or of tracks and their parents.
-        select: which rows to read, as for `read_cells`. {"frame": "40:80"} takes those frames.
         dimension: 2 drops a constant z, and 3 keeps one that a tool wrote for 2D data.
         scale: units of length per unit of the table: one factor, or one for each of x, y and z.
-        options: `columns`, `delimiter`, `decimal`, `encoding` and `sheet`, as for `read_cells`.
+        options: `edges` is a table of links between spots (source, target), or of tracks and their
+            parents. `select`, `columns`, `delimiter`, `decimal`, `encoding` and `sheet` are as for
+            `read_cells`; select={"frame": "40:80"} takes those frames.
     """
-    series = read_series(path, select, dimension, **options)
+    edges = options.pop("edges", None)
+    select = options.pop("select", None)
+    series = read_series(path, select, dimension, **cast(TableOptions, options))
     return tracks_of(series, interval, radius, edges, dimension, scale)[0]
 
 
@@ -133,7 +138,7 @@ def tracks_of(
     start = table.select(rows)
     points = spots.points[rows]
     first_radii = radii_of(start, points, radius, scale)
-    cells = Cells(points, first_radii, types_of(start), flags_of(start, "fixed"))
+    cells = Cells(points, first_radii, types_of(start), fixed_of(start))
     times, timed = _times(spots, interval)
     units = units_of(table)
     tracks = Tracks(

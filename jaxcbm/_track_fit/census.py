@@ -18,6 +18,7 @@ LONG_GAP = 3  # frames after which the model has lost sight of a cell
 MISSED = 3  # frames for which a cell may have been there before it is first seen
 SQUEEZED = 0.7  # in spacings: a lost cell that others come so close to is not there any more
 STRIKES = 2  # frames in a row for which that must be so
+YOUNG = 4  # frames for which a newborn cell is close to its sister anyway
 ALONE = 2.0  # in spacings: nor does one matter that has none within this distance
 
 
@@ -151,7 +152,9 @@ class Census:
         if len(lost) and seen.any():
             distances = KDTree(recording.positions[frame, seen]).query(x[lost])[0]
             distances /= recording.spacing[frame]
-            strikes = np.where(distances < SQUEEZED, self._strikes[tracks[lost]] + 1, 0)
+            joined = self._joins[tracks[lost]]
+            squeezed = (distances < SQUEEZED) & ((joined == 0) | (frame - joined > YOUNG))
+            strikes = np.where(squeezed, self._strikes[tracks[lost]] + 1, 0)
             self._strikes[tracks[lost]] = strikes
             tracks = np.delete(tracks, lost[(strikes >= STRIKES) | (distances > ALONE)])
         self.present = np.union1d(tracks, np.flatnonzero(seen))

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._core.arrays import replace
 from .._core.by_type import ByPair, is_keyed
@@ -29,10 +29,13 @@ Pair: TypeAlias = tuple[str, str]
 
 STRENGTHS = ("mu", "m", "mu_a", "mu_r", "c_a", "c_r")  # the force is in proportion to these
 WEAK = 0.03  # a force that moves a cell by so many diameters in a frame is where a fit starts
+STRONG = 30  # times that is the most that it starts from
 SECANT = 0.02  # of a parameter's size
 RARE = 0.005  # the share of cells that have a neighbour closer than where a curve begins
+MEET = 1.3  # diameters
 MOST_CURVES = 10
 KNOTS = 12  # pieces of a free curve
+DECAY = 4.0  # e-folds over its range, by which it is expected to die away
 WRITTEN = 4  # points of its table for each piece
 
 
@@ -41,6 +44,7 @@ class Family(abc.ABC):
 
     Attributes:
         pairs: the pair of types of each curve, or None if one curve serves all.
+        met: for each curve, whether such cells ever come close.
         size_power: as for `Potential`.
     """
 
@@ -66,6 +70,7 @@ class Family(abc.ABC):
             for k, (a, b) in enumerate(self.pairs):
                 self.curve_of[types.index(a), types.index(b)] = k
             self.curve_of = np.maximum(self.curve_of, self.curve_of.T)
+        self.met = _meetings(recording, self.curve_of) > 0 if by_type else np.ones(1, bool)
 
     @property
     def curves(self) -> int:
@@ -102,6 +107,22 @@ class Family(abc.ABC):
     def lowest(self) -> Values:
         return np.full(len(self.start), -np.inf)
 
+    def may_vanish(self, values: Values) -> Bool[np.ndarray, " parameters"]:
+        """Which parameters may end at 0 in the next step, and cannot go below."""
+        return np.zeros(len(values), bool)
+
+
+def _meetings(recording: Recording, curve_of: np.ndarray) -> np.ndarray:
+    from scipy.spatial import KDTree
+
+    counts = np.zeros(curve_of.max() + 1)
+    for frame, x in enumerate(recording.positions):
+        seen = recording.seen(frame)
+        reach = MEET * max(recording.diameter, recording.spacing[frame])
+        a, b = recording.kind[seen][KDTree(x[seen]).query_pairs(reach, output_type="ndarray").T]
+        counts += np.bincount(curve_of[a, b], minlength=len(counts))
+    return counts
+
 
 class Named(Family):
     def __init__(
@@ -131,6 +152,9 @@ class Named(Family):
         for name, start in zip(self.names, given, strict=True):
             require(f"the start of {name}", start, above=0)
         self.start = np.tile(np.array(given, float), self.curves)
+        self.start = np.minimum(
+            self.start, np.where(self._is_strength, STRONG * self._weak, np.inf)
+        )
         self.potential(self.start)
 
     def _laws(self, values: Values) -> list[Potential]:
@@ -150,16 +174,20 @@ class Named(Family):
     def lowest(self) -> Values:
         return np.zeros(len(self.start))
 
+    def may_vanish(self, values: Values) -> Bool[np.ndarray, " parameters"]:
+        return self._is_strength & (values <= self._weak)
+
+    def fits_a_jump(self, values: Values) -> bool:
+        """Whether a parameter moves a cutoff at which the force jumps."""
+        cutoff = self.cutoff(values)
+        forces = np.abs(self.forces(values, np.linspace(0.7, 0.999, 30) * cutoff))
+        return self.cutoff(1.01 * values) != cutoff and forces[:, -1].max() > 0.05 * forces.max()
+
     def stepped(self, values: Values, step: Values) -> Values:
-        # A strength may fall to 0 at once, but then the lengths would have no effect.
-        only_strengths = self._is_strength.all()
-        rise = np.where(self._is_strength, 4 * self.sizes(values), values / 8)
-        fall = np.where(self._is_strength, values * 0.75, values / 8)
-        if only_strengths:
-            step = np.maximum(step, -np.where(values < self._weak, values, fall))
-        else:
-            step = step / max((-step / np.maximum(fall, 1e-300)).max(), 1)
-        step = step / max((step / rise).max(), 1)
+        fall = np.where(values <= self._weak, values, 0.75 * values)
+        step = np.where(self._is_strength, np.maximum(step, -fall), step)
+        longest = np.where(self._is_strength, 4 * self.sizes(values), values / 8)
+        step = step / max((np.abs(step) / longest).max(), 1)
         for _ in range(20):
             try:
                 for law in self._laws(values + step):
@@ -246,11 +274,12 @@ class FreeForm(Family):
     def penalties(self) -> list[Matrix]:
         """On the bends of the mean curve, and on those of each curve's difference from it.
 
-        A force is steep where cells press on each other and gentle far out, so a bend costs more
-        there.
+        A force is steep where cells press on each other and gentle far out. So a bend is measured
+        against a curve that dies away exponentially, and costs more far out.
         """
-        bends = np.diff(np.eye(KNOTS + 2)[:, :KNOTS], 2, axis=0)
-        bends /= np.linspace(1.25, 0.25, KNOTS)[:, None] ** 3
+        fade = np.exp(-DECAY / KNOTS)
+        bends = sum(w * np.eye(KNOTS, k=k) for k, w in enumerate((fade**2, -2 * fade, 1)))
+        bends = bends / np.linspace(1.25, 0.25, KNOTS)[:, None] ** 3
         mean = np.full((self.curves, self.curves), 1 / self.curves)
         shares = [mean] if self.pairs is None else [mean, np.eye(self.curves) - mean]
         return [np.kron(share, bends.T @ bends) for share in shares]

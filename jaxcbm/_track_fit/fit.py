@@ -11,12 +11,12 @@ from .._mechanics.potential import Potential
 from .._storage.description import POTENTIALS
 from .._tables.tracks import Tracks
 from . import sisters
-from .families import Family, FreeForm, Matrix, Named, Values, numbers_of, starts_of
+from .families import Family, FreeForm, Named, Values, numbers_of, starts_of
 from .held_out import predicted_moves
 from .recording import Recording, recording_of
 from .result import TrackFit, result_of
 from .solve import OUTLIER, Solution, Start, solve
-from .sweep import FINEST, Setting, Sums, Variances
+from .sweep import FINEST, Setting, Variances
 
 FREE = "free"
 LAWS = {name: law for name, law in POTENTIALS.items() if name not in ("Sum", "Tabulated")}
@@ -59,9 +59,14 @@ def fit_tracks(
     """
     require("tol", tol, above=0)
     recording, notes = recording_of(tracks, radius)
+    family = _family(recording, potential, params, by_type, cutoff)
+    for pair, met in zip(family.pairs or (), family.met, strict=False):
+        if not met:
+            notes.append(
+                f"Cells of the types {' and '.join(pair)} never meet, so their force is made up"
+            )
     for note in notes:
         warn(note)
-    family = _family(recording, potential, params, by_type, cutoff)
     # Heun's method is of second order, and stable for steps up to 2.
     accuracy = min((tol / TOL) ** (1 / 3), 1.3)
     setting = Setting(recording, family, drift, accuracy, np.zeros(len(recording.ts), int))
@@ -103,13 +108,12 @@ def _solved(
     if sisters.newborn_count(recording) < 2 * sisters.FEWEST:
         return setting, solve(setting, start, estimated, report)
 
-    def is_needless(values: Values, covariance: Matrix, sums: Sums) -> bool:
-        return not sisters.stands_out(recording, values, covariance, sums.products.sum(0))
-
     pushed = setting._replace(family=sisters.WithSisters(recording, setting.family))
     first = start._replace(values=pushed.family.start)
-    found = solve(pushed, first, estimated, report, is_needless)
-    if not is_needless(found.values, found.covariance, found.sums):
+    found = solve(
+        pushed, first, estimated, report, lambda near: not sisters.stands_out(recording, near)
+    )
+    if sisters.stands_out(recording, found):
         return pushed, found
     start = Start(found.values[:-2], found.variances, found.outlier)
     solution = solve(setting, start, estimated, report)
@@ -161,7 +165,8 @@ def _first_variances(
     lagged = (moves[1:] * moves[:-1]).sum((0, 1)) / max(twice, 1)
     errors = np.maximum(-(groups @ lagged) / groups.sum(1), 0)
     if known is not None:
-        require("localization_error", np.asarray(known), at_least=0)
+        for value in np.ravel(known):
+            require("localization_error", value, at_least=0)
         if np.size(known) not in (1, len(groups)):
             raise ValueError(f"localization_error takes one number, or two in 3D, got {known}")
         errors = np.broadcast_to(np.square(known), len(groups)).astype(float)

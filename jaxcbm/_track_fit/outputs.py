@@ -1,6 +1,7 @@
 """The files of a fit to tracks."""
 
 import json
+import textwrap
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -15,7 +16,7 @@ from .._storage.formats import FIT_VERSION, SCENARIO_VERSION
 from .result import TrackFit
 
 REPORT = "fit.json"
-FILES = (REPORT, "fit.png", "force.csv", "cells.csv", "scenario.toml")
+FILES = (REPORT, "fit.png", "fit-force.csv", "fit-cells.csv", "fit.toml")
 FRAMES = 20  # that the scenario saves
 REPORTED = (
     *("status", "params", "stderr", "confounded", "history", "explained", "held_out"),
@@ -68,4 +69,5 @@ def _scenario(fit: TrackFit, cells: str) -> str:
         "run": {"t_end": fit.duration, "save_every": fit.duration / FRAMES},
     }
     title = "# The first frame of the tracks, with the force that was fitted to them.\n"
+    title += "".join(f"# {line}\n" for note in fit.notes for line in textwrap.wrap(f"{note}.", 98))
     return title + tomlkit.dumps(document)

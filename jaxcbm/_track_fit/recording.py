@@ -9,12 +9,15 @@ from .._core.cells import DEFAULT_RADIUS
 from .._core.checks import require
 from .._core.spacing import disagreement
 from .._tables.tracks import Tracks, half_spacings
+from .image_edges import cut_edges
 
 Points: TypeAlias = Float[np.ndarray, "cells d"]
 Indices: TypeAlias = Int[np.ndarray, " cells"]
 Mask: TypeAlias = Bool[np.ndarray, " cells"]
 PerTrack: TypeAlias = Int[np.ndarray, " tracks"]
 
+FLICKER = 0.01  # of a radius, in its second difference from frame to frame
+STEADIED = 21  # frames over which a radius that flickers is averaged
 TOUCHING = 1.1  # diameters
 FEW_TOUCH = 0.02  # where a smaller share of cells touch another, their sizes are those of nuclei
 
@@ -30,6 +33,8 @@ class Recording(NamedTuple):
         first, last: the frames in which each track is first and last seen.
         spacing: in each frame, the typical distance to the nearest cell.
         diameter: the typical one, as a length.
+        cuts: for each axis the low and the high edge of the image, where that cuts through the
+            tissue. Else they are infinitely far.
     """
 
     positions: Float[np.ndarray, "frames tracks d"]
@@ -45,6 +50,7 @@ class Recording(NamedTuple):
     last: PerTrack
     spacing: Float[np.ndarray, " frames"]
     diameter: float
+    cuts: Float[np.ndarray, "2 d"]
 
     @property
     def interval(self) -> float:
@@ -61,7 +67,7 @@ class Recording(NamedTuple):
 
 
 def recording_of(tracks: Tracks, radius: float | str | None) -> tuple[Recording, list[str]]:
-    """Also returns what the user should know of the cells' sizes."""
+    """Also returns what the user should know of how they were taken."""
     if not isinstance(tracks, Tracks):
         raise TypeError(f"expected Tracks, as from cbm.read_tracks, got {type(tracks).__name__}")
     positions = np.array(tracks.positions, float)
@@ -84,28 +90,56 @@ def recording_of(tracks: Tracks, radius: float | str | None) -> tuple[Recording,
     names, kind = np.unique(_types(tracks), return_inverse=True)
     fixed = np.zeros(seen.shape[1], bool)
     fixed[: len(tracks.cells)] = np.asarray(tracks.cells.fixed)
-    # A track that is never seen begins after the last frame.
-    first = np.where(seen.any(0), seen.argmax(0), len(ts))
-    last = len(ts) - 1 - seen[::-1].argmax(0)
+    if np.ptp(np.append(np.asarray(tracks.cells.drag), 1)):
+        raise ValueError("a fit to tracks takes the drag of every cell to be 1")
     parents = np.asarray(tracks.parents)
-    if parents.shape != first.shape or not np.isin(parents, np.arange(-1, len(first))).all():
+    if parents.shape != fixed.shape or not np.isin(parents, np.arange(-1, len(fixed))).all():
         raise ValueError("parents must hold the index of a track, or -1, for each track")
+    diameter = 2 * float(np.median(radii[seen]))
+    cuts = cut_edges(positions, parents, max(diameter, float(np.median(spacing))))
+    if np.isfinite(cuts).any():
+        notes.append("The image cuts through the tissue, so the moves near its edge do not count")
+
+    # An only daughter gets a sister that is never seen.
+    copied = np.append(np.arange(len(parents)), _only_daughters(parents, seen))
+    if len(copied) > len(parents):
+        positions = positions[:, copied]
+        positions[:, len(parents) :] = np.nan
+        radii = radii[:, copied]
+    first, last = _spans(~np.isnan(positions[..., 0]))
     recording = Recording(
         positions,
         axes,
         ts,
         radii,
-        kind,
+        kind[copied],
         tuple(map(str, names)),
-        fixed,
-        parents,
-        _sisters(parents, first),
+        fixed[copied],
+        parents[copied],
+        _sisters(parents[copied], first),
         first,
         last,
         spacing,
-        2 * float(np.median(radii[seen])),
+        diameter,
+        cuts,
     )
     return recording, notes
+
+
+def _spans(seen: Bool[np.ndarray, "frames tracks"]) -> tuple[PerTrack, PerTrack]:
+    """A track that is never seen begins after the last frame, and ends before the first."""
+    frames = len(seen)
+    ever = seen.any(0)
+    return np.where(ever, seen.argmax(0), frames), np.where(
+        ever, frames - 1 - seen[::-1].argmax(0), -1
+    )
+
+
+def _only_daughters(parents: PerTrack, seen: Bool[np.ndarray, "frames tracks"]) -> Indices:
+    """Those that follow their mother at once. After a gap, it is her own track that goes on."""
+    first, last = _spans(seen)
+    litters = np.bincount(parents[parents >= 0], minlength=len(parents))
+    return np.flatnonzero((parents >= 0) & (litters[parents] == 1) & (first == last[parents] + 1))
 
 
 def _sisters(parents: PerTrack, first: PerTrack) -> PerTrack:
@@ -156,7 +190,21 @@ def _radii(
         return by_spacing, [
             f"At the tracks' own sizes cells hardly touch, as with nuclei, {remedy}"
         ]
-    return radii, []
+    return _steadied(radii, ~np.isnan(positions[..., 0])), []
+
+
+def _steadied(radii: np.ndarray, seen: np.ndarray) -> Float[np.ndarray, "frames tracks"]:
+    """A segmentation's sizes flicker. Overlaps that are not real would make the force too weak."""
+    from scipy.ndimage import uniform_filter1d
+
+    flicker = np.abs(np.diff(radii, 2, axis=0) / radii[1:-1])[seen[:-2] & seen[1:-1] & seen[2:]]
+    if not len(flicker) or np.median(flicker) < FLICKER:
+        return radii
+    total, count = (
+        uniform_filter1d(values, STEADIED, 0, mode="constant")
+        for values in (np.where(seen, radii, 0.0), seen.astype(float))
+    )
+    return np.where(count > 0.5 / STEADIED, total / np.maximum(count, 1e-9), radii)
 
 
 def _share_touching(positions: np.ndarray, radii: np.ndarray) -> float:

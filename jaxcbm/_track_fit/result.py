@@ -26,11 +26,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 POINTS = 121  # of a curve
+WORSE = 1.03  # a law that leaves so many times the squared moves is wrong
+INTEGRATION = 0.005  # the share by which steps at the default tolerance may shift a parameter
 LITTLE = 0.2  # of the motion
 PERSISTENT = 4  # standard errors by which moves must follow each other to be pointed out
 VERDICTS = {
     "converged": "converged",
     "max_steps": "did not converge. Fit fewer parameters, or give other values to start from",
+    "misfit": "predicts the moves worse than no force does. Free or change the values that were "
+    "held, or fit the potential 'free'",
     "flat": "found no pair of cells on which the parameters bear. Check the cells' radius",
 }
 
@@ -69,7 +73,7 @@ class TrackFit:
         held_out: the same for frames that the law was not fitted to.
         observed, predicted: those moves, of shape (moves, d), and their held-out predictions.
         counted: how many of them were clear of divisions and lost cells, and so were fitted.
-        status: "converged", "max_steps" or "flat".
+        status: "converged", "max_steps", "flat", or "misfit" for a law that is worse than none.
         confounded: the groups of parameters that the data cannot tell apart.
         history: the mean squared residual of each pass over the frames, in length².
         notes: what else to know when reading the result.
@@ -141,9 +145,8 @@ class TrackFit:
         for name, deviation in zip(_ERRORS, self.localization_error[::2], strict=False):
             if name in self.intervals:
                 label = "localisation error" + " in z" * name.endswith("z")
-                lines.append(
-                    f"  {label}: {amount(f'{deviation:.3g}', length)}{self._interval(name)}"
-                )
+                size = amount(f"{deviation:.3g}", length)
+                lines.append(f"  {label}: {size}{self._interval(name)}")
         for group in self.confounded:
             verb = "tell apart" if group[1:] else "determine"
             lines.append(f"  the data cannot {verb}: {', '.join(group)}")
@@ -174,20 +177,30 @@ def _shape(curve: ForceCurve) -> str:
     return f"{who} {', and '.join(found)} diameters" if found else f"{who}: no force stands out"
 
 
+def _pair_force(setting: Setting) -> Family:
+    family = setting.family
+    return family.pair_force if isinstance(family, WithSisters) else family
+
+
 def result_of(
     tracks: Tracks, setting: Setting, solution: Solution, moves: Moves, notes: list[str]
 ) -> TrackFit:
     from scipy import stats
 
     recording = setting.recording
-    family = setting.family
-    family = family.pair_force if isinstance(family, WithSisters) else family
+    family = _pair_force(setting)
     p = len(solution.values)
     own = len(family.start)
     errors = np.sqrt(np.maximum(np.diag(solution.covariance), 0))
-    errors[:p][(solution.blind**2).sum(0) > 0.01] = np.inf
-    errors *= 1 if solution.status == "converged" else np.nan
-    quantile = float(stats.t.ppf(0.975, solution.freedom))
+    errors[:p][(solution.step.blind**2).sum(0) > 0.01] = np.inf
+    errors[:own] = np.hypot(
+        errors[:own], INTEGRATION * setting.accuracy**2 * family.sizes(solution.values[:own])
+    )
+    errors[:own][~np.repeat(family.met, own // family.curves)] = np.inf
+    is_worse = solution.sums.square > WORSE * solution.sums.square_at_rest
+    status = "misfit" if solution.status == "converged" and is_worse else solution.status
+    errors *= 1 if status == "converged" else np.nan
+    quantile = float(stats.t.ppf(0.975, solution.equations.freedom))
     unknowns = np.append(solution.values, solution.variances)
     lowest = np.append(family.lowest(), np.zeros(len(unknowns) - own))
     ends = np.stack(
@@ -213,10 +226,11 @@ def result_of(
         observed=moves.observed,
         predicted=moves.held_out if math.isfinite(held_out) else moves.fitted,
         counted=len(solution.sums.terms),
-        status=solution.status,
+        status=status,
         confounded=tuple(
             tuple(name for name, share in zip(names, direction, strict=False) if share**2 > 0.01)
-            for direction in solution.blind
+            for direction in solution.step.blind
+            if (direction[: len(names)] ** 2 > 0.01).any()
         ),
         history=np.array(solution.history),
         notes=(*notes, *_doubts(setting, solution, held_out)),
@@ -248,25 +262,34 @@ def _curves(family: Family, solution: Solution, quantiles: np.ndarray) -> tuple[
 def _doubts(setting: Setting, solution: Solution, held_out: float) -> list[str]:
     doubts = []
     p = len(solution.values)
+    is_noisy = solution.sums.square > (0.01 * setting.recording.diameter) ** 2
     lagged = solution.sums.terms[:, p:-1].sum()
     spread = np.sqrt(solution.equations.scatter[p:-1, p:-1].sum())
-    if lagged > PERSISTENT * spread and lagged > 0.05 * solution.sums.square * len(
-        solution.sums.terms
-    ):
+    least = max(PERSISTENT * spread, 0.05 * solution.sums.square * len(solution.sums.terms))
+    if is_noisy and lagged > least:
         doubts.append(
             "Cells keep their direction from frame to frame, as crawling cells do and the model's "
             "random motion does not. That hides the localisation error, so it comes out too small, "
             "and the force is an effective one"
         )
+
+    law = _pair_force(setting)
+    if isinstance(law, Named) and law.fits_a_jump(solution.values[: len(law.start)]):
+        doubts.append(
+            "This law jumps at its cutoff, so the cutoff's fit may depend on its start, and its "
+            "interval is too narrow"
+        )
     if isinstance(setting.family, WithSisters):
-        move = extra_move(setting.recording, solution.values, solution.sums.products.sum(0))
+        move = extra_move(setting.recording, solution)
         doubts.append(
             f"In their first frame, sisters move by {move:.2g} diameters otherwise than the pair "
             "force has it, as where a spindle still pushes. That is fitted apart: it is in the "
             "shares explained, but not in the curve or the scenario"
         )
     if held_out < LITTLE:
-        doubts.append("Most of this motion is not due to pair forces")
+        doubts.append(
+            "Most of this motion is not explained by pair forces between the tracked cells"
+        )
     if setting.steps.mean() > 40:
         doubts.append(
             "At this stiffness most contacts relax long before the next frame, so the result rests "
@@ -276,7 +299,7 @@ def _doubts(setting: Setting, solution: Solution, held_out: float) -> list[str]:
 
 
 def _first_cells(tracks: Tracks, recording: Recording) -> Cells:
-    seen = recording.seen(0)
+    seen = np.flatnonzero(recording.seen(0))
     names = recording.type_names
     is_numbered = all(map(str.isdecimal, names))
     types = np.array(

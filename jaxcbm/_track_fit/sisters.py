@@ -10,6 +10,7 @@ import numpy as np
 from .._mechanics.potential import Potential
 from .families import WEAK, Distances, Family, Forces, Matrix, Values
 from .recording import Recording
+from .solve import Solution
 
 FEWEST = 10  # divisions, from which a push is tried
 CLEAR = 20.0  # the square of the standard errors by which it must stand out
@@ -32,7 +33,8 @@ class WithSisters(Family):
 
     def forces(self, values: Values, r: Distances) -> Forces:
         own = self.pair_force.forces(values[:-2], r)
-        push = (values[-2] + values[-1] * (1 - r)) * (r < self.cutoff(values))
+        fading = np.clip(4 * (1 - r / self.cutoff(values)), 0, 1)
+        push = (values[-2] + values[-1] * (1 - r)) * fading
         return np.concatenate([own, own - push])
 
     def cutoff(self, values: Values) -> float:
@@ -48,6 +50,9 @@ class WithSisters(Family):
     def potential(self, values: Values) -> Potential:
         return self.pair_force.potential(values[:-2])
 
+    def may_vanish(self, values: Values) -> np.ndarray:
+        return np.append(self.pair_force.may_vanish(values[:-2]), [False, False])
+
     def penalties(self) -> list[Matrix]:
         return [np.pad(form, (0, 2)) for form in self.pair_force.penalties()]
 
@@ -56,13 +61,18 @@ def newborn_count(recording: Recording) -> int:
     return int((recording.sister >= 0).sum())
 
 
-def extra_move(recording: Recording, values: Values, products: Matrix) -> float:
-    """By how much the push moves a newborn cell (RMS), in diameters. `products` is ZᵀZ."""
-    squares = values[-2:] @ products[-2:, -2:] @ values[-2:]
+def extra_move(recording: Recording, solution: Solution) -> float:
+    """By how much the push moves a newborn cell (RMS), in diameters."""
+    push = solution.values[-2:]
+    squares = push @ solution.sums.products.sum(0)[-2:, -2:] @ push
     return float(np.sqrt(squares / newborn_count(recording)) / recording.diameter)
 
 
-def stands_out(recording: Recording, values: Values, covariance: Matrix, products: Matrix) -> bool:
-    p = len(values)
-    squares = values[-2:] @ np.linalg.pinv(covariance[p - 2 : p, p - 2 : p]) @ values[-2:]
-    return bool(squares > CLEAR) and extra_move(recording, values, products) > SLIGHT
+def stands_out(recording: Recording, solution: Solution) -> bool:
+    """From its errors by the blocks and by the model alike, since few blocks may hold sisters."""
+    p = len(solution.values)
+    push = solution.values[-2:]
+    covariances = (solution.covariance[p - 2 : p, p - 2 : p], solution.step.inverse[-2:, -2:])
+    squares = min(push @ np.linalg.pinv(covariance) @ push for covariance in covariances)
+    is_seen = (solution.step.blind[:, -2:] ** 2).sum() < 0.01
+    return bool(is_seen and squares > CLEAR and extra_move(recording, solution) > SLIGHT)

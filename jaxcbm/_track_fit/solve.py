@@ -24,6 +24,8 @@ class Step(NamedTuple):
     """Newton's step from some of the frames.
 
     Attributes:
+        values: as far as it is safe to go, where `wanted` is the whole step.
+        inverse: the parameters' covariance if the model held.
         gain: from the equations' sums to the unknowns' changes.
         smoothing: the covariance of the error that a free curve's smoothness may cause.
         blind: the directions in the parameters of which the data say nothing.
@@ -31,6 +33,8 @@ class Step(NamedTuple):
 
     values: Values
     variances: Variances
+    wanted: Values
+    inverse: Matrix
     gain: Float[np.ndarray, "unknowns equations"]
     smoothing: Matrix
     blind: Float[np.ndarray, "directions parameters"]
@@ -46,8 +50,7 @@ class Solution(NamedTuple):
     values: Values
     variances: Variances
     covariance: Float[np.ndarray, "unknowns unknowns"]
-    freedom: int
-    blind: Float[np.ndarray, "directions parameters"]
+    step: Step  # the last
     status: str
     history: list[float]
     sums: Sums
@@ -117,11 +120,21 @@ class Equations:
         covariance, blind = _inverse(curvature + penalty)
         gain = covariance @ pull
         change = gain @ totals - covariance @ penalty @ self.values
+        # A strength that would turn negative ends at 0, and the others are solved for again.
+        at_zero = self._family.may_vanish(self.values) & (self.values + change < 0)
+        if at_zero.any():
+            rest = np.ix_(~at_zero, ~at_zero)
+            correction = np.where(at_zero, -self.values - change, 0)
+            correction[~at_zero] = (
+                -_inverse(curvature[rest])[0] @ (curvature @ correction)[~at_zero]
+            )
+            change = change + correction
         whole_gain = np.vstack([gain, to_variances - to_variances @ slopes[:, :p] @ gain])
         # A step that the family shortens moves the variances by less too.
         taken = self._family.stepped(self.values, change) - self.values
         variances = to_variances @ (totals - slopes[:, :p] @ taken)
-        return Step(taken, variances, whole_gain, covariance @ penalty @ covariance, blind)
+        smoothing = covariance @ penalty @ covariance
+        return Step(taken, variances, change, covariance, whole_gain, smoothing, blind)
 
     def _penalty(self, curvature: Matrix, pull: Values) -> Matrix:
         """The smoothness under which the data are most likely (their marginal likelihood)."""
@@ -165,17 +178,16 @@ def solve(
     start: Start,
     estimated: Bool[np.ndarray, " variances"],
     report: Callable[[Values], None],
-    is_enough: Callable[[Values, Matrix, Sums], bool] = lambda *_: False,
+    is_enough: Callable[[Solution], bool] = lambda _: False,
 ) -> Solution:
-    """Variances that are not `estimated` are held. Near the solution, `is_enough` is asked with
-    the values and their covariance, and may end the search early."""
+    """Variances that are not `estimated` are held. Near the solution, `is_enough` may end the
+    search early."""
     family = setting.family
     values, variances, outlier = start
     history = []
     pace = 1.0
     previous = np.zeros(len(values) + len(variances))
     finest = (FINEST * setting.recording.diameter) ** 2
-    status = "max_steps"
     for _ in range(MOST_PASSES):
         sums = Sweep(setting, values, variances, outlier).run()
         _require_moves(sums)
@@ -186,7 +198,7 @@ def solve(
         covariance = equations.covariance(equations.step(bounded=False))
         exact = EXACT * np.append(family.sizes(values), np.full(len(variances), 100 * finest))
         errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-        lengths = np.append(step.values, step.variances) / np.maximum(errors, exact / SETTLED)
+        lengths = np.append(step.wanted, step.variances) / np.maximum(errors, exact / SETTLED)
         # A move may drop in or out of the count as the values change, so the equations are rough,
         # and full steps could circle for ever.
         pace = pace / 2 if lengths @ previous < -0.5 * previous @ previous else min(1.25 * pace, 1)
@@ -198,24 +210,15 @@ def solve(
         variances = np.maximum(variances + pace * step.variances, 0)
         outlier = wanted
         report(values)
-        if is_last:
-            status = "converged"
+        status = (
+            "flat" if len(step.blind) == len(values) else "converged" if is_last else "max_steps"
+        )
+        solution = Solution(
+            values, variances, covariance, step, status, history, sums, equations, outlier
+        )
+        if is_last or np.abs(lengths).max() < NEAR and is_enough(solution):
             break
-        if np.abs(lengths).max() < NEAR and is_enough(values, covariance, sums):
-            break
-    status = "flat" if len(step.blind) == len(values) else status
-    return Solution(
-        values,
-        variances,
-        covariance,
-        equations.freedom,
-        step.blind,
-        status,
-        history,
-        sums,
-        equations,
-        outlier,
-    )
+    return solution
 
 
 def _require_moves(sums: Sums) -> None:

@@ -66,6 +66,7 @@ class Sums(NamedTuple):
         weights: the squares of each move's Z.
         places: each move's frame and position.
         square: the mean of a residual's squared length, with outliers cut back.
+        square_at_rest: the same if no cell were predicted to move.
     """
 
     terms: Float[np.ndarray, "moves equations"]
@@ -74,6 +75,7 @@ class Sums(NamedTuple):
     weights: Float[np.ndarray, "moves parameters"]
     places: Float[np.ndarray, "moves 1+d"]
     square: float
+    square_at_rest: float
 
 
 class _Ends(NamedTuple):
@@ -129,20 +131,20 @@ class Sweep:
         self._slope = np.zeros((tracks, d, len(values)))  # of the prediction, in the parameters
         self._residual = np.zeros((tracks, d))  # of its last move, or 0 if that did not count
         self._simulated = np.zeros((tracks, d, len(self._tried), 2))
-        self._squares = 0.0
+        self._squares = np.zeros(2)  # as for `Sums`
+        self._trust = 0.0
 
     def run(self) -> Sums:
         census = Census(self._recording)
         frames = [self._passed(census, k) for k in range(len(self._recording.ts) - 1)]
         terms, slopes, products, weights, places = zip(*frames, strict=True)
-        all_terms = np.concatenate(terms)
         return Sums(
-            all_terms,
+            np.concatenate(terms),
             np.array(slopes),
             np.array(products),
             np.concatenate(weights),
             np.concatenate(places),
-            self._squares / max(len(all_terms), 1),
+            *(self._squares / max(self._trust, 1e-300)),
         )
 
     def _passed(self, census: Census, frame: int) -> tuple[np.ndarray, ...]:
@@ -160,6 +162,10 @@ class Sweep:
             _distances(start.guide, places) / size
             for places in (passage.changes, passage.doubts, passage.strays)
         )
+        # Beyond an edge there are strays too, most of them a little way off.
+        edge = np.abs(start.guide[:, None] - recording.cuts).min((1, 2), initial=np.inf)
+        strays = np.minimum(strays, edge / size + 0.3)
+        doubts = np.minimum(doubts, strays)
         jolted = changes < NEAR
         counts = followed & ~jolted & (doubts > NEAR)
         counts &= counts.sum() > self._setting.drift
@@ -275,7 +281,9 @@ class Sweep:
         moments = self._moments_by_parameters(response, previous, float(np.clip(damping, 0.05, 1)))
         slopes = np.hstack([np.vstack([by_parameters, moments]), by_variances])
 
-        self._squares += float((residual**2).sum())
+        at_rest = self._cut_back(target - start.data[counts])[0]
+        self._squares += [trust @ (moves**2).sum(1) for moves in (residual, at_rest)]
+        self._trust += trust.sum()
         self._residual[:] = 0
         self._simulated[:] = 0
         self._residual[tracks] = residual

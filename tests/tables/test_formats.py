@@ -122,6 +122,10 @@ def test_label_images_give_centres_and_sizes(tmp_path):
     )
     with pytest.raises(ValueError, match="2 frames"):
         cbm.read_cells(tmp_path / "movie.tif")
+    calibrated = {"resolution": (4, 4), "metadata": {"axes": "ZYX", "spacing": 2, "unit": "um"}}
+    tifffile.imwrite(tmp_path / "solid.tif", solid, imagej=True, **calibrated)
+    with pytest.warns(cbm.SimulationWarning, match=r"scale=\(0.25, 0.25, 2.0\)"):
+        cbm.read_cells(tmp_path / "solid.tif")
     tifffile.imwrite(tmp_path / "bare.tif", solid)
     with pytest.warns(cbm.SimulationWarning, match="slices or frames"):
         cbm.read_cells(tmp_path / "bare.tif")
@@ -133,6 +137,7 @@ def test_label_images_give_centres_and_sizes(tmp_path):
         (blobs([(5, 30), (20, 8)], [255, 255]), "a mask, whose 2 objects"),
         (np.random.default_rng(0).poisson(50, (60, 60)).astype(np.uint8), "intensities"),
         (np.random.default_rng(0).random((9, 9)), "other values than labels"),
+        (blobs([(5, 30), (20, 8)], [1, 2]) + 1, "background seems to be 1"),
         (np.ones((9, 9, 3), np.uint8), "colours"),
     ],
 )

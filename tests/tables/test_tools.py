@@ -40,6 +40,13 @@ FLAT = {
     + rows("a-{n},{x},{y},1,{a}"),
     "CosMx": "fov,CenterX_local_px,CenterY_local_px,CenterX_global_px,CenterY_global_px,Area\n"
     + rows("1,0,0,{x},{y},{a}"),
+    "CellProfiler with related objects": "Mean_Spots_Location_Center_X,Mean_Spots_AreaShape_Area,"
+    "Location_Center_X,Location_Center_Y,AreaShape_Area\n" + rows("0,1,{x},{y},{a}"),
+    "Imaris cells": "Cell Position X,Cell Position Y,Cell Position Z,Unit,Radius\n"
+    + rows("{x},{y},1,um,{r}"),
+    "MATLAB": "Area,Centroid_1,Centroid_2\n" + rows("{a},{x},{y}"),
+    "a region is no image": "x,y,r,valid,section\n"
+    + rows("{x},{y},{r},maybe,{c}").replace(",T", ",t"),
     "scikit-image": "label,area,centroid-0,centroid-1\n" + rows("{n},{a},{y},{x}"),
     "the same column twice": "x,y,radius,Centroid X\n" + rows("{x},{y},{r},{x}"),
     "a change is no position": "Δx,Δy,x,y,radius\n" + rows("1,1,{x},{y},{r}"),
@@ -104,6 +111,9 @@ def test_parts_of_one_tissue_are_read_together(read):
         ("Nucleus X,Nucleus Y,Cell X,Cell Y\n" + rows("{x},{y},1,1"), "could each be x"),
         ("x,y,x\n" + 300 * "1,2,1\n" + "1,2,3\n", "could each be x"),
         ("1 0 6 0\n2 0 2 0\n4 3 6 2\n7 3 5 2\n", "lineage file"),
+        (" ,Label,Area,X,Y\n1,a:1-1:z1,9,0,0\n2,a:1-2:z2,9,0,0\n", "'a:z1', 'a:z2'"),
+        ("index,shape-type,vertex-index,axis-0,axis-1\n0,line,0,1,1\n", "shapes' corners"),
+        ("LABEL,SPOT_SOURCE_ID,SPOT_TARGET_ID\na,1,2\n", "table of links"),
         ("1,0,20,10\n1,1,21,11\n2,0,35,22\n2,1,36,23\n", "track,frame,y,x"),
         ("1,0,3,20,10\n1,1,4,21,11\n2,0,9,35,22\n2,1,9,36,23\n", "track,frame,z,y,x"),
         (rows("0,{y},{x}") + rows("1,{y}1,{x}", 1), "frame,y,x"),
@@ -150,7 +160,7 @@ def test_an_area_is_no_volume(read):
         "x,y,r,track\n" + rows("{x},{y},{r},{n}") + "9,9,1,-1\n",
         "x,y,r,track\n" + rows("{x},{y},{r},{n}") + ",,,7\n",
         "id,x,y,r\n" + rows("{n},{x},{y},{r}") + "Total:,9,9,1\n",
-        "x,y,r\n" + rows("{x},{y},{r}") + "Sum,9,1\n",
+        "x,y,r\n" + rows("{x},{y},{r}") + "Sum (n=3),9,1\nStd. Dev.,1,1\n",
         " ,Label,Mean,X,Y,r\n" + rows("{n},,1,{x},{y},{r}") + "4,Mean,1,9,9,1\n5,SD,0,2,2,1\n",
         "Image,Object type,Centroid X,Centroid Y,r\na,Annotation,9,9,1\n"
         + rows("a,Cell,{x},{y},{r}"),
@@ -168,6 +178,12 @@ def test_a_total_is_found_wherever_the_blocks_of_rows_end(read, n):
     text = "id,x,y\n" + "".join(f"{k},{k},0\n" for k in range(n)) + "Mean,1,1\nTotal,5,5\n"
     with pytest.warns(cbm.SimulationWarning, match=f"line {n + 2} on"):
         assert read(text).positions[:, 0].tolist() == list(range(n))
+
+
+def test_a_data_frames_dicts():
+    frame = pd.DataFrame(XY, columns=["x", "y"])
+    for orient in ("dict", "list", "records", "series"):
+        assert_array_equal(cbm.read_cells(frame.to_dict(orient), radius=4).positions, XY)
 
 
 def test_physicells_short_skip(read):

@@ -59,9 +59,8 @@ def test_without_noise_it_finds_two_parameters_from_uneven_frames():
 
 def test_what_the_tracks_cannot_show_is_said():
     x = cbm.lattices.ball(12, dimension=2, spacing=0.7, jitter=0.05)
-    two = cbm.Tracks(
-        np.array([x, exact_flow(x, 0.2)]), np.array([0, 0.2]), np.arange(12), cbm.Cells(x)
-    )
+    positions = np.array([x, exact_flow(x, 0.2)])
+    two = cbm.Tracks(positions, np.array([0, 0.2]), np.arange(12), cbm.Cells(x))
     with pytest.warns(cbm.SimulationWarning, match="cannot be told from motion"):
         assert np.isnan(cbm.fit_tracks(two).held_out)
     apart = tracks_of(Movie(cells=12, frames=5, spacing=4.0, cycle=np.inf))
@@ -117,8 +116,8 @@ def test_free_curves_by_type_become_a_scenario_that_runs(jaxcbm):
     assert "a and a repel" in text and "held-out" in text
     report = json.loads(Path("fit/fit.json").read_text())
     assert report["format_version"] == 1 and report["potential"] == "free"
-    model = cbm.read_scenario("fit/scenario.toml").model
-    for (one, other), curve in pd.read_csv("fit/force.csv").groupby(["type", "other_type"]):
+    model = cbm.read_scenario("fit/fit.toml").model
+    for (one, other), curve in pd.read_csv("fit/fit-force.csv").groupby(["type", "other_type"]):
         truth = cubic_g(curve["r"]) * (1 if one == other else 0.3)
         if one == other:  # only sisters come close enough to show the core
             assert ((curve["force"] - truth) ** 2).sum() < 0.02 * (truth**2).sum()
@@ -126,22 +125,67 @@ def test_free_curves_by_type_become_a_scenario_that_runs(jaxcbm):
         pair = cbm.Cells([[0, 0], [0.8, 0]], type=[one, other], type_names=["a", "b"])
         written = np.interp(0.8, curve["r"], curve["force"])
         assert_allclose(cbm.force(model, pair)[0, 0], written, 0.01)
-    assert "finished" in jaxcbm("run fit/scenario.toml --t-end 0.5 --out run --quiet")
+    assert "success" in jaxcbm("run fit/fit.toml --t-end 0.5 --out run --quiet")
     assert "exists" in jaxcbm("fit tracks.csv --out fit", 2)
 
 
 @pytest.mark.thorough
 def test_a_push_between_newborn_sisters_is_kept_out_of_the_force():
-    """Sisters are first seen closer than they are, so they seem to leap apart."""
+    """Sisters are first seen further apart than they are, so their first move fits no force."""
     tracks = tracks_of(Movie(cells=60, frames=50, error=0.01, missed=0, lost=0))
     positions = tracks.positions.copy()
     for mother in np.unique(tracks.parents[tracks.parents >= 0]):
         pair = np.flatnonzero(tracks.parents == mother)
         frame = np.argmax(~np.isnan(positions[:, pair[0], 0]))
-        positions[frame, pair] += 0.7 * (positions[frame, pair].mean(0) - positions[frame, pair])
+        positions[frame, pair] -= 0.7 * (positions[frame, pair].mean(0) - positions[frame, pair])
     fit = cbm.fit_tracks(dataclasses.replace(tracks, positions=positions))
     assert "sisters move" in str(fit)
     assert_allclose(fit.params["mu"], 5.7, 0.1)
+
+
+def covers(fit):
+    low, high = fit.intervals["mu"]
+    return 0.5 * 5.7 < low < 5.7 < high
+
+
+@pytest.mark.thorough
+def test_cells_beyond_the_edge_of_the_image_do_not_weaken_the_force():
+    table = pd.DataFrame(film(Movie(cells=150, frames=40, error=0.02, drift=0), 0))
+    inside = table[(table[["x", "y"]].abs() < 4).all(axis=1)]
+    with pytest.warns(cbm.SimulationWarning, match="cuts through the tissue"):
+        assert covers(cbm.fit_tracks(cbm.read_tracks(inside, radius=0.5)))
+
+
+@pytest.mark.thorough
+def test_nor_do_sisters_that_were_never_tracked_or_sizes_that_flicker():
+    table = pd.DataFrame(film(Movie(cells=80, frames=40, error=0.02, cycle=30, lost=0), 0))
+    untracked = (table["track_id"] >= 80) & (table["track_id"] % 2 == 1)
+    assert covers(cbm.fit_tracks(cbm.read_tracks(table[~untracked], radius=0.5)))
+    table["radius"] = 0.5 + 0.05 * np.random.default_rng(0).normal(size=len(table))
+    assert covers(cbm.fit_tracks(cbm.read_tracks(table)))
+
+
+@pytest.mark.thorough
+def test_a_wrong_law_fails_and_a_strength_at_zero_holds_up_no_other():
+    def repulsion(r, unlike):
+        return -15 * np.maximum(1 - r, 0) ** 2
+
+    tracks = tracks_of(SMALL._replace(frames=30, error=0.01, force=repulsion))
+    fit = cbm.fit_tracks(tracks, "PhysiCell", ["c_a", "c_r"])
+    assert (
+        fit.intervals["c_a"][0] == 0 and 10 < fit.intervals["c_r"][0] < 15 < fit.intervals["c_r"][1]
+    )
+    with pytest.warns(cbm.SimulationWarning, match="worse than no force|did not converge"):
+        assert not cbm.fit_tracks(tracks, cbm.potentials.Cubic(50, r_a=1.8), ["s"]).converged
+
+
+@pytest.mark.thorough
+def test_types_that_never_meet_get_no_band():
+    one = pd.DataFrame(film(SMALL._replace(cells=15, frames=12, lost=0), 0))
+    other = one.assign(x=one["x"] + 30, type=1.0, track_id=one["track_id"] + 99, parent_track_id=-1)
+    with pytest.warns(cbm.SimulationWarning, match="types 0 and 1 never meet"):
+        fit = cbm.fit_tracks(cbm.read_tracks(pd.concat([one, other]), radius=0.5), by_type=True)
+    assert [np.isnan(curve.low).all() for curve in fit.curves] == [False, True, False]
 
 
 @pytest.mark.thorough

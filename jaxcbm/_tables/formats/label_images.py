@@ -23,17 +23,28 @@ def columns_of_tiff(path: Path) -> ArrayColumns:
             series = file.series
             image = series[0].asarray()
             axes = series[0].axes
+            calibration = file.imagej_metadata or {}
+            per_length = file.pages[0].get_resolution()
             if len(series) > 1:  # pages that were appended one by one
                 image = np.stack([part.asarray() for part in series])
                 axes = "Q" + axes
     except Exception as error:  # the codecs raise many kinds
         raise TableError(f"it is not a readable TIFF image: {error}") from error
+    axes = "".join(axis for axis, size in zip(axes, image.shape, strict=True) if size > 1)
+    image = image.squeeze()
     if axes[:-2] in ("Q", "I"):
         warn(
             f"{path} does not say whether its {len(image)} planes are slices or frames, and they "
             "are taken for slices. Give a file for each frame, or save the axes with the image"
         )
-    return columns_of_image(image, axes)
+    columns = columns_of_image(image, axes)
+    voxel = (
+        [1 / per_length[0], 1 / per_length[1], calibration.get("spacing", 1)]
+        if "unit" in calibration
+        else []
+    )
+    voxel = [float(f"{size:.6g}") for size in voxel[: 2 + ("z" in (columns.names or ()))]]
+    return columns._replace(voxel=tuple(voxel) if set(voxel) - {1} else ())
 
 
 def columns_of_png(path: Path) -> ArrayColumns:
@@ -50,7 +61,10 @@ def columns_of_png(path: Path) -> ArrayColumns:
 def columns_of_image(image: Shaped[np.ndarray, "..."], axes: str = "") -> ArrayColumns:
     """`axes` has TIFF's letters. Unnamed ones are counted from the last: x, y, z and time."""
     if set(axes) & set("CS"):
-        raise TableError(f"it is a picture with channels or colours, and no label image. {SEGMENT}")
+        raise TableError(
+            f"it is a picture with channels or colours, and no label image. {SEGMENT}. If its "
+            "planes are really slices, read it with tifffile and give the array"
+        )
     if not 2 <= image.ndim <= 4:
         raise TableError(f"a label image has two to four axes, and it has the shape {image.shape}")
     timed = "T" in axes or image.ndim == 4
@@ -79,6 +93,12 @@ def _cells_in(image: Shaped[np.ndarray, "..."]) -> dict[str, Column]:
             f"it is a mask, whose {pieces} objects all have one value. Give each its own label, "
             "for instance with scipy.ndimage.label"
         )
+    if (
+        len(labels) > 1
+        and sizes.sum() == image.size
+        and sizes[0] > max(image.size / 2, 10 * np.median(sizes[1:]))
+    ):
+        raise TableError(f"its background seems to be {labels[0]}, and must be 0")
     columns: dict[str, Column] = {"label": labels.astype(np.int64)}
     squares = np.zeros(len(labels))
     for axis, place in zip("xyz", reversed(places), strict=False):
