@@ -2,6 +2,7 @@
 
 import functools
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -36,7 +37,7 @@ class Columns(NamedTuple):
 @functools.lru_cache(maxsize=4096)
 def plain(name: str) -> str:
     """Without case, punctuation or unit."""
-    name = re.sub(r"[(\[{].*", "", name.casefold().strip())
+    name = re.sub(r"[(\[{].*", "", unicodedata.normalize("NFKC", name).casefold().strip())
     name = re.sub(rf"(?<=\w)[\s_/,]+(in )?{_UNIT}$", "", name)
     return re.sub(r"[\W_μ]", "", name.replace("%", "percent"))
 

@@ -113,7 +113,7 @@ def _columns_of_format(path: Path, head: bytes, dimension: int | None) -> ArrayC
         return label_images.columns_of_png(path)
     if head.startswith(b"MATLAB 5") or path.suffix.lower() == ".mat" and b"\0" in head:
         return columns_of_matrix(path)
-    if re.match(rb"ply\r?\nformat ", head):
+    if re.match(rb"ply\s+format ", head):
         return columns_of_ply(path)
     # Without its zeros and marks, UTF-16 begins as UTF-8 does.
     start = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")

@@ -4,8 +4,9 @@ import numpy as np
 
 from .._core.units import amount
 from .geometry import TO_RADIUS, size_column
+from .headers import plain
 from .selection import frame_key, frames_of
-from .table import FILE, PART, Table, meaning_of
+from .table import FILE, PART, Table, detail_of, meaning_of
 from .tracks import Tracks
 
 MOST_SHOWN = 12  # of the columns that were not read
@@ -32,6 +33,8 @@ def describe_columns(table: Table) -> str:
     taken = []
     for key in used:
         role = "frame" if key == frame_key(table) != "time" else meaning_of(key)
+        if role == PART and plain(detail_of(key)) in origin.tool.not_cells:
+            role = "kind of object"
         source = repr(origin.headers[key]) if key in origin.headers else "the files' order"
         taken.append(f"{ROLES.get(role, role)} = {source}")
     lines = [f"read as      {origin.tool.name or 'a table'}, {len(table.lines):,} rows"]

@@ -195,9 +195,6 @@ def possible_headers(head: list[Row]) -> Iterator[Header]:
             names = headers.joined_names(head[k - 1][1], names)
         wordy = itertools.takewhile(lambda row: not any(map(is_number, row[1])), after[:UNIT_ROWS])
         below = [fields for _, fields in wordy]
-        # pandas writes the name of its index in a row of its own.
-        for row in below:
-            names = [name if name.strip() else field_at(row, j) for j, name in enumerate(names)]
         yield Header(line, names, below, after[len(below) :])
 
 
@@ -213,6 +210,11 @@ def _with_header(head: list[Row], wishes: Wishes) -> Layout | None:
         columns = headers.from_header(header.names, wishes)
         if columns is None:
             continue
+        # pandas writes the name of its index in a row of its own.
+        for row in header.below:
+            names = [name.strip() or field_at(row, k) for k, name in enumerate(header.names)]
+            header = header._replace(names=names)
+            columns = headers.from_header(names, wishes) or columns
         # A lone x may be a word in a title.
         following = [*header.below, *(fields for _, fields in header.data)]
         meanings = {meaning_of(key) for key in columns.place} - {PART, "name"}
@@ -251,7 +253,8 @@ def _aligned(columns: Columns, header: Header, wishes: Wishes) -> Layout:
     names = header.names
     data = header.data
     widths = {len(trimmed(fields)) for _, fields in data}
-    width = len(trimmed(names))
+    # The last column may have no name, as Fiji's row numbers have none.
+    width = len(names) if widths == {len(names)} else len(trimmed(names))
     unitless = [name for name in names if not re.fullmatch(r"[(\[].*[)\]]", name.strip())]
     if len(unitless) < len(names) and widths == {len(unitless)}:
         return Layout(headers.from_header(unitless, wishes) or columns, data, len(unitless))

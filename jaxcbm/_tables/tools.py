@@ -279,7 +279,7 @@ BY_HEADER = (
         "QuPath",
         ("centroidx", "roi|objecttype|classification|class", "image|parent"),
         {"area": ("cellarea", "area", "nucleusarea"), "parent": (), "name": ()},
-        not_cells={"objecttype": ("annotation", "tma core", "image", "tile")},
+        not_cells={"objecttype": ("annotation", "tma core", "image", "tile"), "roi": ()},
         ids_follow=False,
     ),
     Tool("inForm", ("cellxposition",), parts=("annotationid",), ids_follow=False),

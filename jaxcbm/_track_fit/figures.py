@@ -20,11 +20,11 @@ def force_and_moves(fit: TrackFit) -> Figure:
     for ax in (whole, close):
         _draw_force(ax, fit)
     whole.set_title("Pair force, with its 95% band")
-    # The core dwarfs what happens round contact, so that is shown again on its own scale.
+    # The core dwarfs what happens near contact, so that is shown again on its own scale.
     start = min(0.85, 0.6 * fit.curves[0].r[-1])
     outer = [np.stack([c.force, c.low, c.high])[:, c.r >= start] for c in fit.curves]
     reach = 1.1 * np.nanmax(np.abs(outer)) or 1
-    close.set(title="The same round contact", ylim=(-reach, reach))
+    close.set(title="The same, near contact", ylim=(-reach, reach))
     close.set_xlim(max(start, fit.curves[0].r[0]), fit.curves[0].r[-1])
     if len(fit.curves) > 1:
         whole.legend(frameon=False, loc="lower right")

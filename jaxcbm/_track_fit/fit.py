@@ -132,7 +132,7 @@ def _family(
         if potential == FREE:
             if params:
                 raise ValueError("a free curve has no parameters to name, so leave params out")
-            spacing = float(np.median(recording.spacing)) / recording.diameter
+            spacing = float(np.median(recording.spacing / (2 * np.median(recording.radii, 1))))
             reach = round(REACH * max(spacing, 1), 1) if cutoff is None else cutoff
             return FreeForm(recording, by_type, reach)
         potential = LAWS[potential]()

@@ -33,6 +33,9 @@ def cut_edges(
     density = in_rim.sum(1) / (RIM * (depths < 1).sum(1))
     crossings = (in_rim & breaks[:, None]).sum(1)
     is_cut = (density > DENSE) & (crossings >= FEWEST + breaks.mean() * in_rim.sum(1))
+    # The outermost cell of a free surface may be missed a few times, but it is only one.
+    track = np.nonzero(seen)[1]
+    is_cut &= [[len(set(track[rim])) >= 2 * FEWEST for rim in side.T] for side in in_rim]
     # Where the image cuts the tissue at one edge, little more is needed to believe it of another.
     is_cut |= is_cut.any() & (density > DENSE / 2)
     return np.where(is_cut, edges, [[-np.inf], [np.inf]])

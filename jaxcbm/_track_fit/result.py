@@ -200,6 +200,7 @@ def result_of(
     is_worse = solution.sums.square > WORSE * solution.sums.square_at_rest
     status = "misfit" if solution.status == "converged" and is_worse else solution.status
     errors *= 1 if status == "converged" else np.nan
+    errors[p:-1] *= np.nan if _persists(setting, solution) else 1
     quantile = float(stats.t.ppf(0.975, solution.equations.freedom))
     unknowns = np.append(solution.values, solution.variances)
     lowest = np.append(family.lowest(), np.zeros(len(unknowns) - own))
@@ -259,14 +260,21 @@ def _curves(family: Family, solution: Solution, quantiles: np.ndarray) -> tuple[
     return tuple(ForceCurve(pair, r, g, g - width, g + width) for pair, g, width in each)
 
 
+def _persists(setting: Setting, solution: Solution) -> bool:
+    """Whether moves follow each other clearly more than the model has it."""
+    sums = solution.sums
+    p = len(solution.values)
+    lagged = sums.terms[:, p:-1].sum()
+    spread = np.sqrt(solution.equations.scatter[p:-1, p:-1].sum())
+    is_noisy = sums.square > (0.01 * setting.recording.diameter) ** 2
+    return bool(
+        is_noisy and lagged > max(PERSISTENT * spread, 0.05 * sums.square * len(sums.terms))
+    )
+
+
 def _doubts(setting: Setting, solution: Solution, held_out: float) -> list[str]:
     doubts = []
-    p = len(solution.values)
-    is_noisy = solution.sums.square > (0.01 * setting.recording.diameter) ** 2
-    lagged = solution.sums.terms[:, p:-1].sum()
-    spread = np.sqrt(solution.equations.scatter[p:-1, p:-1].sum())
-    least = max(PERSISTENT * spread, 0.05 * solution.sums.square * len(solution.sums.terms))
-    if is_noisy and lagged > least:
+    if _persists(setting, solution):
         doubts.append(
             "Cells keep their direction from frame to frame, as crawling cells do and the model's "
             "random motion does not. That hides the localisation error, so it comes out too small, "

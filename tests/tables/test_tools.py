@@ -44,6 +44,8 @@ FLAT = {
     "Location_Center_X,Location_Center_Y,AreaShape_Area\n" + rows("0,1,{x},{y},{a}"),
     "Imaris cells": "Cell Position X,Cell Position Y,Cell Position Z,Unit,Radius\n"
     + rows("{x},{y},1,um,{r}"),
+    "a title as wide as the table": "Nuclei,,\nradius,x,y\n" + rows("{r},{x},{y}"),
+    "row numbers last": "X,Y,Area（pixels）, \n" + rows("{x},{y},{a},{n}"),
     "MATLAB": "Area,Centroid_1,Centroid_2\n" + rows("{a},{x},{y}"),
     "a region is no image": "x,y,r,valid,section\n"
     + rows("{x},{y},{r},maybe,{c}").replace(",T", ",t"),
