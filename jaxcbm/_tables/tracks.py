@@ -15,10 +15,11 @@ from .._core.units import NO_UNITS, Units
 from .edges import Edges, read_edges
 from .geometry import Scale, file_radii, positions_of, radii_of, units_of
 from .labels import fixed_of, types_of
-from .lineage import Forest, Spots, forest_of
+from .lineage import Forest, forest_of
 from .selection import Selection, cells_only, frames_of, is_gap, require_one_tissue
 from .series import Series, read_series
 from .sources import Source, TableOptions
+from .spots import Spots
 from .table import Table
 from .text_rows import TableError
 

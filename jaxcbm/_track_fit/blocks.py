@@ -16,6 +16,8 @@ FRAMES = 2.0  # are as far apart as a diameter, for how much their moves have in
 
 def block_sums(sums: Sums, diameter: float) -> Float[np.ndarray, "blocks equations"]:
     """Each block bears about as much on the parameters as any other."""
+    if len(sums.terms) < 2 * FEWEST:
+        return sums.terms
     weights = sums.weights @ (1 / np.maximum(sums.weights.sum(0), 1e-300))
     weights += 0.1 * weights.mean() + 1e-300  # the variances need the moves without a force too
     places = sums.places / np.array([FRAMES] + [diameter] * (sums.places.shape[1] - 1))

@@ -11,10 +11,11 @@ from .._mechanics.potential import Potential
 from .._storage.description import POTENTIALS
 from .._tables.tracks import Tracks
 from . import sisters
+from .conclusions import result_of
 from .families import Family, FreeForm, Named, Values, numbers_of, starts_of
 from .held_out import predicted_moves
 from .recording import Recording, recording_of
-from .result import TrackFit, result_of
+from .result import TrackFit
 from .solve import OUTLIER, Solution, Start, solve
 from .sweep import FINEST, Setting, Variances
 

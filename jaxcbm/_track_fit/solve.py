@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .blocks import FEWEST, block_sums
+from .blocks import block_sums
 from .families import Matrix, Values
 from .sweep import FINEST, Setting, Sums, Sweep, Variances
 
@@ -222,7 +222,7 @@ def solve(
 
 
 def _require_moves(sums: Sums) -> None:
-    if len(sums.terms) < 2 * FEWEST:
+    if len(sums.terms) < 2:
         raise ValueError(
             f"only {len(sums.terms)} moves are clear of divisions and lost cells, which is too few "
             "for a fit. Give more frames, or frames that follow each other more closely"

@@ -57,6 +57,15 @@ def test_without_noise_it_finds_two_parameters_from_uneven_frames():
     assert fit.held_out > 0.999 and max(fit.localization_error) < 1e-3
 
 
+def test_a_pair_in_three_frames_gives_a_value_but_no_interval():
+    ts = np.array([0, 0.2, 0.4])
+    first = np.array([[0.0], [0.5]])
+    positions = np.array([first, *(exact_flow(first, t) for t in ts[1:])])
+    fit = cbm.fit_tracks(cbm.Tracks(positions, ts, np.arange(2), cbm.Cells(first)), tol=1e-5)
+    assert_allclose(fit.params["mu"], 5.7, 0.02)
+    assert fit.converged and np.isnan(fit.intervals["mu"]).all()
+
+
 def test_what_the_tracks_cannot_show_is_said():
     x = cbm.lattices.ball(12, dimension=2, spacing=0.7, jitter=0.05)
     positions = np.array([x, exact_flow(x, 0.2)])
