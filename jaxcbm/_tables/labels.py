@@ -1,5 +1,7 @@
 """Columns of ids, types and flags, which may be written as numbers or as words."""
 
+import contextlib
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -38,6 +40,24 @@ def _parsed_labels(words: Column) -> Float[np.ndarray, " rows"] | None:
         return np.array([-1 if w.lower() in MISSING else float(w.replace(",", ".")) for w in words])
     except ValueError:
         return None
+
+
+def with_numeric_ids(table: Table) -> Table:
+    """Ids are compared many times, and most are numbers, so those are parsed once."""
+    columns = dict(table.columns)
+    for name in ("id", "track", "parent", "parent_track"):
+        if name in columns and table.holds_text(name):
+            with contextlib.suppress(ValueError):
+                numbers = np.array([float(word or "nan") for word in columns[name].tolist()])
+                known = numbers[~np.isnan(numbers)]
+                if (np.abs(known) < EXACT).all() and not (known % 1).any():
+                    columns[name] = numbers
+    return table._replace(columns=columns)
+
+
+def all_differ(keys: Column) -> bool:
+    ordered = np.sort(keys)
+    return not (ordered[1:] == ordered[:-1]).any()
 
 
 def keys_of(table: Table, name: str) -> Column:

@@ -14,7 +14,7 @@ from .._core.spacing import typical_spacing
 from . import tools
 from .branches import Rows, link_family
 from .edges import Edges
-from .labels import is_given, keys_of
+from .labels import all_differ, is_given, keys_of
 from .mothers import linked_to_mothers, mothers_of
 from .spot_links import spot_links
 from .spots import Spots, previous_in_track
@@ -72,7 +72,7 @@ def _track_key(spots: Spots) -> str | None:
         if key in table.columns and (key == "name" or table.origin.tool.ids_follow):
             keys = keys_of(table, key)
             distinct, own = np.unique(keys, return_inverse=True)
-            once_a_frame = len(np.unique(own * len(spots.numbers) + spots.frame)) == len(own)
+            once_a_frame = all_differ(own * len(spots.numbers) + spots.frame)
             is_sound = key == "id" or once_a_frame and is_given(keys).all()
             if is_sound and is_given(distinct).sum() < is_given(keys).sum():
                 return key
@@ -99,7 +99,7 @@ def _distinct_spots(spots: Spots, key: str) -> Rows:
     own = np.unique(keys_of(spots.table, key), return_inverse=True)[1]
     rows = np.flatnonzero(~np.isnan(spots.points[:, 0]))
     codes = own[rows] * len(spots.numbers) + spots.frame[rows]
-    if len(np.unique(codes)) < len(rows):
+    if not all_differ(codes):
         whole = np.column_stack([codes, spots.points[rows]])
         rows = rows[np.sort(np.unique(whole, axis=0, return_index=True)[1])]
     return rows

@@ -11,6 +11,7 @@ import numpy as np
 from . import tools
 from .edges import Edges, read_edges
 from .formats.geff import is_zarr
+from .labels import with_numeric_ids
 from .selection import Selection, frame_key, frames_of, selected, wishes_of
 from .sources import Source, TableOptions, read_table
 from .table import PART, Table, concatenate, meaning_of
@@ -53,7 +54,8 @@ def read_series(
                 is_bare = "source" not in edges.table.origin.headers  # so its error says more
                 links = TableError(f"{edges.table.name} is a table of links, and {NO_POSITIONS}")
                 raise (error if is_bare else links) from None
-    return Series(selected(_joined(tables, len(sources) > len(listed)), wishes), edges)
+    table = with_numeric_ids(_joined(tables, len(sources) > len(listed)))
+    return Series(selected(table, wishes), edges)
 
 
 def _is_path(source: object) -> bool:

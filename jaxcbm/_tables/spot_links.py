@@ -5,7 +5,7 @@ import numpy as np
 from .._core.checks import warn
 from .branches import Rows
 from .edges import Edges
-from .labels import keys_of, places_in
+from .labels import all_differ, keys_of, places_in
 from .spots import Spots, previous_in_track, without_none
 from .table import Column, Table
 from .text_rows import TableError
@@ -19,7 +19,7 @@ def spot_links(spots: Spots, key: str | None, edges: Edges | None) -> tuple[Rows
             raise TableError(f"{table.name}: its spots have no id that edges could name")
         return None, ""
     ids = keys_of(table, "id")
-    unique = len(np.unique(ids)) == len(ids)
+    unique = all_differ(ids)
     if edges is not None and unique and not edges.of_tracks:
         return _of_edges(spots, ids, edges.table), "edges"
     if "parent" not in table.columns or table.is_missing("parent").all():
