@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from . import tools
 from .headerless import is_lineage
-from .headers import Columns, first_found, matches, plain
+from .headers import Columns, Wishes, first_found, from_header, matches, plain
 from .sources import Source, read_laid_out
 from .table import Origin, Table
 from .table_layout import Layout, is_data, possible_headers, rough_values, trimmed
@@ -25,6 +25,9 @@ def read_edges(source: Source, named: bool = False) -> Edges:
 def _layout(head: list[Row], named: bool) -> Layout:
     for header in possible_headers(head):
         names = dict(enumerate(map(plain, header.names)))
+        # Spots may have parents too, and a broken table of those must not pass for one of links.
+        if named and from_header(header.names, Wishes()) is not None:
+            raise TableError("it has positions")
         for ends in (tools.EDGE_NAMES, tools.TRACK_EDGE_NAMES):
             found = {end: first_found(patterns, names) for end, patterns in ends.items()}
             if all(len(places) == 1 for places in found.values()):

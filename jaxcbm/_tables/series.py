@@ -41,7 +41,7 @@ def read_series(
     for source in sources:
         try:
             if _is_path(source) and re.fullmatch(tools.CTC_LINEAGE, Path(str(source)).name):
-                raise TableError(f"{source} is a lineage file, and {NO_POSITIONS}")
+                raise TableError(f"{source} is a lineage file of the Cell Tracking Challenge")
             tables.append(read_table(source, **options, selected=[*wishes], dimension=dimension))
         except TableError as error:
             if edges is not None:
@@ -51,9 +51,7 @@ def read_series(
             except TableError:
                 raise error from None
             if len(sources) == 1:
-                is_bare = "source" not in edges.table.origin.headers  # so its error says more
-                links = TableError(f"{edges.table.name} is a table of links, and {NO_POSITIONS}")
-                raise (error if is_bare else links) from None
+                raise TableError(f"{error}. If it is a table of links, it {NO_POSITIONS}") from None
     table = with_numeric_ids(_joined(tables, len(sources) > len(listed)))
     return Series(selected(table, wishes), edges)
 

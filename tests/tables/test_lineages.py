@@ -199,6 +199,13 @@ def test_movies_are_not_piled_up(read, tmp_path):
         cbm.read_tracks([tmp_path / "1.txt", tmp_path / "2.txt"])
 
 
+def test_a_broken_frame_with_parents_is_not_taken_for_the_edges(tmp_path):
+    for frame, x in enumerate(["0", "oops", "1"]):
+        (tmp_path / f"{frame}.csv").write_text(f"id,parent_id,x,y\n1,0,{x},0\n")
+    with pytest.raises(ValueError, match="1.csv: line 2 has 'oops'"):
+        cbm.read_tracks(tmp_path)
+
+
 def test_later_cells_have_sizes_and_types_and_frames_can_be_chosen(read):
     text = "frame,time (min),track,x (µm),radius,type\n"
     text += "0,0,1,0,4,a\n1,2,1,0,5,a\n1,2,2,9,3,b\n2,4,2,9,,a\n3,6,2,9,3,b\n"
