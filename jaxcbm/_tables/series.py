@@ -18,7 +18,9 @@ from .table import PART, Table, concatenate, meaning_of
 from .text_rows import TableError
 
 Sources: TypeAlias = Source | Sequence[str | os.PathLike[str]]
-NO_POSITIONS = "holds no positions. Give it to read_tracks beside the spots or label images"
+NO_POSITIONS = (
+    "A table of links holds no positions: give it to read_tracks with the spots or images"
+)
 TABLES = r".*\.(csv|tsv|txt|dat|xlsx|parquet|feather|npy|ply|xml|geff)(\.gz)?"
 
 
@@ -51,7 +53,7 @@ def read_series(
             except TableError:
                 raise error from None
             if len(sources) == 1:
-                raise TableError(f"{error}. If it is a table of links, it {NO_POSITIONS}") from None
+                raise TableError(f"{error}. {NO_POSITIONS}") from None
     table = with_numeric_ids(_joined(tables, len(sources) > len(listed)))
     return Series(selected(table, wishes), edges)
 
