@@ -140,8 +140,10 @@ def test_set_and_units_reach_every_command(jaxcbm):
 @pytest.mark.skipif(not DATA.exists(), reason="needs the shared data")
 def test_the_shipped_melanoma_predicts_the_seeding_that_it_was_not_fitted_to(optimized):
     rows = pd.read_csv(DATA).query("InitialCondition == 2500")
-    columns = {"outer_radius": "R", "inhibited_radius": "ϕ*R", "necrotic_radius": "η*R"}
-    result = cbm.calibrate("melanoma", rows, columns=columns, seeds=2)
+    shares = {"outer_radius": 1, "inhibited_radius": rows["ϕ"], "necrotic_radius": rows["η"]}
+    radii = pd.DataFrame({name: share * rows["R"] for name, share in shares.items()})
+    # The error is that of the daily means, and without replicates their bands need no more runs.
+    result = cbm.calibrate("melanoma", radii.groupby(rows["Day"]).mean().reset_index(), seeds=2)
     assert result.rms[""]["all radii"] < 19  # Greenspan's model
 
 
