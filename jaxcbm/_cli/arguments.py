@@ -7,7 +7,7 @@ from typing import cast
 from .._scenarios.scenario import built_in
 from .._storage.description import POTENTIALS, SOLVERS
 from .._tables.sources import TableOptions
-from .._track_fit.fit import FREE
+from .._track_fit.fit import FREE, TOL
 from .._version import __version__
 
 READING = ("radius", "dimension", "scale", "columns", "delimiter", "decimal", "encoding", "sheet")
@@ -178,7 +178,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         "--keep-drift", action="store_true", help="do not take off each frame's mean move"
     )
     fit.add_argument(
-        "--tol", type=float, default=0.001, help="the predictions' tolerance (default: 0.001)"
+        "--tol", type=float, default=TOL, help=f"the predictions' tolerance (default: {TOL})"
     )
     fit.add_argument("--quiet", action="store_true", help="show no progress")
     _add_output(fit, "DIR", "write the report, the figure, the curve and a scenario here")

@@ -10,13 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .table import Column, Lines, Table, is_label
+from .table import LARGEST_EXACT, Column, Lines, Table, is_label
 from .table_layout import CLOSING, FindLayout, Layout, first_rows, is_data, summaries_among
 from .text_columns import decimal_mark, parse_columns
 from .text_rows import MAX_ROWS, SAMPLE, Rows, TableError, as_field
 from .tools import Tool
-
-LARGEST_EXACT = 2**53  # floats hold every whole number below this
 
 
 class ArrayColumns(NamedTuple):

@@ -6,13 +6,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .headers import matches, plain
-from .table import MISSING, Column, Mask, Table
+from .table import LARGEST_EXACT, MISSING, Column, Mask, Table
 from .text_rows import is_number
 from .tools import CLASSIFIERS
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 UNCLASSIFIED = "(unclassified)"
-EXACT = 2**53  # floats hold every whole number below this
 _FLAGS = dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n", "f"), False)
 _FLAGS |= dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "y", "t"), True)
 
@@ -50,7 +49,7 @@ def with_numeric_ids(table: Table) -> Table:
             with contextlib.suppress(ValueError):
                 numbers = np.array([float(word or "nan") for word in columns[name].tolist()])
                 known = numbers[~np.isnan(numbers)]
-                if (np.abs(known) < EXACT).all() and not (known % 1).any():
+                if (np.abs(known) < LARGEST_EXACT).all() and not (known % 1).any():
                     columns[name] = numbers
     return table._replace(columns=columns)
 
@@ -62,7 +61,7 @@ def all_differ(keys: Column) -> bool:
 
 def keys_of(table: Table, name: str) -> Column:
     """A column of ids as whole numbers, or else as text. A missing one is -1 or ""."""
-    whole = whole_numbers(table, name, EXACT)
+    whole = whole_numbers(table, name, LARGEST_EXACT)
     return np.where(table.is_missing(name), "", table.text(name)) if whole is None else whole
 
 

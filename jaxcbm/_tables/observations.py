@@ -13,7 +13,7 @@ from .headers import Columns, plain
 from .sources import Source, read_laid_out
 from .table import Column, Table
 from .table_layout import UNIT_ROWS, Layout, field_at, is_data, is_numbered, trimmed
-from .text_rows import Row, TableError, is_number
+from .text_rows import Row, TableError, is_number, named_values
 from .tools import Tool
 from .units import unit_in
 
@@ -80,10 +80,9 @@ def read_observations(
 
 def _mapping(columns: str | Mapping[str, str] | None, meanings: Collection[str]) -> dict[str, str]:
     if isinstance(columns, str):
-        pairs = [part.split("=", 1) for part in re.split(r",(?=[^,=]*=)", columns)]
-        if any(len(pair) < 2 for pair in pairs):
+        if (named := named_values(columns)) is None:
             raise TableError(f"{columns!r} does not say what each column is. {HELP}")
-        columns = {meaning.strip(): name.strip() for meaning, name in pairs}
+        columns = named
     for meaning in columns or {}:
         if meaning not in meanings:
             raise TableError(

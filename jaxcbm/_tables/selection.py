@@ -13,7 +13,7 @@ from .geometry import axes_of, complete
 from .headers import matches, plain
 from .labels import is_flagged, whole_numbers
 from .table import PART, Column, Mask, Table, detail_of, is_label, meaning_of
-from .text_rows import TableError, is_number
+from .text_rows import TableError, is_number, named_values
 
 # By column: a value, several, a range as "40:80", or "all".
 Selection: TypeAlias = str | Mapping[str, object] | None
@@ -23,10 +23,9 @@ IMAGE_NAME = re.compile(r".*\.(tiff?|png|jpe?g|gif|czi|lif|nd2|lsm|oib|ims)\b.*"
 def wishes_of(select: Selection) -> dict[str, object]:
     if not isinstance(select, str):
         return {str(name): wanted for name, wanted in (select or {}).items()}
-    pairs = [part.split("=", 1) for part in re.split(r",(?=[^,=]*=)", select)]
-    if any(len(pair) < 2 for pair in pairs):
+    if (named := named_values(select)) is None:
         raise ValueError(f"select takes COLUMN=VALUE, such as EmbryoID=2, got {select!r}")
-    return {name.strip(): [v.strip() for v in values.split(",")] for name, values in pairs}
+    return {name: [v.strip() for v in values.split(",")] for name, values in named.items()}
 
 
 def selected(table: Table, wishes: Mapping[str, object]) -> Table:

@@ -23,6 +23,7 @@ LABELS = (
     *("source", "target", "group", "replicate", PART),
 )
 MISSING = ("", "skip", "nan", "na", "n/a", "none", "null")
+LARGEST_EXACT = 2**53  # floats hold every whole number below this
 _APART = "\x1f"  # no header holds it
 
 

@@ -31,6 +31,14 @@ def is_number(field: str) -> bool:
     return _NUMBER.fullmatch(field.strip()) is not None
 
 
+def named_values(text: str) -> dict[str, str] | None:
+    """From "a=1,b=2", where a value may hold commas. None if it is not of that form."""
+    pairs = [part.split("=", 1) for part in re.split(r",(?=[^,=]*=)", text)]
+    if any(len(pair) < 2 for pair in pairs):
+        return None
+    return {name.strip(): value.strip() for name, value in pairs}
+
+
 def as_field(value: object) -> str:
     """A value of a workbook or data frame as text, which is empty if the value is missing."""
     field = "" if value is None else str(value)
