@@ -35,7 +35,9 @@ class Progress(Observer):
         if self._bar is not None:
             if run.compiling_for is not None and run.status == Status.RUNNING:
                 text += f"; {_compiling(run, run.compiling_for)} meanwhile"
-            self._bar.set_description_str(text, refresh=self._bar.desc.startswith("compiling"))
+            # The bar redraws itself only now and then, and a wait for the compiler may come first.
+            news = self._bar.desc.partition("compiling")[2] != text.partition("compiling")[2]
+            self._bar.set_description_str(text, refresh=news)
             self._bar.update(max(_fraction_done(run) - self._bar.n, 0))
         elif self._show and time.monotonic() - self._last_line > QUIET_INTERVAL:
             self._last_line = time.monotonic()

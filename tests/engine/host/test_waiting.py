@@ -11,6 +11,8 @@ from known import cluster, python, thorough
 from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
+from jaxcbm._engine import compiling
+from jaxcbm._engine.host.progress import Progress
 
 
 class Terminal(io.StringIO):
@@ -44,6 +46,22 @@ def test_the_next_buffers_are_compiled_meanwhile_and_the_bar_says_so(
 ):
     monkeypatch.setattr(sys, "stderr", Terminal())
     monkeypatch.setenv("COLUMNS", "200")
+    # However soon the compiler is done, its thread stays alive until the run has paused once more.
+    paused = threading.Event()
+    on_pause = Progress.on_pause
+
+    def watched(bar, run):
+        interrupt = on_pause(bar, run)
+        if run.compiling_for is not None:
+            paused.set()
+        return interrupt
+
+    def linger():
+        if [name for name, _ in compilers].count("jit(_advance)") > 1:
+            paused.wait(60)
+
+    monkeypatch.setattr(Progress, "on_pause", watched)
+    monkeypatch.setattr(compiling, "_return_freed_memory", linger)
     cells = cbm.Cells(cbm.lattices.ball(30, dimension=2))
     run = cbm.simulate(
         cbm.Model(Unseen(), [cbm.CellCycle(10.0, 1.0, stagger=True)]),
