@@ -16,6 +16,7 @@ from .._core.checks import concrete, is_traced, require_finite
 from .._core.domain import Domain
 from .._core.tissue import Column, Tissue, pick, with_shown_values
 from .._core.typing import Count, Scalar, Vectors
+from .._engine.devices import single_domain
 from .._engine.model import Model
 from .._engine.prepare.capacity import multiple, neighbor_slots, rounded_size
 from .._engine.prepare.checks import check_periods
@@ -129,7 +130,7 @@ def _per_cell(
     while True:
         capacity = Capacity(cells=slots, neighbors=multiple(neighbors, WIDTH))
         require_table_memory(capacity)
-        values, needed = _evaluate(quantity, forces, padded, v, capacity)
+        values, needed = _evaluate(quantity, forces, padded, v, capacity, single_domain())
         known = concrete(needed)
         if known is None or known <= capacity.neighbors:
             return on_device(namespace(values).asarray(values)[..., :n].T)
@@ -145,12 +146,16 @@ def _for_the_law(model: Model, tissue: Tissue, reads: list[str]) -> Tissue:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _evaluate(
-    quantity: Quantity, forces: Forces, tissue: Tissue, v: Vectors | None, capacity: Capacity
+    quantity: Quantity,
+    forces: Forces,
+    tissue: Tissue,
+    v: Vectors | None,
+    capacity: Capacity,
+    domain: Domain,
 ) -> tuple[Column, Count]:
     """In the order of the cells given; NaN if a cell has more neighbours than fit."""
-    domain = Domain()
     still, periods = lax.stop_gradient((tissue, forces.law.periods))
-    empty = empty_neighborhood(still.position, capacity, domain, forces.on_cpu, jnp)
+    empty = empty_neighborhood(still.position, capacity, domain, jnp)
     built, _, needs = rebuild(
         empty, still, 1.001 * forces.half_range(still), periods, domain, capacity
     )

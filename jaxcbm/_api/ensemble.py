@@ -1,6 +1,7 @@
 """Many runs in one compiled call, and the derivative of a mean over seeds."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -23,14 +24,14 @@ from .._core.typing import Count, Number, Scalar
 from .._engine.compiling import loop_jit, with_present_settings
 from .._engine.derivatives.checks import guard_cutoff
 from .._engine.derivatives.member_warnings import after_members, before_members
-from .._engine.devices import mesh_of, usable_cores
+from .._engine.devices import mesh_of, single_domain, usable_cores
 from .._engine.host.results import traced_solution, warn_of_leaving
 from .._engine.host.sharding import shard
 from .._engine.host.transformed import run_traced, without_derivatives
 from .._engine.model import Model
 from .._engine.prepare.capacity import first_capacity, grown, most_cells, multiple
 from .._engine.prepare.checks import check_units
-from .._engine.prepare.memory import require_memory
+from .._engine.prepare.memory import members_that_fit, require_memory
 from .._engine.prepare.options import Options, TimeList
 from .._engine.prepare.setup import checked_seed, prepare
 from .._engine.problem import Problem, Reading
@@ -41,6 +42,7 @@ from .._solvers.solver import Solver
 
 T = TypeVar("T")
 Seeds = int | Sequence[int] | Array
+BATCH_SLOTS = 2**20  # of all members in a batch. So many keep a GPU busy, and more only take memory
 
 
 class _Models(NamedTuple):
@@ -55,6 +57,16 @@ class _Member(NamedTuple):
     number: Count
     seed: UInt32[Array, ""]
     reading: Reading
+
+
+class _Layout(NamedTuple):
+    """What the compiled program takes as constant."""
+
+    names: tuple[str, ...]  # of the cell types
+    most: int | None  # cells of a member, if that is known
+    devices: tuple[jax.Device, ...] | None
+    batch: int  # how many members share their kernels
+    can_warn: bool
 
 
 class _Result(NamedTuple):
@@ -80,7 +92,8 @@ def ensemble(
     """Runs one model over `seeds`, or a list of models that differ only in their numbers.
 
     The result is a padded `Solution` whose arrays have a first axis over the members. Buffers size
-    themselves as in `simulate`, and `grad` works. `devices` share out the members.
+    themselves as in `simulate`, and `grad` works. `devices` share out the members. On a GPU they
+    run side by side, as many as its memory holds.
 
     Args:
         model, cells, t_end, solver, save_at, capacity: as for `simulate`.
@@ -162,18 +175,21 @@ def _ensemble(
     bounds = [most_cells(problem, tissues[0].slots) for problem in problems]
     most = None if None in bounds else max(bounds)  # type: ignore[type-var]
     devices = None if devices is None else tuple(devices)
+    domain = single_domain(devices[0] if devices else None)
     n = len(member_seeds)
+    share = math.ceil(n / len(devices or (None,)))
     # Members cannot grow their buffers, so after an overflow all run again with larger ones.
     while True:
-        sized = [replace(problem, capacity=capacity) for problem in problems]
-        frames = len(times[0]) * n // len(devices or (None,))
-        require_memory(sized[0], tissues[0], frames, is_traced((problems, tissues)))
+        sized = [replace(problem, capacity=capacity, domain=domain) for problem in problems]
+        batch = _batch_size(
+            sized[0], tissues[0], len(times[0]), is_traced((problems, tissues)), share
+        )
         stacked = _stack([_Models(p, t, shard(p, t)) for p, t in zip(sized, tissues, strict=True)])
         readings = before_members(n, stacked.problems, stacked.first)
         members = _Member(cast(np.arange(n), np.int32), member_seeds, readings)
-        settings = (times[0], cells.type_names, most, devices, eager)
+        layout = _Layout(cells.type_names, most, devices, batch, eager)
         threads = _threads(sized[0], n) if plain and devices is None else 1
-        result = _run_in_threads(threads, stacked, members, settings)
+        result = _run_in_threads(threads, stacked, members, times[0], layout)
         status = concrete(result.solution.status)
         if status is None or (status == Status.SUCCESS).all():
             break
@@ -206,25 +222,38 @@ def _stack(trees: Sequence[T]) -> T:
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
 
 
+def _batch_size(problem: Problem, tissue: Tissue, frames: int, taped: bool, members: int) -> int:
+    """How many of a device's members run side by side. Raises if not even one fits."""
+    require_memory(problem, tissue, frames * members, taped)
+    if not problem.domain.batches:
+        return 1
+    room = members_that_fit(problem, tissue, frames, taped, members)
+    most = max(min(room, BATCH_SLOTS // problem.capacity.cells), 1)
+    # The batches are made equal, since the last is filled up to the size of the others.
+    return math.ceil(members / math.ceil(members / most))
+
+
 def _threads(problem: Problem, members: int) -> int:
     """A small tissue's kernels keep only one core busy, so its members share out the cores."""
-    if not problem.forces.on_cpu or problem.capacity.cells > SMALL_TABLE:
+    if problem.domain.batches or problem.capacity.cells > SMALL_TABLE:
         return 1
     return min(usable_cores(), members)
 
 
-def _run_in_threads(threads: int, models: _Models, members: _Member, settings: PyTree) -> _Result:
+def _run_in_threads(
+    threads: int, models: _Models, members: _Member, times: Times, layout: _Layout
+) -> _Result:
     if threads == 1:
-        return _run_members(models, members, *settings)
+        return _run_members(models, members, times, layout)
     n = len(members.seed)
     numbers = _filled_up(n, threads).reshape(threads, -1)
     shares = [jax.tree.map(lambda a, k=k: np.asarray(a)[k], members) for k in numbers]
-    compiler = _run_members.compile_ahead(models, shares[0], *settings)
+    compiler = _run_members.compile_ahead(models, shares[0], times, layout)
     if compiler is not None:
         compiler.join()
 
     def run(share: _Member) -> _Result:
-        return jax.tree.map(np.asarray, _run_members(models, share, *settings))
+        return jax.tree.map(np.asarray, _run_members(models, share, times, layout))
 
     with ThreadPoolExecutor(threads) as pool:
         results = list(pool.map(with_present_settings(run), shares))
@@ -236,34 +265,35 @@ def _filled_up(n: int, shares: int) -> Int[np.ndarray, " filled"]:
     return np.minimum(np.arange(multiple(n, shares)), n - 1)
 
 
-@loop_jit(lambda models: models.problems, static_argnums=(3, 4, 5, 6))
-def _run_members(
-    models: _Models,
-    members: _Member,
-    times: Times,
-    names: tuple[str, ...],
-    most: int | None,
-    devices: tuple[jax.Device, ...] | None,
-    can_warn: bool,
-) -> _Result:
+@loop_jit(lambda models: models.problems, static_argnums=3)
+def _run_members(models: _Models, members: _Member, times: Times, layout: _Layout) -> _Result:
+    names, most, devices, batch, can_warn = layout
+
     def run_share(models: _Models, times: Times, members: _Member) -> _Result:
-        @jax.checkpoint  # so that only one member's tape exists at a time
         def run_one(member: _Member) -> _Result:
-            problem, first, sharded = jax.tree.map(lambda a: a[member.number % len(a)], models)
-            problem = replace(problem, seed=member.seed, reading=member.reading)
-            outputs, summary = run_traced(problem, sharded, times)
+            own = jax.tree.map(lambda a: a[0] if len(a) == 1 else a[member.number], models)
+            problem = replace(own.problems, seed=member.seed, reading=member.reading)
+            outputs, summary = run_traced(problem, own.sharded, times)
             return _Result(
-                traced_solution(problem, outputs, summary, first, times, names, most, can_warn),
+                traced_solution(problem, outputs, summary, own.first, times, names, most, can_warn),
                 outputs.log_likelihood[0],
                 summary.needs[0],
                 summary.time_outside[0],
                 outputs.reading[0],
             )
 
-        return lax.map(run_one, members)
+        # The checkpoints see to it that only one member's or one batch's tapes exist at a time.
+        if batch == 1:
+            return lax.map(jax.checkpoint(run_one), members)
+        size = len(members.seed)
+        if batch == size:
+            return jax.vmap(run_one)(members)
+        batches = jax.tree.map(lambda a: a.reshape(size // batch, batch, *a.shape[1:]), members)
+        results = lax.map(jax.checkpoint(jax.vmap(run_one)), batches)
+        return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), results)
 
     n = len(members.seed)
-    filled = _filled_up(n, len(devices or (None,)))
+    filled = _filled_up(n, batch * len(devices or (None,)))
     members = jax.tree.map(lambda a: a[filled], members)
     if devices is not None:
         everywhere = PartitionSpec()

@@ -156,33 +156,9 @@ def max_norm(vectors: Float[Array, " d *cells"]) -> Float[Array, "*cells"]:
     return max_of(jnp.abs(vectors))
 
 
-def in_place_if(condition: Flag, update: Callable[[T], T], value: T) -> T:
-    """The updated value if the condition holds. It has no reverse derivative.
-
-    `lax.cond` copies what it passes through; a loop that runs at most once does not.
-    """
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.array(False), update(carry[1])),
-        (condition, value),
-    )[1]
-
-
 def if_only(condition: Flag, update: Callable[[T], T], value: T) -> T:
-    """As `in_place_if`, with a reverse derivative."""
+    """The updated value if the condition holds. Unlike `Kernels.branch` it has all derivatives."""
     return lax.cond(condition, update, lambda same: same, value)
-
-
-def kept_apart(condition: Flag, function: Callable[[], T]) -> T:
-    """The result if the condition holds, or else zeros, computed in kernels of its own.
-
-    XLA fuses across an optimization barrier, but it cannot fuse across a conditional.
-    """
-    traced = jax.jit(function)  # so that it is traced once
-    shapes = traced.eval_shape()
-    return lax.cond(
-        condition, traced, lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    )
 
 
 @jax.custom_jvp

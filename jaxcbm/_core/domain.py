@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Int, Real, Shaped
 
 from .arrays import put, take
+from .kernels import Kernels
 from .reductions import any_of, count, largest
 from .typing import Count, Flag
 
@@ -26,6 +27,7 @@ class Domain(eqx.Module):
 
     devices: tuple[jax.Device, ...] | None = eqx.field(static=True, default=None)
     axis: int = eqx.field(static=True, default=0)
+    kernels: Kernels = eqx.field(static=True, default=Kernels.CPU)
 
     @property
     def split(self) -> bool:
@@ -34,6 +36,12 @@ class Domain(eqx.Module):
     @property
     def size(self) -> int:
         return len(self.devices or (None,))
+
+    @property
+    def batches(self) -> bool:
+        """Whether runs under `vmap` share their kernels. Each then takes every branch that any of
+        them takes, which only pays on a GPU."""
+        return self.kernels.whole and not self.split
 
     def index(self) -> Count:
         return lax.axis_index(AXIS) if self.split else jnp.int32(0)

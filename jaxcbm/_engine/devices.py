@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from .._core.checks import is_traced
 from .._core.domain import AXIS, Domain
+from .._core.kernels import Kernels
 from .collective_order import in_order
 from .problem import Problem
 
@@ -28,6 +29,11 @@ def default_device() -> jax.Device:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
+def single_domain(device: jax.Device | None = None) -> Domain:
+    """For a run that is not split, by default on the device that JAX would choose."""
+    return Domain(kernels=Kernels.of(device or default_device()))
+
+
 def mesh_of(devices: Sequence[jax.Device] | None) -> Mesh:
     return Mesh(np.array(devices), (AXIS,))
 
@@ -37,14 +43,13 @@ def on_each_device(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def spread(problem: Problem, shared: PyTree, own: PyTree) -> T:
-        if not problem.domain.split:
+        if problem.domain.devices is None:
             return function(problem, shared, own)
+        on_cpu = problem.domain.devices[0].platform == "cpu"
 
         def local(problem: Problem, shared: PyTree, own: PyTree) -> T:
             arguments = (problem, shared, jax.tree.map(lambda a: a[0], own))
-            result = (
-                in_order(function, *arguments) if problem.forces.on_cpu else function(*arguments)
-            )
+            result = in_order(function, *arguments) if on_cpu else function(*arguments)
             return jax.tree.map(lambda a: a[None], result)
 
         everywhere = PartitionSpec()

@@ -181,7 +181,8 @@ class _Field(Event):
             region: Region, diffusion: Scalar, absorption: Voxels, loss: Voxels
         ) -> Voxels:
             """How far c lies below the medium's. That is 0 on the sphere, which suits a solver."""
-            return Balance.of(region.network(diffusion, absorption)).solve(loss)
+            network = region.network(diffusion, absorption)
+            return Balance.of(network, context.domain.kernels).solve(loss)
 
         absorption = grid.density(stencil, cells.weighted(sinks), domain)
         depleted = depletion(ball, self.diffusion, absorption, absorption)

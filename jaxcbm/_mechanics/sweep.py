@@ -2,7 +2,7 @@
 
 A tile is worked in two stages. The first evaluates the potential, which vectorises. The second
 multiplies and adds, in one variadic reduce. Left to fuse them, XLA makes scalar code that is four
-times as slow, so a conditional stands between them.
+times as slow, so on a CPU a conditional stands between them.
 """
 
 import functools
@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
-from .._core.arrays import arange, kept_apart, select, squared_norm, take
+from .._core.arrays import arange, select, squared_norm, take
 from .._core.domain import Route
 from .._core.typing import Count, Slots
 from .._neighbors.search import nearest_image
@@ -114,7 +114,7 @@ def sweep(
         # Each stage reads the tile anew, so that its gathers fuse into it and are never stored.
         results: list[Any] = []
         for stage in stages:
-            results.append(kept_apart(used, lambda f=stage: f(read(b, layer), *results)))  # type: ignore[misc]
+            results.append(table.kernels.apart(used, lambda f=stage: f(read(b, layer), *results)))  # type: ignore[misc]
         weights, extra = results[-1]
         terms = tuple(assemble(weights, read(b, layer)))
         before, total = carry
@@ -127,7 +127,7 @@ def sweep(
         return after, jax.tree.map(operator.add, total, extra)
 
     def add_block(b: Count, carry: tuple[Sums, T]) -> tuple[Sums, T]:
-        layers = depth if graph.mode == "plain" else table.layers[b]
+        layers = depth if graph.mode == "plain" else table.layers_in(b)
         blank = (jnp.zeros(block, zero.dtype),) * len(combines)
         rows, total = loop(layers, functools.partial(add_tile, b), (blank, carry[1]))
         return set_rows(carry[0], b * block, rows), total

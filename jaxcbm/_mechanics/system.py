@@ -32,7 +32,6 @@ from .._neighbors.slabs import renumber
 from .._neighbors.table import (
     NeighborTable,
     Tile,
-    block_size,
     lookup,
     only_for,
     restrict,
@@ -57,7 +56,6 @@ class Forces(eqx.Module):
     external: tuple[CellPotential, ...]
     equal_radii: bool = eqx.field(static=True)
     any_fixed: bool = eqx.field(static=True)
-    on_cpu: bool = eqx.field(static=True)
 
     def cutoff(self) -> Scalar:
         """The longest cutoff of any pair of types."""
@@ -171,7 +169,7 @@ class System(eqx.Module):
 
         def packed() -> tuple[PerCell, PerCell, PerCell]:
             rows = compact(wanted, room)
-            few = rows_apart(table, rows, block_size(room, self.forces.on_cpu, FAST_BLOCK))
+            few = rows_apart(table, rows, FAST_BLOCK)
             cells = jnp.minimum(rows, len(wanted) - 1)
             results = evaluate(self._cells(rows, self.graph), *take((x, v), rows), few, cells)
             return put((jnp.zeros_like(x[0]),) * 3, rows, results)
@@ -266,7 +264,6 @@ class System(eqx.Module):
         `x` holds their positions. With a margin the pairs do not depend on the table's skin.
         """
         graph = self.graph
-        block = block_size(len(rows), self.forces.on_cpu, FAST_BLOCK)
         halo = graph.halo and renumber(graph.halo, inverse(rows, len(self.free)), len(rows))
         radii = take(self.half_range, rows) + (margin or 0) * self.diameter
         *point, search_radius = lax.stop_gradient(halo((*x, radii)) if halo else (*x, radii))
@@ -277,7 +274,7 @@ class System(eqx.Module):
             squared = squared_norm(offset)
             return squared < (lookup(search_radius, others) + lookup(search_radius, cells)) ** 2
 
-        table = restrict(graph.table, rows, block, None if margin is None else in_range)
+        table = restrict(graph.table, rows, FAST_BLOCK, None if margin is None else in_range)
         return self._cells(rows, Graph(table, halo, graph.mode))
 
     def _cells(self, rows: Slots, graph: Graph) -> "System":

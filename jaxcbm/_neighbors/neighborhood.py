@@ -21,7 +21,7 @@ from .._core.typing import Count, Flag, Labels, Mask, PerCell, Scalar, Vectors
 from . import slabs
 from .grid import Periods, sort_into_bins, stable_sort
 from .search import fill_from_all_pairs, fill_table
-from .table import SMALL_BLOCK, WIDTH, Entries, NeighborTable, block_size, empty_table
+from .table import SMALL_BLOCK, WIDTH, Entries, NeighborTable, empty_table
 
 SKIN = 0.075  # in diameters, round each cell: a pair's is twice that
 ALL_PAIRS = 512  # up to so many slots, testing all pairs is cheaper than sorting the cells
@@ -53,11 +53,7 @@ class _Searched(NamedTuple):
 
 
 def empty_neighborhood(
-    position: Vectors,
-    capacity: Capacity,
-    domain: Domain,
-    on_cpu: bool,
-    xp: ModuleType,
+    position: Vectors, capacity: Capacity, domain: Domain, xp: ModuleType
 ) -> Neighborhood:
     """Buffers for `rebuild` to fill, as arrays of `xp`, which is NumPy or `jax.numpy`."""
     slots = capacity.cells
@@ -68,7 +64,7 @@ def empty_neighborhood(
         return Route(send, receive, offsets, domain.size) if domain.split else None
 
     return Neighborhood(
-        table=empty_table(slots, capacity.neighbors, block_size(slots, on_cpu), xp),
+        table=empty_table(slots, capacity.neighbors, domain.kernels, xp),
         anchor=xp.zeros(position.shape, position.dtype),
         search_radius=xp.zeros(slots, position.dtype),
         valid=xp.zeros((), bool),

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Float32, Int, UInt32
 
-from .._core.arrays import arange, inverse, kept_apart, max_norm, squared_norm, take
+from .._core.arrays import arange, inverse, max_norm, squared_norm, take
 from .._core.bits import U32, WORD, bits_below, kth_set_bit, pack, set_bits
+from .._core.kernels import Kernels
 from .._core.reductions import any_of, largest, smallest
 from .._core.typing import Count, Labels, Mask, PerCell, Scalar, Vectors
 from .grid import Grid, Periods, runs_around
@@ -76,7 +77,7 @@ def fill_table(
         place = first + arange(block) if places is None else rows_of(places, first, block)
         low, length = runs_around(grid, key, bins.T)
         runs = (low, jnp.where(wanted[None], length, 0))
-        return _fill_rows(entries, first, own, place, runs, candidates, periods)
+        return _fill_rows(entries, first, own, place, runs, candidates, periods, table.kernels)
 
     return _block_by_block(table, owned, fill_block)
 
@@ -103,7 +104,7 @@ def fill_from_all_pairs(
         rows = first + arange(block)
         masks = _without(_close(others, own, periods), rows[None] - start)
         masks = jnp.where(wanted[None], masks, 0)
-        return _extract(entries, first, masks, start, None, rows, None)
+        return _extract(entries, first, masks, start, None, rows, None, table.kernels)
 
     return _block_by_block(table, owned, fill_block)
 
@@ -121,7 +122,7 @@ def _block_by_block(
 
     blocks = blocks_in_use(any_of(owned.reshape(-1, table.block)))
     entries, counts = loop(blocks, next_block, (table.slots, jnp.zeros_like(table.count)))
-    return NeighborTable(entries, counts, layers_for(counts, table.block, entries))
+    return NeighborTable(entries, counts, layers_for(counts, table.block, entries), table.kernels)
 
 
 def _fill_rows(
@@ -132,6 +133,7 @@ def _fill_rows(
     runs: tuple[Int[Array, "runs rows"], Int[Array, "runs rows"]],
     candidates: _Candidates,
     periods: Periods,
+    kernels: Kernels,
 ) -> tuple[Entries, Int[Array, " rows"]]:
     """One block of rows, from `first` on, a word of each run at a time."""
     low, length = runs
@@ -148,7 +150,7 @@ def _fill_rows(
         # The candidates list every cell twice, and a cell must skip both of its own copies.
         for place in (own_place, own_place + candidates.present):
             masks = _without(masks, place[None] - start)
-        return _extract(entries, first, masks, start, before, own_place, candidates)
+        return _extract(entries, first, masks, start, before, own_place, candidates, kernels)
 
     words = (largest(length.ravel()) + WORD - 1) // WORD
     return loop(words, add_word, (entries, jnp.zeros_like(own_place)))
@@ -169,6 +171,7 @@ def _extract(
     before: Int[Array, " rows"] | None,
     own_place: Int[Array, " rows"],
     candidates: _Candidates | None,
+    kernels: Kernels,
 ) -> tuple[Entries, Int[Array, " rows"]]:
     """Lists the candidates in `masks` after the entries `before`, and gives the rows' new counts.
 
@@ -189,13 +192,15 @@ def _extract(
 
         # Fused with the write in place, the extraction would run on one thread. Fused with the
         # lookup, it would not vectorise.
-        other = kept_apart(layer < depth, places)
+        other = kernels.apart(layer < depth, places)
         if candidates is not None and candidates.slots is not None:
             other = lookup(candidates.slots, other)
         if before is not None:
             other = jnp.where(k < before[:, None], tile_of(entries, layer, first, block), other)
         return set_tile(entries, layer, first, other)
 
+    if kernels.whole:
+        return fill_tile(jnp.int32(0), entries), ranks[-1]
     # Only the layers between the shortest row so far and the longest row now can change.
     lowest = jnp.int32(0) if before is None else smallest(before) // width
     last = layers_for(ranks[-1], block, entries)[0]

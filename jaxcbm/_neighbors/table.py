@@ -3,7 +3,7 @@
 The table has a row for each cell's slot, and an entry in that row for each neighbour. The rows are
 cut into blocks and the entries into layers; one layer of one block is a tile. Loops visit
 only the tiles in use, so spare capacity costs memory but no time, and a tile's temporaries stay in
-the cache.
+the cache. For a GPU the whole table is one tile, so that there is nothing to loop over.
 """
 
 import functools
@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Int, Integer, Shaped, UInt32
 
 from .._core.arrays import arange, inverse, replace, take
+from .._core.kernels import Kernels
 from .._core.reductions import any_of, largest
 from .._core.typing import Count, Mask, Slots
 
@@ -41,6 +42,7 @@ class NeighborTable(eqx.Module):
     slots: Entries  # each entry is the slot of a neighbour
     count: Int[Array, " rows"]  # neighbours in each row
     layers: Int[Array, " blocks"]  # layers in use in each block of rows
+    kernels: Kernels = eqx.field(static=True)
     gaps: bool = eqx.field(static=True, default=False)  # if not, a row's empty entries come last
 
     @property
@@ -51,24 +53,37 @@ class NeighborTable(eqx.Module):
     def width(self) -> int:
         return self.slots.shape[-1]
 
+    def layers_in(self, block: Count) -> Count | int:
+        """How many layers a loop must visit in the block of this number."""
+        return 1 if self.kernels.whole else self.layers[block]
 
-def block_size(rows: int, on_cpu: bool, largest: int = CPU_BLOCK) -> int:
-    """A GPU wants one big tile; a CPU wants tiles that fit its cache."""
+
+def block_size(rows: int, kernels: Kernels, largest: int = CPU_BLOCK) -> int:
     if rows <= SMALL_TABLE:
         largest = min(
             largest, SMALL_BLOCK, max(rows // 4, TINY_BLOCK) if rows <= SMALL_BLOCK else rows
         )
-    return largest if on_cpu and rows % largest == 0 else rows
+    return rows if kernels.whole or rows % largest else largest
 
 
-def empty_table(rows: int, neighbors: int, block: int, xp: ModuleType) -> NeighborTable:
+def empty_table(rows: int, neighbors: int, kernels: Kernels, xp: ModuleType) -> NeighborTable:
+    block = block_size(rows, kernels)
     # A small tile costs more to start than to work through, so it is made wider.
-    width = math.gcd(neighbors, WIDTH if rows > SMALL_BLOCK else 8 if block > TINY_BLOCK else 16)
+    widest = WIDTH if rows > SMALL_BLOCK else 8 if block > TINY_BLOCK else 16
+    width = neighbors if kernels.whole else math.gcd(neighbors, widest)
     return NeighborTable(
         xp.zeros((neighbors // width, rows, width), jnp.uint32),
         xp.zeros(rows, jnp.int32),
         xp.zeros(rows // block, jnp.int32),
+        kernels,
     )
+
+
+def without_pairs(table: NeighborTable) -> NeighborTable:
+    """A table in which every row is empty, and which costs next to nothing to work through."""
+    count, layers = map(jnp.zeros_like, (table.count, table.layers))
+    slots = table.slots[..., :1] if table.kernels.whole else table.slots
+    return NeighborTable(slots, count, layers, table.kernels)
 
 
 def layers_for(count: Int[Array, " rows"], block: int, like: Entries) -> Int[Array, " blocks"]:
@@ -92,7 +107,7 @@ def only_for(table: NeighborTable, wanted: Mask) -> NeighborTable:
     return replace(table, layers=layers)
 
 
-def rows_apart(table: NeighborTable, rows: Slots, block: int) -> NeighborTable:
+def rows_apart(table: NeighborTable, rows: Slots, largest_block: int) -> NeighborTable:
     """A table of only these rows, whose entries still refer to the slots of all cells."""
     depth, total, _ = table.slots.shape
     count = jnp.where(rows < total, take(table.count, rows), 0)
@@ -101,9 +116,9 @@ def rows_apart(table: NeighborTable, rows: Slots, block: int) -> NeighborTable:
     # Past the layers of its own block, a row holds stale entries. In its new block those
     # layers may be in use, so they are emptied.
     filled = table.width * arange(depth)[:, None, None] < count[None, :, None]
-    return NeighborTable(
-        jnp.where(filled, entries, rows[None, :, None]), count, layers_for(count, block, entries)
-    )
+    entries = jnp.where(filled, entries, rows[None, :, None])
+    block = block_size(len(rows), table.kernels, largest_block)
+    return NeighborTable(entries, count, layers_for(count, block, entries), table.kernels)
 
 
 def lookup(values: Shaped[Array, " n"], index: Integer[Array, "*shape"]) -> Shaped[Array, "*shape"]:
@@ -144,17 +159,19 @@ def loop(stop: Count | int, body: Callable[[Count, T], T], value: T) -> T:
 
 
 def restrict(
-    table: NeighborTable, rows: Slots, block: int, keep: PairFilter | None
+    table: NeighborTable, rows: Slots, largest_block: int, keep: PairFilter | None
 ) -> NeighborTable:
     """The pairs with both cells in `rows`, renumbered, of which `keep(cells, others)` holds.
 
     A dropped pair leaves an empty entry where it was, so the new table has gaps.
     """
     size = len(rows)
+    block = block_size(size, table.kernels, largest_block)
     depth, total, _ = table.slots.shape
     place = inverse(rows, total).astype(jnp.uint32)
     count = jnp.where(rows < total, take(table.count, rows), 0)
-    layers = layers_for(count, block, table.slots)
+    blank = jnp.zeros((depth, size, table.width), jnp.uint32)
+    new = NeighborTable(blank, count, layers_for(count, block, blank), table.kernels, gaps=True)
     flat = table.slots.reshape(depth * total, table.width)
 
     def fill_block(b: Count, entries: Entries) -> Entries:
@@ -169,9 +186,6 @@ def restrict(
                 kept &= keep(itself, jnp.where(kept, other, itself))
             return set_tile(entries, layer, first, jnp.where(kept, other, itself))
 
-        return loop(layers[b], fill_tile, entries)
+        return loop(new.layers_in(b), fill_tile, entries)
 
-    entries = jnp.zeros((depth, size, table.width), jnp.uint32)
-    return NeighborTable(
-        loop(blocks_in_use(layers > 0), fill_block, entries), count, layers, gaps=True
-    )
+    return replace(new, slots=loop(blocks_in_use(new.layers > 0), fill_block, blank))

@@ -18,7 +18,7 @@ SEARCH_DISTANCE = 1.65
 
 @jax.jit
 def build(tissue, periods, capacity):
-    empty = empty_neighborhood(tissue.position, capacity, Domain(), True, jnp)
+    empty = empty_neighborhood(tissue.position, capacity, Domain(), jnp)
     return rebuild(empty, tissue, tissue.radius * SEARCH_DISTANCE, periods, Domain(), capacity)[:2]
 
 
@@ -107,7 +107,7 @@ def test_a_table_is_filled_again_with_the_very_same_entries(alike_rows):
         radius = tissue.radius * SEARCH_DISTANCE
         return rebuild(old, tissue, radius, periods, Domain(), capacity, None, alike_rows)[:2]
 
-    empty = empty_neighborhood(tissue.position, capacity, Domain(), True, np)
+    empty = empty_neighborhood(tissue.position, capacity, Domain(), np)
     built, tissue = built_again(*built_again(empty, tissue))
     again = jax.jit(refilled, static_argnums=5)(
         built, empty.table.slots, tissue.alive, periods, Domain(), alike_rows

@@ -17,13 +17,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..._core.arrays import in_place_if
-from ..._core.typing import Count, Scalar
+from ..._core.typing import Count, Flag, Scalar
 from ..._neighbors.table import Entries
 from ..loop.loop import iterate
 from ..loop.neighbors import refilled_entries
 from ..loop.state import State, Totals
-from ..loop.tape import Tape, entry_at, stack_like, with_entry
+from ..loop.tape import Tape, entry_at, stack_like, with_entry_if
 from ..problem import Problem
 
 
@@ -63,14 +62,12 @@ def state_at(
     if stack is None:
         return _whole(problem, tape.checkpoint_before(target), table), None
     depth = problem.capacity.checkpoints
-    states = in_place_if(
-        stack.top < 0,
-        lambda states: with_entry(states, jnp.int32(0), tape.checkpoint_before(target)),
-        stack.states,
-    )
+    kernels = problem.domain.kernels
+    from_tape = functools.partial(tape.checkpoint_before, target)
+    states = with_entry_if(stack.top < 0, stack.states, jnp.int32(0), from_tape, kernels)
     stack = Stack(states, jnp.maximum(stack.top, 0))
 
-    def climb(now: tuple[State, Stack]) -> tuple[State, Stack]:
+    def climb(now: tuple[State, Stack], own: Flag | bool) -> tuple[State, Stack]:
         """Runs forwards to the next state worth keeping."""
         state, (states, top) = now
         gap = target - state.iteration
@@ -78,16 +75,15 @@ def state_at(
         # With f places free, strides that shrink evenly to nothing cover the gap if the first is
         # twice the mean, 2·gap/f. With none free, we go the whole way.
         spaced = jnp.minimum(gap, -(-2 * gap // jnp.maximum(free, 1)))
-        stride = jnp.where(gap <= free, 1, spaced)
+        stride = jnp.where(own, jnp.where(gap <= free, 1, spaced), 0)
         state = lax.fori_loop(jnp.int32(0), stride, lambda _, s: iterate(problem, s), state)
         # The target itself is used at once and never again, so it takes no place.
         kept = state.iteration < target
-        stored = state.with_entries(None)
-        states = in_place_if(kept, lambda states: with_entry(states, top + 1, stored), states)
+        states = with_entry_if(kept, states, top + 1, lambda: state.with_entries(None), kernels)
         return state, Stack(states, jnp.where(kept, top + 1, top))
 
     start = (_whole(problem, entry_at(stack.states, stack.top), table), stack)
-    state, stack = lax.while_loop(lambda now: now[0].iteration < target, climb, start)
+    state, stack = kernels.until_all_end(lambda now: now[0].iteration < target, climb, start)
     used_up = stack.states.iteration[stack.top] == target
     return state, stack._replace(top=jnp.where(used_up, stack.top - 1, stack.top))
 
@@ -95,4 +91,4 @@ def state_at(
 def _whole(problem: Problem, stored: State, table: Table) -> State:
     needed = stored.neighborhood.valid & (Table.of(stored).build != table.build)
     refill = functools.partial(refilled_entries, problem, stored)
-    return stored.with_entries(in_place_if(needed, refill, table.entries))
+    return stored.with_entries(problem.domain.kernels.branch(needed, refill, table.entries))

@@ -29,6 +29,23 @@ class _Spec:
     residuals: PyTreeDef
     inputs: Shapes
     outputs: Shapes
+    batches: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class _Mapped:
+    """A linear function for many members at once."""
+
+    function: Linear
+    axes: tuple[int | None, ...]  # of the residuals' leaves
+
+    def __call__(self, residuals: PyTree, inputs: list[Array]) -> list[Array]:
+        leaves, structure = jax.tree.flatten(residuals)
+
+        def one(own: tuple[Array, ...], inputs: list[Array]) -> list[Array]:
+            return self.function(jax.tree.unflatten(structure, own), inputs)
+
+        return jax.vmap(one, (self.axes, 0))(tuple(leaves), inputs)
 
 
 def linear_map(
@@ -37,14 +54,18 @@ def linear_map(
     residuals: PyTree,
     inputs: Sequence[Array],
     like: Sequence[Array],
+    batches: bool = False,
 ) -> list[Array]:
-    """`apply(residuals, inputs)`, whose results have the shapes of `like`."""
+    """`apply(residuals, inputs)`, whose results have the shapes of `like`.
+
+    With `batches`, the members of a compiled `vmap` over the residuals share their kernels.
+    """
     leaves, structure = jax.tree.flatten(residuals)
     given, returned = (
         tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in side) for side in (inputs, like)
     )
     return _primitive.bind(
-        *leaves, *inputs, spec=_Spec(apply, transpose, structure, given, returned)
+        *leaves, *inputs, spec=_Spec(apply, transpose, structure, given, returned, batches)
     )
 
 
@@ -57,7 +78,9 @@ def _transpose(
     cotangents: Sequence[Array | ad.Zero], *operands: Array | ad.UndefinedPrimal, spec: _Spec
 ) -> list[Array | None]:
     n = spec.residuals.num_leaves
-    flipped = _Spec(spec.transpose, spec.apply, spec.residuals, spec.outputs, spec.inputs)
+    flipped = dataclasses.replace(
+        spec, apply=spec.transpose, transpose=spec.apply, inputs=spec.outputs, outputs=spec.inputs
+    )
     results = _primitive.bind(*operands[:n], *map(ad.instantiate_zeros, cotangents), spec=flipped)
     wanted = (
         r if ad.is_undefined_primal(o) else None for r, o in zip(results, operands[n:], strict=True)
@@ -68,6 +91,30 @@ def _transpose(
 def _batch(
     operands: Sequence[Array], axes: Sequence[int | None], spec: _Spec
 ) -> tuple[list[Array], list[int]]:
+    many_runs = any(axis is not None for axis in axes[: spec.residuals.num_leaves])
+    together = spec.batches and many_runs and is_staging()
+    results = (_together if together else _in_turn)(operands, axes, spec)
+    return results, [0] * len(results)
+
+
+def _together(operands: Sequence[Array], axes: Sequence[int | None], spec: _Spec) -> list[Array]:
+    n = spec.residuals.num_leaves
+    size = next(a.shape[k] for a, k in zip(operands, axes, strict=True) if k is not None)
+    # An input that all members share is repeated, so that its cotangent becomes their sum.
+    inputs = [
+        jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(operands[n:], axes[n:], strict=True)
+    ]
+    given, returned = (
+        tuple(jax.ShapeDtypeStruct((size, *s.shape), s.dtype) for s in side)
+        for side in (spec.inputs, spec.outputs)
+    )
+    apply, transpose = (_Mapped(f, tuple(axes[:n])) for f in (spec.apply, spec.transpose))
+    mapped = _Spec(apply, transpose, spec.residuals, given, returned, spec.batches)
+    return _primitive.bind(*operands[:n], *inputs, spec=mapped)
+
+
+def _in_turn(operands: Sequence[Array], axes: Sequence[int | None], spec: _Spec) -> list[Array]:
     """One member after another, so that branches and loop counts stay each member's own."""
     mapped = {
         k: jnp.moveaxis(operands[k], axis, 0) for k, axis in enumerate(axes) if axis is not None
@@ -78,11 +125,10 @@ def _batch(
 
     size = len(next(iter(mapped.values())))
     if is_staging() or size == 0:
-        results = lax.map(one, mapped)
-    else:  # an eager lax.map would compile on every call
-        members = [one({k: a[i] for k, a in mapped.items()}) for i in range(size)]
-        results = [jnp.stack(values) for values in zip(*members, strict=True)]
-    return results, [0] * len(results)
+        return lax.map(one, mapped)
+    # An eager lax.map would compile on every call.
+    members = [one({k: a[i] for k, a in mapped.items()}) for i in range(size)]
+    return [jnp.stack(values) for values in zip(*members, strict=True)]
 
 
 def no_second_derivative(*_: object, **__: object) -> NoReturn:

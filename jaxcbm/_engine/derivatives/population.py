@@ -18,10 +18,13 @@ from ..._core.typing import Count, PerCell, Scalar, Vectors
 from ..._events.traits import Divide
 from ..._mechanics.elastic import Elastic, Material, as_derivative
 from ..._mechanics.system import System
+from ..._neighbors.table import without_pairs
 from ..._solvers.chebyshev.solver import STABLE
 from ..._solvers.chebyshev.stages import SPANS, Plan, Stage, closing, drifted, entry, pushed
 from ..._solvers.solver import Limits, Solver, SolverState, Step
 from ..problem import Problem
+
+MOST_REPEATS = 2**14  # of a plan within one step. A step that needs more has a NaN derivative
 
 
 class _Medium(NamedTuple):
@@ -82,7 +85,7 @@ def population_step(
 
 
 def _without_forces(system: System) -> System:
-    table = replace(system.graph.table, layers=jnp.zeros_like(system.graph.table.layers))
+    table = without_pairs(system.graph.table)
     forces = replace(system.forces, external=())
     return replace(system, forces=forces, graph=replace(system.graph, table=table), drive=None)
 
@@ -90,9 +93,12 @@ def _without_forces(system: System) -> System:
 def _plan(system: System, stiffness: PerCell, dt: Scalar) -> tuple[Plan, Count]:
     """The fewest Chebyshev stages that are stable over `dt`, and how often to take them."""
     needed = dt * system.domain.max(stiffness) / STABLE
+    # In a batch, a member that has failed goes through its neighbours' steps with any values.
+    needed = jnp.where(needed < MOST_REPEATS * float(SPANS[-1]), needed, jnp.nan)
     repeats = jnp.maximum(jnp.ceil(needed / float(SPANS[-1])), 1)
     stages = 1 + count(jnp.asarray(SPANS[:-1], dt.dtype) < needed / repeats)
-    return Plan(dt / repeats / entry(SPANS, stages, dt), stages, stages), repeats.astype(jnp.int32)
+    plan = Plan(dt / repeats / entry(SPANS, stages, dt), stages, stages)
+    return plan, jnp.where(repeats >= 1, repeats, 1).astype(jnp.int32)
 
 
 def _yielded(medium: _Medium, push: Vectors) -> Vectors:

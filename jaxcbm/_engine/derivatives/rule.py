@@ -49,8 +49,7 @@ def _run(problem: Problem, tissue: Tissue, times: Times, taped: bool) -> WholeRu
     def whole(problem: Problem, times: Times, tissue: Tissue) -> WholeRun:
         return whole_run(problem, tissue, times, taped)
 
-    # Under vmap, members run one after another: batching would run every branch at every step.
-    return sequential_vmap(whole)(problem, times, tissue)
+    return (whole if problem.domain.batches else sequential_vmap(whole))(problem, times, tissue)
 
 
 @jax.custom_jvp
@@ -80,7 +79,8 @@ def _tangent_rule(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     varying = eqx.filter(problem, moving)
     smooth = floats(outputs)
     known = _Residuals(problem, varying, tissue, times, recording, smooth, influence.values())
-    results = linear_map(_push, _pull, known, inputs, jax.tree.leaves(smooth))
+    like = jax.tree.leaves(smooth)
+    results = linear_map(_push, _pull, known, inputs, like, problem.domain.batches)
     zeros = zero_from_primal((outputs, summary), symbolic_zeros=True)
     results = jax.tree.unflatten(jax.tree.structure(smooth), results)
     return (outputs, summary), (eqx.combine(results, zeros[0]), zeros[1])

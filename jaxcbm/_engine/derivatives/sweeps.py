@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..._core.arrays import in_place_if, length
+from ..._core.arrays import length
 from ..._core.errors import Status
+from ..._core.kernels import kept_unless
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Flag, Scalar, Vectors
 from ..._events.times import Times
@@ -145,6 +146,7 @@ def pull_back(
     """From the cotangents of all frames, those of the inputs, and their greatest amplification."""
     replay = Replay(problem, "reverse")
     probes = _probes(problem, names, tissue, reverse=True)
+    kernels = problem.domain.kernels
 
     def add_frames(now: _Reverse) -> tuple[Problem, Seen, Count]:
         """The cotangents of the frames that were taken from this state."""
@@ -192,8 +194,14 @@ def pull_back(
             worst = jnp.where(reading[0] > worst[0], reading, worst)
         good = now.good & same
         table = Table.of(before)
-        held = in_place_if(table.build != now.held.build, lambda _: table, now.held)
+        held = kernels.branch(table.build != now.held.build, lambda _: table, now.held)
         return _Reverse(before, held, carried, _add(total, more), frame, stack, good, gauge, worst)
+
+    def turn(now: _Reverse, own: Flag | bool) -> _Reverse:
+        """A member of an ensemble that is back at its start has no more use for its stack."""
+        new = step_back(now)
+        kept = kept_unless(own, new._replace(stack=None), now._replace(stack=None))
+        return kept._replace(stack=new.stack)
 
     final = recording.final
     succeeded = final.status == Status.SUCCESS
@@ -209,7 +217,7 @@ def pull_back(
         gauge=None if probes is None else probes.start(nothing, final.core),
         worst=jnp.zeros(3, times.dtype),
     )
-    end = lax.while_loop(lambda now: succeeded & (now.after.iteration > 0), step_back, start)
+    end = kernels.until_all_end(lambda now: succeeded & (now.after.iteration > 0), turn, start)
     _, pull = jax.vjp(functools.partial(replay.start, tissue), varying, floats(tissue))
     more, cells = pull(end.carried)
     return _nan_unless(end.good, Inputs(_add(end.varying, more), cells)), end.worst

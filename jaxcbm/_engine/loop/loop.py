@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from ..._core.arrays import in_place_if, replace
+from ..._core.arrays import replace
 from ..._core.errors import Status
 from ..._core.field import Fields
+from ..._core.kernels import kept_unless
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Flag, Scalar
 from ..._events.lineage_log import LineageLog
@@ -71,6 +72,7 @@ class WholeRun(NamedTuple):
 
 def iterate(problem: Problem, state: State) -> State:
     """Each part happens whole or not at all, so after an overflow the host can simply go on."""
+    branch = problem.domain.kernels.branch
     nothing = jnp.array(False)
     state = state._replace(iteration=state.iteration + 1)
     state = state.having_done(
@@ -79,7 +81,7 @@ def iterate(problem: Problem, state: State) -> State:
     phases = scheduler.phases(problem)
     for phase in phases:
         due = (state.status == Status.RUNNING) & scheduler.is_due(phase, phases, state.core)
-        state = in_place_if(due, functools.partial(_apply, phase, phases), state)
+        state = branch(due, functools.partial(_apply, phase, phases), state)
     # If events are still due, the iteration ends here and they get their turn in the next.
     ready = state.status == Status.RUNNING
     for phase in phases:
@@ -92,8 +94,8 @@ def iterate(problem: Problem, state: State) -> State:
     ready &= state.status == Status.RUNNING
     if problem.acts_before_step:
         state = state.having_done(before_step=nothing)
-        state = in_place_if(ready, functools.partial(_before_step, problem), state)
-    state = in_place_if(ready & ~finished, functools.partial(attempt_step, problem), state)
+        state = branch(ready, functools.partial(_before_step, problem), state)
+    state = branch(ready & ~finished, functools.partial(attempt_step, problem), state)
     return state._replace(status=jnp.where(ready & finished, Status.SUCCESS, state.status))
 
 
@@ -130,15 +132,16 @@ def advance(problem: Problem, start: Carry, time: Scalar, budget: Count | int) -
     def going(now: Carry) -> Flag:
         return is_before(now.state, time) & (now.state.iteration - start.state.iteration < budget)
 
-    def turn(now: Carry) -> Carry:
-        tape = now.tape and record(now.tape, now.state)
-        state = iterate(problem, now.state)
-        stepped = state.done.stepped
+    def turn(now: Carry, own: Flag | bool) -> Carry:
+        tape = now.tape and record(now.tape, now.state, kernels, own)
+        state = kept_unless(own, iterate(problem, now.state), now.state)
+        stepped = state.done.stepped & own
         row = jnp.where(stepped, now.log.size, len(now.log.rows))
         rows = now.log.rows.at[row].set(state.log_row, mode="drop")
         return Carry(state, Log(rows, now.log.size + stepped.astype(jnp.int32)), tape)
 
-    return lax.while_loop(going, turn, start)
+    kernels = problem.domain.kernels
+    return kernels.until_all_end(going, turn, start)
 
 
 def whole_run(problem: Problem, tissue: Tissue, times: Times, taped: bool) -> WholeRun:

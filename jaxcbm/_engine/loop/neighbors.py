@@ -4,7 +4,7 @@ import functools
 
 import jax.numpy as jnp
 
-from ..._core.arrays import in_place_if, replace
+from ..._core.arrays import replace
 from ..._core.errors import Status
 from ..._core.tissue import Tissue
 from ..._core.typing import Flag, PerCell, Scalar
@@ -40,7 +40,8 @@ def refresh(problem: Problem, state: State, wanted: Flag) -> State:
     outdated = wanted & problem.domain.any(tissue.alive & stale)
     built = replace(built, valid=built.valid & ~outdated)
     state = state._replace(neighborhood=built)
-    return in_place_if(wanted & ~built.valid, functools.partial(rebuild_table, problem), state)
+    rebuilt = functools.partial(rebuild_table, problem)
+    return problem.domain.kernels.branch(wanted & ~built.valid, rebuilt, state)
 
 
 def _reach(problem: Problem, tissue: Tissue, built: Neighborhood) -> Reach:

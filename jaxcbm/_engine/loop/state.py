@@ -168,7 +168,7 @@ def state_of(problem: Problem, core: Core, xp: ModuleType = jnp) -> State:
     flags = (xp.zeros((), bool) for _ in range(3))
     return State(
         core=core,
-        neighborhood=empty_neighborhood(x, capacity, problem.domain, problem.forces.on_cpu, xp),
+        neighborhood=empty_neighborhood(x, capacity, problem.domain, xp),
         last_step=last_step,
         status=xp.full((), Status.RUNNING, np.int32),
         needs=xp.zeros(len(Needs._fields), np.int32),

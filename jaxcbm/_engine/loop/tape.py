@@ -1,5 +1,6 @@
 """The checkpoints that a forward run leaves for the reverse sweep."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Int
 
-from ..._core.arrays import arange, in_place_if
-from ..._core.typing import Count
+from ..._core.arrays import arange, select
+from ..._core.kernels import Kernels
+from ..._core.typing import Count, Flag
 from .state import State
 
 T = TypeVar("T")
@@ -34,20 +36,18 @@ def empty_tape(state: State, size: int) -> Tape:
     return Tape(stack_like(state.with_entries(None), size), arange(size), jnp.int32(1))
 
 
-def record(tape: Tape, state: State) -> Tape:
+def record(tape: Tape, state: State, kernels: Kernels, wanted: Flag | bool) -> Tape:
     """The run's length is not known, so a full tape keeps every other checkpoint and doubles its
     stride. Only the list of places is reordered: the dropped ones come last, to be written over."""
     assert tape.stride is not None
     state = state.with_entries(None)
-    full = state.iteration == tape.stride * len(tape.places)
+    full = wanted & (state.iteration == tape.stride * len(tape.places))
     thinned = jnp.concatenate([tape.places[::2], tape.places[1::2]])
     places = jnp.where(full, thinned, tape.places)
     stride = jnp.where(full, 2 * tape.stride, tape.stride)
-    states = in_place_if(
-        state.iteration % stride == 0,
-        lambda states: with_entry(states, places[state.iteration // stride], state),
-        tape.states,
-    )
+    due = wanted & (state.iteration % stride == 0)
+    place = places[state.iteration // stride]
+    states = with_entry_if(due, tape.states, place, lambda: state, kernels)
     return Tape(states, places, stride)
 
 
@@ -59,5 +59,15 @@ def entry_at(stack: T, index: Count) -> T:
     return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), stack)
 
 
-def with_entry(stack: T, index: Count, tree: T) -> T:
-    return jax.tree.map(lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), stack, tree)
+def with_entry_if(
+    condition: Flag, stack: T, index: Count, entry: Callable[[], T], kernels: Kernels
+) -> T:
+    def written(stack: T, tree: T) -> T:
+        return jax.tree.map(
+            lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), stack, tree
+        )
+
+    if kernels.whole:
+        # A branch that members of an ensemble take differently would copy the whole stack.
+        return written(stack, select(condition, entry(), entry_at(stack, index)))
+    return kernels.branch(condition, lambda stack: written(stack, entry()), stack)

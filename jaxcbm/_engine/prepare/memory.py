@@ -67,6 +67,12 @@ def require_memory(problem: Problem, tissue: Tissue, frames: int, taped: bool) -
         raise MemoryError(f"this run would not fit in memory: {reason}")
 
 
+def members_that_fit(
+    problem: Problem, tissue: Tissue, frames: int, taped: bool, members: int
+) -> int:
+    return members
+
+
 def _foreseen_shortage(problem: Problem, tissue: Tissue) -> str | None:
     """Unchecked exponential growth is known in advance."""
     rounds = doublings(problem)

@@ -18,6 +18,7 @@ from ..._core.cells import Cells
 from ..._core.checks import concrete, is_traced, require, require_count
 from ..._core.derivative_guards import no_derivative
 from ..._core.domain import Domain
+from ..._core.kernels import Kernels
 from ..._core.random import leg_of
 from ..._core.replicas import note_run, reseeded
 from ..._core.tissue import Tissue, tissue_of
@@ -30,7 +31,7 @@ from ..._mechanics.pairs import PairLaw
 from ..._mechanics.system import Forces
 from ..._solvers.multirate.solver import Multirate
 from ..._solvers.solver import Solver
-from ..devices import default_device
+from ..devices import single_domain
 from ..model import Model
 from ..problem import NO_LIMIT, Problem, changes_of
 from .checks import check_core, check_cutoffs, check_periods, check_resolution
@@ -54,11 +55,7 @@ def prepare_cells(model: Model, cells: Cells) -> tuple[Tissue, Types]:
 
 
 def prepare_forces(
-    model: Model,
-    tissue: Tissue,
-    types: Types,
-    changes: Changes = Changes.NOTHING,
-    devices: Sequence[jax.Device] | None = None,
+    model: Model, tissue: Tissue, types: Types, changes: Changes = Changes.NOTHING
 ) -> Forces:
     dtype = tissue.position.dtype
     d = len(tissue.position)
@@ -86,7 +83,6 @@ def prepare_forces(
         tuple(field._bind(types, dtype, d) for field in model.external),
         equal_radii=equal and not is_traced(tissue.radius) and Changes.RADIUS not in changes,
         any_fixed=fixed is None or bool(fixed.any()) or Changes.FIXED in changes,
-        on_cpu=(devices[0].platform if devices else default_device().platform) == "cpu",
     )
 
 
@@ -128,7 +124,7 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
     tissue = _with_weights(tissue, options)
     events, tissue = prepare_events(model, tissue, cells.fields, types, options)
     changes = changes_of(events)
-    forces = prepare_forces(model, tissue, types, changes, domain.devices)
+    forces = prepare_forces(model, tissue, types, changes)
     periods = no_derivative(forces.law.periods, "a period", "it is held constant")
     forces = replace(forces, law=replace(forces.law, periods=periods))
     clocks = [event for event in events if isinstance(event, RandomClock)]
@@ -234,7 +230,7 @@ def _frame_times(options: Options, dtype: DTypeLike) -> Times:
 
 def _domain(devices: Sequence[jax.Device] | None, model: Model, tissue: Tissue) -> Domain:
     if devices is None:
-        return Domain()
+        return single_domain()
     devices = tuple(devices)
     if (
         not devices
@@ -254,4 +250,5 @@ def _domain(devices: Sequence[jax.Device] | None, model: Model, tissue: Tissue) 
     return Domain(
         devices,
         max(open_axes, key=lambda axis: round(float(spread[axis] / (spread.max() or 1)), 1)),
+        Kernels.of(devices[0]),
     )

@@ -15,11 +15,13 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ..._core.arrays import change_of, select, with_change_of
+from ..._core.kernels import Kernels
 from ..._core.typing import Count, Flag, Scalar
 from .grid import Sides, Voxels, along, moved
 
 TOLERANCE = {4: 1e-6, 8: 1e-8}  # of the residual, by the bytes of a number
 ITERATIONS = 40  # at most, per voxel along the longest axis
+GROUP = 4  # of iterations that a GPU takes between two questions
 # Beyond so many voxels the preconditioner is in single precision, which takes half the time. The
 # result is as accurate, but its error is then rough, and shows in finite differences.
 LARGE = 2**17
@@ -121,10 +123,11 @@ class Balance(NamedTuple):
 
     network: Network
     waves: _Waves
+    kernels: Kernels
 
     @classmethod
-    def of(cls, network: Network) -> "Balance":
-        return cls(network, _Waves.of(lax.stop_gradient(network)))
+    def of(cls, network: Network, kernels: Kernels) -> "Balance":
+        return cls(network, _Waves.of(lax.stop_gradient(network)), kernels)
 
     def solve(self, source: Voxels, guess: Voxels | None = None) -> Voxels:
         """The values whose loss equals the `source`, or NaN if they are not found.
@@ -143,7 +146,7 @@ class Balance(NamedTuple):
         return with_change_of(values, change)
 
     def _iterated(self, source: Voxels, guess: Voxels | None) -> Voxels:
-        network, waves = self
+        network, waves, kernels = self
         source = jnp.where(network.inside, source, 0)
         # A voxel next to a boundary has a large source, and must not hide the others' errors.
         weight = waves.damping**2
@@ -178,5 +181,5 @@ class Balance(NamedTuple):
         better = squared(residual) < squared(source) / float(jnp.finfo(source.dtype).eps) ** 0.5
         first, residual = select(better, (first, residual), (zeros, source))
         start = _Iterate(first, residual, zeros, jnp.ones_like(size), jnp.int32(0))
-        end = lax.while_loop(going, improved, start)
+        end = kernels.repeat(going, improved, start, GROUP)
         return jnp.where(squared(end.residual) <= target, scale * end.values, jnp.nan)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..._core.kernels import Kernels
 from ..._core.typing import Flag, Scalar
 from .balance import Balance
 from .grid import Voxels
@@ -33,9 +34,10 @@ class Equation(NamedTuple):
     diffusion: Scalar
     absorption: Voxels
     source: Voxels
+    kernels: Kernels
 
     def steady(self, boundary: OnSides, guess: Voxels) -> Voxels:
-        balance = Balance.of(self.region.network(self.diffusion, self.absorption))
+        balance = Balance.of(self.region.network(self.diffusion, self.absorption), self.kernels)
         return self._solved(balance, self.source, boundary, guess)
 
     def stepped(
@@ -43,7 +45,8 @@ class Equation(NamedTuple):
     ) -> Voxels:
         """`share` is from `first_stage`, and `boundaries` are the values at the stages' ends."""
         rate = 1 / (share * dt)
-        balance = Balance.of(self.region.network(self.diffusion, self.absorption + rate))
+        network = self.region.network(self.diffusion, self.absorption + rate)
+        balance = Balance.of(network, self.kernels)
 
         def stage(last: Voxels, boundary: OnSides) -> tuple[Voxels, None]:
             start = old + (1 - share) / share * (last - old)

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from ..._core.domain import Domain
 from ..._core.field import Field
+from ..._core.ordered_sum import sum_by_index
 from ..._core.typing import Mask, PerCell, Vectors
 
 Voxels = Float[Array, "*voxels"]
@@ -90,8 +91,12 @@ class Grid(eqx.Module):
 
     def density(self, stencil: Stencil, amounts: PerCell, domain: Domain) -> Voxels:
         """The cells' `amounts` per volume, from all devices."""
-        total = jnp.zeros(np.prod(self.shape), amounts.dtype)
-        total = total.at[stencil.voxels].add(stencil.shares * amounts[None])
+        size = int(np.prod(self.shape))
+        deposits = stencil.shares * amounts[None]
+        if domain.kernels.whole:
+            total = sum_by_index(deposits, stencil.voxels, size)
+        else:  # a CPU adds them in the order of the slots
+            total = jnp.zeros(size, amounts.dtype).at[stencil.voxels].add(deposits)
         return domain.add(total).reshape(self.shape) / self.spacing.prod()
 
     def resampled(self, field: Field) -> Voxels:

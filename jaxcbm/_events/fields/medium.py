@@ -105,7 +105,7 @@ class Medium(FieldEvent):
         valid &= (self.diffusion >= 0) & (self.decay >= 0)
         valid &= (boundaries >= 0).all() & ((count > 0) | (old >= 0).all())
         status = jnp.where(valid, status, Status.INVALID_VALUE)
-        return Update(self._sensed(cells, span, start), None, status, span)
+        return Update(self._sensed(cells, span, start, context), None, status, span)
 
     def _settled_levels(
         self,
@@ -120,14 +120,14 @@ class Medium(FieldEvent):
         if not any(rate is not None and rate.follows(self.name) for rate in rates):
             return None
         exchanging = cells.living if self.release is None else cells.alive
+        kernels = context.domain.kernels
 
         def result_of(levels: PerCell) -> PerCell:
             span = solved(self._at_levels(cells, levels))
-            return jnp.where(exchanging, span.read(grid, cells.position, span.end)[0], 0)
+            return jnp.where(exchanging, span.read(grid, cells.position, span.end, kernels)[0], 0)
 
-        known = jnp.where(
-            exchanging, last.read(self._grid_of(last), cells.position, last.end)[0], 0
-        )
+        known, _ = last.read(self._grid_of(last), cells.position, last.end, kernels)
+        known = jnp.where(exchanging, known, 0)
         return settled(result_of, lax.stop_gradient(known), context.domain)
 
     def _at_levels(self, cells: Tissue, levels: PerCell) -> Tissue:
@@ -136,10 +136,11 @@ class Medium(FieldEvent):
     def after_step(
         self, cells: Tissue, state: None, dt: Scalar, context: Context
     ) -> tuple[Tissue, None]:
-        return self._sensed(cells, context.fields[self.name], context.t + dt), None
+        return self._sensed(cells, context.fields[self.name], context.t + dt, context), None
 
-    def _sensed(self, cells: Tissue, span: Span, time: Scalar) -> Tissue:
-        value, gradient = span.read(self._grid_of(span), cells.position, time)
+    def _sensed(self, cells: Tissue, span: Span, time: Scalar, context: Context) -> Tissue:
+        grid = self._grid_of(span)
+        value, gradient = span.read(grid, cells.position, time, context.domain.kernels)
         return cells.with_columns(**{self.name: value, gradient_name(self.name): gradient})
 
     def _grid_of(self, span: Span) -> Grid:
@@ -165,11 +166,9 @@ class Medium(FieldEvent):
             grid.density(layout.stencil, volume * rate, context.domain)
             for rate in (uptake, secretion)
         )
-        return (
-            Equation(layout.region, self.diffusion, self.decay + absorption, source),
-            failed,
-            valid,
-        )
+        absorption = self.decay + absorption
+        kernels = context.domain.kernels
+        return Equation(layout.region, self.diffusion, absorption, source, kernels), failed, valid
 
     def _next_times(self, last: Span, context: Context) -> tuple[Scalar, Scalar, Scalar]:
         """The new span's start and end, and when the field was last disturbed.

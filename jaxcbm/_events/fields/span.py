@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, UInt32
 
-from ..._core.arrays import kept_apart
 from ..._core.field import Field
+from ..._core.kernels import Kernels
 from ..._core.typing import PerCell, Scalar, Vectors
 from ..._neighbors.table import lookup
 from .grid import Grid, Sides, Voxels, strides
@@ -34,7 +34,9 @@ class Span(NamedTuple):
             self._blend(time, self.before[within], self.after[within]), self.low, self.spacing
         )
 
-    def read(self, grid: Grid, position: Vectors, time: Scalar) -> tuple[PerCell, Vectors]:
+    def read(
+        self, grid: Grid, position: Vectors, time: Scalar, kernels: Kernels
+    ) -> tuple[PerCell, Vectors]:
         """The concentration and its gradient.
 
         The gradient is interpolated from central differences. So it is continuous, and a cell that
@@ -51,10 +53,10 @@ class Span(NamedTuple):
             first = sum((row + GHOSTS) * step for row, step in zip(rows, steps, strict=True))
             return jnp.uint32(first), tuple(fraction)
 
-        # Fused into each of the gathers, these two would make the reading several times as slow.
+        # Fused into each of the gathers, these two would make a CPU read several times as slowly.
         solved = self.end >= self.start  # as always, but the compiler must not know
-        first, fraction = kept_apart(solved, located)
-        values = kept_apart(solved, lambda: self._blend(time, self.before, self.after).ravel())
+        first, fraction = kernels.apart(solved, located)
+        values = kernels.apart(solved, lambda: self._blend(time, self.before, self.after).ravel())
 
         def at(offset: int, axis: int = 0) -> PerCell:
             """Interpolated along this axis and the later ones, so many places from the cells."""

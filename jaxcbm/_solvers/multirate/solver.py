@@ -19,6 +19,7 @@ from .control import SUBSTEPS, choose_step, fast_slots
 from .step_limits import MultirateState, StepLimits, state_after, step_limits
 
 MARGIN = 0.02  # in diameters: pairs of fast cells so far out of range follow the sub-steps too
+GROUP = 4  # of sub-steps that a GPU takes between two questions
 
 
 class _Progress(NamedTuple):
@@ -107,7 +108,8 @@ class Multirate(Adaptive):
             y = now.position + h * now.velocity
             done = last | (now.taken + 1 == SUBSTEPS)
             done |= ~(domain.max(max_norm(y - fast.start)) < MAX_MOVE * diameter)
-            velocity = lax.cond(done, lambda: now.velocity, lambda: fast.velocity(y))
+            # After the last sub-step nothing reads the velocity, or the size that follows from it.
+            velocity = domain.kernels.apart(~done, lambda: fast.velocity(y))
             # The change of velocity measures the error of the sub-step just taken.
             acceleration = domain.max(max_norm(velocity - now.velocity)) / h
             accurate = round_down(jnp.sqrt(2 * self.tol * diameter / acceleration), cells.unit)
@@ -132,7 +134,7 @@ class Multirate(Adaptive):
             moves=blank.moves,
             done=jnp.array(False),
         )
-        return lax.while_loop(lambda now: ~now.done, substep, start)
+        return domain.kernels.repeat(lambda now: ~now.done, substep, start, GROUP)
 
     def replay(
         self, system: System, x: Vectors, state: MultirateState, limits: Limits, taken: Step
