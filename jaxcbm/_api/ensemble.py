@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Float, Int, PyTree, UInt32
 
-from .._core.arrays import cast, namespace, replace
+from .._core.arrays import cast, dot, namespace, replace
 from .._core.capacity import Capacity
 from .._core.cells import Cells
 from .._core.checks import concrete, is_traced, require_count
@@ -139,9 +139,7 @@ def expectation(
         if settings.population:
             return good * values.mean(0)
         advantage = lax.stop_gradient(values - values.mean(0, keepdims=True)) / (n - 1)
-        return good * (
-            values.mean(0) + jnp.tensordot(scores - lax.stop_gradient(scores), advantage, 1)
-        )
+        return good * (values.mean(0) + dot(scores - lax.stop_gradient(scores), advantage))
 
     return jax.tree.map(mean, jax.vmap(statistic)(solutions))
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from .bits import WORD, kth_set_bit, pack, set_bits
@@ -131,6 +131,12 @@ def ranks(mask: Mask) -> Labels:
 def inverse(index: Slots, size: int) -> Labels:
     """For each of `size` cells its place in `index`, or len(index) if it has none."""
     return put(jnp.full(size, len(index), jnp.int32), index, arange(len(index)))
+
+
+def dot(left: ArrayLike, right: ArrayLike, axes: int = 1) -> Array:
+    """Over the last `axes` of one and the first of the other. With `@` a GPU may keep only three
+    digits of each float32."""
+    return jnp.tensordot(left, right, axes, precision=lax.Precision.HIGHEST)
 
 
 def squared_norm(

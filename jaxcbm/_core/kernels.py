@@ -44,15 +44,24 @@ class Kernels(enum.Enum):
         """Whether a kernel takes the whole neighbour table, and all members of an ensemble."""
         return self is Kernels.GPU
 
-    def branch(self, condition: Flag, update: Callable[[T], T], value: T) -> T:
-        """The updated value if the condition holds. It has no reverse derivative."""
+    def branch(self, condition: Flag, update: Callable[[T], T], value: T, large: bool = False) -> T:
+        """The updated value if the condition holds. It has no reverse derivative.
+
+        `lax.cond` copies what it changes, and on a CPU also what it passes through. A loop that
+        runs at most once does not, but asks twice. On a GPU that pays if the change is `large`.
+        """
+        own: Flag | bool = True
         if self.whole:
-            needed, own = among_members(condition)
-            return if_only(needed, lambda old: select(own, update(old), old), value)
-        # On a CPU `lax.cond` copies what it passes through. A loop that runs at most once does not.
+            condition, own = among_members(condition)
+
+        def updated(old: T) -> T:
+            return kept_unless(own, update(old), old)
+
+        if self.whole and not large:
+            return if_only(condition, updated, value)
         return lax.while_loop(
             lambda carry: carry[0],
-            lambda carry: (jnp.array(False), update(carry[1])),
+            lambda carry: (jnp.array(False), updated(carry[1])),
             (condition, value),
         )[1]
 
@@ -99,7 +108,7 @@ class Kernels(enum.Enum):
 
 
 def kept_unless(going: Flag | bool, new: T, old: T) -> T:
-    """For a turn of `until_all_end`."""
+    """The new value, except in a member of a `vmap` that is not `going`."""
     return new if going is True else select(jnp.asarray(going), new, old)
 
 

@@ -180,5 +180,5 @@ def _positive_normal(mean: PerCell, sd: PerCell, draws: random.Stream) -> PerCel
         new = mean + sd * draws.skipping(tries).normal(mean.dtype, 1)[0]
         return tries + 1, jnp.where(length > 0, length, new)
 
-    start = (jnp.int32(0), jnp.zeros_like(mean))
+    start = redrawn((jnp.int32(0), jnp.zeros_like(mean)))
     return lax.while_loop(lambda now: (now[0] < REDRAWS) & any_of(now[1] <= 0), redrawn, start)[1]

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from .._api.analysis import energy_per_cell
-from .._core.arrays import change_of, on_device, replace, with_share_of
+from .._core.arrays import change_of, dot, on_device, replace, with_share_of
 from .._core.cells import Cells
 from .._core.checks import concrete, is_traced, require, require_count, require_finite, vector
 from .._core.smooth import root
@@ -138,8 +138,8 @@ def _mean_over_axes(
     def ranked(
         points: Points, weight: Weights, axis: Float[Array, " d"]
     ) -> tuple[Float[Array, " points"], Weights]:
-        order = jnp.argsort(points @ axis)
-        return (points @ axis)[order], jnp.cumsum(weight[order])
+        order = jnp.argsort(dot(points, axis))
+        return dot(points, axis)[order], jnp.cumsum(weight[order])
 
     @jax.checkpoint
     def along(axis: Float[Array, " d"]) -> Scalar:
@@ -202,10 +202,10 @@ def pair_correlation(
 
     others = per_cell(_shell)
     if isinstance(cells, Cells) and is_traced(cells._weight):
-        diameter = lax.stop_gradient(2 * weight @ cells.radius)
+        diameter = lax.stop_gradient(2 * dot(weight, cells.radius))
         by_weight = lax.stop_gradient(per_cell(_shell_by_weight(x.shape[1]), diameter))
         others += by_weight * change_of(cells.weight)[None]
-    return others @ weight / _shell_volumes(r, width, x.shape[1]) / density
+    return dot(others, weight) / _shell_volumes(r, width, x.shape[1]) / density
 
 
 @functools.cache
@@ -255,7 +255,7 @@ def _shell_volumes(
 def _squared_radii(
     x: Points | np.ndarray, weight: Weights | np.ndarray
 ) -> Float[Array | np.ndarray, " points"]:
-    return ((x - (weight @ x)[None]) ** 2).sum(1)
+    return ((x - dot(weight, x)[None]) ** 2).sum(1)
 
 
 def _cloud(cloud: Cloud) -> tuple[Points, Weights]:

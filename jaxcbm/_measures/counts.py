@@ -43,7 +43,7 @@ def count(cells: Cells | Solution, type: TypeKey | None = None, state: str | Non
     require_choice("state", state, STATES)
     cycling = xp.where(sample.activity > 1, 1, sample.activity)
     shares = (1 - sample.dead, cycling, 1 - sample.dead - cycling, sample.dead)
-    return on_device(xp.asarray(number @ shares[STATES.index(state)]))
+    return on_device(xp.asarray((number * shares[STATES.index(state)]).sum()))
 
 
 class _Face(Potential):
@@ -90,4 +90,4 @@ def unlike_boundary(
     shares = energy_per_cell(Model(law, periodic=periodic), loose)
     weight = sample_of(frame).weight
     xp = namespace(shares, weight)
-    return on_device(xp.asarray(xp.asarray(shares) @ weight))
+    return on_device(xp.asarray((xp.asarray(shares) * weight).sum()))

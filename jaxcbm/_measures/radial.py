@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
-from .._core.arrays import namespace
+from .._core.arrays import dot, namespace
 from .._core.by_type import TypeKey
 from .._core.cell import UNIT_VOLUME
 from .._core.cells import Cells
@@ -66,7 +66,7 @@ def _layers(sample: Sample, arrested_below: Scalar) -> Layers:
     filled = shells.sums(sample.volume)
     density = filled / room
     # The powers weigh the bulk, and leave out the layer in which the density falls.
-    bulk = ratio(filled @ density**3, filled @ density**2)
+    bulk = ratio(dot(filled, density**3), dot(filled, density**2))
     # A shell counts as being as dense as the densest one further out, which closes any cavity.
     inside = _step(ratio(lax.cummax(density, reverse=True), bulk), 0.5)
 
@@ -83,12 +83,12 @@ def _layers(sample: Sample, arrested_below: Scalar) -> Layers:
 
     d = shells.dimension
     shares = (inside, inside * inhibited, inside * necrotic)
-    return Layers(*(root(room @ share / UNIT_VOLUME[d], d) for share in shares))
+    return Layers(*(root(dot(room, share) / UNIT_VOLUME[d], d) for share in shares))
 
 
 def _shells_of(sample: Sample) -> Shells:
     volume = sample.volume
-    radius = ratio(volume @ sample.radius, volume.sum())
+    radius = ratio(dot(volume, sample.radius), volume.sum())
     return Shells.of(sample.positions, volume, radius)
 
 

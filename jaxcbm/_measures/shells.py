@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from .._core.arrays import dot
 from .._core.cell import UNIT_VOLUME
 from .._core.smooth import root
 from .._core.typing import PerCell, Scalar
@@ -42,7 +43,7 @@ class Shells(NamedTuple):
         """For cells of this mean `radius`. Only beyond 330 radii do the shells grow wider."""
         # A cell very far off would shift the centre and widen the shells, so it is left out.
         distance = _distances(positions, volume, volume)
-        typical = ratio(volume @ distance, volume.sum())
+        typical = ratio(dot(volume, distance), volume.sum())
         near = jnp.exp(-(jnp.minimum(ratio(distance, FAR * typical), 2) ** 8))
         distance = _distances(positions, volume, volume * near)
         extent = jnp.where(near > 0.01, distance, 0).max()

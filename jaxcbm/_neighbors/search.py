@@ -139,7 +139,7 @@ def _fill_rows(
     low, length = runs
 
     def add_word(
-        word: Count, carry: tuple[Entries, Int[Array, " rows"]]
+        word: Count, carry: tuple[Entries, Int[Array, " rows"] | None]
     ) -> tuple[Entries, Int[Array, " rows"]]:
         entries, before = carry
         # A short run is used up before the longest. Its start is kept in bounds, and its mask is
@@ -153,6 +153,8 @@ def _fill_rows(
         return _extract(entries, first, masks, start, before, own_place, candidates, kernels)
 
     words = (largest(length.ravel()) + WORD - 1) // WORD
+    if kernels.whole:  # there is always a first word, so a GPU need not ask for it
+        return lax.fori_loop(jnp.int32(1), words, add_word, add_word(jnp.int32(0), (entries, None)))
     return loop(words, add_word, (entries, jnp.zeros_like(own_place)))
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
+from .._core.arrays import dot
 from .._core.domain import Domain
 from .._core.typing import Count, Flag, Scalar, Vectors
 
@@ -72,16 +73,16 @@ def _split_cycle(
         column = jnp.zeros(size + 1, b.dtype)
         # Gram–Schmidt twice, which keeps the basis orthogonal to rounding.
         for _ in range(2):
-            overlap = domain.add(jnp.tensordot(basis, w, 2))
-            w -= jnp.tensordot(overlap, basis, 1)
+            overlap = domain.add(dot(basis, w, 2))
+            w -= dot(overlap, basis)
             column += overlap
         length = norm(domain, w)
         hessenberg = hessenberg.at[:, k].set(column.at[k + 1].set(length))
         q, r = jnp.linalg.qr(hessenberg)
-        y = jnp.where(jnp.arange(size) <= k, q.T @ target, 0)
+        y = jnp.where(jnp.arange(size) <= k, dot(q.T, target), 0)
         y = lax.linalg.triangular_solve(r, y[:, None], left_side=True)[:, 0]
         basis = basis.at[k + 1].set(w / jnp.where(length > 0, length, 1))
-        return k + 1, basis, hessenberg, y, jnp.linalg.norm(hessenberg @ y - target)
+        return k + 1, basis, hessenberg, y, jnp.linalg.norm(dot(hessenberg, y) - target)
 
     start = (
         jnp.int32(0),
@@ -91,4 +92,4 @@ def _split_cycle(
         target[0],
     )
     _, basis, _, y, _ = lax.while_loop(lambda c: (c[0] < size) & (c[4] > tolerance), extend, start)
-    return jnp.tensordot(y, basis[:size], 1)
+    return dot(y, basis[:size])

@@ -91,4 +91,5 @@ def state_at(
 def _whole(problem: Problem, stored: State, table: Table) -> State:
     needed = stored.neighborhood.valid & (Table.of(stored).build != table.build)
     refill = functools.partial(refilled_entries, problem, stored)
-    return stored.with_entries(problem.domain.kernels.branch(needed, refill, table.entries))
+    entries = problem.domain.kernels.branch(needed, refill, table.entries, large=True)
+    return stored.with_entries(entries)

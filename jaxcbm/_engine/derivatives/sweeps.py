@@ -194,7 +194,7 @@ def pull_back(
             worst = jnp.where(reading[0] > worst[0], reading, worst)
         good = now.good & same
         table = Table.of(before)
-        held = kernels.branch(table.build != now.held.build, lambda _: table, now.held)
+        held = kernels.branch(table.build != now.held.build, lambda _: table, now.held, large=True)
         return _Reverse(before, held, carried, _add(total, more), frame, stack, good, gauge, worst)
 
     def turn(now: _Reverse, own: Flag | bool) -> _Reverse:

@@ -41,7 +41,7 @@ def refresh(problem: Problem, state: State, wanted: Flag) -> State:
     built = replace(built, valid=built.valid & ~outdated)
     state = state._replace(neighborhood=built)
     rebuilt = functools.partial(rebuild_table, problem)
-    return problem.domain.kernels.branch(wanted & ~built.valid, rebuilt, state)
+    return problem.domain.kernels.branch(wanted & ~built.valid, rebuilt, state, large=True)
 
 
 def _reach(problem: Problem, tissue: Tissue, built: Neighborhood) -> Reach:

@@ -1,8 +1,5 @@
 """Refuses a run that would not fit, before it allocates."""
 
-import os
-from pathlib import Path
-
 import jax
 
 from ..._core.capacity import Capacity
@@ -10,40 +7,47 @@ from ..._core.checks import concrete
 from ..._core.domain import Domain
 from ..._core.tissue import Tissue
 from ..devices import default_device
+from ..loop.state import LogRow
 from ..problem import NO_LIMIT, Problem
+from .available import available_bytes
 from .capacity import doublings, grows_freely
 
 UNITS = "So many neighbours suggest that the radius does not match the unit of the positions"
 WORKING_VECTORS = 60  # per-cell numbers that a step or a rebuild holds besides the state
+BATCH_SHARE = 0.5  # of the memory, that an ensemble takes to run its members side by side
+LOG_COPIES = 4
+PAIR_NUMBERS = 8
 WORKING_GRIDS = 24  # numbers per voxel that solving for a field holds
 EVENT_NUMBERS = 6  # per-cell numbers that an event holds: as many as a `CellCycle` needs
 
 
-def available_bytes(device: jax.Device) -> float:
-    stats = device.memory_stats() or {}
-    if "bytes_limit" in stats:
-        return stats["bytes_limit"]
-    limits = [float("inf")]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # of a container or batch job
-        path = Path("/sys/fs/cgroup", name)
-        if path.is_file() and path.read_text().strip().isdigit():
-            limits.append(int(path.read_text()))
-    return min(limits)
+def bytes_needed(
+    problem: Problem, tissue: Tissue, frames: int, taped: bool, batch: int = 1
+) -> float:
+    """On each device, for a `batch` of runs side by side that keep so many `frames` in all."""
+    cells, grids = _parts(problem, tissue, frames / batch, taped)
+    return batch * (cells + grids)
+
+
+def _parts(problem: Problem, tissue: Tissue, frames: float, taped: bool) -> tuple[float, float]:
+    """The bytes for the cells, and those for the grids."""
+    capacity = problem.capacity
+    size = tissue.position.dtype.itemsize
+    logs = capacity.steps * len(LogRow._fields) * size * LOG_COPIES
+    cells = capacity.cells * _bytes_per_cell(problem, tissue, frames, taped)
+    return cells + logs, _bytes_of_grids(problem, tissue, frames, taped)
 
 
 def shortage(problem: Problem, tissue: Tissue, frames: int, taped: bool) -> str | None:
     """Why the run does not fit at its capacity, if it does not."""
     capacity = problem.capacity
-    needed = capacity.cells * _bytes_per_cell(problem, tissue, frames, taped)
+    needed, grids = _parts(problem, tissue, frames, taped)
     what = (
         f"{capacity.cells:,} cells with {capacity.neighbors:,} neighbours, and {frames:,} frames,"
     )
     remedy = (
         "Use fewer cells or frames, stream the frames with out=, or split the run with devices="
     )
-    grids = _bytes_of_grids(problem, tissue, frames, taped)
     if grids > needed:
         what = (
             f"grids of {sum(e._voxels() for e in problem.events):,} voxels, and {frames:,} frames,"
@@ -70,7 +74,10 @@ def require_memory(problem: Problem, tissue: Tissue, frames: int, taped: bool) -
 def members_that_fit(
     problem: Problem, tissue: Tissue, frames: int, taped: bool, members: int
 ) -> int:
-    return members
+    """How many runs can go side by side, while the frames of all `members` are kept."""
+    alone = bytes_needed(problem, tissue, frames * members, taped)
+    more = bytes_needed(problem, tissue, 0, taped)
+    return 1 + int(min(max(BATCH_SHARE * _available(problem.domain) - alone, 0) / more, members))
 
 
 def _foreseen_shortage(problem: Problem, tissue: Tissue) -> str | None:
@@ -89,7 +96,7 @@ def _foreseen_shortage(problem: Problem, tissue: Tissue) -> str | None:
     )
 
 
-def _bytes_per_cell(problem: Problem, tissue: Tissue, frames: int, taped: bool) -> float:
+def _bytes_per_cell(problem: Problem, tissue: Tissue, frames: float, taped: bool) -> float:
     size = tissue.position.dtype.itemsize
     d = len(tissue.position)
     own = sum(values.size for values in jax.tree.leaves(tissue.columns)) // max(tissue.slots, 1)
@@ -98,24 +105,36 @@ def _bytes_per_cell(problem: Problem, tissue: Tissue, frames: int, taped: bool) 
     state = stored + 4 * problem.capacity.neighbors
     solver = d * problem.solver.traits().vectors
     copies = 6 * state + 2 * problem.capacity.checkpoints * stored if taped else 2 * state
-    return copies + size * (WORKING_VECTORS + solver) + frames * cell
+    working = WORKING_VECTORS + solver + problem.capacity.neighbors * _pair_numbers(problem, taped)
+    return copies + size * working + frames * cell
 
 
-def _bytes_of_grids(problem: Problem, tissue: Tissue, frames: int, taped: bool) -> float:
+def _pair_numbers(problem: Problem, taped: bool) -> int:
+    """How many a kernel stores for each entry of the table. A CPU holds them for one tile only."""
+    if not problem.domain.kernels.whole:
+        return 0
+    return (PAIR_NUMBERS + len(problem.forces.law.reads)) * (2 if taped else 1)
+
+
+def _bytes_of_grids(problem: Problem, tissue: Tissue, frames: float, taped: bool) -> float:
     """Every device holds all of each grid. Grids are solved one at a time."""
     size = tissue.position.dtype.itemsize
     states = 6 + 2 * problem.capacity.checkpoints if taped else 2
     largest = max((event._voxels() for event in problem.events), default=0)
-    total = WORKING_GRIDS * largest * (3 if taped else 1)
+    total: float = WORKING_GRIDS * largest * (3 if taped else 1)
     for event in problem.field_events.values():
         total += event._voxels() * (2 * states + frames * event.store)
     return size * total
 
 
-def _shortage(domain: Domain, needed: float, what: str, remedy: str) -> str | None:
+def _available(domain: Domain) -> float:
     devices = [d for d in domain.devices or () if d.process_index == default_device().process_index]
     devices = devices or [default_device()]
-    available = available_bytes(devices[0]) / (len(devices) if devices[0].platform == "cpu" else 1)
+    return available_bytes(devices[0]) / (len(devices) if devices[0].platform == "cpu" else 1)
+
+
+def _shortage(domain: Domain, needed: float, what: str, remedy: str) -> str | None:
+    available = _available(domain)
     if needed <= available:
         return None
     return (

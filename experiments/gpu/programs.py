@@ -1,0 +1,79 @@
+"""Compiles a program for an A100, and reads what XLA made of it."""
+
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import SingleDeviceSharding
+from jaxlib import _jax
+
+from . import a100
+
+# A compare-and-swap loop is how XLA does what the hardware cannot, such as a float's maximum.
+FLOAT_ATOMIC = re.compile(r"\b(?:atom|red)\.\S*(?:\.b?f(?:16|32|64)|\.cas\.)")
+
+
+class Compiled(NamedTuple):
+    kernels: int
+    memory: int  # bytes on each device
+    float_atomics: int
+    decisions: int  # branches, and loops of unknown length
+    rounded_products: int  # matrix products that may use TF32
+    bytes_accessed: float  # by XLA's cost analysis, which counts each loop's body once
+    flops: float
+
+
+def on_the_gpu(tree: Any) -> Any:
+    """The shapes of the arrays. Those that are not shared out already lie on one A100."""
+    one = SingleDeviceSharding(a100.devices(1)[0])
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), a.dtype, sharding=one), tree)
+
+
+def compile_for_gpu(
+    function: Callable[..., Any], shapes: tuple[Any, ...], donated: tuple[int, ...] = ()
+) -> Compiled:
+    lowered = jax.jit(function, donate_argnums=donated).lower(*shapes)
+    with tempfile.TemporaryDirectory() as folder:
+        compiled = lowered.compile({"xla_dump_to": folder})
+        assembly = "".join(path.read_text() for path in Path(folder).glob("*.ptx"))
+    assert ".entry" in assembly, "XLA wrote no PTX, so its atomics cannot be counted"
+    text = compiled.as_text()
+    memory = compiled.memory_analysis()
+    held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
+    loops = [line for line in text.splitlines() if " while(" in line]
+    products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
+    # Without a device, the GPU's client has no cost analysis. The CPU's can read the same kernels.
+    (module,) = compiled.runtime_executable().hlo_modules()
+    cost = _jax.hlo_module_cost_analysis(jax.devices("cpu")[0].client, module)
+    return Compiled(
+        kernels=len(re.findall(r" (?:fusion|custom-call|sort)\(", text)),
+        memory=held + memory.temp_size_in_bytes,
+        float_atomics=len(FLOAT_ATOMIC.findall(assembly)),
+        decisions=text.count(" conditional(") + sum("known_trip_count" not in k for k in loops),
+        rounded_products=sum("HIGHEST" not in line for line in products),
+        bytes_accessed=cost["bytes accessed"],
+        flops=cost["flops"],
+    )
+
+
+def command_buffers(
+    function: Callable[..., Any], shapes: tuple[Any, ...], options: dict[str, str]
+) -> int:
+    """How many loops and branches are left to the host, when compiled with these options."""
+    with tempfile.TemporaryDirectory() as folder:
+        jax.jit(function).lower(*shapes).compile(options | {"xla_dump_to": folder})
+        lines = max(Path(folder).glob("*thunk_sequence*"), key=lambda p: len(p.name)).read_text()
+    left = 0
+    within = None  # the indentation of the command buffer that a line is in
+    for line in lines.splitlines():
+        depth = len(line) - len(line.lstrip())
+        if within is not None and depth <= within and re.match(r"\s*\d+: k", line):
+            within = None
+        if within is None and "kCommandBuffer" in line:
+            within = depth
+        left += within is None and bool(re.search(r"k(While|Conditional)\b", line))
+    return left
