@@ -1,202 +1,41 @@
 """What is compiled for the GPU, and the limits that each program must keep."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from typing import NamedTuple
 
 import jaxcbm as cbm
-from jaxcbm._core.arrays import replace
-from jaxcbm._core.domain import AXIS
-from jaxcbm._engine.devices import agreed, mesh_of, on_each_device, place
-from jaxcbm._engine.host import driver
-from jaxcbm._engine.host.sharding import shard
-from jaxcbm._engine.loop.loop import Carry, advance, empty_log
-from jaxcbm._engine.loop.state import LogRow
-from jaxcbm._engine.prepare.capacity import first_capacity
-from jaxcbm._engine.prepare.memory import bytes_needed
-from jaxcbm._engine.prepare.options import Options
-from jaxcbm._engine.prepare.setup import prepare
 
-from ..workloads import CYCLE
-from . import a100, predicates
-from .programs import Compiled, compile_for_gpu, on_the_gpu
-
-MILLION = 1_000_000
-
-
-class Counts(NamedTuple):
-    """Of a run on the CPU with the GPU's kernels."""
-
-    mean: float  # predicates per step
-    most: float | None  # in any one step, if the steps are known apart
-    places: int  # the loops and branches that were watched
-    stages: float  # force evaluations per step
-
-
-def growth(mu: Any = 5.7, cycle: Any = CYCLE[0]) -> cbm.Model:
-    return cbm.Model(cbm.potentials.Cubic(mu), [cbm.CellCycle(cycle, CYCLE[1], stagger=True)])
-
-
-def ball(n: int) -> cbm.Cells:
-    return cbm.Cells(cbm.lattices.ball(n, jitter=0.02))
-
-
-class Loop(NamedTuple):
-    """The loop of `simulate`, compiled for a million cells and counted on a smaller tissue."""
-
-    solver: Any
-    counted_cells: int
-    hours: float
-    model: Callable[[int], cbm.Model] = lambda cells: growth()
-    devices: int = 1
-    forward = True
-
-    def prepared(self, cells: int, neighbors: int = 0) -> tuple[Any, Any, Any]:
-        devices = jax.devices()[: self.devices] if self.devices > 1 else None
-        options = Options(self.hours if neighbors else 1.0, self.solver, devices=devices)
-        problem, tissue, times = prepare(self.model(cells), ball(cells), options)
-        capacity = first_capacity(problem, tissue, cbm.Capacity(neighbors=neighbors), True)
-        return replace(problem, capacity=capacity), tissue, times
-
-    def shapes(self) -> tuple[tuple[Any, ...], float]:
-        """The arguments of the loop on the GPU, and our estimate of its memory."""
-        problem, tissue, times = self.prepared(MILLION)
-        first = place(problem.domain, shard(problem, tissue))
-        state = jax.eval_shape(driver._start, problem, None, first)
-        estimate = bytes_needed(problem, tissue, 1, taped=False)
-        until = (times[0], np.int32(1))
-        if self.devices == 1:
-            return on_the_gpu((problem, until, (state, None))), estimate
-        devices = a100.devices(self.devices)
-        problem = replace(problem, domain=replace(problem.domain, devices=devices))
-
-        def spread(tree: Any, *axes: str) -> Any:
-            how = NamedSharding(mesh_of(devices), PartitionSpec(*axes))
-            return jax.tree.map(
-                lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=how), tree
-            )
-
-        return (*spread((problem, until)), (spread(state, AXIS), None)), estimate
-
-    def compiled(self) -> tuple[Compiled, float]:
-        shapes, estimate = self.shapes()
-        return compile_for_gpu(driver._advance, shapes, donated=(2,)), estimate
-
-    def counts(self) -> Counts:
-        long_steps = isinstance(self.solver, cbm.Chebyshev)
-        problem, tissue, times = self.prepared(self.counted_cells, 128 if long_steps else 64)
-        places = []
-
-        @jax.jit
-        @on_each_device
-        def iteration(problem: Any, time: Any, state: Any) -> Any:
-            def once(problem: Any, state: Any) -> Any:
-                return advance(problem, Carry(state, empty_log(problem, 1), None), time, 1).state
-
-            places.append(predicates.places(once, problem, state))
-            return predicates.counted(once, problem, state)
-
-        domain = problem.domain
-        state = driver._start(problem, None, place(domain, shard(problem, tissue)))
-        steps, stages, since = [], [], 0
-        while agreed(domain, state.status) == cbm.Status.RUNNING:
-            count, state = iteration(problem, times[-1], state)
-            # In a longer chunk, the test that ends this loop is the one that starts the next turn.
-            since += int(agreed(domain, count)) - 1
-            if agreed(domain, state.done.stepped):
-                stages.append(float(LogRow(*agreed(domain, state.log_row)).force))
-                steps.append(since - (stages[-1] if long_steps else 0))
-                since = 0
-        status = cbm.Status(int(agreed(domain, state.status)))
-        assert status == cbm.Status.SUCCESS, (status, agreed(domain, state.needs))
-        return Counts(float(np.mean(steps)), max(steps), places[0], float(np.mean(stages)))
-
-
-class Traced(NamedTuple):
-    """A whole run under `jit`, or its gradient, or an ensemble."""
-
-    solver: Any
-    cells: int
-    counted_cells: int
-    hours: float
-    gradient: str | None = None
-    members: int = 1
-
-    @property
-    def forward(self) -> bool:
-        return self.gradient is None
-
-    def capacity(self, cells: int) -> cbm.Capacity:
-        slots = 2 ** int(np.ceil(np.log2(1.25 * cells * 2 ** (self.hours / CYCLE[0]))))
-        return cbm.Capacity(cells=slots, neighbors=96 if self.solver else 64)
-
-    def function(self, cells: int, members: int) -> Callable[[Any], Any]:
-        """From the parameters to a result, and the steps of the longest run."""
-        given = (ball(cells), self.hours, self.solver)
-        options = {"capacity": self.capacity(cells), "gradient": self.gradient or "path"}
-        run = cbm.simulate if members == 1 else functools.partial(cbm.ensemble, seeds=members)
-
-        def size(parameters: Any) -> tuple[Any, Any]:
-            cycle = parameters[1] if self.gradient == "population" else CYCLE[0]
-            solution = run(growth(parameters[0], cycle), *given, **options)
-            final = solution.final
-            squares = jnp.where(final.alive, final.weight * (final.positions**2).sum(-1), 0)
-            return squares.sum(), jnp.max(solution.stats.steps)
-
-        return size if self.forward else jax.grad(size, has_aux=True)
-
-    def compiled(self) -> tuple[Compiled, float]:
-        options = Options(self.hours, self.solver, gradient=self.gradient or "path")
-        problem, tissue, _ = prepare(growth(), ball(self.cells), options)
-        capacity = first_capacity(problem, tissue, self.capacity(self.cells), False)
-        problem = replace(problem, capacity=capacity)
-        estimate = bytes_needed(problem, tissue, self.members, not self.forward, self.members)
-        function = self.function(self.cells, self.members)
-        return compile_for_gpu(function, (on_the_gpu(np.zeros(2)),)), estimate
-
-    def counts(self) -> Counts:
-        function = self.function(self.counted_cells, min(self.members, 16))
-        parameters = np.array([5.7, CYCLE[0]])
-        count, (result, steps) = jax.jit(functools.partial(predicates.counted, function))(
-            parameters
-        )
-        assert np.isfinite(result).all()
-        places = predicates.places(function, parameters)
-        return Counts(int(count) / int(steps), None, places, np.nan)
-
-
-def tumour(cells: int) -> cbm.Model:
-    """The scenario's, in a ball of medium that holds a million cells."""
-    values = {"Nutrient.radius": 80.0, "Nutrient.points": 97}
-    return cbm.read_scenario("tumor", values if cells > 100_000 else None).model
+from .runs import Loop, Traced, relaxing, tumour
 
 
 class Case(NamedTuple):
     run: Loop | Traced
-    kernels: int  # at most
-    predicates: int  # per step at most, besides one for each stage of a `Loop` with Chebyshev
+    kernels: int  # in the program
+    predicates: int  # in any step, besides one for each stage of a `Loop` with Chebyshev
 
 
+def plain(solver: cbm.Solver) -> Loop:
+    """The solvers for short runs are compiled without divisions, which the others cover."""
+    return Loop(solver, 1000, 0.5, relaxing)
+
+
+# The slowest to compile come first, so that the workers finish together.
 CASES = {
-    "Path gradient": Case(Traced(None, 100_000, 300, 1.0, "path"), 0, 0),
-    "Population gradient": Case(Traced(cbm.Chebyshev(), 100_000, 300, 24.0, "population"), 0, 0),
-    "Four devices": Case(Loop(cbm.Multirate(), 2000, 3.0, devices=4), 0, 20),
-    "Tumour": Case(Loop(cbm.Chebyshev(), 3000, 12.0, tumour), 0, 0),
-    "Ensemble": Case(Traced(None, 100, 100, 6.0, members=256), 0, 20),
-    "Multirate": Case(Loop(cbm.Multirate(), 12_000, 6.0), 0, 20),
-    "Chebyshev": Case(Loop(cbm.Chebyshev(), 4000, 24.0), 0, 10),
-    "MRFE": Case(Loop(cbm.MRFE(), 1000, 1.0), 0, 0),
-    "SRBE": Case(Loop(cbm.SRBE(), 1000, 1.0), 0, 0),
-    "SRFE": Case(Loop(cbm.SRFE(), 1000, 1.0), 0, 0),
-    "SRFES": Case(Loop(cbm.SRFES(), 1000, 1.0), 0, 0),
-    "BackwardEuler": Case(Loop(cbm.BackwardEuler(0.02), 1000, 1.0), 0, 0),
-    "Euler": Case(Loop(cbm.Euler(0.02), 1000, 1.0), 0, 0),
-    "Midpoint": Case(Loop(cbm.Midpoint(0.02), 1000, 1.0), 0, 0),
-    "Heun": Case(Loop(cbm.Heun(0.02), 1000, 1.0), 0, 0),
-    "AdamsBashforth": Case(Loop(cbm.AdamsBashforth(0.02), 1000, 1.0), 0, 0),
+    "Population gradient": Case(
+        Traced(cbm.Chebyshev(), 100_000, 100, 24.0, "population"), 1700, 60
+    ),
+    "Path gradient": Case(Traced(None, 100_000, 100, 1.0, "path"), 1700, 80),
+    "Tumour": Case(Loop(cbm.Chebyshev(), 3000, 12.0, tumour), 530, 30),
+    "Multirate": Case(Loop(cbm.Multirate(), 12_000, 3.0), 500, 20),
+    "Chebyshev": Case(Loop(cbm.Chebyshev(), 2000, 24.0), 380, 10),
+    "Four devices": Case(Loop(cbm.Multirate(), 2000, 3.0, devices=4), 800, 20),
+    "Ensemble": Case(Traced(None, 100, 100, 6.0, members=256), 330, 20),
+    "MRFE": Case(plain(cbm.MRFE()), 0, 0),
+    "SRBE": Case(plain(cbm.SRBE()), 0, 0),
+    "BackwardEuler": Case(plain(cbm.BackwardEuler(0.02)), 0, 0),
+    "SRFES": Case(plain(cbm.SRFES()), 0, 0),
+    "SRFE": Case(plain(cbm.SRFE()), 0, 0),
+    "Euler": Case(plain(cbm.Euler(0.02)), 0, 0),
+    "Midpoint": Case(plain(cbm.Midpoint(0.02)), 0, 0),
+    "Heun": Case(plain(cbm.Heun(0.02)), 0, 0),
+    "AdamsBashforth": Case(plain(cbm.AdamsBashforth(0.02)), 0, 0),
 }

@@ -21,23 +21,20 @@ Counted = tuple[Array, list[Array]]
 
 def counted(function: Callable[..., Any], *arguments: Any) -> tuple[Array, Any]:
     """The number of predicates, and `function(*arguments)`."""
-    program, shapes = _traced(function, *arguments)
-    count, results = _run(program, jnp.int32(0), jax.tree.leaves(arguments))
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    count, results = _run(_live(program), jnp.int32(0), jax.tree.leaves(arguments))
     return count, jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def places(function: Callable[..., Any], *arguments: Any) -> int:
-    """How many loops and branches `counted` watches."""
-    return sum(
-        e.primitive.name in ("while", "cond") for e in _all(_traced(function, *arguments)[0])
-    )
+def places(program: core.ClosedJaxpr) -> int:
+    """How many loops and branches `counted` would watch."""
+    return sum(equation.primitive.name in ("while", "cond") for equation in _all(_live(program)))
 
 
-def _traced(function: Callable[..., Any], *arguments: Any) -> tuple[core.ClosedJaxpr, Any]:
+def _live(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """Without the code whose results nothing uses, which the compiler drops too."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     live, _ = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
-    return core.ClosedJaxpr(live, closed.consts), shapes
+    return core.ClosedJaxpr(live, closed.consts)
 
 
 def _called(equation: core.JaxprEqn) -> list[Program]:
@@ -53,7 +50,7 @@ def _called(equation: core.JaxprEqn) -> list[Program]:
 @functools.cache
 def _sweep(primitive: core.Primitive, spec: object, *shapes: Any) -> Program:
     """A derivative's sweep is only traced when it is lowered."""
-    return _traced(functools.partial(primitive.impl, spec=spec), *shapes)[0]
+    return _live(jax.make_jaxpr(functools.partial(primitive.impl, spec=spec))(*shapes))
 
 
 def _all(program: Program) -> Iterator[core.JaxprEqn]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import SingleDeviceSharding
 from jaxlib import _jax
 
-from . import a100
+from . import a100, predicates
 
 # A compare-and-swap loop is how XLA does what the hardware cannot, such as a float's maximum.
 FLOAT_ATOMIC = re.compile(r"\b(?:atom|red)\.\S*(?:\.b?f(?:16|32|64)|\.cas\.)")
@@ -22,6 +22,7 @@ class Compiled(NamedTuple):
     memory: int  # bytes on each device
     float_atomics: int
     decisions: int  # branches, and loops of unknown length
+    traced: int  # how many of those the program had before the compiler saw it
     rounded_products: int  # matrix products that may use TF32
     bytes_accessed: float  # by XLA's cost analysis, which counts each loop's body once
     flops: float
@@ -36,7 +37,8 @@ def on_the_gpu(tree: Any) -> Any:
 def compile_for_gpu(
     function: Callable[..., Any], shapes: tuple[Any, ...], donated: tuple[int, ...] = ()
 ) -> Compiled:
-    lowered = jax.jit(function, donate_argnums=donated).lower(*shapes)
+    traced = jax.jit(function, donate_argnums=donated).trace(*shapes)
+    lowered = traced.lower()
     with tempfile.TemporaryDirectory() as folder:
         compiled = lowered.compile({"xla_dump_to": folder})
         assembly = "".join(path.read_text() for path in Path(folder).glob("*.ptx"))
@@ -54,13 +56,14 @@ def compile_for_gpu(
         memory=held + memory.temp_size_in_bytes,
         float_atomics=len(FLOAT_ATOMIC.findall(assembly)),
         decisions=text.count(" conditional(") + sum("known_trip_count" not in k for k in loops),
+        traced=predicates.places(traced.jaxpr),
         rounded_products=sum("HIGHEST" not in line for line in products),
         bytes_accessed=cost["bytes accessed"],
         flops=cost["flops"],
     )
 
 
-def command_buffers(
+def left_to_the_host(
     function: Callable[..., Any], shapes: tuple[Any, ...], options: dict[str, str]
 ) -> int:
     """How many loops and branches are left to the host, when compiled with these options."""

@@ -96,6 +96,19 @@ def parser() -> argparse.ArgumentParser:
     _add_track_options(reading)
     _add_hardware(info, precision=False, split=True)
 
+    selftest = commands.add_parser(
+        "selftest",
+        help="check and time this machine",
+        description="Check results against known values on this machine, and time it.",
+    )
+    selftest.add_argument(
+        "--cells",
+        type=int,
+        metavar="N",
+        help="in the timed runs, or 0 for none (default: 20,000 on a CPU, 500,000 on a GPU)",
+    )
+    _add_hardware(selftest, precision=True, split=True)
+
     export = command("export", "write a stored run in another tool's format")
     export.add_argument("directory", metavar="DIR")
     export.add_argument(
@@ -292,6 +305,11 @@ def _add_hardware(command: argparse.ArgumentParser, precision: bool, split: bool
             default="float64",
             help="default: float64",
         )
+    group.add_argument(
+        "--command-buffers",
+        action="store_true",
+        help="let a GPU run loops without its host; try it with `jaxcbm selftest` first",
+    )
     if split:
         group.add_argument(
             "--devices",
@@ -302,7 +320,16 @@ def _add_hardware(command: argparse.ArgumentParser, precision: bool, split: bool
         group.add_argument(
             "--distributed",
             action="store_true",
-            help="join the processes of a SLURM or Open MPI job",
+            help="join the processes of a job, as happens by itself under srun and mpirun",
+        )
+        group.add_argument(
+            "--no-distributed", action="store_true", help="run alone, even as a task of a job"
+        )
+        group.add_argument(
+            "--join-timeout",
+            type=float,
+            metavar="SECONDS",
+            help="to wait for the other processes (default: 120 in a job, else 300)",
         )
         group.add_argument(
             "--coordinator", metavar="HOST:PORT", help="or name the first process's address,"

@@ -10,8 +10,9 @@ from typing import TextIO
 import jax
 
 from .._core.errors import CalibrationError, SimulationError, SimulationWarning, Status
-from . import calibrate_command, fit_command, report_commands, run_commands
+from . import calibrate_command, fit_command, report_commands, run_commands, selftest
 from .arguments import parser
+from .cluster import NotJoined
 
 # The exit codes.
 FAILED = 1
@@ -24,6 +25,7 @@ COMMANDS = {
     "calibrate": calibrate_command.calibrate,
     "fit": fit_command.fit,
     "info": report_commands.info,
+    "selftest": selftest.selftest,
     "export": report_commands.export,
     "plot": report_commands.plot,
 }
@@ -43,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _say(
                 ". ".join(["interrupted", *getattr(interrupt, "__notes__", ())]), INTERRUPTED
             )
+        except NotJoined as error:
+            os._exit(_say(str(error), FAILED))
         except CalibrationError as error:
             return _say(str(error), FAILED)
         except BrokenPipeError:

@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 
 
 def info(args: argparse.Namespace) -> int:
-    split = hardware.set_up(args, "float64")
+    split = hardware.set_up(args, "float64", splits=args.path is None)
     if args.path is None:
         print(f"jaxcbm {__version__}, JAX {jax.__version__}, Python {platform.python_version()}")
         for device in jax.devices(args.device):

@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
             f"name a scenario ({', '.join(scenarios.built_in())} or a TOML file), or give --cells "
             "FILE"
         )
-    devices = hardware.set_up(args, args.precision)
+    devices = hardware.set_up(args, args.precision, splits=True)
     values = scenario_values(args)
     if args.scenario:
         scenario = scenarios.read_scenario(args.scenario, values)
@@ -81,7 +81,7 @@ def resume(args: argparse.Namespace) -> int:
     out = Path(args.directory)
     if is_calibration(out):
         return calibrate_command.resume(args)
-    devices = hardware.set_up(args, read_settings(out).precision)
+    devices = hardware.set_up(args, read_settings(out).precision, splits=True)
     values = allowed_values(args, ("run.t_end", "run.until_cells", *UNITS, *PLOT))
     t_end = values.get("t_end", args.t_end)
     until_cells = values.get("until_cells", args.until_cells)

@@ -255,7 +255,7 @@ def _shell_volumes(
 def _squared_radii(
     x: Points | np.ndarray, weight: Weights | np.ndarray
 ) -> Float[Array | np.ndarray, " points"]:
-    return ((x - dot(weight, x)[None]) ** 2).sum(1)
+    return ((x - (weight[:, None] * x).sum(0, keepdims=True)) ** 2).sum(1)
 
 
 def _cloud(cloud: Cloud) -> tuple[Points, Weights]:

@@ -137,6 +137,7 @@ class SolverTraits(NamedTuple):
     # Whether it follows statistics, not paths. It then draws the noise itself, keeps its state over
     # updates and deaths, and has crowded events applied in batches.
     long_steps: bool = False
+    pair_numbers: int = 13  # that a GPU's kernels store for each entry of the neighbour table
 
 
 class Solver(eqx.Module):

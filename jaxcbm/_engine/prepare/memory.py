@@ -1,4 +1,7 @@
-"""Refuses a run that would not fit, before it allocates."""
+"""Refuses a run that would not fit, before it allocates.
+
+The numbers are chosen to stay above XLA's own count, which `experiments.gpu_compile` checks.
+"""
 
 import jax
 
@@ -15,8 +18,7 @@ from .capacity import doublings, grows_freely
 UNITS = "So many neighbours suggest that the radius does not match the unit of the positions"
 WORKING_VECTORS = 60  # per-cell numbers that a step or a rebuild holds besides the state
 BATCH_SHARE = 0.5  # of the memory, that an ensemble takes to run its members side by side
-LOG_COPIES = 4
-PAIR_NUMBERS = 8
+LOG_COPIES = 4  # of the log of steps, which outweighs the cells of a small tissue
 WORKING_GRIDS = 24  # numbers per voxel that solving for a field holds
 EVENT_NUMBERS = 6  # per-cell numbers that an event holds: as many as a `CellCycle` needs
 
@@ -113,7 +115,8 @@ def _pair_numbers(problem: Problem, taped: bool) -> int:
     """How many a kernel stores for each entry of the table. A CPU holds them for one tile only."""
     if not problem.domain.kernels.whole:
         return 0
-    return (PAIR_NUMBERS + len(problem.forces.law.reads)) * (2 if taped else 1)
+    numbers = problem.solver.traits().pair_numbers
+    return (numbers + len(problem.forces.law.reads)) * (2 if taped else 1)
 
 
 def _bytes_of_grids(problem: Problem, tissue: Tissue, frames: float, taped: bool) -> float:

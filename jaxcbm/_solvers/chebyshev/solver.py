@@ -61,6 +61,7 @@ class Chebyshev(Adaptive):
             reach=self._reach,
             newborn=_newborn,
             long_steps=True,
+            pair_numbers=4,
         )
 
     def init(self, x: Vectors) -> ChebyshevState:

@@ -52,6 +52,7 @@ class Multirate(Adaptive):
             fast_slots=fast_slots,
             reach=lambda system, x, state: Reach(x, MARGIN * system.diameter),
             newborn=lambda state: jax.tree.map(jnp.zeros_like, state),
+            pair_numbers=7,
         )
 
     def init(self, x: Vectors) -> MultirateState:
