@@ -21,21 +21,21 @@ def plain(solver: cbm.Solver) -> Loop:
 # The slowest to compile come first, so that the workers finish together.
 CASES = {
     "Population gradient": Case(
-        Traced(cbm.Chebyshev(), 100_000, 100, 24.0, "population"), 1700, 60
+        Traced(cbm.Chebyshev(), 100_000, 100, 24.0, "population"), 1700, 50
     ),
-    "Path gradient": Case(Traced(None, 100_000, 100, 1.0, "path"), 1700, 80),
+    "Path gradient": Case(Traced(None, 100_000, 100, 1.0, "path"), 1700, 50),
     "Tumour": Case(Loop(cbm.Chebyshev(), 3000, 12.0, tumour), 530, 30),
     "Multirate": Case(Loop(cbm.Multirate(), 12_000, 3.0), 500, 20),
     "Chebyshev": Case(Loop(cbm.Chebyshev(), 2000, 24.0), 380, 10),
     "Four devices": Case(Loop(cbm.Multirate(), 2000, 3.0, devices=4), 800, 20),
     "Ensemble": Case(Traced(None, 100, 100, 6.0, members=256), 330, 20),
-    "MRFE": Case(plain(cbm.MRFE()), 0, 0),
-    "SRBE": Case(plain(cbm.SRBE()), 0, 0),
-    "BackwardEuler": Case(plain(cbm.BackwardEuler(0.02)), 0, 0),
-    "SRFES": Case(plain(cbm.SRFES()), 0, 0),
-    "SRFE": Case(plain(cbm.SRFE()), 0, 0),
-    "Euler": Case(plain(cbm.Euler(0.02)), 0, 0),
-    "Midpoint": Case(plain(cbm.Midpoint(0.02)), 0, 0),
-    "Heun": Case(plain(cbm.Heun(0.02)), 0, 0),
-    "AdamsBashforth": Case(plain(cbm.AdamsBashforth(0.02)), 0, 0),
+    "MRFE": Case(plain(cbm.MRFE()), 270, 12),
+    "SRBE": Case(plain(cbm.SRBE()), 340, 120),
+    "BackwardEuler": Case(plain(cbm.BackwardEuler(0.02)), 330, 90),
+    "SRFES": Case(plain(cbm.SRFES()), 190, 8),
+    "SRFE": Case(plain(cbm.SRFE()), 190, 8),
+    "Euler": Case(plain(cbm.Euler(0.02)), 180, 8),
+    "Midpoint": Case(plain(cbm.Midpoint(0.02)), 180, 8),
+    "Heun": Case(plain(cbm.Heun(0.02)), 180, 8),
+    "AdamsBashforth": Case(plain(cbm.AdamsBashforth(0.02)), 180, 8),
 }

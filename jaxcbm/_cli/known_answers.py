@@ -25,8 +25,8 @@ Points = Float[np.ndarray, "cells 3"]
 Devices = list[jax.Device] | None
 MU = 5.7
 CYCLE = 24.0
-# 32 cells after five cycles, on a CPU in float64: the mean over 32 seeds, which differ by 0.4%.
-GYRATION = 4.0
+# The radius of gyration after `growth`, on a CPU: the mean of 32 seeds, whose SD is 0.35%.
+GYRATION = 6.42
 
 
 class Check(NamedTuple):

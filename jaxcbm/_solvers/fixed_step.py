@@ -17,12 +17,15 @@ class FixedStep(Solver):
     def __check_init__(self) -> None:
         require("dt", self.dt, above=0)
 
+    def traits(self) -> SolverTraits:
+        return SolverTraits(pair_numbers=4)
+
 
 class Euler(FixedStep):
     """Forward Euler with steps of the time `dt`: first order."""
 
     def traits(self) -> SolverTraits:
-        return SolverTraits(stages=False)
+        return super().traits()._replace(stages=False)
 
     def step(self, system: System, x: Vectors, state: None, limits: Limits) -> Step:
         size = limits.cut(self.dt, Bound.FIXED)
@@ -61,7 +64,7 @@ class AdamsBashforth(FixedStep):
     """
 
     def traits(self) -> SolverTraits:
-        return SolverTraits(stages=False)
+        return super().traits()._replace(stages=False)
 
     def init(self, x: Vectors) -> LastVelocity:
         return LastVelocity(jnp.zeros_like(x), jnp.zeros_like(x[0]))

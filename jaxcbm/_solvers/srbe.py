@@ -37,7 +37,9 @@ class _Implicit(Solver):
 
     def traits(self) -> SolverTraits:
         """The record is the solution. GMRES holds about two dozen vectors."""
-        return SolverTraits(record=lambda x, _: jnp.zeros(x.shape, x.dtype), vectors=24)
+        return SolverTraits(
+            record=lambda x, _: jnp.zeros(x.shape, x.dtype), vectors=24, pair_numbers=5
+        )
 
     def _solve(
         self, system: System, x: Vectors, velocity: Vectors, size: StepSize, tol: Number

@@ -15,7 +15,8 @@ class SRFE(Adaptive):
     """
 
     def traits(self) -> SolverTraits:
-        return SolverTraits(stages=False, gradient_warning="SRFE oversteps its stability limit")
+        warning = "SRFE oversteps its stability limit"
+        return SolverTraits(stages=False, gradient_warning=warning, pair_numbers=5)
 
     def step(self, system: System, x: Vectors, state: None, limits: Limits) -> Step:
         velocity = system.velocity(x)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Bool, Float, PyTree
 
@@ -49,7 +49,25 @@ def _run(problem: Problem, tissue: Tissue, times: Times, taped: bool) -> WholeRu
     def whole(problem: Problem, times: Times, tissue: Tissue) -> WholeRun:
         return whole_run(problem, tissue, times, taped)
 
-    return (whole if problem.domain.batches else sequential_vmap(whole))(problem, times, tissue)
+    if not problem.domain.batches:
+        return sequential_vmap(whole)(problem, times, tissue)
+    return _for_each_member(whole(problem, times, tissue), (problem, times, tissue))
+
+
+@custom_vmap
+def _for_each_member(results: T, inputs: PyTree) -> T:
+    """Under `vmap` it repeats the results that all members share. Their tangents differ, and JAX
+    needs a value and its tangent to be batched alike."""
+    return results
+
+
+@_for_each_member.def_vmap
+def _repeated(size: int, batched: list[PyTree], results: T, inputs: PyTree) -> tuple[T, PyTree]:
+    def each(has_members: bool, a: Array) -> Array:
+        return a if has_members else jnp.broadcast_to(a, (size, *a.shape))
+
+    repeated = jax.tree.map(each, batched[0], results)
+    return _for_each_member(repeated, inputs), jax.tree.map(lambda _: True, results)
 
 
 @jax.custom_jvp

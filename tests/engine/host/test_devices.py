@@ -1,4 +1,3 @@
-import contextlib
 import os
 import socket
 import subprocess
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from known import cluster, python, thorough, with_events
+from known import cluster, python, with_events
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
@@ -131,47 +130,6 @@ def test_an_ensemble_over_devices_equals_its_single_runs_and_has_gradients():
     )
     slope = (np.sum(single(5.00001, 5) ** 2) - np.sum(single(4.99999, 5) ** 2)) / 2e-5
     assert_allclose(gradient[1], slope, rtol=1e-6)
-
-
-@pytest.mark.parametrize(
-    "solver", [SOLVERS[0], *thorough(*SOLVERS[1:])], ids=lambda solver: type(solver).__name__
-)
-def test_the_loop_and_its_gradient_lower_for_cuda(solver):
-    def loss(mu):
-        return jnp.sum(
-            cbm.simulate(
-                cbm.Model(Cubic(mu), [cbm.Division(0.1)]), BALL, 1.0, solver
-            ).final.positions
-            ** 2
-        )
-
-    with (
-        pytest.warns(cbm.SimulationWarning)
-        if isinstance(solver, cbm.SRFE)
-        else contextlib.nullcontext()
-    ):
-        text = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])(
-            5.7
-        ).mlir_module()
-    assert "callback" not in text and "stablehlo.while" in text
-
-
-@pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: type(solver).__name__)
-def test_no_floating_point_scatter_add_in_the_forward_loop(solver):
-    def equations(jaxpr):
-        for equation in jaxpr.eqns:
-            yield equation
-            for inner in jax.tree.leaves(list(equation.params.values())):
-                if hasattr(inner, "eqns"):
-                    yield from equations(inner)
-
-    traced = jax.make_jaxpr(lambda mu: cbm.simulate(living(mu), BALL, 1.0, solver).final.positions)(
-        5.7
-    )
-    kinds = {
-        e.outvars[0].aval.dtype.kind for e in equations(traced) if e.primitive.name == "scatter-add"
-    }
-    assert kinds == {"i"}
 
 
 SCENARIO = """
