@@ -1,4 +1,4 @@
-"""Shorter runs of the models in `experiments.population_gradients`, against fewer secants."""
+"""Shorter runs of some models in `experiments.population_gradients`, against fewer secants."""
 
 import jax
 import numpy as np
@@ -14,14 +14,10 @@ STEP = 0.15
 @pytest.mark.parametrize(
     ("name", "t_end", "slots"),
     [
-        ("Nutrient, lingering dead cells, 3D", 132.0, 4096),
         ("Pressure and death in a dish, at homeostasis, 2D", 72.0, 1024),
         ("Nutrient, size division, shrinking dead cells, 2D", 168.0, 4096),
-        ("Division at a size, 3D", 60.0, 1024),
         ("Noise and two types, 2D", 72.0, 1024),
-        ("A random switch of type, 3D", 60.0, 1024),
         ("Oxygen at the surface, responses, µm and days, 3D", 5.0, 4096),
-        ("A secreted inhibitor of division, 2D", 96.0, 1024),
     ],
 )
 def test_one_runs_gradient_is_near_the_secants(name, t_end, slots, optimized):

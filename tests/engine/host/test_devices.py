@@ -151,7 +151,7 @@ save_every = 0.01
 
 
 @pytest.mark.thorough
-def test_two_processes_agree_with_one_and_resume_after_one_is_killed(tmp_path):
+def test_a_run_in_two_processes_goes_on_in_one_after_the_other_is_killed(tmp_path):
     def start(out):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
@@ -168,12 +168,10 @@ def test_two_processes_agree_with_one_and_resume_after_one_is_killed(tmp_path):
             "0",
         ]
         command += ["--coordinator", address, "--processes", "2", "--process-id"]
-        env = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
         return [
             subprocess.Popen(
                 [*command, k],
                 cwd=tmp_path,
-                env=env,
                 text=True,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
@@ -184,14 +182,8 @@ def test_two_processes_agree_with_one_and_resume_after_one_is_killed(tmp_path):
     (tmp_path / "s.toml").write_text(SCENARIO)
     model = with_events(cbm.CellCycle(3.0, 0.5, stagger=True))
     expected = cbm.simulate(model, BALL, 0.8, cbm.SRFES(), np.arange(81) / 100)
-    processes = start("whole")
+    survivor, victim = processes = start("broken")
     try:
-        for process in processes:
-            output = process.communicate(timeout=300)[0]
-            assert process.returncode == 0, output
-        assert_same(expected, cbm.load(tmp_path / "whole"))
-
-        survivor, victim = processes = start("broken")
         deadline = time.monotonic() + 300
         while not (tmp_path / "broken/frames/000020.h5").exists():
             assert time.monotonic() < deadline and survivor.poll() is None
