@@ -20,7 +20,13 @@ SILENT_SECONDS = 3  # processes that start together have met by then
 LAUNCHED_SECONDS = 120
 BY_HAND_SECONDS = 300  # for processes that somebody starts one by one
 # The flags in which the tasks of one run may differ.
-OWN_FLAGS = ("quiet", "join_timeout")
+OWN_FLAGS = ("quiet", "join_timeout", "coordinator", "process_id", "distributed")
+PATHS = (
+    "scenario",
+    "cells",
+    "out",
+    "directory",
+)  # machines may mount one folder in different places
 
 
 class NotJoined(Exception):
@@ -49,10 +55,10 @@ def join_processes(args: argparse.Namespace, unasked: bool) -> bool:
         seconds = BY_HAND_SECONDS if meeting.job is None else LAUNCHED_SECONDS
     require("--join-timeout", seconds, above=0)
     _wait_for_all(meeting, seconds)
-    flags = {name: repr(value) for name, value in vars(args).items() if name not in OWN_FLAGS}
+    free = OWN_FLAGS + (PATHS if meeting.job is None else ())
+    flags = {name: repr(value) for name, value in vars(args).items() if name not in free}
     notes = _exchanged({"flags": flags, "gpus": visible_gpus()}, seconds)
-    if not meeting.asked_for:
-        _require_one_command([note["flags"] for note in notes])
+    _require_one_command([note["flags"] for note in notes])
     if meeting.address is not None and "JAX_LOCAL_DEVICE_IDS" not in os.environ:
         own = shares([note["gpus"] for note in notes])[global_state.process_id]
         if own:
@@ -69,8 +75,8 @@ def plan_meeting(args: argparse.Namespace) -> Meeting | None:
         if args.distributed or named != [None] * 3:
             raise ValueError("--no-distributed excludes --distributed and --coordinator")
         return None
-    if args.coordinator is not None and not args.coordinator.rpartition(":")[2].isdigit():
-        raise ValueError(f"--coordinator must be HOST:PORT, got {args.coordinator!r}")
+    if args.coordinator is not None:
+        _require_address("--coordinator", args.coordinator)
     if None not in named:
         if not 0 <= args.process_id < args.processes:
             raise ValueError(
@@ -96,9 +102,16 @@ def plan_meeting(args: argparse.Namespace) -> Meeting | None:
             "HOST:PORT, or --no-distributed to run each process alone"
         )
     address = address or f"{job.host}:{os.environ.get('JAX_COORDINATOR_PORT', job.port)}"
+    _require_address("the address from JAX_COORDINATOR_ADDRESS or _PORT", address)
     # A node's own name may stand for its loopback address there, so it listens on all.
     listen_on = address if address.startswith(f"{LOOPBACK}:") else None
     return Meeting(address, job.processes, job.process_id, listen_on, job, asked_for)
+
+
+def _require_address(name: str, address: str) -> None:
+    host, _, port = address.rpartition(":")
+    if not (host and port.isdigit() and 0 < int(port) < 2**16):
+        raise ValueError(f"{name} must be HOST:PORT, with a port up to 65535, got {address!r}")
 
 
 def _wait_for_all(meeting: Meeting, seconds: float) -> None:
@@ -133,8 +146,8 @@ def _wait_for_all(meeting: Meeting, seconds: float) -> None:
             waiting = f"waiting up to {seconds:g} s for {_others(meeting)}. {_remedy(meeting)}"
             print(f"jaxcbm: {waiting}", file=sys.stderr, flush=True)
             thread.join(max(seconds - SILENT_SECONDS, 0))
-    except KeyboardInterrupt:
-        raise NotJoined(f"interrupted while waiting for {_others(meeting)}") from None
+    except KeyboardInterrupt as interrupt:
+        raise NotJoined(f"interrupted while waiting for {_others(meeting)}") from interrupt
     if thread.is_alive():
         raise NotJoined(
             f"gave up after {seconds:g} s of waiting for {_others(meeting)}. Check that all have "
@@ -144,6 +157,11 @@ def _wait_for_all(meeting: Meeting, seconds: float) -> None:
         raise ValueError(
             "--distributed: this process belongs to no job. Start the command with srun or Open "
             "MPI's mpirun, or give --coordinator, --processes and --process-id"
+        )
+    if "start RPC server" in str(joined.exception()):
+        raise ValueError(
+            f"cannot listen at {meeting.address}: the port is taken, or the first process is not "
+            "on that host. Choose another with --coordinator or JAX_COORDINATOR_PORT"
         )
     joined.result()
 

@@ -46,7 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 ". ".join(["interrupted", *getattr(interrupt, "__notes__", ())]), INTERRUPTED
             )
         except NotJoined as error:
-            os._exit(_say(str(error), FAILED))
+            by_user = isinstance(error.__cause__, KeyboardInterrupt)
+            os._exit(_say(str(error), INTERRUPTED if by_user else FAILED))
         except CalibrationError as error:
             return _say(str(error), FAILED)
         except BrokenPipeError:

@@ -95,6 +95,7 @@ def test_the_tasks_of_a_step_share_a_port_and_another_step_has_its_own():
         ({}, "--coordinator a:1", "go together"),
         (STEP, "--processes 2", "go together"),
         (STEP, "--coordinator node", "HOST:PORT"),
+        (STEP, "--coordinator node:99999", "HOST:PORT"),
         (STEP, "--distributed --no-distributed", "excludes"),
         ({}, "--coordinator a:1 --processes 2 --process-id 2", "from 0 to 1"),
         (MPI, "", "Give --coordinator"),
@@ -177,11 +178,19 @@ def test_a_task_that_is_alone_says_what_it_waits_for_and_gives_up(number, tmp_pa
     assert done.returncode == 1 and not list(tmp_path.iterdir())
 
 
-def test_replicates_are_not_joined_into_one_run(tmp_path):
+def test_a_port_that_is_taken_is_named(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = str(taken.getsockname()[1])
+        done = python(*SMALL_RUN, env=task(0, port), cwd=tmp_path)
+    assert done.returncode == 2 and f"cannot listen at 127.0.0.1:{port}" in done.stderr
+
+
+@pytest.mark.parametrize("flags", [[], ["--distributed"]])
+def test_replicates_are_not_joined_into_one_run(flags, tmp_path):
     port = free_port()
     tasks = [
         subprocess.Popen(
-            [sys.executable, *SMALL_RUN, "--seed", str(k)],
+            [sys.executable, *SMALL_RUN, "--seed", str(k), *flags],
             env=task(k, port),
             cwd=tmp_path,
             stderr=subprocess.PIPE,

@@ -123,6 +123,19 @@ def test_a_member_that_fails_is_named_and_stops_no_other():
 
 
 @pytest.mark.thorough
+def test_a_member_whose_table_overflows_does_not_hold_up_the_forming_of_bonds():
+    def status(rest_length):
+        rates = {"formation_rate": 10.0, "breakage_rate": 10.0, "interval": 0.05}
+        model = cbm.Model(Cubic(1.0), [cbm.Bonds(2.0, rest_length, max_bonds=30, **rates)])
+        cells = cbm.Cells(cbm.lattices.ball(60, spacing=1.3, jitter=0.02))
+        capacity = cbm.Capacity(cells=64, neighbors=16)
+        return cbm.simulate(model, cells, 1.0, cbm.Euler(0.05), capacity=capacity).status
+
+    found = jax.vmap(status)(np.array([1.4, 0.3]))
+    assert found.tolist() == [cbm.Status.SUCCESS, cbm.Status.OVERFLOW]
+
+
+@pytest.mark.thorough
 def test_a_stored_run_goes_on_bit_for_bit_and_also_with_the_other_kernels(tmp_path, monkeypatch):
     arguments = (with_events(CYCLE, OXYGEN), BALL, 1.0, cbm.Chebyshev(), [0.3, 0.6])
     whole = cbm.simulate(*arguments)

@@ -211,7 +211,8 @@ def _formed(pairs: _Pairs, partners: Partners, turn: _Round, max_bonds: int) -> 
     """Gives every pair that asks for it a bond, in the order of their ranks, while both have room.
 
     In each pass, every cell chooses its best pair, and those that choose each other are bonded.
-    The best pair of all always is, so the passes end.
+    The best pair of all always is, unless the table has overflowed and lists it in one row only.
+    A member of a batch may come here with such a table, so a pass that forms no bond is the last.
     """
     domain = pairs.system.domain
 
@@ -243,8 +244,8 @@ def _formed(pairs: _Pairs, partners: Partners, turn: _Round, max_bonds: int) -> 
         bonds = pairs.largest(agreed, 1, **{CHOICE: choice})[0] > 0
         vacant = partners < 0
         first_vacant = vacant & (jnp.cumsum(vacant, 0) == 1)
-        partners = jnp.where(first_vacant & bonds[None], choice[None], partners)
-        return partners, best_ranks(partners)
+        new = jnp.where(first_vacant & bonds[None], choice[None], partners)
+        return new, jnp.where(domain.any((new != partners).any(0)), best_ranks(new), 0)
 
     def going(now: tuple[Partners, Labels]) -> Flag:
         return domain.any(now[1] > 0)
