@@ -11,13 +11,30 @@ __all__ = ["ball", "close_packed", "honeycomb", "line", "shell", "square"]
 
 
 def line(n: int, *, spacing: float = 1.0, dimension: int = 1) -> Float[np.ndarray, "cells d"]:
-    """n cells along the first axis, from the origin."""
+    """Cells along the first axis, from the origin.
+
+    Args:
+        n: the number of cells.
+        spacing: the distance between neighbours, as a length. Default: 1.
+        dimension: 1, 2 or 3. Default: 1.
+
+    Returns:
+        Positions, as lengths, of shape (cells, dimension).
+    """
     _require_dimension(dimension)
     return np.pad(square(n, spacing=spacing), ((0, 0), (0, dimension - 1)))
 
 
 def square(*counts: int, spacing: float = 1.0) -> Float[np.ndarray, "cells d"]:
-    """A Cartesian lattice with one count per axis, the last axis running fastest."""
+    """A Cartesian lattice, with the last axis running fastest.
+
+    Args:
+        counts: the number of cells along each of one to three axes.
+        spacing: the distance between neighbours, as a length. Default: 1.
+
+    Returns:
+        Positions, as lengths, of shape (cells, dimension).
+    """
     require("spacing", spacing, above=0)
     _require_dimension(len(counts))
     for count in counts:
@@ -28,7 +45,16 @@ def square(*counts: int, spacing: float = 1.0) -> Float[np.ndarray, "cells d"]:
 def honeycomb(
     nx: int, ny: int | None = None, *, spacing: float = 1.0
 ) -> Float[np.ndarray, "cells d"]:
-    """ny rows of nx cells in 2D, each touching six others."""
+    """Rows of cells in 2D, each cell touching six others.
+
+    Args:
+        nx: the number of cells in a row.
+        ny: the number of rows. By default nx.
+        spacing: the distance between neighbours, as a length. Default: 1.
+
+    Returns:
+        Positions, as lengths, of shape (cells, dimension).
+    """
     require("spacing", spacing, above=0)
     i, j = square(nx, nx if ny is None else ny).T
     return spacing * np.stack([i + j % 2 / 2, np.sqrt(3) / 2 * j], 1)
@@ -37,7 +63,16 @@ def honeycomb(
 def close_packed(
     nx: int, ny: int | None = None, nz: int | None = None, *, spacing: float = 1.0
 ) -> Float[np.ndarray, "cells d"]:
-    """A hexagonal close packing in 3D, each cell touching twelve others."""
+    """A hexagonal close packing in 3D, each cell touching twelve others.
+
+    Args:
+        nx: the number of cells along x.
+        ny, nz: those along y and z. By default nx.
+        spacing: the distance between neighbours, as a length. Default: 1.
+
+    Returns:
+        Positions, as lengths, of shape (cells, dimension).
+    """
     require("spacing", spacing, above=0)
     i, j, k = square(nx, *(nx if n is None else n for n in (ny, nz))).T
     sites = [i + (j + k) % 2 / 2, np.sqrt(3) / 2 * (j + k % 2 / 3), np.sqrt(6) / 3 * k]
@@ -47,9 +82,22 @@ def close_packed(
 def ball(
     n: int, *, spacing: float = 1.0, dimension: int = 3, jitter: float = 0.0, seed: int = 0
 ) -> Float[np.ndarray, "cells d"]:
-    """The n sites of the densest lattice nearest the origin, nearest first.
+    """A round patch of the densest lattice: its sites nearest the origin, nearest first.
 
-    `jitter` is the standard deviation of a random shift of each coordinate, in spacings.
+    Args:
+        n: the number of cells.
+        spacing: the distance between neighbours, as a length. Default: 1.
+        dimension: 1, 2 or 3. Default: 3.
+        jitter: the standard deviation of a random shift of each coordinate, in spacings.
+            Default: 0.
+        seed: of that shift. Default: 0.
+
+    Returns:
+        Positions, as lengths, of shape (cells, dimension).
+
+    Example:
+        >>> cbm.lattices.ball(100, spacing=16.0, dimension=2).shape
+        (100, 2)
     """
     require_count("n", n, 0)
     require("spacing", spacing, above=0)
@@ -71,7 +119,10 @@ def shell(n: int, *, distance: float, dimension: int = 3) -> Float[np.ndarray, "
     Args:
         n: the number of cells.
         distance: from the origin, as a length.
-        dimension: 2 or 3.
+        dimension: 2 or 3. Default: 3.
+
+    Returns:
+        Positions, as lengths, of shape (cells, dimension).
     """
     require_count("n", n, 0)
     require("distance", distance, above=0)

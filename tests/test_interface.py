@@ -10,6 +10,7 @@ from known import ROOT, python
 
 import jaxcbm as cbm
 from jaxcbm._cli.arguments import parser
+from manual.surface import MEMBERS, MODULES
 
 LAYERS = [
     ["_core"],
@@ -24,20 +25,6 @@ LAYERS = [
     ["_calibration", "_track_fit"],
     ["_cli"],
 ]
-# What a user's own classes may rely on. The other members of these types are the engine's.
-MEMBERS = {
-    "Context": "t t_start diameter tol domain uniform normal",
-    "Limits": "cut elapsed unit",
-    "Setting": "cells types t_start events label resolve population",
-    "SolverTraits": "stages record vectors gradient_warning",
-    "Step": "position size stages state work converged record",
-    "StepSize": "dt bound",
-    "System": "velocity force acceleration force_and_stiffness mobility diameter domain",
-    "Tissue": "position radius type fixed drag ids alive columns dead activity drive slots living "
-    "free active pace birth generation by_type replace with_columns slowed weight reweighted "
-    "weighted",
-    "Work": "force jacobian newton",
-}
 # Functions return these, so their constructors are no part of the interface.
 MADE_FOR_THE_USER = {
     "Calibration": "plot plot_profiles",
@@ -67,17 +54,7 @@ def extension_interface():
 
 def interface():
     yield from extension_interface()
-    for module in (
-        cbm,
-        cbm.potentials,
-        cbm.walls,
-        cbm.lattices,
-        cbm.losses,
-        cbm.measure,
-        cbm.export,
-        cbm.plot,
-        cbm.extend,
-    ):
+    for module in MODULES:
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             yield path

@@ -33,7 +33,16 @@ Rows = Float[Array, "cells *components"]
 
 
 def energy(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Scalar:
-    """V. Each pair counts once, from 0 at its cutoff."""
+    """The potential energy V of the cells. Each pair counts once, from 0 at its cutoff.
+
+    Args:
+        model: gives the potential and the walls.
+        cells: where they are now.
+        capacity: buffer sizes, for use under `jit` or `vmap`. By default they are found.
+
+    Returns:
+        One number, in drag · length² per time.
+    """
     return energy_per_cell(model, cells, capacity).sum()
 
 
@@ -42,14 +51,38 @@ def energy_per_cell(model: Model, cells: Cells, capacity: Capacity | None = None
 
 
 def force(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Rows:
-    """F = −∇V, of shape (N, d), and zero on fixed cells."""
+    """The force F = −∇V on each cell.
+
+    Args:
+        model: gives the potential and the walls.
+        cells: where they are now.
+        capacity: buffer sizes, for use under `jit` or `vmap`. By default they are found.
+
+    Returns:
+        Shape (N, d), in drag · length per time. It is zero on fixed cells.
+
+    Example:
+        >>> pair = cbm.Cells([[0.0], [0.5]])
+        >>> cbm.force(cbm.Model(cbm.potentials.Linear(mu=2.0)), pair).tolist()
+        [[-1.0], [1.0]]
+    """
     return _per_cell(_force, model, cells, capacity)
 
 
 def jacobian_product(
     model: Model, cells: Cells, v: ArrayLike, *, capacity: Capacity | None = None
 ) -> Rows:
-    """A·v, of shape (N, d), where A = ∂F/∂x among the free cells."""
+    """How the forces change when the free cells move: A·v, with A = ∂F/∂x.
+
+    Args:
+        model: gives the potential and the walls.
+        cells: where they are now.
+        v: a move of each cell, as lengths, with shape (N, d).
+        capacity: buffer sizes, for use under `jit` or `vmap`. By default they are found.
+
+    Returns:
+        Shape (N, d), in drag · length per time.
+    """
     rows = namespace(v).asarray(v)
     if rows.shape != cells.positions.shape:
         raise ValueError(
@@ -62,7 +95,16 @@ def jacobian_product(
 def gershgorin(
     model: Model, cells: Cells, *, capacity: Capacity | None = None
 ) -> tuple[Scalar, Scalar]:
-    """Lower and upper bounds on the eigenvalues of A; (0, 0) if no cell is free."""
+    """Bounds the eigenvalues of the Jacobian A = ∂F/∂x, which set the longest stable step.
+
+    Args:
+        model: gives the potential and the walls.
+        cells: where they are now.
+        capacity: buffer sizes, for use under `jit` or `vmap`. By default they are found.
+
+    Returns:
+        The lower and the upper bound, in drag per time; (0, 0) if no cell is free.
+    """
     ends = _per_cell(_disc_ends, model, cells, capacity)
     free = (cells.alive & ~cells.fixed).any()
     return jnp.where(free, ends[:, 0].min(initial=np.inf), 0), jnp.where(
@@ -71,14 +113,29 @@ def gershgorin(
 
 
 def pressure(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Rows:
-    """Per cell, the sum of the repulsive forces of cells and walls, as for a diameter of 1."""
+    """The sum of the repulsive forces of cells and walls on each cell.
+
+    Args:
+        model: gives the potential and the walls.
+        cells: where they are now.
+        capacity: buffer sizes, for use under `jit` or `vmap`. By default they are found.
+
+    Returns:
+        Shape (N,), in drag · diameters per time, as for cells of diameter 1.
+    """
     return _per_cell(_crowding, model, cells, capacity)[:, 0]
 
 
 def contacts(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Rows:
-    """Per cell, how many others are within range and within 1.1 times the sum of the radii.
+    """Counts each cell's neighbours that are in range and within 1.1 times the sum of the radii.
 
-    It is -1 after an overflow under `jit` or `vmap`.
+    Args:
+        model: gives the potential and the walls.
+        cells: where they are now.
+        capacity: buffer sizes, for use under `jit` or `vmap`. By default they are found.
+
+    Returns:
+        Shape (N,). It is -1 after an overflow under `jit` or `vmap`.
     """
     counts = _per_cell(_crowding, model, cells, capacity)[:, 1]
     return jnp.nan_to_num(counts, nan=-1).astype(jnp.int32)

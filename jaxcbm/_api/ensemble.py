@@ -89,17 +89,27 @@ def ensemble(
     capacity: Capacity | int | None = None,
     **options: Any,
 ) -> Solution:
-    """Runs one model over `seeds`, or a list of models that differ only in their numbers.
+    """Runs one model over several seeds, or a list of models that differ only in their numbers.
 
-    The result is a padded `Solution` whose arrays have a first axis over the members. Buffers size
-    themselves as in `simulate`, and `grad` works. `devices` share out the members. On a GPU they
-    run side by side, as many as its memory holds.
+    Buffers size themselves as in `simulate`, and `grad` works. On a GPU the members run side by
+    side.
 
     Args:
-        model, cells, t_end, solver, save_at, capacity: as for `simulate`.
+        model, cells, t_end, solver, save_at, capacity: as for `simulate`, with its defaults.
         seeds: a list, or a number n for range(n). By default every model gets seed 0.
+        devices: a list of JAX devices that share out the members. By default one runs them all.
         options: `t_start`, `window`, `until_cells`, `gradient` and `max_amplification`, as for
             `simulate`.
+
+    Returns:
+        A `Solution` whose arrays have a first axis over the members. They are padded to one size,
+        so use `cells.alive` and `cells.count`.
+
+    Example:
+        >>> model = cbm.Model(cbm.potentials.Cubic(), [cbm.Death(rate=0.5)])
+        >>> runs = cbm.ensemble(model, cbm.Cells(cbm.lattices.line(20)), t_end=1.0, seeds=4)
+        >>> runs.final.count.shape
+        (4,)
     """
     return _ensemble(
         model, cells, Options(t_end, solver, save_at, **options), seeds, devices, capacity
@@ -119,12 +129,22 @@ def expectation(
     capacity: Capacity | int | None = None,
     **options: Any,
 ) -> PyTree[Array]:
-    """The mean of `statistic(solution)` over seeds. `statistic` sees a padded solution.
+    """The mean of a statistic over seeds, with a derivative in the rates of random events.
 
     The derivative in cycle lengths, death rates and the rates of `cell.happens` is the
     score-function estimate, with the other seeds' mean as baseline. It is unbiased, and its noise
     falls as 1/√seeds. With `gradient="population"` it comes from `cells.weight` instead, which the
-    statistic must then use. The other arguments are those of `ensemble`.
+    statistic must then use.
+
+    Args:
+        statistic: a JAX function of one padded `Solution`, which returns numbers in any unit.
+        model, cells, t_end, solver, save_at, capacity: as for `simulate`, with its defaults.
+        seeds: a list, or a number n for range(n). Default: 64.
+        devices: a list of JAX devices that share out the members. By default one runs them all.
+        options: as for `ensemble`.
+
+    Returns:
+        The mean, in the structure of the statistic. It is NaN if a run failed under `jit`.
     """
     settings = Options(t_end, solver, save_at, **options)
     settings = dataclasses.replace(settings, with_likelihood=not settings.population)

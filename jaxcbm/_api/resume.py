@@ -57,12 +57,18 @@ def resume(
 
     Args:
         path: the run's directory.
-        t_end, until_cells: a new end, as a time or a number of cells. A new `t_end` alone lifts
-            the run's `until_cells`.
+        t_end, until_cells: a new end, as a time or a number of cells. A new `t_end` alone lifts the
+            run's `until_cells`. By default the run's own.
         save_at: the times of further frames. By default, evenly spaced frames carry on.
-        model: the run's own model, needed if it holds your own functions or classes.
-        solver: the run's own solver, needed if it is of your own class.
-        devices, progress, checkpoint_every: as for `simulate`.
+        model: the run's own model, needed if it holds your own functions or classes. By default the
+            stored one.
+        solver: the run's own solver, needed if it is of your own class. By default the stored one.
+        devices: as for `simulate`. By default one device, however many the run had.
+        progress: whether to show a progress bar. Default: False.
+        checkpoint_every: the seconds between checkpoints. Default: 60.
+
+    Returns:
+        The `Solution` of the whole run.
     """
     directory = Path(path)
     settings = read_settings(directory)

@@ -61,30 +61,45 @@ def simulate(
         model, cells: what to run, and the cells at the start.
         t_end: the time at the end, in the unit of the model's rates.
         solver: by default `Multirate(tol=0.005)`. For long runs and noise, give `Chebyshev()`.
-        save_at: the times of `sol.frames`. They do not change the steps.
-        seed: of all random draws, from 0 to 2**32 − 1.
+        save_at: the times of `sol.frames`. They do not change the steps. By default there are none.
+        seed: of all random draws, from 0 to 2**32 − 1. Default: 0.
+        t_start: the time at the start. Runs with different starts draw different random numbers.
+            Default: 0.
         window: divisions and deaths closer in time than this are applied together at step
             boundaries, each at most this far from its time. 0 ends a step on every one. By default
             a 20th of the time in which cells relax, which is 0.05 for `Cubic()`. With `Chebyshev`
             it is a 48th of the cell cycle.
-        t_start: the time at the start. Runs with different starts draw different random numbers.
-        until_cells: stop as soon as there are this many cells.
-        step_times: end the steps at these times, for instance `sol.steps.t` of another run.
+        until_cells: stop as soon as there are this many cells. By default only `t_end` counts.
+        step_times: end the steps at these times, for instance `sol.steps.t` of another run. By
+            default the solver chooses.
         gradient: which derivative `grad` and `jvp` give; the values are the same. "path" is the
-            exact one of this trajectory, for short runs. "population" approximates that of the
-            mean of a statistic that uses `cells.weight`, for a tissue that divides and dies.
+            exact one of this trajectory, for short runs. "population" approximates that of the mean
+            of a statistic that uses `cells.weight`, for a tissue that divides and dies.
+            Default: "path".
         max_amplification: a derivative that the run amplifies by more than this factor gets a
-            warning, or under `jit` is NaN. None turns the check off.
-        capacity: buffer sizes for use under `jit` or `vmap`, where they cannot grow.
-        devices: split the cells in space over these devices.
-        progress: whether to show a progress bar.
-        out: a directory to stream the run to, for `cbm.load` and `cbm.resume`.
-        overwrite: whether `out` may hold an earlier run, which is then replaced.
-        checkpoint_every: the seconds between checkpoints in `out`.
-        units: the names of the units of length and time, which label pictures and summaries.
+            warning, or under `jit` is NaN. None turns the check off. Default: 30.
+        capacity: buffer sizes for use under `jit` or `vmap`, where they cannot grow. By default
+            they are estimated.
+        devices: split the cells in space over these JAX devices. By default one holds them all.
+        progress: whether to show a progress bar. Default: False.
+        out: a directory to stream the run to, for `cbm.load` and `cbm.resume`. By default nothing
+            is written.
+        overwrite: whether `out` may hold an earlier run, which is then replaced. Default: False.
+        checkpoint_every: the seconds between checkpoints in `out`. Default: 60.
+        units: a `cbm.Units`, whose names label pictures and summaries. By default they have none.
+
+    Returns:
+        A `Solution`: the `final` cells, the `frames`, the `lineage`, and what the run cost.
 
     Raises:
         SimulationError: if an eager run cannot go on; it holds the last good state.
+
+    Example:
+        >>> cells = cbm.Cells([[0.0, 0.0]], radius=8.0)  # µm
+        >>> model = cbm.Model(cbm.potentials.Cubic(), [cbm.CellCycle(mean=24.0)])  # hours
+        >>> sol = cbm.simulate(model, cells, t_end=80.0, solver=cbm.Chebyshev(), save_at=[30.0])
+        >>> len(sol.frames[0]), len(sol.final)
+        (2, 8)
     """
     options = Options(
         t_end=t_end,

@@ -59,16 +59,21 @@ def calibrate(
             Rows at the same time are replicates, and empty fields are gaps.
         params: what to fit, by its place in the scenario, such as ["CellCycle.mean"]. Or a dict
             that gives each a start or (start, low, high), in its own unit. With none, it predicts.
+            Default: ().
         fit_on: the groups to fit. The others are only predicted. By default all are fitted.
         profile: True for the profile likelihood of every parameter, or the names of some.
-        seeds: how many runs the model's mean is taken over.
+            Default: False.
+        seeds: how many runs the model's mean is taken over. Default: 8.
         out: a folder for the results. It also keeps each run, so that the same call continues after
-            an interruption.
-        overwrite: whether `out` may hold something else, and is to start afresh.
-        progress: whether to show the runs and the misfit as it goes.
+            an interruption. By default nothing is written.
+        overwrite: whether `out` may hold something else, and is to start afresh. Default: False.
+        progress: whether to show the runs and the misfit as it goes. Default: False.
         columns: which column is what, as {"time": "Day", "necrotic_radius": "eta*R"}. Columns and
-            numbers may be multiplied and divided.
-        delimiter, decimal, encoding, sheet: as for `read_cells`.
+            numbers may be multiplied and divided. By default they go by their names.
+        delimiter, decimal, encoding, sheet: as for `read_cells`. By default they are detected.
+
+    Returns:
+        A `Calibration`. Print it for the report.
 
     Raises:
         CalibrationError: if a run fails at the first or the fitted values.

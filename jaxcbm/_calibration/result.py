@@ -64,13 +64,21 @@ class Calibration:
     _series: Series
 
     def plot(self) -> "Figure":
-        """The data against the model with its bands: a panel for each group and kind of measure."""
+        """The data against the model with its bands: a panel for each group and kind of measure.
+
+        Returns:
+            A matplotlib figure.
+        """
         from .figures import data_and_model
 
         return data_and_model(self._series, self.curves, self.scenario.units, bool(self.params))
 
     def plot_profiles(self) -> "Figure":
-        """The profile likelihoods, each beside its Gauss–Newton approximation."""
+        """The profile likelihoods, each beside its Gauss–Newton approximation.
+
+        Returns:
+            A matplotlib figure.
+        """
         from .figures import profile_curves
 
         if not self.profiles:

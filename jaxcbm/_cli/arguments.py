@@ -79,7 +79,7 @@ def parser() -> argparse.ArgumentParser:
     _add_hardware(run, precision=True, split=True)
 
     resume = command("resume", "continue a stored run or a calibration, or extend a run")
-    resume.add_argument("directory", metavar="DIR")
+    resume.add_argument("directory", metavar="DIR", help="of the run or calibration")
     _add_running(resume)
     _add_hardware(resume, precision=False, split=True)
 
@@ -90,7 +90,9 @@ def parser() -> argparse.ArgumentParser:
     info = command(
         "info", "show the devices in use, or describe a scenario, a stored run, cells or tracks"
     )
-    info.add_argument("path", nargs="?", metavar="PATH")
+    info.add_argument(
+        "path", nargs="?", metavar="PATH", help="what to describe (default: the devices)"
+    )
     reading = _add_reading(info)
     reading.add_argument("--frame", type=float, help="which frame to describe")
     _add_track_options(reading)
@@ -110,7 +112,7 @@ def parser() -> argparse.ArgumentParser:
     _add_hardware(selftest, precision=True, split=True)
 
     export = command("export", "write a stored run in another tool's format")
-    export.add_argument("directory", metavar="DIR")
+    export.add_argument("directory", metavar="DIR", help="of the run")
     export.add_argument(
         "--format",
         choices=EXPORTS,
@@ -130,7 +132,7 @@ def parser() -> argparse.ArgumentParser:
     _add_output(export, "FILE", "default: a file in DIR")
 
     plot = command("plot", "draw a stored run")
-    plot.add_argument("directory", metavar="DIR")
+    plot.add_argument("directory", metavar="DIR", help="of the run")
     plot.add_argument(
         "--kind",
         choices=PLOTS,
@@ -255,7 +257,11 @@ def _add_running(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--until-cells", type=int, metavar="N", help="stop at this many cells")
     command.add_argument(
-        "--checkpoint-every", type=float, default=60.0, metavar="SECONDS", help="default: 60"
+        "--checkpoint-every",
+        type=float,
+        default=60.0,
+        metavar="SECONDS",
+        help="how often the run is saved (default: 60)",
     )
     command.add_argument("--quiet", action="store_true", help="show no progress")
 
@@ -265,7 +271,9 @@ def _add_reading(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group.add_argument(
         "--radius", type=radius, help="of the cells, in the unit of the positions, or auto"
     )
-    group.add_argument("--dimension", type=int, choices=(1, 2, 3))
+    group.add_argument(
+        "--dimension", type=int, choices=(1, 2, 3), help="2 drops a constant z, and 3 keeps it"
+    )
     group.add_argument(
         "--scale", type=float, nargs="+", help="a factor on the coordinates, or one for each"
     )
@@ -286,11 +294,16 @@ def _add_text_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--delimiter",
         type=lambda text: "\t" if text in ("tab", r"\t") else text,
-        help="a character, or tab",
+        help="between fields: a character, or tab (default: detected)",
     )
-    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
-    group.add_argument("--encoding", help="such as cp1252")
-    group.add_argument("--sheet", help="of a workbook")
+    group.add_argument(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="a point or a comma (default: detected)",
+    )
+    group.add_argument("--encoding", help="of the text, such as cp1252 (default: detected)")
+    group.add_argument("--sheet", help="which sheet of a workbook to read")
 
 
 def _add_hardware(command: argparse.ArgumentParser, precision: bool, split: bool) -> None:
@@ -303,7 +316,7 @@ def _add_hardware(command: argparse.ArgumentParser, precision: bool, split: bool
             "--precision",
             choices=("float64", "float32"),
             default="float64",
-            help="default: float64",
+            help="of all numbers (default: float64)",
         )
     group.add_argument(
         "--command-buffers",
@@ -332,10 +345,19 @@ def _add_hardware(command: argparse.ArgumentParser, precision: bool, split: bool
             help="to wait for the other processes (default: 120 in a job, else 300)",
         )
         group.add_argument(
-            "--coordinator", metavar="HOST:PORT", help="or name the first process's address,"
+            "--coordinator",
+            metavar="HOST:PORT",
+            help="the first process's address, if no launcher tells it",
         )
-        group.add_argument("--processes", type=int, metavar="N", help="the number of processes,")
-        group.add_argument("--process-id", type=int, metavar="K", help="and this one's, from 0")
+        group.add_argument(
+            "--processes", type=int, metavar="N", help="their number, with --coordinator"
+        )
+        group.add_argument(
+            "--process-id",
+            type=int,
+            metavar="K",
+            help="this one's number from 0, with --coordinator",
+        )
 
 
 def radius(text: str) -> float | str:

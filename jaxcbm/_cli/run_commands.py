@@ -48,10 +48,10 @@ def run(args: argparse.Namespace) -> int:
         print(text, end="")
         return 0
     if args.scenario is None and args.cells is None:
-        raise ValueError(
-            f"name a scenario ({', '.join(scenarios.built_in())} or a TOML file), or give --cells "
-            "FILE"
-        )
+        if args.out or args.set or args.t_end is not None or args.until_cells is not None:
+            raise ValueError(f"name a scenario. {_listing()}")
+        print(_listing())
+        return 0
     devices = hardware.set_up(args, args.precision, splits=True)
     values = scenario_values(args)
     if args.scenario:
@@ -75,6 +75,14 @@ def run(args: argparse.Namespace) -> int:
         ),
         scenario.plot,
     )
+
+
+def _listing() -> str:
+    """Each built-in scenario, with the comment that its file starts with."""
+    firsts = {name: text.splitlines()[0] for name, text in scenarios.built_in().items()}
+    rows = (f"  {name:12} {first.removeprefix('# ')}" for name, first in firsts.items())
+    ending = "Run one with `jaxcbm run NAME`. Your own TOML file, or --cells FILE, works too."
+    return "\n".join(["The built-in scenarios:", *rows, ending])
 
 
 def resume(args: argparse.Namespace) -> int:

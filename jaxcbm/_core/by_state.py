@@ -34,7 +34,7 @@ class ByState(eqx.Module, Deferred):
             formula such as "own.cadherin * other.cadherin". Both cells have their radius, volume,
             type, fixed, drag, id, dead and every per-cell value.
         params: numbers with derivatives. A formula reads a dict of them by name, and a function
-            gets them as a third argument.
+            gets them as a third argument. By default there are none.
     """
 
     function: Callable[..., ArrayLike]

@@ -31,9 +31,16 @@ class _Keyed(eqx.Module):
 
 
 class ByType(_Keyed):
-    """A parameter by cell type: `ByType({"stem": 12.0}, default=24.0)`.
+    """A parameter that differs by cell type.
 
     In a pair potential, a pair takes the mean of its two cells' values.
+
+    Args:
+        values: a value for each type, as {"stem": 12.0}, in the unit of the parameter.
+        default: the value for all other types. By default every type must be listed.
+
+    Example:
+        >>> cycle = cbm.CellCycle(mean=cbm.ByType({"stem": 12.0}, default=24.0))  # hours
     """
 
     def __init__(self, values: Mapping[TypeKey, Number], default: Number | None = None) -> None:
@@ -41,7 +48,12 @@ class ByType(_Keyed):
 
 
 class ByPair(_Keyed):
-    """A parameter by unordered pair of types: `ByPair({("a", "b"): 0.1}, default=1.0)`."""
+    """A parameter that differs by pair of cell types. The order within a pair does not count.
+
+    Args:
+        values: a value for each pair, as {("tumor", "stroma"): 0.1}, in the unit of the parameter.
+        default: the value for all other pairs. By default every pair must be listed.
+    """
 
     def __init__(
         self, values: Mapping[tuple[TypeKey, TypeKey], Number], default: Number | None = None

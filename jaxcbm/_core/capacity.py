@@ -17,16 +17,16 @@ from .typing import Count
 class Capacity:
     """Buffer sizes, per device. An eager run finds its own; a size left at 0 is estimated.
 
-    Attributes:
-        cells: cells alive at once.
-        neighbors: cells that the neighbour table lists for any one cell.
-        batch: divisions or deaths applied together.
-        fast: cells that a multirate solver sub-steps together.
-        history: births and deaths in the whole run.
-        steps: rows of `sol.steps` under `jit` or `vmap`.
-        checkpoints: states kept for a reverse derivative. As many again lie between two of them.
-            Unless this is below its default of 32, a small eager run keeps all its states.
-        halo, hops: cells sent to another device, and how many devices away they may go.
+    Args:
+        cells: cells alive at once. Default: 0.
+        neighbors: cells that the neighbour table lists for any one cell. Default: 0.
+        batch: divisions or deaths applied together. Default: 0.
+        fast: cells that a multirate solver sub-steps together. Default: 0.
+        history: births and deaths in the whole run. Default: 0.
+        steps: rows of `sol.steps` under `jit` or `vmap`. Default: 0.
+        checkpoints: states kept for a reverse derivative, usually 32. As many again lie between two
+            of them. Unless this is less, a small eager run keeps all its states. Default: 0.
+        halo, hops: cells sent to another device, and how many devices away they may go. Default: 0.
     """
 
     cells: int = 0

@@ -30,14 +30,30 @@ _assumed: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary(
 class Cells(eqx.Module):
     """Cells in 1, 2 or 3 dimensions.
 
-    Args:
-        positions: shape (N, d).
-        radius, fixed, drag: one value, or one per cell. A cell's velocity is force / drag.
-        type: whole numbers or names; `cells.type` holds indices into `cells.type_names`.
-        type_names: the names in order, if some type has no cell yet.
-        state: further values by name: one value, or an array with a row per cell.
+    `cells["name"]` gives any per-cell value, `cells[mask]` a subset, and `len(cells)` their number.
 
-    The cells of a run also have `fields`: a `cbm.Field` for each substance, by its name.
+    Args:
+        positions: of the centres, as lengths, with shape (N, d).
+        radius: as a length: one value, or one per cell. Default: 0.5.
+        type: whole numbers or names: one, or one per cell. `cells.type` holds indices into
+            `cells.type_names`. Default: 0.
+        fixed: whether a cell stays in place: one value, or one per cell. Default: False.
+        drag: one value, or one per cell, without a unit. A cell's velocity is its force over its
+            drag. Default: 1.
+        type_names: the names in order, if some type has no cell yet. By default those in `type`.
+        state: further values by name: one value, or an array with a row per cell. By default there
+            are none.
+
+    Attributes:
+        ids: each cell's number, which it keeps through a run.
+        alive: whether a row holds a cell. Only results under `jit` or `vmap`, and of ensembles,
+            have rows without.
+        fields: after a run, a `cbm.Field` for each substance, by its name.
+
+    Example:
+        >>> cells = cbm.Cells([[0, 0], [16, 0]], radius=8.0, type=["tumor", "stroma"])  # µm
+        >>> len(cells), cells.dimension, cells.type_names
+        (2, 2, ('tumor', 'stroma'))
     """
 
     positions: Float[Array, "cells d"]
@@ -85,6 +101,7 @@ class Cells(eqx.Module):
 
     @property
     def dimension(self) -> int:
+        """1, 2 or 3."""
         return self.positions.shape[-1]
 
     @property
@@ -133,7 +150,14 @@ class Cells(eqx.Module):
         return values[key]
 
     def wrapped(self, periodic: Sequence[float | None]) -> "Cells":
-        """The same cells, folded into [0, length) along each periodic axis."""
+        """The same cells, folded into [0, length) along each periodic axis.
+
+        Args:
+            periodic: each axis's period, as a length, or None where it is open.
+
+        Returns:
+            New `Cells`.
+        """
         columns = jnp.unstack(self.positions, axis=-1)
         folded = [x if p is None else x % p for x, p in zip(columns, periodic, strict=True)]
         return replace(self, positions=jnp.stack(folded, -1))

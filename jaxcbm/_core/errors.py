@@ -5,7 +5,22 @@ from typing import Any
 
 
 class Status(enum.IntEnum):
-    """How a run ended. `sol.status` is an array under `jit` and `vmap`."""
+    """How a run ended. `sol.status` is an array under `jit` and `vmap`.
+
+    Attributes:
+        SUCCESS: the run reached its end.
+        RUNNING: a stored run is still going, or was killed.
+        OVERFLOW: a buffer was too small under `jit` or `vmap`. Give `capacity=`.
+        NON_FINITE: a force or position became NaN or infinite.
+        BLOW_UP: a fixed step moved a cell by more than its diameter.
+        STALLED: the steps are so small that over 100 million more would be needed.
+        UNKNOWN_CELL: a `Division` names a cell that is not alive.
+        FIELD_UNCONVERGED: no balance was found for a nutrient or substance.
+        INVALID_VALUE: a rule or a traced input gave a value that makes no sense.
+        INTERRUPTED: by Ctrl-C or a signal.
+        OUT_OF_MEMORY: the tissue outgrew the device.
+        OUTSIDE_FIELD: cells left a nutrient's or substance's grid, under `jit` or `vmap`.
+    """
 
     SUCCESS = 0
     RUNNING = 1
@@ -67,7 +82,14 @@ _MESSAGES = {
 
 
 class SimulationError(RuntimeError):
-    """A run stopped early. `solution` holds everything up to the last good state, at time `t`."""
+    """A run stopped early.
+
+    Attributes:
+        status: a `cbm.Status` that says why.
+        t: the time of the last good state.
+        solution: everything up to then, or None.
+        detail: more about the cause, which is part of the message.
+    """
 
     # The type of `solution` belongs to a higher layer, which this one must not import.
     def __init__(self, status: Status, t: float, solution: Any = None, detail: str = "") -> None:

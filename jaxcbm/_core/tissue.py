@@ -81,6 +81,7 @@ class Tissue(eqx.Module):
 
     @property
     def slots(self) -> int:
+        """The length of every array's last axis."""
         return self.ids.shape[-1]
 
     @property
@@ -117,35 +118,76 @@ class Tissue(eqx.Module):
         return self.lifetime.generation
 
     def by_type(self, parameter: Parameter) -> PerCell:
-        """Each cell's value of an event's `parameter`, which is a number or a `ByType`."""
+        """Each cell's value of an event's parameter.
+
+        Args:
+            parameter: a number or a `ByType`.
+
+        Returns:
+            Shape (slots,), in the parameter's unit.
+        """
         return jnp.broadcast_to(for_types(parameter, self.type), self.ids.shape)
 
     def replace(self, **fields: PyTree[Column]) -> "Tissue":
-        """A copy with new arrays for some of position, radius, type, fixed, drag and drive."""
+        """Changes values of the cells.
+
+        Args:
+            fields: new arrays for some of position, radius, type, fixed, drag and drive.
+
+        Returns:
+            A new `Tissue`.
+        """
         return replace(self, **fields)
 
     def with_columns(self, **columns: Column) -> "Tissue":
-        """A copy with new arrays for some of the columns."""
+        """Changes per-cell values that the user sees.
+
+        Args:
+            columns: new arrays for some of them, by name.
+
+        Returns:
+            A new `Tissue`.
+        """
         return replace(self, columns=self.columns | columns)
 
     def slowed(self, factor: PerCell) -> "Tissue":
-        """A copy whose activity is multiplied by `factor`, from 0 to 1. For `Event.before_step`."""
+        """Slows growth and cycle clocks. For `Event.before_step`.
+
+        Args:
+            factor: on each cell's activity, from 0 to 1.
+
+        Returns:
+            A new `Tissue`.
+        """
         if self.activity is None:
             raise TypeError("an event that slows cells must say so, with Traits(slows=True)")
         return replace(self, activity=self.activity * factor)
 
     def reweighted(self, log_factor: PerCell) -> "Tissue":
-        """A copy whose weights gain the derivative of `log_factor`. Their values stay 1.
+        """Tells a population gradient of an event's divisions and deaths.
 
-        For a population gradient, an event that divides or kills cells passes the net growth rate
-        that it causes, times the step. Without one, this does nothing.
+        The weights gain a derivative, and their values stay 1. Without a population gradient this
+        does nothing.
+
+        Args:
+            log_factor: for each cell, the net growth rate that the event causes, times the step.
+
+        Returns:
+            A new `Tissue`.
         """
         if self.weight is None:
             return self
         return replace(self, weight=with_change_of(self.weight, log_factor))
 
     def weighted(self, values: Column) -> Column:
-        """`values` times the weights, for sums over cells such as a deposit onto a grid."""
+        """For sums over cells, such as a deposit onto a grid.
+
+        Args:
+            values: one for each slot, in any unit.
+
+        Returns:
+            The values times the weights.
+        """
         if self.weight is None:
             return values
         return with_share_of(values, jnp.broadcast_to(self.weight, values.shape))

@@ -8,8 +8,8 @@ class Units:
     """Labels for axes, scale bars and summaries. No number is converted.
 
     Args:
-        length: the name of the unit of length, such as "µm".
-        time: the name of the unit of time, such as "days".
+        length: the name of the unit of length, such as "µm". Default: "".
+        time: the name of the unit of time, such as "days". Default: "".
     """
 
     length: str = ""

@@ -22,11 +22,18 @@ class Model(eqx.Module):
     Args:
         potential: a pair potential from `cbm.potentials`, or your own `Potential`. Or a list of
             them, whose forces add up.
-        events: divisions, growth, death, rules and so on.
-        external: walls and other potentials on single cells, from `cbm.walls`.
-        adhesion: a factor on the attraction alone, often a `ByPair` or a `ByState`.
-        noise: the diffusion coefficient D of Brownian motion, in length² per time.
-        periodic: each axis's period, as a length, or None where it is open.
+        events: divisions, growth, death, rules and so on. By default there are none.
+        external: walls and other potentials on single cells, from `cbm.walls`. By default there are
+            none.
+        adhesion: a factor on the attraction alone, often a `ByPair` or a `ByState`. By default 1.
+        noise: the diffusion coefficient D of Brownian motion, in length² per time. By default there
+            is none.
+        periodic: each axis's period, as a length, or None where it is open. By default all are
+            open.
+
+    Example:
+        >>> events = [cbm.CellCycle(mean=24.0, sd=3.0), cbm.Death(rate=0.005)]  # hours
+        >>> model = cbm.Model(cbm.potentials.Cubic(), events, noise=2.0)  # µm² per hour
     """
 
     potential: Potential

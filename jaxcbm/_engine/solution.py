@@ -24,6 +24,7 @@ class Steps(eqx.Module):
         bound: the `cbm.Bound` that set the size.
         cells: the number of cells.
         force_evaluations, jacobian_evaluations: one on part of the cells counts as a fraction.
+        newton_iterations: of an implicit step.
         fine_equations, substeps: of a multirate step.
     """
 
@@ -42,9 +43,16 @@ class Steps(eqx.Module):
 
 
 class Stats(eqx.Module):
-    """Work in the whole run, that of repeated steps included.
+    """Counts of the whole run, the work of repeated steps included.
 
-    `rejected` counts the steps that did not converge and were retried shorter.
+    Attributes:
+        steps: the steps taken.
+        rejected: those that did not converge, and were retried shorter.
+        force_evaluations, jacobian_evaluations: passes over all pairs. One on part of the cells
+            counts as a fraction.
+        newton_iterations: of an implicit solver.
+        rebuilds: searches for neighbours.
+        divisions, deaths: how many there were.
     """
 
     steps: int | Array
@@ -62,6 +70,11 @@ class Lineage(eqx.Module):
 
     The first cells have parent -1, and a cell that has not died has death inf. Times are exact,
     also where crowded events were applied at a nearby step.
+
+    Attributes:
+        id: of each cell.
+        parent: its mother's id.
+        birth, death: as times.
     """
 
     id: Int[Values, "*members ids"]
@@ -79,6 +92,9 @@ class Solution(eqx.Module):
     Attributes:
         final, t: the cells at the end, and its time.
         frames, ts: the cells at the `save_at` times that the run reached, and those times.
+        steps: a `cbm.Steps`, with each step's size and work.
+        stats: a `cbm.Stats`, with the counts of the whole run.
+        lineage: a `cbm.Lineage`, with every birth and death.
         status: a `cbm.Status`. An eager run that fails raises instead.
         capacity: buffer sizes that were enough, to pass on under `jit` or `vmap`.
         units: the names of the units of length and time, for pictures and summaries.

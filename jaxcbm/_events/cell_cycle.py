@@ -41,13 +41,17 @@ class CellCycle(Dividing, RandomClock):
     """Every free cell divides on its own clock, and both cells then draw a new cycle length.
 
     Args:
-        mean, sd: of the cycle's length, in the unit of time. A type whose mean is inf does not
-            divide.
-        distribution: "normal" (cut off at 0), "gamma", "exponential" or "fixed".
-        stagger: whether the first cells start at a random point of their cycle, not at its start.
-        separation: the distance between the two cells, in diameters of the mother.
-        direction: the axis of division; random if None.
+        mean: of the cycle's length, in the unit of time. A type whose mean is inf does not divide.
+        sd: its standard deviation, in the unit of time. Default: 0.
+        separation: the distance between the two cells, in diameters of the mother. Default: 0.3.
+        direction: the axis of division, of shape (d,). By default it is random.
         conserve_volume: whether each cell gets half the volume; by default, if the model grows.
+        distribution: "normal" (cut off at 0), "gamma", "exponential" or "fixed". Default: "normal".
+        stagger: whether the first cells start at a random point of their cycle, not at its start.
+            Default: False.
+
+    Example:
+        >>> cycle = cbm.CellCycle(mean=24.0, sd=3.0, stagger=True)  # hours
     """
 
     mean: Parameter

@@ -71,7 +71,14 @@ class Setting:
         return tree if self.population else no_derivative(tree, name, f"{reason}. {POPULATION}")
 
     def resolve(self, tree: PyTree) -> PyTree:
-        """`tree` with its numbers as arrays of the run's precision, ready for compiled code."""
+        """Makes numbers ready for compiled code.
+
+        Args:
+            tree: any numbers and `ByType`s, alone or in lists, dicts and modules.
+
+        Returns:
+            The same, with arrays of the run's precision.
+        """
         return resolve(tree, self.types, self.dtype)
 
 
@@ -98,15 +105,32 @@ class Context(NamedTuple):
     fields: Mapping[str, PyTree] = {}  # the state of each `FieldEvent`, by its name
 
     def uniform(self, cells: Tissue, purpose: str, count: int = 1) -> Float[Array, "count slots"]:
-        """`count` random numbers between 0 and 1 for each of `cells`.
+        """Random numbers between 0 and 1.
 
-        They are new for each event, each call and each `purpose`, which is any name of yours. They
-        do not depend on a cell's slot or device. Draw in `at_birth`, `after_step` or `update`.
+        They are new for each event, each call and each purpose, and do not depend on a cell's slot
+        or device. Draw in `at_birth`, `after_step` or `update`.
+
+        Args:
+            cells: a `Tissue`.
+            purpose: any name of yours, which keeps the draws for different ends apart.
+            count: how many for each cell. Default: 1.
+
+        Returns:
+            Shape (count, slots).
         """
         return self._of_this_step(cells, purpose).uniform(self.t.dtype, count)
 
     def normal(self, cells: Tissue, purpose: str, count: int = 1) -> Float[Array, "count slots"]:
-        """As `uniform`, from the standard normal distribution."""
+        """As `uniform`, from the standard normal distribution.
+
+        Args:
+            cells: a `Tissue`.
+            purpose: any name of yours, which keeps the draws for different ends apart.
+            count: how many for each cell. Default: 1.
+
+        Returns:
+            Shape (count, slots).
+        """
         return self._of_this_step(cells, f"normal {purpose}").normal(self.t.dtype, count)
 
     def calling(self, events: Sequence["Event"], k: int, method: str) -> "Context":

@@ -77,6 +77,7 @@ class Death(Killing, RandomClock):
     Args:
         rate: per unit of time.
         shrink_time: the time for which a dead cell stays, marked in `state["dead"]`, and shrinks.
+            Default: 0.
     """
 
     rate: Parameter

@@ -28,7 +28,7 @@ class Division(Event):
         times: one time, or a list.
         cells: the id of each mother, or one for all. By default they are drawn at random.
         directions: the axis of each division, or one for all. By default they are random.
-        separation: the distance between the two cells, in diameters of the mother.
+        separation: the distance between the two cells, in diameters of the mother. Default: 0.3.
         conserve_volume: whether each cell gets half the volume; by default, if the model grows.
     """
 

@@ -44,50 +44,125 @@ class Event(eqx.Module):
     _turn: ClassVar[int] = 0
 
     def traits(self) -> Traits:
-        """The columns that the event adds, the ways in which it divides or kills, and so on."""
+        """The columns that the event adds, the ways in which it divides or kills, and so on.
+
+        Returns:
+            `Traits`.
+        """
         return Traits()
 
     def prepare(self, setting: Setting) -> Sequence["Event"]:
-        """Checks the event against a run, and returns what takes its place in compiled code."""
+        """Checks the event against a run, and returns what takes its place in compiled code.
+
+        Args:
+            setting: the first cells, their types and the other events.
+
+        Returns:
+            A list of events, which by default holds only this one.
+        """
         return [setting.resolve(self)]
 
     def at_birth(self, cells: Tissue, state: EventState, context: Context) -> EventState:
         """The state of both cells of each division, given a copy of their mother's.
 
         It is also called for the first cells, with None for `state`.
+
+        Args:
+            cells: a `Tissue`, with the cells that are born.
+            state: their mothers', or None.
+            context: the time and the random numbers.
+
+        Returns:
+            Any arrays whose last axis runs over the cells, or None.
         """
         return state
 
     def before_step(
         self, cells: Tissue, state: EventState, system: System
     ) -> tuple[Tissue, EventState]:
-        """Reads the mechanics from `system`. It may set columns and the drive, and slow cells."""
+        """Reads the mechanics from `system`. It may set columns and the drive, and slow cells.
+
+        Args:
+            cells: a `Tissue`, with all cells.
+            state: what this event last returned as its own.
+            system: the forces on the cells.
+
+        Returns:
+            The cells, and this event's state.
+        """
         return cells, state
 
     def longest_step(
         self, cells: Tissue, state: EventState, system: System, context: Context
     ) -> Number | None:
-        """The longest next step, as a time, or None for any."""
+        """Limits the next step.
+
+        Args:
+            cells: a `Tissue`, with all cells.
+            state: what this event last returned as its own.
+            system: the forces on the cells.
+            context: the time and the random numbers.
+
+        Returns:
+            A time, or None for no limit.
+        """
         return None
 
     def after_step(
         self, cells: Tissue, state: EventState, dt: Scalar, context: Context
     ) -> tuple[Tissue, EventState]:
-        """The continuous change over a step that took the time `dt`."""
+        """The continuous change over a step.
+
+        Args:
+            cells: a `Tissue`, with all cells.
+            state: what this event last returned as its own.
+            dt: the step's length, as a time.
+            context: the time and the random numbers.
+
+        Returns:
+            The cells, and this event's state.
+        """
         return cells, state
 
     def update_time(self, count: Count, context: Context) -> Scalar:
-        """The time of the next `update`, after `count` of them, or inf. A step ends on it."""
+        """Plans the next `update`. A step ends on it.
+
+        Args:
+            count: how many updates there have been.
+            context: the time and the random numbers.
+
+        Returns:
+            A time, or inf for never.
+        """
         raise NotImplementedError(f"{type(self).__name__} has `update`, but no `update_time`")
 
     def update(
         self, cells: Tissue, state: EventState, count: Count, context: Context
     ) -> Update | tuple[Tissue, EventState]:
-        """A change at a scheduled time, after `count` earlier ones."""
+        """A change at a scheduled time.
+
+        Args:
+            cells: a `Tissue`, with all cells.
+            state: what this event last returned as its own.
+            count: how many updates came before this one.
+            context: the time and the random numbers.
+
+        Returns:
+            The cells, and this event's state.
+        """
         raise NotImplementedError(f"{type(self).__name__} has `update_time`, but no `update`")
 
     def due(self, cells: Tissue, state: EventState, context: Context) -> Sequence[PerCell]:
-        """For each of `Traits.outcomes`, the time at which it befalls each cell, or inf."""
+        """Says when cells divide or die.
+
+        Args:
+            cells: a `Tissue`, with all cells.
+            state: what this event last returned as its own.
+            context: the time and the random numbers.
+
+        Returns:
+            For each of `Traits.outcomes`, the time at which it befalls each cell, or inf.
+        """
         raise NotImplementedError(f"{type(self).__name__} lists outcomes, but has no `due`")
 
     def _with_values(self, cells: Tissue, periods: Sequence[Number | None] | None) -> Tissue:

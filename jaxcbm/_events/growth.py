@@ -25,7 +25,7 @@ class Growth(Event):
 
     Args:
         rate: per unit of time.
-        max_radius: where growth stops, in the unit of length, or None.
+        max_radius: where growth stops, in the unit of length. By default it never does.
     """
 
     rate: Parameter
@@ -68,8 +68,10 @@ class DivideAtSize(Dividing):
 
     Args:
         radius: at which it divides, in the unit of length.
-        separation, direction: as for `CellCycle`.
-        conserve_volume: must not be False.
+        separation: the distance between the two cells of a division, in diameters of the mother.
+            Default: 0.3.
+        direction: the axis of division, of shape (d,). By default it is random.
+        conserve_volume: must not be False. By default each cell gets half the volume.
     """
 
     radius: Parameter

@@ -49,13 +49,17 @@ class Nutrient(Event):
     Args:
         diffusion: in length² per time.
         uptake: per time.
-        radius, center: the ball. It must hold the free cells at the start, and a run warns when
-            they leave it.
-        points: grid points across the ball.
-        interval: the time between solutions. By default a 24th of the time in which cells divide
-            or double their volume.
-        quiescent_below: growth and cycle clocks stop at this c, and run freely from `ramp` above.
-        necrotic_below: cells die below this c, and shrink for `shrink_time`.
+        radius: of the ball, as a length. It must hold the free cells at the start, and a run warns
+            when they leave it.
+        center: of the ball, as lengths. By default the origin.
+        points: grid points across the ball. Default: 33.
+        interval: the time between solutions. By default a 24th of the time in which cells divide or
+            double their volume.
+        quiescent_below: growth and cycle clocks stop at this c. By default they never do.
+        ramp: they run freely from so much above that c. Default: 0.1.
+        necrotic_below: cells die below this c. By default they never do.
+        shrink_time: the time for which the dead stay and shrink. With inf they stay as they are.
+            Default: inf.
     """
 
     diffusion: Number

@@ -36,7 +36,7 @@ class ContactInhibition(Pressure):
 
     Args:
         pressure: at which they stop, in the unit of `cbm.pressure`.
-        ramp: they run freely below (1 − ramp) · pressure.
+        ramp: they run freely below (1 − ramp) · pressure. Default: 0.5.
     """
 
     pressure: Parameter

@@ -271,11 +271,22 @@ class Rule(_UserEvent):
     Args:
         function: a JAX function of one cell, the step's length and `params`. Or a formula for each
             new value, such as `{"damage": "damage + dt * pressure"}`.
-        params: any pytree of numbers, which have derivatives.
         state: the rule's own per-cell values, as a cell starts with them. Daughters inherit them.
-        max_step: the longest step, which sets the accuracy of what the rule integrates. By default
-            a tenth of the time in which cells relax, which is 0.1 for `Cubic()`.
-        separation, shrink_time: for the cells that it divides or kills.
+            By default there are none.
+        params: any numbers, alone or in lists and dicts, which have derivatives. By default there
+            are none.
+        max_step: the longest step, as a time, which sets the accuracy of what the rule integrates.
+            By default a tenth of the time in which cells relax, which is 0.1 for `Cubic()`.
+        separation: the distance between the two cells of a division, in diameters of the mother.
+            Default: 0.3.
+        shrink_time: the time for which a cell that it kills stays and shrinks. With 0 it is removed
+            at once. Default: 0.
+
+    Example:
+        >>> clock = cbm.Rule({"timer": "timer + dt", "die": "timer > 2"}, state={"timer": 0.0})
+        >>> model = cbm.Model(cbm.potentials.Cubic(), [clock])
+        >>> len(cbm.simulate(model, cbm.Cells(cbm.lattices.line(3)), t_end=3.0).final)
+        0
     """
 
     max_step: Number | None
@@ -311,7 +322,21 @@ class Rule(_UserEvent):
 
 
 class At(_UserEvent):
-    """Calls `function(cell, params)` on every living cell at the given `times`; else as `Rule`."""
+    """Calls a function on every living cell at given times, as for a treatment or a labelling.
+
+    Args:
+        times: one time or a list, in the unit of time.
+        function: `function(cell, params)`, which returns a dict of new values as for a `Rule`. Or a
+            formula for each new value.
+        state: its own per-cell values by name, as a cell starts with them. By default there are
+            none.
+        params: any numbers, alone or in lists and dicts, which have derivatives. By default there
+            are none.
+        separation: the distance between the two cells of a division, in diameters of the mother.
+            Default: 0.3.
+        shrink_time: the time for which a cell that it kills stays and shrinks. With 0 it is removed
+            at once. Default: 0.
+    """
 
     times: Times
 

@@ -137,19 +137,39 @@ def _may_add_cells(event: Event) -> bool:
 
 
 class Pin(_Pinning):
-    """Fixes cells at the given times: those with ids in `cells` and `where(cell)`, or else all."""
+    """Fixes cells in place at given times.
+
+    Args:
+        times: one time or a list, in the unit of time.
+        cells: the ids of the cells. By default all.
+        where: a further condition: a function of one cell, or a formula such as "y < 0". By default
+            there is none.
+    """
 
     _fixes = True
 
 
 class Release(_Pinning):
-    """Frees cells at the given times: those with ids in `cells` and `where(cell)`, or else all."""
+    """Lets fixed cells move again at given times.
+
+    Args:
+        times: one time or a list, in the unit of time.
+        cells: the ids of the cells. By default all.
+        where: a further condition: a function of one cell, or a formula such as "y < 0". By default
+            there is none.
+    """
 
     _fixes = False
 
 
 class AssignTypes(Event):
-    """At the given times every living cell draws a new type, with the given `fractions` by type."""
+    """At the given times every living cell draws a new type.
+
+    Args:
+        times: one time or a list, in the unit of time.
+        fractions: the chance of each type, as {"labelled": 0.3, "unlabelled": 0.7}. They add up to
+            1.
+    """
 
     times: Times
     fractions: tuple[tuple[TypeKey, float], ...] = eqx.field(static=True)

@@ -13,7 +13,14 @@ from .._core.typing import Number, Parameter
 
 
 class Changes(enum.Flag):
-    """What an event may change, besides positions, drag and columns."""
+    """What an event may change, besides positions, drag and columns.
+
+    Attributes:
+        NOTHING: none of these.
+        RADIUS, FIXED, TYPE: that value of the cells.
+        UNCHECKED: it may set values that are invalid, so all cells are checked after each call.
+        ANYTHING: all of these.
+    """
 
     NOTHING = 0
     RADIUS = 1
@@ -28,9 +35,10 @@ class Divide:
     """The cell divides.
 
     Args:
-        separation: the distance between the two cells, in diameters of the mother.
-        direction: the axis of division, of shape (d,), or None for a random one.
+        separation: the distance between the two cells, in diameters of the mother. Default: 0.3.
+        direction: the axis of division, of shape (d,), or None for a random one. Default: None.
         halves: whether each cell gets half the volume, in place of the mother's radius.
+            Default: False.
     """
 
     separation: Parameter = 0.3
@@ -44,8 +52,9 @@ class Die:
 
     Args:
         shrink_time: the time for which it stays and shrinks, or None to remove it at once.
+            Default: None.
         rate: the rate at which it befalls a cell, per time, if it does so at random. The remains
-            then have its derivative in their weight.
+            then have its derivative in their weight. Default: None.
     """
 
     shrink_time: Number | None = None
@@ -65,17 +74,22 @@ class Traits:
     """What `Event.traits` returns. The defaults are safe for any event.
 
     Args:
-        columns: per-cell values that the user sees, by name, with one cell's value at the start.
+        columns: per-cell values that the user sees, by name, with one cell's value at the start. By
+            default there are none.
         outcomes: the ways in which the event divides or kills cells. `Event.due` says when.
+            Default: ().
         changes: what it may change. A run is faster with less than `Changes.ANYTHING`.
-        slows: whether its `before_step` calls `cells.slowed`.
-        drives: whether it sets `cells.drive`.
-        cycle: the mean time between a cell's divisions, if the event sets that.
+            Default: Changes.ANYTHING.
+        slows: whether its `before_step` calls `cells.slowed`. Default: False.
+        drives: whether it sets `cells.drive`. Default: False.
+        cycle: the mean time between a cell's divisions, if the event sets that. Default: None.
         growth_rate: the rate at which it grows a cell's volume, per time, if it does.
+            Default: None.
         death_rate: the rate at which it kills cells, per time, if it does. Defaults that are times,
             such as `window`, follow from these three.
         bound: what `sol.steps.bound` says of a step that its `longest_step` has cut.
-        repeatable: whether a model may hold several events of this class.
+            Default: Bound.BIOLOGY.
+        repeatable: whether a model may hold several events of this class. Default: True.
     """
 
     columns: Mapping[str, ArrayLike] = dataclasses.field(default_factory=dict)

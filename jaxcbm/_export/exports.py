@@ -50,7 +50,14 @@ def _columns(cells: Cells) -> dict[str, Column]:
 
 
 def table(source: Solution | Cells) -> "pd.DataFrame":
-    """A pandas table with a row per cell; for a run, a row per cell and frame, with its time t."""
+    """The cells as a pandas table. It needs the `tables` extra.
+
+    Args:
+        source: a run, or cells.
+
+    Returns:
+        A row per cell; for a run, a row per cell and frame, with its time t.
+    """
     try:
         import pandas as pd
     except ImportError as error:
@@ -70,7 +77,13 @@ def _frame_columns(source: Solution | Cells) -> dict[str, Column]:
 
 
 def csv(source: Solution | Cells, path: PathLike, *, frames: bool = False) -> None:
-    """All values of the (final) cells, for `read_cells`; or of every frame, for `read_tracks`."""
+    """Writes all values of the cells as a table that `read_cells` and `read_tracks` read.
+
+    Args:
+        source: a run, or cells.
+        path: of the CSV file.
+        frames: whether to write every frame of a run, and not only its final cells. Default: False.
+    """
     write_csv(_frame_columns(source) if frames else _columns(final_cells(source)), path)
 
 
@@ -85,7 +98,7 @@ def physicell(
     Args:
         source: a run, or cells.
         path: of the CSV file.
-        scale: micrometres per unit of length.
+        scale: micrometres per unit of length. Default: 1.
         type_names: those of PhysiCell's cell definitions for the types 0, 1 and so on. By default
             the cells' own, or else their numbers.
     """
@@ -141,9 +154,16 @@ def write_csv(
 
 
 def paraview(source: Solution | Cells, path: PathLike) -> Path:
-    """Writes the time series `path` (.pvd), with a .vtp file per frame in a folder beside it.
+    """Writes a time series for ParaView, with a .vtp file per frame in a folder beside it.
 
     Each substance that the frames hold gets a series of images beside that, named after it.
+
+    Args:
+        source: a run, or cells.
+        path: of the .pvd file.
+
+    Returns:
+        The path of that file.
     """
     path = Path(path).with_suffix(".pvd")
     folder = path.with_name(f"{path.stem}_frames")
@@ -229,6 +249,13 @@ def newick(solution: Solution, path: PathLike | None = None) -> str:
     """The lineage, one tree per first cell and line. Branch lengths are times.
 
     A leaf is a cell's id, followed by its type's name if it has one and is there at the end.
+
+    Args:
+        solution: a run.
+        path: of a file to write. By default none is written.
+
+    Returns:
+        The text.
     """
     lineage = solution.lineage
     final = live(solution.final)

@@ -81,9 +81,12 @@ def check_gradient(
         loss: a function of the parameters that returns a number or an array, in any unit. Its runs
             are repeated with other seeds. If it has an argument `seed`, it is given 0, 1, 2….
         params: any pytree of numbers, each in its own unit.
-        seeds: how many to average over.
+        seeds: how many to average over. Default: 4.
         step: how far a secant reaches to each side, as a share of the parameter. For a parameter
-            that is 0 it is in the parameter's unit.
+            that is 0 it is in the parameter's unit. Default: 0.1.
+
+    Returns:
+        A `GradientCheck`. Print it for the table.
     """
     require_count("seeds", seeds)
     require("step", step, above=0)

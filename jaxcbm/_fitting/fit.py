@@ -41,11 +41,12 @@ class Fit:
         params, loss: the best point found; for a noisy loss, the last.
         status: "converged", "max_steps", "stalled" or "flat".
         history: the loss at the start and after every step.
+        evaluations: how often the loss was evaluated.
         names: a name for each number in `params`.
         stderr: for least squares, the standard errors in the structure of `params`. They assume
-            independent errors of equal variance in the data, and for a noisy loss they include
-            that between seeds. They are NaN after a fit that stalled or was flat, or whose gradient
-            is in doubt.
+            independent errors of equal variance in the data, and for a noisy loss they include that
+            between seeds. They are NaN after a fit that stalled or was flat, or whose gradient is
+            in doubt.
         covariance: for least squares, in the order of `names`.
         confounded: for least squares, the groups of names that the data cannot tell apart. A group
             of one is a parameter that has no effect.
@@ -67,6 +68,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether `status` is "converged"."""
         return self.status == "converged"
 
     def __repr__(self) -> str:
@@ -129,16 +131,26 @@ def fit(
         loss: a function of the parameters that returns a number or residuals, in any unit.
         params: where to start, each parameter in its own unit.
         positive: True for all parameters, or a list of keys, or flags in the structure of `params`.
+            Default: False.
         bounds: (low, high) for all, or pairs in the structure of `params`, in the parameters'
-            units. An end may be None.
+            units. An end may be None. Default: None.
         optimizer: any optax optimiser. It sees each parameter over its first size, or its logarithm
             if it is bounded. By default L-BFGS, or Levenberg–Marquardt for residuals.
-        max_steps: the most steps of the optimiser. A step may take several runs.
-        tol: the step at which to stop, as a fraction of each parameter's size.
-        secants: True to use differences between runs in place of derivatives, so that any
-            parameter can be fitted. They reach 10% to each side, or the share that is given here.
+        max_steps: the most steps of the optimiser. A step may take several runs. Default: 200.
+        tol: the step at which to stop, as a fraction of each parameter's size. Default: 1e-05.
+        secants: True to use differences between runs in place of derivatives, so that any parameter
+            can be fitted. They reach 10% to each side, or the share that is given here.
+            Default: False.
         seeds: how many runs show the noise of a noisy loss; by default 8. With 1 no loss is noisy.
-        progress: whether to show the steps and the loss while it runs.
+        progress: whether to show the steps and the loss while it runs. Default: False.
+
+    Returns:
+        A `Fit`.
+
+    Example:
+        >>> result = cbm.fit(lambda k: (k - 3.0) ** 2, 1.0, positive=True)
+        >>> result.converged, round(float(result.params), 2)
+        (True, 3.0)
     """
     from tqdm import tqdm
 

@@ -39,9 +39,12 @@ def track_residuals(
 
     Args:
         simulated: a run with a frame at each observed time, its frames, or one `Cells`.
-        observed: positions in the model's unit of length, of shape (frames, tracks, d), or
-            (tracks, d) for one `Cells`. Track k is the cell with id k. Gaps are NaN, and are left
-            out; under `jit` with traced data they give zeros.
+        observed: positions in the model's unit of length, of shape (frames, tracks, d), or (tracks,
+            d) for one `Cells`. Track k is the cell with id k. Gaps are NaN, and are left out; under
+            `jit` with traced data they give zeros.
+
+    Returns:
+        One length for each observed coordinate.
     """
     frames = simulated.frames if isinstance(simulated, Solution) else simulated
     target = vector(observed)
@@ -81,7 +84,14 @@ def track_residuals(
 
 
 def tracked(simulated: Solution | Cells | Sequence[Cells], observed: ArrayLike) -> Scalar:
-    """The mean square of `track_residuals`."""
+    """The mean square of `track_residuals`.
+
+    Args:
+        simulated, observed: as for `track_residuals`.
+
+    Returns:
+        One number, in length².
+    """
     return jnp.sum(track_residuals(simulated, observed) ** 2) / jnp.isfinite(vector(observed)).sum()
 
 
@@ -89,6 +99,12 @@ def chamfer(a: Cloud, b: Cloud) -> Scalar:
     """The mean squared distance from each point to the nearest of the other cloud, both ways.
 
     Memory is O(N). Time is O(N log N), but O(N²) under `jit` or `vmap`.
+
+    Args:
+        a, b: two clouds of any sizes. Each is `Cells`, or positions of shape (N, d), as lengths.
+
+    Returns:
+        One number, in length².
     """
     (x, x_weight), (y, y_weight) = _two_clouds(a, b)
 
@@ -119,6 +135,14 @@ def sliced_wasserstein(a: Cloud, b: Cloud, *, directions: int = 64, seed: int = 
     """The squared Wasserstein distance between the clouds' projections, averaged over directions.
 
     It has fewer local minima than `chamfer`, and takes O(N log N) also under `jit`.
+
+    Args:
+        a, b: two clouds of any sizes. Each is `Cells`, or positions of shape (N, d), as lengths.
+        directions: how many to project on. Default: 64.
+        seed: of those directions. Default: 0.
+
+    Returns:
+        One number, in length².
     """
     require_count("directions", directions)
     (x, x_weight), (y, y_weight) = _two_clouds(a, b)
@@ -158,7 +182,14 @@ def _mean_over_axes(
 
 
 def radius_of_gyration(cells: Cloud) -> Scalar:
-    """The RMS distance from the centre of gravity."""
+    """The RMS distance from the centre of gravity.
+
+    Args:
+        cells: `Cells`, or positions of shape (N, d), as lengths.
+
+    Returns:
+        A length.
+    """
     x = _positions(cells)
     weight = _weights(cells, x)
     if is_traced((x, weight)):  # in one piece it compiles once for each number of cells
@@ -172,7 +203,16 @@ def _gyration(x: Points | np.ndarray, weight: Weights | np.ndarray) -> Scalar:
 
 
 def radial_density(cells: Cloud, r: ArrayLike, width: float) -> Float[Array, " shells"]:
-    """Cells per volume at the distances `r` from the centre of gravity, in Gaussian shells."""
+    """Cells per volume at the distances `r` from the centre of gravity, in Gaussian shells.
+
+    Args:
+        cells: `Cells`, or positions of shape (N, d), as lengths.
+        r: the distances, as lengths.
+        width: the standard deviation of a shell, as a length.
+
+    Returns:
+        For each distance the cells per volume, or in 2D per area.
+    """
     x, weight = _cloud(cells)
     r = _distances(r, width)
     distance = root(_squared_radii(x, weight))
@@ -186,6 +226,15 @@ def pair_correlation(
     """The mean density of other cells at the distances `r` from a cell, over `density`.
 
     Shells are Gaussian, and there is no correction for the edge, so compare like with like.
+
+    Args:
+        cells: `Cells`, or positions of shape (N, d), as lengths.
+        r: the distances, as lengths.
+        width: the standard deviation of a shell, as a length.
+        density: to divide by, in cells per volume. Default: 1.
+
+    Returns:
+        One number for each distance, without a unit.
     """
     x, weight = _cloud(cells)
     r = _distances(r, width)

@@ -117,7 +117,11 @@ def table(
             gyration, the counts by state, those of the living by type, the unlike boundary, and the
             mean of each per-cell value over the living. "diameter", "section_area" and "volume"
             follow from the outer radius.
-        periodic: the model's periods, for the unlike boundary.
+        periodic: the model's periods, as lengths, for the unlike boundary. By default all axes are
+            open.
+
+    Returns:
+        A dict of arrays, with an entry for each time.
     """
     frames = Timeline(source)
     known = columns_for(frames[0]) | columns_for(frames[-1])

@@ -33,6 +33,9 @@ def count(cells: Cells | Solution, type: TypeKey | None = None, state: str | Non
         type: a type's name or number. By default all count.
         state: "living", "dead", "cycling" or "arrested". A living cell counts as cycling by its
             activity, and as arrested by the rest. By default all count, the dead too.
+
+    Returns:
+        One number, which need not be whole.
     """
     frame = one_frame(cells)
     sample = sample_of(frame, type)
@@ -81,7 +84,11 @@ def unlike_boundary(
 
     Args:
         cells: one frame, or a run for its final cells.
-        periodic: each axis's period, as a length, or None where it is open.
+        periodic: each axis's period, as a length, or None where it is open. By default all are
+            open.
+
+    Returns:
+        One number, in length² in 3D and in length in 2D.
     """
     frame = one_frame(cells)
     law = (_Face, _Edge, _Area)[frame.dimension - 1]()

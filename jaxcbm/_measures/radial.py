@@ -50,8 +50,16 @@ def layers(
     Args:
         cells: one frame, or a run for its final cells.
         arrested_below: a shell is inhibited where the mean of `cells["activity"]` is below this
-            share of the full pace. The dead have none.
+            share of the full pace. The dead have none. Default: 0.5.
         type: the one cell type to measure. By default all count.
+
+    Returns:
+        `Layers`, with three lengths.
+
+    Example:
+        >>> ball = cbm.Cells(cbm.lattices.ball(1000, spacing=20.0), radius=10.0)  # µm
+        >>> round(float(cbm.measure.layers(ball).outer), -1)
+        110.0
     """
     require("arrested_below", arrested_below, above=0)
     if arrested_below >= 1:
@@ -111,6 +119,9 @@ def profile(
             "packing" for the share of space that the cells fill, which is 0 where there are none.
         r: the distances from the centre of volume, as lengths.
         type: the one cell type to measure. By default all count.
+
+    Returns:
+        One number for each distance, in the value's unit.
     """
     frame = one_frame(cells)
     sample = sample_of(frame, type)

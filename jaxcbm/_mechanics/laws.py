@@ -50,7 +50,23 @@ class _Repulsive(Potential):
 
 
 class Cubic(_Adhesive):
-    """g = μ(r − r_a)²x."""
+    """A soft push and a pull that fades smoothly, and a good first choice: g = mu · (r − r_a)² · (r
+    − s).
+
+    r is the distance between the centres in diameters, and g the force, which is negative where the
+    cells repel.
+
+    Args:
+        mu: the stiffness, in drag per time. With 5.7, two sisters take about one unit of time to
+            move apart. Default: 5.7.
+        s: the rest length, in diameters: closer cells repel, and further ones attract. Default: 1.
+        r_a: the distance from which there is no force, in diameters. Default: 1.5.
+
+    Example:
+        >>> law = cbm.potentials.Cubic(mu=5.7)
+        >>> [round(float(law.force(r)), 2) for r in (0.5, 1.0, 1.2)]
+        [-2.85, 0.0, 0.1]
+    """
 
     mu: Parameter = 5.7
     s: Parameter = 1.0
@@ -65,7 +81,16 @@ class Cubic(_Adhesive):
 
 
 class Linear(_Adhesive):
-    """g = μx. With r_a = s it only repels."""
+    """A spring: g = mu · (r − s). With r_a = s it only repels. Otherwise it jumps to 0 at r_a.
+
+    r is the distance between the centres in diameters, and g the force, which is negative where the
+    cells repel.
+
+    Args:
+        mu: the stiffness, in drag per time. Default: 1.
+        s: the rest length, in diameters: closer cells repel, and further ones attract. Default: 1.
+        r_a: the distance from which there is no force, in diameters. Default: 1.5.
+    """
 
     mu: Parameter = 1.0
     s: Parameter = 1.0
@@ -79,7 +104,17 @@ class Linear(_Adhesive):
 
 
 class LinearExponential(_Adhesive):
-    """g = μx·exp(−ax)."""
+    """A spring whose pull fades: g = mu · (r − s) · exp(−a · (r − s)).
+
+    r is the distance between the centres in diameters, and g the force, which is negative where the
+    cells repel.
+
+    Args:
+        mu: the stiffness, in drag per time. Default: 15.
+        s: the rest length, in diameters: closer cells repel, and further ones attract. Default: 1.
+        r_a: the distance from which there is no force, in diameters. Default: 1.5.
+        a: how fast the attraction fades, per diameter. Default: 5.
+    """
 
     mu: Parameter = 15.0
     s: Parameter = 1.0
@@ -95,7 +130,17 @@ class LinearExponential(_Adhesive):
 
 
 class GeneralizedLinearSpring(_Adhesive):
-    """Chaste's spring: g = μ·ln(1 + x) up to s, then μx·exp(−ax). Chaste's own μ is 15."""
+    """Chaste's spring: g = mu · ln(1 + r − s) up to s, and then mu · (r − s) · exp(−a · (r − s)).
+
+    r is the distance between the centres in diameters, and g the force, which is negative where the
+    cells repel.
+
+    Args:
+        mu: the stiffness, in drag per time. Chaste's own is 15 per hour. Default: 1.
+        s: the rest length, in diameters: closer cells repel, and further ones attract. Default: 1.
+        r_a: the distance from which there is no force, in diameters. Default: 1.5.
+        a: how fast the attraction fades, per diameter. Default: 5.
+    """
 
     mu: Parameter = 1.0
     s: Parameter = 1.0
@@ -116,7 +161,20 @@ class GeneralizedLinearSpring(_Adhesive):
 
 
 class PiecewisePolynomial(Potential):
-    """g = μ_a(1 − r/r_a)^(n+1) − μ_r(1 − r/r_r)₊^(p+1)."""
+    """A pull less a push, each up to its own range: g = mu_a · (1 − r/r_a)^(n+1) − mu_r · (1 −
+    r/r_r)^(p+1).
+
+    r is the distance between the centres in diameters, and g the force, which is negative where the
+    cells repel.
+
+    Args:
+        mu_a: the strength of the pull, in drag · diameters per time. Default: 40.
+        mu_r: that of the push, in the same unit. Default: 160.
+        r_a: the range of the pull, in diameters. Default: 1.5.
+        r_r: that of the push, in diameters. Default: 1.2.
+        n: sets the power of the pull. Default: 1.
+        p: sets that of the push. Default: 1.
+    """
 
     mu_a: Parameter = 40.0
     mu_r: Parameter = 160.0
@@ -140,7 +198,17 @@ class PiecewisePolynomial(Potential):
 
 
 class PhysiCell(Potential):
-    """g = c_a(1 − r/r_a)² − c_r(1 − r)₊². The c are speeds, whatever the size of the pair."""
+    """PhysiCell's law: g = c_a · (1 − r/r_a)², less c_r · (1 − r)² where the cells overlap.
+
+    r is the distance between the centres in diameters, and g the force, which is negative where the
+    cells repel.
+
+    Args:
+        c_a: the strength of adhesion, in drag · length per time, whatever the size of the pair.
+            PhysiCell's own are in µm per minute. Default: 0.4.
+        c_r: that of repulsion, in the same unit. Default: 10.
+        r_a: the distance from which there is no force, in diameters. Default: 1.25.
+    """
 
     size_power: ClassVar[int] = 1
 
@@ -162,7 +230,17 @@ class PhysiCell(Potential):
 
 
 class Morse(_Adhesive):
-    """g = 4m(exp(−ax) − exp(−2ax))."""
+    """Morse's law: g = 4m · (exp(−a · (r − s)) − exp(−2a · (r − s))).
+
+    r is the distance between the centres in diameters, and g the force, which is negative where the
+    cells repel.
+
+    Args:
+        m: the strength, in drag · diameters per time. Default: 1.
+        s: the rest length, in diameters: closer cells repel, and further ones attract. Default: 1.
+        r_a: the distance from which there is no force, in diameters. Default: 1.5.
+        a: how fast the attraction fades, per diameter. Default: 5.
+    """
 
     m: Parameter = 1.0
     s: Parameter = 1.0
@@ -178,7 +256,16 @@ class Morse(_Adhesive):
 
 
 class LennardJones(_Adhesive):
-    """The force has the Lennard-Jones form: g = −4m((s/r)¹² − (s/r)⁶)."""
+    """A force of the Lennard-Jones form, which is very stiff: g = −4m · ((s/r)¹² − (s/r)⁶).
+
+    r is the distance between the centres in diameters, and g the force, which is negative where the
+    cells repel.
+
+    Args:
+        m: the strength, in drag · diameters per time. Default: 1.
+        s: the rest length, in diameters: closer cells repel, and further ones attract. Default: 1.
+        r_a: the distance from which there is no force, in diameters. Default: 1.5.
+    """
 
     m: Parameter = 1.0
     s: Parameter = 1.0
@@ -192,7 +279,15 @@ class LennardJones(_Adhesive):
 
 
 class Hertz(_Repulsive):
-    """g = −μ|x|^1.5."""
+    """Elastic spheres that only repel: g = −mu · (s − r)^1.5.
+
+    r is the distance between the centres in diameters, and g the force, which is negative where the
+    cells repel.
+
+    Args:
+        mu: the stiffness, in drag per time. Default: 1.
+        s: the distance from which there is no force, in diameters. Default: 1.
+    """
 
     def energy(self, r: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         overlap = jnp.where(r < self.s, self.s - r, 1)
@@ -200,7 +295,15 @@ class Hertz(_Repulsive):
 
 
 class Logarithmic(_Repulsive):
-    """g = μ·ln(1 + x)."""
+    """A push that grows without bound as cells close in: g = mu · ln(1 + r − s).
+
+    r is the distance between the centres in diameters, and g the force, which is negative where the
+    cells repel.
+
+    Args:
+        mu: the stiffness, in drag per time. Default: 1.
+        s: the distance from which there is no force, in diameters. Default: 1.
+    """
 
     @property
     def core(self) -> Parameter:
@@ -211,7 +314,15 @@ class Logarithmic(_Repulsive):
 
 
 class LinearLogarithmic(_Repulsive):
-    """g = −μx·ln(1 + x)."""
+    """A push that starts gently and grows without bound: g = mu · (s − r) · ln(1 + r − s).
+
+    r is the distance between the centres in diameters, and g the force, which is negative where the
+    cells repel.
+
+    Args:
+        mu: the stiffness, in drag per time. Default: 1.
+        s: the distance from which there is no force, in diameters. Default: 1.
+    """
 
     @property
     def core(self) -> Parameter:
@@ -223,7 +334,16 @@ class LinearLogarithmic(_Repulsive):
 
 
 class HardCore(_Repulsive):
-    """g = μx/(x + 2r_n), which is infinite at the core, r = s − 2r_n."""
+    """A push that is infinite at a core, where r = s − 2r_n: g = mu · (r − s) / (r − s + 2r_n).
+
+    r is the distance between the centres in diameters, and g the force, which is negative where the
+    cells repel.
+
+    Args:
+        mu: the strength, in drag · diameters per time. Default: 1.
+        s: the distance from which there is no force, in diameters. Default: 1.
+        r_n: half the deepest overlap, in diameters. Default: 0.3.
+    """
 
     r_n: Parameter = 0.3
 

@@ -46,10 +46,24 @@ class Potential(eqx.Module):
 
     @abc.abstractmethod
     def energy(self, r: Distances) -> Distances:
-        """G, in drag · diameters² per time, at each of the distances `r`, in diameters."""
+        """The energy G of a pair.
+
+        Args:
+            r: distances between the centres, in diameters.
+
+        Returns:
+            G at each, in drag · diameters² per time.
+        """
 
     def force(self, r: Distances) -> Distances:
-        """g = G′ at each of the distances `r`, in diameters. It is negative where cells repel."""
+        """The force g = G′, by automatic differentiation.
+
+        Args:
+            r: distances between the centres, in diameters.
+
+        Returns:
+            g at each, in drag · diameters per time. It is negative where cells repel.
+        """
         return with_derivative(self.energy, jnp.asarray(r))[1]
 
     @property

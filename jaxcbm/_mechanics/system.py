@@ -79,6 +79,9 @@ class System(eqx.Module):
     slots marked `present` hold a cell, and the `free` ones among them are not fixed. Reduce over
     slots with `domain`, which covers all devices. A stands for the Jacobian ∂F/∂x of the force.
     Lengths and times are in the model's units, and a force is a drag times a velocity.
+
+    Attributes:
+        domain: its `sum`, `max`, `min` and `any` reduce over the cells of all devices.
     """
 
     forces: Forces

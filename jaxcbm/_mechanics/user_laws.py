@@ -51,9 +51,21 @@ class _Function(Potential):
 
 
 class Custom(_Function):
-    """A pair potential `energy(r, params)` for one distance r below `cutoff`.
+    """Your own law, given by its energy. The force follows by automatic differentiation.
 
-    `params` is any pytree, a neural network too. Gradients also reach what `energy` closes over.
+    Gradients reach `params`, and also any numbers that the function closes over.
+
+    Args:
+        energy: `energy(r, params)`, a JAX function of one distance in diameters. Its result is in
+            drag · diameters² per time.
+        cutoff: the distance from which there is no force, in diameters.
+        params: any numbers, alone or in lists and dicts, or a neural network. By default there are
+            none.
+
+    Example:
+        >>> law = cbm.potentials.Custom(lambda r, k: k / 2 * (1 - r) ** 2, cutoff=1.0, params=3.0)
+        >>> float(law.force(0.5))
+        -1.5
     """
 
     def __init__(
@@ -68,9 +80,16 @@ class Custom(_Function):
 
 
 class CustomForce(_Function):
-    """A law given by its force `g(r, params)`, negative where the cells repel.
+    """Your own law, given by its force.
 
-    A run only uses g. `cbm.energy` integrates it by Gauss–Legendre quadrature.
+    A run only uses the force. `cbm.energy` integrates it by Gauss–Legendre quadrature.
+
+    Args:
+        force: `force(r, params)`, a JAX function of one distance in diameters. Its result is in
+            drag · diameters per time, and negative where the cells repel.
+        cutoff: the distance from which there is no force, in diameters.
+        params: any numbers, alone or in lists and dicts, or a neural network. By default there are
+            none.
     """
 
     def __init__(
@@ -107,7 +126,8 @@ class Tabulated(Potential):
     Args:
         r: the distances, in diameters.
         g: the force at each, in drag · diameters per time. It is negative where cells repel.
-        scale: a factor on the force. With a `ByPair`, each pair of types can have its own table.
+        scale: a factor on the force. With a `ByPair`, each pair of types can have its own table. By
+            default 1.
     """
 
     r: Float[Array, " knots"]

@@ -34,7 +34,14 @@ class _Wall(CellPotential):
 
 
 class Plane(_Wall):
-    """Keeps cells on the side of `point` that `normal` points to."""
+    """Keeps cells on one side of a plane, or in 2D of a line.
+
+    Args:
+        point: any point on it, as lengths.
+        normal: a vector of any length that points to the cells' side.
+        stiffness: the force per length by which a cell's surface passes the wall, in drag per time.
+            Default: 20.
+    """
 
     point: Float[Array, " d"] = eqx.field(converter=vector)
     normal: Float[Array, " d"] = eqx.field(converter=vector)
@@ -52,7 +59,15 @@ class Plane(_Wall):
 
 
 class Sphere(_Wall):
-    """Keeps cells inside a sphere (a circle in 2D), or with `inside=False` out of it."""
+    """Keeps cells inside a sphere or out of it. In 2D it is a circle.
+
+    Args:
+        center: as lengths, of shape (d,).
+        radius: as a length.
+        stiffness: the force per length by which a cell's surface passes the wall, in drag per time.
+            Default: 20.
+        inside: False makes it an obstacle. Default: True.
+    """
 
     center: Float[Array, " d"] = eqx.field(converter=vector)
     radius: Parameter
@@ -72,7 +87,13 @@ class Sphere(_Wall):
 
 
 class Box(_Wall):
-    """Keeps cells between the corners `lower` and `upper`."""
+    """Keeps cells in a box.
+
+    Args:
+        lower, upper: its corners, as lengths, each of shape (d,).
+        stiffness: the force per length by which a cell's surface passes the wall, in drag per time.
+            Default: 20.
+    """
 
     lower: Float[Array, " d"] = eqx.field(converter=vector)
     upper: Float[Array, " d"] = eqx.field(converter=vector)
@@ -94,7 +115,14 @@ class Box(_Wall):
 
 
 class External(CellPotential):
-    """A user's potential `energy(position, radius, params)` on each cell."""
+    """Your own potential on single cells, such as gravity or a wall of any shape.
+
+    Args:
+        energy: `energy(position, radius, params)`, a JAX function of one cell. Its result is in
+            drag · length² per time.
+        params: any numbers, alone or in lists and dicts, or a neural network. By default there are
+            none.
+    """
 
     function: Callable[..., Scalar]
     params: PyTree

@@ -58,7 +58,11 @@ class Scenario:
     folder: Path = Path()  # from which the text names other files
 
     def make_cells(self) -> Cells:
-        """The cells at the start."""
+        """Makes the cells at the start, from the table [cells].
+
+        Returns:
+            `Cells`.
+        """
         return cells_of(self.cells)
 
     @property
@@ -71,6 +75,9 @@ class Scenario:
 
         Args:
             values: by their place in the file, such as {"CellCycle.mean": 20.0}, and in its units.
+
+        Returns:
+            A new `Scenario`.
         """
         return from_text(edited(self.text, values), self.folder)
 
@@ -79,6 +86,9 @@ class Scenario:
 
         Args:
             options: arguments of `cbm.simulate`, or `save_every`, in place of those under [run].
+
+        Returns:
+            A `Solution`.
         """
         run = self.run | {key: value for key, value in options.items() if key in RUN_KEYS}
         if "save_at" in options:
@@ -165,7 +175,16 @@ def read_scenario(name: PathLike, values: Mapping[str, object] | None = None) ->
 
     Args:
         name: the path of a TOML file, or the name of a built-in scenario such as "melanoma".
-        values: to use in place of the file's, by their place in it: {"CellCycle.mean": 20.0}.
+        values: to use in place of the file's, by their place in it: {"CellCycle.mean": 20.0}. By
+            default none.
+
+    Returns:
+        A `Scenario`.
+
+    Example:
+        >>> scenario = cbm.read_scenario("spheroid", {"CellCycle.mean": 20.0})
+        >>> len(scenario.make_cells())
+        13
     """
     text = scenario_text(os.fspath(name))
     try:

@@ -22,7 +22,11 @@ class FixedStep(Solver):
 
 
 class Euler(FixedStep):
-    """Forward Euler with steps of the time `dt`: first order."""
+    """Forward Euler with steps of the time `dt`: first order.
+
+    Args:
+        dt: the length of a step, in the unit of time.
+    """
 
     def traits(self) -> SolverTraits:
         return super().traits()._replace(stages=False)
@@ -33,7 +37,11 @@ class Euler(FixedStep):
 
 
 class Heun(FixedStep):
-    """Heun's method with steps of the time `dt`: second order, two forces per step."""
+    """Heun's method with steps of the time `dt`: second order, two forces per step.
+
+    Args:
+        dt: the length of a step, in the unit of time.
+    """
 
     def step(self, system: System, x: Vectors, state: None, limits: Limits) -> Step:
         size = limits.cut(self.dt, Bound.FIXED)
@@ -43,7 +51,11 @@ class Heun(FixedStep):
 
 
 class Midpoint(FixedStep):
-    """The explicit midpoint method with steps of the time `dt`: second order, two forces each."""
+    """The explicit midpoint method with steps of the time `dt`: second order, two forces each.
+
+    Args:
+        dt: the length of a step, in the unit of time.
+    """
 
     def step(self, system: System, x: Vectors, state: None, limits: Limits) -> Step:
         size = limits.cut(self.dt, Bound.FIXED)
@@ -61,6 +73,9 @@ class AdamsBashforth(FixedStep):
     """Two-step Adams–Bashforth with steps of the time `dt`: second order, one force per step.
 
     It restarts after an event.
+
+    Args:
+        dt: the length of a step, in the unit of time.
     """
 
     def traits(self) -> SolverTraits:

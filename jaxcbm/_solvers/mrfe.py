@@ -25,7 +25,8 @@ class MRFE(Adaptive):
 
     Args:
         tol: the error of one step, in diameters. Coordinates that would exceed it take sub-steps.
-        m: the number of sub-steps in a step.
+            Default: 0.005.
+        m: the number of sub-steps in a step. Default: 14.
     """
 
     m: int = eqx.field(static=True, default=14)

@@ -22,7 +22,12 @@ SolverState: TypeAlias = PyTree[Column]
 
 
 class StepSize(NamedTuple):
-    """A step's length `dt`, as a time, and the `Bound` that set it."""
+    """A step's length, and what set it.
+
+    Attributes:
+        dt: the length, as a time.
+        bound: a `cbm.Bound`.
+    """
 
     dt: Scalar
     bound: Count
@@ -34,7 +39,12 @@ class StepSize(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """What the loop tells a solver about the next step."""
+    """What the loop tells a solver about the next step.
+
+    Attributes:
+        elapsed: the time since the run began.
+        unit: a time of the model's own, from which a ladder of step sizes can be counted.
+    """
 
     fit: Callable[[StepSize], StepSize]  # `cut`, for a size that already has its bound
     elapsed: Scalar  # the time since the run began
@@ -47,13 +57,22 @@ class Limits(NamedTuple):
 
         Args:
             dt: the longest step that the solver could take, as a time.
-            bound: what set it, for `sol.steps.bound`.
+            bound: what set it, for `sol.steps.bound`. Default: Bound.ACCURACY.
+
+        Returns:
+            A `StepSize`.
         """
         return self.fit(StepSize(jnp.asarray(dt, self.unit.dtype), jnp.int32(bound)))
 
 
 class Work(NamedTuple):
-    """What a step cost, for `sol.steps`. Evaluations on part of the cells count as fractions."""
+    """What a step cost, for `sol.steps`. Evaluations on part of the cells count as fractions.
+
+    Args:
+        force: evaluations of the force. Default: 1.
+        jacobian: products with its Jacobian. Default: 0.
+        newton: iterations of Newton's method. Default: 0.
+    """
 
     force: Number = 1
     jacobian: Number = 0
@@ -88,10 +107,12 @@ class Step(NamedTuple):
         size: what `limits.cut` returned.
         stages: all other positions than the start at which it evaluated forces. If a cell was too
             far away there for the neighbour table, the loop widens the table and repeats the step.
-        state: its new state, if it has one.
-        work: what the step cost.
-        converged: False has the step repeated at half the size.
+            Default: None.
+        state: its new state, if it has one. Default: None.
+        work: a `Work`, with what the step cost. By default one evaluation of the force.
+        converged: False has the step repeated at half the size. Default: True.
         record: any pytree that `replay` needs, of the shapes that `Solver.traits` gives.
+            Default: None.
     """
 
     position: Vectors
@@ -118,10 +139,12 @@ class SolverTraits(NamedTuple):
     """What `Solver.traits` returns. The defaults are safe for any solver.
 
     Args:
-        stages: whether it evaluates forces away from a step's start.
-        record: a function of the positions and the capacity, for a blank `Step.record`.
+        stages: whether it evaluates forces away from a step's start. Default: True.
+        record: a function of the positions and the capacity, for a blank `Step.record`. By default
+            there is no record.
         vectors: how many arrays like the positions a step holds, for the estimate of memory.
-        gradient_warning: why its gradients are inaccurate, if they are.
+            Default: 0.
+        gradient_warning: why its gradients are inaccurate, if they are. Default: None.
     """
 
     stages: bool = True
@@ -148,11 +171,22 @@ class Solver(eqx.Module):
     """
 
     def traits(self) -> SolverTraits:
-        """What the loop must provide for this solver."""
+        """What the loop must provide for this solver.
+
+        Returns:
+            `SolverTraits`.
+        """
         return SolverTraits()
 
     def init(self, x: Vectors) -> SolverState:
-        """The state at the positions `x`, at the start and after a division, death or update."""
+        """The solver's own state at the start, and after a division, death or update.
+
+        Args:
+            x: the positions, as lengths, of shape (d, slots).
+
+        Returns:
+            Any arrays whose last axis runs over the slots, or None.
+        """
         return None
 
     @abc.abstractmethod
@@ -164,6 +198,9 @@ class Solver(eqx.Module):
             x: the positions, of shape (d, slots).
             state: what the last step returned as such.
             limits: on this step's size.
+
+        Returns:
+            A `Step`.
         """
 
     def replay(
@@ -173,6 +210,13 @@ class Solver(eqx.Module):
 
         Override it if `step` makes other choices that must stay fixed, or holds a loop of unknown
         length, which JAX cannot reverse.
+
+        Args:
+            system, x, state, limits: as for `step`.
+            taken: what `step` returned.
+
+        Returns:
+            A `Step`, of which the position counts.
         """
         return self.step(system, x, state, limits)
 

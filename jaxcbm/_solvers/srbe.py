@@ -118,8 +118,15 @@ def _symmetric_jacobian(system: System, x: Vectors, dt: Scalar) -> krylov.Operat
 class SRBE(_Implicit, Adaptive):
     """Single-rate backward Euler, with no stability limit.
 
-    Newton and GMRES stop at `newton_tol` times `tol`. A step whose residual is then too large is
-    retried at half the size, and counted in `sol.stats.rejected`.
+    A step whose equations are not solved well enough is retried at half the size, and counted in
+    `sol.stats.rejected`.
+
+    Args:
+        tol: the error of one step, in diameters. Default: 0.005.
+        newton_tol: the error at which Newton's method and GMRES stop, as a share of `tol`.
+            Default: 0.001.
+        newton_iterations: the most in one step. Default: 5.
+        gmres_iterations: the most in one iteration of Newton's method. Default: 10.
     """
 
     newton_tol: Number = 0.001
@@ -136,7 +143,14 @@ class SRBE(_Implicit, Adaptive):
 
 
 class BackwardEuler(_Implicit, FixedStep):
-    """Backward Euler with a fixed step: first order. Newton stops at `newton_tol` diameters."""
+    """Backward Euler with a fixed step: first order, and stable at any step.
+
+    Args:
+        dt: the length of a step, in the unit of time.
+        newton_tol: the error at which Newton's method stops, in diameters. Default: 1e-06.
+        newton_iterations: the most in one step. Default: 10.
+        gmres_iterations: the most in one iteration of Newton's method. Default: 10.
+    """
 
     newton_tol: Number = 1e-6
     newton_iterations: int = eqx.field(static=True, default=10)

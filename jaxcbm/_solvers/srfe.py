@@ -11,7 +11,7 @@ class SRFE(Adaptive):
     gradients.
 
     Args:
-        tol: the error of one step, in diameters.
+        tol: the error of one step, in diameters. Default: 0.005.
     """
 
     def traits(self) -> SolverTraits:

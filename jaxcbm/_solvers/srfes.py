@@ -12,8 +12,8 @@ class SRFES(Adaptive):
     """`SRFE` under Gershgorin's stability limit.
 
     Args:
-        tol: the error of one step, in diameters.
-        safety: the longest step, as a share of that limit.
+        tol: the error of one step, in diameters. Default: 0.005.
+        safety: the longest step, as a share of that limit. Default: 1.
     """
 
     safety: Number = 1.0

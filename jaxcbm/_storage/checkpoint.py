@@ -181,6 +181,9 @@ def load(path: PathLike) -> Solution:
 
     Args:
         path: the run's directory.
+
+    Returns:
+        A `Solution`.
     """
     directory = Path(path)
     settings = read_settings(directory)

@@ -79,10 +79,13 @@ def read_rules(
         base: for behaviours by PhysiCell's names, the values without any signal, which PhysiCell
             keeps in its XML file. Each is a number or a `ByType`, in PhysiCell's units. By default
             they are the model's own, as for `Response`.
-        minutes: the model's unit of time, in minutes; 60 for a model in hours.
+        minutes: the model's unit of time, in minutes; 60 for a model in hours. Default: 1.
         skip_unsupported: whether to leave out, with a warning, the rules with a signal or behaviour
-            that we lack. By default they are refused.
-        encoding: of the text, if it is not detected.
+            that we lack. By default they are refused. Default: False.
+        encoding: of the text. By default it is detected.
+
+    Returns:
+        A list of `Response`.
     """
     require("minutes", minutes, above=0)
     file = Path(path)

@@ -42,19 +42,30 @@ def read_cells(
         path: a table, a label image, or the output of a tracker or simulator; a folder of those
             with a file for each frame; or an array, data frame or dict of columns.
         radius: a length, in the unit of the scaled positions, or "auto" for half the typical
-            spacing. It replaces the file's sizes, or fills the gaps if only some rows have one.
-        frame: which frame, image or slice to read, if there are several: its number, or its time
-            in the table's unit if the table has no frame column.
+            spacing. It replaces the file's sizes, or fills the gaps if only some rows have one. By
+            default the file's sizes, or else 0.5.
+        frame: which frame, image or slice to read: its number, or its time in the table's unit if
+            the table has no frame column. By default there must be only one.
         select: which rows to read, by any columns, as {"EmbryoID": 2}. A column may also have a
-            list of values, a range such as "40:80" with both ends, or "all".
-        dimension: 2 drops a constant z, and 3 keeps one that a tool wrote for 2D data.
-        scale: units of length per unit of the table, such as the voxel size: one factor, or one
-            for each of x, y and z.
-        columns: what each column is, as "x,y,z,ignore,radius", or header names, as {"x": "cx"}.
+            list of values, a range such as "40:80" with both ends, or "all". By default all rows.
+        dimension: 2 drops a constant z, and 3 keeps one that a tool wrote for 2D data. By default
+            it is told from the file.
+        scale: units of length per unit of the table, such as the voxel size: one factor, or one for
+            each of x, y and z. Default: 1.
+        columns: what each column is, as "x,y,z,ignore,radius", or header names, as {"x": "cx"}. By
+            default they go by their names.
         delimiter: the character between fields. By default it is told from the file.
         decimal: "." or ",", the decimal mark of numbers that are text. By default it is told too.
-        encoding: of a text file that is neither UTF-8 nor UTF-16, such as "cp1252".
-        sheet: the name of a workbook's sheet, if several hold data.
+        encoding: of a text file, such as "cp1252". By default UTF-8 or UTF-16.
+        sheet: the name of a workbook's sheet. By default the only one that holds data.
+
+    Returns:
+        `Cells`.
+
+    Example:
+        >>> cells = cbm.read_cells({"X (µm)": [0, 15, 31], "Y (µm)": [0, 2, 1]}, radius=8.0)
+        >>> cells.positions.shape
+        (3, 2)
     """
     series = read_series(
         path,

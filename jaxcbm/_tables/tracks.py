@@ -95,12 +95,22 @@ def read_tracks(
         interval: the time per frame, in the model's unit of time. By default the file's times are
             used, or else 1.
         radius: a length, in the unit of the scaled positions, or "auto" for half the typical
-            spacing in each frame.
-        dimension: 2 drops a constant z, and 3 keeps one that a tool wrote for 2D data.
+            spacing in each frame. By default the file's sizes.
+        dimension: 2 drops a constant z, and 3 keeps one that a tool wrote for 2D data. By default
+            it is told from the file.
         scale: units of length per unit of the table: one factor, or one for each of x, y and z.
+            Default: 1.
         options: `edges` is a table of links between spots (source, target), or of tracks and their
             parents. `select`, `columns`, `delimiter`, `decimal`, `encoding` and `sheet` are as for
             `read_cells`; select={"frame": "40:80"} takes those frames.
+
+    Returns:
+        `Tracks`.
+
+    Example:
+        >>> spots = dict(track=[1, 2, 1, 2], frame=[0, 0, 1, 1], x=[0, 9, 1, 9], y=[0, 0, 0, 1])
+        >>> cbm.read_tracks(spots, interval=0.25, radius=5.0).positions.shape
+        (2, 2, 2)
     """
     edges = options.pop("edges", None)
     select = options.pop("select", None)

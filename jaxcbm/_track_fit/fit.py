@@ -45,18 +45,22 @@ def fit_tracks(
     Args:
         tracks: from `read_tracks`.
         potential: "free" for a smooth curve of any shape, the name of a law in `cbm.potentials`, or
-            a law whose values hold for the parameters that are not fitted.
+            a law whose values hold for the parameters that are not fitted. Default: "Cubic".
         params: the names of those to fit, or a dict of their starts, each in its own unit. By
             default the law's first.
-        by_type: whether each pair of cell types gets a force of its own.
+        by_type: whether each pair of cell types gets a force of its own. Default: False.
         radius: of the cells, as a length, or "auto" for half the typical spacing in each frame. By
             default the tracks' own, unless at those sizes the cells hardly touch.
         cutoff: where a free curve ends, in diameters. By default 2, or two spacings if more.
         localization_error: its standard deviation, as a length, if it is known: one number, or one
             for x and y and one for z. By default it is estimated.
         drift: whether to take off the mean move of each frame, as of a stage or a whole embryo.
-        tol: the error per step of the predictions, in diameters.
-        progress: whether to show the passes over the frames as it goes.
+            Default: True.
+        tol: the error per step of the predictions, in diameters. Default: 0.001.
+        progress: whether to show the passes over the frames as it goes. Default: False.
+
+    Returns:
+        A `TrackFit`. Print it for the report.
     """
     require("tol", tol, above=0)
     recording, notes = recording_of(tracks, radius)

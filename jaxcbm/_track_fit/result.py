@@ -67,6 +67,7 @@ class TrackFit:
         notes: what else to know when reading the result.
         cells: those of the first frame, with the radii that the fit used.
         duration: of the recording.
+        units: the names of the units of length and time.
     """
 
     potential: Potential
@@ -91,10 +92,12 @@ class TrackFit:
 
     @property
     def converged(self) -> bool:
+        """Whether `status` is "converged"."""
         return self.status == "converged"
 
     @property
     def verdict(self) -> str:
+        """`status` in plain words."""
         return VERDICTS[self.status]
 
     @property
@@ -103,7 +106,11 @@ class TrackFit:
         return Model(self.potential, noise=self.noise or None)
 
     def plot(self) -> "Figure":
-        """The force with its band, and observed against predicted moves."""
+        """The force with its band, and observed against predicted moves.
+
+        Returns:
+            A matplotlib figure.
+        """
         from .figures import force_and_moves
 
         return force_and_moves(self)
@@ -113,6 +120,9 @@ class TrackFit:
 
         Args:
             directory: where. Files of the same names are replaced.
+
+        Returns:
+            The paths of the files.
         """
         from .outputs import write_results
 

@@ -17,7 +17,15 @@ from .populations import axes_or_new
 
 
 def steps(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """The size of each step, marked by what set it."""
+    """The size of each step, marked by what set it.
+
+    Args:
+        solution: a run.
+        ax: the matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = axes_or_new(ax)
     record = solution.steps
     t, dt, bound = (np.asarray(a) for a in (record.t, record.dt, record.bound))
@@ -36,7 +44,15 @@ def steps(solution: Solution, *, ax: Axes | None = None) -> Axes:
 
 
 def growth(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """The number of living cells over time."""
+    """The number of living cells over time.
+
+    Args:
+        solution: a run.
+        ax: the matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = axes_or_new(ax)
     _, _, birth, death = _history(solution)
     death = death[np.isfinite(death)]
@@ -51,7 +67,9 @@ def growth(solution: Solution, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel=labelled("time", solution.units.time), ylabel="living cells")
     if counts.min() > 0 and counts.max() > 20 * counts.min():
         ax.set_yscale("log")
-    else:
+    elif (
+        ax.get_yscale() == "linear"
+    ):  # an earlier curve on these axes may have made them logarithmic
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     return ax
 
@@ -62,6 +80,9 @@ def layers(solution: Solution, *, ax: Axes | None = None) -> Axes:
     Args:
         solution: a run with frames.
         ax: the axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
     """
     ax = axes_or_new(ax)
     radii = table(solution, RADII)
@@ -74,7 +95,16 @@ def layers(solution: Solution, *, ax: Axes | None = None) -> Axes:
 
 
 def lineage(solution: Solution, *, max_cells: int = 500, ax: Axes | None = None) -> Axes:
-    """Family trees, as many as fit in `max_cells` lines. A cross marks a death."""
+    """Family trees. A cross marks a death.
+
+    Args:
+        solution: a run.
+        max_cells: the most lines to draw. Default: 500.
+        ax: the matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = axes_or_new(ax, (6, 5))
     end = float(solution.t)
     ids, parent, birth, death = _history(solution)
@@ -115,7 +145,15 @@ def lineage(solution: Solution, *, max_cells: int = 500, ax: Axes | None = None)
 
 
 def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
-    """The loss after each step."""
+    """The loss after each step.
+
+    Args:
+        result: of `cbm.fit`.
+        ax: the matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = axes_or_new(ax)
     ax.plot(result.history, ".-", color=PALETTE[0])
     ax.set(

@@ -39,17 +39,22 @@ def view(
     max_frames: int = 20,
     units: Units | None = None,
 ) -> "go.Figure":
-    """A Plotly figure: a notebook shows it, and its `write_html` saves it.
+    """A view that you can rotate, with a slider for time. It needs the `notebook` extra.
 
     Markers keep their size on the screen when you zoom.
 
     Args:
         source: a run, or cells.
-        color: a per-cell value's name, "distance", an array, or a function of the cells.
+        color: a per-cell value's name, "distance", an array, or a function of the cells. By default
+            the type if there are several, and else a value that suits the model.
         cut: in 3D, "corner", "half" or None. "auto" cuts a corner out of more than 60 cells.
-        cmap: the name of a matplotlib colour map.
-        max_frames: of more frames than this, evenly spaced ones are shown.
+            Default: "auto".
+        cmap: the name of a matplotlib colour map. Default: "viridis".
+        max_frames: of more frames than this, evenly spaced ones are shown. Default: 20.
         units: the names of the units. By default the run's.
+
+    Returns:
+        A Plotly figure. A notebook shows it, and its `write_html` saves it.
     """
     try:
         import plotly.graph_objects as go

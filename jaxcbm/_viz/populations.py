@@ -167,18 +167,24 @@ def cells(
     substance: str | None = "auto",
     units: Units | None = None,
 ) -> Axes:
-    """Draws the (final) cells to scale, in 3D as shaded spheres. Returns the axes.
+    """Draws the cells to scale, in 3D as shaded spheres.
 
     Args:
-        source: a run, or cells.
-        color: a per-cell value's name, "distance", an array, or a function of the cells.
+        source: cells, or a run for its final cells.
+        color: a per-cell value's name, "distance", an array, or a function of the cells. By default
+            the type if there are several, and else a value that suits the model.
         cut: in 3D, "corner", "half" or None. "auto" cuts a corner out of more than 60 cells.
-        view: in 3D, azimuth and elevation in degrees.
-        cmap: the name of a matplotlib colour map.
+            Default: "auto".
+        view: in 3D, azimuth and elevation in degrees. Default: (35.0, 25.0).
+        cmap: the name of a matplotlib colour map. Default: "viridis".
         ax: the axes to draw on. By default those of a new figure.
         substance: the name of one to show under the cells, or None. In 3D the picture is then a
             section through the middle of the tissue. "auto" shows the first, except in 3D.
+            Default: "auto".
         units: the names of the units. By default the run's.
+
+    Returns:
+        The axes.
     """
     shown = final_cells(source)
     scene = _Scene([shown], color, cmap, cut, view, 1000, substance, units_of(source, units))
@@ -200,7 +206,20 @@ def animate(
     cmap: str = "viridis",
     substance: str | None = "auto",
 ) -> FuncAnimation:
-    """An animation of the frames, saved if `path` is given: .gif, or .mp4 with ffmpeg."""
+    """An animation of a run's frames.
+
+    Args:
+        solution: a run with frames.
+        path: of a .gif to write, or with ffmpeg an .mp4. By default none is written.
+        color: a per-cell value's name, "distance", an array, or a function of the cells. By default
+            the type if there are several, and else a value that suits the model.
+        fps: frames per second. Default: 10.
+        cut, view, cmap, substance: as for `cells`. Default: cut="auto", view=(35.0, 25.0),
+            cmap="viridis", substance="auto".
+
+    Returns:
+        A matplotlib animation.
+    """
     frames = Timeline(solution)
     if len(frames) < 2:
         raise ValueError("an animation needs frames: simulate with save_at= (--save-every)")

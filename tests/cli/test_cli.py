@@ -18,6 +18,7 @@ from PIL import Image
 
 import jaxcbm as cbm
 from jaxcbm._scenarios import scenario
+from jaxcbm._scenarios.scenario import built_in
 from jaxcbm._viz.coloring import PALETTE
 
 
@@ -196,7 +197,7 @@ def test_fit_recovers_mu_from_a_file_of_tracks(jaxcbm, tmp_path):
 @pytest.mark.parametrize(
     ("text", "line", "message"),
     [
-        ("", "run", "name a scenario"),
+        ("", "run --t-end 5 --out x", "name a scenario"),
         ("", "run sferoid", "Did you mean 'spheroid'"),
         ("", "run --cells none.csv --t-end 1", "none.csv: No such file"),
         ("", "run --cells s.toml", "--t-end"),
@@ -262,3 +263,8 @@ def test_a_type_name_prints_in_an_ascii_locale(tmp_path):
     done = python("-m", "jaxcbm", "info", tmp_path / "cells.csv", env=env)
     assert done.returncode == 0
     assert "\\u03b2" in done.stdout
+
+
+def test_run_alone_lists_the_scenarios(jaxcbm):
+    rows = dict(line.split(maxsplit=1) for line in jaxcbm("run").splitlines() if line[0] == " ")
+    assert set(rows) == set(built_in()) and "necrotic core" in rows["tumor"]

@@ -34,12 +34,14 @@ class Bonds(Attaching):
 
     Args:
         stiffness: in drag per time.
-        rest_length: in sums of the two radii, so that 1 is where the cells touch.
+        rest_length: in sums of the two radii, so that 1 is where the cells touch. Default: 1.
         pairs: the ids of the cells that are bonded at the start, with shape (bonds, 2). Cells from
-            an earlier run bring their own bonds instead.
+            an earlier run bring their own bonds instead. Default: ().
         formation_rate: per time, for each pair of living cells within the potential's range.
-        breakage_rate: per time, for each bond.
+            Default: 0.
+        breakage_rate: per time, for each bond. Default: 0.
         max_length: a bond that is stretched beyond this breaks. In sums of the two radii.
+            Default: None.
         max_bonds: per cell. By default 6 if bonds form, and at least as many as `pairs` needs.
         interval: the longest time between two rounds of forming and breaking. The default is as for
             `Nutrient`.

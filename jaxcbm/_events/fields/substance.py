@@ -54,14 +54,15 @@ class Substance(Event):
     Args:
         name: such as "oxygen".
         diffusion: in length² per time.
-        decay: per time, everywhere.
+        decay: per time, everywhere. Default: 0.
         secretion: in concentration per time. A number, a `ByType`, or a formula or function of one
-            cell.
-        uptake: per time, and given in the same ways.
+            cell. Default: 0.
+        uptake: per time, and given in the same ways. Default: 0.
         release: the secretion of dead cells, such as a toxin from a necrotic core. It is given in
-            the same ways, and counts by the share of space that their remains fill.
-        box: the corners (low, high) of the region, as lengths: a number each, or one per axis.
-            Without a box, the region is the tissue itself, in a stirred medium.
+            the same ways, and counts by the share of space that their remains fill. By default
+            there is none.
+        box: the corners (low, high) of the region, as lengths: a number each, or one per axis. By
+            default the region is the tissue itself, in a stirred medium.
         spacing: the width of a voxel, as a length; by default a cell's diameter. Without a box it
             is the least, and grows with the tissue.
         boundary: "closed", "periodic", or a concentration that is held there: a number, a
@@ -70,12 +71,16 @@ class Substance(Event):
             where the model is. Without a box, give the concentration in the medium.
         initial: the concentration at the start: a number, an array with a value for each voxel of
             the box, or a formula in x, y and z or a function of a position. Cells from an earlier
-            run bring their own field instead.
-        steady: whether c is taken to be in balance with the cells at all times.
-        saturation: a concentration at which secretion stops. It falls linearly towards that.
+            run bring their own field instead. Default: 0.
+        steady: whether c is taken to be in balance with the cells at all times. Default: False.
+        saturation: a concentration at which secretion stops. It falls linearly towards that. By
+            default there is none.
         points: without a box, the voxels across the grid; by default 32 in 3D and 64 in 2D.
         interval: the time between two exchanges with the cells. The default is as for `Nutrient`.
-        store: whether frames and the final cells hold the whole field.
+        store: whether frames and the final cells hold the whole field. Default: True.
+
+    Example:
+        >>> oxygen = cbm.Substance("oxygen", 6e6, uptake=600.0, boundary=38.0, steady=True)  # µm, h
     """
 
     name: str = eqx.field(static=True)

@@ -30,9 +30,10 @@ class Chemotaxis(Steering):
 
     Args:
         substance: the name of one of the model's substances.
-        drift: χ in the velocity χ · ∇c, in length² per time and concentration.
+        drift: χ in the velocity χ · ∇c, in length² per time and concentration. Default: None.
         bias: from −1 to 1, the weight of the gradient's direction against the random one in which
             `Motility` would crawl. The speed stays that of `Motility`, however steep the gradient.
+            Default: None.
     """
 
     substance: str = eqx.field(static=True)

@@ -43,7 +43,7 @@ class NeighborSum(Event):
             length. Or a formula in those three and `contact`, which falls smoothly from 1 where the
             cells touch to 0 at 1.25 times that distance.
         params: numbers with derivatives. A formula reads a dict of them by name, and a function
-            gets them as a fourth argument.
+            gets them as a fourth argument. By default there are none.
     """
 
     name: str = eqx.field(static=True)

@@ -59,16 +59,19 @@ class Response(Curve):
             a formula.
         raises, lowers: one of them names the behaviour. "division", "death", "necrosis" and "change
             to TYPE" are rates per time. "speed" is that of `Motility`. "NAME secretion" and "NAME
-            uptake" are those of a `Substance`.
+            uptake" are those of a `Substance`. Default: None.
         to: the behaviour's value at a strong signal, in its own unit.
         half_max: the signal at which it is halfway there, in the signal's unit.
-        power: how steep the curve is.
+        power: how steep the curve is. Default: 2.
         base: the behaviour's value without any signal. By default it is the model's own: one over
             the cycle's mean, the rate of `Death`, and so on, or 0 where the model has none.
         type: the one cell type that responds. By default all do.
+        interval: the longest time between two looks at the signal. By default as for `Nutrient`.
         shrink_time: for "death" and "necrosis", as in `Death`. By default a death takes that of
             `Death`, and else the cell is removed at once.
-        interval: the longest time between two looks at the signal. By default as for `Nutrient`.
+
+    Example:
+        >>> hypoxia = cbm.Response("oxygen", lowers="necrosis", base=0.2, to=0.0, half_max=4.0)
     """
 
     shrink_time: Number | None = eqx.field(default=None, kw_only=True)

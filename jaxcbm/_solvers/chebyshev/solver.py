@@ -51,6 +51,7 @@ class Chebyshev(Adaptive):
     Args:
         tol: a number without unit, whose root scales the steps and the default `window`. It does
             not bound the error of a step. To check a result, run again with a quarter of it.
+            Default: 0.005.
     """
 
     def traits(self) -> SolverTraits:

@@ -42,7 +42,7 @@ class Multirate(Adaptive):
     impulse, so the centre of gravity stays.
 
     Args:
-        tol: the estimated error of one step or sub-step, in diameters.
+        tol: the estimated error of one step or sub-step, in diameters. Default: 0.005.
     """
 
     def traits(self) -> SolverTraits:

@@ -1,0 +1,1 @@
+"""Builds the documentation site and refreshes its notebooks and pictures."""
