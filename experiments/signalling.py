@@ -3,16 +3,14 @@
 import argparse
 import functools
 import tomllib
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 from scipy.spatial import KDTree
 
 import jaxcbm as cbm
 from jaxcbm._scenarios import scenario as scenarios
 
-from .common import RESULTS, best_times, print_table
+from .common import best_times, print_table
 
 CELLS = 50_000
 BOX = {"box": (-32.0, 32.0), "spacing": 1.0}  # 64³ voxels
@@ -65,7 +63,7 @@ def without_chemotaxis(seed: int = 0, **options: object) -> cbm.Solution:
     return run("immune", seed, ("bias = 0.4", "bias = 0.0"), **options)
 
 
-def outcomes(seeds: int, out: Path) -> None:
+def outcomes(seeds: int) -> None:
     rows = []
     for seed in range(seeds):
         notch, crypt, immune = (run(name, seed) for name in ("delta-notch", "crypt", "immune"))
@@ -79,15 +77,6 @@ def outcomes(seeds: int, out: Path) -> None:
                 f"{immune.stats.deaths} ({without_chemotaxis(seed).stats.deaths})",
             ]
         )
-        if seed == 0:
-            pictures = {
-                "delta-notch": cbm.plot.cells(notch, "delta"),
-                "crypt": cbm.plot.cells(crypt.final.wrapped([16.0, None]), "activity"),
-                "immune": cbm.plot.cells(immune, substance="chemokine"),
-            }
-            for name, ax in pictures.items():
-                ax.figure.savefig(out / f"{name}.png", dpi=80, bbox_inches="tight")
-            plt.close("all")
     header = ["Touching high-Delta pairs (shuffled)", "Crypt, 100 to 150 h", "150 to 200 h"]
     print_table(["Seed", *header, "Kills (without chemotaxis)"], rows)
 
@@ -98,13 +87,11 @@ def main() -> None:
     parser.add_argument("--hours", type=float, default=12.0, help="of each timed run")
     parser.add_argument("--solvers", nargs="+", default=["Chebyshev", "Multirate"])
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--out", type=Path, default=RESULTS)
     args = parser.parse_args()
-    args.out.mkdir(exist_ok=True)
     if args.cost:
         cost(args.hours, args.solvers)
     else:
-        outcomes(args.seeds, args.out)
+        outcomes(args.seeds)
 
 
 if __name__ == "__main__":

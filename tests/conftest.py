@@ -33,6 +33,7 @@ def pytest_collection_modifyitems(items):
     slowest = (
         "gradients",
         "gradient_warnings",
+        "notebooks",
         "docs",
         "extending",
         "biology",

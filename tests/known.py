@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy.integrate import solve_ivp
 from scipy.spatial import KDTree
 
@@ -81,6 +82,12 @@ def central(f, x, h=1e-6):
 def python(*arguments, **options):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+
+
+def shows_data(picture):
+    """Axes and labels are black and grey, so a picture of nothing has no coloured pixel."""
+    with Image.open(picture) as image:
+        return (np.ptp(np.asarray(image.convert("RGB")), axis=2) > 40).sum() > 100
 
 
 def thorough(*values):

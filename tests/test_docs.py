@@ -1,25 +1,13 @@
-import base64
-import io
 import re
 import tomllib
 
-import nbclient
-import nbformat
-import numpy as np
 import pytest
-from known import ROOT, thorough
-from PIL import Image
+from known import ROOT, shows_data, thorough
 
 from experiments.paper.__main__ import main as reproduce_paper
 from jaxcbm._scenarios import scenario
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def shows_data(picture):
-    """Axes and labels are black and grey, so a picture of nothing has no coloured pixel."""
-    with Image.open(picture) as image:
-        return (np.ptp(np.asarray(image.convert("RGB")), axis=2) > 40).sum() > 100
 
 
 def blocks(page, language):
@@ -45,22 +33,6 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
-
-
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
-)
-@pytest.mark.thorough
-def test_notebooks_run(path, tmp_path):
-    notebook = nbclient.NotebookClient(nbformat.read(path, 4), timeout=600).execute(cwd=tmp_path)
-    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    drawing = [cell for cell in code if re.search(r"cbm\.plot\.(?!view)", cell.source)]
-    assert drawing
-    for cell in drawing:
-        shown = [output.get("data", {}) for output in cell.outputs]
-        pictures = [data["image/png"] for data in shown if "image/png" in data]
-        assert pictures and all(shows_data(io.BytesIO(base64.b64decode(p))) for p in pictures)
-    assert "SimulationWarning" not in str([cell.outputs for cell in code])
 
 
 @pytest.mark.thorough

@@ -1,0 +1,41 @@
+"""Runs the built-in scenarios, and draws the gallery's pictures.
+
+python -m manual.gallery [SCENARIO ...]
+"""
+
+import sys
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+
+import jaxcbm as cbm
+
+FIGURES = Path(__file__).parents[1] / "docs/figures"
+ANIMATED = {"spheroid": {}, "sorting": {"color": "type"}}
+STILL = {
+    "melanoma": {"color": "activity", "cut": "half"},
+    "delta-notch": {"color": "delta"},
+    "crypt": {"color": "activity"},
+    "immune": {"substance": "chemokine"},
+}
+
+
+def draw(name: str) -> None:
+    scenario = cbm.read_scenario(name)
+    run = scenario.simulate()
+    if name in ANIMATED:
+        with plt.rc_context({"savefig.dpi": 70}):
+            cbm.plot.animate(run, FIGURES / f"gallery-{name}.gif", fps=4, **ANIMATED[name])
+        return
+    periods = scenario.model.periodic
+    shown = run.final.wrapped(periods) if periods else run
+    figure = cbm.plot.cells(shown, units=run.units, **STILL[name]).figure
+    figure.savefig(FIGURES / f"gallery-{name}.png", dpi=80, bbox_inches="tight")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)  # as the commands do
+    cbm.keep_compiled()
+    for name in sys.argv[1:] or [*ANIMATED, *STILL]:
+        draw(name)

@@ -1,0 +1,37 @@
+import base64
+import io
+import re
+
+import nbformat
+import pytest
+from known import shared, shows_data
+
+from manual import notebooks
+
+each_notebook = pytest.mark.parametrize(
+    "path", sorted(notebooks.FOLDER.glob("*.ipynb")), ids=lambda path: path.stem
+)
+
+
+def assert_drawn_without_warnings(notebook):
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    drawing = [cell for cell in code if re.search(r"\.plot[.(]", cell.source)]
+    assert drawing
+    for cell in drawing:
+        shown = [output.get("data", {}) for output in cell.outputs]
+        pictures = [data["image/png"] for data in shown if "image/png" in data]
+        assert pictures and all(shows_data(io.BytesIO(base64.b64decode(p))) for p in pictures)
+    assert "Warning" not in str([output.get("text") for cell in code for output in cell.outputs])
+
+
+@each_notebook
+def test_a_notebook_is_saved_with_its_outputs_and_is_small(path):
+    assert_drawn_without_warnings(nbformat.read(path, 4))
+    assert path.stat().st_size < 600_000
+
+
+@each_notebook
+@pytest.mark.thorough
+def test_a_notebook_runs(path):
+    data = shared("data/melanoma_confocal.csv") if notebooks.needs_data(path) else None
+    assert_drawn_without_warnings(notebooks.executed(path, data))
