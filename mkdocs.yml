@@ -17,7 +17,7 @@ theme:
   font: false  # the site asks no other host for anything
   palette:
     primary: teal
-  features: [navigation.tabs, navigation.footer, content.code.copy, search.highlight]
+  features: [navigation.tabs, toc.integrate, navigation.footer, content.code.copy, search.highlight]
 extra_css: [style.css]
 plugins:
   - search:

@@ -33,7 +33,7 @@ def tumor(path: str, out: Path) -> None:
     figure, (left, right) = plt.subplots(
         1, 2, figsize=(11, 5), layout="constrained", width_ratios=(3, 2)
     )
-    cbm.plot.cells(layers(run.final), ax=left)
+    cbm.plot.cells(layers(run.final), ax=left, units=run.units)
     right.plot(run.ts, radius, "o", label="simulated")
     early = np.polyfit(run.ts[:4], np.log(radius[:4]), 1)
     right.plot(

@@ -16,7 +16,7 @@ ANIMATED = {"spheroid": {}, "sorting": {"color": "type"}}
 STILL = {
     "melanoma": {"color": "activity", "cut": "half"},
     "delta-notch": {"color": "delta"},
-    "crypt": {"color": "activity"},
+    "crypt": {"color": "activity", "substance": None},
     "immune": {"substance": "chemokine"},
 }
 

@@ -34,6 +34,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
+    if page.is_homepage:
+        page.meta["hide"] = ["navigation", "toc"]  # which leaves room for its pictures
     for written, wanted in LINKS.items():
         markdown = re.sub(written, wanted, markdown)
     endings = {"reference.md": reference.index, "scenario-keys.md": reference.kinds}
