@@ -15,6 +15,8 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from jaxcbm._engine.collective_order import scan_counts
+
 Program = core.Jaxpr | core.ClosedJaxpr
 Counted = tuple[Array, list[Array]]
 
@@ -95,7 +97,7 @@ def _control(equation: core.JaxprEqn, count: Array, inputs: list[Array]) -> Coun
         case "while":
             return _while(params, count, inputs)
         case "scan":
-            fixed, carried = params["num_consts"], params["num_consts"] + params["num_carry"]
+            fixed, carried = itertools.accumulate(scan_counts(params))
 
             def row(now: Counted, given: list[Array]) -> tuple[Counted, list[Array]]:
                 count, made = _run(params["jaxpr"], now[0], [*inputs[:fixed], *now[1], *given])

@@ -96,10 +96,11 @@ class Calibration:
                 rows.append([name, f"{value:.4g}", interval, profile])
             lines += ["", *_aligned(rows)]
         if len(self.params) > 1 and self.converged:
-            rows = [["correlation", *map(str, range(1, len(self.params)))]]
-            for k, name in enumerate(self.params):
+            names = list(self.params)
+            rows = [["correlation", *names[:-1]]]
+            for k in range(1, len(names)):
                 entries = [f"{c:+.2f}" if np.isfinite(c) else "?" for c in self.correlation[k, :k]]
-                rows.append([f"{k + 1} {name}", *entries])
+                rows.append([names[k], *entries])
             lines += ["", *_aligned(rows)]
         lines += ["", *self._misfits()] if any(self.rms.values()) else []
         return "\n".join(lines + ["", *self.notes] * bool(self.notes))
@@ -249,5 +250,7 @@ def _doubts(series: Series, mean: Values, has_fit: bool) -> Iterator[str]:
         yield f"The model misses the means by {factor:.2g} times their standard error. {doubt}"
     elif has_fit and misfit.sum() > UNEXPLAINED**2 * varying:
         yield f"The model follows little of how the means change. {doubt}"
+    if has_fit and series.data.replicate is None and repeated.any():
+        yield "Each row counts as another specimen. If you followed any, add a replicate column."
     if series.data.unused:
         yield f"Columns that were not used: {', '.join(series.data.unused)}."

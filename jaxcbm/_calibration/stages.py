@@ -104,7 +104,7 @@ def _evaluator(runs: Runs, groups: Sequence[Group], seeds: Sequence[int]) -> Eva
 
 
 def _report(runs: Runs, now: Trial) -> None:
-    values = ", ".join(f"{value:.3g}" for value in runs.parameters.values(now.point).values())
+    values = ", ".join(f"{n}={v:.3g}" for n, v in runs.parameters.values(now.point).items())
     runs.bar.set_postfix_str(f"misfit {np.sqrt(now.variance):.3g} at {values}", refresh=False)
 
 

@@ -1,8 +1,10 @@
 """Joins the processes of a split run, and says what it is waiting for."""
 
 import argparse
+import errno
 import json
 import os
+import socket
 import sys
 import threading
 from concurrent.futures import Future
@@ -54,6 +56,8 @@ def join_processes(args: argparse.Namespace, unasked: bool) -> bool:
     if seconds is None:
         seconds = BY_HAND_SECONDS if meeting.job is None else LAUNCHED_SECONDS
     require("--join-timeout", seconds, above=0)
+    if meeting.process_id == 0 and meeting.address is not None:
+        _require_free_port(meeting.address, meeting.listen_on is not None)
     _wait_for_all(meeting, seconds)
     free = OWN_FLAGS + (PATHS if meeting.job is None else ())
     flags = {name: repr(value) for name, value in vars(args).items() if name not in free}
@@ -114,6 +118,21 @@ def _require_address(name: str, address: str) -> None:
         raise ValueError(f"{name} must be HOST:PORT, with a port up to 65535, got {address!r}")
 
 
+def _require_free_port(address: str, on_that_host: bool) -> None:
+    """If JAX cannot listen, it crashes or gives no reason."""
+    host, _, port = address.rpartition(":")
+    family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
+    try:
+        place = (host.strip("[]") if on_that_host else "", int(port))
+        socket.create_server(place, family=family).close()
+    except OSError as error:
+        if error.errno in (errno.EADDRINUSE, errno.EADDRNOTAVAIL):
+            raise ValueError(
+                f"cannot listen at {address}: the port is taken, or the first process is not on "
+                "that host. Choose another with --coordinator or JAX_COORDINATOR_PORT"
+            ) from error
+
+
 def _wait_for_all(meeting: Meeting, seconds: float) -> None:
     """JAX waits without a word or an ear for Ctrl-C, and then aborts. So it waits in a thread."""
     if meeting.address is not None:
@@ -157,11 +176,6 @@ def _wait_for_all(meeting: Meeting, seconds: float) -> None:
         raise ValueError(
             "--distributed: this process belongs to no job. Start the command with srun or Open "
             "MPI's mpirun, or give --coordinator, --processes and --process-id"
-        )
-    if "start RPC server" in str(joined.exception()):
-        raise ValueError(
-            f"cannot listen at {meeting.address}: the port is taken, or the first process is not "
-            "on that host. Choose another with --coordinator or JAX_COORDINATOR_PORT"
         )
     joined.result()
 

@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import TypedDict
 
 import jax
+import numpy as np
 
 from .._api.resume import resume as resume_run
 from .._api.simulate import simulate
 from .._calibration.journal import is_calibration
+from .._core.cells import Cells
 from .._core.errors import SimulationError, Status
+from .._core.units import Units
 from .._engine.solution import Solution
 from .._export import exports
 from .._measures.sample import largest_agent
@@ -49,7 +52,8 @@ def run(args: argparse.Namespace) -> int:
         return 0
     if args.scenario is None and args.cells is None:
         if args.out or args.set or args.t_end is not None or args.until_cells is not None:
-            raise ValueError(f"name a scenario. {_listing()}")
+            names = ", ".join(scenarios.built_in())
+            raise ValueError(f"name a scenario ({names} or a TOML file), or give --cells FILE")
         print(_listing())
         return 0
     devices = hardware.set_up(args, args.precision, splits=True)
@@ -62,6 +66,7 @@ def run(args: argparse.Namespace) -> int:
     options = scenario.options()
     with _on_host(devices):
         cells = scenario.make_cells()
+    units = _units_for(scenario, cells) if args.cells else scenario.units
     out = (
         Path(args.out)
         if args.out
@@ -70,11 +75,17 @@ def run(args: argparse.Namespace) -> int:
     options |= {"out": out, "overwrite": args.overwrite, **_shared_options(args, devices)}
     return _finish(
         out,
-        lambda: simulate(
-            scenario.model, cells, solver=scenario.solver, units=scenario.units, **options
-        ),
+        lambda: simulate(scenario.model, cells, solver=scenario.solver, units=units, **options),
         scenario.plot,
     )
+
+
+def _units_for(scenario: scenarios.Scenario, cells: Cells) -> Units:
+    """A scenario that counts in diameters would mislabel a file's cells of another size."""
+    is_unit_size = len(cells) == 0 or 0.25 < float(np.mean(np.asarray(cells.radius))) < 1
+    if scenario.units.length != "diameters" or is_unit_size:
+        return scenario.units
+    return Units("", scenario.units.time)
 
 
 def _listing() -> str:

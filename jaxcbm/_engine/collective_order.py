@@ -124,9 +124,17 @@ def _loop(params: dict[str, Any], flag: Flag, inputs: list[Array]) -> _Results:
     return lax.while_loop(lambda now: now[0], turn, first)[1:]
 
 
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's inputs are constant, and how many of the next are carried."""
+    if "num_consts" in params:  # up to JAX 0.10
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()
+    return len(constants), len(carried)
+
+
 def _scan(params: dict[str, Any], flag: Flag, inputs: list[Array]) -> _Results:
-    constants = inputs[: params["num_consts"]]
-    carried = params["num_carry"]
+    fixed, carried = scan_counts(params)
+    constants = inputs[:fixed]
     rest = inputs[len(constants) :]
 
     def turn(now: _Results, rows: list[Array]) -> tuple[_Results, list[Array]]:

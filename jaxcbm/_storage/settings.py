@@ -94,6 +94,8 @@ def read_settings(directory: Path) -> Settings:
     path = directory / RUN_SETTINGS
     if not path.is_file():
         cause = f"it has no {RUN_SETTINGS}" if directory.is_dir() else "there is no such directory"
+        if directory.is_file():
+            cause = f"it is a file. To draw a table, use: jaxcbm run --cells {directory} --t-end 0"
         raise FileNotFoundError(f"{directory} is not a stored run: {cause}")
     content, version = read_json(path, RUN_VERSION)
     content["units"] = call(Units, require_table(content.get("units", {}), "units"), str(path))

@@ -22,7 +22,10 @@ ROLES = {
     "group": ("group", "condition"),
     "replicate": ("replicate", "spheroid", "sample"),
 }
-HELP = "Name the columns with columns= (--columns), for instance time=Day,outer_radius=R"
+HELP = (
+    "Give each specimen a row of its own at each time, and each measure one column. Name the "
+    "columns with columns= (--columns), for instance time=Day,outer_radius=R"
+)
 
 
 class Observations(NamedTuple):

@@ -12,7 +12,7 @@ from . import headers, tools
 from .headerless import from_values
 from .headers import HELP, Columns, Wishes
 from .table import PART, Column, Lines, Origin, Table, detail_of, is_label, meaning_of
-from .text_rows import SAMPLE, Row, Rows, TableError, is_number, starts_comment
+from .text_rows import SAMPLE, Row, Rows, TableError, is_number, named_values, starts_comment
 from .tools import Flat, Tool
 from .units import is_unit
 
@@ -135,7 +135,7 @@ def find_layout(
         raise TableError("it is empty")
     if isinstance(columns, str):
         parts = [part.strip() for part in columns.split(",")]
-        columns = dict(p.split("=", 1) for p in parts) if all("=" in p for p in parts) else parts
+        columns = named_values(columns) if all("=" in part for part in parts) else parts
     if columns is None:
         return (
             _chaste_node(rows, tool is tools.CHASTE_NODES)

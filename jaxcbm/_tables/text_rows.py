@@ -36,7 +36,11 @@ def named_values(text: str) -> dict[str, str] | None:
     pairs = [part.split("=", 1) for part in re.split(r",(?=[^,=]*=)", text)]
     if any(len(pair) < 2 for pair in pairs):
         return None
-    return {name.strip(): value.strip() for name, value in pairs}
+    named: dict[str, str] = {}
+    for name, value in ((name.strip(), value.strip()) for name, value in pairs):
+        if named.setdefault(name, value) != value:
+            raise ValueError(f"{name} is given twice, as {named[name]!r} and {value!r}")
+    return named
 
 
 def as_field(value: object) -> str:

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import tomllib
+from pathlib import Path
 from xml.etree import ElementTree
 
 import jax
@@ -11,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from known import CUBIC, ROOT, python
+from known import CUBIC, ROOT, python, shows_data
 from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
@@ -268,3 +269,20 @@ def test_a_type_name_prints_in_an_ascii_locale(tmp_path):
 def test_run_alone_lists_the_scenarios(jaxcbm):
     rows = dict(line.split(maxsplit=1) for line in jaxcbm("run").splitlines() if line[0] == " ")
     assert set(rows) == set(built_in()) and "necrotic core" in rows["tumor"]
+
+
+def test_a_table_is_drawn_as_the_message_says_and_not_labelled_in_diameters(jaxcbm):
+    Path("nuclei.csv").write_text("x,y,radius\n0,0,8\n15,0,8\n")
+    advice = jaxcbm("plot nuclei.csv", code=2).partition("use: jaxcbm ")[2]
+    jaxcbm(f"{advice} --out drawn")
+    assert shows_data("drawn/cells.png")
+    jaxcbm("run spheroid --cells nuclei.csv --t-end 0 --out grown")
+    assert cbm.load("grown").units == cbm.Units("", "h")
+
+
+def test_a_name_that_is_given_twice_is_refused(jaxcbm):
+    Path("wide.csv").write_text("Day,A,B\n0,300,310\n2,380,372\n")
+    assert "a row of its own" in jaxcbm("calibrate melanoma wide.csv", code=2)
+    twice = "calibrate melanoma wide.csv --columns time=Day,diameter=A,diameter=B"
+    assert "diameter is given twice" in jaxcbm(twice, code=2)
+    assert "x is given twice" in jaxcbm("info wide.csv --columns x=A,x=B", code=2)

@@ -117,6 +117,7 @@ def test_flags_that_name_no_meeting_are_refused(environment, flags, message):
     ],
 )
 def test_each_process_opens_its_own_gpus(seen, expected, monkeypatch):
+    monkeypatch.setattr(cluster, "_require_free_port", lambda *_: None)
     monkeypatch.setattr(cluster, "_wait_for_all", lambda *_: None)
     notes = [{"flags": {}, "gpus": list(gpus)} for gpus in seen]
     monkeypatch.setattr(cluster, "_exchanged", lambda *_: notes)
@@ -161,10 +162,10 @@ def test_the_gpus_are_read_from_the_driver(monkeypatch):
     monkeypatch.setattr(ctypes, "CDLL", lambda name: driver)
     plugins = SimpleNamespace(names={"xla_cuda13"})
     monkeypatch.setattr(gpu_shares.importlib.metadata, "entry_points", lambda group: plugins)
-    assert gpu_shares.visible_gpus() == []  # since the tests keep JAX on the CPU
-    monkeypatch.setattr(
-        gpu_shares, "jax", SimpleNamespace(config=SimpleNamespace(jax_platforms=""))
-    )
+    config = SimpleNamespace(jax_platforms="cpu")
+    monkeypatch.setattr(gpu_shares, "jax", SimpleNamespace(config=config))
+    assert gpu_shares.visible_gpus() == []
+    config.jax_platforms = None
     assert gpu_shares.visible_gpus() == ["0a" * 16, "0b" * 16]
 
 
