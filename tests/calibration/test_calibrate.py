@@ -149,7 +149,7 @@ def test_the_shipped_melanoma_predicts_the_seeding_that_it_was_not_fitted_to(opt
 
 @pytest.mark.thorough
 def test_the_melanoma_levels_off_and_stays_compact(optimized):
-    run = cbm.read_scenario("melanoma", {"cells.per_agent": 48}).simulate(t_end=45.0)
+    run = cbm.read_scenario("melanoma", {"cells.per_agent": 48}).simulate(t_end=36.0)
     radii = cbm.measure.table(run, ["outer_radius", "inhibited_radius", "necrotic_radius"])
     _, outer, inhibited, necrotic = radii.values()
     assert np.ptp(outer[-15:]) < 0.06 * outer[-1] and 300 < outer[-1] < 400

@@ -16,7 +16,7 @@ def test_a_wrong_force_or_a_nan_fails_the_selftest(monkeypatch, capsys):
 
 
 @pytest.mark.thorough
-def test_this_machine_passes_and_is_timed(jaxcbm, monkeypatch):
+def test_this_machine_passes_and_is_timed(jaxcbm, monkeypatch, optimized):
     monkeypatch.setattr(selftest, "MEMBERS", 4)
     rows = [line.split(" | ") for line in jaxcbm("selftest --cells 200").splitlines()]
     assert sum(row[-1] == "ok |" for row in rows) == 6

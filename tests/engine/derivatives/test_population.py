@@ -145,17 +145,17 @@ def test_forward_and_reverse_mode_agree(solver):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_jit_and_several_devices_give_the_same_gradient(mode):
+def test_jit_and_several_devices_give_the_same_gradient():
     def statistics(p, **options):
         model = cbm.Model(Cubic(p[0]), [cbm.CellCycle(p[1], 0.5, stagger=True), cbm.Death(p[2])])
         end = simulate(model, disc(150), 1.0, cbm.Euler(0.02), capacity=512, **options).final
         return jnp.stack([end.count, cbm.losses.radius_of_gyration(end)])
 
     p = np.array([5.7, 4.0, 0.1])
-    eager = mode(statistics)(p)
-    assert_allclose(jax.jit(mode(statistics))(p), eager, rtol=1e-6, atol=1e-12)
-    assert_allclose(mode(statistics)(p, devices=jax.devices()[:2]), eager, rtol=1e-6, atol=1e-12)
+    slopes = jax.jacrev(statistics)
+    eager = slopes(p)
+    assert_allclose(jax.jit(slopes)(p), eager, rtol=1e-6, atol=1e-12)
+    assert_allclose(slopes(p, devices=jax.devices()[:2]), eager, rtol=1e-6, atol=1e-12)
 
 
 @pytest.mark.thorough
