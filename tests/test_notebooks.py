@@ -33,7 +33,7 @@ def test_a_notebook_is_saved_with_its_outputs_and_is_small(path):
 @each_notebook
 @pytest.mark.thorough
 def test_a_notebook_runs(path, monkeypatch):
-    if "tumor" in path.stem or "melanoma" in path.stem:  # these run longer than they compile
+    if notebooks.needs_data(path):  # a calibration runs much longer than it compiles
         monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
         monkeypatch.delenv("XLA_FLAGS", raising=False)
     data = shared("data/melanoma_confocal.csv") if notebooks.needs_data(path) else None

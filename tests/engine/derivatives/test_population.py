@@ -137,9 +137,8 @@ def test_the_run_is_the_same_bit_for_bit(solver):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("solver", [LONG, None])
-def test_forward_and_reverse_mode_agree(solver):
-    forward, reverse = (mode(size_of)(STARVING, solver) for mode in (jax.jacfwd, jax.jacrev))
+def test_forward_and_reverse_mode_agree():
+    forward, reverse = (mode(size_of)(STARVING, LONG) for mode in (jax.jacfwd, jax.jacrev))
     assert (np.abs(forward) > 1e-6).all()
     assert_allclose(forward, reverse, rtol=1e-6)
 

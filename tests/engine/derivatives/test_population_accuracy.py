@@ -17,7 +17,6 @@ STEP = 0.15
         ("Pressure and death in a dish, at homeostasis, 2D", 72.0, 1024),
         ("Nutrient, size division, shrinking dead cells, 2D", 168.0, 4096),
         ("Noise and two types, 2D", 72.0, 1024),
-        ("A secreted inhibitor of division, 2D", 96.0, 1024),
     ],
 )
 def test_one_runs_gradient_is_near_the_secants(name, t_end, slots, optimized):

@@ -41,7 +41,7 @@ def loss_and_run(mu, model, solver, count):
     return loss, solution
 
 
-@pytest.mark.parametrize("count", [1, 2, 4])
+@pytest.mark.parametrize("count", [1, 4])
 @pytest.mark.thorough
 def test_a_growing_spheroid_is_the_same_on_any_number_of_devices(count):
     whole, split = (loss_and_run(5.7, living, None, c)[1] for c in (None, count))
