@@ -249,7 +249,7 @@ def test_a_ply_graph(read, encoding):
         ('{"x": [1, 2], "y": [3, 4]}', "JSON"),
         (b"\x89HDF\r\n\x1a\n\0\0", "HDF5"),
         (pickle.dumps([1, 2]), "pickle"),
-        (gzip.compress(b"%PDF-1.7"), "PDF"),
+        (gzip.compress(b"%PDF-1.7", mtime=0), "PDF"),
     ],
 )
 def test_anything_else_is_named(read, content, message):
