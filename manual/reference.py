@@ -1,6 +1,5 @@
 """Writes the reference from the docstrings and from the commands' own help."""
 
-import argparse
 import inspect
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,7 +9,7 @@ from jaxcbm._cli.arguments import parser
 from jaxcbm._storage import description
 
 from . import docstrings
-from .surface import Item, public, written
+from .surface import Item, commands, public, written
 
 TITLES = {
     "running": "Models and runs",
@@ -137,8 +136,7 @@ def _signature(item: Item, top: bool) -> str:
 def _commands() -> Iterator[str]:
     top = parser()
     yield f"`jaxcbm --version` prints the version, and each command has `--help`. {top.epilog}"
-    (commands,) = (a for a in top._actions if isinstance(a, argparse._SubParsersAction))
-    for name, command in commands.choices.items():
+    for name, command in commands().items():
         formatter = command._get_formatter()
         actions = [action for action in command._actions if action.dest != "help"]
         rows = [

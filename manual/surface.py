@@ -1,5 +1,6 @@
 """The public names, with the arguments and members that the reference must describe."""
 
+import argparse
 import dataclasses
 import enum
 import inspect
@@ -7,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jaxcbm as cbm
+from jaxcbm._cli.arguments import parser
 
 MODULES = (
     cbm,
@@ -69,6 +71,12 @@ def public() -> Iterator[Item]:
                 seen.add(thing)
                 path = f"{module.__name__}.{name}"
                 yield _class(path, thing) if inspect.isclass(thing) else _function(path, thing)
+
+
+def commands() -> dict[str, argparse.ArgumentParser]:
+    """Each command's parser, by its name."""
+    (found,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))
+    return found.choices
 
 
 def _function(path: str, function: Any) -> Item:

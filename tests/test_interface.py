@@ -1,6 +1,5 @@
 """What a released program may rely on. Add to interface.txt freely; change or remove nothing."""
 
-import argparse
 import ast
 import dataclasses
 import enum
@@ -9,8 +8,7 @@ import inspect
 from known import ROOT, python
 
 import jaxcbm as cbm
-from jaxcbm._cli.arguments import parser
-from manual.surface import MEMBERS, MODULES
+from manual.surface import MEMBERS, MODULES, commands
 
 LAYERS = [
     ["_core"],
@@ -89,8 +87,7 @@ def interface():
                     place = "" if p.kind is p.KEYWORD_ONLY else f"{k}: "
                     default = "" if p.default is p.empty else f"={p.default!r}"
                     yield f"{path}({place}{p.name}{default})"
-    (commands,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))
-    for name, command in commands.choices.items():
+    for name, command in commands().items():
         yield from (f"jaxcbm {name} {flag}" for flag in command._option_string_actions)
 
 

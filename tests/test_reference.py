@@ -1,6 +1,5 @@
 """The reference must describe every public argument, flag and key."""
 
-import argparse
 import doctest
 import inspect
 import re
@@ -9,7 +8,6 @@ import pytest
 from known import ROOT
 
 import jaxcbm as cbm
-from jaxcbm._cli.arguments import parser
 from jaxcbm._scenarios import first_cells, scenario
 from manual import docstrings, surface
 
@@ -70,8 +68,7 @@ def test_a_docstrings_example_runs(item):
 
 
 def test_every_flag_has_its_help():
-    (commands,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))
-    actions = [action for command in commands.choices.values() for action in command._actions]
+    actions = [action for command in surface.commands().values() for action in command._actions]
     assert [action.dest for action in actions if not action.help] == []
 
 

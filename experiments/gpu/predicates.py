@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from jaxcbm._core.dependence import open_jaxpr
 from jaxcbm._engine.collective_order import scan_counts
 
 Program = core.Jaxpr | core.ClosedJaxpr
@@ -68,7 +69,7 @@ def _decides(equation: core.JaxprEqn) -> bool:
 
 
 def _run(program: Program, count: Array, arguments: Sequence[Array]) -> Counted:
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = open_jaxpr(program)
     values = [*getattr(program, "consts", ()), *arguments]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
 

@@ -23,12 +23,8 @@ LAUNCHED_SECONDS = 120
 BY_HAND_SECONDS = 300  # for processes that somebody starts one by one
 # The flags in which the tasks of one run may differ.
 OWN_FLAGS = ("quiet", "join_timeout", "coordinator", "process_id", "distributed")
-PATHS = (
-    "scenario",
-    "cells",
-    "out",
-    "directory",
-)  # machines may mount one folder in different places
+# Machines that are started by hand may mount one folder in different places.
+PATHS = ("scenario", "cells", "out", "directory")
 
 
 class NotJoined(Exception):

@@ -2,12 +2,18 @@
 
 import argparse
 import os
+import platform
 
 import jax
 
 from .._api.cache import keep_compiled
 from .._engine.compiling import COMMAND_SWITCH
+from .._version import __version__
 from .cluster import join_processes
+
+
+def versions() -> str:
+    return f"jaxcbm {__version__}, JAX {jax.__version__}, Python {platform.python_version()}"
 
 
 def set_up(

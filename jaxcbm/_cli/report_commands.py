@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import platform
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -32,7 +31,6 @@ from .._tables.readers import cells_of
 from .._tables.series import read_series
 from .._tables.summaries import describe_columns, describe_tracks, is_tracked
 from .._tables.tracks import tracks_of
-from .._version import __version__
 from . import hardware
 from .arguments import EXPORTS, PLOTS, reading_options
 from .overrides import PLOT, UNITS, allowed_values, scenario_values, with_units
@@ -45,7 +43,7 @@ if TYPE_CHECKING:
 def info(args: argparse.Namespace) -> int:
     split = hardware.set_up(args, "float64", splits=args.path is None)
     if args.path is None:
-        print(f"jaxcbm {__version__}, JAX {jax.__version__}, Python {platform.python_version()}")
+        print(hardware.versions())
         for device in jax.devices(args.device):
             use = (
                 "in use"

@@ -23,7 +23,6 @@ from .._engine.solution import Solution
 from .._events.cell_cycle import CellCycle
 from .._mechanics.laws import Cubic
 from .._solvers.chebyshev.solver import Chebyshev
-from .._version import __version__
 from . import hardware
 from .known_answers import CYCLE, MU, Devices, all_checks
 
@@ -72,8 +71,7 @@ def _machine(device: jax.Device, devices: Devices, precision: str) -> str:
         parts.append(f"split over {len(devices)} devices")
     if kernels.whole:
         parts.append(f"command buffers {'on' if uses_command_buffers() else 'off'}")
-    versions = f"jaxcbm {__version__}, JAX {jax.__version__}, Python {platform.python_version()}"
-    return f"{versions}\n{', '.join(parts)}"
+    return f"{hardware.versions()}\n{', '.join(parts)}"
 
 
 def _speeds(n: int, devices: Devices) -> Iterator[str]:
