@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxcbm as cbm
-from jaxcbm._engine.compiling import WIDE_VECTORS
+from jaxcbm._core.kernels import WIDE_VECTORS
 
 jax.config.update("jax_enable_x64", True)
 

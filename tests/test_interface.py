@@ -12,6 +12,7 @@ from manual.surface import MEMBERS, MODULES, commands
 
 LAYERS = [
     ["_core"],
+    ["_kernels"],
     ["_neighbors"],
     ["_mechanics"],
     ["_solvers", "_events"],

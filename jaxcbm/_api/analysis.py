@@ -16,17 +16,19 @@ from .._core.checks import concrete, is_traced, require_finite
 from .._core.domain import Domain
 from .._core.tissue import Column, Tissue, pick, with_shown_values
 from .._core.typing import Count, Scalar, Vectors
-from .._engine.devices import single_domain
+from .._engine.devices import default_device
 from .._engine.model import Model
 from .._engine.prepare.capacity import multiple, neighbor_slots, rounded_size
 from .._engine.prepare.checks import check_periods
 from .._engine.prepare.events import with_event_values
+from .._engine.prepare.kernels import choose_kernels
 from .._engine.prepare.memory import require_table_memory
 from .._engine.prepare.setup import prepare_cells, prepare_forces
+from .._kernels.choice import in_xla, kernels_for
+from .._kernels.xla.table import WIDTH
 from .._mechanics.sweep import Graph
 from .._mechanics.system import Forces, System, system_of
 from .._neighbors.neighborhood import empty_neighborhood, rebuild
-from .._neighbors.table import WIDTH
 
 Quantity = Callable[[System, Vectors, Vectors | None], Column]  # of the positions and a vector
 Rows = Float[Array, "cells *components"]
@@ -184,10 +186,15 @@ def _per_cell(
         )
     neighbors = (given and given.neighbors) or neighbor_slots(forces, tissue, slots)
     padded = pick(tissue, np.where(np.arange(slots) < n, np.arange(slots), -1))
+    if is_traced((forces, padded, v)):
+        # These functions have derivatives of any order, which only XLA's plain sums give.
+        domain = Domain(in_xla(kernels_for(default_device()).kernels, plain=True))
+    else:
+        domain = Domain(choose_kernels(default_device(), forces.law).announced())
     while True:
         capacity = Capacity(cells=slots, neighbors=multiple(neighbors, WIDTH))
         require_table_memory(capacity)
-        values, needed = _evaluate(quantity, forces, padded, v, capacity, single_domain())
+        values, needed = _evaluate(quantity, forces, padded, v, capacity, domain)
         known = concrete(needed)
         if known is None or known <= capacity.neighbors:
             return on_device(namespace(values).asarray(values)[..., :n].T)
@@ -212,12 +219,12 @@ def _evaluate(
 ) -> tuple[Column, Count]:
     """In the order of the cells given; NaN if a cell has more neighbours than fit."""
     still, periods = lax.stop_gradient((tissue, forces.law.periods))
-    empty = empty_neighborhood(still.position, capacity, domain, jnp)
+    empty = empty_neighborhood(still.position, periods, capacity, domain, jnp)
     built, _, needs = rebuild(
         empty, still, 1.001 * forces.half_range(still), periods, domain, capacity
     )
     tissue, v = take((tissue, v), built.order)
-    system = system_of(forces, tissue, Graph(built.table, None, "plain"), domain)
+    system = system_of(forces, tissue, Graph(domain.kernels, built.table, None, "forward"), domain)
     system = replace(system, drag=jnp.ones_like(system.drag))  # so that a velocity is a force
     values = quantity(system, tissue.position, v)
     values = take(values, inverse(built.order, tissue.slots))

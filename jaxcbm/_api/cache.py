@@ -1,12 +1,11 @@
 """Keeps compiled code on disk, for later processes."""
 
-import os
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from .._core.files import PathLike
+from .._core.files import PathLike, cache_folder
 
 
 def keep_compiled(directory: PathLike | None = None) -> Path:
@@ -24,8 +23,7 @@ def keep_compiled(directory: PathLike | None = None) -> Path:
     """
     current = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     if directory is None:
-        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        chosen = current or str(Path(base, "jaxcbm"))
+        chosen = current or str(cache_folder())
     else:
         chosen = str(Path(directory).expanduser().absolute())
         Path(chosen).mkdir(parents=True, exist_ok=True)

@@ -17,27 +17,28 @@ from .._core.arrays import cast, dot, namespace, replace
 from .._core.capacity import Capacity
 from .._core.cells import Cells
 from .._core.checks import concrete, is_traced, require_count
-from .._core.domain import AXIS
+from .._core.domain import AXIS, Domain
 from .._core.errors import SimulationError, Status
 from .._core.tissue import Tissue
 from .._core.typing import Count, Number, Scalar
 from .._engine.compiling import loop_jit, with_present_settings
 from .._engine.derivatives.checks import guard_cutoff
 from .._engine.derivatives.member_warnings import after_members, before_members
-from .._engine.devices import mesh_of, single_domain, usable_cores
+from .._engine.devices import default_device, mesh_of, usable_cores
 from .._engine.host.results import traced_solution, warn_of_leaving
 from .._engine.host.sharding import shard
 from .._engine.host.transformed import run_traced, without_derivatives
 from .._engine.model import Model
 from .._engine.prepare.capacity import first_capacity, grown, most_cells, multiple
 from .._engine.prepare.checks import check_units
+from .._engine.prepare.kernels import choose_kernels
 from .._engine.prepare.memory import members_that_fit, require_memory
 from .._engine.prepare.options import Options, TimeList
 from .._engine.prepare.setup import checked_seed, prepare
 from .._engine.problem import Problem, Reading
 from .._engine.solution import Solution
 from .._events.times import Times
-from .._neighbors.table import SMALL_TABLE
+from .._kernels.xla.table import SMALL_TABLE
 from .._solvers.solver import Solver
 
 T = TypeVar("T")
@@ -193,7 +194,8 @@ def _ensemble(
     bounds = [most_cells(problem, tissues[0].slots) for problem in problems]
     most = None if None in bounds else max(bounds)  # type: ignore[type-var]
     devices = None if devices is None else tuple(devices)
-    domain = single_domain(devices[0] if devices else None)
+    device = devices[0] if devices else default_device()
+    domain = Domain(choose_kernels(device, problems[0].forces.law, problems[0].events).announced())
     n = len(member_seeds)
     share = math.ceil(n / len(devices or (None,)))
     # Members cannot grow their buffers, so after an overflow all run again with larger ones.

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from tqdm import tqdm
 
@@ -17,7 +16,7 @@ from .._core.capacity import Capacity
 from .._core.cells import Cells
 from .._core.errors import SimulationError
 from .._engine.compiling import with_present_settings
-from .._engine.devices import usable_cores
+from .._engine.devices import single_domain, usable_cores
 from .._engine.prepare.capacity import rounded_size
 from .._engine.prepare.options import Options
 from .._engine.prepare.setup import prepare, with_defaults
@@ -93,7 +92,7 @@ class Runs:
         return json.dumps([values, job.group.name, job.seed, job.whole, job.stretch])
 
     def _threads(self) -> int:
-        if jax.default_backend() != "cpu" or self._capacity.cells > SHARED_UP_TO:
+        if not single_domain().kernels.on_host or self._capacity.cells > SHARED_UP_TO:
             return 1
         return usable_cores()
 

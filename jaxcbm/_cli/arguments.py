@@ -321,7 +321,7 @@ def _add_hardware(command: argparse.ArgumentParser, precision: bool, split: bool
     group.add_argument(
         "--command-buffers",
         action="store_true",
-        help="let a GPU run loops without its host; try it with `jaxcbm selftest` first",
+        help="has no effect, and says so: a run that left its loops to the GPU never ended",
     )
     if split:
         group.add_argument(

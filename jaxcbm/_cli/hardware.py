@@ -7,7 +7,7 @@ import platform
 import jax
 
 from .._api.cache import keep_compiled
-from .._engine.compiling import COMMAND_SWITCH
+from .._kernels.choice import COMMAND_SWITCH
 from .._version import __version__
 from .cluster import join_processes
 

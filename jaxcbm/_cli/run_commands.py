@@ -19,6 +19,7 @@ from .._core.errors import SimulationError, Status
 from .._core.units import Units
 from .._engine.solution import Solution
 from .._export import exports
+from .._kernels.choice import kernels_for
 from .._measures.sample import largest_agent
 from .._scenarios import scenario as scenarios
 from .._scenarios.agents import SETTING, agents_for
@@ -150,7 +151,7 @@ def _with_flags(scenario: scenarios.Scenario, args: argparse.Namespace) -> scena
 
 def _on_host(devices: list[jax.Device] | None) -> contextlib.AbstractContextManager[object]:
     """The cells of a split run may not fit on one accelerator."""
-    if devices is None or devices[0].platform == "cpu":
+    if devices is None or kernels_for(devices[0]).kernels.on_host:
         return contextlib.nullcontext()
     return jax.default_device(jax.local_devices(backend="cpu")[0])
 

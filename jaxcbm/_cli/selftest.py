@@ -14,19 +14,19 @@ from .._api.ensemble import ensemble
 from .._api.simulate import simulate
 from .._core.cells import Cells
 from .._core.checks import require_count
-from .._core.kernels import Kernels
 from .._core.typing import Number, Scalar
-from .._engine.compiling import uses_command_buffers
 from .._engine.devices import default_device, usable_cores
 from .._engine.model import Model
 from .._engine.solution import Solution
 from .._events.cell_cycle import CellCycle
+from .._kernels.choice import kernels_for
 from .._mechanics.laws import Cubic
 from .._solvers.chebyshev.solver import Chebyshev
 from . import hardware
 from .known_answers import CYCLE, MU, Devices, all_checks
 
-CELLS = {"cpu": 20_000, "gpu": 500_000}
+CPU_CELLS = 20_000
+GPU_CELLS = 500_000
 MEMBERS = 128
 
 
@@ -42,7 +42,8 @@ def selftest(args: argparse.Namespace) -> int:
         verdict = "ok" if check.passed else "FAILED"
         _show(f"| {check.name} | {check.error:.2g} | {check.allowed:.2g} | {verdict} |")
         failed += not check.passed
-    cells = CELLS.get(device.platform, CELLS["gpu"]) if args.cells is None else args.cells
+    usual = CPU_CELLS if kernels_for(device).kernels.on_host else GPU_CELLS
+    cells = usual if args.cells is None else args.cells
     if cells:
         _show("\n| Run | Steps | First time, s | Again, s | ns per cell and step |")
         _show("| --- | --- | --- | --- | --- |")
@@ -62,16 +63,14 @@ def _show(text: str) -> None:
 
 
 def _machine(device: jax.Device, devices: Devices, precision: str) -> str:
-    kernels = Kernels.of(device)
+    choice = kernels_for(device)
     name = device.device_kind
-    if device.platform == "cpu":
+    if choice.kernels.on_host:
         name = f"CPU ({platform.machine()}, {usable_cores()} cores)"
-    parts = [name, precision, f"{kernels.name} kernels"]
+    parts = [name, precision]
     if devices:
         parts.append(f"split over {len(devices)} devices")
-    if kernels.whole:
-        parts.append(f"command buffers {'on' if uses_command_buffers() else 'off'}")
-    return f"{hardware.versions()}\n{', '.join(parts)}"
+    return f"{hardware.versions()}\n{', '.join(parts)}\nKernels: {choice}"
 
 
 def _speeds(n: int, devices: Devices) -> Iterator[str]:

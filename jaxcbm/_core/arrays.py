@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Bool, Float, Int, PyTree, Shaped
+from jaxtyping import Bool, Float, Int, Integer, PyTree, Shaped
 
 from .bits import WORD, kth_set_bit, pack, set_bits
 from .checks import is_traced
-from .typing import Flag, Labels, Mask, Slots
+from .typing import Count, Flag, Labels, Mask, Scalar, Slots
 
 T = TypeVar("T")
 SORTABLE = 1024  # up to here a sort is about as fast as a prefix sum, and compiles much faster
@@ -67,6 +67,16 @@ def is_real(leaf: object) -> bool:
 def take(tree: T, index: Int[Array, "..."]) -> T:
     """Cells by index. An index past the end reads the last cell."""
     return jax.tree.map(lambda a: jnp.take(a, index, axis=-1, mode="clip"), tree)
+
+
+def lookup(values: Shaped[Array, " n"], index: Integer[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    """A 1D gather with no bounds check and no fix-up of negative indices."""
+    dimensions = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(values, index[..., None], dimensions, (1,), mode="promise_in_bounds")
+
+
+def entry_at(stack: T, index: Count) -> T:
+    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), stack)
 
 
 def reorder(tree: T, order: Labels) -> T:
@@ -152,6 +162,11 @@ def squared_norm(
 def length(vectors: Float[Array, " d *cells"]) -> Float[Array, "*cells"]:
     """For decisions only: it has no derivative."""
     return jnp.sqrt(squared_norm(lax.stop_gradient(vectors)))
+
+
+def nearest_image(offset: Float[Array, "*pairs"], period: Scalar | None) -> Float[Array, "*pairs"]:
+    """The shortest of the offsets that differ by whole periods."""
+    return offset if period is None else offset - period * jnp.round(offset / period)
 
 
 def max_of(rows: Float[Array, " d *cells"]) -> Float[Array, "*cells"]:

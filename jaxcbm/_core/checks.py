@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import difflib
+import functools
 import numbers
 import sys
 import warnings
@@ -154,3 +155,9 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, SimulationWarning, stacklevel=level)
+
+
+@functools.cache
+def warn_once(message: str) -> None:
+    """For what holds of the machine or the model, and so would be said again for every run."""
+    warn(message)

@@ -7,7 +7,7 @@ way of one has an effect that the derivative leaves out.
 import functools
 import operator
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,14 @@ def dependences(jaxpr: core.Jaxpr, inputs: Sequence[Dependence]) -> list[Depende
 
 def open_jaxpr(function: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr:
     return function.jaxpr if isinstance(function, core.ClosedJaxpr) else function
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's inputs are constant, and how many of the next are carried."""
+    if "num_consts" in params:  # up to JAX 0.10
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()
+    return len(constants), len(carried)
 
 
 def _picks_what_it_compares(

@@ -25,9 +25,9 @@ class Domain(eqx.Module):
     They cover all slots, so mask those that hold no cell.
     """
 
+    kernels: Kernels = eqx.field(static=True)
     devices: tuple[jax.Device, ...] | None = eqx.field(static=True, default=None)
     axis: int = eqx.field(static=True, default=0)
-    kernels: Kernels = eqx.field(static=True, default=Kernels.CPU)
 
     @property
     def split(self) -> bool:
@@ -41,7 +41,7 @@ class Domain(eqx.Module):
     def batches(self) -> bool:
         """Whether runs under `vmap` share their kernels. Each then takes every branch that any of
         them takes, which only pays on a GPU."""
-        return self.kernels.whole and not self.split
+        return self.kernels.lockstep and not self.split
 
     def index(self) -> Count:
         return lax.axis_index(AXIS) if self.split else jnp.int32(0)

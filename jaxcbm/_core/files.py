@@ -10,8 +10,18 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import jax
+
 PathLike = str | os.PathLike[str]
 RUN_SETTINGS = "run.json"  # the file that marks a folder as a run's
+
+
+def cache_folder() -> Path:
+    """Where compiled code is kept, unless the user has chosen another place."""
+    chosen = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    if chosen and "://" not in chosen:
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxcbm")
 
 
 def write_atomically(path: PathLike, content: bytes | memoryview) -> None:

@@ -14,6 +14,7 @@ Vectors: TypeAlias = Float[Array, "d slots"]
 Mask: TypeAlias = Bool[Array, " slots"]
 Labels: TypeAlias = Int[Array, " slots"]  # ids, types, or other whole numbers
 Slots: TypeAlias = Int[Array, " rows"]  # places of chosen cells; past the end where unused
+Periods: TypeAlias = tuple[Scalar | None, ...]  # the length of each axis, or None where it is open
 
 # One number, which may be traced.
 Number: TypeAlias = float | Array

@@ -20,7 +20,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
-from .._core.dependence import open_jaxpr
+from .._core.dependence import open_jaxpr, scan_counts
 from .._core.domain import AXIS
 from .._core.typing import Flag
 
@@ -122,14 +122,6 @@ def _loop(params: dict[str, Any], flag: Flag, inputs: list[Array]) -> _Results:
 
     first = tested(flag, inputs[len(for_test) + len(for_body) :])
     return lax.while_loop(lambda now: now[0], turn, first)[1:]
-
-
-def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
-    """How many of a scan's inputs are constant, and how many of the next are carried."""
-    if "num_consts" in params:  # up to JAX 0.10
-        return params["num_consts"], params["num_carry"]
-    constants, carried, _ = params["ft_in"].unpack()
-    return len(constants), len(carried)
 
 
 def _scan(params: dict[str, Any], flag: Flag, inputs: list[Array]) -> _Results:

@@ -3,33 +3,17 @@
 import contextlib
 import ctypes
 import functools
-import os
 import sys
 import threading
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import jax
-import jaxlib.version
-import numpy as np
 from jaxtyping import PyTree
 
-from .._core.checks import is_staging, is_traced, warn
+from .._core.checks import is_staging, is_traced
 from .code_space import code_space
 from .problem import Problem
-
-QUICK_UP_TO = 256  # up to this many cells, compiling usually takes longer than running
-# XLA stops at 256 bits by itself. CPUs without AVX-512 ignore this.
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-# The older code generator, with fewer passes, compiles faster. Only tried in JAX 0.10.
-QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-if jaxlib.version.__version__ >= "0.11":
-    QUICK = {}
-COMMAND_SWITCH = "JAXCBM_COMMAND_BUFFERS"
-# XLA's own choice, and loops and branches too: the GPU then decides those without its host.
-COMMAND_BUFFERS = {
-    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,WHILE,CONDITIONAL"
-}
 
 T = TypeVar("T")
 
@@ -47,9 +31,8 @@ class LoopJit(Generic[T]):
             return function(*arguments)
 
         self._problem_of = problem_of
-        self._nested, self._small, self._large, self._commanded = (
-            jax.jit(traced, compiler_options=options or None, **settings)
-            for options in ({}, QUICK, WIDE_VECTORS, COMMAND_BUFFERS)
+        self._jitted = functools.cache(
+            lambda *options: jax.jit(traced, compiler_options=dict(options) or None, **settings)
         )
         # The signatures for which it has been compiled ahead, and after which clearing of the code.
         self._seen: set[tuple[int, int]] = set()
@@ -57,7 +40,7 @@ class LoopJit(Generic[T]):
 
     def __call__(self, *arguments: PyTree) -> T:
         if is_staging() or is_traced(arguments):  # only the outermost jit takes options
-            return self._nested(*arguments)
+            return self._jitted()(*arguments)
         if self._compilers and (compiler := self._compilers.pop(signature(arguments), None)):
             compiler.join()
         else:
@@ -94,27 +77,8 @@ class LoopJit(Generic[T]):
 
     def _for(self, first: PyTree) -> jax.stages.Wrapped:
         problem = self._problem_of(first)
-        if problem.domain.kernels.whole:
-            return self._commanded if uses_command_buffers() else self._nested
-        return self._small if problem.capacity.cells <= QUICK_UP_TO else self._large
-
-
-def uses_command_buffers() -> bool:
-    """Whether the user has asked for them, and the installed XLA has them."""
-    asked = os.environ.get(COMMAND_SWITCH) or "0"
-    if asked not in ("0", "1"):
-        raise ValueError(f"{COMMAND_SWITCH} must be 0 or 1, got {asked!r}")
-    return asked == "1" and _accepted(*COMMAND_BUFFERS.items())
-
-
-@functools.cache
-def _accepted(*options: tuple[str, str]) -> bool:
-    try:
-        jax.jit(lambda x: x + 1, compiler_options=dict(options)).lower(np.int32(0)).compile()
-    except jax.errors.JaxRuntimeError as error:
-        warn(f"this version of JAX has no command buffers for loops, so none are used ({error})")
-        return False
-    return True
+        options = problem.domain.kernels.compiler_options(problem.capacity.cells)
+        return self._jitted(*options.items())
 
 
 def loop_jit(

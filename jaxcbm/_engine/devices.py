@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 
 from .._core.checks import is_traced
 from .._core.domain import AXIS, Domain
-from .._core.kernels import Kernels
+from .._kernels.choice import kernels_for
 from .collective_order import in_order
 from .problem import Problem
 
@@ -29,9 +29,9 @@ def default_device() -> jax.Device:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-def single_domain(device: jax.Device | None = None) -> Domain:
-    """For a run that is not split, by default on the device that JAX would choose."""
-    return Domain(kernels=Kernels.of(device or default_device()))
+def single_domain() -> Domain:
+    """For a run that is not split, on the device that JAX would choose."""
+    return Domain(kernels_for(default_device()).kernels)
 
 
 def mesh_of(devices: Sequence[jax.Device] | None) -> Mesh:
@@ -45,7 +45,7 @@ def on_each_device(function: Callable[..., T]) -> Callable[..., T]:
     def spread(problem: Problem, shared: PyTree, own: PyTree) -> T:
         if problem.domain.devices is None:
             return function(problem, shared, own)
-        on_cpu = problem.domain.devices[0].platform == "cpu"
+        on_cpu = problem.domain.kernels.on_host
 
         def local(problem: Problem, shared: PyTree, own: PyTree) -> T:
             arguments = (problem, shared, jax.tree.map(lambda a: a[0], own))

@@ -24,11 +24,12 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._core.arrays import replace, squared_norm
+from .._core.kernels import Sums
 from .._core.typing import PerCell, Vectors
 from .pair_sum import pair_sum
 from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair, Term
 from .potential import with_derivative
-from .sweep import Graph, Sums
+from .sweep import Graph
 
 # The share of its stiffness with which a tissue resists a change of shape, where its cells divide
 # at their full pace. Where none divides it is 1.

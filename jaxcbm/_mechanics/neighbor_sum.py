@@ -11,10 +11,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, PyTree
 
+from .._core.kernels import Sums
 from .._core.pair_function import CellState
 from .._core.typing import Vectors
 from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair
-from .sweep import Graph, PairTile, Sums, sweep
+from .sweep import Graph, PairTile, sweep
 from .system import System
 
 # Of some numbers and a tile's pairs. It must be 0 where a pair is neither `inside` nor `bonded`.
@@ -36,9 +37,8 @@ def neighbor_sum(
     arguments, and not in a closure.
     """
     inputs = _Inputs(numbers, system.forces.law, _values(system, x, state))
-    if system.graph.mode == "reverse":
-        return _reversible(inputs, system.graph, summand, outputs)
-    return _summed(inputs, system.graph, summand, outputs)
+    graph = system.graph.in_range(inputs.law, inputs.values)
+    return (_reversible if graph.mode == "reverse" else _summed)(inputs, graph, summand, outputs)
 
 
 def neighbor_max(

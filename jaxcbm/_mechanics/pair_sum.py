@@ -12,10 +12,12 @@ from jax import Array
 from jaxtyping import Float
 
 from .._core.arrays import squared_norm
+from .._core.kernels import Sums
 from .._core.pair_function import CellState
+from .._core.typing import Mask
 from .pairs import PRODUCT, CellValues, Pair, PairArrays, PairLaw, PerPair, Term
 from .potential import with_derivative
-from .sweep import Graph, PairTile, Sums, sweep
+from .sweep import Graph, PairTile, sweep
 
 T = TypeVar("T")
 _Inputs = tuple[PairLaw, CellValues]
@@ -31,14 +33,21 @@ class _Slopes(NamedTuple):
     by_others: list[PairArrays]  # by the cell's own values that vary, then by each parameter
 
 
-def pair_sum(term: Term, law: PairLaw, values: CellValues, graph: Graph) -> Sums:
-    """Each output of `term`, summed or maximised over the neighbours in each row."""
+def pair_sum(
+    term: Term, law: PairLaw, values: CellValues, graph: Graph, wanted: Mask | None = None
+) -> Sums:
+    """Each output of `term`, summed or maximised over the neighbours in each row.
+
+    If only some rows are `wanted`, the others mean nothing.
+    """
     if graph.mode == "reverse":
         return _reversible_sum((law, values), graph, term)
-    return _forward_sum(term, law, values, graph)
+    return _forward_sum(term, law, values, graph, wanted)
 
 
-def _forward_sum(term: Term, law: PairLaw, values: CellValues, graph: Graph) -> Sums:
+def _forward_sum(
+    term: Term, law: PairLaw, values: CellValues, graph: Graph, wanted: Mask | None = None
+) -> Sums:
     def evaluate(tile: PairTile) -> tuple[PairArrays, None]:
         return term.weights(tile.pairs(law)), None
 
@@ -48,7 +57,7 @@ def _forward_sum(term: Term, law: PairLaw, values: CellValues, graph: Graph) -> 
 
     sums, maxima = term.outputs(len(values.position))
     combines = (operator.add,) * sums + (jnp.maximum,) * maxima
-    return sweep([evaluate], assemble, combines, None, graph.share(values), graph)[0]
+    return sweep([evaluate], assemble, combines, None, graph.share(values), graph, wanted=wanted)[0]
 
 
 @eqx.filter_custom_vjp

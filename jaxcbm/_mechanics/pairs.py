@@ -1,4 +1,4 @@
-"""What one pair of cells contributes to V, F, A·v and the bounds on A. Elementwise over a tile.
+"""What one pair of cells contributes to V, F, A·v and the bounds on A. Elementwise over pairs.
 
 With the offset d of length r, a pair's force is (g/r)·d, and its block of the Jacobian is
 (g/r)·I + (g′ − g/r)/r²·ddᵀ. Both g and g′ come from the energy by autodiff.
@@ -21,8 +21,7 @@ from .._core.by_state import for_states, names_read
 from .._core.by_type import for_all_pairs, for_types
 from .._core.pair_function import CellState
 from .._core.tissue import PARTNERS
-from .._core.typing import Count, Parameter, Scalar
-from .._neighbors.grid import Periods
+from .._core.typing import Count, Parameter, Periods, Scalar
 from .potential import Potential, with_derivative
 
 COINCIDENT = 1e-7  # in diameters: closer cells separate along the first axis
@@ -30,7 +29,7 @@ CONTACT = 1.1  # in pair diameters
 STRENGTH = "_strength"  # the name of `Tethers.strength` in a `CellState`
 T = TypeVar("T")
 
-PerPair = Float[Array, "rows width"]
+PerPair = Float[Array, "*pairs"]
 PairArrays = Sequence[PerPair]  # a term's weights or outputs, or the components of a vector
 # The upper triangle of a symmetric d × d matrix, for each cell or pair.
 Block = dict[tuple[int, int], Float[Array, "*cells"]]
@@ -73,6 +72,10 @@ class PairLaw(eqx.Module):
         """The names of the cells' values that it needs in `CellValues.state`."""
         return sorted(names_read(self) | ({"id", PARTNERS} if self.springs else set()))
 
+    def longest_cutoff(self) -> Scalar:
+        """Of any pair of types."""
+        return jnp.max(for_all_pairs(lax.stop_gradient(self.potential)).cutoff)
+
     @property
     def tiny(self) -> Scalar:
         """The distance below which two cells count as coincident."""
@@ -80,7 +83,7 @@ class PairLaw(eqx.Module):
 
 
 class Pair:
-    """The pairs of a tile, at given squared distances.
+    """One pair or an array of pairs, at given squared distances.
 
     A pair out of range is moved to a safe distance and masked, since masking only the result would
     leave NaN in the derivatives.
@@ -92,7 +95,7 @@ class Pair:
         squared: PerPair,
         own: CellValues,
         other: CellValues,
-        empty: Bool[Array, "rows width"],
+        empty: Bool[Array, "*pairs"],
     ) -> None:
         self.own = own
         self.other = other
@@ -123,7 +126,7 @@ class Pair:
             parameters = for_types(parameters, self.own.type, self.other.type)
         return for_states(parameters, self.own.state, self.other.state)
 
-    def listed(self, name: str) -> Bool[Array, "rows width"]:
+    def listed(self, name: str) -> Bool[Array, "*pairs"]:
         """Whether the neighbour's id is among the cell's own ids of this name."""
         (other,) = self.other.state["id"]
         return functools.reduce(jnp.logical_or, (ids == other for ids in self.own.state[name]))
@@ -169,9 +172,7 @@ class Term:
     parity: int = -1  # the factor when the two cells swap
     separates: bool = False  # whether coincident cells need a direction, which costs time
 
-    def offset(
-        self, law: PairLaw, offset: PairArrays, side: Int[Array, "rows width"]
-    ) -> PairArrays:
+    def offset(self, law: PairLaw, offset: PairArrays, side: Int[Array, "*pairs"]) -> PairArrays:
         """The offset, with coincident cells set apart along the first axis if the term asks."""
         if not self.separates:
             return offset

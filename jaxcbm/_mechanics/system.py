@@ -6,47 +6,32 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, UInt32
+from jaxtyping import Float
 
 from .._core.arrays import (
     change_of,
-    compact,
     inverse,
     length,
     max_norm,
     max_of,
-    put,
     replace,
-    squared_norm,
     take,
 )
 from .._core.by_state import for_present_cells
-from .._core.by_type import for_all_pairs, has_lookups
+from .._core.by_type import has_lookups
 from .._core.domain import Domain
+from .._core.kernels import Searched, Sums
 from .._core.pair_function import CellState, pair_values, state_of
-from .._core.reductions import count
 from .._core.tissue import Tissue
 from .._core.typing import Labels, Mask, PerCell, Scalar, Slots, Vectors
-from .._neighbors.search import nearest_image
 from .._neighbors.slabs import renumber
-from .._neighbors.table import (
-    NeighborTable,
-    Tile,
-    lookup,
-    only_for,
-    restrict,
-    rows_apart,
-)
 from . import pairs
 from .elastic import Contacts, Elastic, Material
 from .external import ExternalTerms
 from .pair_sum import pair_sum
 from .pairs import Block, CellValues, PairLaw, off_diagonal_sums, triangle
 from .potential import CellPotential
-from .sweep import Graph, Sums
-
-FAST_BLOCK = 1024
-FEW = 16  # up to one cell in so many is worth packing into a table of its own
+from .sweep import Graph
 
 
 class Forces(eqx.Module):
@@ -57,14 +42,9 @@ class Forces(eqx.Module):
     equal_radii: bool = eqx.field(static=True)
     any_fixed: bool = eqx.field(static=True)
 
-    def cutoff(self) -> Scalar:
-        """The longest cutoff of any pair of types."""
-        potential = lax.stop_gradient(self.law.potential)
-        return jnp.max(for_all_pairs(potential).cutoff)
-
     def half_range(self, cells: Tissue) -> PerCell:
         """No two cells interact that are further apart than the sum of theirs."""
-        own = self.cutoff() * cells.radius
+        own = self.law.longest_cutoff() * cells.radius
         tethers = cells.tethers
         if tethers is None:
             return own
@@ -154,30 +134,9 @@ class System(eqx.Module):
         The parts of several pairs may cancel in A·v. Only the `wanted` cells' values are valid.
         """
         d = len(x)
-        table = self.graph.table
-        room = len(wanted) // (FEW * FAST_BLOCK) * FAST_BLOCK
-        # Devices may take different branches below, so they exchange their cells first.
-        values = self.graph.share(self._values(x, v))
-
-        def evaluate(
-            owner: System, x: Vectors, v: Vectors, table: NeighborTable, cells: Slots | None
-        ) -> tuple[PerCell, PerCell, PerCell]:
-            graph = Graph(table, None, self.graph.mode, cells)
-            *sums, largest = pair_sum(pairs.PRODUCT_AND_BLOCK, self.forces.law, values, graph)
-            change = max_norm(jnp.stack(sums[:d]) + owner._external.product(x, v))
-            return change, jnp.sqrt(largest), owner._stiffness(x, sums[d:])
-
-        def in_blocks() -> tuple[PerCell, PerCell, PerCell]:
-            return evaluate(self, x, v, only_for(table, wanted), None)
-
-        def packed() -> tuple[PerCell, PerCell, PerCell]:
-            rows = compact(wanted, room)
-            few = rows_apart(table, rows, FAST_BLOCK)
-            cells = jnp.minimum(rows, len(wanted) - 1)
-            results = evaluate(self._cells(rows, self.graph), *take((x, v), rows), few, cells)
-            return put((jnp.zeros_like(x[0]),) * 3, rows, results)
-
-        return lax.cond(count(wanted) <= room, packed, in_blocks) if room else in_blocks()
+        *sums, largest = self._sum(pairs.PRODUCT_AND_BLOCK, self._values(x, v), wanted)
+        change = max_norm(jnp.stack(sums[:d]) + self._external.product(x, v))
+        return change, jnp.sqrt(largest), self._stiffness(x, sums[d:])
 
     def acceleration(self, x: Vectors, v: Vectors) -> Vectors:
         """How fast the velocity changes if the cells move at `v`: the mobility times A·v.
@@ -259,7 +218,7 @@ class System(eqx.Module):
         """The marked cells, and all that have one in their row of the neighbour table."""
         flags = marked.astype(x.dtype)
         values = self._values(x)._replace(marked=flags)
-        return marked | (self._sum(pairs.TOUCHES_MARKED, values)[0] > 0)
+        return marked | (pair_sum(pairs.TOUCHES_MARKED, self.forces.law, values, self.graph)[0] > 0)
 
     def restrict(self, rows: Slots, x: Float[Array, "d rows"], margin: float | None) -> "System":
         """The cells in `rows`, with only the pairs among them, or those within range and `margin`.
@@ -268,17 +227,16 @@ class System(eqx.Module):
         """
         graph = self.graph
         halo = graph.halo and renumber(graph.halo, inverse(rows, len(self.free)), len(rows))
-        radii = take(self.half_range, rows) + (margin or 0) * self.diameter
-        *point, search_radius = lax.stop_gradient(halo((*x, radii)) if halo else (*x, radii))
-
-        def in_range(cells: UInt32[Array, "block 1"], others: Tile) -> Bool[Array, "block width"]:
-            ends = zip(point, self.forces.law.periods, strict=True)
-            offset = [nearest_image(lookup(a, others) - lookup(a, cells), p) for a, p in ends]
-            squared = squared_norm(offset)
-            return squared < (lookup(search_radius, others) + lookup(search_radius, cells)) ** 2
-
-        table = restrict(graph.table, rows, FAST_BLOCK, None if margin is None else in_range)
-        return self._cells(rows, Graph(table, halo, graph.mode))
+        if margin is None:
+            balls = take(graph.balls, rows)
+        else:
+            balls = (x, take(self.half_range, rows) + margin * self.diameter)
+            balls = halo(balls) if halo else balls
+        present = rows < len(self.free)
+        owned = present & take(self.present, rows)
+        cells = Searched(*lax.stop_gradient(balls), present, owned)
+        table = graph.kernels.restricted(graph.table, rows, cells, self.forces.law.periods)
+        return self._cells(rows, Graph(graph.kernels, table, halo, graph.mode))
 
     def _cells(self, rows: Slots, graph: Graph) -> "System":
         slots = len(self.free)
@@ -298,7 +256,9 @@ class System(eqx.Module):
 
     def _elastic(self, x: Vectors) -> Elastic:
         assert self.material is not None
-        contacts = Contacts(self.forces.law, self._values(x), self.graph, self.material.shear)
+        law = self.forces.law
+        values = self._values(x)
+        contacts = Contacts(law, values, self.graph.in_range(law, values), self.material.shear)
         return Elastic.of(lax.stop_gradient(contacts))
 
     def _swelling(self, d: int) -> PerCell:
@@ -310,8 +270,9 @@ class System(eqx.Module):
     def _external(self) -> ExternalTerms:
         return ExternalTerms(self.forces.external, self.radius, self.type)
 
-    def _sum(self, term: pairs.Term, values: CellValues) -> Sums:
-        return pair_sum(term, self.forces.law, values, self.graph)
+    def _sum(self, term: pairs.Term, values: CellValues, wanted: Mask | None = None) -> Sums:
+        law = self.forces.law
+        return pair_sum(term, law, values, self.graph.in_range(law, values), wanted)
 
     def _values(self, x: Vectors, v: Vectors | None = None) -> CellValues:
         return CellValues(

@@ -4,33 +4,27 @@ Each cell has a search radius: its half of the interaction range plus a skin. Th
 pair in range for as long as no cell has moved or grown by more than its skin since the last build.
 """
 
-from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
-from .._core.arrays import arange, inverse, length, reorder, replace
+from .._core.arrays import inverse, length, reorder, replace
 from .._core.capacity import Capacity, Needs
 from .._core.domain import Domain, Route
+from .._core.kernels import UNSORTED_UP_TO, Searched, Table
 from .._core.tissue import Tissue
-from .._core.typing import Count, Flag, Labels, Mask, PerCell, Scalar, Vectors
+from .._core.typing import Count, Flag, Labels, Mask, PerCell, Periods, Scalar, Vectors
 from . import slabs
-from .grid import Periods, sort_into_bins, stable_sort
-from .search import fill_from_all_pairs, fill_table
-from .table import SMALL_BLOCK, WIDTH, Entries, NeighborTable, empty_table
 
 SKIN = 0.075  # in diameters, round each cell: a pair's is twice that
-ALL_PAIRS = 512  # up to so many slots, testing all pairs is cheaper than sorting the cells
-REGION = 65536  # cells are only regrouped within so many places of the grid, which fit a cache
-WIDTHS = 64  # groups of rows, by their layers
 
 
 class Neighborhood(eqx.Module):
-    table: NeighborTable
+    table: Table
     anchor: Vectors  # from where the search radii count
     search_radius: PerCell
     valid: Flag  # False if a buffer overflowed, or the cells have changed too much since the build
@@ -45,15 +39,8 @@ class Neighborhood(eqx.Module):
         return self.search_radius - half_range - length(position - self.anchor)
 
 
-class _Searched(NamedTuple):
-    anchor: Vectors
-    search_radius: PerCell
-    present: Mask  # copies of other devices' cells too
-    owned: Mask
-
-
 def empty_neighborhood(
-    position: Vectors, capacity: Capacity, domain: Domain, xp: ModuleType
+    position: Vectors, periods: Periods, capacity: Capacity, domain: Domain, xp: ModuleType
 ) -> Neighborhood:
     """Buffers for `rebuild` to fill, as arrays of `xp`, which is NumPy or `jax.numpy`."""
     slots = capacity.cells
@@ -64,7 +51,7 @@ def empty_neighborhood(
         return Route(send, receive, offsets, domain.size) if domain.split else None
 
     return Neighborhood(
-        table=empty_table(slots, capacity.neighbors, domain.kernels, xp),
+        table=domain.kernels.empty_table(position, capacity.neighbors, periods, xp),
         anchor=xp.zeros(position.shape, position.dtype),
         search_radius=xp.zeros(slots, position.dtype),
         valid=xp.zeros((), bool),
@@ -84,13 +71,12 @@ def rebuild(
     domain: Domain,
     capacity: Capacity,
     anchor: Vectors | None = None,
-    alike_rows: bool = False,
+    many_passes: bool = False,
 ) -> tuple[Neighborhood, Tissue, Needs]:
     """The new table, the cells in its order, and the buffer sizes that it needs.
 
     The search radii count from `anchor`, which by default is where the cells are.
-    `alike_rows` puts cells with similar numbers of neighbours together. A block of the table is as
-    wide as its longest row, so that pays where a wide table serves many passes.
+    `many_passes` says that the table will serve many sums.
     """
     position = tissue.position if anchor is None else anchor
     present = tissue.alive
@@ -120,13 +106,9 @@ def rebuild(
         present = present | copies
         needs = Needs(*map(jnp.maximum, moving, sharing))
 
-    def regroup(in_grid: Labels) -> Labels:
-        return _by_width(*reorder((old.table.count, tissue.alive), in_grid))
-
-    cells = _Searched(position, search_radius, present, tissue.alive)
-    regroups = alike_rows and _can_regroup(old.table)
-    table, order = _search(old.table, cells, periods, domain, regroup if regroups else None)
-    if tissue.slots > ALL_PAIRS:
+    cells = Searched(position, search_radius, present, tissue.alive)
+    table, order = domain.kernels.search(old.table, cells, periods, many_passes)
+    if tissue.slots > UNSORTED_UP_TO:
         tissue, position, search_radius = reorder((tissue, position, search_radius), order)
     needs = needs._replace(neighbors=domain.max(table.count))
     if halo is not None:
@@ -143,49 +125,19 @@ def rebuild(
 
 def refilled(
     built: Neighborhood,
-    entries: Entries,
+    entries: PyTree,
     alive: Mask,
     periods: Periods,
     domain: Domain,
-    alike_rows: bool,
-) -> Entries:
+    many_passes: bool,
+) -> PyTree:
     """The very entries of a table that was stored without them. `entries` is only a buffer."""
     present = alive
     if built.halo is not None:
         present |= slabs.marked(built.halo.receive, len(alive))
-    cells = _Searched(built.anchor, built.search_radius, present, alive)
-    table = replace(built.table, slots=entries)
-    if not (alike_rows and _can_regroup(table)):
-        # The cells are in the grid's order already, and sorting them again leaves them so.
-        return _search(table, cells, periods, domain, None)[0].slots
-
-    def regroup(in_grid: Labels) -> Labels:
-        return reorder(inverse(in_grid, len(alive)), built.order)
-
-    # Cells in the same bin are listed in the order that they had before the build.
-    cells = reorder(cells, inverse(built.order, len(alive)))
-    return _search(table, cells, periods, domain, regroup)[0].slots
-
-
-def _search(
-    old: NeighborTable,
-    cells: _Searched,
-    periods: Periods,
-    domain: Domain,
-    regroup: Callable[[Labels], Labels] | None,
-) -> tuple[NeighborTable, Labels]:
-    """The table, and the order into which the cells must be put for it.
-
-    `regroup` takes the grid's order, and gives the place in it that each slot is to hold.
-    """
-    if len(cells.present) <= ALL_PAIRS:
-        return fill_from_all_pairs(old, *cells, periods), arange(len(cells.present))
-    distance = _search_distance(cells.search_radius, cells.owned, domain)
-    grid = sort_into_bins(cells.anchor, cells.present, distance, periods)
-    in_grid = reorder((cells.anchor, cells.search_radius, cells.owned), grid.order)
-    places = None if regroup is None else regroup(grid.order)
-    table = fill_table(old, grid, *in_grid, periods, places)
-    return table, grid.order if places is None else reorder(grid.order, places)
+    cells = Searched(built.anchor, built.search_radius, present, alive)
+    table = replace(built.table, entries=entries)
+    return domain.kernels.refilled(table, cells, periods, built.order, many_passes)
 
 
 def _search_distance(search_radius: PerCell, alive: Mask, domain: Domain) -> Scalar:
@@ -193,24 +145,11 @@ def _search_distance(search_radius: PerCell, alive: Mask, domain: Domain) -> Sca
     return 2 * domain.max(jnp.where(alive, search_radius, tiny))
 
 
-def _can_regroup(table: NeighborTable) -> bool:
-    return table.block >= SMALL_BLOCK and len(table.layers) > 1
-
-
-def _by_width(last_count: Labels, owned: Mask) -> Labels:
-    """The grid's places, widest rows first. The last table's counts stand in for the new ones."""
-    layers = jnp.minimum((last_count + WIDTH - 1) // WIDTH, WIDTHS - 1)
-    # A cell that had no row may be new, and is taken to have a wide one.
-    layers = jnp.where(owned, jnp.where(layers > 0, layers, WIDTHS - 1), 0)
-    key = arange(len(owned)) // REGION * WIDTHS + (WIDTHS - 1 - layers)
-    return stable_sort(key, (len(owned) // REGION + 1) * WIDTHS)[1]
-
-
 def rearrange(tissue: Tissue, built: Neighborhood) -> Tissue:
     """Moves the cells as the build of `built` did."""
     if built.migration is not None:
         tissue = _migrate(tissue, built.migration)
-    if tissue.slots <= ALL_PAIRS:
+    if tissue.slots <= UNSORTED_UP_TO:
         return tissue
     return reorder(tissue, lax.stop_gradient(built.order))
 

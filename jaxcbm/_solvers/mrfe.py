@@ -11,8 +11,8 @@ from .._core.bound import Bound
 from .._core.capacity import Capacity
 from .._core.checks import require_count
 from .._core.typing import Count, PerCell, Scalar, Vectors
+from .._kernels.xla.table import CPU_BLOCK
 from .._mechanics.system import System
-from .._neighbors.table import CPU_BLOCK
 from .bounds import Adaptive, rings, stability_limit
 from .fast_set import FastSet, FastVectors, no_substeps, select_rows
 from .solver import Limits, SolverTraits, Step, StepSize, Substeps, Work

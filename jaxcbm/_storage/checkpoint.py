@@ -123,7 +123,7 @@ def read_checkpoint(directory: Path, settings: Settings) -> SavedRun:
 
 def restored_core(problem: Problem, first: Tissue, saved: SavedRun) -> Core:
     """`first` holds the run's first cells, as prepared. They show which states the cells have."""
-    alone = replace(problem, domain=Domain())
+    alone = replace(problem, domain=Domain(problem.domain.kernels))
     blank = jax.eval_shape(first_tissue, alone, first)
     wanted = private_values(problem, blank)
     found = dict(saved.private)

@@ -16,13 +16,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
+from ..._core.arrays import entry_at
 from ..._core.typing import Count, Flag, Scalar
-from ..._neighbors.table import Entries
 from ..loop.loop import iterate
 from ..loop.neighbors import refilled_entries
 from ..loop.state import State, Totals
-from ..loop.tape import Tape, entry_at, stack_like, with_entry_if
+from ..loop.tape import Tape, stack_like
 from ..problem import Problem
 
 
@@ -34,14 +35,14 @@ class Stack(NamedTuple):
 class Table(NamedTuple):
     """The entries of one neighbour table, which stored states lack. Many states may share it."""
 
-    entries: Entries
+    entries: PyTree
     build: Scalar  # how many builds the run had made, or -1 if the entries mean nothing
 
     @classmethod
     def of(cls, state: State) -> "Table":
         built = state.neighborhood
         return cls(
-            built.table.slots, jnp.where(built.valid, Totals(*state.core.totals).rebuilds, -1)
+            built.table.entries, jnp.where(built.valid, Totals(*state.core.totals).rebuilds, -1)
         )
 
 
@@ -64,7 +65,7 @@ def state_at(
     depth = problem.capacity.checkpoints
     kernels = problem.domain.kernels
     from_tape = functools.partial(tape.checkpoint_before, target)
-    states = with_entry_if(stack.top < 0, stack.states, jnp.int32(0), from_tape, kernels)
+    states = kernels.with_entry_if(stack.top < 0, stack.states, jnp.int32(0), from_tape)
     stack = Stack(states, jnp.maximum(stack.top, 0))
 
     def climb(now: tuple[State, Stack], own: Flag | bool) -> tuple[State, Stack]:
@@ -79,7 +80,7 @@ def state_at(
         state = lax.fori_loop(jnp.int32(0), stride, lambda _, s: iterate(problem, s), state)
         # The target itself is used at once and never again, so it takes no place.
         kept = state.iteration < target
-        states = with_entry_if(kept, states, top + 1, lambda: state.with_entries(None), kernels)
+        states = kernels.with_entry_if(kept, states, top + 1, lambda: state.with_entries(None))
         return state, Stack(states, jnp.where(kept, top + 1, top))
 
     start = (_whole(problem, entry_at(stack.states, stack.top), table), stack)

@@ -18,7 +18,6 @@ from ..._core.typing import Count, PerCell, Scalar, Vectors
 from ..._events.traits import Divide
 from ..._mechanics.elastic import Elastic, Material, as_derivative
 from ..._mechanics.system import System
-from ..._neighbors.table import without_pairs
 from ..._solvers.chebyshev.solver import STABLE
 from ..._solvers.chebyshev.stages import SPANS, Plan, Stage, closing, drifted, entry, pushed
 from ..._solvers.solver import Limits, Solver, SolverState, Step
@@ -85,7 +84,7 @@ def population_step(
 
 
 def _without_forces(system: System) -> System:
-    table = without_pairs(system.graph.table)
+    table = system.graph.table.without_pairs()
     forces = replace(system.forces, external=())
     return replace(system, forces=forces, graph=replace(system.graph, table=table), drive=None)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..._core.arrays import length
+from ..._core.arrays import entry_at, length
 from ..._core.errors import Status
 from ..._core.kernels import kept_unless
 from ..._core.tissue import Tissue
@@ -17,7 +17,6 @@ from ..._events.times import Times
 from ..loop.frames import Frame
 from ..loop.loop import Recording, is_before, iterate
 from ..loop.state import State, initial_state
-from ..loop.tape import entry_at
 from ..problem import Problem, Reading
 from .amplification import Gauge, Probes
 from .checkpoints import Stack, Table, empty_stack, state_at

@@ -40,7 +40,7 @@ def traced_effects(problem: Problem, tissue: Tissue, k: int, flags: Event) -> li
     )
     if problem.domain.split:  # one device's cells will do for their shapes
         tissue = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), tissue)
-    alone = replace(problem, domain=Domain())
+    alone = replace(problem, domain=Domain(problem.domain.kernels))
     cells = jax.eval_shape(first_tissue, alone, tissue)
 
     def results(event: Event, cells: Tissue, problem: Problem) -> list[dict[str, PyTree]]:

@@ -34,8 +34,6 @@ from .sharding import joined_core, joined_lineage, shard, sharded_state
 
 LOG_ROWS = 1024
 ROOMY_TAPE = 2**25  # bytes
-CHUNK_WORK = 2_000_000  # cell-iterations between two returns to Python: about a second on a CPU
-GPU_CHUNK_WORK = 50 * CHUNK_WORK
 
 
 class _Report(NamedTuple):
@@ -227,7 +225,7 @@ class Run:
 
     def _chunk(self) -> None:
         """The budget is not timed, so that processes agree on it."""
-        work = GPU_CHUNK_WORK if self.problem.domain.kernels.whole else CHUNK_WORK
+        work = self.problem.domain.kernels.chunk_work
         budget = np.int32(np.clip(work // self.problem.capacity.cells, 1, LOG_ROWS))
         until = (self._next_frame, budget)
         (self.state, self.tape), report = _advance(self.problem, until, (self.state, self.tape))

@@ -3,6 +3,7 @@
 import functools
 
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from ..._core.arrays import replace
 from ..._core.errors import Status
@@ -11,7 +12,6 @@ from ..._core.typing import Flag, PerCell, Scalar
 from ..._mechanics.sweep import Graph
 from ..._mechanics.system import System, system_of
 from ..._neighbors.neighborhood import SKIN, Neighborhood, rebuild, refilled
-from ..._neighbors.table import Entries
 from ..._solvers.solver import Reach
 from ..problem import Problem
 from .state import State, Totals, packed
@@ -20,7 +20,10 @@ BARE = 1e-3  # in diameters: the skin of a table for one step, which only covers
 
 
 def system_for(problem: Problem, tissue: Tissue, built: Neighborhood, mode: str) -> System:
-    return system_of(problem.forces, tissue, Graph(built.table, built.halo, mode), problem.domain)
+    balls = (built.anchor, built.search_radius)
+    wide = problem.solver.traits().long_steps
+    graph = Graph(problem.domain.kernels, built.table, built.halo, mode, balls, wide)
+    return system_of(problem.forces, tissue, graph, problem.domain)
 
 
 def refresh(problem: Problem, state: State, wanted: Flag) -> State:
@@ -81,7 +84,7 @@ def rebuild_table(problem: Problem, state: State) -> State:
         problem.domain,
         problem.capacity,
         anchor=reach.centre,
-        alike_rows=traits.long_steps,
+        many_passes=traits.long_steps,
     )
     status = jnp.where(built.valid, state.status, Status.OVERFLOW)
     for period in law.periods:
@@ -97,9 +100,9 @@ def rebuild_table(problem: Problem, state: State) -> State:
     return state.needing(needs).having_done(rebuilt=jnp.array(True))
 
 
-def refilled_entries(problem: Problem, state: State, buffer: Entries) -> Entries:
+def refilled_entries(problem: Problem, state: State, buffer: PyTree) -> PyTree:
     """Those of the table of a `state` that was stored without them."""
     alive = state.core.tissue.alive
     periods = problem.forces.law.periods
-    alike_rows = problem.solver.traits().long_steps
-    return refilled(state.neighborhood, buffer, alive, periods, problem.domain, alike_rows)
+    many_passes = problem.solver.traits().long_steps
+    return refilled(state.neighborhood, buffer, alive, periods, problem.domain, many_passes)

@@ -19,7 +19,6 @@ from ..._events.context import Context
 from ..._events.lineage_log import LineageLog
 from ..._events.splitting import with_new_states
 from ..._neighbors.neighborhood import Neighborhood, empty_neighborhood
-from ..._neighbors.table import Entries
 from ..._solvers.fast_set import no_substeps
 from ..._solvers.solver import StepSize, Substeps
 from ..problem import Problem
@@ -141,9 +140,9 @@ class State(NamedTuple):
     def needing(self, needs: Needs) -> "State":
         return self._replace(needs=jnp.maximum(self.needs, needs.packed()))
 
-    def with_entries(self, entries: Entries | None) -> "State":
+    def with_entries(self, entries: PyTree) -> "State":
         """With other entries in the neighbour table, or with none."""
-        table = replace(self.neighborhood.table, slots=entries)
+        table = replace(self.neighborhood.table, entries=entries)
         return self._replace(neighborhood=replace(self.neighborhood, table=table))
 
     def having_done(self, **flags: Flag) -> "State":
@@ -168,7 +167,9 @@ def state_of(problem: Problem, core: Core, xp: ModuleType = jnp) -> State:
     flags = (xp.zeros((), bool) for _ in range(3))
     return State(
         core=core,
-        neighborhood=empty_neighborhood(x, capacity, problem.domain, xp),
+        neighborhood=empty_neighborhood(
+            x, problem.forces.law.periods, capacity, problem.domain, xp
+        ),
         last_step=last_step,
         status=xp.full((), Status.RUNNING, np.int32),
         needs=xp.zeros(len(Needs._fields), np.int32),

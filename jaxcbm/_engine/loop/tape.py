@@ -1,14 +1,13 @@
 """The checkpoints that a forward run leaves for the reverse sweep."""
 
-from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Int
 
-from ..._core.arrays import arange, select
+from ..._core.arrays import arange, entry_at
 from ..._core.kernels import Kernels
 from ..._core.typing import Count, Flag
 from .state import State
@@ -47,27 +46,9 @@ def record(tape: Tape, state: State, kernels: Kernels, wanted: Flag | bool) -> T
     stride = jnp.where(full, 2 * tape.stride, tape.stride)
     due = wanted & (state.iteration % stride == 0)
     place = places[state.iteration // stride]
-    states = with_entry_if(due, tape.states, place, lambda: state, kernels)
+    states = kernels.with_entry_if(due, tape.states, place, lambda: state)
     return Tape(states, places, stride)
 
 
 def stack_like(tree: T, size: int) -> T:
     return jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), tree)
-
-
-def entry_at(stack: T, index: Count) -> T:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), stack)
-
-
-def with_entry_if(
-    condition: Flag, stack: T, index: Count, entry: Callable[[], T], kernels: Kernels
-) -> T:
-    def written(stack: T, tree: T) -> T:
-        return jax.tree.map(
-            lambda a, v: lax.dynamic_update_index_in_dim(a, v, index, 0), stack, tree
-        )
-
-    if kernels.whole:
-        # A branch that members of an ensemble take differently would copy the whole stack.
-        return written(stack, select(condition, entry(), entry_at(stack, index)))
-    return kernels.branch(condition, lambda stack: written(stack, entry()), stack)

@@ -14,9 +14,9 @@ from ..._core.capacity import Capacity, Needs
 from ..._core.checks import concrete
 from ..._core.tissue import Tissue
 from ..._events.traits import Changes, Die, Divide
-from ..._mechanics.system import FAST_BLOCK, Forces
+from ..._kernels.xla.table import CPU_BLOCK, PACKED_BLOCK, SMALL_BLOCK, WIDTH
+from ..._mechanics.system import Forces
 from ..._neighbors.neighborhood import SKIN
-from ..._neighbors.table import CPU_BLOCK, SMALL_BLOCK, WIDTH
 from ..problem import NO_LIMIT, Problem
 from .checks import known_range
 
@@ -173,7 +173,7 @@ def _derived(problem: Problem, cells: int, can_grow: bool) -> dict[str, int]:
         history += cells * (4 if problem.has_outcome(Die) and problem.has_outcome(Divide) else 1)
     batch = max(512, cells // 16) if can_grow else cells
     return {
-        "fast": min(cells, fast if fast < FAST_BLOCK else multiple(fast, FAST_BLOCK)),
+        "fast": min(cells, fast if fast < PACKED_BLOCK else multiple(fast, PACKED_BLOCK)),
         "batch": min(cells, batch) if problem.outcomes else 0,
         "history": max(history, 1),
     }

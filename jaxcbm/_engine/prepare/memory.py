@@ -9,7 +9,7 @@ from ..._core.capacity import Capacity
 from ..._core.checks import concrete
 from ..._core.domain import Domain
 from ..._core.tissue import Tissue
-from ..devices import default_device
+from ..devices import default_device, single_domain
 from ..loop.state import LogRow
 from ..problem import NO_LIMIT, Problem
 from .available import available_bytes
@@ -62,7 +62,7 @@ def shortage(problem: Problem, tissue: Tissue, frames: int, taped: bool) -> str 
 
 def require_table_memory(capacity: Capacity) -> None:
     what = f"{capacity.cells:,} cells with {capacity.neighbors:,} neighbours each"
-    reason = _shortage(Domain(), 8 * capacity.cells * capacity.neighbors, what, UNITS)
+    reason = _shortage(single_domain(), 8 * capacity.cells * capacity.neighbors, what, UNITS)
     if reason:
         raise MemoryError(f"this would not fit in memory: {reason}")
 
@@ -104,19 +104,12 @@ def _bytes_per_cell(problem: Problem, tissue: Tissue, frames: float, taped: bool
     own = sum(values.size for values in jax.tree.leaves(tissue.columns)) // max(tissue.slots, 1)
     cell = size * (d + 4 + own + EVENT_NUMBERS * len(problem.events))
     stored = cell + size * (5 * d + 4)
-    state = stored + 4 * problem.capacity.neighbors
+    numbers = (problem.solver.traits().pair_numbers + len(problem.forces.law.reads)) * (1 + taped)
+    table, pairs = problem.domain.kernels.bytes_per_cell(problem.capacity.neighbors, size * numbers)
+    state = stored + table
     solver = d * problem.solver.traits().vectors
     copies = 6 * state + 2 * problem.capacity.checkpoints * stored if taped else 2 * state
-    working = WORKING_VECTORS + solver + problem.capacity.neighbors * _pair_numbers(problem, taped)
-    return copies + size * working + frames * cell
-
-
-def _pair_numbers(problem: Problem, taped: bool) -> int:
-    """How many a kernel stores for each entry of the table. A CPU holds them for one tile only."""
-    if not problem.domain.kernels.whole:
-        return 0
-    numbers = problem.solver.traits().pair_numbers
-    return (numbers + len(problem.forces.law.reads)) * (2 if taped else 1)
+    return copies + size * (WORKING_VECTORS + solver) + pairs + frames * cell
 
 
 def _bytes_of_grids(problem: Problem, tissue: Tissue, frames: float, taped: bool) -> float:
@@ -133,7 +126,7 @@ def _bytes_of_grids(problem: Problem, tissue: Tissue, frames: float, taped: bool
 def _available(domain: Domain) -> float:
     devices = [d for d in domain.devices or () if d.process_index == default_device().process_index]
     devices = devices or [default_device()]
-    return available_bytes(devices[0]) / (len(devices) if devices[0].platform == "cpu" else 1)
+    return available_bytes(devices[0]) / (len(devices) if domain.kernels.on_host else 1)
 
 
 def _shortage(domain: Domain, needed: float, what: str, remedy: str) -> str | None:

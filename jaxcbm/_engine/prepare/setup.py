@@ -31,11 +31,12 @@ from ..._mechanics.pairs import PairLaw
 from ..._mechanics.system import Forces
 from ..._solvers.multirate.solver import Multirate
 from ..._solvers.solver import Solver
-from ..devices import single_domain
+from ..devices import default_device
 from ..model import Model
 from ..problem import NO_LIMIT, Problem, changes_of
 from .checks import check_core, check_cutoffs, check_periods, check_resolution
 from .events import prepare_events, with_event_values
+from .kernels import choose_kernels
 from .options import Options
 from .time_scales import with_time_defaults
 
@@ -115,7 +116,7 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
     model, options = with_defaults(model, cells, options)
     tissue, types = prepare_cells(model, cells)
     dtype = tissue.position.dtype
-    domain = _domain(options.devices, model, tissue)
+    devices = _checked_devices(options.devices)
     solver = Multirate() if options.solver is None else options.solver
     if not isinstance(solver, Solver):
         raise TypeError(f"the solver must be one such as cbm.SRFE(tol=0.005), got {solver!r}")
@@ -127,6 +128,7 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
     forces = prepare_forces(model, tissue, types, changes)
     periods = no_derivative(forces.law.periods, "a period", "it is held constant")
     forces = replace(forces, law=replace(forces.law, periods=periods))
+    kernels = choose_kernels((devices or [default_device()])[0], forces.law, events).announced()
     clocks = [event for event in events if isinstance(event, RandomClock)]
     cycles = [clock for clock in clocks if clock.traits().cycle is not None]
     if options.with_likelihood and Changes.TYPE in changes and has_lookups(cycles):
@@ -157,7 +159,7 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
         step_times=step_times,
         max_amplification=constant("max_amplification", options.max_amplification),
         reading=None,
-        domain=domain,
+        domain=_domain(kernels, devices, model, tissue),
         capacity=Capacity(),
         type_count=types.limit,
         with_likelihood=options.with_likelihood,
@@ -228,9 +230,9 @@ def _frame_times(options: Options, dtype: DTypeLike) -> Times:
     return namespace(times).pad(times, (0, 1), constant_values=np.inf)
 
 
-def _domain(devices: Sequence[jax.Device] | None, model: Model, tissue: Tissue) -> Domain:
+def _checked_devices(devices: Sequence[jax.Device] | None) -> tuple[jax.Device, ...] | None:
     if devices is None:
-        return single_domain()
+        return None
     devices = tuple(devices)
     if (
         not devices
@@ -238,6 +240,14 @@ def _domain(devices: Sequence[jax.Device] | None, model: Model, tissue: Tissue) 
         or not all(isinstance(d, jax.Device) for d in devices)
     ):
         raise ValueError(f"devices must be distinct entries of jax.devices(), got {devices}")
+    return devices
+
+
+def _domain(
+    kernels: Kernels, devices: tuple[jax.Device, ...] | None, model: Model, tissue: Tissue
+) -> Domain:
+    if devices is None:
+        return Domain(kernels)
     position = concrete(tissue.position)
     if position is None:
         raise ValueError(
@@ -248,7 +258,7 @@ def _domain(devices: Sequence[jax.Device] | None, model: Model, tissue: Tissue) 
         raise ValueError("a model that is periodic on every axis cannot be split over devices")
     spread = position.std(1) if position.size else np.zeros(len(position))
     return Domain(
+        kernels,
         devices,
         max(open_axes, key=lambda axis: round(float(spread[axis] / (spread.max() or 1)), 1)),
-        Kernels.of(devices[0]),
     )

@@ -17,12 +17,12 @@ from jaxtyping import Bool, Int, UInt32
 from ..._core import random
 from ..._core.arrays import change_of, replace
 from ..._core.by_state import names_read, state_lookups
+from ..._core.kernels import Sums
 from ..._core.pair_function import CellState, pair_values, state_of
 from ..._core.tissue import PARTNERS, Tethers, Tissue
 from ..._core.typing import Count, Flag, Labels, Mask, Parameter, PerCell, Scalar
 from ..._mechanics.neighbor_sum import neighbor_max, neighbor_sum
 from ..._mechanics.pairs import Pair, PairArrays, PerPair
-from ..._mechanics.sweep import Sums
 from ..._mechanics.system import System
 from ..cell_view import pair_effects
 from ..context import Context

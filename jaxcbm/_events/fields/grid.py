@@ -10,7 +10,6 @@ from jaxtyping import Float, Int
 
 from ..._core.domain import Domain
 from ..._core.field import Field
-from ..._core.ordered_sum import sum_by_index
 from ..._core.typing import Mask, PerCell, Vectors
 
 Voxels = Float[Array, "*voxels"]
@@ -93,10 +92,7 @@ class Grid(eqx.Module):
         """The cells' `amounts` per volume, from all devices."""
         size = int(np.prod(self.shape))
         deposits = stencil.shares * amounts[None]
-        if domain.kernels.whole:
-            total = sum_by_index(deposits, stencil.voxels, size)
-        else:  # a CPU adds them in the order of the slots
-            total = jnp.zeros(size, amounts.dtype).at[stencil.voxels].add(deposits)
+        total = domain.kernels.sum_by_index(deposits, stencil.voxels, size)
         return domain.add(total).reshape(self.shape) / self.spacing.prod()
 
     def resampled(self, field: Field) -> Voxels:

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, UInt32
 
+from ..._core.arrays import lookup
 from ..._core.field import Field
 from ..._core.kernels import Kernels
 from ..._core.typing import PerCell, Scalar, Vectors
-from ..._neighbors.table import lookup
 from .grid import Grid, Sides, Voxels, strides
 from .regions import OnSides
 

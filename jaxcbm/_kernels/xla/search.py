@@ -17,20 +17,29 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Float32, Int, UInt32
+from jaxtyping import Float32, Int, UInt32
 
-from .._core.arrays import arange, inverse, max_norm, squared_norm, take
-from .._core.bits import U32, WORD, bits_below, kth_set_bit, pack, set_bits
-from .._core.kernels import Kernels
-from .._core.reductions import any_of, largest, smallest
-from .._core.typing import Count, Labels, Mask, PerCell, Scalar, Vectors
-from .grid import Grid, Periods, runs_around
+from ..._core.arrays import (
+    arange,
+    inverse,
+    lookup,
+    max_norm,
+    nearest_image,
+    reorder,
+    squared_norm,
+    take,
+)
+from ..._core.bits import U32, WORD, bits_below, kth_set_bit, pack, set_bits
+from ..._core.kernels import Kernels, Searched
+from ..._core.reductions import any_of, largest, smallest
+from ..._core.typing import Count, Labels, Mask, PerCell, Periods, Vectors
+from ..bins import ROUNDING
+from .grid import Grid, runs_around
 from .table import (
     Entries,
-    NeighborTable,
+    TiledTable,
     blocks_in_use,
     layers_for,
-    lookup,
     loop,
     rows_of,
     set_rows,
@@ -52,25 +61,24 @@ class _Candidates(NamedTuple):
 
 
 def fill_table(
-    table: NeighborTable,
+    table: TiledTable,
     grid: Grid,
-    position: Vectors,
-    search_radius: PerCell,
-    owned: Mask,
+    cells: Searched,
     periods: Periods,
     places: Labels | None = None,
-) -> NeighborTable:
-    """Rows for the `owned` cells. All arrays are in the grid's order.
+) -> TiledTable:
+    """Rows for the owned cells, which the `grid` has sorted.
 
-    The table is for slots in the grid's order too, unless `places` gives each slot's place in it.
+    The table is for slots in the grid's order, unless `places` gives each slot's place in it.
     A row's `count` is the true number of neighbours, even where the table has no room for them.
     """
     block = table.block
+    position, search_radius, _, owned = reorder(cells, grid.order)
     points = _search_points(position, search_radius, grid.present // 2, periods)
     slots = None if places is None else inverse(places, len(places)).astype(U32)
     candidates = _Candidates([_twice_over(a, grid.present) for a in points], grid.present, slots)
-    cells = (points, owned, grid.key, grid.bins)
-    points, owned, keys, all_bins = cells if places is None else take(cells, places)
+    in_grid = (points, owned, grid.key, grid.bins)
+    points, owned, keys, all_bins = in_grid if places is None else take(in_grid, places)
 
     def fill_block(first: Count, entries: Entries) -> tuple[Entries, Int[Array, " rows"]]:
         own, wanted, key, bins = rows_of((points, owned, keys, all_bins.T), first, block)
@@ -83,13 +91,13 @@ def fill_table(
 
 
 def fill_from_all_pairs(
-    table: NeighborTable,
+    table: TiledTable,
     position: Vectors,
     search_radius: PerCell,
     present: Mask,
     owned: Mask,
     periods: Periods,
-) -> NeighborTable:
+) -> TiledTable:
     """As `fill_table`, for so few cells that a grid's runs would hold as many candidates."""
     block = table.block
     *axes, radius = _search_points(position, search_radius, jnp.argmax(present), periods)
@@ -110,10 +118,10 @@ def fill_from_all_pairs(
 
 
 def _block_by_block(
-    table: NeighborTable,
+    table: TiledTable,
     owned: Mask,
     fill_block: Callable[[Count, Entries], tuple[Entries, Int[Array, " rows"]]],
-) -> NeighborTable:
+) -> TiledTable:
     """`fill_block` fills the rows from a first one on, and counts the neighbours of each."""
 
     def next_block(b: Count, carry: tuple[Entries, Labels]) -> tuple[Entries, Labels]:
@@ -121,8 +129,8 @@ def _block_by_block(
         return entries, set_rows(carry[1], b * table.block, found)
 
     blocks = blocks_in_use(any_of(owned.reshape(-1, table.block)))
-    entries, counts = loop(blocks, next_block, (table.slots, jnp.zeros_like(table.count)))
-    return NeighborTable(entries, counts, layers_for(counts, table.block, entries), table.kernels)
+    entries, counts = loop(blocks, next_block, (table.entries, jnp.zeros_like(table.count)))
+    return TiledTable(entries, counts, layers_for(counts, table.block, entries), table.kernels)
 
 
 def _fill_rows(
@@ -153,7 +161,7 @@ def _fill_rows(
         return _extract(entries, first, masks, start, before, own_place, candidates, kernels)
 
     words = (largest(length.ravel()) + WORD - 1) // WORD
-    if kernels.whole:  # there is always a first word, so a GPU need not ask for it
+    if kernels.lockstep:  # there is always a first word, so a GPU need not ask for it
         return lax.fori_loop(jnp.int32(1), words, add_word, add_word(jnp.int32(0), (entries, None)))
     return loop(words, add_word, (entries, jnp.zeros_like(own_place)))
 
@@ -201,7 +209,7 @@ def _extract(
             other = jnp.where(k < before[:, None], tile_of(entries, layer, first, block), other)
         return set_tile(entries, layer, first, other)
 
-    if kernels.whole:
+    if kernels.lockstep:
         return fill_tile(jnp.int32(0), entries), ranks[-1]
     # Only the layers between the shortest row so far and the longest row now can change.
     lowest = jnp.int32(0) if before is None else smallest(before) // width
@@ -217,7 +225,7 @@ def _search_points(
     middle = lax.dynamic_index_in_dim(position, reference, axis=1)
     offset = position - middle
     period = sum(p for p in periods if p is not None)
-    rounding = 8 * float(jnp.finfo(jnp.float32).eps) * (max_norm(offset) + search_radius + period)
+    rounding = ROUNDING * (max_norm(offset) + search_radius + period)
     return [values.astype(jnp.float32) for values in (*offset, search_radius + rounding)]
 
 
@@ -245,11 +253,6 @@ def _close(words: Words, own: Points, periods: Periods) -> UInt32[Array, "runs r
         for other, mine, p in zip(others, own, periods, strict=False)
     ]
     return pack(squared_norm(offsets) <= (search_radii + own[-1][None, :, None]) ** 2)
-
-
-def nearest_image(offset: Float[Array, "*pairs"], period: Scalar | None) -> Float[Array, "*pairs"]:
-    """The shortest of the offsets that differ by whole periods."""
-    return offset if period is None else offset - period * jnp.round(offset / period)
 
 
 def _running_counts(

@@ -1,4 +1,4 @@
-"""The neighbour table, and the loop over its tiles.
+"""XLA's neighbour table, and the loop over its tiles.
 
 The table has a row for each cell's slot, and an entry in that row for each neighbour. The rows are
 cut into blocks and the entries into layers; one layer of one block is a tile. Loops visit
@@ -16,18 +16,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Int, Integer, Shaped, UInt32
+from jaxtyping import Bool, Int, UInt32
 
-from .._core.arrays import arange, inverse, replace, take
-from .._core.kernels import Kernels
-from .._core.reductions import any_of, largest
-from .._core.typing import Count, Mask, Slots
+from ..._core.arrays import arange, inverse, lookup, replace, take
+from ..._core.kernels import Kernels, Table
+from ..._core.reductions import any_of, largest
+from ..._core.typing import Count, Mask, Slots
 
 T = TypeVar("T")
 WIDTH = 4  # of a layer: wider ones are more often half empty
 CPU_BLOCK = 4096
 SMALL_BLOCK = 1024  # for tables of up to SMALL_TABLE rows, whose last block would be mostly empty
 SMALL_TABLE = 16384
+PACKED_BLOCK = 1024  # for a table of some of the rows
 TINY_BLOCK = 64  # the least. A table of up to SMALL_BLOCK rows is cut in four
 
 Entries = UInt32[Array, "layers rows width"]
@@ -36,11 +37,10 @@ Tile = UInt32[Array, "block width"]
 PairFilter = Callable[[UInt32[Array, "block 1"], Tile], Bool[Array, "block width"]]
 
 
-class NeighborTable(eqx.Module):
+class TiledTable(Table):
     """Row i lists cell i's neighbours. An empty entry holds i itself."""
 
-    slots: Entries  # each entry is the slot of a neighbour
-    count: Int[Array, " rows"]  # neighbours in each row
+    entries: Entries  # each is the slot of a neighbour
     layers: Int[Array, " blocks"]  # layers in use in each block of rows
     kernels: Kernels = eqx.field(static=True)
     gaps: bool = eqx.field(static=True, default=False)  # if not, a row's empty entries come last
@@ -51,11 +51,16 @@ class NeighborTable(eqx.Module):
 
     @property
     def width(self) -> int:
-        return self.slots.shape[-1]
+        return self.entries.shape[-1]
 
     def layers_in(self, block: Count) -> Count | int:
         """How many layers a loop must visit in the block of this number."""
-        return 1 if self.kernels.whole else self.layers[block]
+        return 1 if self.kernels.lockstep else self.layers[block]
+
+    def without_pairs(self) -> "TiledTable":
+        count, layers = map(jnp.zeros_like, (self.count, self.layers))
+        entries = self.entries[..., :1] if self.kernels.lockstep else self.entries
+        return TiledTable(entries, count, layers, self.kernels)
 
 
 def block_size(rows: int, kernels: Kernels, largest: int = CPU_BLOCK) -> int:
@@ -63,15 +68,15 @@ def block_size(rows: int, kernels: Kernels, largest: int = CPU_BLOCK) -> int:
         largest = min(
             largest, SMALL_BLOCK, max(rows // 4, TINY_BLOCK) if rows <= SMALL_BLOCK else rows
         )
-    return rows if kernels.whole or rows % largest else largest
+    return rows if kernels.lockstep or rows % largest else largest
 
 
-def empty_table(rows: int, neighbors: int, kernels: Kernels, xp: ModuleType) -> NeighborTable:
+def empty_table(rows: int, neighbors: int, kernels: Kernels, xp: ModuleType) -> TiledTable:
     block = block_size(rows, kernels)
     # A small tile costs more to start than to work through, so it is made wider.
     widest = WIDTH if rows > SMALL_BLOCK else 8 if block > TINY_BLOCK else 16
-    width = neighbors if kernels.whole else math.gcd(neighbors, widest)
-    return NeighborTable(
+    width = neighbors if kernels.lockstep else math.gcd(neighbors, widest)
+    return TiledTable(
         xp.zeros((neighbors // width, rows, width), jnp.uint32),
         xp.zeros(rows, jnp.int32),
         xp.zeros(rows // block, jnp.int32),
@@ -79,11 +84,15 @@ def empty_table(rows: int, neighbors: int, kernels: Kernels, xp: ModuleType) -> 
     )
 
 
-def without_pairs(table: NeighborTable) -> NeighborTable:
-    """A table in which every row is empty, and which costs next to nothing to work through."""
-    count, layers = map(jnp.zeros_like, (table.count, table.layers))
-    slots = table.slots[..., :1] if table.kernels.whole else table.slots
-    return NeighborTable(slots, count, layers, table.kernels)
+def as_tiles(
+    by_row: Int[Array, "rows width"], count: Int[Array, " rows"], kernels: Kernels
+) -> TiledTable:
+    """The table whose rows begin with these entries."""
+    rows, neighbors = by_row.shape
+    like = jax.eval_shape(lambda: empty_table(rows, neighbors, kernels, jnp))
+    by_row = jnp.where(arange(neighbors)[None] < count[:, None], by_row, arange(rows)[:, None])
+    entries = by_row.astype(jnp.uint32).reshape(rows, -1, like.width).swapaxes(0, 1)
+    return TiledTable(entries, count, layers_for(count, like.block, entries), kernels)
 
 
 def layers_for(count: Int[Array, " rows"], block: int, like: Entries) -> Int[Array, " blocks"]:
@@ -101,30 +110,24 @@ def blocks_in_use(flags: Bool[Array, " blocks"]) -> Count | int:
     return largest(jnp.where(flags, arange(len(flags)) + 1, 0))
 
 
-def only_for(table: NeighborTable, wanted: Mask) -> NeighborTable:
+def only_for(table: TiledTable, wanted: Mask) -> TiledTable:
     """The same table, in which loops skip the blocks that hold no wanted row."""
     layers = jnp.where(any_of(wanted.reshape(-1, table.block)), table.layers, 0)
     return replace(table, layers=layers)
 
 
-def rows_apart(table: NeighborTable, rows: Slots, largest_block: int) -> NeighborTable:
+def rows_apart(table: TiledTable, rows: Slots) -> TiledTable:
     """A table of only these rows, whose entries still refer to the slots of all cells."""
-    depth, total, _ = table.slots.shape
+    depth, total, _ = table.entries.shape
     count = jnp.where(rows < total, take(table.count, rows), 0)
     rows = jnp.minimum(rows, total - 1).astype(jnp.uint32)
-    entries = jnp.take(table.slots, rows, axis=1, mode="clip")
+    entries = jnp.take(table.entries, rows, axis=1, mode="clip")
     # Past the layers of its own block, a row holds stale entries. In its new block those
     # layers may be in use, so they are emptied.
     filled = table.width * arange(depth)[:, None, None] < count[None, :, None]
     entries = jnp.where(filled, entries, rows[None, :, None])
-    block = block_size(len(rows), table.kernels, largest_block)
-    return NeighborTable(entries, count, layers_for(count, block, entries), table.kernels)
-
-
-def lookup(values: Shaped[Array, " n"], index: Integer[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """A 1D gather with no bounds check and no fix-up of negative indices."""
-    dimensions = lax.GatherDimensionNumbers((), (0,), (0,))
-    return lax.gather(values, index[..., None], dimensions, (1,), mode="promise_in_bounds")
+    block = block_size(len(rows), table.kernels, PACKED_BLOCK)
+    return TiledTable(entries, count, layers_for(count, block, entries), table.kernels)
 
 
 def rows_of(tree: T, first: Count, size: int) -> T:
@@ -158,21 +161,19 @@ def loop(stop: Count | int, body: Callable[[Count, T], T], value: T) -> T:
     return lax.fori_loop(jnp.int32(0), stop, body, value)
 
 
-def restrict(
-    table: NeighborTable, rows: Slots, largest_block: int, keep: PairFilter | None
-) -> NeighborTable:
+def restrict(table: TiledTable, rows: Slots, keep: PairFilter) -> TiledTable:
     """The pairs with both cells in `rows`, renumbered, of which `keep(cells, others)` holds.
 
     A dropped pair leaves an empty entry where it was, so the new table has gaps.
     """
     size = len(rows)
-    block = block_size(size, table.kernels, largest_block)
-    depth, total, _ = table.slots.shape
+    block = block_size(size, table.kernels, PACKED_BLOCK)
+    depth, total, _ = table.entries.shape
     place = inverse(rows, total).astype(jnp.uint32)
     count = jnp.where(rows < total, take(table.count, rows), 0)
     blank = jnp.zeros((depth, size, table.width), jnp.uint32)
-    new = NeighborTable(blank, count, layers_for(count, block, blank), table.kernels, gaps=True)
-    flat = table.slots.reshape(depth * total, table.width)
+    new = TiledTable(blank, count, layers_for(count, block, blank), table.kernels, gaps=True)
+    flat = table.entries.reshape(depth * total, table.width)
 
     def fill_block(b: Count, entries: Entries) -> Entries:
         first = b * block
@@ -182,10 +183,9 @@ def restrict(
         def fill_tile(layer: Count, entries: Entries) -> Entries:
             other = lookup(place, jnp.take(flat, layer * total + source, axis=0, mode="clip"))
             kept = (other < size) & (layer * table.width < filled[:, None])
-            if keep is not None:
-                kept &= keep(itself, jnp.where(kept, other, itself))
+            kept &= keep(itself, jnp.where(kept, other, itself))
             return set_tile(entries, layer, first, jnp.where(kept, other, itself))
 
         return loop(new.layers_in(b), fill_tile, entries)
 
-    return replace(new, slots=loop(blocks_in_use(new.layers > 0), fill_block, blank))
+    return replace(new, entries=loop(blocks_in_use(new.layers > 0), fill_block, blank))
