@@ -18,7 +18,7 @@ import jaxlib.version
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import DTypeLike
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree, Real
 
 from .arrays import entry_at, if_only, replace, select
 from .ordered_sum import sum_by_index
@@ -65,9 +65,7 @@ class PairEnds(NamedTuple):
     own: Any
     other: Any
     empty: Bool[Array, "*pairs"]  # true in padding, where the other cell is the row's own
-    side: Int[
-        Array, "*pairs"
-    ]  # 0 in padding, else +1 from one end of the pair and -1 from the other
+    side: Real[Array, "*pairs"]  # +1 from one end of a pair, and -1 from the other
 
 
 class PairSum(NamedTuple):

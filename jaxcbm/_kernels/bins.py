@@ -10,8 +10,9 @@ key, and that has three consequences:
 - Distant bins may share a key. That only adds candidates, which the distance test rejects.
 """
 
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,54 +24,53 @@ from jaxtyping import Int
 from .._core.arrays import max_norm
 from .._core.kernels import Searched
 from .._core.reductions import largest
-from .._core.typing import Count, Labels, Mask, Periods, Scalar, Vectors
+from .._core.typing import Count, Labels, Mask, PerCell, Periods, Scalar, Vectors
 
-SLICES = 2  # bins per search distance along the last axis: thinner bins trim the ends of a run
-RUN_KEYS = 2 * SLICES + 1  # a run covers the cell's own slice and SLICES on either side
 # Distances are tested in float32. A search radius is widened by this share of the numbers involved.
 ROUNDING = 8 * float(np.finfo(np.float32).eps)
 
 
+class Layout(NamedTuple):
+    """How many keys there are, and how bins get theirs."""
+
+    keys: int  # a power of two, so that the modulo is a bit mask
+    slices: int  # bins per search distance along the last axis: thinner bins trim the ends of a run
+    strides: tuple[int, ...]  # how much the key grows with one bin along each axis
+
+    @classmethod
+    def of(cls, slots: int, periodic: Sequence[bool], slices: int = 2) -> "Layout":
+        """The strides are about those of a cube of all keys, so that few bins of a round tissue
+        share one. They are odd, so that a sheet or a line along any axis spreads over all keys."""
+        d = len(periodic)
+        keys = max(1024, 2 ** math.ceil(math.log2(slots * slices / 2)))
+        side = (keys / slices) ** (1 / d)
+        row = int(slices * side) | 1
+        strides = ((row * int(side) + int(0.38 * row)) | 1, row, 1)
+        return cls(keys, 1 if any(periodic) else slices, strides[-d:])
+
+    def key_of(self, bins: Int[Array, " d *cells"]) -> Int[Array, "*cells"]:
+        # int32 wraps round, which is harmless modulo a power of two.
+        terms = (b * stride for b, stride in zip(bins, self.strides, strict=True))
+        return functools.reduce(jnp.add, terms) & (self.keys - 1)
+
+
 class Binned(NamedTuple):
-    key: Labels  # an absent cell has `key_count`, which is beyond all others and sorts it last
+    key: Labels  # an absent cell has `Layout.keys`, which is beyond all others and sorts it last
     bins: Int[Array, "d slots"]
     wraps: tuple[Count | None, ...]  # bins per period
+    within: Vectors  # where in its bin each cell lies, from 0 to 1 along each axis
+    reach: PerCell  # no neighbour is further away than this share of a bin's full width
 
 
-def binned(cells: Searched, periods: Periods) -> Binned:
-    size = key_count(len(cells.present))
+def binned(cells: Searched, periods: Periods, layout: Layout) -> Binned:
     tiny = jnp.finfo(cells.search_radius.dtype).tiny  # keeps the width positive with no cell there
-    search_distance = 2 * largest(jnp.where(cells.present, cells.search_radius, tiny))
-    width = _bin_width(cells.anchor, cells.present, search_distance)
-    bins, wraps = _bins(cells.anchor, width, periods)
-    return Binned(jnp.where(cells.present, key_of(bins, size), size), bins, wraps)
-
-
-def slices_for(periodic: Iterable[bool]) -> int:
-    """From whether each axis is periodic."""
-    return 1 if any(periodic) else SLICES
-
-
-def key_count(slots: int) -> int:
-    """At least a key for each slot, and a power of two, so that the modulo is a bit mask."""
-    return max(1024, 2 ** math.ceil(math.log2(slots)))
-
-
-def key_strides(d: int, size: int) -> Int[np.ndarray, " d"]:
-    """How much the key grows with one bin along each axis.
-
-    The strides are about those of a cube of `size` bins, so that few bins of a round tissue share
-    a key. They are odd, so that a sheet or a line of cells along any axis spreads over all keys.
-    """
-    side = (size / SLICES) ** (1 / d)
-    row = int(SLICES * side) | 1
-    return np.array([(row * int(side) + int(0.38 * row)) | 1, row, 1][-d:])
-
-
-def key_of(bins: Int[Array, " d *cells"], size: int) -> Int[Array, "*cells"]:
-    strides = key_strides(len(bins), size)
-    # int32 wraps round, which is harmless modulo a power of two.
-    return sum(b * int(stride) for b, stride in zip(bins, strides, strict=True)) & (size - 1)  # type: ignore[return-value]
+    longest = largest(jnp.where(cells.present, cells.search_radius, tiny))
+    width = _bin_width(cells.anchor, cells.present, 2 * longest)
+    bins, wraps, within = _bins(cells.anchor, width, periods, layout.slices)
+    key = jnp.where(cells.present, layout.key_of(bins), layout.keys)
+    # What the width allows for rounding along one axis counts twice for a distance in any direction.
+    rounding = 2 * (width - 2 * longest)
+    return Binned(key, bins, wraps, within, (cells.search_radius + longest + rounding) / width)
 
 
 def _bin_limit(dtype: DTypeLike) -> float:
@@ -89,21 +89,25 @@ def _bin_width(position: Vectors, present: Mask, search_distance: Scalar) -> Sca
 
 
 def _bins(
-    position: Vectors, width: Scalar, periods: Periods
-) -> tuple[Int[Array, "d slots"], tuple[Count | None, ...]]:
-    """Each cell's bin, and the number of bins along each periodic axis."""
+    position: Vectors, width: Scalar, periods: Periods, slices: int
+) -> tuple[Int[Array, "d slots"], tuple[Count | None, ...], Vectors]:
+    """Each cell's bin, the number of bins along each periodic axis, and the place in the bin."""
     limit = _bin_limit(position.dtype)
     eps = float(jnp.finfo(position.dtype).eps)
     bins: list[Labels] = []
     wraps: list[Count | None] = []
+    within: list[PerCell] = []
     for axis, (x, period) in enumerate(zip(position, periods, strict=True)):
+        wrap = None
         if period is None:
-            slices = slices_for(p is not None for p in periods) if axis == len(periods) - 1 else 1
-            bins.append(jnp.floor(jnp.clip(x / width, -limit, limit) * slices).astype(jnp.int32))
-            wraps.append(None)
+            scaled = jnp.clip(x / width, -limit, limit) * (slices if axis == len(periods) - 1 else 1)
         else:
             # A whole number of bins must fill the period, so they may be wider than `width`.
-            wrap = jnp.clip(jnp.floor(period / (width + 8 * eps * period)), 1, limit / 2**4)
-            bins.append(jnp.floor(x % period / period * wrap).astype(jnp.int32) % wrap.astype("i4"))
-            wraps.append(wrap.astype(jnp.int32))
-    return jnp.stack(bins), tuple(wraps)
+            fitting = jnp.clip(jnp.floor(period / (width + 8 * eps * period)), 1, limit / 2**4)
+            scaled = x % period / period * fitting
+            wrap = fitting.astype(jnp.int32)
+        whole = jnp.floor(scaled)
+        bins.append(whole.astype(jnp.int32) if wrap is None else whole.astype(jnp.int32) % wrap)
+        wraps.append(wrap)
+        within.append(scaled - whole)
+    return jnp.stack(bins), tuple(wraps), jnp.stack(within)

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 from .._core.arrays import squared_norm
 from .._core.by_state import for_states, names_read
@@ -172,7 +172,7 @@ class Term:
     parity: int = -1  # the factor when the two cells swap
     separates: bool = False  # whether coincident cells need a direction, which costs time
 
-    def offset(self, law: PairLaw, offset: PairArrays, side: Int[Array, "*pairs"]) -> PairArrays:
+    def offset(self, law: PairLaw, offset: PairArrays, side: Real[Array, "*pairs"]) -> PairArrays:
         """The offset, with coincident cells set apart along the first axis if the term asks."""
         if not self.separates:
             return offset

@@ -55,7 +55,7 @@ def convert(text: Statements, x: Written, new_dtype: Any, **_: Any) -> Written:
     dtype = np.dtype(new_dtype)
     if dtype == x.dtype:
         return x
-    if dtype == bool:
+    if dtype.kind == "b":
         return text.compared(x, "!=", 0)
     if x.dtype == bool:
         return text.chosen(x, text.constant(1, dtype), text.constant(0, dtype))
@@ -80,6 +80,8 @@ def _bitcast(text: Statements, x: Written, new_dtype: np.dtype) -> Written:
 
 def extreme(sign: str, text: Statements, left: Written, right: Written) -> Written:
     """The larger for ">", and the smaller for "<". NaN wins."""
+    if left.dtype.kind in "iu":
+        return text.each(left.dtype, f"{{0}} {sign} {{1}} ? {{0}} : {{1}}", left, right)
     wins = _comparison(sign, text, left, right)
     if left.dtype.kind == "f":
         wins = text.each(bool, "{0} | {1}", wins, text.compared(left, "!=", left))

@@ -22,7 +22,7 @@ from ..xla.kernels import XlaKernels
 from ..xla.table import TiledTable
 from .either import either
 from .launch import launch
-from .summing import Arrays, Rows, Summand, sum_kernel
+from .summing import Arrays, Rows, Summand, real_type, sum_kernel
 
 # Each number of a total takes a register, and a place for each row. The reverse derivative in a
 # longer table of forces or a larger network is XLA's, which adds it up for many pairs at a time.
@@ -78,8 +78,8 @@ def _of_one_pair(work: PairSum, values: PyTree) -> tuple[Summand, list[Array]]:
         return [jnp.asarray(output, work.dtype) for output in outputs]
 
     scalars = [jax.ShapeDtypeStruct((), leaf.dtype) for leaf in leaves]
-    flag, whole = (jax.ShapeDtypeStruct((), dtype) for dtype in (bool, np.int32))
-    closed = jax.make_jaxpr(one_pair)(scalars, scalars, flag, whole)
+    flag, side = (jax.ShapeDtypeStruct((), dtype) for dtype in (bool, real_type(leaves)))
+    closed = jax.make_jaxpr(one_pair)(scalars, scalars, flag, side)
     jaxpr = closed.jaxpr
 
     def function(shared: Arrays, own: Arrays, other: Arrays, empty: Array, side: Array) -> Arrays:
@@ -118,6 +118,7 @@ def _on_tiles(summand: Summand, shared: Arrays) -> PairSum:
     by_row = len(summand.maxima)
 
     def stage(ends: PairEnds) -> tuple[Arrays, Arrays]:
+        ends = ends._replace(side=ends.side.astype(real_type(ends.own)))
         outputs = jax.vmap(jax.vmap(functools.partial(summand.function, shared)))(*ends)
         return outputs[:by_row], [output.sum((0, 1)) for output in outputs[by_row:]]
 

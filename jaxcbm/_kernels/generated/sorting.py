@@ -12,9 +12,10 @@ from jaxtyping import Float32, Int
 from ..._core.arrays import arange
 from ..._core.kernels import Searched
 from ..._core.typing import Labels, Periods
-from ..bins import ROUNDING, binned, key_count, key_strides, slices_for
+from ..bins import ROUNDING, Layout, binned
 from .launch import Kernel, Phase, text
 
+SLICES = 4
 TILE = 16  # keys that one thread adds up
 FAN = 64  # of the tree of counts above the tiles
 ABSENT_BIN = 8  # absent cells get bins of so many, since ranking costs the square of a bin's size
@@ -33,25 +34,26 @@ class Shape(NamedTuple):
         return cls(rows, tuple(period is not None for period in periods))
 
     @property
+    def layout(self) -> Layout:
+        return Layout.of(self.rows, self.periodic, SLICES)
+
+    @property
     def tiles(self) -> int:
         """Enough for all keys, those of absent cells, and one more at which the last bin ends."""
-        return (key_count(self.rows) + self.rows // ABSENT_BIN + 1) // TILE + 1
+        return (self.layout.keys + self.rows // ABSENT_BIN + 1) // TILE + 1
 
     @property
     def constants(self) -> dict[str, int | str]:
         return {
             "DIMENSION": len(self.periodic),
             "PERIODIC": int(any(self.periodic)),
-            "SLICES": slices_for(self.periodic),
+            "SLICES": self.layout.slices,
         }
 
     @property
     def sizes(self) -> dict[str, int]:
-        keys = key_count(self.rows)
-        plane, row, _ = map(int, key_strides(3, keys))
-        if len(self.periodic) == 2:
-            row = int(key_strides(2, keys)[0])
-        return {"rows": self.rows, "keys": keys, "plane_stride": plane, "row_stride": row}
+        plane, row, _ = (0, 0, *self.layout.strides)[-3:]
+        return {"rows": self.rows, "keys": self.layout.keys, "plane_stride": plane, "row_stride": row}
 
 
 class Sorted(NamedTuple):
@@ -89,7 +91,7 @@ def sort_kernel(cells: Searched, periods: Periods, walks: bool) -> Kernel:
     """Its operands and results together hold all of `Sorted`."""
     rows = len(cells.present)
     shape = Shape.of(rows, periods)
-    key, bins, wraps = binned(cells, periods)
+    key, bins, wraps, within, reach = binned(cells, periods, shape.layout)
     operands = {
         "key": jnp.where(cells.present, key, key + arange(rows) // ABSENT_BIN),
         "position": cells.anchor,
@@ -100,6 +102,8 @@ def sort_kernel(cells: Searched, periods: Periods, walks: bool) -> Kernel:
         operands["bins"] = bins
         operands["wraps"] = jnp.array([0 if wrap is None else wrap for wrap in wraps], np.int32)
         operands["periods"] = jnp.concatenate([lengths, jnp.where(lengths > 0, 1 / lengths, 0)])
+    elif not walks:
+        operands["within"] = jnp.concatenate([within, reach[None]]).astype(np.float32)
 
     tiles = shape.tiles
     counts = tiles * TILE + tiles + (tiles // FAN + 1) + (tiles // FAN**2 + 1)

@@ -42,10 +42,14 @@ class Written(NamedTuple):
         return Written(np.asarray(numbers), self.dtype)
 
 
-class _Statement(NamedTuple):
+class Statement(NamedTuple):
     type: str
     form: str  # with {0}, {1}, ... for the operands, and {type} for its own type
     operands: tuple[int, ...]
+
+    def line(self, number: int) -> str:
+        value = self.form.format(*map(name_of, self.operands), type=self.type)
+        return f"const {self.type} {name_of(number)} = {value};"
 
 
 def lane_type(dtype: DTypeLike) -> str:
@@ -62,7 +66,7 @@ def require_size(elements: int) -> None:
 
 class Statements:
     def __init__(self) -> None:
-        self._numbers: dict[_Statement, int] = {}  # so a repeated statement is written once
+        self._numbers: dict[Statement, int] = {}  # so a repeated statement is written once
 
     def each(self, dtype: DTypeLike, form: str, *operands: Written) -> Written:
         """The form, for each element of the operands. They are broadcast as in NumPy."""
@@ -72,7 +76,7 @@ class Statements:
         # Many statements turn out to be unused, so more may be made than may be written.
         require_size((len(self._numbers) + numbers.size) // 4)
         for index in np.ndindex(numbers.shape):
-            statement = _Statement(kind, form, tuple(int(a[index]) for a in together))
+            statement = Statement(kind, form, tuple(int(a[index]) for a in together))
             numbers[index] = self._numbers.setdefault(statement, len(self._numbers))
         return Written(numbers, np.dtype(dtype))
 
@@ -94,27 +98,14 @@ class Statements:
             right = self.constant(right, left.dtype)
         return self.each(bool, f"truth({{0}} {sign} {{1}})", left, right)
 
-    def forms_needed(self, results: Iterable[int]) -> set[str]:
-        statements = list(self._numbers)
-        return {statements[number].form for number in self._needed(results)}
-
-    def lines(self, results: Iterable[int]) -> list[str]:
-        """The statements that these need. Statement k defines the variable `name_of(k)`."""
-        statements = list(self._numbers)
-        lines = []
-        for number in self._needed(results):
-            kind, form, operands = statements[number]
-            value = form.format(*map(name_of, operands), type=kind)
-            lines.append(f"const {kind} {name_of(number)} = {value};")
-        return lines
-
-    def _needed(self, results: Iterable[int]) -> list[int]:
+    def needed(self, results: Iterable[int]) -> dict[int, Statement]:
+        """The statements that these results need, in order and by their numbers."""
         needed = set(results)
         for statement, number in reversed(self._numbers.items()):
             if number in needed:
                 needed.update(statement.operands)
         require_size(len(needed))
-        return sorted(needed)
+        return {n: statement for statement, n in self._numbers.items() if n in needed}
 
 
 def name_of(number: int) -> str:

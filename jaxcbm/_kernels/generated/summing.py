@@ -12,7 +12,8 @@ from jax import Array
 
 from . import arithmetic
 from .launch import C_TYPES, Kernel, Phase, text
-from .statements import Written, lane_type, name_of
+from .stages import in_stages
+from .statements import Written, lane_type
 from .writer import Writer, storable
 
 Arrays = Sequence[Array]
@@ -47,12 +48,18 @@ class Rows(NamedTuple):
     operands: Mapping[str, Array]
 
 
+def real_type(values: Arrays) -> np.dtype:
+    return np.result_type(np.float32, *(a.dtype for a in values if a.dtype.kind == "f"))
+
+
 def sum_kernel(summand: Summand, shared: Arrays, values: Arrays, rows: Rows) -> Kernel:
     """Its result `sums` has a row for each number of the outputs, and a column for each cell."""
     writer = Writer()
     updates = _updates(writer, summand, shared, values)
-    forms = writer.text.forms_needed(updates)
-    lines = writer.text.lines(updates)
+    sums = [f"sum{k}" for k in range(len(updates))]
+    statements = writer.text.needed(updates)
+    forms = {statement.form for statement in statements.values()}
+    lines = in_stages(statements, dict(zip(sums, updates, strict=True)))
     operands, macros = writer.shared_operands(lines)
     read = {
         f"value{k}": storable(array)
@@ -60,18 +67,13 @@ def sum_kernel(summand: Summand, shared: Arrays, values: Arrays, rows: Rows) -> 
         if {f"own.value{k}", f"other.value{k}"} & forms
     }
     cell, columns, cell_bytes = _cell(read)
-    sums = [f"sum{k}" for k in range(len(updates))]
     definitions = [
         *macros,
         *cell,
         f"typedef {lane_type(summand.dtype)} Sum;",
         f"struct Sums {{ Sum {', '.join(sums)}; }};",
         f"#define EVERY_SUM(act) {' '.join(f'act({k}, {name})' for k, name in enumerate(sums))}",
-        "INLINE void add_pair(const Arguments& a, const Cell& own, const Cell& other, flag empty,",
-        "                     Sums& sums) {",
         *lines,
-        *(f"sums.{name} = {name_of(k)};" for name, k in zip(sums, updates, strict=True)),
-        "}",
     ]
     size = rows.sizes["rows"]
     real = summand.dtype.kind == "f"
@@ -79,7 +81,7 @@ def sum_kernel(summand: Summand, shared: Arrays, values: Arrays, rows: Rows) -> 
     if rows.constants["WALKS"]:
         results["cells"] = jax.ShapeDtypeStruct((size * cell_bytes // 4,), np.int32)
     constants = {
-        "REAL_BYTES": max(4, *(a.dtype.itemsize for a in values if a.dtype.kind == "f")),
+        "REAL_BYTES": real_type(values).itemsize,
         "CELL_BYTES": cell_bytes,
         "SPOILT": f'({C_TYPES[summand.dtype.name]})__builtin_nan("")' if real else 0,
     }
@@ -102,11 +104,13 @@ def _updates(writer: Writer, summand: Summand, shared: Arrays, values: Arrays) -
         return arithmetic.convert(statements, stored, values[k].dtype)
 
     scalars = [jax.ShapeDtypeStruct((), array.dtype) for array in values]
-    flag, whole = (jax.ShapeDtypeStruct((), dtype) for dtype in (bool, np.int32))
-    program = jax.make_jaxpr(summand.function)(shared, scalars, scalars, flag, whole)
+    real = real_type(values)
+    flag, side = (jax.ShapeDtypeStruct((), dtype) for dtype in (bool, real))
+    program = jax.make_jaxpr(summand.function)(shared, scalars, scalars, flag, side)
     cells = [field(end, k) for end in ("own", "other") for k in range(len(values))]
-    apart = statements.each(np.int32, "other.slot - own.slot")
-    ends = [statements.each(bool, "empty"), arithmetic.RULES["sign"](statements, apart)]
+    apart = arithmetic.convert(statements, statements.each(np.int32, "other.slot - own.slot"), real)
+    signs = (statements.constant(sign, real) for sign in (-1, 1))
+    ends = [statements.each(bool, "empty"), statements.chosen(statements.compared(apart, "<", 0), *signs)]
     outputs = writer.evaluate(program, [*shared, *cells, *ends])
 
     updates: list[int] = []

@@ -177,7 +177,7 @@ def why_unwritable(
             for k, a in enumerate(own)
         ]
         outputs = map(writer.written, writer.evaluate(program, [*shared, *inputs]))
-        writer.text.lines(number for output in outputs for number in output.numbers.ravel())
+        writer.text.needed(number for output in outputs for number in output.numbers.ravel())
 
     try:
         jax.eval_shape(write, jax.tree.leaves(shared))

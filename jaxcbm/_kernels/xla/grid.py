@@ -13,7 +13,11 @@ from ..._core.arrays import arange, lookup, take
 from ..._core.kernels import Searched
 from ..._core.reductions import count
 from ..._core.typing import Count, Labels, Periods
-from ..bins import RUN_KEYS, SLICES, binned, key_count, key_of, key_strides
+from ..bins import Layout, binned
+
+
+SLICES = 2
+RUN_KEYS = 2 * SLICES + 1  # a run covers the cell's own slice and SLICES on either side
 
 
 class Grid(eqx.Module):
@@ -23,13 +27,15 @@ class Grid(eqx.Module):
     key: Labels  # sorted
     start: Int[Array, " keys"]  # the first sorted slot of each key, and of RUN_KEYS + 1 keys more
     wraps: tuple[Count | None, ...]  # bins per period
+    layout: Layout = eqx.field(static=True)
 
 
 def sort_into_bins(cells: Searched, periods: Periods) -> Grid:
     """A grid in which to find all neighbours among the cells that are present."""
     present = cells.present
-    size = key_count(len(present))
-    key, bins, wraps = binned(cells, periods)
+    layout = Layout.of(len(present), [period is not None for period in periods], SLICES)
+    size = layout.keys
+    key, bins, wraps, *_ = binned(cells, periods, layout)
     key, order = stable_sort(key, size)
     # A key starts after all cells with smaller keys, which is a prefix sum of the histogram.
     # The keys are sorted, so the histogram has few write conflicts.
@@ -40,7 +46,7 @@ def sort_into_bins(cells: Searched, periods: Periods) -> Grid:
     # if a second copy of the cells followed, so that a run's length is always a difference.
     start = jnp.concatenate([start, start[: RUN_KEYS + 1] + n])
     periodic = any(wrap is not None for wrap in wraps)
-    return Grid(order, n, take(bins, order) if periodic else bins[:0], key, start, wraps)
+    return Grid(order, n, take(bins, order) if periodic else bins[:0], key, start, wraps, layout)
 
 
 def runs_around(
@@ -51,11 +57,11 @@ def runs_around(
     A run may pass the last cell, and then goes on with the first.
     """
     d = len(grid.wraps)
-    size = len(grid.start) - RUN_KEYS - 1
+    size = grid.layout.keys
     if all(wrap is None for wrap in grid.wraps):
         # The hash is linear, so each run begins at a fixed offset from the cell's own key.
         shifts = [(*column, -SLICES) for column in itertools.product((-1, 0, 1), repeat=d - 1)]
-        offsets = np.array(shifts) @ key_strides(d, size)
+        offsets = np.array(shifts) @ np.array(grid.layout.strides)
         first = ((key[None] + offsets.astype(np.int32)[:, None]) & (size - 1)).astype(jnp.uint32)
         low = lookup(grid.start, first)
         return low, lookup(grid.start, first + RUN_KEYS) - low
@@ -64,7 +70,7 @@ def runs_around(
     steps = np.array(list(itertools.product((-1, 0, 1), repeat=d)), np.int32).T
     around = bins[:, None, :] + steps[:, :, None]
     wrapped = [b if wrap is None else b % wrap for b, wrap in zip(around, grid.wraps, strict=True)]
-    keys = key_of(jnp.stack(wrapped), size).astype(jnp.uint32)
+    keys = grid.layout.key_of(jnp.stack(wrapped)).astype(jnp.uint32)
     # With under three bins to a period, a key comes up twice. Its later runs are emptied, or the
     # same neighbours would be listed twice.
     earlier = np.tri(3**d, k=-1, dtype=bool)[:, :, None]

@@ -71,6 +71,15 @@ template <class T, class Number> INLINE T in_all_lanes(Number x) { return x - T{
 template <class To, class From> INLINE To converted(From x) {
   return __builtin_convertvector(x, To);
 }
+#if defined(__AVX2__) && REAL_BYTES == 8 && !defined(__clang__)
+// GCC would convert these in two halves.
+template <> INLINE f64 converted(i32 x) { return __builtin_ia32_cvtdq2pd256(x); }
+template <> INLINE i64 converted(i32 x) { return __builtin_ia32_pmovsxdq256(x); }
+template <> INLINE i32 converted(i64 x) {
+  typedef int Halves __attribute__((vector_size(32)));
+  return __builtin_ia32_si_si256(__builtin_shuffle((Halves)x, Halves{0, 2, 4, 6, 0, 2, 4, 6}));
+}
+#endif
 template <class Mask> INLINE flag truth(Mask comparison) { return converted<flag>(comparison); }
 template <class T> INLINE T chosen(flag condition, T yes, T no) {
   typedef decltype(yes < no) Mask;
@@ -118,12 +127,12 @@ BINARY(atan2) BINARY(fmod) BINARY(pow)
 #ifdef __GLIBC__
 #if REAL_BYTES == 8
 #define IN_GLIBC(name, letters, ...) \
-  f64 wide_##name(__VA_ARGS__) __asm__("_ZGVdN4" letters "_" #name); \
+  __attribute__((const)) f64 wide_##name(__VA_ARGS__) __asm__("_ZGVdN4" letters "_" #name); \
   template <> struct Each<name> { static constexpr auto of = wide_##name; };
 typedef f64 Wide;
 #else
 #define IN_GLIBC(name, letters, ...) \
-  f32 wide_##name(__VA_ARGS__) __asm__("_ZGVdN8" letters "_" #name "f"); \
+  __attribute__((const)) f32 wide_##name(__VA_ARGS__) __asm__("_ZGVdN8" letters "_" #name "f"); \
   template <> struct Each<name##f> { static constexpr auto of = wide_##name; };
 typedef f32 Wide;
 #endif

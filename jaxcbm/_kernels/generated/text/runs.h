@@ -54,8 +54,16 @@ INLINE bool is_at_periodic_border(const Arguments& a, int place) {
   return found;
 }
 
+// The slices of a column that may hold neighbours, counted from that of the cell itself.
+struct Slices {
+  int lowest = -SLICES;
+  int number = 2 * SLICES + 1;
+};
+
 // Calls visit(first, end) for runs of places that hold each of the cell's neighbours once.
-template <class Visit> INLINE void for_each_run(const Arguments& a, int place, Visit visit) {
+// slices_of(column) gives the `Slices` of each of the columns round the cell.
+template <class SlicesOf, class Visit>
+INLINE void for_each_run(const Arguments& a, int place, SlicesOf slices_of, Visit visit) {
   // Across a periodic border the keys of adjacent bins jump, so there each bin is a run of its own.
   const bool bin_by_bin = is_at_periodic_border(a, place);
   const int runs = bin_by_bin ? 3 * COLUMNS : COLUMNS;
@@ -70,8 +78,9 @@ template <class Visit> INLINE void for_each_run(const Arguments& a, int place, V
         if (adjacent_key(a, place, earlier) == key) keys_left = 0;
       }
     } else {
-      key = (adjacent_key(a, place, 3 * run + 1) - SLICES) & (a.keys - 1);
-      keys_left = 2 * SLICES + 1;
+      const Slices slices = slices_of(run);
+      key = (adjacent_key(a, place, 3 * run + 1) + slices.lowest) & (a.keys - 1);
+      keys_left = slices.number;
     }
     // A run that passes the last key goes on with the first.
     while (keys_left > 0) {

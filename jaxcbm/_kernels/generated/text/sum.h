@@ -3,8 +3,9 @@
 // The text before this file defines, for one such function:
 //   struct Cell, with the `slot` and what the function reads of a cell,
 //   read_cell(a, slots), which fills one,
-//   struct Sums, and add_pair(a, own, other, empty, sums), which adds one pair to them,
-//   EVERY_SUM(act), which gives act(k, name) for each of them,
+//   the stages that add one pair to the `Sums`, and what is `Carried` from one to the next,
+//   EVERY_STAGE(act), which gives act(stage) for each in turn,
+//   EVERY_SUM(act), which gives act(k, name) for each of the sums,
 //   the type Sum of each, and SPOILT, which is NaN if that type has one.
 //
 // A cell's pairs are always added in the order of the sorted places. So neither the number of
@@ -28,7 +29,8 @@ INLINE void add_up(const Arguments& a, int place) {
   if (a.count[slot]) {
     const Cell own = cells[place];
     const Ball<float> ball = balls[place];
-    for_each_run(a, place, [&](int first, int end) {
+    // Whole columns keep the threads of a warp in step, which trimming them would not.
+    for_each_run(a, place, [](int) { return Slices(); }, [&](int first, int end) {
       // The tests of 32 candidates come before their pairs. Otherwise a warp would evaluate the law
       // whenever any of its threads had a neighbour, which is for nearly every candidate.
       for (; first < end; first += 32) {
@@ -41,7 +43,9 @@ INLINE void add_up(const Arguments& a, int place) {
         if (unsigned(place - first) < 32) close &= ~(1u << (place - first));
         for (; close; close &= close - 1) {
           const Cell other = cells[first + lowest_bit(close)];
-          add_pair(a, own, other, false, sums);
+          Carried carried;
+#define FOR_THIS_PAIR(stage) stage(a, own, other, false, carried, sums);
+          EVERY_STAGE(FOR_THIS_PAIR)
         }
       }
     });
@@ -51,6 +55,14 @@ INLINE void add_up(const Arguments& a, int place) {
 }
 
 #else
+
+template <class Number> INLINE void store(Number* row, Sum lanes, int room) {
+  if (room >= LANES) __builtin_memcpy(row, &lanes, sizeof lanes);
+  else __builtin_memcpy(row, &lanes, room * sizeof(Number));
+}
+
+// How many entries go through one stage before the next. What they carry fits the nearest cache.
+constexpr int STRETCH = sizeof(Carried) <= 256 ? 96 : sizeof(Carried) <= 2048 ? 24576 / sizeof(Carried) : 8;
 
 // Each lane has a row of the group, and all step through their entries together.
 INLINE void add_up(const Arguments& a, int group) {
@@ -68,18 +80,27 @@ INLINE void add_up(const Arguments& a, int group) {
       // As wide as a flag, so that the comparison needs no conversion.
       const flag count = converted<flag>(gathered<i32>(a.count, slots));
       const int* entry = a.entries + (long long)group * a.width * GROUP + part;
-      flag k = {};
-      for (int left = lesser(longest, a.width); left > 0; left--, k += 1, entry += GROUP) {
-        add_pair(a, own, read_cell(a, entry), truth(k >= count), sums);
+      const int entries = lesser(longest, a.width);
+      for (int done = 0; done < entries; done += STRETCH, entry += STRETCH * GROUP) {
+        const int stretch = lesser(STRETCH, entries - done);
+        const flag left = count - done;
+        Carried carried[STRETCH];
+        // A group's entries end long before the next one's begin, so no processor foresees those.
+        for (int k = 0; k < stretch; k += 2) __builtin_prefetch(entry + (a.width + k) * GROUP);
+#define FOR_ALL_ENTRIES(stage)                                                                   \
+  {                                                                                              \
+    flag number = {};                                                                            \
+    for (int k = 0; k < stretch; k++, number += 1) {                                             \
+      stage(a, own, read_cell(a, entry + k * GROUP), truth(number >= left), carried[k], sums);   \
+    }                                                                                            \
+  }
+        EVERY_STAGE(FOR_ALL_ENTRIES)
       }
       // A row that overflowed has lost pairs, and must not pass for a result.
 #define SPOIL(k, name) sums.name += in_all_lanes<Sum>(SPOILT);
       if (longest > a.width) { EVERY_SUM(SPOIL) }
     }
-    const int lanes = lesser(LANES, a.rows - first);
-#define WRITE(k, name)                                                                        \
-  if (lanes == LANES) __builtin_memcpy(a.sums + (long long)k * a.rows + first, &sums.name, sizeof sums.name); \
-  else for (int lane = 0; lane < lanes; lane++) a.sums[(long long)k * a.rows + first + lane] = sums.name[lane];
+#define WRITE(k, name) store(a.sums + (long long)k * a.rows + first, sums.name, a.rows - first);
     EVERY_SUM(WRITE)
   }
 }
