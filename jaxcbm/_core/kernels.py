@@ -71,9 +71,9 @@ class PairEnds(NamedTuple):
 class PairSum(NamedTuple):
     """What to compute for each pair, elementwise, and how to reduce it.
 
-    Each stage gets the `PairEnds`, and whatever the stages before it have returned. The last returns
-    the input of `assemble`, and something to add to `total`. The outputs of `assemble` are reduced
-    along each row, starting from 0, each by its own function in `combines`.
+    Each stage gets the `PairEnds`, and whatever the stages before it have returned. The last
+    returns the input of `assemble`, and something to add to `total`. The outputs of `assemble` are
+    reduced along each row, starting from 0, each by its own function in `combines`.
     """
 
     stages: Sequence[Callable[..., Any]]
@@ -113,7 +113,7 @@ class Kernels(abc.ABC):
 
     @abc.abstractmethod
     def restricted(self, table: Table, rows: Slots, cells: Searched, periods: Periods) -> Table:
-        """A table for the `cells`, which are those in `rows`. The whole one holds all their pairs."""
+        """A table for the `cells`, which are those in `rows`. The whole one has their pairs."""
 
     def narrowed(self, table: Table, balls: Callable[[], tuple[Vectors, PerCell]]) -> Table:
         """A table that serves sums over the pairs whose `balls` overlap, and perhaps no others.
@@ -128,7 +128,7 @@ class Kernels(abc.ABC):
     ) -> tuple[Sums, PyTree]:
         """The reductions by row, and the total over all pairs. It has no reverse derivative.
 
-        `values` holds arrays over the slots. If only some rows are `wanted`, the others mean nothing.
+        `values` holds arrays over the slots. If only some rows are `wanted`, the rest mean nothing.
         """
 
     @abc.abstractmethod

@@ -1,1 +1,1 @@
-"""The searches and sums over neighbours: generated C++ or CUDA, and XLA's where those cannot run."""
+"""Searches and sums over neighbours: generated C++ or CUDA, and XLA's where those cannot run."""

@@ -68,7 +68,7 @@ def binned(cells: Searched, periods: Periods, layout: Layout) -> Binned:
     width = _bin_width(cells.anchor, cells.present, 2 * longest)
     bins, wraps, within = _bins(cells.anchor, width, periods, layout.slices)
     key = jnp.where(cells.present, layout.key_of(bins), layout.keys)
-    # What the width allows for rounding along one axis counts twice for a distance in any direction.
+    # What the width allows for rounding along one axis counts twice for a slanting distance.
     rounding = 2 * (width - 2 * longest)
     return Binned(key, bins, wraps, within, (cells.search_radius + longest + rounding) / width)
 
@@ -100,7 +100,9 @@ def _bins(
     for axis, (x, period) in enumerate(zip(position, periods, strict=True)):
         wrap = None
         if period is None:
-            scaled = jnp.clip(x / width, -limit, limit) * (slices if axis == len(periods) - 1 else 1)
+            scaled = jnp.clip(x / width, -limit, limit) * (
+                slices if axis == len(periods) - 1 else 1
+            )
         else:
             # A whole number of bins must fill the period, so they may be wider than `width`.
             fitting = jnp.clip(jnp.floor(period / (width + 8 * eps * period)), 1, limit / 2**4)

@@ -50,6 +50,21 @@ def _comparison(sign: str, text: Statements, left: Written, right: Written) -> W
     return text.compared(left, sign, right)
 
 
+def _in_total_order(sign: str, text: Statements, left: Written, right: Written) -> Written:
+    """As a sort or a search of a table compares: -0 comes before 0, and NaN after all numbers."""
+
+    def rank(x: Written) -> Written:
+        if x.dtype.kind != "f":
+            return x
+        # The bits of a negative real count upwards as it falls, so all but its sign are flipped.
+        bits = _bitcast(text, x, np.dtype(f"i{x.dtype.itemsize}"))
+        others = text.constant(np.iinfo(bits.dtype).max, bits.dtype)
+        flipped = text.each(bits.dtype, "{0} ^ {1}", bits, others)
+        return text.chosen(text.compared(bits, "<", 0), flipped, bits)
+
+    return _comparison(sign, text, rank(left), rank(right))
+
+
 def convert(text: Statements, x: Written, new_dtype: Any, **_: Any) -> Written:
     lane_type(new_dtype)
     dtype = np.dtype(new_dtype)
@@ -180,6 +195,7 @@ RULES: dict[str, Rule] = {
     **{name: functools.partial(_form, form) for name, form in FORMS.items()},
     **{name: functools.partial(_library, name) for name in LIBRARY},
     **{name: functools.partial(_comparison, sign) for name, sign in COMPARISONS.items()},
+    **{f"{n}_to": functools.partial(_in_total_order, COMPARISONS[n]) for n in ("lt", "le", "eq")},
     "abs": _absolute,
     "bitcast_convert_type": _bitcast,
     "clamp": clamp,

@@ -1,4 +1,4 @@
-"""Compiles a kernel with NVRTC, which the `cuda` extra brings, and loads it with NVIDIA's driver."""
+"""Compiles a kernel with NVRTC, which the `cuda` extra brings, and has the driver load it."""
 
 import ctypes
 import functools

@@ -1,4 +1,4 @@
-"""What both kinds of generated kernels share: a sum as a function of one pair, and its derivative."""
+"""What both kinds of generated kernels share: a sum as one pair's function, and its derivative."""
 
 import abc
 import dataclasses

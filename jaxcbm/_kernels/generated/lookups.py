@@ -1,4 +1,4 @@
-"""JAX's primitives that index an array by a value of the pair, such as its types or its distance."""
+"""JAX's primitives that index an array by a value of the pair, such as its types or distance."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""JAX's primitives on the small arrays within one pair's function: a vector, or a little network."""
+"""JAX's primitives on the small arrays in one pair's function: a vector, or a little network."""
 
 import functools
 import math

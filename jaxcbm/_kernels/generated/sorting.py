@@ -53,7 +53,12 @@ class Shape(NamedTuple):
     @property
     def sizes(self) -> dict[str, int]:
         plane, row, _ = (0, 0, *self.layout.strides)[-3:]
-        return {"rows": self.rows, "keys": self.layout.keys, "plane_stride": plane, "row_stride": row}
+        return {
+            "rows": self.rows,
+            "keys": self.layout.keys,
+            "plane_stride": plane,
+            "row_stride": row,
+        }
 
 
 class Sorted(NamedTuple):

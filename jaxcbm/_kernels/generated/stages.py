@@ -38,7 +38,9 @@ def in_stages(statements: Mapping[int, Statement], updates: Mapping[str, int]) -
         own = {number for number in stage_of if stage_of[number] == stage}
         computed = _with_invariants(own, statements, stage_of)
         read = {operand for n in computed for operand in statements[n].operands} - computed
-        body = [f"const {statements[n].type} {name_of(n)} = carried.{name_of(n)};" for n in sorted(read)]
+        body = [
+            f"const {statements[n].type} {name_of(n)} = carried.{name_of(n)};" for n in sorted(read)
+        ]
         body += [statements[n].line(n) for n in sorted(computed)]
         body += [f"carried.{name_of(n)} = {name_of(n)};" for n in sorted(own & carried)]
         body += [f"sums.{name} = {name_of(n)};" for name, n in updates.items() if n in own]
@@ -48,7 +50,11 @@ def in_stages(statements: Mapping[int, Statement], updates: Mapping[str, int]) -
     fields = (f"{statements[n].type} {name_of(n)};" for n in sorted(carried))
     lines = [f"struct Carried {{ {' '.join(fields)} }};"]
     for k, body in enumerate(reversed(bodies)):
-        lines += [f"INLINE void stage{k}({PARAMETERS}, Carried& carried, Sums& sums) {{", *body, "}"]
+        lines += [
+            f"INLINE void stage{k}({PARAMETERS}, Carried& carried, Sums& sums) {{",
+            *body,
+            "}",
+        ]
     calls = " ".join(f"act(stage{k})" for k in range(len(bodies)))
     return [*lines, f"#define EVERY_STAGE(act) {calls}"]
 
@@ -74,7 +80,7 @@ def _stages(statements: Mapping[int, Statement]) -> dict[int, int]:
 def _with_invariants(
     own: set[int], statements: Mapping[int, Statement], stage_of: Mapping[int, int]
 ) -> set[int]:
-    """A stage repeats what is the same for a whole row, which the compiler takes out of its loop."""
+    """A stage repeats what is the same for a whole row, and the compiler hoists that."""
     computed = set(own)
     for number in reversed(list(statements)):
         if number in computed:

@@ -110,7 +110,10 @@ def _updates(writer: Writer, summand: Summand, shared: Arrays, values: Arrays) -
     cells = [field(end, k) for end in ("own", "other") for k in range(len(values))]
     apart = arithmetic.convert(statements, statements.each(np.int32, "other.slot - own.slot"), real)
     signs = (statements.constant(sign, real) for sign in (-1, 1))
-    ends = [statements.each(bool, "empty"), statements.chosen(statements.compared(apart, "<", 0), *signs)]
+    ends = [
+        statements.each(bool, "empty"),
+        statements.chosen(statements.compared(apart, "<", 0), *signs),
+    ]
     outputs = writer.evaluate(program, [*shared, *cells, *ends])
 
     updates: list[int] = []

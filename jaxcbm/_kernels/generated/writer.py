@@ -167,7 +167,7 @@ def why_unwritable(
     shared: PyTree[jax.ShapeDtypeStruct],
     own: list[jax.ShapeDtypeStruct],
 ) -> str | None:
-    """What keeps a function of shared values and of a pair's own from being written, if anything."""
+    """What keeps a function of shared values and a pair's own from being written, if anything."""
     program = jax.make_jaxpr(function)(shared, own)
 
     def write(shared: list[Array]) -> None:

@@ -15,7 +15,6 @@ from ..._core.reductions import count
 from ..._core.typing import Count, Labels, Periods
 from ..bins import Layout, binned
 
-
 SLICES = 2
 RUN_KEYS = 2 * SLICES + 1  # a run covers the cell's own slice and SLICES on either side
 

@@ -26,7 +26,7 @@ T = TypeVar("T")
 def sweep(
     work: PairSum, values: PyTree, table: TiledTable, plain: bool, slots: Slots | None = None
 ) -> tuple[Sums, PyTree]:
-    """As `Kernels.sum`, tile by tile. `slots` are the cells whose rows the table holds, if not all."""
+    """As `Kernels.sum`, tile by tile. The table has rows for all cells, or for the `slots`."""
     stages, assemble, combines, dtype, total = work
     block = table.block
     depth = len(table.entries)
