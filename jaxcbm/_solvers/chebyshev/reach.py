@@ -20,8 +20,8 @@ from .stages import Plan
 LARGEST = 0.4  # radius of any ball
 USUAL = 0.16  # the most for a cell that seems to be at rest, if there is no noise
 SMALLEST = 0.02
-LEAD = 1.25  # a newborn cell's ball lies ahead of it by this share of its jump at the division
-COAST = 1 / 3  # and that of any cell by this share of its last move, for each stage of that step
+LEAD = 0.8  # a newborn cell's ball lies ahead of it by this share of its jump at the division
+COAST = 0.8  # and that of any cell by this share of its last move, for each stage of that step
 SPARE = 1.5  # the next skin, over the most that this step has used
 DECAY = 0.9  # and the least share of this step's skin that it keeps
 NOISE_DEVIATIONS = 4
