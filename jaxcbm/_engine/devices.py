@@ -79,17 +79,18 @@ def place(domain: Domain, tree: T) -> T:
     return jax.tree.map(send, tree)
 
 
-def fetch(domain: Domain, tree: T) -> T:
-    """Copies, so that the device may reuse its buffers. Every process must call this together."""
+def fetch(domain: Domain, tree: T, copy: bool = True) -> T:
+    """With a `copy` the device may reuse its buffers. Every process must call this together."""
     if not domain.split:
-        return jax.tree.map(lambda a: np.array(a)[None], tree)
+        # All transfers start at once, so that the host waits once and not for each array.
+        return jax.tree.map(lambda a: np.array(a, copy=copy)[None], jax.device_get(tree))
     return jax.tree.map(_collect, tree)
 
 
 def agreed(domain: Domain, tree: T) -> T:
     """Values that all devices hold alike, without communication."""
     if not domain.split:
-        return jax.tree.map(np.array, tree)
+        return jax.tree.map(np.array, jax.device_get(tree))
     return jax.tree.map(lambda a: np.array(a.addressable_data(0))[0], tree)
 
 

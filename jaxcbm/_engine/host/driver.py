@@ -18,7 +18,7 @@ from ..._core.reductions import count
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Scalar
 from ..._events.times import Times
-from ..compiling import loop_jit
+from ..compiling import LoopJit, loop_jit
 from ..devices import agreed, fetch, on_each_device, place
 from ..loop.frames import Frame, take_frame
 from ..loop.loop import Carry, Log, advance, empty_log
@@ -29,7 +29,7 @@ from ..prepare.memory import shortage
 from ..problem import Problem
 from ..solution import Solution
 from .outlook import Filling, next_capacity, state_shapes
-from .results import as_cells, gathered, host_solution, warn_of_leaving
+from .results import as_cells, gathered, host_solution, sorted_by_id, warn_of_leaving
 from .sharding import joined_core, joined_lineage, shard, sharded_state
 
 LOG_ROWS = 1024
@@ -72,6 +72,13 @@ def _start(problem: Problem, _: None, tissue: Tissue) -> State:
 @on_each_device
 def _frame(problem: Problem, time: Scalar, state: State) -> Frame:
     return take_frame(problem, state, time)
+
+
+@loop_jit()
+@on_each_device
+def _sorted_frame(problem: Problem, time: Scalar, state: State) -> Frame:
+    frame = take_frame(problem, state, time)
+    return frame._replace(cells=sorted_by_id(frame.cells, frame.cells.slots))
 
 
 @loop_jit()
@@ -166,7 +173,7 @@ class Run:
         until = (self._next_frame, np.int32(0))
         is_new = _advance.compile_ahead(self.problem, until, (self.state, self.tape)) is not None
         if is_new:
-            _frame.compile_ahead(self.problem, self._next_frame, self.state)
+            self._frame.compile_ahead(self.problem, self._next_frame, self.state)
         return is_new
 
     def finish(self) -> None:
@@ -223,6 +230,11 @@ class Run:
     def _next_frame(self) -> Scalar:
         return self.times[self.frames_taken]
 
+    @property
+    def _frame(self) -> LoopJit[Frame]:
+        """A GPU sorts a frame far faster than its host. A derivative needs the slots' own order."""
+        return _sorted_frame if self.problem.domain.kernels.lockstep and not self.tape else _frame
+
     def _chunk(self) -> None:
         """The budget is not timed, so that processes agree on it."""
         work = self.problem.domain.kernels.chunk_work
@@ -254,7 +266,7 @@ class Run:
 
     def _take(self, time: Scalar) -> Frame:
         self.iterations.append(int(agreed(self.problem.domain, self.state.iteration)))
-        return fetch(self.problem.domain, _frame(self.problem, time, self.state))
+        return fetch(self.problem.domain, self._frame(self.problem, time, self.state), copy=False)
 
     def _save_frame(self) -> None:
         self.observer.on_frame(self.frames_taken, self._take(self._next_frame))

@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import ArrayLike, Float, Int
 
 from ..._core.arrays import arange, cast, is_float, namespace, on_device, take, unchecked
@@ -62,7 +62,16 @@ def gathered(frame: Frame) -> tuple[Tissue, Fields]:
 
 def by_id(tissue: Tissue) -> Tissue:
     """The live cells in order, where ids and liveness are concrete."""
+    live = jax.tree.map(lambda a: a[..., : np.count_nonzero(tissue.alive)], tissue)
+    if live.alive.all() and (live.ids[1:] > live.ids[:-1]).all():
+        return live  # as `sorted_by_id` leaves them, which spares a copy
     return pick(tissue, slots_by_id(tissue))
+
+
+def sorted_by_id(tissue: Tissue, size: int) -> Tissue:
+    """In compiled code: the live cells in order, and then empty slots up to this `size`."""
+    ids = jnp.where(tissue.alive, tissue.ids, jnp.iinfo(jnp.int32).max)
+    return take(tissue, lax.sort_key_val(ids, arange(len(ids)))[1][:size])
 
 
 def slots_by_id(tissue: Tissue) -> Int[np.ndarray, " cells"]:
@@ -160,8 +169,7 @@ def traced_solution(
 
 def _padded_by_id(size: int, frame: Tissue, good: Flag) -> Tissue:
     """The cells in order, then padding with harmless values. All is NaN unless `good`."""
-    order = jnp.argsort(jnp.where(frame.alive, frame.ids, jnp.iinfo(jnp.int32).max))[:size]
-    frame = take(frame, order)
+    frame = sorted_by_id(frame, size)
     padding = jax.tree.map(lambda _: 0, frame).replace(radius=1, drag=1, ids=-1)
 
     def padded(values: Column, filler: int) -> Column:
