@@ -14,10 +14,15 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="jaxc
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 gc.set_threshold(100_000)
 os.environ |= {"MPLBACKEND": "Agg", "JAX_PLATFORMS": "cpu"}
+if os.environ.get("JAXCBM_TEST_DEVICE") == "gpu":
+    # Workers and their subprocesses share the card. Split runs still use the CPU's four devices.
+    os.environ |= {"JAX_PLATFORMS": "cuda,cpu", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    os.environ.setdefault("JAXCBM_KERNELS", "generated")
 
 import jax  # noqa: E402
 
 from jaxcbm._cli.main import main  # noqa: E402
+from jaxcbm._core.checks import warn_once  # noqa: E402
 from jaxcbm._engine.code_space import share_used  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
@@ -57,6 +62,14 @@ def room_for_code():
     if share_used() > 0.3:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def first_warning():
+    """Lets the test see warnings that a process gives only once."""
+    warn_once.cache_clear()
+    yield
+    warn_once.cache_clear()
 
 
 @pytest.fixture

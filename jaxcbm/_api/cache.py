@@ -11,8 +11,9 @@ from .._core.files import PathLike, cache_folder
 def keep_compiled(directory: PathLike | None = None) -> Path:
     """Keeps compiled code on disk, so that a new notebook kernel or script need not compile again.
 
-    It turns on JAX's compilation cache, for all that this process compiles from now on. The cache
-    can be deleted at any time. Its code is run as it is, so let nobody else write to it.
+    It turns on JAX's compilation cache, for all that this process compiles from now on. Generated
+    kernels, which are always kept, go there too. The cache can be deleted while nothing runs. Its
+    code is run as it is, so let nobody else write to it.
 
     Args:
         directory: where to keep it. By default that is JAX's own setting if there is one, such as

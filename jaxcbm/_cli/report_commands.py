@@ -17,8 +17,12 @@ from .._core.cells import Cells
 from .._core.errors import Status
 from .._core.files import RUN_SETTINGS, export_with
 from .._core.units import Units, amount
+from .._engine.devices import default_device
+from .._engine.prepare.kernels import choose_kernels
+from .._engine.prepare.setup import prepare_cells, prepare_forces
 from .._engine.solution import Solution
 from .._export import exports
+from .._kernels.choice import Choice, kernels_for
 from .._measures.columns import table
 from .._measures.counts import count
 from .._measures.radial import layers
@@ -54,6 +58,7 @@ def info(args: argparse.Namespace) -> int:
                 f"{device.platform} {device.id}: {device.device_kind}, process "
                 f"{device.process_index}, {use}"
             )
+        print(f"kernels: {kernels_for(default_device())}")
     elif is_calibration(Path(args.path)):
         report = Path(args.path, "report.txt")
         unfinished = f"An unfinished calibration. Continue with: jaxcbm resume {args.path}\n"
@@ -111,8 +116,15 @@ def _is_scenario(name: str) -> bool:
 def _describe_scenario(scenario: Scenario) -> str:
     width = max(map(len, scenario.values), default=0)
     values = (f"  {name:{width}}  {value:g}" for name, value in scenario.values.items())
-    cells = _describe_cells(scenario.make_cells(), scenario.units)
-    return "\n".join([cells, "values       by their names for --set and --params", *values])
+    cells = scenario.make_cells()
+    first = [_describe_cells(cells, scenario.units), f"kernels      {_kernels_of(scenario, cells)}"]
+    return "\n".join([*first, "values       by their names for --set and --params", *values])
+
+
+def _kernels_of(scenario: Scenario, cells: Cells) -> Choice:
+    """A scenario's functions of two cells are formulas, which can all be written."""
+    tissue, types = prepare_cells(scenario.model, cells)
+    return choose_kernels(default_device(), prepare_forces(scenario.model, tissue, types).law)
 
 
 def summary(solution: Solution) -> str:

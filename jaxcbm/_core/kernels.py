@@ -9,7 +9,7 @@ import abc
 import dataclasses
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -91,6 +91,7 @@ class Kernels(abc.ABC):
     # kernels, and each takes every branch that any of them takes.
     lockstep: bool
     on_host: bool = True  # whether the devices are cores of the host, and share its memory
+    lists_pairs: ClassVar[bool] = True  # whether a table needs room for each neighbour
 
     @abc.abstractmethod
     def empty_table(self, like: Vectors, neighbors: int, periods: Periods, xp: ModuleType) -> Table:
@@ -132,8 +133,11 @@ class Kernels(abc.ABC):
         """
 
     @abc.abstractmethod
-    def bytes_per_cell(self, neighbors: int, bytes_per_pair: int) -> tuple[int, int]:
-        """Of a table, and of the temporaries of a sum that computes so much for each pair."""
+    def bytes_per_cell(self, neighbors: int, size: int, pair_numbers: int) -> tuple[int, int]:
+        """Of a table, and of the temporaries of a search or a sum.
+
+        The sum computes `pair_numbers` for each pair, of `size` bytes each.
+        """
 
     @property
     def chunk_work(self) -> int:

@@ -234,6 +234,7 @@ class System(eqx.Module):
             balls = halo(balls) if halo else balls
         present = rows < len(self.free)
         owned = present & take(self.present, rows)
+        assert balls is not None
         cells = Searched(*lax.stop_gradient(balls), present, owned)
         table = graph.kernels.restricted(graph.table, rows, cells, self.forces.law.periods)
         return self._cells(rows, Graph(graph.kernels, table, halo, graph.mode))

@@ -59,7 +59,7 @@ def test_they_have_gradients(mode):
 
 @pytest.mark.thorough
 def test_they_split_across_devices_with_their_gradient():
-    split = jax.value_and_grad(functools.partial(size, devices=jax.devices()[:2]))(5.0)
+    split = jax.value_and_grad(functools.partial(size, devices=jax.devices("cpu")[:2]))(5.0)
     assert_allclose(split, [size(5.0), central(size, 5.0)], rtol=1e-6)
 
 

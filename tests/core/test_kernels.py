@@ -1,5 +1,4 @@
 import math
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +8,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxcbm._core.kernels import Kernels, kept_unless
+from jaxcbm._core.kernels import kept_unless
 from jaxcbm._core.ordered_sum import sum_by_index
+from jaxcbm._kernels.xla.kernels import XlaKernels
 
 summed = jax.jit(sum_by_index, static_argnums=2)
 
 
-def test_the_device_chooses_the_kernels_unless_the_environment_does(monkeypatch):
-    cpu, gpu = (SimpleNamespace(platform=name) for name in ("cpu", "gpu"))
-    monkeypatch.delenv("JAXCBM_KERNELS", raising=False)
-    assert (Kernels.of(cpu), Kernels.of(gpu)) == (Kernels.CPU, Kernels.GPU)
-    monkeypatch.setenv("JAXCBM_KERNELS", "gpu")
-    assert Kernels.of(cpu) is Kernels.GPU
-    monkeypatch.setenv("JAXCBM_KERNELS", "cuda")
-    with pytest.raises(ValueError, match="auto, cpu or gpu"):
-        Kernels.of(cpu)
+@pytest.mark.parametrize("lockstep", [False, True])
+def test_each_member_of_nested_vmaps_takes_its_own_turns_and_branches(lockstep):
+    kernels = XlaKernels(lockstep=lockstep)
 
-
-@pytest.mark.parametrize("kernels", Kernels)
-def test_each_member_of_nested_vmaps_takes_its_own_turns_and_branches(kernels):
     def run(n):
         def going(k):
             return k < n

@@ -1,4 +1,4 @@
-"""The GPU's kernels, run on the CPU. `JAXCBM_KERNELS=gpu pytest` runs all other tests on them."""
+"""The GPU's kernels, generated and XLA's, run on the CPU."""
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
 from jaxcbm._api import ensemble
-from jaxcbm._core.domain import Domain
-from jaxcbm._engine import compiling
+from jaxcbm._engine.devices import single_domain
 from jaxcbm._solvers import krylov
 from jaxcbm._storage.recorder import Recorder
 from jaxcbm.potentials import Cubic
@@ -23,13 +22,13 @@ OXYGEN = cbm.Nutrient(
 )
 
 
-@pytest.fixture(autouse=True)
-def gpu_kernels(monkeypatch):
-    monkeypatch.setenv("JAXCBM_KERNELS", "gpu")
+@pytest.fixture(autouse=True, params=["generated", "xla"])
+def gpu_kernels(request, monkeypatch):
+    monkeypatch.setenv("JAXCBM_KERNELS", f"{request.param},gpu")
 
 
 def with_cpu_kernels(function):
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, jax.default_device(jax.devices("cpu")[0]):
         patch.setenv("JAXCBM_KERNELS", "cpu")
         return function()
 
@@ -155,20 +154,8 @@ def test_a_stored_run_goes_on_bit_for_bit_and_also_with_the_other_kernels(tmp_pa
 
 def test_the_krylov_products_of_a_split_run_keep_all_digits():
     def cycle(b):
-        return krylov._split_cycle(Domain(), lambda v: 2 * v, b, 1e-6, 5)
+        return krylov._split_cycle(single_domain(), lambda v: 2 * v, b, 1e-6, 5)
 
     program = jax.make_jaxpr(cycle)(np.ones((3, 8), np.float32))
     products = [e for e in equations(program) if e.primitive.name == "dot_general"]
     assert products and all("HIGHEST" in str(e.params["precision"]) for e in products)
-
-
-def test_command_buffers_are_only_used_where_asked_for_and_accepted(monkeypatch):
-    assert not compiling.uses_command_buffers()
-    monkeypatch.setenv("JAXCBM_COMMAND_BUFFERS", "1")
-    assert compiling.uses_command_buffers()
-    monkeypatch.setitem(compiling.COMMAND_BUFFERS, "xla_gpu_enable_command_buffer", "UNHEARD_OF")
-    with pytest.warns(cbm.SimulationWarning, match="no command buffers"):
-        assert not compiling.uses_command_buffers()
-    monkeypatch.setenv("JAXCBM_COMMAND_BUFFERS", "yes")
-    with pytest.raises(ValueError, match="0 or 1"):
-        compiling.uses_command_buffers()

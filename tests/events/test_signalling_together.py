@@ -85,7 +85,7 @@ def test_a_scenario_is_stored_and_resumed_without_python(scenario, tmp_path):
 def test_devices_give_the_single_result(scenario):
     start = (scenario.model, scenario.make_cells(), 1.5, cbm.Chebyshev(), [0.7])
     one = cbm.simulate(*start)
-    split = cbm.simulate(*start, devices=jax.devices()[:3])
+    split = cbm.simulate(*start, devices=jax.devices("cpu")[:3])
     for got, expected in ((split.final, one.final), (split.frames[0], one.frames[0])):
         assert_same(got, expected, lambda a, b: assert_allclose(a, b, atol=1e-6))
 
@@ -118,7 +118,7 @@ def test_path_gradients_are_those_of_finite_differences():
         central(lambda h, way=way: outcome(NUMBERS + h * way), 0.0, 1e-4) for way in np.eye(8)
     ]
     assert_allclose(jax.grad(outcome)(NUMBERS), slopes, rtol=1e-3)
-    split = jax.grad(outcome)(NUMBERS, devices=jax.devices()[:2])
+    split = jax.grad(outcome)(NUMBERS, devices=jax.devices("cpu")[:2])
     assert_allclose(split, slopes, rtol=1e-3)
 
 

@@ -303,7 +303,7 @@ def test_a_negative_feedback_settles_at_its_balance(steady):
 @pytest.mark.thorough
 @pytest.mark.parametrize("devices", [0, 2])
 def test_the_balance_of_a_feedback_has_its_derivative(devices):
-    slopes = jax.grad(level_in_a_well)((6800.0, 1.0), devices=jax.devices()[:devices] or None)
+    slopes = jax.grad(level_in_a_well)((6800.0, 1.0), devices=jax.devices("cpu")[:devices] or None)
     assert_allclose(slopes, [1 / 200 / 81, 4 * 2**5 / 81], rtol=1e-3)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from ..._core.by_type import all_values
 from ..._core.capacity import Capacity, Needs
-from ..._core.checks import concrete
+from ..._core.checks import concrete, is_traced
 from ..._core.tissue import Tissue
 from ..._events.traits import Changes, Die, Divide
 from ..._kernels.xla.table import CPU_BLOCK, PACKED_BLOCK, SMALL_BLOCK, WIDTH
@@ -43,7 +43,11 @@ def first_capacity(
     cells = rounded_size(expected if devices == 1 else 1.1 * expected / devices + 2 * halo)
     if given.cells * devices >= max(n, 1):
         cells = given.cells if given.cells <= CPU_BLOCK else multiple(given.cells, CPU_BLOCK)
-    neighbors = given.neighbors or neighbor_slots(
+    neighbors = given.neighbors
+    if not problem.domain.kernels.lists_pairs and can_grow and not is_traced((problem, tissue)):
+        # Counting them would keep a GPU waiting, and only some derivatives make such a list.
+        neighbors = neighbors or 2 * ROOMY_NEIGHBORS[len(tissue.position)]
+    neighbors = neighbors or neighbor_slots(
         problem.forces,
         tissue,
         cells,

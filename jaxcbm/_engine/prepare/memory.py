@@ -16,7 +16,7 @@ from .available import available_bytes
 from .capacity import doublings, grows_freely
 
 UNITS = "So many neighbours suggest that the radius does not match the unit of the positions"
-WORKING_VECTORS = 60  # per-cell numbers that a step or a rebuild holds besides the state
+WORKING_VECTORS = 20  # per-cell numbers that a step holds besides the state
 BATCH_SHARE = 0.5  # of the memory, that an ensemble takes to run its members side by side
 LOG_COPIES = 4  # of the log of steps, which outweighs the cells of a small tissue
 WORKING_GRIDS = 24  # numbers per voxel that solving for a field holds
@@ -105,11 +105,13 @@ def _bytes_per_cell(problem: Problem, tissue: Tissue, frames: float, taped: bool
     cell = size * (d + 4 + own + EVENT_NUMBERS * len(problem.events))
     stored = cell + size * (5 * d + 4)
     numbers = (problem.solver.traits().pair_numbers + len(problem.forces.law.reads)) * (1 + taped)
-    table, pairs = problem.domain.kernels.bytes_per_cell(problem.capacity.neighbors, size * numbers)
+    table, working = problem.domain.kernels.bytes_per_cell(
+        problem.capacity.neighbors, size, numbers
+    )
     state = stored + table
     solver = d * problem.solver.traits().vectors
-    copies = 6 * state + 2 * problem.capacity.checkpoints * stored if taped else 2 * state
-    return copies + size * (WORKING_VECTORS + solver) + pairs + frames * cell
+    copies = 6 * state + 2 * problem.capacity.checkpoints * stored if taped else state + stored
+    return copies + size * (WORKING_VECTORS + solver) + working + frames * cell
 
 
 def _bytes_of_grids(problem: Problem, tissue: Tissue, frames: float, taped: bool) -> float:

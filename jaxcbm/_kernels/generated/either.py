@@ -48,11 +48,13 @@ def either(
     shapes, result_structure = jax.tree.flatten(like)
 
     def flat(function: Callable[[Any, Any], T]) -> Flat:
-        return lambda first, *arrays: jax.tree.leaves(function(first, structure.unflatten(arrays)))
+        return lambda first, *arrays: jax.tree.leaves(
+            function(first, jax.tree.unflatten(structure, arrays))
+        )
 
     results = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in shapes)
     ways = _Ways(flat(generated), in_xla and flat(in_xla), architecture, results)
-    return result_structure.unflatten(_primitive.bind(*leaves, ways=ways))
+    return jax.tree.unflatten(result_structure, _primitive.bind(*leaves, ways=ways))
 
 
 def _lower(context: mlir.LoweringRuleContext, *operands: Any, ways: _Ways) -> Any:

@@ -51,7 +51,7 @@ class GeneratedKernels(Kernels):
         summand, shared = _of_one_pair(work, values)
         outputs = _summed(self, summand, shared, jax.tree.leaves(values), table)
         rows = len(work.combines)
-        return tuple(outputs[:rows]), total_structure.unflatten(outputs[rows:])
+        return tuple(outputs[:rows]), jax.tree.unflatten(total_structure, outputs[rows:])
 
     def _sum_in_xla(
         self, xla: XlaKernels, work: PairSum, values: PyTree, table: Table
@@ -69,7 +69,9 @@ def _of_one_pair(work: PairSum, values: PyTree) -> tuple[Summand, list[Array]]:
     leaves, structure = jax.tree.flatten(values)
 
     def one_pair(own: Arrays, other: Arrays, empty: Array, side: Array) -> Arrays:
-        ends = PairEnds(structure.unflatten(own), structure.unflatten(other), empty, side)
+        ends = PairEnds(
+            jax.tree.unflatten(structure, own), jax.tree.unflatten(structure, other), empty, side
+        )
         results: list[Any] = []
         for stage in work.stages:
             results.append(stage(ends, *results))

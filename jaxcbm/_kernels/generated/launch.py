@@ -61,6 +61,7 @@ def launch(kernel: Kernel, architecture: str | None) -> dict[str, Array]:
     """The results, from a GPU of this `architecture`, or with None from the CPU."""
     names = [f"phase_{phase.name}" for phase in kernel.phases]
     number = _built(source_of(kernel), architecture, names)
+    buffers: list[Array | jax.ShapeDtypeStruct]
     buffers = [*kernel.operands.values(), *kernel.results.values()]
     # Under `vmap` each buffer has a first axis over the members, which lie so many elements apart.
     sizes = [*kernel.sizes.values(), *(math.prod(buffer.shape) for buffer in buffers)]

@@ -18,7 +18,7 @@ from ..xla.table import TiledTable, as_tiles
 from .either import either
 from .kernels import GeneratedKernels
 from .launch import Phase, launch
-from .sorting import GROUP, groups_of, list_kernel
+from .sorting import GROUP, SORT_BYTES, groups_of, list_kernel
 from .summing import Rows
 
 Lists = Int[Array, "groups width 8"]  # as list.h lays them out
@@ -64,8 +64,8 @@ class ListingKernels(GeneratedKernels):
         by_row = table.entries.swapaxes(1, 2).reshape(-1, table.entries.shape[1])
         return as_tiles(by_row[: len(table.count)], table.count, xla)
 
-    def bytes_per_cell(self, neighbors: int, bytes_per_pair: int) -> tuple[int, int]:
-        return 4 * neighbors, 0
+    def bytes_per_cell(self, neighbors: int, size: int, pair_numbers: int) -> tuple[int, int]:
+        return 4 * neighbors, SORT_BYTES
 
 
 def _listed(old: Table, cells: Searched, periods: Periods, renumbers: bool) -> tuple[Table, Labels]:

@@ -2,12 +2,12 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from . import arithmetic
-from .arithmetic import Rule
 from .statements import Statements, Unwritable, Written, require_size
 
 REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
@@ -96,7 +96,7 @@ def _joined(join: Any, axis: int, parts: tuple[Written, ...]) -> Written:
     return parts[0].moved(join([part.numbers for part in parts], axis))
 
 
-RULES: dict[str, Rule | Any] = {
+RULES: dict[str, Callable[..., Written | list[Written]]] = {
     **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in REDUCTIONS.items()},
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda text, *parts, dimension: _joined(np.concatenate, dimension, parts),

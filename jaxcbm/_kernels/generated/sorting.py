@@ -20,6 +20,7 @@ TILE = 16  # keys that one thread adds up
 FAN = 64  # of the tree of counts above the tiles
 ABSENT_BIN = 8  # absent cells get bins of so many, since ranking costs the square of a bin's size
 GROUP = 8  # rows of a list that are interleaved: as many as a CPU has lanes at most
+SORT_BYTES = 80  # for each cell: a sort's results, and its counts and places
 LIGHT = 8192  # a CPU's chunk, for a phase whose threads take a few nanoseconds
 
 

@@ -140,8 +140,9 @@ def _cell(read: Mapping[str, Array]) -> tuple[list[str], dict[str, Array], int]:
         fields.append(f"{kind} {name};")
         loads.append(f"gathered<{kind}>(a.cells_{kind} + {len(earlier)}ll * a.rows, slots)")
         earlier.append(read[name])
+    alignment = f"WALKS ? {RECORD_ALIGNMENT} : alignof(f64)"
     lines = [
-        f"struct alignas({RECORD_ALIGNMENT}) alignas(f64) Cell {{ {' '.join(fields)} i32 slot; }};",
+        f"struct alignas({alignment}) Cell {{ {' '.join(fields)} i32 slot; }};",
         "template <class Slots> INLINE Cell read_cell(const Arguments& a, Slots slots) {",
         f"  return {{{', '.join([*loads, 'in_lanes(slots)'])}}};",
         "}",

@@ -22,10 +22,10 @@ from ..xla.table import TiledTable
 from .either import either
 from .kernels import GeneratedKernels
 from .launch import Phase, launch, text
-from .sorting import LIGHT, Shape, Sorted, sort_kernel, sorted_shapes
+from .sorting import LIGHT, SORT_BYTES, Shape, Sorted, sort_kernel, sorted_shapes
 from .summing import Rows
 
-TABLE_BYTES = 52  # for each cell: a ball, up to two keys, its own key, three bins, and its place
+TABLE_BYTES = 52  # for each cell: a ball, up to four keys, its own key, three bins, and its place
 
 
 class Bins(NamedTuple):
@@ -43,6 +43,8 @@ class BinTable(Table):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class WalkingKernels(GeneratedKernels):
+    lists_pairs = False
+
     def __str__(self) -> str:
         return "generated, for a GPU"
 
@@ -99,15 +101,16 @@ class WalkingKernels(GeneratedKernels):
         periods = jax.tree.map(lambda period: period.astype(np.float32), periods)
         return xla.search_in_place(cells, table.neighbors, periods)
 
-    def bytes_per_cell(self, neighbors: int, bytes_per_pair: int) -> tuple[int, int]:
-        return TABLE_BYTES, 2 * TABLE_BYTES
+    def bytes_per_cell(self, neighbors: int, size: int, pair_numbers: int) -> tuple[int, int]:
+        return TABLE_BYTES, SORT_BYTES
 
     def _in_place(self, old: Table, cells: Searched, periods: Periods) -> BinTable:
         """A table for the cells in the order that they have."""
         assert isinstance(old, BinTable)
 
         def generated(architecture: str | None, operands: Any) -> Sorted:
-            kernel = sort_kernel(*operands, walks=True)
+            cells, periods = operands
+            kernel = sort_kernel(cells, periods, walks=True)
             known = {**kernel.operands, **launch(kernel, architecture)}
             return Sorted(*map(known.get, Sorted._fields))  # type: ignore[arg-type]
 

@@ -41,6 +41,7 @@ from .table import (
 
 REGION = 65536  # cells are only regrouped within so many places of the grid, which fit a cache
 WIDTHS = 64  # groups of rows, by their layers
+SEARCH_NUMBERS = 40  # that a search holds for each cell
 FEW = 16  # up to one cell in so many is worth packing into a table of its own
 
 
@@ -123,9 +124,11 @@ class XlaKernels(Kernels):
 
         return lax.cond(count(wanted) <= room, packed, in_blocks) if room else in_blocks()
 
-    def bytes_per_cell(self, neighbors: int, bytes_per_pair: int) -> tuple[int, int]:
-        """A CPU holds the temporaries of one tile only."""
-        return 4 * neighbors, neighbors * bytes_per_pair if self.lockstep else 0
+    def bytes_per_cell(self, neighbors: int, size: int, pair_numbers: int) -> tuple[int, int]:
+        """A search may copy the table. A CPU holds the temporaries of one tile's sum only."""
+        table = 4 * neighbors
+        pairs = neighbors * pair_numbers if self.lockstep else 0
+        return table, table + size * (SEARCH_NUMBERS + pairs)
 
 
 def _can_regroup(table: TiledTable) -> bool:

@@ -71,7 +71,7 @@ def test_an_explosion_is_seen_on_several_devices(mode):
         hill = cbm.walls.External(lambda x, radius, k: -k * x[1] ** 2 / 2, k)
         cells = cbm.Cells(cbm.lattices.line(6, spacing=3.0, dimension=2) + [0, 1e-9])
         run = cbm.simulate(
-            with_events(external=[hill]), cells, 10.0, EULER, devices=jax.devices()[:2]
+            with_events(external=[hill]), cells, 10.0, EULER, devices=jax.devices("cpu")[:2]
         )
         return run.final.positions[:, 1].sum()
 

@@ -154,7 +154,7 @@ def test_jit_and_several_devices_give_the_same_gradient():
     slopes = jax.jacrev(statistics)
     eager = slopes(p)
     assert_allclose(jax.jit(slopes)(p), eager, rtol=1e-6, atol=1e-12)
-    assert_allclose(slopes(p, devices=jax.devices()[:2]), eager, rtol=1e-6, atol=1e-12)
+    assert_allclose(slopes(p, devices=jax.devices("cpu")[:2]), eager, rtol=1e-6, atol=1e-12)
 
 
 @pytest.mark.thorough

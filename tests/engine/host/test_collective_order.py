@@ -39,7 +39,7 @@ def unordered(compiled):
 def test_collectives_wait_for_each_other_and_give_the_same():
     x = np.arange(1.0, 7.0)
     each = PartitionSpec(AXIS)
-    options = {"mesh": mesh_of(jax.devices()[:2]), "in_specs": each, "out_specs": each}
+    options = {"mesh": mesh_of(jax.devices("cpu")[:2]), "in_specs": each, "out_specs": each}
     free, chained = (
         jax.jit(jax.shard_map(function, **options, check_vma=False)).lower(x).compile()
         for function in (program, lambda x: in_order(program, x))

@@ -35,7 +35,7 @@ def assert_same(a, b):
 
 
 def loss_and_run(mu, model, solver, count):
-    devices = count and jax.devices()[:count]
+    devices = count and jax.devices("cpu")[:count]
     solution = cbm.simulate(model(mu), BALL, 0.8, solver, [0.4], devices=devices, capacity=ROOMY)
     loss = jnp.sum(solution.final.positions**2) + jnp.sum(jnp.sin(solution.frames[0].positions))
     return loss, solution
@@ -54,7 +54,7 @@ def test_a_cell_that_changes_device_counts_once_in_the_step_control():
     cells = cbm.Cells(cbm.lattices.ball(100, spacing=0.9, jitter=0.2, seed=21))
     whole, split = (
         cbm.simulate(with_events(), cells, 3.0, cbm.Multirate(0.02), devices=d, capacity=ROOMY)
-        for d in (None, jax.devices()[:2])
+        for d in (None, jax.devices("cpu")[:2])
     )
     assert_same(whole, split)
 
@@ -80,7 +80,7 @@ def test_the_papers_solvers_split(solver):
     cells = cbm.Cells(cluster(150))
     whole, split = (
         cbm.simulate(with_events(), cells, 1.0, solver, devices=d, capacity=ROOMY)
-        for d in (None, jax.devices())
+        for d in (None, jax.devices("cpu"))
     )
     assert_same(whole, split)
 
@@ -93,7 +93,9 @@ def test_buffers_grow_and_cells_migrate_under_noise_and_nutrient():
     ]
     model, cells = with_events(*events, noise=0.01), cbm.Cells([[0.0, 0.0]])
     tight = cbm.Capacity(cells=64, halo=16, hops=1, history=64)
-    split = cbm.simulate(model, cells, 2.3, cbm.Euler(0.02), devices=jax.devices(), capacity=tight)
+    split = cbm.simulate(
+        model, cells, 2.3, cbm.Euler(0.02), devices=jax.devices("cpu"), capacity=tight
+    )
     assert split.capacity != tight and len(split.final) > 12
     assert_same(cbm.simulate(model, cells, 2.3, cbm.Euler(0.02)), split)
 
@@ -110,7 +112,7 @@ def test_an_ensemble_over_devices_equals_its_single_runs_and_has_gradients():
             0.4,
             cbm.Euler(0.02),
             seeds=[4, 5, 6],
-            devices=jax.devices()[:2],
+            devices=jax.devices("cpu")[:2],
         )
         return jnp.sum(runs.final.positions**2), runs.final.positions
 

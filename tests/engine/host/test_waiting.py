@@ -70,7 +70,7 @@ def test_the_next_buffers_are_compiled_meanwhile_and_the_bar_says_so(
         cbm.Euler(0.02),
         np.arange(25.0),
         capacity=cbm.Capacity(cells=128 if devices is None else 64, neighbors=32, halo=64),
-        devices=devices and jax.devices()[:devices],
+        devices=devices and jax.devices("cpu")[:devices],
         progress=True,
     )
     assert len(run.final) > 128

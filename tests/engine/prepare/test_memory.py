@@ -36,7 +36,7 @@ def test_the_limit_of_the_jobs_own_control_group_counts(case, tmp_path, monkeypa
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(available, "MEMBERSHIP", tmp_path / "own")
     monkeypatch.setattr(available, "CONTROL_GROUPS", tmp_path)
-    assert available.available_bytes(jax.devices()[0]) == 5000
+    assert available.available_bytes(jax.devices("cpu")[0]) == 5000
     with pytest.raises(MemoryError, match="5e-06 GB"):
         cbm.simulate(with_events(), cbm.Cells(np.eye(3)), 1.0)
 

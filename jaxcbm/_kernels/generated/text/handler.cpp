@@ -98,7 +98,8 @@ void run_on_cpu(XLA_FFI_CallFrame* frame, CpuPhase* phase, const int64_t* words,
   int64_t pool = 1;
   XLA_FFI_ThreadPool_NumThreads_Args size = {XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE,
                                              nullptr, frame->ctx, &pool};
-  const bool shared = worth > 1 && succeeded(frame, frame->api->XLA_FFI_ThreadPool_NumThreads(&size));
+  const bool shared =
+      worth > 1 && succeeded(frame, frame->api->XLA_FFI_ThreadPool_NumThreads(&size));
   Job* job = shared && pool > 1 ? (Job*)malloc(sizeof(Job)) : nullptr;
   if (!job) {
     for (int member = 0; member < members; member++) phase(words, member, 0, threads);
@@ -188,9 +189,10 @@ extern "C" XLA_FFI_Error* jaxcbm_handler(XLA_FFI_CallFrame* frame) {
     void* phase = kernel->phases[k];
     if (!kernel->launch) {
       run_on_cpu(frame, (CpuPhase*)phase, words, members, threads, plan->phase[k].chunk);
-    } else if (XLA_FFI_Error* error = run_on_gpu(frame, kernel->launch, phase, words, members, threads)) {
-      return error;
+      continue;
     }
+    XLA_FFI_Error* error = run_on_gpu(frame, kernel->launch, phase, words, members, threads);
+    if (error) return error;
   }
   return nullptr;
 }

@@ -10,7 +10,9 @@ typedef float Floats __attribute__((vector_size(4 * BATCH)));
 typedef int Places __attribute__((vector_size(4 * BATCH)));
 constexpr Places LANE_NUMBERS = {0, 1, 2, 3, 4, 5, 6, 7};
 
-INLINE void store(int* address, Places places) { __builtin_memcpy(address, &places, sizeof places); }
+INLINE void store(int* address, Places places) {
+  __builtin_memcpy(address, &places, sizeof places);
+}
 
 template <class T> INLINE T loaded(const void* address) {
   T value;
@@ -60,7 +62,8 @@ INLINE void trim_columns(const Arguments& a, int slot, Slices* slices) {
   for (int column = 0; column < COLUMNS; column++) {
     float squared = reach * reach;
     for (int axis = DIMENSION - 2, digits = column; axis >= 0; axis--, digits /= 3) {
-      const float distance = digits % 3 == 0 ? within[axis] : digits % 3 == 2 ? 1 - within[axis] : 0;
+      const int step = digits % 3 - 1;
+      const float distance = step < 0 ? within[axis] : step > 0 ? 1 - within[axis] : 0;
       squared -= distance * distance;
     }
     // With at most SLICES added, the ends are not negative, and so a cast rounds them down.
@@ -82,8 +85,9 @@ struct Batches {
   int number = 0;
 };
 
-// Appends the neighbours among these batches to a row of `count` entries, and returns the new count.
-INLINE int list_batches(const Arguments& a, int place, const Batches& batches, int* row, int count) {
+// Appends the neighbours among these batches to a row of `count` entries. Returns the new count.
+INLINE int list_batches(const Arguments& a, int place, const Batches& batches, int* row,
+                        int count) {
   const Ball<float> own = ball_at<float>(a, place);
   int found[(MOST_BATCHES + BATCH) * BATCH];
   int finds = 0;
@@ -130,7 +134,9 @@ INLINE void list_neighbors(const Arguments& arguments, int group) {
   const Arguments a = arguments;
   int* entries = a.entries + (long long)group * a.width * GROUP;
   // The next group's entries are seldom in a cache, and a row of usual length is fetched meanwhile.
-  for (int k = 0; k < lesser(a.width, 64); k += 2) __builtin_prefetch(entries + (a.width + k) * GROUP, 1);
+  for (int k = 0; k < lesser(a.width, 64); k += 2) {
+    __builtin_prefetch(entries + (a.width + k) * GROUP, 1);
+  }
   int counts[GROUP] = {};
   int longest = 0;
   for (int lane = 0; lane < GROUP && group * GROUP + lane < a.rows; lane++) {

@@ -81,7 +81,7 @@ INLINE void copy_in_order(const Arguments& a, int place) {
   ((Ball<float>*)a.balls)[place] = ball;
 #else
   // A CPU reads one coordinate of several balls with one load.
-  for (int axis = 0; axis < 3; axis++) a.balls[(long long)axis * a.padded + place] = ball.centre[axis];
+  for (long long axis = 0; axis < 3; axis++) a.balls[axis * a.padded + place] = ball.centre[axis];
   a.balls[3ll * a.padded + place] = ball.radius;
 #endif
 }

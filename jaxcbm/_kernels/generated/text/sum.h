@@ -62,7 +62,8 @@ template <class Number> INLINE void store(Number* row, Sum lanes, int room) {
 }
 
 // How many entries go through one stage before the next. What they carry fits the nearest cache.
-constexpr int STRETCH = sizeof(Carried) <= 256 ? 96 : sizeof(Carried) <= 2048 ? 24576 / sizeof(Carried) : 8;
+constexpr int FITTING = 24576 / sizeof(Carried);
+constexpr int STRETCH = FITTING > 96 ? 96 : FITTING < 8 ? 8 : FITTING;
 
 // Each lane has a row of the group, and all step through their entries together.
 INLINE void add_up(const Arguments& a, int group) {
