@@ -58,13 +58,15 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_new_process(
+    function: Callable[..., Any], *arguments: Any, timeout: float | None = None
+) -> Any:
     """For honest compile times and peak memory. Arguments and result must fit JSON."""
     module = sys.modules[function.__module__].__spec__
     assert module is not None, "run experiments with python -m"
     call = f"print(json.dumps(m.{function.__name__}(*json.loads(sys.argv[1]))))"
     command = [sys.executable, "-c", f"import json, sys, {module.name} as m; {call}"]
-    output = subprocess.check_output([*command, json.dumps(arguments)], text=True)
+    output = subprocess.check_output([*command, json.dumps(arguments)], text=True, timeout=timeout)
     return json.loads(output.splitlines()[-1])
 
 

@@ -9,7 +9,6 @@ import argparse
 import itertools
 
 import numpy as np
-from scipy.spatial import KDTree
 
 import jaxcbm as cbm
 
@@ -17,27 +16,15 @@ from .common import RESULTS, print_table, remembered, timed
 from .peers import lammps_peer
 from .peers.lammps_peer import CORES, Setting
 from .tissues import unlike_boundary
-from .workloads import SORTING_POTENTIAL, Growth, sorting
+from .workloads import ALLOWED, GROWTH, SORTING_POTENTIAL, Growth, shape, sorting
 
-GROWTH = {
-    "13 to 10,000": Growth(13, 1000.0, 10_000),
-    "10,000 to 41,500": Growth(10_000, 48.0),
-}
 STEPS = (1 / 10, 1 / 12, 1 / 14, 1 / 16, 1 / 20, 1 / 25)  # at μ = 5.7; they shrink as 1/μ
 FINE_STEP = 0.02
 SKINS = (0.15, 0.3, 0.6)
 PUNCTUAL = 0.05  # hours between two rounds of divisions
 HOURLY = 1.0
-ALLOWED = np.array([0.01, 0.03])  # in the radius and the contacts
 SORTING_STEPS = (0.008, 0.00625, 0.005, 0.004)
 FINE_SORTING_STEP = 0.001
-
-
-def shape(positions: np.ndarray) -> np.ndarray:
-    """The radius of gyration over the cube root of the count, and the contacts per cell."""
-    x = np.asarray(positions)
-    contacts = 2 * len(KDTree(x).query_pairs(1.1)) / len(x)
-    return np.array([np.sqrt(x.var(0).sum()) / len(x) ** (1 / 3), contacts])
 
 
 def setting_for(case: Growth, step: float, skin: float, threads: int, rounds: float) -> Setting:

@@ -1,8 +1,11 @@
 """The cases that benchmarks share. All but sorting use the cubic force."""
 
+import functools
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from scipy.spatial import KDTree
 
 import jaxcbm as cbm
 
@@ -46,6 +49,47 @@ class Growth(NamedTuple):
         return cbm.simulate(
             self.model(), cells, self.t_end, solver, until_cells=self.until_cells, **options
         )
+
+
+GROWTH = {
+    "13 to 10,000": Growth(13, 1000.0, 10_000),
+    "10,000 to 41,500": Growth(10_000, 48.0),
+}
+ALLOWED = np.array([0.01, 0.03])  # in the two numbers of a `shape`
+
+
+def shape(positions: np.ndarray) -> np.ndarray:
+    """The radius of gyration over the cube root of the count, and the contacts per cell."""
+    x = np.asarray(positions, float)
+    contacts = 2 * len(KDTree(x).query_pairs(1.1)) / len(x)
+    return np.array([np.sqrt(x.var(0).sum()) / len(x) ** (1 / 3), contacts])
+
+
+def grown_size(cycle: float, first: int) -> tuple[float, cbm.Solution]:
+    """The second moment of a ball after a day's growth, which has a population gradient."""
+    model = cbm.Model(cbm.potentials.Cubic(), [cbm.CellCycle(cycle, CYCLE[1], stagger=True)])
+    run = cbm.simulate(model, jittered_ball(first), 24.0, cbm.Chebyshev(), gradient="population")
+    return jnp.sum(run.final.weight[:, None] * run.final.positions**2), run
+
+
+@functools.cache
+def jittered_ball(n: int) -> cbm.Cells:
+    return cbm.Cells(cbm.lattices.ball(n, jitter=0.02))
+
+
+def morse(r: float, depth: float) -> float:
+    return depth * (1 - jnp.exp(-1.5 * (r - 1))) ** 2
+
+
+def own_law() -> cbm.Solution:
+    """A day's growth of 10,000 cells of two types and many sizes, with a user's energy."""
+    rng = np.random.default_rng(0)
+    n = 10_000
+    radius = rng.uniform(0.45, 0.55, n)
+    cells = cbm.Cells(cbm.lattices.ball(n), radius, rng.integers(0, 2, n), type_names=["a", "b"])
+    law = cbm.potentials.Custom(morse, 1.4, cbm.ByPair({("a", "b"): 0.1}, 0.2))
+    model = cbm.Model(law, [cbm.CellCycle(*CYCLE, stagger=True)])
+    return cbm.simulate(model, cells, 24.0, cbm.Chebyshev())
 
 
 def sorting(solver: object, seed: int) -> cbm.Solution:

@@ -7,7 +7,7 @@ from jax.experimental import topologies
 
 # NVIDIA's figures for the A100 SXM with 80 GB.
 BYTES_PER_SECOND = 2.039e12
-FLOAT64_PER_SECOND = 9.7e12
+ARCHITECTURE = "80"
 KIB = 1024
 PROPERTIES = {
     "core_count": 108,

@@ -9,23 +9,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import SingleDeviceSharding
-from jaxlib import _jax
 
-from . import a100, predicates
+from . import a100, generated, predicates
 
 # A compare-and-swap loop is how XLA does what the hardware cannot, such as a float's maximum.
 FLOAT_ATOMIC = re.compile(r"\b(?:atom|red)\.\S*(?:\.b?f(?:16|32|64)|\.cas\.)")
 
 
 class Compiled(NamedTuple):
-    kernels: int
+    kernels: int  # launches, if each part of the program ran once
     memory: int  # bytes on each device
     float_atomics: int
     decisions: int  # branches, and loops of unknown length
     traced: int  # how many of those the program had before the compiler saw it
     rounded_products: int  # matrix products that may use TF32
-    bytes_accessed: float  # by XLA's cost analysis, which counts each loop's body once
-    flops: float
 
 
 def on_the_gpu(tree: Any) -> Any:
@@ -38,7 +35,8 @@ def compile_for_gpu(
     function: Callable[..., Any], shapes: tuple[Any, ...], donated: tuple[int, ...] = ()
 ) -> Compiled:
     traced = jax.jit(function, donate_argnums=donated).trace(*shapes)
-    lowered = traced.lower()
+    with generated.compiled_only() as own_assembly:
+        lowered = traced.lower()
     with tempfile.TemporaryDirectory() as folder:
         compiled = lowered.compile({"xla_dump_to": folder})
         assembly = "".join(path.read_text() for path in Path(folder).glob("*.ptx"))
@@ -48,35 +46,11 @@ def compile_for_gpu(
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     loops = [line for line in text.splitlines() if " while(" in line]
     products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
-    # Without a device, the GPU's client has no cost analysis. The CPU's can read the same kernels.
-    (module,) = compiled.runtime_executable().hlo_modules()
-    cost = _jax.hlo_module_cost_analysis(jax.devices("cpu")[0].client, module)
     return Compiled(
-        kernels=len(re.findall(r" (?:fusion|custom-call|sort)\(", text)),
+        kernels=len(re.findall(r" (?:fusion|custom-call|sort)\(", text)) + generated.phases(text),
         memory=held + memory.temp_size_in_bytes,
-        float_atomics=len(FLOAT_ATOMIC.findall(assembly)),
+        float_atomics=len(FLOAT_ATOMIC.findall(assembly + "".join(own_assembly))),
         decisions=text.count(" conditional(") + sum("known_trip_count" not in k for k in loops),
         traced=predicates.places(traced.jaxpr),
         rounded_products=sum("HIGHEST" not in line for line in products),
-        bytes_accessed=cost["bytes accessed"],
-        flops=cost["flops"],
     )
-
-
-def left_to_the_host(
-    function: Callable[..., Any], shapes: tuple[Any, ...], options: dict[str, str]
-) -> int:
-    """How many loops and branches are left to the host, when compiled with these options."""
-    with tempfile.TemporaryDirectory() as folder:
-        jax.jit(function).lower(*shapes).compile(options | {"xla_dump_to": folder})
-        lines = max(Path(folder).glob("*thunk_sequence*"), key=lambda p: len(p.name)).read_text()
-    left = 0
-    within = None  # the indentation of the command buffer that a line is in
-    for line in lines.splitlines():
-        depth = len(line) - len(line.lstrip())
-        if within is not None and depth <= within and re.match(r"\s*\d+: k", line):
-            within = None
-        if within is None and "kCommandBuffer" in line:
-            within = depth
-        left += within is None and bool(re.search(r"k(While|Conditional)\b", line))
-    return left

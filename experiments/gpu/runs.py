@@ -12,12 +12,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 import jaxcbm as cbm
 from jaxcbm._core.arrays import replace
 from jaxcbm._core.domain import AXIS
-from jaxcbm._engine.compiling import QUICK
+from jaxcbm._core.kernels import QUICK
 from jaxcbm._engine.devices import agreed, mesh_of, on_each_device, place
 from jaxcbm._engine.host import driver
 from jaxcbm._engine.host.sharding import shard
 from jaxcbm._engine.loop.loop import Carry, advance, empty_log
-from jaxcbm._engine.loop.neighbors import system_for
 from jaxcbm._engine.loop.state import LogRow
 from jaxcbm._engine.prepare.capacity import first_capacity
 from jaxcbm._engine.prepare.memory import bytes_needed
@@ -44,7 +43,6 @@ class Counts(NamedTuple):
 
     mean: float  # predicates per step
     most: float | None = None  # in any one step, if the steps are known apart
-    stages: np.ndarray = np.zeros(0)  # or sub-steps, in each step
     without_stages: bool = False  # whether the predicates leave out one for each stage
 
 
@@ -67,24 +65,27 @@ def ball(n: int) -> cbm.Cells:
 
 
 class Loop(NamedTuple):
-    """The loop of `simulate`, compiled for a million cells and counted on a smaller tissue."""
+    """The loop of `simulate`, compiled for many cells and counted on a smaller tissue."""
 
     solver: Any
     counted_cells: int
     hours: float
     model: Callable[[int], cbm.Model] = lambda cells: growth()
     devices: int = 1
+    cells: int = MILLION
+    compiled_hours: float = 1.0  # the buffers are sized for a run of this length
     forward = True
 
     def prepared(self, cells: int, neighbors: int = 0) -> tuple[Any, Any, Any]:
         devices = jax.devices()[: self.devices] if self.devices > 1 else None
-        options = Options(self.hours if neighbors else 1.0, self.solver, devices=devices)
+        hours = self.hours if neighbors else self.compiled_hours
+        options = Options(hours, self.solver, devices=devices)
         problem, tissue, times = prepare(self.model(cells), ball(cells), options)
         capacity = first_capacity(problem, tissue, cbm.Capacity(neighbors=neighbors), True)
         return replace(problem, capacity=capacity), tissue, times
 
     def program(self) -> Program:
-        problem, tissue, times = self.prepared(MILLION)
+        problem, tissue, times = self.prepared(self.cells)
         first = place(problem.domain, shard(problem, tissue))
         state = jax.eval_shape(driver._start, problem, None, first)
         estimate = bytes_needed(problem, tissue, 1, taped=False)
@@ -104,14 +105,6 @@ class Loop(NamedTuple):
         shapes = (*spread((problem, until)), (spread(state, AXIS), None))
         return Program(driver._advance, shapes, (2,), estimate)
 
-    def force_pass(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        def force(problem: Any, state: Any) -> Any:
-            tissue = state.core.tissue
-            return system_for(problem, tissue, state.neighborhood, "forward").force(tissue.position)
-
-        problem, _, (state, _) = self.program().shapes
-        return force, (problem, state)
-
     def counts(self) -> Counts:
         long_steps = isinstance(self.solver, cbm.Chebyshev)
         problem, tissue, times = self.prepared(self.counted_cells, 128 if long_steps else 64)
@@ -127,19 +120,18 @@ class Loop(NamedTuple):
         domain = problem.domain
         state = driver._start(problem, None, place(domain, shard(problem, tissue)))
         steps = []
-        stages = []
         since = 0
         while agreed(domain, state.status) == cbm.Status.RUNNING:
             count, state = iteration(problem, times[-1], state)
             # In a longer chunk, the test that ends this loop is the one that starts the next turn.
             since += int(agreed(domain, count)) - 1
             if agreed(domain, state.done.stepped):
-                stages.append(float(LogRow(*agreed(domain, state.log_row)).substeps))
-                steps.append(since - (stages[-1] if long_steps else 0))
+                stages = float(LogRow(*agreed(domain, state.log_row)).substeps)
+                steps.append(since - (stages if long_steps else 0))
                 since = 0
         status = cbm.Status(int(agreed(domain, state.status)))
         assert status == cbm.Status.SUCCESS, (status, agreed(domain, state.needs))
-        return Counts(float(np.mean(steps)), max(steps), np.array(stages), long_steps)
+        return Counts(float(np.mean(steps)), max(steps), long_steps)
 
 
 class Traced(NamedTuple):
