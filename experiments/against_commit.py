@@ -22,6 +22,16 @@ from . import workloads
 from .common import print_table, timed
 
 ROOT = Path(__file__).parents[1]
+SMALL = workloads.Growth(50, 48.0)
+
+
+def relaxed_size(mu: float) -> float:
+    cells = cbm.Cells(cbm.lattices.ball(100, spacing=0.9, jitter=0.03))
+    return (
+        cbm.simulate(cbm.Model(cbm.potentials.Cubic(mu)), cells, 2.0).final.positions ** 2
+    ).mean()
+
+
 CASES: dict[str, Callable[[], object]] = {
     **{
         f"{name}, μ = {mu:g}": functools.partial(case._replace(mu=mu).run, cbm.Chebyshev())
@@ -31,7 +41,9 @@ CASES: dict[str, Callable[[], object]] = {
     "own law": workloads.own_law,
     "population gradient": lambda: jax.grad(workloads.grown_size, has_aux=True)(24.0, 10_000),
     "rare divisions": lambda: workloads.workload("rare", 27_000).run(),
-    "50 to 200": workloads.Growth(50, 48.0).run,
+    "50 to 200": SMALL.run,
+    "32 seeds": lambda: cbm.ensemble(SMALL.model(), cbm.Cells(SMALL.positions()), 48.0, seeds=32),
+    "small gradient": lambda: jax.grad(relaxed_size)(5.7),
 }
 
 
@@ -50,6 +62,7 @@ def timer(name: str, package: Path) -> Iterator[Callable[[], float]]:
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with tempfile.TemporaryDirectory() as cache:
         settings = os.environ | {"XDG_CACHE_HOME": cache, "PYTHONPATH": str(ROOT)}
+        settings.pop("JAX_COMPILATION_CACHE_DIR", None)
         if package != ROOT:  # an earlier commit may not know the switch's value
             settings.pop("JAXCBM_KERNELS", None)
         with subprocess.Popen(command, cwd=package, env=settings, **pipes) as process:

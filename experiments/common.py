@@ -1,6 +1,5 @@
 """Timing, and measuring in a process of its own."""
 
-import functools
 import json
 import resource
 import subprocess
@@ -14,14 +13,18 @@ import jax
 import numpy as np
 
 import jaxcbm as cbm
-from jaxcbm._core.kernels import WIDE_VECTORS
 
 jax.config.update("jax_enable_x64", True)
 
 CUBIC = cbm.Model(cbm.potentials.Cubic())
 RESULTS = Path("results")
-# Peers written in JAX get the compiler options that our loops get.
-tuned_jit = functools.partial(jax.jit, compiler_options=WIDE_VECTORS)
+
+
+def tuned_jit(function: Callable[..., Any], **options: Any) -> Any:
+    """Peers written in JAX get the compiler options that our loops get."""
+    from jaxcbm._core.kernels import WIDE_VECTORS  # here, since earlier commits keep it elsewhere
+
+    return jax.jit(function, compiler_options=WIDE_VECTORS, **options)
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:

@@ -2,9 +2,11 @@
 
 import compileall
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -39,8 +41,12 @@ def main() -> None:
             options = {"cwd": folder, "env": env, "stdout": subprocess.DEVNULL}
             return timed(lambda: subprocess.check_call([sys.executable, *arguments], **options))[0]
 
-        def median(*arguments: str) -> float:
-            return float(np.median([seconds(*arguments) for _ in range(5)]))
+        def first_time(*arguments: str) -> float:
+            shutil.rmtree(Path(folder, "jaxcbm"), ignore_errors=True)  # the cache
+            return seconds(*arguments)
+
+        def median(*arguments: str, timer: Callable[..., float] = first_time) -> float:
+            return float(np.median([timer(*arguments) for _ in range(5)]))
 
         rows = [
             ("`import jaxcbm`", median("-c", "import jaxcbm")),
@@ -50,8 +56,8 @@ def main() -> None:
                 "the same with a `CellCycle` too",
                 median("-c", FIRST.format(", [c.CellCycle(1.5, 0.1)]", "")),
             ),
-            ("`jaxcbm run spheroid`, first time", seconds("-m", "jaxcbm", "run", "spheroid")),
-            ("the command again, up to its first step", median("-c", UNTIL_A_STEP)),
+            ("`jaxcbm run spheroid`, first time", first_time("-m", "jaxcbm", "run", "spheroid")),
+            ("the command again, up to its first step", median("-c", UNTIL_A_STEP, timer=seconds)),
         ]
         path = Path(folder, "cells.csv")
         np.savetxt(

@@ -146,7 +146,7 @@ class Writer:
             results = self.evaluate(params["jaxpr"], [*operands[:fixed], *carry, *rows])
             carry = results[:carried]
             turns.append(list(map(self.written, results[carried:])))
-        stack = functools.partial(small_arrays.RULES["stack"], self.text, axis=0)
+        stack = functools.partial(RULES["stack"], self.text, axis=0)
         return [*carry, *(stack(*rows) for rows in zip(*turns[way], strict=True))]
 
 
