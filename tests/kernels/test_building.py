@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import platform
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -20,10 +21,10 @@ SCRIPT = """if True:
 """
 
 
-def pushes_apart(cache):
+def pushes_apart(cache, **more):
     settings = {"JAX_COMPILATION_CACHE_DIR": "", "XDG_CACHE_HOME": str(cache)}
     settings |= {"JAX_PLATFORMS": "cpu", "JAXCBM_KERNELS": "auto"}
-    done = python("-c", SCRIPT, env=os.environ | settings, cwd=ROOT)
+    done = python("-c", SCRIPT, env=os.environ | settings | more, cwd=ROOT)
     assert done.stdout == "[[-1.0], [1.0]]\n", done.stderr
 
 
@@ -45,6 +46,14 @@ def test_processes_that_start_together_share_a_cache_and_mend_a_damaged_one(tmp_
 def test_a_cache_that_cannot_be_made_stops_no_run(tmp_path):
     (tmp_path / "file").touch()
     pushes_apart(tmp_path / "file")
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the flag is for x86")
+def test_another_processor_gets_kernels_of_its_own_from_the_same_cache(tmp_path):
+    pushes_apart(tmp_path)
+    pushes_apart(tmp_path, CXX="c++ -mno-sse4.2")  # which also leaves out all of AVX
+    assert len(list(tmp_path.glob("jaxcbm/kernels/*/*"))) == 6
 
 
 # CUDA's own words, for a C++ compiler. A "launch" runs the blocks and threads backwards.

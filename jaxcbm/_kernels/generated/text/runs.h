@@ -4,7 +4,7 @@
 
 // A cell in float32, with a search radius that is widened so that rounding hides no neighbour.
 // `Number` is a float, or a vector of the floats of several cells.
-template <class Number> struct alignas(4 * sizeof(float)) Ball {
+template <class Number> struct alignas(4 * sizeof(Number)) Ball {
   Number centre[3];
   Number radius;
 };
