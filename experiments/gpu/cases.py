@@ -24,20 +24,20 @@ def plain(solver: cbm.Solver) -> Loop:
 # The slowest to compile come first, so that the workers finish together.
 CASES = {
     "Population gradient, generated": Case(
-        Traced(cbm.Chebyshev(), 100_000, 100, 24.0, "population"), 1700, 50, "generated"
+        Traced(cbm.Chebyshev(), 100_000, 100, 24.0, "population"), 1450, 50, "generated"
     ),
     "Population gradient": Case(
         Traced(cbm.Chebyshev(), 100_000, 100, 24.0, "population"), 1700, 50
     ),
     "Path gradient": Case(Traced(None, 100_000, 100, 1.0, "path"), 1700, 50),
     "Tumour": Case(Loop(cbm.Chebyshev(), 3000, 12.0, tumour), 530, 30),
-    "Tumour, generated": Case(Loop(cbm.Chebyshev(), 3000, 12.0, tumour), 530, 30, "generated"),
-    "Multirate, generated": Case(Loop(cbm.Multirate(), 12_000, 3.0), 500, 20, "generated"),
-    "Chebyshev, generated": Case(Loop(cbm.Chebyshev(), 2000, 24.0), 380, 10, "generated"),
+    "Tumour, generated": Case(Loop(cbm.Chebyshev(), 3000, 12.0, tumour), 450, 28, "generated"),
+    "Multirate, generated": Case(Loop(cbm.Multirate(), 12_000, 3.0), 350, 15, "generated"),
+    "Chebyshev, generated": Case(Loop(cbm.Chebyshev(), 2000, 24.0), 300, 8, "generated"),
     "Ten million, generated": Case(
         Loop(cbm.Chebyshev(), 2000, 24.0, cells=5_000_000, compiled_hours=24.0),
-        380,
-        10,
+        320,
+        8,
         "generated",
         x64=False,
         memory=8e9,

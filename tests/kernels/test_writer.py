@@ -18,16 +18,26 @@ from jaxcbm._kernels.generated import arithmetic
 CELLS = 64
 KNOTS = np.linspace(-2, 2, 9)
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, np.inf, -np.inf, np.nan, 3e9, -3e9]
+UNARY = [getattr(lax, name, None) or getattr(jnp, name) for name in arithmetic.LIBRARY]
+UNARY.remove(lax.atan2)
 
 
 def reals(x, y):
-    unary = [getattr(lax, name) for name in arithmetic.LIBRARY if name != "atan2"]
+    unary = [*UNARY]
     unary += [lax.abs, lax.sign, lax.rsqrt, lax.logistic, lax.round, jnp.round, jnp.square]
     binary = [lax.atan2, lax.max, lax.min, lax.rem, lax.div, lax.pow, jnp.mod, jnp.logaddexp]
     binary += [lax.lt, lax.le, lax.gt, lax.ge, lax.eq, lax.ne]
     small = jnp.clip(x, -50, 50)  # the sine of a huge number is mostly rounding
     others = [x**3, x**-2, x**0, lax.clamp(-y * y, x, y * y), jnp.isfinite(x), x.astype(np.int32)]
     return [*(f(small) for f in unary), *(f(x, y) for f in binary), *others]
+
+
+def slopes(x, y):
+    """A force and its stiffness are derivatives, for which JAX may bring in other operations."""
+    x = jnp.clip(jnp.nan_to_num(x), 0.1, 0.9)
+    others = [jax.nn.softplus, jax.nn.gelu, jax.nn.sigmoid, jnp.log10, lambda r: r ** (1 + r)]
+    others.append(lambda r: jnp.polyval(jnp.asarray(KNOTS[:4], r.dtype), r))
+    return [jax.grad(jax.grad(f))(x) for f in (*UNARY, *others)]
 
 
 def wholes(x, y):
@@ -53,6 +63,7 @@ def arrays(x, y):
     parts = [
         jnp.interp(x, knots, knots**2),
         jnp.searchsorted(knots, x),
+        jnp.einsum("i,ij->j", v, matrix),
         knots[k],
         knots.at[k + 5].get(mode="fill", fill_value=7),
         v[k],
@@ -94,7 +105,7 @@ def in_a_kernel_and_in_xla(kernels, function, values):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("function", [reals, wholes, arrays])
+@pytest.mark.parametrize("function", [reals, slopes, wholes, arrays])
 @given(seed=st.integers(0, 2**32 - 1))
 def test_a_written_function_gives_what_jax_gives(kernels, function, dtype, seed):
     rng = np.random.default_rng(seed)

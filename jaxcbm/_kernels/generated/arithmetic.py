@@ -16,7 +16,8 @@ Rule = Callable[..., Written]  # of the statements, the operands, and the primit
 
 LIBRARY = (
     *("acos", "asin", "atan", "atan2", "cbrt", "ceil", "cos", "cosh", "erf", "erfc", "exp", "exp2"),
-    *("expm1", "floor", "log", "log1p", "sin", "sinh", "sqrt", "tan", "tanh"),
+    *("expm1", "floor", "log", "log1p", "log2", "sin", "sinh", "sqrt", "tan", "tanh"),
+    *("acosh", "asinh", "atanh"),
 )
 FORMS = {
     "add": "{0} + {1}",
@@ -25,6 +26,8 @@ FORMS = {
     "mul": "{0} * {1}",
     "neg": "-{0}",
     "square": "{0} * {0}",
+    "one_minus_square": "(1 + {0}) * (1 - {0})",
+    "fmuladd": "{0} * {1} + {2}",
     "and": "{0} & {1}",
     "or": "{0} | {1}",
     "xor": "{0} ^ {1}",
@@ -148,6 +151,14 @@ def _power(text: Statements, x: Written, y: Written) -> Written:
     return _library("pow", text, x, convert(text, y, x.dtype))
 
 
+def _polynomial(text: Statements, x: Written, *coefficients: Written, **_: Any) -> Written:
+    """By Horner's rule. The constant term comes first."""
+    total = x.moved(np.broadcast_arrays(coefficients[-1].numbers, x.numbers)[0])
+    for coefficient in reversed(coefficients[:-1]):
+        total = _form(FORMS["fmuladd"], text, total, x, coefficient)
+    return total
+
+
 def _logistic(text: Statements, x: Written, **_: Any) -> Written:
     decay = _library("exp", text, text.each(x.dtype, "-{0}", x))
     return _reciprocal(text, text.each(x.dtype, "{0} + {1}", text.constant(1, x.dtype), decay))
@@ -208,6 +219,7 @@ RULES: dict[str, Rule] = {
     "max": functools.partial(extreme, ">"),
     "min": functools.partial(extreme, "<"),
     "not": lambda text, x: text.each(x.dtype, "truth(!{0})" if x.dtype == bool else "~{0}", x),
+    "polynomial": _polynomial,
     "pow": _power,
     "rem": _remainder,
     "round": _round,

@@ -112,6 +112,8 @@ class Writer:
             return self.evaluate(params.get("jaxpr") or params["call_jaxpr"], operands)
         if not any(isinstance(operand, Written) for operand in operands):
             return _left_to_xla(equation, operands)
+        if name == "call_hi_primitive":
+            return self.evaluate(_expanded(equation), operands)
         if name == "cond":
             return self._branches(params["branches"], *operands)
         if name == "scan":
@@ -148,6 +150,12 @@ class Writer:
             turns.append(list(map(self.written, results[carried:])))
         stack = functools.partial(RULES["stack"], self.text, axis=0)
         return [*carry, *(stack(*rows) for rows in zip(*turns[way], strict=True))]
+
+
+def _expanded(equation: core.JaxprEqn) -> core.ClosedJaxpr:
+    """Newer versions of JAX keep functions such as `searchsorted` whole until they are lowered."""
+    expand = functools.partial(equation.primitive.to_lojax, **equation.params)
+    return jax.make_jaxpr(expand)(*(variable.aval for variable in equation.invars))
 
 
 def _left_to_xla(equation: core.JaxprEqn, operands: list[Value]) -> Sequence[Value]:

@@ -118,7 +118,7 @@ template <auto function> struct Each {
 UNARY(acos) UNARY(asin) UNARY(atan) UNARY(cbrt) UNARY(ceil) UNARY(cos) UNARY(cosh) UNARY(erf)
 UNARY(erfc) UNARY(exp) UNARY(exp2) UNARY(expm1) UNARY(fabs) UNARY(floor) UNARY(log) UNARY(log1p)
 UNARY(rint) UNARY(round) UNARY(sin) UNARY(sinh) UNARY(sqrt) UNARY(tan) UNARY(tanh)
-BINARY(atan2) BINARY(fmod) BINARY(pow)
+UNARY(acosh) UNARY(asinh) UNARY(atanh) UNARY(log2) BINARY(atan2) BINARY(fmod) BINARY(pow)
 #endif
 
 // glibc has versions of the costly ones that take a whole AVX2 register.
