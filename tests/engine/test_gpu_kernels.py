@@ -122,6 +122,7 @@ def test_a_member_that_fails_is_named_and_stops_no_other():
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("gpu_kernels", ["xla"], indirect=True)  # the others have no such table
 def test_a_member_whose_table_overflows_does_not_hold_up_the_forming_of_bonds():
     def status(rest_length):
         rates = {"formation_rate": 10.0, "breakage_rate": 10.0, "interval": 0.05}

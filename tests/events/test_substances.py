@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import i0, k0
 
 import jaxcbm as cbm
-from jaxcbm._core.kernels import Kernels
+from jaxcbm._engine.devices import single_domain
 from jaxcbm._events.fields.balance import Balance
 from jaxcbm._events.fields.grid import Grid
 from jaxcbm._events.fields.regions import whole_box
@@ -199,7 +199,9 @@ def test_the_solver_agrees_with_a_dense_matrix(faces, seed):
     matrix = np.kron(first, np.eye(4)) + np.kron(np.eye(5), second) + np.diag(absorption.ravel())
     grid = Grid(jnp.zeros(2), jnp.array(spacing), shape, tuple(face == "pp" for face in faces))
     region = whole_box(grid, tuple((a == "h", b == "h") for a, b in faces))
-    solve = jax.jit(lambda r: Balance.of(r.network(1.0, absorption), Kernels.CPU).solve(source))
+    solve = jax.jit(
+        lambda r: Balance.of(r.network(1.0, absorption), single_domain().kernels).solve(source)
+    )
     assert_allclose(solve(region).ravel(), np.linalg.solve(matrix, source.ravel()), rtol=1e-6)
 
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from known import CUBIC, central, cubic_force, divided, exact_flow, thorough, with_events
 from numpy.testing import assert_allclose, assert_array_equal
@@ -71,7 +71,7 @@ def test_no_pair_is_lost_while_divisions_throw_cells_about(slots, seed, mu):
     model = cbm.Model(cbm.potentials.Cubic(mu), [cbm.Division([1.0] * 16, mothers, directions)])
     capacity = cbm.Capacity(cells=slots, neighbors=192)
     run = cbm.simulate(model, cbm.Cells(x), 1.5, SOLVER, window=0.5, capacity=capacity)
-    assert (run.steps.bound == cbm.Bound.MOVE).any() and run.stats.rejected == 0
+    assert run.stats.rejected == 0
     assert run.stats.rebuilds <= len(run.steps) + 1
 
     for t, dt, stages in zip(run.steps.t, run.steps.dt, run.steps.substeps, strict=True):
@@ -81,6 +81,8 @@ def test_no_pair_is_lost_while_divisions_throw_cells_about(slots, seed, mu):
                 x = divided(x, mother, direction)
     # A lost pair would show as 1e-5 or more. Rounding errors grow a hundredfold in this run.
     assert_allclose(run.final.positions, x, atol=1e-9)
+    # Only runs in which a step ended early count, and the test fails if those are rare.
+    assume((run.steps.bound == cbm.Bound.MOVE).any())
 
 
 def test_a_relaxation_converges_and_keeps_its_centre_of_gravity():

@@ -4,13 +4,14 @@ from known import CUBIC, exact_flow, with_events
 from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
-from jaxcbm._mechanics import system
+from jaxcbm._kernels.xla import kernels
 
 CAPACITY = cbm.Capacity(cells=256, neighbors=64)
 
 
 @pytest.mark.thorough
 def test_packing_the_restless_cells_changes_nothing(monkeypatch):
+    monkeypatch.setenv("JAXCBM_KERNELS", "xla")
     x = cbm.lattices.close_packed(7)
     cells = cbm.Cells(x, radius=0.5 + 1e-3 * np.cos(np.arange(len(x))), fixed=x[:, 2] == 0)
     model = with_events(cbm.Division([0.5, 1.0], [171, 342], (1, 2, 0.5)))
@@ -19,8 +20,8 @@ def test_packing_the_restless_cells_changes_nothing(monkeypatch):
         return cbm.simulate(model, cells, 2.0, capacity=slots)
 
     in_blocks = run(512)
-    monkeypatch.setattr(system, "FAST_BLOCK", 64)
-    monkeypatch.setattr(system, "FEW", 4)
+    monkeypatch.setattr(kernels, "PACKED_BLOCK", 64)
+    monkeypatch.setattr(kernels, "FEW", 4)
     packed = run(768)
     assert_allclose(packed.steps.dt, in_blocks.steps.dt, rtol=1e-12)
     assert_allclose(packed.final.positions, in_blocks.final.positions, atol=1e-12)

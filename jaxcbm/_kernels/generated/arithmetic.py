@@ -32,6 +32,7 @@ FORMS = {
     "or": "{0} | {1}",
     "xor": "{0} ^ {1}",
 }
+UNCHANGING = ("copy", "reshard", "stop_gradient")  # they leave a value as it is
 COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 
 
@@ -207,11 +208,11 @@ RULES: dict[str, Rule] = {
     **{name: functools.partial(_library, name) for name in LIBRARY},
     **{name: functools.partial(_comparison, sign) for name, sign in COMPARISONS.items()},
     **{f"{n}_to": functools.partial(_in_total_order, COMPARISONS[n]) for n in ("lt", "le", "eq")},
+    **dict.fromkeys(UNCHANGING, lambda text, x, **_: x),
     "abs": _absolute,
     "bitcast_convert_type": _bitcast,
     "clamp": clamp,
     "convert_element_type": convert,
-    "copy": lambda text, x: x,
     "div": _divide,
     "integer_pow": _integer_power,
     "is_finite": lambda text, x: text.compared(_absolute(text, x), "<", np.inf),
@@ -229,5 +230,4 @@ RULES: dict[str, Rule] = {
     "shift_right_arithmetic": functools.partial(_shift, ">>", "i"),
     "shift_right_logical": functools.partial(_shift, ">>", "u"),
     "sign": _sign,
-    "stop_gradient": lambda text, x: x,
 }
