@@ -254,8 +254,9 @@ def test_built_in_scenarios_are_valid(name, cells):
 
 def test_info_shows_the_devices_in_use():
     lines = python("-m", "jaxcbm", "info", "--devices", "2").stdout.splitlines()
-    assert len(lines) == 3
-    assert all(line.endswith("in use") for line in lines[1:])
+    assert len(lines) == 4
+    assert all(line.endswith("in use") for line in lines[1:3])
+    assert lines[3].startswith("kernels: ")
 
 
 def test_a_type_name_prints_in_an_ascii_locale(tmp_path):

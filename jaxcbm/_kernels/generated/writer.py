@@ -154,7 +154,9 @@ class Writer:
 
 def _expanded(equation: core.JaxprEqn) -> core.ClosedJaxpr:
     """Newer versions of JAX keep functions such as `searchsorted` whole until they are lowered."""
-    expand = functools.partial(equation.primitive.to_lojax, **equation.params)
+    in_primitives = equation.primitive.to_lojax
+    assert in_primitives is not None
+    expand = functools.partial(in_primitives, **equation.params)
     return jax.make_jaxpr(expand)(*(variable.aval for variable in equation.invars))
 
 
