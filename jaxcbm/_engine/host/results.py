@@ -62,7 +62,8 @@ def gathered(frame: Frame) -> tuple[Tissue, Fields]:
 
 def by_id(tissue: Tissue) -> Tissue:
     """The live cells in order, where ids and liveness are concrete."""
-    live = jax.tree.map(lambda a: a[..., : np.count_nonzero(tissue.alive)], tissue)
+    cells = np.count_nonzero(tissue.alive)
+    live = jax.tree.map(lambda a: a[..., :cells], tissue)
     if live.alive.all() and (live.ids[1:] > live.ids[:-1]).all():
         return live  # as `sorted_by_id` leaves them, which spares a copy
     return pick(tissue, slots_by_id(tissue))

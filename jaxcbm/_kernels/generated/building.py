@@ -19,16 +19,8 @@ from ..._core.files import cache_folder
 COMPILERS = ("c++", "g++", "clang++")
 # Nothing here lets the compiler reorder arithmetic, or assume that there is no NaN.
 FLAGS = (
-    *(
-        "-x",
-        "c++",
-        "-std=c++17",
-        "-O2",
-        "-ftree-vectorize",
-        "-fpeel-loops",
-        "-fwrapv",
-        "-fno-strict-aliasing",
-    ),
+    *("-x", "c++", "-std=c++17", "-O2", "-ftree-vectorize", "-fpeel-loops"),
+    *("-fwrapv", "-fno-strict-aliasing"),
     *("-fno-math-errno", "-fno-trapping-math", "-fno-exceptions", "-w", "-Wno-psabi", "-fPIC"),
 )
 # Compilers differ in how they are asked for the instructions of this very processor.
