@@ -69,8 +69,8 @@ _MESSAGES = {
     ),
     Status.INVALID_VALUE: (
         "a rule or a traced input gave an invalid value (NaN, a radius or drag that is not "
-        "positive, a negative rate or concentration, an unknown type, times out of order), or "
-        "cells grew to reach across half a period"
+        "positive, a negative rate or concentration, an unknown type, a whole number beyond "
+        "2**31, times out of order), or cells grew to reach across half a period"
     ),
     Status.INTERRUPTED: "the run was interrupted",
     Status.OUT_OF_MEMORY: "the run outgrew the memory of this device",

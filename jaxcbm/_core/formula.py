@@ -23,8 +23,10 @@ from .cell import Cell
 from .checks import LARGEST_COUNT, suggestion
 from .hill import hill
 from .user_function import as_pytree
+from .whole_numbers import WholeNumber, as_real, computed, is_whole
 
 LONGEST = 1000  # characters
+DEEPEST = 200  # operations within each other, which Python's stack must hold while JAX traces them
 CONSTANTS = {"pi": math.pi, "true": True, "false": False}
 FUNCTIONS: dict[str, Callable[..., ArrayLike]] = {
     "abs": jnp.abs,
@@ -40,13 +42,12 @@ FUNCTIONS: dict[str, Callable[..., ArrayLike]] = {
     "sqrt": jnp.sqrt,
     "tanh": jnp.tanh,
 }
+KEEP_WHOLE = ("abs", "clip", "max", "min")  # these give whole numbers from whole numbers
 RANDOM = ("happens", "uniform", "normal")
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
-    ast.Div: jnp.divide,
-    ast.Pow: jnp.power,
     ast.Mod: jnp.mod,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
@@ -62,7 +63,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 _NODES = (
     *(ast.Constant, ast.Name, ast.Attribute, ast.Subscript, ast.Call, ast.Load),
-    *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp),
+    *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.Div, ast.Pow),
     *_OPERATORS,
 )
 
@@ -80,11 +81,26 @@ class Formula(eqx.Module):
 
     def given(self, cell: Cell | None, params: PyTree = None, **names: object) -> Array:
         """The value, with the entries of `params` and these further `names`."""
+        return jnp.asarray(as_real(self._evaluated(cell, params, names)))
+
+    @property
+    def scales(self) -> bool:
+        """Whether it holds a number that is not just an exponent."""
+        nodes = list(ast.walk(_parsed(self.text)))
+        powers = [n for n in nodes if isinstance(n, ast.BinOp) and isinstance(n.op, ast.Pow)]
+        exponents = {node for power in powers for node in ast.walk(power.right)}
+        return any(isinstance(node, ast.Constant) and node not in exponents for node in nodes)
+
+    def _evaluated(
+        self, cell: Cell | None, params: PyTree, names: Mapping[str, object]
+    ) -> WholeNumber | ArrayLike:
         if params is not None and not isinstance(params, Mapping):
             raise TypeError(f"a formula takes its params by name, in a dict, got {params!r}")
         scope = _Scope(cell, names, params or {})
         try:
-            return jnp.asarray(scope.number(_parsed(self.text)))
+            return scope.number(_parsed(self.text))
+        except RecursionError:
+            raise ValueError(f"the formula {self.text[:40]!r}… is nested too deeply") from None
         except (AttributeError, IndexError, OverflowError, TypeError, ValueError) as error:
             raise ValueError(f"in the formula {self.text!r}: {error}") from error
 
@@ -102,7 +118,13 @@ class Assignments(eqx.Module):
         """`further` holds the step's length, if there is a step, and then the parameters."""
         *step, params = further
         names = {"dt": step[0]} if step else {}
-        return {name: formula.given(cell, params, **names) for name, formula in self.formulas}
+        values = {}
+        for name, formula in self.formulas:
+            value = formula._evaluated(cell, params, names)
+            if isinstance(value, WholeNumber) and is_whole(cell._values.get(name)):
+                value = value.to_store()
+            values[name] = jnp.asarray(as_real(value))
+        return values
 
 
 def as_function(name: str, given: object) -> Callable[..., PyTree]:
@@ -120,13 +142,33 @@ def _parsed(text: str) -> ast.expr:
     if len(text) > LONGEST:
         raise ValueError(f"a formula may have {LONGEST} characters, got {len(text):,}")
     try:
-        tree = ast.parse(" ".join(text.strip().splitlines()), mode="eval").body
-    except (SyntaxError, RecursionError, MemoryError) as error:
-        raise ValueError(f"the formula {text!r} cannot be read: {error.args[0]}") from None
+        # Within brackets Python lets an expression span lines, each with a comment of its own.
+        brackets = ast.parse(f"[{text}\n]", mode="eval").body
+    except SyntaxError as error:
+        cause = "its brackets do not match" if "parenthesis" in error.msg else error.msg
+        raise ValueError(f"the formula {text!r} cannot be read: {cause}") from None
+    except (RecursionError, MemoryError):
+        raise ValueError(f"the formula {text[:40]!r}… is nested too deeply") from None
+    if not isinstance(brackets, ast.List) or len(brackets.elts) != 1:
+        raise ValueError(f"the formula {text!r} cannot be read: it must be one expression")
+    (tree,) = brackets.elts
+    if _depth(tree) > DEEPEST:
+        raise ValueError(
+            f"the formula {text[:40]!r}… is nested too deeply: it has more than {DEEPEST} "
+            "operations within each other. Group a long sum with brackets"
+        )
     for node in ast.walk(tree):
         if problem := _objection(node):
             raise ValueError(f"in the formula {text!r}: {problem}")
     return tree
+
+
+def _depth(tree: ast.AST) -> int:
+    depth = 0
+    level = [tree]
+    while level := [child for node in level for child in ast.iter_child_nodes(node)]:
+        depth += 1
+    return depth
 
 
 def _objection(node: ast.AST) -> str | None:
@@ -145,6 +187,12 @@ def _objection(node: ast.AST) -> str | None:
     return None
 
 
+def _applied(operation: Callable[..., Any], *operands: Any) -> Any:
+    if operands and all(isinstance(operand, WholeNumber) for operand in operands):
+        return computed(operation, *operands)
+    return operation(*map(as_real, operands))
+
+
 class _Scope:
     """Evaluates the nodes of a formula. A quoted name stands for the number of that cell type."""
 
@@ -160,7 +208,7 @@ class _Scope:
         value = self._value(node)
         if isinstance(value, Cell):
             raise TypeError(f"{ast.unparse(node)} is a cell. Name one of its values")
-        return value
+        return WholeNumber.of(value) if is_whole(value) else value
 
     def _value(self, node: ast.expr) -> Any:
         match node:
@@ -178,27 +226,36 @@ class _Scope:
                     raise TypeError(f"{ast.unparse(owner)} is not a cell")
                 return self._guarded(cell[name])
             case ast.Subscript(vector, ast.Constant(int(index))):
-                return list(self.number(vector))[index]
+                components = self.number(vector)
+                if isinstance(components, WholeNumber):
+                    return WholeNumber(*(list(form)[index] for form in components))
+                return list(components)[index]
             case ast.UnaryOp(ast.Not(), operand):
-                return jnp.logical_not(self.number(operand))
+                return jnp.logical_not(as_real(self.number(operand)))
             case ast.UnaryOp(sign, operand):
-                return _OPERATORS[type(sign)](self._real(operand))
+                return _applied(_OPERATORS[type(sign)], self._operand(operand))
             case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))):
                 return jnp.asarray(self._real(left) * 1.0) ** power  # defined below 0 too
             case ast.BinOp(left, ast.Pow(), right):
                 return jnp.power(self._real(left) * 1.0, self._real(right) * 1.0)
+            case ast.BinOp(left, ast.Div(), right):
+                return jnp.divide(self._real(left), self._real(right))
             case ast.BinOp(left, sign, right):
-                return _OPERATORS[type(sign)](self._real(left), self._real(right))
+                return _applied(_OPERATORS[type(sign)], self._operand(left), self._operand(right))
             case ast.BoolOp(sign, parts):
-                return functools.reduce(_OPERATORS[type(sign)], map(self.number, parts))
+                values = [as_real(self.number(part)) for part in parts]
+                return functools.reduce(_OPERATORS[type(sign)], values)
             case ast.Compare(first, signs, others):
                 values = [self.number(part) for part in (first, *others)]
                 tests = zip(signs, values, values[1:], strict=False)
-                verdicts = (_OPERATORS[type(sign)](a, b) for sign, a, b in tests)
+                verdicts = (_applied(_OPERATORS[type(sign)], a, b) for sign, a, b in tests)
                 return functools.reduce(jnp.logical_and, verdicts)
             case ast.IfExp(test, chosen, other):
-                holds = jnp.asarray(self.number(test), bool)
-                return jnp.where(holds, self._branch(holds, chosen), self._branch(~holds, other))
+                holds = jnp.asarray(as_real(self.number(test)), bool)
+                branches = (self._branch(holds, chosen), self._branch(~holds, other))
+                return _applied(functools.partial(jnp.where, holds), *branches)
+            case ast.Call(ast.Name(name), arguments) if name in KEEP_WHOLE:
+                return _applied(FUNCTIONS[name], *map(self._operand, arguments))
             case ast.Call(ast.Name(name), arguments):
                 function = FUNCTIONS.get(name) or getattr(self, f"_{name}")
                 return function(*map(self._real, arguments))
@@ -218,6 +275,9 @@ class _Scope:
         return jnp.where(self._taken, value, jax.lax.stop_gradient(value))
 
     def _real(self, node: ast.expr) -> Any:
+        return as_real(self._operand(node))
+
+    def _operand(self, node: ast.expr) -> Any:
         """In arithmetic a condition counts as 1 or 0."""
         value = self.number(node)
         return jnp.where(value, 1.0, 0.0) if getattr(value, "dtype", None) == jnp.bool_ else value

@@ -5,10 +5,13 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from .._core.checks import suggestion
+from .._core.formula import FUNCTIONS, Formula
 from .headers import Columns, plain
 from .sources import Source, read_laid_out
 from .table import Column, Table
@@ -22,6 +25,10 @@ ROLES = {
     "group": ("group", "condition"),
     "replicate": ("replicate", "spheroid", "sample"),
 }
+# A hyphen between two letters may be part of a word, as in outer-radius.
+OPERATOR = re.compile(
+    rf"[*/+^<>,]|(?<![a-zA-Z])-|-(?![a-zA-Z])|%\s*\w|^[^(]*\)|^({'|'.join(FUNCTIONS)})\("
+)
 HELP = (
     "Give each specimen a row of its own at each time, and each measure one column. Name the "
     "columns with columns= (--columns), for instance time=Day,outer_radius=R"
@@ -45,12 +52,11 @@ class Observations(NamedTuple):
     unused: tuple[str, ...] = ()
 
 
-class _Product(NamedTuple):
-    """How a measure follows from the columns, as in eta*R or t/24."""
+class _Recipe(NamedTuple):
+    """How a measure follows from the columns."""
 
     places: tuple[int, ...]  # of the columns
-    powers: tuple[int, ...] = (1,)  # 1 for each that multiplies, and -1 for one that divides
-    factor: float | None = None
+    formula: Formula | None = None  # as in eta*R or t/24, in the names of `_variable`
 
 
 def read_observations(
@@ -67,7 +73,7 @@ def read_observations(
     table = read_laid_out(source, header.layout, delimiter, decimal, encoding, sheet)
     if not len(table.lines):
         raise TableError(f"{table.name}: it has no rows below its header")
-    numbers = {name: header.values(table, name) for name in header.products}
+    numbers = {name: header.values(table, name) for name in header.recipes}
     time = numbers.pop("time")
     values = np.stack(list(numbers.values()), 1)
     for row in np.flatnonzero(~np.isfinite(time)):
@@ -115,15 +121,16 @@ class _Header:
         self._units = units
         self._mapping = mapping
         self._names: list[str] = []
-        self.products: dict[str, _Product] = {}
+        self.recipes: dict[str, _Recipe] = {}
         self.unused: tuple[str, ...] = ()
+        self._objections: dict[str, str] = {}  # what is wrong with a formula, by its text
 
     def layout(self, head: list[Row], tool: Tool | None) -> Layout:
         rows = [[fields[0].lstrip("# "), *fields[1:]] for _, fields in head]
         for k, names in enumerate(rows):
             self._names = [name.strip() for name in trimmed(names)]
             data = [row for row in head[k + 1 :] if is_data(row[1])]
-            if len(self._names) > 1 and self._product_for("time"):
+            if len(self._names) > 1 and self._recipe_for("time"):
                 wordy = itertools.takewhile(
                     lambda row: not any(map(is_number, row[1])), data[:UNIT_ROWS]
                 )
@@ -132,31 +139,35 @@ class _Header:
         if not rows:
             raise TableError("it is empty")
         wanted = self._mapping.get("time", "time")
+        if wanted in self._objections:
+            raise TableError(self._objections[wanted])
         raise TableError(f"no header row has the column {wanted!r} and a measure. {HELP}")
 
     def _layout(self, data: list[Row], unit_rows: list[list[str]]) -> Layout:
         widths = {len(trimmed(fields)) for _, fields in data}
         if widths == {len(self._names) + 1} and is_numbered(data):  # R's row names have no header
             self._names.insert(0, "")
-        found = {meaning: self._product_for(meaning) for meaning in (*ROLES, *self._units)}
+        found = {meaning: self._recipe_for(meaning) for meaning in (*ROLES, *self._units)}
         for meaning, name in self._mapping.items():
+            if not found[meaning] and name in self._objections:
+                raise TableError(self._objections[name])
             if not found[meaning]:
                 raise TableError(f"it has no column {name!r}. {suggestion(name, self._names)}")
         place: dict[str, int] = {}
         for role in ("group", "replicate"):
             if (label := found.pop(role)) is None:
                 continue
-            if label != _Product(label.places[:1]):
+            if label != _Recipe(label.places[:1]):
                 raise TableError(f"the {role} must be one column, got {self._mapping[role]!r}")
             place[role] = label.places[0]
-        present = [(meaning, product) for meaning, product in found.items() if product]
-        self.products = dict(sorted(present, key=lambda entry: entry[1].places[0]))
-        if len(self.products) < 2:
+        present = [(meaning, recipe) for meaning, recipe in found.items() if recipe]
+        self.recipes = dict(sorted(present, key=lambda entry: entry[1].places[0]))
+        if len(self.recipes) < 2:
             measures = ", ".join(name for name in self._units if name != "time")
             raise TableError(f"none of {self._names} is among the measures {measures}. {HELP}")
-        for meaning, product in self.products.items():
-            self._require_unit(meaning, product, unit_rows)
-            place |= {self._key(k): k for k in product.places}
+        for meaning, recipe in self.recipes.items():
+            self._require_unit(meaning, recipe, unit_rows)
+            place |= {self._key(k): k for k in recipe.places}
         others = (name for k, name in enumerate(self._names) if k not in place.values())
         self.unused = tuple(filter(None, others))
         return Layout(Columns(place, help=HELP), data, len(self._names))
@@ -165,35 +176,52 @@ class _Header:
         """Messages show it, and it cannot be taken for one of the labels."""
         return repr(self._names[k])
 
-    def _product_for(self, meaning: str) -> _Product | None:
+    def _recipe_for(self, meaning: str) -> _Recipe | None:
         if meaning not in self._mapping:
             spellings = [plain(spelling) for spelling in ROLES.get(meaning, (meaning,))]
             free = {k: n for k, n in enumerate(self._names) if n not in self._mapping.values()}
             exact = [k for k, name in free.items() if name == meaning]
             alike = [k for k, name in free.items() if plain(name) in spellings]
             k = self._single(meaning, exact or alike)
-            return None if k is None else _Product((k,))
+            return None if k is None else _Recipe((k,))
         text = self._mapping[meaning]
         if (k := self._named(text)) is not None:
-            return _Product((k,))
+            return _Recipe((k,))
+        return self._formula_in(text)
+
+    def _formula_in(self, text: str) -> _Recipe | None:
+        """Headers may hold spaces and brackets, so each is first replaced by a plain name."""
         places = []
-        powers = []
-        factor = None
-        for operator, word in re.findall(r"(^|[*/])([^*/]+)", text):
-            power = -1 if operator == "/" else 1
-            if (k := self._named(word.strip())) is not None:
-                places.append(k)
-                powers.append(power)
-            elif re.fullmatch(r"\s*\d*\.?\d+(e-?\d+)?\s*", word) and float(word):
-                factor = (factor or 1) * float(word) ** power
-            else:
-                return None
-        return _Product(tuple(places), tuple(powers), factor) if places else None
+
+        def replaced(match: re.Match[str]) -> str:
+            if (k := self._named(match[0].strip())) is None:
+                return match[0]
+            places.append(k)
+            return f" {_variable(k)} "
+
+        headers = map(re.escape, sorted(filter(None, self._names), key=len, reverse=True))
+        words = "|".join([*headers, r"[^\W\d]\w*"])
+        # A whole factor is tried first, since it may be a header that is spelt a little otherwise.
+        plain_text = re.sub(r"[^*/]+", replaced, text)
+        plain_text = re.sub(rf"(?<![\w.])(?:{words})(?![\w.(])", replaced, plain_text)
+        if not places:
+            return None
+        try:
+            recipe = _Recipe(tuple(dict.fromkeys(places)), Formula(plain_text))
+            _evaluated(recipe, [np.ones(1)] * len(recipe.places))
+        except ValueError as error:
+            # The message quotes the plain names, which the user has never seen.
+            cause = str(error).replace(repr(plain_text), repr(text))
+            self._objections[text] = re.sub(
+                r"column_(\d+)", lambda m: self._names[int(m[1])], cause
+            )
+            return None
+        return recipe
 
     def _named(self, name: str) -> int | None:
         exact = [k for k, own in enumerate(self._names) if own == name]
         # `plain` drops operators and Greek letters, so it can only compare ordinary words.
-        is_word = plain(name) and not set(name) & set("*/") and name.isascii()
+        is_word = plain(name) and not OPERATOR.search(name) and name.isascii()
         alike = [k for k, own in enumerate(self._names) if is_word and plain(own) == plain(name)]
         return self._single(name, exact or alike)
 
@@ -203,9 +231,9 @@ class _Header:
             raise TableError(f"the columns {names} could each be {meaning}. {HELP}")
         return found[0] if found else None
 
-    def _require_unit(self, meaning: str, product: _Product, rows: list[list[str]]) -> None:
-        """A number in the product is taken to convert the unit."""
-        for k in product.places if product.factor is None else ():
+    def _require_unit(self, meaning: str, recipe: _Recipe, rows: list[list[str]]) -> None:
+        """A number in the formula is taken to convert the unit."""
+        for k in () if recipe.formula and recipe.formula.scales else recipe.places:
             name = " ".join([self._names[k], *(field_at(row, k) for row in rows)])
             theirs, ours = (unit_in(text) for text in (name, self._units[meaning]))
             if theirs and ours and theirs != ours:
@@ -215,7 +243,19 @@ class _Header:
                 )
 
     def values(self, table: Table, meaning: str) -> Column:
-        places, powers, factor = self.products[meaning]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            parts = [table.columns[self._key(k)] ** p for k, p in zip(places, powers, strict=True)]
-            return (factor or 1) * np.prod(parts, 0)
+        recipe = self.recipes[meaning]
+        return _evaluated(recipe, [table.columns[self._key(k)] for k in recipe.places])
+
+
+def _variable(place: int) -> str:
+    return f"column_{place}"
+
+
+def _evaluated(recipe: _Recipe, columns: Sequence[Column]) -> Column:
+    if recipe.formula is None:
+        return columns[0]
+    with jax.enable_x64(True):
+        named = {_variable(k): jnp.asarray(c) for k, c in zip(recipe.places, columns, strict=True)}
+        values = np.asarray(recipe.formula.given(None, **named), float)
+    # A gap stays a gap, even where the formula would choose another value for it.
+    return np.where(np.isnan(columns).any(0), np.nan, values)

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import jaxcbm as cbm
 from jaxcbm._core.formula import Formula
 
 TEXTS = st.recursive(
@@ -50,6 +51,13 @@ def test_the_hill_curve_neither_overflows_nor_fails_at_zero():
         ("[a for a in b]", "not allowed"),
         ("a.real", "not a cell"),
         ("None", "not a number"),
+        ("a) + (b", "brackets do not match"),
+        ("a] + [b", "one expression"),
+        ("1,5", "one expression"),
+        ("# only a comment", "one expression"),
+        ("+".join("a" * 490), "nested too deeply"),
+        ("-" * 990 + "a", "nested too deeply"),
+        ("(" * 400 + "a" + ")" * 400, "nested"),
         ("1+" * 600 + "1", "1000 characters"),
     ],
 )
@@ -64,3 +72,40 @@ def test_a_branch_that_is_not_taken_leaves_the_derivative_alone():
         lambda k: jax.vmap(lambda a: formula.given(None, k=k, a=a))(np.arange(3.0)).sum()
     )
     assert_allclose(slope(2.0), 6e9 + 1, rtol=1e-14)
+
+
+def test_a_comment_ends_with_its_line():
+    assert Formula("a  # production\r\n    + 10  # basal").given(None, a=2.0) == 12
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "(n + 1) * 100000 * 100000",
+        "-n * 2000000000 - 2000000000",
+        "n * 7919 % 1000",
+        "max(n * n * n, 5) > 2000000000",
+        "(n * 1000 + 1 > n * 1000) + (n * n * n if n > 4 else n)",
+        "abs(-n * n) / 3",
+    ],
+)
+def test_whole_numbers_neither_wrap_round_nor_round_off(text, x64):
+    numbers = [3, 20001, 250001]
+    with jax.enable_x64(x64):
+        values = np.asarray(Formula(text).given(None, n=np.array(numbers, np.int32)))
+    assert_allclose(values, [eval(text, {"n": n}) for n in numbers], rtol=1e-14 if x64 else 3e-7)
+
+
+def test_a_remainder_whose_digits_are_lost_is_no_number():
+    with jax.enable_x64(False):
+        assert np.isnan(Formula("n * n % 7").given(None, n=np.int32(250001)))
+
+
+def test_a_count_stays_whole_and_stops_the_run_before_it_would_wrap_round():
+    rule = cbm.Rule({"n": "n * 1000 + id"}, state={"n": 1}, max_step=1.0)
+    model = cbm.Model(cbm.potentials.Cubic(), [rule])
+    cells = cbm.Cells([[0.0], [3.0]])
+    assert cbm.simulate(model, cells, 3.0, cbm.Euler(1.0)).final["n"].tolist() == [1e9, 1001001001]
+    with pytest.raises(cbm.SimulationError, match="whole number beyond"):
+        cbm.simulate(model, cells, 4.0, cbm.Euler(1.0))

@@ -1,7 +1,8 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
 from jaxcbm._tables.observations import read_observations
@@ -59,6 +60,28 @@ def test_columns_are_mapped_and_multiplied(read):
 
 
 @pytest.mark.parametrize(
+    "formula, expected",
+    [
+        ("3.14*R**2", [314, 1256]),
+        ("pi * r**2", [100 * np.pi, 400 * np.pi]),
+        ("sqrt(Area (px) / pi)", np.sqrt([4 / np.pi, np.nan])),
+        ("2*(R + Area (px))", [28, np.nan]),
+        ("(R+R2)/2", [7, 13]),
+        ("R-2", [8, 18]),
+        ("R-R2", [6, 14]),
+        ("exp(log(R))", [10, 20]),
+        ("max(R2, 5)*1e-1", [0.5, 0.6]),
+        ("R if Area (px) > 0 else 0", [10, np.nan]),
+        ("R / 3 + 1e-12", [10 / 3 + 1e-12, 20 / 3 + 1e-12]),
+    ],
+)
+def test_a_measure_may_be_any_formula_of_the_columns(read, formula, expected):
+    with jax.enable_x64(False):
+        data = read("time,R,R2,Area (px)\n0,10,4,4\n1,20,6,\n", columns=f"count={formula}")
+    assert_allclose(data.values[:, 0], expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
     "text, columns, message",
     [
         ("time (h),outer_radius\n1,2\n", None, "is in hours, but the scenario is in days"),
@@ -66,7 +89,10 @@ def test_columns_are_mapped_and_multiplied(read):
         ("t,day,count\n1,2,3\n", None, "could each be time"),
         ("time,R\n1,2\n", None, "none of .* is among the measures outer_radius"),
         ("time,R\n1,2\n", "radius=R", "Did you mean 'outer_radius'"),
-        ("time,R\n1,2\n", "outer_radius=Q*R", "has no column 'Q\\*R'"),
+        ("time,R\n1,2\n", "outer_radius=Q*R", r"in the formula 'Q\*R': unknown name 'Q'"),
+        ("time,R\n1,2\n", "outer_radius=R^2", r"write a power as x\*\*2"),
+        ("t,count\n1,2\n", "time=t//2", "FloorDiv is not allowed"),
+        ("time,R (mm)\n1,2\n", "outer_radius=(R (mm)**3)**(1/3)", "is in mm"),
         ("time,R\n1,2\n", "time,R", "does not say what each column is"),
         ("age,count\n1,2\n", None, "no header row has the column 'time'"),
         ("time,count\n1,2\n,3\n", None, "line 3 has no time"),

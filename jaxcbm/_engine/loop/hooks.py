@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from ..._core.tissue import PARTNERS, Tissue
 from ..._core.typing import Count, Flag, Labels, Mask, Scalar
+from ..._core.whole_numbers import OVERFLOWED, is_whole
 from ..._events.context import Context
 from ..._events.event import Event, EventState, FieldEvent, RandomClock, Update, with_state
 from ..._events.traits import Changes
@@ -87,6 +88,8 @@ def is_valid(problem: Problem, tissue: Tissue) -> Flag:
     # A NaN among the times in an event's state would keep a cell from ever coming due.
     for values in jax.tree.leaves((tissue.columns, tissue.activity, tissue.event_states)):
         good &= ~jnp.isnan(values).reshape(-1, tissue.slots).any(0)
+    for values in filter(is_whole, (tissue.type, *tissue.columns.values())):
+        good &= (values != OVERFLOWED).reshape(-1, tissue.slots).all(0)
     return ~problem.domain.any(tissue.alive & ~good)
 
 
