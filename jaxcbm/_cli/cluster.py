@@ -8,10 +8,9 @@ import socket
 import sys
 import threading
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-from jax._src.distributed import global_state  # JAX has no public way to talk before it has devices
 
 from .._core.checks import require
 from .gpu_shares import shares, visible_gpus
@@ -60,7 +59,7 @@ def join_processes(args: argparse.Namespace, unasked: bool) -> bool:
     notes = _exchanged({"flags": flags, "gpus": visible_gpus()}, seconds)
     _require_one_command([note["flags"] for note in notes])
     if meeting.address is not None and "JAX_LOCAL_DEVICE_IDS" not in os.environ:
-        own = shares([note["gpus"] for note in notes])[global_state.process_id]
+        own = shares([note["gpus"] for note in notes])[_joined().process_id]
         if own:
             jax.config.update("jax_cuda_visible_devices", ",".join(map(str, own)))
         elif meeting.job is not None:  # AMD's GPUs get JAX's own rule, of one to a task
@@ -192,14 +191,25 @@ def _remedy(meeting: Meeting) -> str:
     return "Each must run this command; to run this one alone, give --no-distributed"
 
 
+def _joined() -> Any:
+    """JAX's own record of the cluster, since it has no public way to talk before it has devices.
+
+    The name is private, so it is imported only here: if JAX moves it, only split runs fail.
+    """
+    from jax._src.distributed import global_state
+
+    return global_state
+
+
 def _exchanged(own: dict, seconds: float) -> list[dict]:
     """Every process's note, in the order of their numbers."""
-    client = global_state.client
+    joined = _joined()
+    client = joined.client
     assert client is not None
-    client.key_value_set(f"jaxcbm/{global_state.process_id}", json.dumps(own))
+    client.key_value_set(f"jaxcbm/{joined.process_id}", json.dumps(own))
     return [
         json.loads(client.blocking_key_value_get(f"jaxcbm/{k}", int(1000 * seconds)))
-        for k in range(global_state.num_processes)
+        for k in range(joined.num_processes)
     ]
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
@@ -50,7 +51,7 @@ def on_each_device(function: Callable[..., T]) -> Callable[..., T]:
         def local(problem: Problem, shared: PyTree, own: PyTree) -> T:
             arguments = (problem, shared, jax.tree.map(lambda a: a[0], own))
             result = in_order(function, *arguments) if on_cpu else function(*arguments)
-            return jax.tree.map(lambda a: a[None], result)
+            return jax.tree.map(lambda a: jnp.asarray(a)[None], result)
 
         everywhere = PartitionSpec()
         each = PartitionSpec(AXIS)
