@@ -1,14 +1,16 @@
 """One cell, as a user's function sees it."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from . import random
 from .by_type import TypeKey, Types
+from .chance import Chance
 from .checks import suggestion
 from .tissue import Column, Tissue
 from .typing import Flag, Number, Scalar
@@ -37,7 +39,8 @@ class Cell:
         self._types = types
         self._dt = dt
         self._dimension = dimension or len(values["position"])
-        self._scores: list[Scalar] = []  # the log-likelihood of each outcome of `happens`
+        self._chances: list[Chance] = []  # what each call of `happens` has drawn
+        self._supposed: Iterator[bool] | None = None  # its answers, in place of draws
         self._draws = 0  # made from `key` by the library
         self._read: set[str] = set()  # the values that have been asked for
 
@@ -65,9 +68,10 @@ class Cell:
     def happens(self, rate: Number) -> Flag:
         """Whether something happens to the cell in this step: true with chance 1 − e^(−rate·dt).
 
-        Each call draws anew. Unlike a choice made with `key`, it has a derivative: in the weights
-        with `gradient="population"`, and else in `cbm.expectation`. Call it in the rule itself, and
-        not within a `lax.cond` or loop.
+        A death or division that it decides falls at the drawn time within the step, so it competes
+        fairly with others. Each call draws anew. Unlike a choice made with `key`, it has a
+        derivative: in the weights with `gradient="population"`, and else in `cbm.expectation`. Call
+        it in the rule itself, and not within a `lax.cond` or loop.
 
         Args:
             rate: one number, at least 0, per unit of time. It may depend on the cell.
@@ -76,26 +80,18 @@ class Cell:
             raise TypeError("cell.happens needs the length of a step, which only a Rule has")
         if jnp.shape(rate):
             raise ValueError(f"cell.happens takes one rate, got the shape {jnp.shape(rate)}")
-        # A negative rate leaves NaN in the rule's state, and so stops the run.
-        rate = jnp.where(lax.stop_gradient(rate) < 0, jnp.nan, rate)
-        hazard = rate.astype(self._dt.dtype) * self._dt
-        draw = random.further_uniform(self.key, self._next_draw(), hazard.dtype)
-        outcome = draw < -jnp.expm1(-lax.stop_gradient(hazard))
-        chance = -jnp.expm1(-jnp.where(outcome, hazard, 1))
-        self._scores.append(jnp.where(outcome, jnp.log(chance), -hazard))
-        return outcome
+        number = self._next_draw()
+        if self._supposed is not None:
+            return jnp.asarray(next(self._supposed))
+        uniform = random.further_uniform(self.key, number, self._dt.dtype)
+        self._chances.append(Chance.drawn(jnp.asarray(rate), self._dt, uniform))
+        return self._chances[-1].happened
 
-    def _one_of(self, rates: Sequence[Scalar]) -> Array:
-        """Which of several things that exclude each other happens in this step, or -1."""
-        stacked = jnp.stack(rates)
-        total = stacked.sum()
-        happened = self.happens(total)
-        shares = stacked / jnp.where(happened, total, 1)
-        draw = random.further_uniform(self.key, self._next_draw(), shares.dtype)
-        bounds = jnp.cumsum(lax.stop_gradient(shares))
-        chosen = jnp.sum(draw * bounds[-1] > bounds[:-1], dtype=jnp.int32)
-        self._scores.append(jnp.log(jnp.where(happened, shares[chosen], 1)))
-        return jnp.where(happened, chosen, -1)
+    def _supposing(self, call: int | None) -> "Cell":
+        """The same cell anew, for which only this call of `happens` is true."""
+        cell = Cell(self._values, self._types, self._dt, self._dimension)
+        cell._supposed = (number == call for number in itertools.count())
+        return cell
 
     def _next_draw(self) -> int:
         self._draws += 1

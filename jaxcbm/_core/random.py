@@ -31,6 +31,11 @@ class Stream(NamedTuple):
         """Strictly between 0 and 1."""
         return _fraction(self.words(count)[0], dtype)
 
+    def fine_uniform(self, dtype: DTypeLike) -> PerCell:
+        """One draw that is finer near 0, to compare with a chance that may be tiny."""
+        high, low = self.words(1)
+        return _fine_fraction(high[0], low[0], dtype)
+
     def normal(self, dtype: DTypeLike, count: int) -> Float[Array, "count cells"]:
         radial, angular = (_fraction(word, np.float32) for word in self.words(count))
         return (jnp.sqrt(-2 * jnp.log(radial)) * jnp.cos(2 * np.pi * angular)).astype(dtype)
@@ -130,7 +135,7 @@ def further_uniform(key: Key[Array, ""], number: int, dtype: DTypeLike) -> Float
     """
     counter = (np.uint32(zlib.crc32(b"further")), np.uint32(number))
     high, low = threefry(*jax.random.key_data(key), *counter)
-    return _fraction(high, dtype) + (_fraction(low, dtype) - 0.5) / 2**23
+    return _fine_fraction(high, low, dtype)
 
 
 def unit(vectors: Vectors) -> Vectors:
@@ -139,3 +144,9 @@ def unit(vectors: Vectors) -> Vectors:
 
 def _fraction(word: UInt32[Array, "*shape"], dtype: DTypeLike) -> Float[Array, "*shape"]:
     return ((word >> 9).astype(dtype) + 0.5) / 2**23
+
+
+def _fine_fraction(
+    high: UInt32[Array, "*shape"], low: UInt32[Array, "*shape"], dtype: DTypeLike
+) -> Float[Array, "*shape"]:
+    return _fraction(high, dtype) + (_fraction(low, dtype) - 0.5) / 2**23

@@ -104,6 +104,11 @@ class Context(NamedTuple):
     caller: str = ""  # the event and method that may draw random numbers, if any
     fields: Mapping[str, PyTree] = {}  # the state of each `FieldEvent`, by its name
 
+    @property
+    def leeway(self) -> Scalar:
+        """`accuracy`, for limits that also hold if the solver's step is fixed."""
+        return jnp.where(jnp.isfinite(self.accuracy), self.accuracy, 1)
+
     def uniform(self, cells: Tissue, purpose: str, count: int = 1) -> Float[Array, "count slots"]:
         """Random numbers between 0 and 1.
 

@@ -12,7 +12,7 @@ from .._core.errors import Status
 from .._core.field import Field
 from .._core.random import Noise
 from .._core.tissue import Column, Tissue
-from .._core.typing import Count, Mask, Number, PerCell, Scalar, Vectors
+from .._core.typing import Count, Flag, Mask, Number, PerCell, Scalar, Vectors
 from .._mechanics.pairs import Springs
 from .._mechanics.system import System
 from .context import Context, Setting
@@ -238,6 +238,10 @@ class FieldEvent(Event):
     @abc.abstractmethod
     def first_field(self, cells: Tissue, context: Context) -> PyTree:
         """The state at the start."""
+
+    @abc.abstractmethod
+    def is_outdated(self, cells: Tissue, context: Context) -> Flag:
+        """Whether the cells have changed so much that its next update is due at once."""
 
     @abc.abstractmethod
     def shown(self, field: PyTree, time: Scalar) -> Field:

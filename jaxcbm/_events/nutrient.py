@@ -18,7 +18,6 @@ from .._core.checks import (
     require_count,
     require_vector,
     vector,
-    warn,
 )
 from .._core.derivative_guards import no_derivative
 from .._core.errors import Status
@@ -30,6 +29,7 @@ from .context import Context, Setting
 from .death import Killing, dying, require_shrink_time, shrinking_effects
 from .event import Event, Update
 from .fields.balance import Balance
+from .fields.footprints import Footprints, may_be_large
 from .fields.grid import Grid, Voxels
 from .fields.regions import Region, inscribed_ball
 from .fields.spaces import volumes
@@ -124,34 +124,23 @@ class Nutrient(Event):
                 f"points={int(MOST_NODES ** (1 / setting.dimension))}"
             )
         _require_inside(setting.cells, center, self.radius)
-        self._check_grid(setting.cells)
         interval = no_derivative(self.interval, "the nutrient's interval", DISCRETE)
         numbers: tuple[Scalar, Parameter, Scalar, Array, Scalar]
         numbers = setting.resolve((self.diffusion, self.uptake, self.radius, center, interval))
-        field = _Field(*numbers, self.points)
+        spacing = 2 * self.radius / (self.points - 1)
+        any_large = may_be_large(setting, spacing, (self.points,))
+        field = _Field(*numbers, self.points, any_large)
         if self.quiescent_below is not None:
             gate = (self.quiescent_below, self.ramp)
             if not setting.grows:
                 name = "quiescent_below or ramp without Growth"
                 gate = setting.by_population_only(gate, name, DISCRETE)
-            field = _GatingField(*numbers, self.points, *setting.resolve(gate))
+            field = _GatingField(*numbers, self.points, any_large, *setting.resolve(gate))
         if self.necrotic_below is None:
             return [field]
         threshold = setting.by_population_only(self.necrotic_below, "necrotic_below", DISCRETE)
         field = replace(field, necrotic_below=setting.resolve(threshold))
         return [field, *_Necrosis(threshold, shrink_time=self.shrink_time).prepare(setting)]
-
-    def _check_grid(self, cells: Tissue) -> None:
-        ball = concrete(self.radius)
-        radii = concrete(cells.radius)
-        if ball is None or radii is None or not radii.size:
-            return
-        most = int(2 * ball / float(radii.mean())) + 1
-        if self.points > most:
-            warn(
-                "the nutrient's grid is finer than a cell's radius, so cells act as point sinks "
-                f"and take up too little. Use at most points={most}"
-            )
 
 
 class _Field(Event):
@@ -163,6 +152,7 @@ class _Field(Event):
     center: Float[Array, " d"]
     interval: Scalar
     points: int = eqx.field(static=True)
+    any_large: bool = eqx.field(static=True)  # whether a cell may cover several voxels
     necrotic_below: Parameter | None = eqx.field(kw_only=True, default=None)  # for the weights
 
     def traits(self) -> Traits:
@@ -178,7 +168,7 @@ class _Field(Event):
         domain = context.domain
         grid = self._grid()
         ball = inscribed_ball(grid)
-        stencil = grid.stencil(cells.position)
+        footprints = Footprints.of(grid, cells, self.any_large)
         sinks = jnp.where(cells.living, for_types(self.uptake, cells.type) * volumes(cells), 0)
 
         def depletion(
@@ -188,20 +178,22 @@ class _Field(Event):
             network = region.network(diffusion, absorption)
             return Balance.of(network, context.domain.kernels).solve(loss)
 
-        absorption = grid.density(stencil, cells.weighted(sinks), domain)
+        absorption = footprints.density(cells.weighted(sinks), domain)
         depleted = depletion(ball, self.diffusion, absorption, absorption)
         in_radii = length(cells.position - self.center[:, None]) / self.radius
         outside = domain.any(cells.active & (in_radii > 1 + ON_THE_SPHERE))
         status = jnp.where(outside, Status.OUTSIDE_FIELD, Status.RUNNING)
         status = jnp.where(jnp.isfinite(depleted).all(), status, Status.FIELD_UNCONVERGED)
-        nutrient = 1 - stencil.read(depleted)
+        nutrient = 1 - footprints.stencil.read(depleted)
 
         def feedback(density: PerCell, gain: PerCell) -> PerCell:
-            known = lax.stop_gradient((ball, self.diffusion, stencil, absorption, sinks * nutrient))
+            known = lax.stop_gradient(
+                (ball, self.diffusion, footprints, absorption, sinks * nutrient)
+            )
             region, diffusion, near, absorbing, uptake = known
-            absorbing += region.grid.density(near, uptake * density, domain)
-            loss = region.grid.density(near, uptake * gain, domain)
-            return near.read(depletion(region, diffusion, absorbing, loss))
+            absorbing += near.density(uptake * density, domain)
+            loss = near.density(uptake * gain, domain)
+            return near.stencil.read(depletion(region, diffusion, absorbing, loss))
 
         if state is not None:
             threshold = cells.by_type(self.necrotic_below)

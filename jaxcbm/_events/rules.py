@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, PyTree
 
-from .._core.arrays import namespace
+from .._core.arrays import namespace, replace
 from .._core.cell import FIELDS, Cell
 from .._core.cells import state_values
 from .._core.checks import require, require_choice
@@ -27,6 +27,7 @@ from .cell_view import (
     example_values,
     on_every_cell,
 )
+from .chances import EARLY, RATE, SCORE, chance_outputs, step_for, time_of
 from .context import Context, Setting
 from .death import dying, prepared_shrink_time, require_shrink_time, shrinking_effects
 from .event import Event, RandomClock, Update
@@ -36,7 +37,9 @@ from .traits import DISCRETE, Changes, Die, Divide, Effect, Outcome, Traits, nam
 
 READ_ONLY = ("id", "age", "time", "dead", "activity")
 CHANGES = {"radius": Changes.RADIUS, "fixed": Changes.FIXED, "type": Changes.TYPE}
-SCORE = "_score"  # the output that holds the log-likelihood of what `happens` drew
+# A daughter draws nothing for the rest of the step in which she is born. So the growth rate is too
+# low by about the chance in a step, an error that builds up with each doubling.
+DIVISION_SHARE = 1 / 6  # of `max_chance`
 NewValues = Mapping[str, ArrayLike]
 
 
@@ -53,6 +56,8 @@ class Chances(NamedTuple):
     die: Mask | None
     divide: Mask | None
     score: PerCell  # the log-likelihood of all that it has drawn in the cell's life
+    early_die: PerCell | None  # by how long the outcome precedes the last step's end
+    early_divide: PerCell | None
 
     @property
     def flags(self) -> Flags:
@@ -87,8 +92,7 @@ class PreparedRule(Event):
         return cleared if state is None else cleared._replace(die=state.die)
 
     def due(self, cells: Tissue, state: Flags, context: Context) -> list[PerCell]:
-        flags = [flag for flag in state if flag is not None]
-        return [jnp.where(flag & cells.living, context.t, jnp.inf) for flag in flags]
+        return [time_of(flag, None, cells, context) for flag in state if flag is not None]
 
     def _apply(
         self, cells: Tissue, state: Flags, dt: Scalar, context: Context, counter: Count
@@ -110,6 +114,7 @@ class PreparedRule(Event):
 
     def _effects(self) -> list[Effect]:
         outputs, _ = dependences_of(self.function)
+        outputs = {n: how for n, how in outputs.items() if n not in (RATE, *EARLY.values())}
         effect = functools.partial(effect_of, self.function, self.label)
         smooth = [effect(name, how.smooth, False) for name, how in outputs.items()]
         labels = {name: repr(name) for name in outputs} | {SCORE: "a rate"}
@@ -136,6 +141,7 @@ class _RandomRule(RandomClock):
     """A rule that calls `happens`. Each outcome's chance goes into the cell's weight."""
 
     rule: _EveryStep
+    max_chance: Scalar | None
     with_likelihood: bool = eqx.field(static=True)
 
     @property
@@ -143,19 +149,32 @@ class _RandomRule(RandomClock):
         return self.rule.label
 
     def traits(self) -> Traits:
-        return self.rule.traits()
+        return replace(self.rule.traits(), in_hindsight=True)
 
     def at_birth(self, cells: Tissue, state: Chances | None, context: Context) -> Chances:
         flags = self.rule.at_birth(cells, state and state.flags, context)
-        return Chances(*flags, jnp.zeros_like(cells.radius))
+        zeros = jnp.zeros_like(cells.radius)
+        early_die, early_divide = (None if flag is None else zeros for flag in flags)
+        return Chances(*flags, zeros, state.early_die if state else early_die, early_divide)
 
     def due(self, cells: Tissue, state: Chances, context: Context) -> list[PerCell]:
-        return self.rule.due(cells, state.flags, context)
+        outcomes = ((state.die, state.early_die), (state.divide, state.early_divide))
+        return [
+            time_of(flag, early, cells, context) for flag, early in outcomes if flag is not None
+        ]
 
     def longest_step(
         self, cells: Tissue, state: Chances, system: System, context: Context
     ) -> Scalar:
-        return self.rule.max_step
+        rule = self.rule
+        if self.max_chance is None:
+            return rule.max_step
+        # Other draws than the step's own, since its length must not depend on those.
+        purpose = f"the rates of {rule.label}"
+        no_time = jnp.zeros_like(context.t)
+        rates = on_every_cell(rule.function, cells, no_time, context, purpose, context.step)[RATE]
+        allowed = self.max_chance * (DIVISION_SHARE if "divide" in rule.outputs else 1)
+        return step_for(rates, allowed, rule.max_step, cells, context)
 
     def after_step(
         self, cells: Tissue, state: Chances, dt: Scalar, context: Context
@@ -164,7 +183,8 @@ class _RandomRule(RandomClock):
         results = on_every_cell(rule.function, cells, dt, context, rule.label, context.step)
         score = jnp.where(cells.living, results[SCORE], 0)
         cells, flags = rule._with_results(cells, state.flags, results)
-        return cells.reweighted(score), Chances(*flags, state.score + score)
+        early = [results.get(name) for name in EARLY.values()]
+        return cells.reweighted(score), Chances(*flags, state.score + score, *early)
 
     def log_likelihood(
         self, cells: Tissue, state: Chances, end: PerCell, met: Mask, context: Context
@@ -221,7 +241,7 @@ class _UserEvent(Event):
         examples = example_values(setting) | dict.fromkeys(Flags._fields, np.zeros((), bool))
         writable = [name for name in examples if name not in READ_ONLY]
 
-        def checked(cell: Cell, dt: Scalar, params: PyTree) -> dict[str, Array]:
+        def new_values(cell: Cell, dt: Scalar, params: PyTree) -> dict[str, Array]:
             changes = call(cell, dt, params)
             if not isinstance(changes, Mapping):
                 raise TypeError(
@@ -229,8 +249,11 @@ class _UserEvent(Event):
                 )
             for name in changes:
                 require_choice("value for a rule to set", name, writable)
-            values = {name: _like(name, value, examples[name]) for name, value in changes.items()}
-            return values | ({SCORE: jnp.stack(cell._scores).sum()} if cell._scores else {})
+            return {name: _like(name, value, examples[name]) for name, value in changes.items()}
+
+        def checked(cell: Cell, dt: Scalar, params: PyTree) -> dict[str, Array]:
+            values = new_values(cell, dt, params)
+            return values | chance_outputs(cell, lambda other: new_values(other, dt, params), dt)
 
         function, outputs = bind_cell_function(checked, self.params, setting, kind is _EveryStep)
         separation = setting.resolve(self.separation) if "divide" in outputs else None
@@ -277,6 +300,9 @@ class Rule(_UserEvent):
             are none.
         max_step: the longest step, as a time, which sets the accuracy of what the rule integrates.
             By default a tenth of the time in which cells relax, which is 0.1 for `Cubic()`.
+        max_chance: steps are also so short that `happens` changes at most this share of a type's
+            cells in each, and a sixth of it if the rule divides cells. By default 0.03, or no limit
+            if you give `max_step`.
         separation: the distance between the two cells of a division, in diameters of the mother.
             Default: 0.3.
         shrink_time: the time for which a cell that it kills stays and shrinks. With 0 it is removed
@@ -290,6 +316,7 @@ class Rule(_UserEvent):
     """
 
     max_step: Number | None
+    max_chance: Number | None
 
     def __init__(
         self,
@@ -298,23 +325,30 @@ class Rule(_UserEvent):
         params: PyTree = None,
         *,
         max_step: Number | None = None,
+        max_chance: Number | None = None,
         separation: Parameter = 0.3,
         shrink_time: Number = 0.0,
     ) -> None:
         if max_step is not None:
             require("max_step", max_step, above=0, infinite=True)
+        if max_chance is not None:
+            require("max_chance", max_chance, above=0, infinite=True)
         self.function = _as_function(function)
         self.state = dict(state or {})
         self.params = params
         self.max_step = max_step
+        self.max_chance = max_chance
         self.separation = separation
         self.shrink_time = shrink_time
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
-        max_step = setting.resolve(no_derivative(self.max_step, "max_step", DISCRETE))
+        limits = no_derivative((self.max_step, self.max_chance), "max_step or max_chance", DISCRETE)
+        max_step, max_chance = setting.resolve(limits)
         (rule,) = self._prepared(_EveryStep, max_step, self.function, setting)
         assert isinstance(rule, _EveryStep)
-        return [_RandomRule(rule, setting.with_likelihood) if SCORE in rule.outputs else rule]
+        if SCORE not in rule.outputs:
+            return [rule]
+        return [_RandomRule(rule, max_chance, setting.with_likelihood)]
 
     def _share_relaxed(self, setting: Setting, dt: Scalar) -> Number:
         (rule,) = self._prepared(_EveryStep, None, self.function, setting)

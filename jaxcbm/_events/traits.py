@@ -90,6 +90,8 @@ class Traits:
         bound: what `sol.steps.bound` says of a step that its `longest_step` has cut.
             Default: Bound.BIOLOGY.
         repeatable: whether a model may hold several events of this class. Default: True.
+        in_hindsight: whether `due` gives times within the step that has just ended, as drawn in
+            `after_step`. Such outcomes are applied before the next step. Default: False.
     """
 
     columns: Mapping[str, ArrayLike] = dataclasses.field(default_factory=dict)
@@ -102,6 +104,7 @@ class Traits:
     death_rate: Parameter | None = None
     bound: Bound = Bound.BIOLOGY
     repeatable: bool = True
+    in_hindsight: bool = False
 
 
 class Effect(NamedTuple):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from .._core.arrays import cast, replace
 from .._core.capacity import Capacity
@@ -36,7 +36,16 @@ from .._events.lineage_log import LineageLog
 from .._version import __version__
 from .cell_files import StoredFrames, get_cells, get_fields, put_cells, put_fields, stored_cells
 from .formats import get_arrays, get_tables, new_hdf5, open_hdf5, put_arrays, put_tables
-from .names import NAMES, SINCE_FORMAT_2, counter_rows, private_names, private_values, stored_parts
+from .names import (
+    ADDED,
+    ADDED_TO_FIELDS,
+    DROPPED,
+    NAMES,
+    counter_rows,
+    private_names,
+    private_values,
+    stored_parts,
+)
 from .settings import Settings, read_settings
 
 CHECKPOINT = "checkpoint.h5"
@@ -126,9 +135,10 @@ def restored_core(problem: Problem, first: Tissue, saved: SavedRun) -> Core:
     alone = replace(problem, domain=Domain(problem.domain.kernels))
     blank = jax.eval_shape(first_tissue, alone, first)
     wanted = private_values(problem, blank)
-    found = dict(saved.private)
-    for name in wanted.keys() & SINCE_FORMAT_2.keys() - found.keys():
-        found[name] = jnp.full_like(saved.cells.radius, SINCE_FORMAT_2[name])
+    found = {name: values for name, values in saved.private.items() if not name.startswith(DROPPED)}
+    for start, first_value in ADDED.items():
+        lacking = [name for name in wanted if name.startswith(start) and name not in found]
+        found |= dict.fromkeys(lacking, jnp.full_like(saved.cells.radius, first_value))
     for name in wanted.keys() | found.keys():
         ours, stored = (values.get(name) for values in (wanted, found))
         if ours is None or stored is None or ours.shape[:-1] != stored.shape[:-1]:
@@ -142,13 +152,21 @@ def restored_core(problem: Problem, first: Tissue, saved: SavedRun) -> Core:
         counters[k] = saved.counters[row]
     tissue = saved.cells.replace(**private)
     fields = {
-        name: type(state)(*(saved.field_states[name][part] for part in NAMES[type(state)]))
+        name: _field_state(state, saved.field_states[name])
         for name, state in jax.eval_shape(first_fields, alone, blank).items()
     }
     # Cells that are still outside a field are reported again.
     never = never_outside(problem)
     progress = cast(counters, np.int32)
     return Core(tissue, saved.clock, saved.lineage, progress, saved.totals, fields, never)
+
+
+def _field_state(blank: PyTree, stored: dict[str, Array]) -> PyTree:
+    parts = (
+        stored[name] if name in stored else jnp.full(part.shape, ADDED_TO_FIELDS[name], part.dtype)
+        for name, part in stored_parts(blank).items()
+    )
+    return type(blank)(*parts)
 
 
 def read_exact(directory: Path, blank: State) -> State:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import h5py
 
 # The versions that this release writes. It reads all earlier ones too.
-RUN_VERSION = 2
+RUN_VERSION = 3
 SCENARIO_VERSION = 1
 FIT_VERSION = 1
 CALIBRATION_VERSION = 1

@@ -3,6 +3,7 @@
 They are part of the stored format, so a field in the code may be renamed, but no name here.
 """
 
+import itertools
 import math
 
 import jax
@@ -15,11 +16,13 @@ from .._engine.problem import Problem
 from .._events.bonds.turnover import BondClock
 from .._events.cell_cycle import CycleClock
 from .._events.death import Hazard
+from .._events.event import Event
 from .._events.fields.span import Span
 from .._events.lineage_log import LineageLog
 from .._events.motility import Heading
 from .._events.noise import BrownianMotion
 from .._events.rules import Chances, Flags, PreparedRule
+from .._events.signals.fates import Fate, Fates
 from .._events.threshold import Front
 from .._solvers.chebyshev.solver import ChebyshevState
 from .._solvers.fixed_step import LastVelocity
@@ -42,7 +45,10 @@ NAMES: dict[type, tuple[str, ...]] = {
         "fine",
         "substeps",
     ),
-    Span: ("before", "after", "start", "end", "disturbed", "low", "spacing"),
+    Span: (
+        *("before", "after", "start", "end", "disturbed", "low", "spacing"),
+        *("drivers", "peak", "most", "repeats"),
+    ),
     # Per cell.
     Lifetime: ("_birth", "_generation"),
     Remains: ("_removal", "_shrink_time"),
@@ -53,13 +59,29 @@ NAMES: dict[type, tuple[str, ...]] = {
     Front: ("_lowest margin", "_spared"),
     Heading: ("_heading",),
     Flags: ("_die {label}", "_divide {label}"),
-    Chances: ("_die {label}", "_divide {label}", "_score {label}"),
+    Chances: (
+        "_die {label}",
+        "_divide {label}",
+        "_score {label}",
+        "_early die {label}",
+        "_early divide {label}",
+    ),
+    Fate: (
+        "_die the response in death",
+        "_die the response in necrosis",
+        "_early fate",
+        "_fate score",
+    ),
     MultirateState: ("_solver force", "_solver dt", "_solver stiffness", "_solver wear"),
     ChebyshevState: ("_solver origin", "_solver skin", "_solver drawn"),
     LastVelocity: ("_solver velocity", "_solver dt"),
 }
-# Per-cell values that format 1 lacks, and what they start from. Only derivatives read them.
-SINCE_FORMAT_2 = dict(zip(NAMES[Front], (math.inf, 0.0), strict=True))
+# Per-cell values that earlier formats lack, by the start of their names, and what they start from.
+ADDED = {"_lowest margin": math.inf, "_spared": 0.0, "_early ": 0.0, "_fate score": 0.0}
+# Until format 2, each kind of response had a likelihood of its own, which no stored run uses.
+DROPPED = "_score the response in "
+# The parts of a field's state that came with format 3. NaN stands for a value that is not known.
+ADDED_TO_FIELDS = {"drivers": math.nan, "peak": 0.0, "most": 0.0, "repeats": 0.0}
 DRIVE = "_drive"
 DRIFT = "_drift"
 DISPLACEMENT = "_excursion"
@@ -69,9 +91,10 @@ PRIVATE = "_"  # starts the names of the per-cell values that the user does not 
 def private_names(problem: Problem, tissue: Tissue) -> PyTree[str]:
     """For each private field of the tissue, its arrays' stored names in their places."""
     # The states of a user's own classes are named by the event's place and the array's.
+    places = itertools.accumulate(map(_places_taken, problem.events), initial=0)
     states = tuple(
-        _names(state, f"_event {k}", getattr(event, "label", ""))
-        for k, (event, state) in enumerate(zip(problem.events, tissue.event_states, strict=True))
+        _names(state, f"_event {place}", getattr(event, "label", ""))
+        for event, state, place in zip(problem.events, tissue.event_states, places, strict=False)
     )
     return {
         "drive": None if tissue.drive is None else DRIVE,
@@ -114,5 +137,11 @@ def counter_rows(problem: Problem) -> tuple[dict[int, int], int]:
     for k, event in enumerate(problem.events):
         if not isinstance(event, BrownianMotion):
             rows[k] = total
-            total += 1 + (len(event.traits().outcomes) if isinstance(event, PreparedRule) else 0)
+            total += _places_taken(event)
+            total += len(event.traits().outcomes) if isinstance(event, PreparedRule) else 0
     return rows, total
+
+
+def _places_taken(event: Event) -> int:
+    """The responses' fates count once for each way to die, and once for all changes of type."""
+    return len(event.ways) + bool(event.targets) if isinstance(event, Fates) else 1

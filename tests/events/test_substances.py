@@ -257,7 +257,11 @@ def substance(**options):
         (lambda: [substance(initial=np.ones((3, 3)))], ValueError, r"shape \(10, 10\)"),
         (lambda: [substance(uptake="oxigen")], ValueError, "Did you mean 'oxygen'"),
         (lambda: [substance(), substance()], ValueError, "two events"),
-        (lambda: [substance(uptake=1.0, spacing=0.1)], cbm.SimulationWarning, "spacing=0.5"),
+        (
+            lambda: [substance(box=None, boundary=1, spacing=0.1)],
+            cbm.SimulationWarning,
+            "spacing=1",
+        ),
         (lambda: [substance(), cbm.Chemotaxis("o2xygen", drift=1.0)], ValueError, "mean 'oxygen'"),
         (lambda: [substance(), cbm.Chemotaxis("oxygen", bias=0.5)], ValueError, "needs Motility"),
         (lambda: [cbm.Chemotaxis("oxygen", bias=2.0)], ValueError, "between -1 and 1"),

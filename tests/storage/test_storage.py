@@ -281,9 +281,37 @@ def test_a_version_2_run_opens_whole_and_keeps_what_followed_from_its_first_end(
     assert after["model"] == before["model"] and after["run"] == before["run"] | {"t_end": 8.0}
 
 
+class Timer(cbm.Event):
+    def at_birth(self, cells, state, context):
+        return 0 * cells.radius if state is None else state
+
+    def after_step(self, cells, state, dt, context):
+        return cells, state + dt
+
+
+def test_a_run_of_version_2_with_responses_goes_on_where_it_was(tmp_path):
+    model = with_events(
+        cbm.Substance("c", 1.0, box=(-40, 40), spacing=4.0, secretion=1.0),
+        cbm.Response("radius", raises="death", to=0.1, half_max=0.5),
+        cbm.Response("radius", raises="necrosis", to=0.4, half_max=0.5, shrink_time=np.inf),
+        cbm.Response("radius", raises="change to 1", to=0.4, half_max=0.5),
+        cbm.Rule({"die": "happens(0.01)"}),
+        cbm.At([0.5, 1.5], {"doses": "doses + 1"}, state={"doses": 0}),
+        Timer(),
+    )
+    stored = shutil.copytree(ROOT / "tests/data/responses_v2", tmp_path / "stored")
+    before = cbm.load(stored).final
+    after = cbm.resume(stored, 2.0, model=model).final
+    assert set(before.ids[before["dead"]].tolist()) <= set(after.ids[after["dead"]].tolist())
+    living = ~after["dead"]
+    assert living.any() and (after["doses"][living] == 2).all()
+    made = after.fields["c"].total - before.fields["c"].total
+    assert living.sum() <= made + 1e-9 <= (~before["dead"]).sum() + 2e-9
+
+
 def test_a_newer_format_and_a_stranger_are_named(tmp_path):
     with pytest.raises(FileNotFoundError, match="not a stored run"):
         cbm.load(tmp_path)
-    (tmp_path / "run.json").write_text('{"format_version": 3}')
-    with pytest.raises(ValueError, match="version 3.*Upgrade"):
+    (tmp_path / "run.json").write_text('{"format_version": 4}')
+    with pytest.raises(ValueError, match="version 4.*Upgrade"):
         cbm.load(tmp_path)

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from ..._core.arrays import select
@@ -24,6 +25,7 @@ from ..._core.errors import Status
 from ..._core.reductions import largest
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Flag, PerCell, Scalar
+from ..._events.event import FieldEvent
 from ..._events.outcomes import apply_due, due_times, next_due
 from ..._events.traits import Die
 from ..._solvers.solver import StepSize
@@ -108,13 +110,16 @@ def due_until(problem: Problem, core: Core, size: StepSize) -> Scalar:
 
 
 def _has_verdict(problem: Problem, core: Core) -> Flag:
-    """Whether anything is due from just now. The rule's next step would take its verdict back, so
-    it must be seen even behind divisions that came due earlier and are still waiting."""
+    """Whether anything is due from just now, or was drawn in the last step. The rule's next step
+    would take its verdict back, so it must be seen even behind divisions that are still waiting."""
     t = core.clock.t
     found = jnp.abs(_next_birth_or_death(problem, core) - t) <= rounding(t)
     if problem.outcomes:
         each = jnp.stack(due_times(problem.events, core.tissue, context_at(problem, core)))
         now = (jnp.abs(lax.stop_gradient(each) - t) <= rounding(t)).any(0)
+        traits = [event.traits() for event in problem.events]
+        drawn = np.array([own.in_hindsight for own in traits for _ in own.outcomes])
+        now |= (each[drawn] < t).any(0)
         found |= problem.domain.any(now & core.tissue.alive)
     return found
 
@@ -145,9 +150,13 @@ def _window(problem: Problem) -> Scalar:
 
 
 def _update_time(problem: Problem, k: int, core: Core) -> Scalar:
-    time = problem.events[k].update_time(core.counters[k, 0], context_at(problem, core))
+    event = problem.events[k]
+    context = context_at(problem, core)
     t = core.clock.t
-    time = lax.stop_gradient(jnp.asarray(time, t.dtype))
+    time = lax.stop_gradient(jnp.asarray(event.update_time(core.counters[k, 0], context), t.dtype))
+    if isinstance(event, FieldEvent):
+        event, tissue, fields = lax.stop_gradient((event, core.tissue, core.fields))
+        time = jnp.where(event.is_outdated(tissue, context._replace(fields=fields)), t, time)
     # Updates that are meant to coincide may differ by rounding, which must not decide their order.
     return jnp.where(jnp.abs(time - t) <= rounding(t), t, time)
 

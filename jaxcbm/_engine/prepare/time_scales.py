@@ -19,6 +19,7 @@ from ..._core.by_type import Types, all_values, for_all_pairs
 from ..._core.checks import concrete, is_traced, warn
 from ..._core.tissue import Tissue
 from ..._core.typing import Count, Number, Scalar
+from ..._events.chances import MAX_CHANCE
 from ..._events.traits import Changes
 from ..._mechanics.pairs import PairLaw
 from ..._mechanics.walls import DEFAULT_STIFFNESS
@@ -77,15 +78,18 @@ def with_time_defaults(
         window = _even_part(whole, batch)
         rule_step = namespace(batch).maximum(rule_step, batch / 2)
         interval = namespace(batch, interval).maximum(interval, batch)
-    event_times = [{"interval": _even_part(whole, interval)} for _ in model.events]
-    for event, times in zip(model.events, event_times, strict=True):
-        if getattr(event, "max_step", 0) is None:
-            share = _value(
-                event._share_relaxed(setting_for(model, tissue, types, start), rule_step)
-            )
-            times["max_step"] = _even_part(
-                whole, rule_step / namespace(share).maximum(RULE_STEPS * share, 1)
-            )
+    setting = setting_for(model, tissue, types, start)
+    event_times: list[dict[str, Number]] = []
+    for event in model.events:
+        times: dict[str, Number] = {}
+        for name, step in (("interval", interval), ("max_step", rule_step)):
+            if getattr(event, name, 0) is None:
+                share = _value(event._share_relaxed(setting, step))
+                shortened = step / namespace(share).maximum(RULE_STEPS * share, 1)
+                times[name] = _even_part(whole, shortened)
+        if "max_step" in times:
+            times["max_chance"] = MAX_CHANCE
+        event_times.append(times)
     run_times = {
         "window": window,
         "step_unit": step_unit,
@@ -111,12 +115,12 @@ def _long_window(model: Model, options: Options, cells: Count, times: tuple[Numb
 
 
 def with_event_times(model: Model, times: Sequence[Mapping[str, object]]) -> Model:
-    """An event that leaves `interval` or `max_step` open takes it from its entry of `times`."""
+    """An event that leaves a limit of its steps open takes it from its entry of `times`."""
     events = list(model.events)
     for k, (event, given) in enumerate(zip(events, times, strict=False)):
-        for name in ("interval", "max_step"):
+        for name in ("interval", "max_step", "max_chance"):
             if getattr(event, name, 0) is None and name in given:
-                events[k] = replace(event, **{name: given[name]})
+                events[k] = replace(events[k], **{name: given[name]})
     return replace(model, events=tuple(events))
 
 

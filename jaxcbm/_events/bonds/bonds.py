@@ -12,7 +12,7 @@ from ..._core.by_state import as_pair_parameter, bind_states, has_states
 from ..._core.checks import concrete, is_traced, require, require_count
 from ..._core.derivative_guards import no_derivative
 from ..._core.tissue import PARTNERS, Column, Tethers, Tissue
-from ..._core.typing import Number, Parameter, PerCell
+from ..._core.typing import Number, Parameter, PerCell, Scalar
 from ..._mechanics.pairs import Springs
 from ..context import Setting
 from ..division import require_ids
@@ -128,6 +128,16 @@ class Bonds(Attaching):
         numbers = bind_states((rates, *limits), setting.cells, setting.types)
         rates, max_length, interval = setting.resolve(numbers)
         return [Turnover(rates, max_length, interval, self.max_bonds, setting.with_likelihood)]
+
+    def _share_relaxed(self, setting: Setting, dt: Scalar) -> Number:
+        """A pair's chances are exact for any step. But where bonds both form and break within it,
+        pairs would compete for a cell's `max_bonds` in the wrong proportions."""
+        rates = (self.formation_rate, self.breakage_rate)
+        if has_states(rates):
+            return 0.0
+        xp = namespace(rates, dt)
+        formation, breakage = (xp.max(xp.asarray(jax.tree.leaves(rate))) for rate in rates)
+        return xp.minimum(formation, breakage) * dt
 
 
 def _is_zero(rate: Parameter) -> bool:

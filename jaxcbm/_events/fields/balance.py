@@ -18,6 +18,7 @@ from ..._core.arrays import change_of, select, with_change_of
 from ..._core.kernels import Kernels
 from ..._core.typing import Count, Flag, Scalar
 from .grid import Sides, Voxels, along, moved
+from .waves import LONGEST_AXIS, Basis, transformed, waves_along
 
 TOLERANCE = {4: 1e-6, 8: 1e-8}  # of the residual, by the bytes of a number
 ITERATIONS = 40  # at most, per voxel along the longest axis
@@ -25,7 +26,6 @@ GROUP = 4  # of iterations that a GPU takes between two questions
 # Beyond so many voxels the preconditioner is in single precision, which takes half the time. The
 # result is as accurate, but its error is then rough, and shows in finite differences.
 LARGE = 2**17
-LONGEST_AXIS = 8192  # beyond which the waves' matrix would be too large, and we do without them
 
 
 class Network(eqx.Module):
@@ -58,7 +58,7 @@ class Network(eqx.Module):
 class _Waves(NamedTuple):
     """The preconditioner."""
 
-    bases: list[Float[Array, "waves voxels"]]  # for each axis
+    bases: list[Basis]  # for each axis
     lifetimes: Voxels  # of each product of waves, in the time in which a voxel empties
     damping: Voxels  # keeps the waves out of voxels that drain much faster than the mean
 
@@ -74,7 +74,9 @@ class _Waves(NamedTuple):
         bases = []
         rates = network.absorption
         for axis, count in enumerate(shape):
-            basis, angles = _waves_along(count, network.periodic[axis], network.held[axis])
+            basis, angles = waves_along(
+                count, network.periodic[axis], network.held[axis], jnp.float32
+            )
             bases.append(basis.astype(dtype))
             decay = 4 * np.sin(angles / 2).astype(typical.dtype) ** 2
             rates += along(network.links[axis] * decay, axis, len(shape))
@@ -82,32 +84,9 @@ class _Waves(NamedTuple):
 
     def __call__(self, residual: Voxels) -> Voxels:
         values = (self.damping * residual).astype(self.lifetimes.dtype)
-        values = _transformed(values, self.bases) * self.lifetimes
-        values = _transformed(values, [basis.T for basis in self.bases])
+        values = transformed(values, self.bases) * self.lifetimes
+        values = transformed(values, [basis.T for basis in self.bases])
         return self.damping * values.astype(residual.dtype)
-
-
-def _waves_along(
-    count: int, periodic: bool, held: tuple[bool, bool]
-) -> tuple[Float[Array, "waves voxels"], Float[np.ndarray, " waves"]]:
-    """The waves that fit an axis, and by what angle each advances from voxel to voxel.
-
-    A wave is 0 on a held face and flat on a closed one.
-    """
-    quarters = 4 * np.arange(count) if periodic else 2 * np.arange(count) + sum(held)
-    # The phases are reduced as whole numbers, which keeps them exact on a long axis.
-    turn = 8 * count
-    phases = jnp.outer(quarters.astype(np.int32), jnp.arange(1, 2 * count, 2, jnp.int32)) % turn
-    shift = math.pi / 4 if periodic else math.pi / 2 * held[0]
-    waves = jnp.cos(phases.astype(jnp.float32) * (2 * math.pi / turn) - shift)
-    return waves / jnp.linalg.norm(waves, axis=1, keepdims=True), quarters * math.pi / (2 * count)
-
-
-def _transformed(values: Voxels, bases: list[Float[Array, "waves voxels"]]) -> Voxels:
-    """Each product takes the last axis and puts it first, so no array is ever transposed."""
-    for basis in reversed(bases):
-        values = jnp.tensordot(basis, values, (1, values.ndim - 1), precision=lax.Precision.HIGHEST)
-    return values
 
 
 class _Iterate(NamedTuple):

@@ -118,6 +118,10 @@ class HeldValues(eqx.Module):
 
         return jnp.array([[value(face) for face in axis] for axis in self.faces])
 
+    @property
+    def formulas(self) -> list[Parametrized]:
+        return [face for axis in self.faces for face in axis if isinstance(face, Parametrized)]
+
     def jumps(self, start: Scalar) -> Times:
         """All the times of the schedules, and then inf."""
         times = [face.times for axis in self.faces for face in axis if isinstance(face, Schedule)]

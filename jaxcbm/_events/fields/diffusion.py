@@ -36,6 +36,13 @@ class Equation(NamedTuple):
     source: Voxels
     kernels: Kernels
 
+    def turnover(self, values: Voxels, boundary: OnSides) -> tuple[Scalar, Scalar]:
+        """What all voxels together lose and gain per time, at these values."""
+        region = self.region
+        drain = region.network(self.diffusion, self.absorption).drain
+        gained = jnp.where(region.inside, self.source, 0) + region.inflow(self.diffusion, boundary)
+        return jnp.sum(drain * values), gained.sum()
+
     def steady(self, boundary: OnSides, guess: Voxels) -> Voxels:
         balance = Balance.of(self.region.network(self.diffusion, self.absorption), self.kernels)
         return self._solved(balance, self.source, boundary, guess)

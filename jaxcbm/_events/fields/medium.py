@@ -1,6 +1,7 @@
 """A prepared `Substance`: when it is solved for, and what it exchanges with the cells."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,19 +15,19 @@ from ..._core.typing import Count, Flag, PerCell, Scalar
 from ..._core.user_function import Parametrized
 from ..context import Context
 from ..event import FieldEvent, Update
-from ..signals.quantity import Quantity
+from ..times import Times
 from ..traits import Changes, Effect, Traits, named
+from . import timing
 from .boundaries import HeldValues
 from .diffusion import Equation, first_stage
+from .exchange import Exchange
 from .feedback import settled
 from .grid import Grid, Voxels
 from .regions import OnSides
 from .spaces import Layout, Space, volumes
 from .span import GHOSTS, Span, with_ghosts
 
-FIRST_SPAN = 1 / 16  # of the interval
 FAST_DECAY = 2  # decay times a span's length
-RAMP = 1 / 3  # a span is at most this share of the time since the field was disturbed
 
 
 def gradient_name(substance: str) -> str:
@@ -34,16 +35,31 @@ def gradient_name(substance: str) -> str:
     return f"{substance}_gradient"
 
 
+class Probe(NamedTuple):
+    """Reads a substance at the cells."""
+
+    name: str
+    periodic: tuple[bool, ...]
+
+    @property
+    def columns(self) -> tuple[str, str]:
+        return self.name, gradient_name(self.name)
+
+    def sensed(self, cells: Tissue, span: Span, time: Scalar, context: Context) -> Tissue:
+        grid = Grid(*lax.stop_gradient((span.low, span.spacing)), span.shape, self.periodic)
+        values = span.read(grid, cells.position, time, context.domain.kernels)
+        return cells.with_columns(**dict(zip(self.columns, values, strict=True)))
+
+
 class Medium(FieldEvent):
     name: str = eqx.field(static=True)
+    probe: Probe = eqx.field(static=True)
     store: bool = eqx.field(static=True)
     steady: bool = eqx.field(static=True)
     space: Space
     diffusion: Scalar
     decay: Scalar
-    secretion: Quantity
-    uptake: Quantity
-    release: Quantity | None
+    exchange: Exchange
     saturation: Scalar | None
     boundary: HeldValues
     initial: Voxels | Parametrized | Field
@@ -56,7 +72,9 @@ class Medium(FieldEvent):
         t = context.t
         grid = self.space.grid_for(cells, context)
         values = self._padded(self._first_values(grid), grid, self.boundary.at(t, t))
-        return Span(values, values, t, t, t, grid.low, grid.spacing)
+        unknown = jnp.zeros(2 + len(self.boundary.formulas), t.dtype)
+        zero = jnp.zeros_like(t)
+        return Span(values, values, t, t, t, grid.low, grid.spacing, unknown, unknown, zero, zero)
 
     def shown(self, field: Span, time: Scalar) -> Field:
         return field.field_at(time)
@@ -68,66 +86,126 @@ class Medium(FieldEvent):
     def update_time(self, count: Count, context: Context) -> Scalar:
         return context.fields[self.name].end
 
+    def is_outdated(self, cells: Tissue, context: Context) -> Flag:
+        return timing.is_outdated(context.fields[self.name], self._drivers(cells, context), context)
+
     def update(self, cells: Tissue, state: None, count: Count, context: Context) -> Update:
         last: Span = context.fields[self.name]
-        start, end, disturbed = self._next_times(last, context)
+        start = lax.stop_gradient(timing.next_start(last, context.t))
         grid = self.space.grid_for(cells, context)
         layout = self.space.layout(grid, self.boundary.held, cells, context)
-        old = self.space.carried(last.field_at(last.end), grid)
-        # Where decay ends within a step, one of second order would undershoot as after a jump.
-        sudden = (disturbed == start) | (self.decay * (end - start) > FAST_DECAY)
-        share = first_stage(sudden, start.dtype)
-        times = (start, start + share * (end - start), end)
-        boundaries = jnp.stack([self.boundary.at(time, start) for time in times])
-
-        def padded(values: Voxels, boundary: OnSides) -> Voxels:
-            # Only a grid round the tissue has voxels outside its region, and they are the medium.
-            values = jnp.where(layout.region.inside, values, boundary[0, 0])
-            return self._padded(values, grid, boundary)
+        old = self.space.carried(last.field_at(start), grid)
+        # Times count as constants in a derivative.
+        medium, known = lax.stop_gradient((self, (last, start, old, layout, cells)))
+        planned = medium._planned(*known, count, context)
 
         def solved(cells: Tissue) -> tuple[Span, Flag, Flag]:
             equation, failed, valid = self._equation(layout, cells, context)
-            if self.steady:
-                before = after = padded(equation.steady(boundaries[0], old), boundaries[0])
-            else:
-                new = equation.stepped(old, end - start, share, boundaries[1:])
-                before = padded(old, boundaries[0])
-                after = padded(new, boundaries[2])
-            return Span(before, after, start, end, disturbed, grid.low, grid.spacing), failed, valid
+            span, boundaries_valid = self._solved(equation, planned, old)
+            return span, failed, valid & boundaries_valid
 
-        levels = self._settled_levels(lambda cells: solved(cells)[0], cells, last, grid, context)
+        levels = self._settled_levels(lambda cells: solved(cells)[0], cells, start, context)
         span, failed, valid = solved(cells if levels is None else self._at_levels(cells, levels))
         if levels is not None:
             valid |= context.domain.any(jnp.isnan(levels))  # it is the solver that failed
 
         status = jnp.where(failed, Status.OUTSIDE_FIELD, Status.RUNNING)
         status = jnp.where(jnp.isfinite(span.after).all(), status, Status.FIELD_UNCONVERGED)
-        valid &= (self.diffusion >= 0) & (self.decay >= 0)
-        valid &= (boundaries >= 0).all() & ((count > 0) | (old >= 0).all())
+        valid &= (self.diffusion >= 0) & (self.decay >= 0) & ((count > 0) | (old >= 0).all())
         status = jnp.where(valid, status, Status.INVALID_VALUE)
-        return Update(self._sensed(cells, span, start, context), None, status, span)
+        cells = self.probe.sensed(cells, span, start, context)
+        drivers = self._drivers(cells, context)
+        span = span._replace(drivers=drivers, peak=jnp.maximum(span.peak, drivers))
+        return Update(cells, None, status, span)
+
+    def _planned(
+        self,
+        last: Span,
+        start: Scalar,
+        old: Voxels,
+        layout: Layout,
+        cells: Tissue,
+        count: Count,
+        context: Context,
+    ) -> Span:
+        """The next span, with its times and its grid but without its values."""
+        grid = layout.region.grid
+        interval = self.interval
+        changed = timing.change(last.drivers, self._drivers(cells, context), last.peak)
+        changed = jnp.where(count > 0, changed, 0)
+        jumps = self.boundary.jumps(start)
+        sudden = (jumps == start).any() | (changed > timing.SUDDEN)
+        disturbed = jnp.where(sudden, start, last.disturbed)
+        amount = jnp.where(layout.region.inside, old, 0).sum()
+        most = jnp.maximum(last.most, amount * grid.spacing.prod())
+        time_in_a_voxel = grid.spacing.min() / self.exchange.speed(cells, context)
+        limits = [
+            timing.following(last, start, changed, interval, context.leeway),
+            jnp.maximum(context.leeway * time_in_a_voxel, timing.SHORTEST * interval),
+        ]
+        if not self.steady:
+            equation = self._equation(layout, cells, context)[0]
+            lost, gained = equation.turnover(old, self.boundary.at(start, start))
+            amount = jnp.maximum(amount, timing.FAINT * most / grid.spacing.prod())
+            limits.append(timing.washing_out(lost, gained, amount * context.leeway, interval))
+            limits.append(timing.after_disturbance(start - disturbed, interval))
+        end = timing.span_end(start, jnp.array(limits).min(), interval, jumps, context.t_start)
+        if self.boundary.formulas or any(rate.reads("time") for rate in self.exchange.quantities):
+
+            def drivers_at(times: Times) -> timing.Drivers:
+                return lax.map(lambda t: self._drivers(cells, context._replace(t=t)), times)
+
+            end = timing.before_a_change(start, end, drivers_at, last.peak, context.leeway)
+        repeats = jnp.where(start == last.start, last.repeats + 1, 0)
+        times = {"start": start, "end": end, "disturbed": disturbed}
+        return last._replace(
+            **times, low=grid.low, spacing=grid.spacing, most=most, repeats=repeats
+        )
+
+    def _drivers(self, cells: Tissue, context: Context) -> timing.Drivers:
+        faces = [formula(context.t) for formula in self.boundary.formulas]
+        return lax.stop_gradient(jnp.stack([*self.exchange.totals(cells, context), *faces]))
+
+    def _solved(self, equation: Equation, span: Span, old: Voxels) -> tuple[Span, Flag]:
+        """The span with its values, and whether those at its boundary are valid."""
+        region = equation.region
+        start, end = span.start, span.end
+        # Where decay ends within a step, one of second order would undershoot as after a jump.
+        sudden = (span.disturbed == start) | (self.decay * (end - start) > FAST_DECAY)
+        share = first_stage(sudden, start.dtype)
+        times = (start, start + share * (end - start), end)
+        boundaries = jnp.stack([self.boundary.at(time, start) for time in times])
+
+        def padded(values: Voxels, boundary: OnSides) -> Voxels:
+            # Only a grid round the tissue has voxels outside its region, and they are the medium.
+            values = jnp.where(region.inside, values, boundary[0, 0])
+            return self._padded(values, region.grid, boundary)
+
+        if self.steady:
+            before = after = padded(equation.steady(boundaries[0], old), boundaries[0])
+        else:
+            new = equation.stepped(old, end - start, share, boundaries[1:])
+            before = padded(old, boundaries[0])
+            after = padded(new, boundaries[2])
+        return span._replace(before=before, after=after), (boundaries >= 0).all()
 
     def _settled_levels(
-        self,
-        solved: Callable[[Tissue], Span],
-        cells: Tissue,
-        last: Span,
-        grid: Grid,
-        context: Context,
+        self, solved: Callable[[Tissue], Span], cells: Tissue, start: Scalar, context: Context
     ) -> PerCell | None:
         """Where the rates follow the substance itself, its levels at which the two agree."""
-        rates = (self.secretion, self.uptake, self.release)
-        if not any(rate is not None and rate.follows(self.name) for rate in rates):
+        if not any(rate.follows(self.name) for rate in self.exchange.quantities):
             return None
-        exchanging = cells.living if self.release is None else cells.alive
-        kernels = context.domain.kernels
+        exchanging = cells.living if self.exchange.release is None else cells.alive
+
+        def levels_in(span: Span, time: Scalar) -> PerCell:
+            sensed = self.probe.sensed(cells, span, time, context)
+            return jnp.where(exchanging, sensed.columns[self.name], 0)
 
         def result_of(levels: PerCell) -> PerCell:
             span = solved(self._at_levels(cells, levels))
-            return jnp.where(exchanging, span.read(grid, cells.position, span.end, kernels)[0], 0)
+            return levels_in(span, span.end)
 
-        known, _ = last.read(self._grid_of(last), cells.position, last.end, kernels)
-        known = jnp.where(exchanging, known, 0)
+        known = levels_in(context.fields[self.name], start)
         return settled(result_of, lax.stop_gradient(known), context.domain)
 
     def _at_levels(self, cells: Tissue, levels: PerCell) -> Tissue:
@@ -136,59 +214,24 @@ class Medium(FieldEvent):
     def after_step(
         self, cells: Tissue, state: None, dt: Scalar, context: Context
     ) -> tuple[Tissue, None]:
-        return self._sensed(cells, context.fields[self.name], context.t + dt, context), None
-
-    def _sensed(self, cells: Tissue, span: Span, time: Scalar, context: Context) -> Tissue:
-        grid = self._grid_of(span)
-        value, gradient = span.read(grid, cells.position, time, context.domain.kernels)
-        return cells.with_columns(**{self.name: value, gradient_name(self.name): gradient})
-
-    def _grid_of(self, span: Span) -> Grid:
-        return self.space.grid_at(span.low, span.spacing)
+        return self.probe.sensed(cells, context.fields[self.name], context.t + dt, context), None
 
     def _equation(
         self, layout: Layout, cells: Tissue, context: Context
     ) -> tuple[Equation, Flag, Flag]:
         """Also whether the grid fails the cells, and whether their rates are valid."""
-        grid = layout.region.grid
-        secretion, uptake = (
-            jnp.where(cells.living, rate(cells, context), 0)
-            for rate in (self.secretion, self.uptake)
-        )
-        if self.release is not None:
-            secretion += jnp.where(cells.alive & ~cells.living, self.release(cells, context), 0)
+        secretion, uptake = self.exchange.rates(cells, context)
         valid = ~context.domain.any(~((secretion >= 0) & (uptake >= 0)))
         failed = self.space.fails(layout, cells, secretion + uptake > 0, context)
         if self.saturation is not None:
             uptake += secretion / self.saturation
         volume = cells.weighted(jnp.where(layout.within, volumes(cells), 0))
         absorption, source = (
-            grid.density(layout.stencil, volume * rate, context.domain)
-            for rate in (uptake, secretion)
+            layout.footprints.density(volume * rate, context.domain) for rate in (uptake, secretion)
         )
         absorption = self.decay + absorption
         kernels = context.domain.kernels
         return Equation(layout.region, self.diffusion, absorption, source, kernels), failed, valid
-
-    def _next_times(self, last: Span, context: Context) -> tuple[Scalar, Scalar, Scalar]:
-        """The new span's start and end, and when the field was last disturbed.
-
-        After a disturbance the spans are short, and then double, so they follow a change of any
-        speed. They end on multiples of their length, where other updates are due too.
-        """
-        start = last.end
-        jumps = self.boundary.jumps(start)
-        disturbed = jnp.where((jumps == start).any(), start, last.disturbed)
-        length = self.interval
-        if not self.steady:
-            share = jnp.clip(1.001 * RAMP * (start - disturbed) / length, FIRST_SPAN, 1)
-            length = length * jnp.exp2(jnp.floor(jnp.log2(1.0001 * share)))
-        # No span is cut to less than a quarter, unless two jumps come so close.
-        end = context.t_start + length * (jnp.floor((start - context.t_start) / length + 0.25) + 1)
-        end = jnp.maximum(end, start + 16 * float(jnp.finfo(end.dtype).eps) * jnp.abs(start))
-        jump = jnp.where(jumps > start, jumps, jnp.inf).min()
-        end = jnp.where(jump < end + length / 4, jump, end)
-        return lax.stop_gradient((start, end, disturbed))
 
     def _first_values(self, grid: Grid) -> Voxels:
         initial = self.initial
@@ -210,10 +253,12 @@ class Medium(FieldEvent):
 
     def _effects(self) -> list[Effect]:
         numbers = named(self.name, self, "diffusion", "decay", "saturation", "boundary", "initial")
-        return [
+        effects = [
             Effect(self.name, ("position", "radius", "weight"), numbers),
             Effect(gradient_name(self.name), (self.name,)),
-            *self.secretion.effects(self.name, f"{self.name}'s secretion"),
-            *self.uptake.effects(self.name, f"{self.name}'s uptake"),
-            *(self.release.effects(self.name, f"{self.name}'s release") if self.release else ()),
         ]
+        for way, rate in zip(
+            ("secretion", "uptake", "release"), self.exchange.quantities, strict=False
+        ):
+            effects += rate.effects(self.name, f"{self.name}'s {way}")
+        return effects

@@ -4,6 +4,7 @@ Where a link between two voxels crosses a curved boundary, it is shortened to en
 the network symmetric and the solution second order (Gibou, Fedkiw, Cheng and Kang, 2002).
 """
 
+import functools
 import math
 
 import equinox as eqx
@@ -12,14 +13,18 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..._core.arrays import with_change_of
 from ..._core.cell import UNIT_VOLUME
-from ..._core.typing import Scalar
+from ..._core.kernels import Kernels
+from ..._core.typing import Flag, Scalar
 from .balance import Network
-from .grid import Grid, Sides, Voxels, moved
+from .grid import Grid, Sides, Voxels, along, moved
 
 BLUR = math.sqrt(1 / 6 + 1 / 2)  # in voxels: the spread of a deposit, and then of its smoothing
 SHORTEST = 1e-3  # share of a link
+NEARBY = 3  # voxels within which a surface looks for the bulk behind it
+LOOSEST = 0.5  # share of space: in a looser patch beside a dense tissue, cells count as strays
+FLOODS = 2  # that a GPU takes between two questions, which is enough for a convex tissue
+Mask = Bool[Array, "*voxels"]
 OnSides = Float[Array, "d 2"]
 
 
@@ -81,7 +86,7 @@ def inscribed_ball(grid: Grid) -> Region:
     return Region(grid, inside, [[crossing(k, way) for way in (-1, 1)] for k in range(len(axes))])
 
 
-def tissue_region(grid: Grid, filled: Voxels) -> Region:
+def tissue_region(grid: Grid, filled: Voxels, kernels: Kernels) -> Region:
     """Out to where the share of space that cells have `filled` is half of that in the bulk."""
     for axis in range(filled.ndim):  # single cells must not show
         filled = (2 * filled + moved(filled, axis, 1) + moved(filled, axis, -1)) / 4
@@ -94,8 +99,10 @@ def tissue_region(grid: Grid, filled: Voxels) -> Region:
     size = filled.sum() / jnp.where(total > 0, bulk, 1) / UNIT_VOLUME[d]
     radius = jnp.maximum(size, 2.0**d) ** (1 / d)
     level = 0.5 - (d - 1) * BLUR / (2 * math.sqrt(2 * math.pi) * radius)
-    depth = _without_holes(filled) - level * bulk
-    inside = depth > 0
+    # A colony that is clearly looser than the densest is judged by its own bulk.
+    own_bulk = jnp.minimum(jnp.maximum(1.1 * _fullest_nearby(filled), LOOSEST), bulk)
+    depth = filled - level * own_bulk
+    inside = ~_medium(~(depth > 0), kernels)
 
     def crossing(axis: int, way: int) -> Voxels:
         crosses = inside & ~moved(inside, axis, -way)
@@ -105,12 +112,28 @@ def tissue_region(grid: Grid, filled: Voxels) -> Region:
     return Region(grid, inside, [[crossing(k, way) for way in (-1, 1)] for k in range(filled.ndim)])
 
 
-def _without_holes(filled: Voxels) -> Voxels:
-    """A cavity or a porous core is no part of the medium. So a voxel counts as being as full as the
-    fullest on the easiest way out of the grid along an axis."""
-    known = lax.stop_gradient(filled)
-    hull = jnp.full_like(known, jnp.inf)
-    for axis in range(known.ndim):
-        for reverse in (False, True):
-            hull = jnp.minimum(hull, lax.cummax(known, axis, reverse))
-    return with_change_of(hull, jnp.where(hull == known, filled, 0))
+def _fullest_nearby(filled: Voxels) -> Voxels:
+    for axis in range(filled.ndim):
+        nearby = [moved(filled, axis, way) for way in range(-NEARBY, NEARBY + 1)]
+        filled = functools.reduce(jnp.maximum, nearby)
+    return filled
+
+
+def _medium(empty: Mask, kernels: Kernels) -> Mask:
+    """The empty voxels that are connected to the grid's faces. A cavity or a porous core is not."""
+
+    def flooded(now: tuple[Mask, Flag]) -> tuple[Mask, Flag]:
+        reached = now[0]
+        for axis, count in enumerate(empty.shape):
+            places = along(np.arange(1, count + 1, dtype=np.int32), axis, empty.ndim)
+            for reverse in (False, True):
+                # Along each line, the flood runs on from any voxel that it has reached, and from
+                # the face, until it meets a full one. So the last of those two kinds decides, and
+                # a running maximum finds it: marks rise along the way, and are odd if full.
+                passed = count + 1 - places if reverse else places
+                marks = jnp.where(empty & ~reached, 0, 2 * passed + ~empty)
+                reached = lax.cummax(marks, axis, reverse) % 2 == 0
+        return reached, (reached != now[0]).any()
+
+    start = (jnp.zeros_like(empty), jnp.array(True))
+    return kernels.repeat(lambda now: now[1], flooded, start, FLOODS)[0]

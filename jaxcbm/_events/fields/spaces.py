@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Float
+from jax import lax
 
 from ..._core.cell import UNIT_VOLUME
 from ..._core.field import Field
 from ..._core.tissue import Tissue
 from ..._core.typing import Flag, Mask, PerCell, Scalar
 from ..context import Context
-from .grid import Grid, Sides, Stencil, Voxels
+from .footprints import SMALL, Footprints
+from .grid import Grid, Sides, Voxels
 from .regions import Region, tissue_region, whole_box
 
 MARGIN = 3  # voxels between the outermost cell and a face, for the smoothing and the medium
@@ -29,21 +29,19 @@ def volumes(cells: Tissue) -> PerCell:
 
 class Layout(NamedTuple):
     region: Region
-    stencil: Stencil
+    footprints: Footprints
     within: Mask  # the cells that can exchange anything with the grid
 
 
 class Space(eqx.Module):
+    any_large: bool = eqx.field(static=True)  # whether a cell may cover several voxels
+
     @property
     @abc.abstractmethod
     def voxels(self) -> int: ...
 
     @abc.abstractmethod
     def grid_for(self, cells: Tissue, context: Context) -> Grid: ...
-
-    @abc.abstractmethod
-    def grid_at(self, low: Float[Array, " d"], spacing: Float[Array, " d"]) -> Grid:
-        """The grid of an earlier `grid_for`."""
 
     @abc.abstractmethod
     def layout(self, grid: Grid, held: Sides, cells: Tissue, context: Context) -> Layout: ...
@@ -71,12 +69,9 @@ class FixedBox(Space):
     def grid_for(self, cells: Tissue, context: Context) -> Grid:
         return self.grid
 
-    def grid_at(self, low: Float[Array, " d"], spacing: Float[Array, " d"]) -> Grid:
-        return self.grid
-
     def layout(self, grid: Grid, held: Sides, cells: Tissue, context: Context) -> Layout:
-        position = cells.position
-        return Layout(whole_box(grid, held), grid.stencil(position), grid.holds(position))
+        footprints = Footprints.of(grid, cells, self.any_large)
+        return Layout(whole_box(grid, held), footprints, grid.holds(cells.position))
 
     def carried(self, field: Field, grid: Grid) -> Voxels:
         return field.values
@@ -111,8 +106,14 @@ class RoundTheTissue(Space):
         domain = context.domain
         points = self.shape[0]
         position = lax.stop_gradient(cells.position)
-        least = jnp.stack([domain.min(jnp.where(cells.alive, x, jnp.inf)) for x in position])
-        most = jnp.stack([domain.max(jnp.where(cells.alive, x, -jnp.inf)) for x in position])
+        # The margin has room for small cells. A large one must fit with all of its body.
+        reach = lax.stop_gradient(jnp.maximum(cells.radius - SMALL * self.finest, 0))
+        least = jnp.stack(
+            [domain.min(jnp.where(cells.alive, x - reach, jnp.inf)) for x in position]
+        )
+        most = jnp.stack(
+            [domain.max(jnp.where(cells.alive, x + reach, -jnp.inf)) for x in position]
+        )
         least, most = (jnp.where(jnp.isfinite(end), end, 0) for end in (least, most))
         # One voxel is spared for moving the corner to a multiple of the spacing.
         needed = (most - least).max() / (points - 2 * MARGIN - 1)
@@ -120,16 +121,13 @@ class RoundTheTissue(Space):
         spacing = lax.stop_gradient(self.finest * jnp.exp2(rung / RUNGS))
         # The odd offset keeps a tissue round the origin away from where the corner jumps.
         low = spacing * jnp.floor((least + most) / (2 * spacing) - points / 2 + 0.437)
-        return self.grid_at(low, jnp.full_like(low, spacing))
-
-    def grid_at(self, low: Float[Array, " d"], spacing: Float[Array, " d"]) -> Grid:
-        return Grid(low, spacing, self.shape, (False,) * len(self.shape))
+        return Grid(low, jnp.full_like(low, spacing), self.shape, (False,) * len(self.shape))
 
     def layout(self, grid: Grid, held: Sides, cells: Tissue, context: Context) -> Layout:
-        stencil = grid.stencil(cells.position)
+        footprints = Footprints.of(grid, cells, self.any_large)
         volume = cells.weighted(jnp.where(cells.alive, volumes(cells), 0))
-        filled = grid.density(stencil, volume, context.domain)
-        return Layout(tissue_region(grid, filled), stencil, cells.alive)
+        filled = footprints.density(volume, context.domain)
+        return Layout(tissue_region(grid, filled, context.domain.kernels), footprints, cells.alive)
 
     def carried(self, field: Field, grid: Grid) -> Voxels:
         return grid.resampled(field)

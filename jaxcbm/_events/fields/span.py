@@ -24,9 +24,18 @@ class Span(NamedTuple):
     after: Voxels  # at `end`
     start: Scalar
     end: Scalar
-    disturbed: Scalar  # the time of the run's start, or of the last jump in a boundary value
+    disturbed: Scalar  # the time of the run's start, or of the last sudden change
     low: Float[Array, " d"]
     spacing: Float[Array, " d"]
+    # For choosing the next span, in timing.py.
+    drivers: Float[Array, " drivers"]  # as they were at `start`
+    peak: Float[Array, " drivers"]  # the highest that each has been
+    most: Scalar  # the highest amount of the substance so far
+    repeats: Scalar  # how many earlier spans began at the same time
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(count - 2 * GHOSTS for count in self.before.shape)
 
     def field_at(self, time: Scalar) -> Field:
         within = (slice(GHOSTS, -GHOSTS),) * len(self.low)

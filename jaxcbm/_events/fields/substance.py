@@ -36,8 +36,10 @@ from ..signals.curves import curves_for
 from ..signals.quantity import Quantity, Rate, checked_rate
 from ..traits import DISCRETE, Changes, Traits
 from .boundaries import CLOSED, PERIODIC, Boundary, HeldValues, by_face, checked_boundary, is_word
+from .exchange import Exchange
+from .footprints import may_be_large
 from .grid import ON_THE_FACE, Grid, Voxels
-from .medium import Medium, gradient_name
+from .medium import Medium, Probe, gradient_name
 from .spaces import MARGIN, FixedBox, RoundTheTissue, Space
 from .span import GHOSTS
 
@@ -76,7 +78,8 @@ class Substance(Event):
         saturation: a concentration at which secretion stops. It falls linearly towards that. By
             default there is none.
         points: without a box, the voxels across the grid; by default 32 in 3D and 64 in 2D.
-        interval: the time between two exchanges with the cells. The default is as for `Nutrient`.
+        interval: the longest time between two exchanges with the cells. They come sooner where
+            rates change or cells crawl. The default is as for `Nutrient`.
         store: whether frames and the final cells hold the whole field. Default: True.
 
     Example:
@@ -173,10 +176,11 @@ class Substance(Event):
         setting.require_own_column(self.name)
         faces = by_face(self._boundary(setting), setting.dimension)
         boundary = HeldValues.of(faces, setting)
-        periodic = tuple(is_word(low, PERIODIC) for low, _ in faces)
-        space = (
-            self._round_the_tissue(setting) if self.box is None else self._box(setting, periodic)
-        )
+        probe = self._probe(setting)
+        if self.box is None:
+            space = self._round_the_tissue(setting)
+        else:
+            space = self._box(setting, probe.periodic)
         if self.steady and not np.any(boundary.held) and not self._is_taken_away(setting):
             raise ValueError(
                 f"nothing takes {self.name!r} away, so it has no steady state. Give it decay, "
@@ -185,20 +189,27 @@ class Substance(Event):
         interval = no_derivative(self.interval, "a substance's interval", DISCRETE)
         medium = Medium(
             name=self.name,
+            probe=probe,
             store=self.store,
             steady=self.steady,
             space=space,
             diffusion=setting.resolve(self.diffusion),
             decay=setting.resolve(self.decay),
-            secretion=Quantity.of(f"{self.name} secretion", self.secretion, setting),
-            uptake=Quantity.of(f"{self.name} uptake", self.uptake, setting),
-            release=self._release(setting),
+            exchange=Exchange(
+                secretion=Quantity.of(f"{self.name} secretion", self.secretion, setting),
+                uptake=Quantity.of(f"{self.name} uptake", self.uptake, setting),
+                release=self._release(setting),
+            ),
             saturation=setting.resolve(self.saturation),
             boundary=boundary,
             initial=self._initial(setting, space),
             interval=setting.resolve(interval),
         )
         return [medium]
+
+    def _probe(self, setting: Setting) -> Probe:
+        faces = by_face(self._boundary(setting), setting.dimension)
+        return Probe(self.name, tuple(is_word(low, PERIODIC) for low, _ in faces))
 
     def _release(self, setting: Setting) -> Quantity | None:
         if self.release is None:
@@ -232,12 +243,10 @@ class Substance(Event):
         diameter = 2 * float(radius.mean())
         if self.spacing is None:
             return diameter
-        # A surface that is found from the cells' centres needs some of them in every voxel.
-        least = 0.99 * diameter if self.box is None else 0.495 * diameter * self._takes_up(setting)
-        if self.spacing < least:
+        if self.box is None and self.spacing < 0.99 * diameter:
             warn(
-                f"the grid of {self.name!r} is so fine that cells act as points, and take up too "
-                f"little. Use at least spacing={least / 0.99:.3g}"
+                f"the grid of {self.name!r} is so fine that gaps between cells may count as "
+                f"medium. Use at least spacing={diameter:.3g}"
             )
         return self.spacing
 
@@ -246,7 +255,9 @@ class Substance(Event):
             raise ValueError(f"in a periodic model {self.name!r} needs a box=(low, high)")
         shape = (self.points or POINTS[setting.dimension],) * setting.dimension
         self._require_countable(shape, "fewer points")
-        return RoundTheTissue(setting.resolve(self._spacing(setting)), shape)
+        finest = self._spacing(setting)
+        any_large = may_be_large(setting, finest, shape)
+        return RoundTheTissue(any_large, setting.resolve(finest), shape)
 
     def _box(self, setting: Setting, periodic: tuple[bool, ...]) -> Space:
         assert self.box is not None
@@ -265,9 +276,8 @@ class Substance(Event):
         self._require_countable(shape, "a larger spacing or a smaller box")
         spacing = (high - low) / shape
         self._require_inside(setting.cells, low, high, ON_THE_FACE * spacing, periodic)
-        return FixedBox(
-            Grid(cast(low, setting.dtype), cast(spacing, setting.dtype), shape, periodic)
-        )
+        grid = Grid(cast(low, setting.dtype), cast(spacing, setting.dtype), shape, periodic)
+        return FixedBox(may_be_large(setting, spacing.min(), shape), grid)
 
     def _require_countable(self, shape: tuple[int, ...], remedy: str) -> None:
         if math.prod(n + 2 * GHOSTS for n in shape) > LARGEST_COUNT:

@@ -68,6 +68,11 @@ class Quantity(eqx.Module):
         no_time = jnp.zeros_like(context.t)
         return on_every_cell(self.function, cells, no_time, context, self.behavior, context.step)
 
+    def reads(self, *names: str) -> bool:
+        """Whether it depends in any way on a per-cell value with one of these names."""
+        how, _ = dependences_of(self.function)
+        return not (how.smooth | how.chosen).isdisjoint(names)
+
     def follows(self, name: str) -> bool:
         """Whether it is a smooth function of the per-cell value of this name."""
         how, _ = dependences_of(self.function)

@@ -1,10 +1,8 @@
 """Responses: a signal raises or lowers a behaviour, by a Hill curve."""
 
-import dataclasses
-import itertools
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -12,23 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._core.arrays import namespace
 from ..._core.by_type import Lookup
 from ..._core.cell import AXES, Cell
-from ..._core.checks import concrete, is_traced, require, suggestion, warn
+from ..._core.checks import concrete, require, suggestion, warn
 from ..._core.tissue import Tissue
 from ..._core.typing import Number, Parameter, Scalar
 from ..._mechanics.system import System
 from ..cell_view import example_values
 from ..context import Context, Setting
-from ..death import Death, dying, require_shrink_time
+from ..death import Death, dying, prepared_shrink_time, require_shrink_time
 from ..event import Event
 from ..fields.substance import Substance
 from ..motility import Motility
-from ..rules import NewValues, Rule
 from ..traits import Changes, Effect, Traits
 from .chemotaxis import require_substance
 from .curves import GRADIENT, Curve, curves_for, responded, shortest_interval
+from .fates import Fates
 from .neighbors import NeighborSum
 from .quantity import Quantity
 
@@ -43,7 +40,6 @@ SUMS = {
     # The overlaps of 12 neighbours in PhysiCell's reference packing add up to the divisor.
     "PhysiCell pressure": "max(1 - distance / (own.radius + other.radius), 0)**2 / 0.02728882067",
 }
-LIKELIEST_CHANGE = 0.03  # of type within one step, where another may follow
 FASTEST = 4  # a division rate of so many times the cycle's own is too fast for the default steps
 
 
@@ -67,6 +63,7 @@ class Response(Curve):
             the cycle's mean, the rate of `Death`, and so on, or 0 where the model has none.
         type: the one cell type that responds. By default all do.
         interval: the longest time between two looks at the signal. By default as for `Nutrient`.
+            Steps are shorter where deaths or changes of type are likely within it.
         shrink_time: for "death" and "necrosis", as in `Death`. By default a death takes that of
             `Death`, and else the cell is removed at once.
 
@@ -118,11 +115,10 @@ class Response(Curve):
         events = [NeighborSum(name, text)._prepared(setting) for name, text in summands.items()]
         if division := [r for r in responses if r.behavior == "division"]:
             events.append(_pacing(division, setting))
-        for cause in DEATHS:
-            if killing := [r for r in responses if r.behavior == cause]:
-                events += _killing(cause, killing, setting)
-        if changes := [r for r in responses if r.behavior.startswith(CHANGE)]:
-            events += _changing(changes, setting)
+        if random := [
+            r for r in responses if r.behavior in DEATHS or r.behavior.startswith(CHANGE)
+        ]:
+            events.append(_fates(random, setting))
         return events
 
     @property
@@ -265,68 +261,27 @@ class _Pacing(Event):
         return self.factor.effects("activity", "the rate of division")
 
 
-def _killing(cause: str, responses: Sequence[Response], setting: Setting) -> Sequence[Event]:
-    times = [r.shrink_time for r in responses if r.shrink_time is not None]
-    if len({float(time) for time in map(concrete, times) if time is not None}) > 1:
-        raise ValueError(f"the responses in {cause} must have the same shrink_time, got {times}")
-    times += [e.shrink_time for e in setting.events if isinstance(e, Death) and cause == "death"]
-
-    def die(cell: Cell, dt: Scalar, params: PyTree) -> NewValues:
-        rate = responded(cell, params["rate"], params["responses"])
-        return {"die": cell.happens(jnp.where(cell.fixed, 0, rate))}
-
-    params = {"rate": _own_base(cause, setting), "responses": responses}
-    return _as_rule(
-        cause, die, params, setting, shortest_interval(responses), times[0] if times else 0.0
+def _fates(responses: Sequence[Response], setting: Setting) -> Event:
+    behaviors = list(dict.fromkeys(response.behavior for response in responses))
+    ways = tuple(way for way in DEATHS if way in behaviors)
+    changes = [behavior for behavior in behaviors if behavior.startswith(CHANGE)]
+    rates = tuple(Quantity.of(b, _own_base(b, setting), setting) for b in (*ways, *changes))
+    changing = (e for e in setting.events if isinstance(e, Substance) and not e.steady)
+    probes = [substance._probe(setting) for substance in changing]
+    return Fates(
+        rates=rates,
+        ways=ways,
+        shrink_times=setting.resolve(tuple(_shrink_time(way, responses, setting) for way in ways)),
+        targets=tuple(setting.types.index(change.removeprefix(CHANGE)) for change in changes),
+        probes=tuple(probe for probe in probes if any(r.reads(*probe.columns) for r in rates)),
+        interval=setting.resolve(shortest_interval(responses)),
+        with_likelihood=setting.with_likelihood,
     )
 
 
-def _changing(responses: Sequence[Response], setting: Setting) -> Sequence[Event]:
-    behaviors = list(dict.fromkeys(response.behavior for response in responses))
-    targets = np.array([setting.types.index(b.removeprefix(CHANGE)) for b in behaviors], np.int32)
-
-    def change(cell: Cell, dt: Scalar, params: PyTree) -> NewValues:
-        rates = [
-            jnp.where(
-                cell.type == target, 0, responded(cell, 0 * dt, curves_for(b, params["responses"]))
-            )
-            for b, target in zip(behaviors, targets, strict=True)
-        ]
-        chosen = cell._one_of(rates)
-        return {"type": jnp.where(chosen >= 0, jnp.asarray(targets)[chosen], cell.type)}
-
-    step = _step_between_changes(responses, setting)
-    return _as_rule("change of type", change, {"responses": responses}, setting, step)
-
-
-def _step_between_changes(responses: Sequence[Response], setting: Setting) -> Number:
-    """A cell changes type once in a step at most. So where one change can follow another, the
-    slower of the two must be unlikely within a step."""
-    interval = shortest_interval(responses)
-    rates = [
-        [jax.lax.stop_gradient(v) if is_traced(v) else v for v in jax.tree.leaves((r.to, r.base))]
-        for r in responses
-    ]
-    xp = namespace(rates, interval)
-    tops = [xp.max(xp.asarray(values)) for values in rates]
-    chance = xp.zeros(())
-    for (first, a), (second, b) in itertools.permutations(zip(responses, tops, strict=True), 2):
-        reached = setting.types.index(first.behavior.removeprefix(CHANGE))
-        follows = second.type is None or setting.types.index(second.type) == reached
-        if follows and first.behavior != second.behavior:
-            chance = xp.maximum(chance, xp.minimum(a, b) * interval)
-    # Halving keeps the steps the same when a rate changes a little.
-    return interval / xp.exp2(xp.ceil(xp.log2(xp.maximum(chance / LIKELIEST_CHANGE, 1))))
-
-
-def _as_rule(
-    behavior: str,
-    function: Callable[[Cell, Scalar, PyTree], NewValues],
-    params: PyTree,
-    setting: Setting,
-    step: Number,
-    shrink_time: Number = 0.0,
-) -> Sequence[Event]:
-    """A rule has what a random outcome needs: draws, a likelihood and a population derivative."""
-    rule = Rule(function, params=setting.resolve(params), max_step=step, shrink_time=shrink_time)
-    return rule.prepare(dataclasses.replace(setting, label=f"the response in {behavior}"))
+def _shrink_time(way: str, responses: Sequence[Response], setting: Setting) -> Number | None:
+    times = [r.shrink_time for r in responses if r.behavior == way and r.shrink_time is not None]
+    if len({float(time) for time in map(concrete, times) if time is not None}) > 1:
+        raise ValueError(f"the responses in {way} must have the same shrink_time, got {times}")
+    times += [e.shrink_time for e in setting.events if isinstance(e, Death) and way == "death"]
+    return prepared_shrink_time(times[0] if times else 0.0, setting)
