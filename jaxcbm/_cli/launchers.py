@@ -3,6 +3,7 @@
 JAX's own detection misses Open MPI 5, and takes each SLURM task to own exactly one GPU.
 """
 
+import os
 import re
 import zlib
 from collections.abc import Mapping
@@ -63,8 +64,20 @@ def _slurm(environment: Mapping[str, str]) -> Job:
         host=LOOPBACK if one_node else first_node(nodes),
         port=_port(step),
         local_id=int(environment.get("SLURM_LOCALID", 0)),
-        interactive="SLURM_PTY_PORT" in environment,
+        interactive=_is_in_slurm_shell(environment),
     )
+
+
+def _is_in_slurm_shell(environment: Mapping[str, str]) -> bool:
+    """Whether this process was started from the shell of `srun --pty`, and not by srun.
+
+    The steps that are started from that shell inherit SLURM_PTY_PORT, so the name alone does not
+    tell. But only the shell's own task has a terminal for its input.
+    """
+    task = environment.get("SLURM_TASK_PID", "self")
+    if "SLURM_PTY_PORT" not in environment or task == str(os.getpid()):
+        return False
+    return os.path.realpath(f"/proc/{task}/fd/0").startswith("/dev/pts/")
 
 
 def first_node(nodes: str) -> str:

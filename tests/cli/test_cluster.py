@@ -73,12 +73,28 @@ def test_a_launchers_tasks_know_where_to_meet(environment, expected):
     assert meeting(environment, "--coordinator ib0:7000")[:3] == ("ib0:7000", *expected[1:])
 
 
-@pytest.mark.parametrize(
-    "environment",
-    [{}, BATCH_SCRIPT, STEP | {"SLURM_STEP_NUM_TASKS": "1"}, STEP | {"SLURM_PTY_PORT": "4"}],
-)
-def test_a_batch_script_a_lone_task_and_an_interactive_shell_run_alone(environment):
+@pytest.mark.parametrize("environment", [{}, BATCH_SCRIPT, STEP | {"SLURM_STEP_NUM_TASKS": "1"}])
+def test_a_batch_script_and_a_lone_task_run_alone(environment):
     assert meeting(environment) is None
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="SLURM runs on Linux")
+def test_an_interactive_shell_runs_alone_and_the_tasks_that_it_starts_meet():
+    first = STEP | {"SLURM_PTY_PORT": "4", "SLURM_PROCID": "0"}
+    keyboard, terminal = os.openpty()
+    with (
+        subprocess.Popen(["cat"], stdin=terminal) as shell,
+        subprocess.Popen(["cat"], stdin=subprocess.PIPE) as script,
+    ):
+        in_shell, in_script, as_task = (
+            meeting(first | {"SLURM_TASK_PID": str(pid)})
+            for pid in (shell.pid, script.pid, os.getpid())
+        )
+        shell.kill()
+    os.close(keyboard)
+    os.close(terminal)
+    assert in_shell is None
+    assert in_script.processes == as_task.processes == 4
 
 
 def test_the_tasks_of_a_step_share_a_port_and_another_step_has_its_own():
