@@ -13,7 +13,7 @@ import numpy as np
 from .table import LARGEST_EXACT, Column, Lines, Table, is_label
 from .table_layout import CLOSING, FindLayout, Layout, first_rows, is_data, summaries_among
 from .text_columns import decimal_mark, parse_columns
-from .text_rows import MAX_ROWS, SAMPLE, Rows, TableError, as_field
+from .text_rows import SAMPLE, Rows, TableError, as_field, require_few_rows
 from .tools import Tool
 
 
@@ -55,8 +55,7 @@ def table_from_arrays(
     """`decimal` is that of `read_cells`, and only bears on text."""
     if any(len(array) != source.length for array in source.arrays):
         raise TableError(f"its columns differ in length: {[len(a) for a in source.arrays]}")
-    if source.length > MAX_ROWS:
-        raise TableError(f"it has more than the limit of {MAX_ROWS:,} rows")
+    require_few_rows(source.length)
 
     lines = np.arange(1, source.length + 1)
     header = [] if source.names is None else [(0, [as_field(name) for name in source.names])]

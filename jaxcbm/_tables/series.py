@@ -21,7 +21,7 @@ Sources: TypeAlias = Source | Sequence[str | os.PathLike[str]]
 NO_POSITIONS = (
     "A table of links holds no positions: give it to read_tracks with the spots or images"
 )
-TABLES = r".*\.(csv|tsv|txt|dat|xlsx|parquet|feather|npy|ply|xml|geff)(\.gz)?"
+TABLES = r".*\.(csv|tsv|txt|dat|xlsx|parquet|feather|npy|ply|xml|geff)(\.(gz|bz2|xz))?"
 
 
 class Series(NamedTuple):

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import textwrap
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Protocol, TypeAlias, TypedDict, cast
@@ -21,7 +22,7 @@ from .formats.xml_files import columns_of_xml
 from .table import Column, Table
 from .table_layout import ColumnChoice, FindLayout, find_layout
 from .text_columns import table_from_rows
-from .text_rows import MAX_BYTES, MAX_ROWS, TableError, open_rows
+from .text_rows import HEAD, TableError, open_rows, require_few_bytes, require_few_rows
 
 WIDEST = 32  # columns of an array of whole numbers; a wider one is a label image
 
@@ -125,12 +126,9 @@ def _columns_of_format(path: Path, head: bytes, dimension: int | None) -> ArrayC
 
 
 def _first_bytes(path: Path) -> bytes:
-    if path.stat().st_size > MAX_BYTES:
-        raise TableError(
-            f"the file is above the limit of {MAX_BYTES // 10**9} GB or {MAX_ROWS:,} rows"
-        )
+    require_few_bytes(path.stat().st_size)
     with open(path, "rb") as file:
-        return file.read(4096)
+        return file.read(HEAD)
 
 
 def _columns_in_memory(source: Source) -> ArrayColumns:
@@ -148,13 +146,13 @@ def _columns_in_memory(source: Source) -> ArrayColumns:
 
 def _columns_of_npy(path: Path) -> ArrayColumns:
     try:
-        return _columns_of_array(np.load(path, mmap_mode="r", allow_pickle=False))
-    except TableError:
-        raise
-    except (ValueError, EOFError) as error:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # the header is parsed as Python, which raises many kinds
+        cause = textwrap.shorten(str(error) or "its header is broken", 100)
         raise TableError(
-            f"it is not a plain array of numbers ({error}). Of Cellpose's _seg.npy, give the masks"
+            f"it is not a plain array of numbers ({cause}). Of Cellpose's _seg.npy, give the masks"
         ) from error
+    return _columns_of_array(array)
 
 
 def _columns_of_array(array: np.ndarray) -> ArrayColumns:
@@ -165,8 +163,7 @@ def _columns_of_array(array: np.ndarray) -> ArrayColumns:
             return label_images.columns_of_image(np.asarray(array))
     if array.ndim != (1 if names else 2):
         raise TableError(f"an array of cells must have shape (N, columns), got {array.shape}")
-    if len(array) > MAX_ROWS:
-        raise TableError(f"it has {len(array):,} rows, above the limit of {MAX_ROWS:,}")
+    require_few_rows(len(array))
     array = np.asarray(array)  # a plain view of a memory map
     arrays = [_as_column(array[name]) for name in names] if names else list(array.T)
     return ArrayColumns(names, arrays, has_blanks=False)

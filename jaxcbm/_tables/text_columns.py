@@ -17,7 +17,7 @@ from .table_layout import (
     summaries_among,
     trimmed,
 )
-from .text_rows import MAX_ROWS, Row, Rows, TableError, is_number
+from .text_rows import Row, Rows, TableError, is_number, require_few_rows
 from .tools import Tool
 
 # Rows that are held as text at a time. So few are freed before Python's garbage collector takes
@@ -87,8 +87,7 @@ def parse_columns(
     total = 0
     while chunk := list(itertools.islice(rows, CHUNK)):
         total += len(chunk)
-        if total > MAX_ROWS:
-            raise TableError(f"it has more than the limit of {MAX_ROWS:,} rows")
+        require_few_rows(total)
         numbers, fields = zip(*chunk, strict=True)
         if set(map(len, fields)) != {width}:
             for line, row in chunk:

@@ -2,13 +2,21 @@
 
 import codecs
 import csv
+import functools
+import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import openpyxl
 
 MAX_BYTES = 8 * 10**9
 MAX_ROWS = 50_000_000
+HEAD = 4096  # bytes that the kind of a file is judged from
+BLOCK = 2**22  # bytes that are read at a time
 SAMPLE = 200  # lines that the layout is judged from
 Row = tuple[int, list[str]]  # a line number, and the fields
 Rows = Iterator[Row]
@@ -25,6 +33,35 @@ _MARKS = (
 
 class TableError(ValueError):
     """A table is broken or ambiguous."""
+
+
+def require_few_rows(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise TableError(f"it has more than the limit of {MAX_ROWS:,} rows")
+
+
+def require_few_bytes(size: int) -> None:
+    """`size` is that of the content, if the file is compressed."""
+    if size > MAX_BYTES:
+        raise TableError(f"it holds more than the limit of {MAX_BYTES // 10**9} GB")
+
+
+def blocks_within_limits(file: io.BufferedIOBase) -> Iterator[bytes]:
+    """A file's content, until it is too long. Lines are counted far faster than they are parsed."""
+    size = line_feeds = returns = 0
+    is_text = False
+    for block in iter(functools.partial(file.read, BLOCK), b""):
+        if not size:
+            head = block[:HEAD]
+            is_text = "\0" not in head.decode(guess_encoding(head), "replace")
+        size += len(block)
+        require_few_bytes(size)
+        if is_text:
+            line_feeds += block.count(b"\n")
+            returns += block.count(b"\r")
+            # The first lines may be a title and a header.
+            require_few_rows(max(line_feeds, returns) - SAMPLE)
+        yield block
 
 
 def is_number(field: str) -> bool:
@@ -57,6 +94,10 @@ def open_rows(
         return _workbook_rows(source, sheet), ""
     if head.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89", b"\xff\xd8", b"%PDF")):
         raise TableError("it is a binary or compressed file. Save the table as CSV or .xlsx")
+    with open(source, "rb") as file:
+        for block in blocks_within_limits(file):
+            if len(block) == BLOCK and b"\n" not in block and b"\r" not in block:
+                raise TableError(f"it has a line of over {BLOCK // 10**6} MB, so it is no table")
     encoding = encoding or guess_encoding(head)
     sample = [
         line for line in itertools.islice(_lines(source, encoding), 4 * SAMPLE) if _holds_data(line)
@@ -162,19 +203,25 @@ def _workbook_rows(path: Path, sheet: str | None) -> Rows:
     with open(path, "rb") as file:
         try:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            yield from _sheet_rows(book, sheet)
+        except TableError:
+            raise
         except Exception as error:  # openpyxl raises many kinds
             raise TableError(f"it is not a readable .xlsx workbook: {error}") from error
-        filled = [
-            s.title
-            for s in book.worksheets
-            if any(
-                any(v is not None for v in row)
-                for row in s.iter_rows(max_row=SAMPLE, values_only=True)
-            )
-        ]
-        if sheet is None and len(filled) > 1 or sheet is not None and sheet not in book.sheetnames:
-            raise TableError(f"it has the sheets {filled}. Choose one with sheet=")
-        for title in [sheet] if sheet is not None else filled:
-            book[title].reset_dimensions()  # some writers record a wrong size
-            for line, values in enumerate(book[title].iter_rows(values_only=True), 1):
-                yield line, [as_field(value) for value in values]
+
+
+def _sheet_rows(book: "openpyxl.Workbook", sheet: str | None) -> Rows:
+    filled = [
+        s.title
+        for s in book.worksheets
+        if any(
+            any(v is not None for v in row) for row in s.iter_rows(max_row=SAMPLE, values_only=True)
+        )
+    ]
+    if sheet is None and len(filled) > 1 or sheet is not None and sheet not in book.sheetnames:
+        raise TableError(f"it has the sheets {filled}. Choose one with sheet=")
+    for title in [sheet] if sheet is not None else filled:
+        book[title].reset_dimensions()  # some writers record a wrong size
+        for line, values in enumerate(book[title].iter_rows(values_only=True), 1):
+            require_few_rows(line)
+            yield line, [as_field(value) for value in values]

@@ -44,7 +44,7 @@ def test_arrow_tables(tmp_path, kind, monkeypatch):
     cells = cbm.read_cells(tmp_path / "cells")
     assert_array_equal(cells.positions, XYZ)
     assert cells.type_names == ("a", "b") and cells.radius.tolist() == [4, 5, 3]
-    monkeypatch.setitem(sys.modules, f"pyarrow.{kind}", None)
+    monkeypatch.setitem(sys.modules, "pyarrow.dataset", None)
     with pytest.raises(ValueError, match="`formats` extra"):
         cbm.read_cells(tmp_path / "cells")
 

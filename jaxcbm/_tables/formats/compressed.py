@@ -10,10 +10,9 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..text_rows import MAX_BYTES, TableError
+from ..text_rows import TableError, blocks_within_limits
 
 OPENERS = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
-BLOCK = 2**22  # bytes
 
 
 @contextlib.contextmanager
@@ -29,10 +28,7 @@ def unpacked(path: Path) -> Iterator[Path]:
         plain = Path(folder, path.stem if path.suffix in (".gz", ".bz2", ".xz") else path.name)
         try:
             with opener(path) as source, open(plain, "wb") as target:  # type: ignore[operator]
-                while block := source.read(BLOCK):
-                    target.write(block)
-                    if target.tell() > MAX_BYTES:
-                        raise TableError(f"it unpacks to over the limit of {MAX_BYTES // 10**9} GB")
+                target.writelines(blocks_within_limits(source))
         except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
             raise TableError(
                 f"it is a compressed binary file that cannot be unpacked: {error}"

@@ -11,7 +11,7 @@ from .. import tools
 from ..array_columns import ArrayColumns, edge_table
 from ..headers import matches, plain
 from ..table import Column
-from ..text_rows import TableError
+from ..text_rows import TableError, require_few_rows
 from .kinds import library
 
 
@@ -25,7 +25,9 @@ def columns_of_geff(folder: Path) -> ArrayColumns:
         group = zarr.open(folder, mode="r")
         if "geff" in group.attrs:
             return _graph(group, folder)
-    except (KeyError, ValueError, TypeError, RuntimeError) as error:
+    except TableError:
+        raise
+    except (KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
         raise TableError(f"it is not a readable GEFF graph: {error!r}") from error
     inner = [path.name for path in sorted(folder.glob("*.geff"))]
     remedy = f"Give {inner[0]} within it" if inner else "Give the graph's folder, or a table"
@@ -34,6 +36,8 @@ def columns_of_geff(folder: Path) -> ArrayColumns:
 
 def _graph(group: Any, folder: Path) -> ArrayColumns:
     about = group.attrs["geff"]
+    for part in ("nodes", "edges"):
+        require_few_rows(group[f"{part}/ids"].shape[0])
     properties = {
         name: _values(entry)
         for name, entry in group["nodes/props"].groups()

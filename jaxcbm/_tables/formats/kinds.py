@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from types import ModuleType
 
-from ..text_rows import TableError
+from ..text_rows import TableError, require_few_bytes
 
 _SAVE = "Export its cells as CSV"
 # The first bytes, what they mean, and the remedy.
@@ -45,12 +45,14 @@ def refuse_other_archives(path: Path) -> None:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
+            size = sum(entry.file_size for entry in archive.infolist())
         if not any(name.startswith("xl/") for name in names):
             raise TableError(
                 f"it is a zip archive with {', '.join(names[:3]) or 'nothing'}"
                 f"{' and more' * (len(names) > 3)}, and no .xlsx workbook. Unpack it, or export "
                 "its cells as CSV"
             )
+        require_few_bytes(size)
 
 
 def library(name: str, purpose: str) -> ModuleType:

@@ -9,7 +9,7 @@ from ..._core.checks import warn
 from .. import tools
 from ..array_columns import ArrayColumns
 from ..table import Column
-from ..text_rows import TableError
+from ..text_rows import TableError, require_few_bytes
 from .kinds import library
 
 SCATTERED = 3  # a label whose pixels spread so many times as far as a ball's is no cell
@@ -21,6 +21,7 @@ def columns_of_tiff(path: Path) -> ArrayColumns:
     try:
         with tifffile.TiffFile(path) as file:
             series = file.series
+            require_few_bytes(sum(part.nbytes for part in series))
             image = series[0].asarray()
             axes = series[0].axes
             calibration = file.imagej_metadata or {}
@@ -28,6 +29,8 @@ def columns_of_tiff(path: Path) -> ArrayColumns:
             if len(series) > 1:  # pages that were appended one by one
                 image = np.stack([part.asarray() for part in series])
                 axes = "Q" + axes
+    except TableError:
+        raise
     except Exception as error:  # the codecs raise many kinds
         raise TableError(f"it is not a readable TIFF image: {error}") from error
     axes = "".join(axis for axis, size in zip(axes, image.shape, strict=True) if size > 1)

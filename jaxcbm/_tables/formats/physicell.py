@@ -19,7 +19,7 @@ def columns_of_matrix(path: Path) -> ArrayColumns:
     beside = path.with_name(re.sub(r"_cells(_physicell)?\.mat$", ".xml", path.name))
     try:
         root = ElementTree.parse(beside).getroot() if beside != path and beside.is_file() else None
-    except ElementTree.ParseError as error:
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise TableError(f"{beside.name} beside it is broken XML: {error}") from error
     return _described(path, root)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import tools
 from ..array_columns import ArrayColumns
-from ..text_rows import TableError
+from ..text_rows import TableError, require_few_rows
 
 # The common readers of meshes drop or refuse the properties and edges that such a file has.
 TYPES = dict(
@@ -46,6 +46,7 @@ def _vertices(header: list[list[str]], body: bytes) -> tuple[list[str], list[np.
     lists = [k for k, entry in enumerate(properties) if entry[0] == "list"]
     names = [entry[1] for entry in properties[: lists[0] if lists else None]]
     n = counts["vertex"]
+    require_few_rows(n)
     encoding = header[1][1]
     if encoding == "ascii":
         values = np.loadtxt(io.BytesIO(body), max_rows=n, usecols=range(len(names)), ndmin=2)

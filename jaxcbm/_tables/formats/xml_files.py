@@ -16,7 +16,7 @@ from .physicell import columns_of_snapshot
 def columns_of_xml(path: Path) -> ArrayColumns:
     try:
         root = ElementTree.parse(path).getroot()
-    except ElementTree.ParseError as error:
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise TableError(f"it is broken XML, or a web page: {error}") from error
     tag = root.tag.rpartition("}")[2]
     if tag == "TrackMate":
