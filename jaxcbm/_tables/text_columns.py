@@ -17,7 +17,7 @@ from .table_layout import (
     summaries_among,
     trimmed,
 )
-from .text_rows import Row, Rows, TableError, is_number, require_few_rows
+from .text_rows import Numeral, Row, Rows, TableError, is_number, require_few_rows
 from .tools import Tool
 
 # Rows that are held as text at a time. So few are freed before Python's garbage collector takes
@@ -130,6 +130,8 @@ def _numbers(
 
 
 def _number(field: str, line: int, name: str, decimal: str, layout: Columns) -> float:
+    if isinstance(field, Numeral):
+        return float(field)
     text = field.split(" #")[0].strip().replace("−", "-").lower()
     if text in MISSING or text in layout.origin.tool.skips:
         return np.nan

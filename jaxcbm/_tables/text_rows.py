@@ -35,6 +35,10 @@ class TableError(ValueError):
     """A table is broken or ambiguous."""
 
 
+class Numeral(str):
+    """A field that was stored as a number, so that its point is a decimal mark in any language."""
+
+
 def require_few_rows(rows: int) -> None:
     if rows > MAX_ROWS:
         raise TableError(f"it has more than the limit of {MAX_ROWS:,} rows")
@@ -83,7 +87,9 @@ def named_values(text: str) -> dict[str, str] | None:
 def as_field(value: object) -> str:
     """A value of a workbook or data frame as text, which is empty if the value is missing."""
     field = "" if value is None else str(value)
-    return "" if field in ("nan", "<NA>") else field
+    if field in ("nan", "<NA>"):
+        return ""
+    return Numeral(field) if isinstance(value, float) else field
 
 
 def open_rows(

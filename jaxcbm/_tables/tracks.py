@@ -16,7 +16,7 @@ from .edges import Edges, read_edges
 from .geometry import Scale, file_radii, positions_of, radii_of, units_of
 from .labels import fixed_of, types_of
 from .lineage import Forest, forest_of
-from .selection import Selection, cells_only, frames_of, is_gap, require_one_tissue
+from .selection import Selection, cells_only, frame_key, frames_of, is_gap, require_one_tissue
 from .series import Series, read_series
 from .sources import Source, TableOptions
 from .spots import Spots
@@ -24,6 +24,7 @@ from .table import Table
 from .text_rows import TableError
 
 MOST_PLACES = 5 * 10**8  # frames times tracks
+JITTER = 0.25  # how much of the interval a frame may be early or late
 NOT_GIVEN = cast(np.ndarray, None)
 
 
@@ -92,8 +93,8 @@ def read_tracks(
     Args:
         path: what `read_cells` takes, or a list of files. Files with no frame column are a frame
             each. One of them may be the table of edges.
-        interval: the time per frame, in the model's unit of time. By default the file's times are
-            used, or else 1.
+        interval: the time per frame, in the model's unit of time. It replaces the file's
+            times, which are used by default. A file without any has 1.
         radius: a length, in the unit of the scaled positions, or "auto" for half the typical
             spacing in each frame. By default the file's sizes.
         dimension: 2 drops a constant z, and 3 keeps one that a tool wrote for 2D data. By default
@@ -217,9 +218,11 @@ def _point_out_jumps(table: Table, positions: Float[np.ndarray, "frames tracks d
 
 def _times(spots: Spots, interval: float | None) -> tuple[Float[np.ndarray, " frames"], bool]:
     """Also says whether they are the file's own."""
-    times = spots.numbers * (interval or 1)
+    if interval is not None:
+        return _frames_since_first(spots) * interval, False
+    times = spots.numbers
     own = spots.table.columns.get("time", np.array(np.nan))
-    timed = interval is None and bool(np.isfinite(own).all())
+    timed = bool(np.isfinite(own).all())
     if timed:
         held, rows = np.unique(spots.frame, return_index=True)
         times = np.interp(spots.numbers, spots.numbers[held], own[rows])
@@ -235,6 +238,21 @@ def _times(spots: Spots, interval: float | None) -> tuple[Float[np.ndarray, " fr
         pace = np.ptp(own[rows]) / max(np.ptp(spots.numbers[held]), 1e-300)
         times[later] += pace * (spots.numbers[later] - spots.numbers[held[-1]])
     return times - times[0], timed
+
+
+def _frames_since_first(spots: Spots) -> Float[np.ndarray, " frames"]:
+    """Without frame numbers, the shortest step in time is a frame and a longer one skips some."""
+    if frame_key(spots.table) == "frame":
+        return spots.numbers - spots.numbers[0]
+    steps = np.diff(spots.numbers)
+    frames = steps / np.median(steps[steps < (1 + 2 * JITTER) * steps.min()])
+    if (abs(frames - frames.round()) > JITTER).any():
+        raise TableError(
+            f"{spots.table.name}: it has no frame numbers, and its times are uneven, from "
+            f"{steps.min():g} to {steps.max():g} apart. Leave out interval= (--interval) to use "
+            "them as they are, or name a column of frames with columns="
+        )
+    return np.append(0, np.cumsum(frames.round()))
 
 
 def _radii(

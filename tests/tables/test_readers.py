@@ -359,3 +359,34 @@ def test_other_tools_files_read_and_run(name, shape, second, options):
 def test_a_data_frame_without_column_names_gains_no_cell():
     positions = np.random.default_rng(0).uniform(0, 3, (6, 3))
     assert_allclose(cbm.read_cells(pd.DataFrame(positions)).positions, positions)
+
+
+@pytest.mark.parametrize(
+    ("name", "times", "expected"),
+    [
+        ("time (s)", [0, 30, 60], [0, 0.5, 1]),
+        ("t", [600, 630.4, 719.5], [0, 0.5, 2]),
+        ("t", [3, 4, 6], [0, 0.5, 1.5]),
+        ("hours", [24, 48, 72], [0, 0.5, 1]),
+        ("step", [0, 100, 300], [0, 0.5, 1.5]),
+        ("frame", [0, 2, 4], [0, 1, 2]),
+    ],
+)
+def test_an_interval_is_the_time_between_frames(name, times, expected):
+    spots = {"track": [1, 2] * 3, name: np.repeat(times, 2), "x": [0, 1] * 3}
+    assert cbm.read_tracks(spots, interval=0.5).ts.tolist() == expected
+
+
+def test_an_interval_is_refused_for_uneven_times():
+    spots = {"track": [1, 1, 1], "time": [0, 10, 25], "x": [0, 1, 2]}
+    assert cbm.read_tracks(spots).ts.tolist() == [0, 10, 25]
+    with pytest.raises(ValueError, match="uneven, from 10 to 15 apart"):
+        cbm.read_tracks(spots, interval=0.5)
+
+
+@pytest.mark.parametrize("decimal", [",", None])
+def test_a_decimal_comma_bears_on_text_and_not_on_stored_numbers(tmp_path, decimal):
+    table = pd.DataFrame({"x": [1.125, "2,5"]})
+    table.to_excel(tmp_path / "cells.xlsx", index=False)
+    for source in (table, tmp_path / "cells.xlsx"):
+        assert cbm.read_cells(source, decimal=decimal).positions.tolist() == [[1.125], [2.5]]
