@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .table import LARGEST_EXACT, Column, Lines, Table, is_label
+from .table import FLAGS, LARGEST_EXACT, Column, Lines, Table, is_label
 from .table_layout import CLOSING, FindLayout, Layout, first_rows, is_data, summaries_among
 from .text_columns import decimal_mark, parse_columns
 from .text_rows import SAMPLE, Rows, TableError, as_field, require_few_rows
@@ -115,7 +115,7 @@ def _numbers(array: Column, meaning: str, has_blanks: bool) -> Column | None:
     """The column as a `Table` holds numbers, or None if it has to be read as text."""
     if array.dtype == object:
         array = _unboxed(array, is_label(meaning), has_blanks)
-    if array.dtype.kind == "b" and meaning in ("fixed", "valid", "invalid"):
+    if array.dtype.kind == "b" and meaning in FLAGS:
         return array
     if array.dtype.kind not in "iuf":
         return None

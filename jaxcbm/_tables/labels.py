@@ -132,10 +132,16 @@ def is_flagged(table: Table, name: str, flag: bool) -> Mask:
     return table.columns[name] == flag
 
 
-def fixed_of(table: Table) -> Mask:
-    fixed = is_flagged(table, "fixed", True)
-    if "fixed" in table.columns:
-        clear = fixed | is_flagged(table, "fixed", False) | table.is_missing("fixed")
+def flags_of(table: Table, name: str) -> Mask:
+    """False where nothing is said."""
+    flags = is_flagged(table, name, True)
+    if name in table.columns:
+        clear = flags | is_flagged(table, name, False) | table.is_missing(name)
         for row in np.flatnonzero(~clear)[:1]:
-            raise table.fail(row, "must say true or false, or 1 or 0, for fixed")
-    return fixed
+            raise table.fail(row, f"must say true or false, or 1 or 0, for {name}")
+    return flags
+
+
+def deaths_of(table: Table) -> dict[str, Mask]:
+    """The entry of the cells' state that marks the dead, if the table tells."""
+    return {"dead": flags_of(table, "dead")} if "dead" in table.columns else {}

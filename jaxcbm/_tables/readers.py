@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from .._core.cells import Cells
 from .geometry import Scale, positions_of, radii_of
-from .labels import fixed_of, types_of, whole_numbers
+from .labels import deaths_of, flags_of, types_of, whole_numbers
 from .selection import (
     Selection,
     cells_only,
@@ -37,6 +37,7 @@ def read_cells(
     """Reads positions, and any sizes, types and ids, from a file, array or data frame.
 
     The file's ids are kept as `state["file_id"]` and `state["track"]`, if they are whole numbers.
+    The dead cells of a simulator's output are marked in `state["dead"]`.
 
     Args:
         path: a table, a label image, or the output of a tracker or simulator; a folder of those
@@ -101,6 +102,7 @@ def cells_of(
         positions,
         radii_of(table, positions, radius, scale),
         types_of(table),
-        fixed_of(table),
-        state={name: values for name, values in state.items() if values is not None},
+        flags_of(table, "fixed"),
+        state={name: values for name, values in state.items() if values is not None}
+        | deaths_of(table),
     )

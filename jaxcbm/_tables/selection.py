@@ -125,6 +125,9 @@ def cells_only(table: Table, keep_places: bool = False) -> Table:
             totals = table.is_among(key, (w for w in words if re.fullmatch(tools.SUMMARIES, w)))
             table = without(table, totals, "hold totals or means")
     table = without(table, is_flagged(table, "valid", False), "are not flagged as valid")
+    if "track" in table.columns:
+        filtered = is_flagged(table, "valid_track", False) & ~table.is_missing("track")
+        table = without(table, filtered, "are in tracks that were filtered out")
     invalid = is_flagged(table, "invalid", True)
     flagged = f"are flagged {table.header('invalid')!r}"
     if keep_places and invalid.any():

@@ -17,12 +17,13 @@ Mask: TypeAlias = Bool[np.ndarray, " rows"]
 
 PART = "part"  # the meaning of a column by which rows are chosen; a table may have several
 FILE = "file"  # the meaning of each row's place among `Origin.files`
+FLAGS = ("fixed", "dead", "valid", "invalid", "valid_track")
 # The meanings whose columns may hold words.
 LABELS = (
-    *("type", "fixed", "id", "track", "parent", "parent_track", "name", "valid", "invalid"),
+    *("type", "id", "track", "parent", "parent_track", "name", *FLAGS),
     *("source", "target", "group", "replicate", PART),
 )
-MISSING = ("", "skip", "nan", "na", "n/a", "none", "null")
+MISSING = ("", "skip", "nan", "na", "n/a", "none", "null", "ø")  # the last is TrackMate's
 LARGEST_EXACT = 2**53  # floats hold every whole number below this
 _APART = "\x1f"  # no header holds it
 

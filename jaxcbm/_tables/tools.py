@@ -98,6 +98,7 @@ COMMON: Names = {
         "classname",
     ),
     "fixed": ("fixed",),
+    "dead": (),
     "id": ("id", "cellid", "spotid", "label", "(object|node|nucleus)id", "objectnumber"),
     "track": (
         "trackid",
@@ -123,6 +124,7 @@ COMMON: Names = {
     "name": ("name", "cellname", "cell", "lineagename"),
     "valid": ("(is)?valid",),
     "invalid": ("(is)?invalid",),
+    "valid_track": (),
 }
 # These count the frames, if nothing else does.
 STEPS = "timestep|step|days?|hours?|hpf|timestamp|elapsedtime"
@@ -176,7 +178,9 @@ FOUNDERS = {
 PLAIN = Tool("", flat=Flat.NEVER)
 PHYSICELL = Tool("PhysiCell", ("x", "y", "z", "type"), flat=Flat.IF_ZERO, skips=("s",))
 PHYSICELL_OUTPUT = Tool(
-    "PhysiCell", files=(r"output(\d+)\.xml", r"output(\d+)_cells(?:_physicell)?\.mat")
+    "PhysiCell",
+    names={"dead": ("dead",)},
+    files=(r"output(\d+)\.xml", r"output(\d+)_cells_physicell\.mat", r"output(\d+)_cells\.mat"),
 )
 CHASTE_NODES = Tool("Chaste", flat=Flat.NEVER)
 CHASTE_OUTPUT = Tool(
@@ -203,7 +207,7 @@ NAPARI = Tool("napari", ("axis0",), array_axes=("axis",))
 TRACKMATE = Tool(
     "TrackMate",
     ("positionx", "positiont|quality"),
-    {"valid": ("visibility",), "name": ()},
+    {"valid": ("visibility",), "valid_track": ("trackvisible",), "name": ()},
     branches=True,
     section_area=True,
 )
@@ -218,7 +222,9 @@ OWN = Tool(
     "jaxcbm",
     ("id", "x", "radius", "type", "fixed", "drag"),
     # Further columns are the user's own per-cell values, whatever they are called.
-    _axes("@") | dict.fromkeys(("valid", "invalid", "parent", "parent_track", "name"), ()),
+    _axes("@")
+    | {"dead": ("dead",)}
+    | dict.fromkeys(("valid", "invalid", "parent", "parent_track", "name"), ()),
     flat=Flat.IF_ZERO,
 )
 

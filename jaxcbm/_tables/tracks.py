@@ -14,7 +14,7 @@ from .._core.spacing import typical_spacing
 from .._core.units import NO_UNITS, Units
 from .edges import Edges, read_edges
 from .geometry import Scale, file_radii, positions_of, radii_of, units_of
-from .labels import fixed_of, types_of
+from .labels import deaths_of, flags_of, types_of
 from .lineage import Forest, forest_of
 from .selection import Selection, cells_only, frame_key, frames_of, is_gap, require_one_tissue
 from .series import Series, read_series
@@ -150,7 +150,9 @@ def tracks_of(
     start = table.select(rows)
     points = spots.points[rows]
     first_radii = radii_of(start, points, radius, scale)
-    cells = Cells(points, first_radii, types_of(start), fixed_of(start))
+    cells = Cells(
+        points, first_radii, types_of(start), flags_of(start, "fixed"), state=deaths_of(start)
+    )
     times, timed = _times(spots, interval)
     units = units_of(table)
     tracks = Tracks(

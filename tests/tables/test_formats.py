@@ -52,8 +52,15 @@ def test_arrow_tables(tmp_path, kind, monkeypatch):
 def test_trackmates_xml_leaves_out_what_the_user_filtered(read):
     spots = "".join(
         f'<SpotsInFrame frame="{t}"><Spot ID="{k}" POSITION_X="{x}" POSITION_Y="{y}" '
-        f'POSITION_Z="0" POSITION_T="{30 * t}" RADIUS="2" VISIBILITY="1"/></SpotsInFrame>'
-        for k, t, x, y in [*SPOTS, (20, 0, 9, 9), (21, 1, 9, 9)]
+        f'POSITION_Z="0" POSITION_T="{30 * t}" RADIUS="2" VISIBILITY="{k != 30:d}"/></SpotsInFrame>'
+        # 20 and 21 are a filtered track, 30 is a filtered spot, and 40 is in no track.
+        for k, t, x, y in [
+            *SPOTS.tolist(),
+            (20, 0, 9, 9),
+            (21, 1, 9, 9),
+            (30, 1, 7, 7),
+            (40, 1, 6, 5),
+        ]
     )
     tracks = "".join(
         f'<Track TRACK_ID="{k}">'
@@ -66,15 +73,21 @@ def test_trackmates_xml_leaves_out_what_the_user_filtered(read):
         f'</AllSpots><AllTracks>{tracks}</AllTracks><FilteredTracks><TrackID TRACK_ID="0"/>'
         "</FilteredTracks></Model></TrackMate>"
     )
-    with pytest.warns(cbm.SimulationWarning, match="2 spots belong to no track"):
+    with pytest.warns(cbm.SimulationWarning, match="1 spots belong to no track"):
         found = read(text, reader=cbm.read_tracks)
     assert_array_equal(found.positions[..., 0], PATHS)
     assert found.parents.tolist() == [-1, 0, 0] and found.ts.tolist() == [0, 30, 60]
     assert found.units == cbm.Units("µm", "seconds")
-    assert read(text, frame=1).positions.tolist() == [[2, 5], [9, 9]]
+    assert read(text, frame=1).positions.tolist() == [[2, 5], [6, 5]]
     simple = '<Tracks frameInterval="2"><particle><detection t="0" x="1" y="2" z="0"/>'
     simple += '<detection t="3" x="2" y="2" z="0"/></particle></Tracks>'
     assert read(simple, reader=cbm.read_tracks).ts.tolist() == [0, 6]
+
+
+def test_trackmates_table_of_all_spots_leaves_out_filtered_tracks(read):
+    text = "ID,TRACK_ID,TRACK_VISIBLE,QUALITY,POSITION_X\n1,0,1,9,0\n2,1,0,9,1\n3,ø,0,9,2\n"
+    with pytest.warns(cbm.SimulationWarning, match="1 of its rows are in tracks that were filt"):
+        assert read(text)["file_id"].tolist() == [1, 3]
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -209,6 +222,47 @@ def test_physicells_output(tmp_path):
     savemat(tmp_path / "mine.mat", {"cells": np.random.default_rng(0).random((9, 3))})
     with pytest.raises(ValueError, match="not PhysiCell's cells"):
         cbm.read_cells(tmp_path / "mine.mat")
+
+
+def snapshot(folder, rows, legend="", matrix_name="cells"):
+    """PhysiCell's output of three cells, with these rows of its matrix filled in."""
+    matrix = np.vstack([[5, 6, 9], 3 * XYZ.T, [2494] * 3, np.zeros((25, 3))])
+    for k, row in rows.items():
+        matrix[k] = row
+    savemat(folder / "final_cells.mat", {matrix_name: matrix}, format="4")
+    (folder / "final.xml").write_text(
+        f"<MultiCellDS><simplified_data>{legend}<filename>final_cells.mat</filename>"
+        "</simplified_data></MultiCellDS>"
+    )
+    return folder / "final.xml"
+
+
+def test_physicells_types_go_by_their_number_and_not_their_place(tmp_path):
+    legend = '<cell_types><type ID="0" type="4">T</type><type ID="1" type="0">tumor</type>'
+    cells = cbm.read_cells(snapshot(tmp_path, {5: [0, 0, 4]}, legend + "</cell_types>"))
+    assert [cells.type_names[k] for k in cells.type] == ["tumor", "tumor", "T"]
+    # In the matrix of BioFVM's agents, that row is a rate of secretion.
+    agents = snapshot(tmp_path, {5: [0, 0, 4]}, matrix_name="basic_agents")
+    assert cbm.read_cells(agents).type.tolist() == [0, 0, 0]
+
+
+def test_physicells_dead_cells_are_dead(tmp_path):
+    flag = '<labels><label index="26" size="1">dead</label></labels>'
+    flagged = cbm.read_cells(snapshot(tmp_path, {26: [0, 1, 0]}, flag))
+    assert flagged["dead"].tolist() == [False, True, False]
+    with pytest.raises(ValueError, match="no row 99"):
+        cbm.read_cells(snapshot(tmp_path, {}, flag.replace("26", "99")))
+    snapshot(tmp_path, {7: [100, 14, 102]}).unlink()
+    cells = cbm.read_cells(tmp_path / "final_cells.mat")
+    assert cells["dead"].tolist() == [True, False, True]
+    assert cbm.measure.count(cells, state="living") == 1
+
+
+def test_the_dead_stay_dead_in_our_own_table(tmp_path):
+    cbm.export.csv(cbm.Cells([[0.0], [1.0]], state={"dead": [False, True]}), tmp_path / "own.csv")
+    assert cbm.read_cells(tmp_path / "own.csv")["dead"].tolist() == [False, True]
+    stained = {"x": [0, 1], "PI": ["yes", "no"]}
+    assert cbm.read_cells(stained, columns={"dead": "PI"})["dead"].tolist() == [True, False]
 
 
 def test_chastes_output(read, tmp_path):

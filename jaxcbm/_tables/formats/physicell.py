@@ -10,8 +10,13 @@ from .. import tools
 from ..array_columns import ArrayColumns
 from ..text_rows import TableError
 
-ROWS = ("ID", "x", "y", "z", "total_volume", "cell_type")  # the first, in every version
-MATRICES = ("cells", "basic_agents")
+AGENT_ROWS = ("ID", "x", "y", "z", "total_volume")
+# By the name of the matrix: its first rows, which are the same in every version.
+ROWS = {
+    "cells": (*AGENT_ROWS, "cell_type", "cycle_model", "current_phase"),
+    "basic_agents": AGENT_ROWS,
+}
+DEAD_PHASES = range(100, 105)  # apoptotic, three of necrosis, and debris
 
 
 def columns_of_matrix(path: Path) -> ArrayColumns:
@@ -36,23 +41,38 @@ def columns_of_snapshot(root: ElementTree.Element, folder: Path) -> ArrayColumns
 
 
 def _described(path: Path, root: ElementTree.Element | None) -> ArrayColumns:
-    columns: dict[str, np.ndarray] = dict(zip(ROWS, _matrix(path), strict=False))
+    name, matrix = _matrix(path)
+    columns: dict[str, np.ndarray] = dict(zip(ROWS[name], matrix, strict=False))
     units = {"x": "µm"}
-    if root is not None:
+    if "current_phase" in columns:
+        columns["dead"] = np.isin(columns["current_phase"], DEAD_PHASES)
+    if root is not None and name == "cells":
+        # Newer versions have a flag too, in a row that differs between them.
+        for label in root.iterfind(".//simplified_data/labels/label[.='dead']"):
+            columns["dead"] = _labelled_row(matrix, label) != 0
+        # The matrix holds an entry's `type`. Its `ID` is only its place in the list.
         names = {
-            float(entry.get("ID", "nan")): entry.text
+            float(entry.get("type") or entry.get("ID", "nan")): entry.text
             for entry in root.iterfind(".//cell_types/type")
         }
         if "cell_type" in columns and set(columns["cell_type"]) <= set(names):
             columns["cell_type"] = np.array([names[k] for k in columns["cell_type"]], object)
-        if (time := root.find(".//current_time")) is not None:
-            columns["time"] = np.full(len(columns["x"]), float(time.text or "nan"))
-            units["time"] = time.get("units", "")
+    if root is not None and (time := root.find(".//current_time")) is not None:
+        columns["time"] = np.full(len(columns["x"]), float(time.text or "nan"))
+        units["time"] = time.get("units", "")
     arrays = list(columns.values())
     return ArrayColumns(list(columns), arrays, True, tools.PHYSICELL_OUTPUT, units)
 
 
-def _matrix(path: Path) -> np.ndarray:
+def _labelled_row(matrix: np.ndarray, label: ElementTree.Element) -> np.ndarray:
+    index = label.get("index", "")
+    if not index.isdecimal() or int(index) >= len(matrix):
+        raise TableError(f"its matrix has no row {index}, where its XML has {label.text!r}")
+    return np.asarray(matrix[int(index)])
+
+
+def _matrix(path: Path) -> tuple[str, np.ndarray]:
+    """With its name."""
     from scipy.io import loadmat
 
     try:
@@ -60,7 +80,7 @@ def _matrix(path: Path) -> np.ndarray:
     except Exception as error:  # SciPy raises many kinds
         raise TableError(f"it is not a readable MATLAB file: {error}") from error
     names = [name for name in content if not name.startswith("__")]
-    for name in MATRICES:
+    for name in ROWS:
         matrix = content.get(name)
         # A user's own matrix of this name would have a row for each cell.
         is_physicell = (
@@ -71,7 +91,7 @@ def _matrix(path: Path) -> np.ndarray:
             and len(set(matrix[0].round())) == matrix.shape[1]
             and not (matrix[0] % 1).any()
         ):
-            return np.asarray(matrix)
+            return name, np.asarray(matrix)
     raise TableError(
         f"it is a MATLAB file with {names}, and not PhysiCell's cells. Load it with "
         "scipy.io.loadmat and give the array, or save it with writetable"

@@ -35,27 +35,34 @@ def columns_of_xml(path: Path) -> ArrayColumns:
 
 
 def _session(root: ElementTree.Element) -> ArrayColumns:
-    """Tracks that the user filtered out count as none, as in TrackMate's own export."""
+    """The file keeps the spots and tracks that the user filtered out. They are no cells."""
     model = root.find("Model")
     if model is None:
         raise TableError("it is a TrackMate file without a model, so it holds no spots")
+    # This lists the tracks that have passed the filters.
     kept = model.find("FilteredTracks")
     shown = None if kept is None else {entry.get("TRACK_ID") for entry in kept}
     track_of = {}
     edges = []
+    hidden: set[str] = set()
     for track in model.iterfind("AllTracks/Track"):
-        if shown is None or track.get("TRACK_ID") in shown:
-            for edge in track.iterfind("Edge"):
-                ends = (edge.get("SPOT_SOURCE_ID", ""), edge.get("SPOT_TARGET_ID", ""))
+        for edge in track.iterfind("Edge"):
+            ends = (edge.get("SPOT_SOURCE_ID", ""), edge.get("SPOT_TARGET_ID", ""))
+            if shown is None or track.get("TRACK_ID") in shown:
                 edges.append(ends)
                 track_of.update(dict.fromkeys(ends, track.get("TRACK_ID", "")))
+            else:
+                hidden.update(ends)
     spots = [
         {"FRAME": frame.get("frame", "")}
         | spot.attrib
         | {"TRACK_ID": track_of.get(spot.get("ID", ""), "")}
         for frame in model.iterfind("AllSpots/SpotsInFrame")
         for spot in frame.iterfind("Spot")
+        if spot.get("VISIBILITY") not in ("0", "0.0") and spot.get("ID") not in hidden
     ]
+    if not spots and model.find("AllSpots/SpotsInFrame/Spot") is not None:
+        raise TableError("all its spots or tracks were filtered out in TrackMate")
     units = {"x": model.get("spatialunits", ""), "time": model.get("timeunits", "")}
     ends_of_edges = np.array(edges, object).reshape(-1, 2)
     return _of_records(spots)._replace(units=units, edges=edge_table(*ends_of_edges.T))
