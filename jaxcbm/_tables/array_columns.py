@@ -6,15 +6,16 @@ Numbers are taken as they are. The first rows are also written out as text, but 
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from .table import FLAGS, LARGEST_EXACT, Column, Lines, Table, is_label
+from .table import FLAGS, LARGEST_EXACT, VOXEL, Column, Lines, Table, is_label, key_for
 from .table_layout import CLOSING, FindLayout, Layout, first_rows, is_data, summaries_among
 from .text_columns import decimal_mark, parse_columns
 from .text_rows import SAMPLE, Rows, TableError, as_field, require_few_rows
-from .tools import Tool
+from .tools import Flat, Tool
 
 
 class ArrayColumns(NamedTuple):
@@ -25,7 +26,8 @@ class ArrayColumns(NamedTuple):
         arrays: of any dtype. Whatever is not a number is read like a field of a file.
         has_blanks: whether NaN, None and pandas' NA stand for an empty field, as in a data frame.
             Otherwise they count as the words that a file would have in their place.
-        tool, units, edges, voxel: what the file's format tells. See `Origin`.
+        tool, units, edges, interval, bare_stack, spans: what the format tells. See `Origin`.
+        voxel: of an image, each row's size of a pixel, by the name of the coordinate.
     """
 
     names: Sequence[str] | None
@@ -34,7 +36,10 @@ class ArrayColumns(NamedTuple):
     tool: Tool | None = None
     units: Mapping[str, str] = {}
     edges: Table | None = None
-    voxel: tuple[float, ...] = ()
+    interval: float | None = None
+    bare_stack: bool = False
+    spans: frozenset[Path] = frozenset()
+    voxel: Mapping[str, Column] = {}
 
     @property
     def length(self) -> int:
@@ -78,8 +83,22 @@ def table_from_arrays(
         lines = np.concatenate([[0], lines])
     table = layout.table(name, lines, values)
     units = {**table.origin.units, **source.units}
-    origin = table.origin._replace(units=units, edges=source.edges, voxel=source.voxel)
-    return table._replace(origin=origin)
+    origin = table.origin._replace(
+        units=units,
+        edges=source.edges,
+        interval=source.interval,
+        bare_stack=source.bare_stack,
+        spans=source.spans,
+    )
+    if "z" in source.voxel:  # a stack is 3D even if its cells lie at one height
+        origin = origin._replace(flat=Flat.NEVER)
+    names = dict(enumerate(source.names or ()))
+    voxel = {
+        key_for(VOXEL, axis): source.voxel[names[k]][table.lines - 1]
+        for axis, k in layout.columns.place.items()
+        if axis in ("x", "y", "z") and names.get(k) in source.voxel
+    }
+    return table._replace(columns=table.columns | voxel, origin=origin)
 
 
 def _summaries(name: str, source: ArrayColumns, lines: Lines) -> int:

@@ -12,10 +12,10 @@ from .._core.checks import require, warn
 from .._core.spacing import disagreement, typical_spacing
 from .._core.units import Units
 from . import tools
-from .table import Column, Table
+from .table import VOXEL, Column, Table, key_for
 from .text_rows import TableError
 from .tools import Flat
-from .units import LENGTHS, TIMES, unit_in
+from .units import LENGTHS, MICROMETRES, TIMES, length_in, unit_in
 
 Points: TypeAlias = Float[np.ndarray, "rows d"]
 Scale: TypeAlias = float | Sequence[float]
@@ -49,13 +49,51 @@ def positions_of(table: Table, dimension: int | None, scale: Scale) -> Points:
             f"scale must be one positive number or {positions.shape[1]}, got {factors}"
         )
     _point_out_planes(table, positions)
-    if table.origin.voxel and (factors == 1).all():
-        warn(
-            f"{table.name}: its positions are read in pixels. For the image's own calibration, "
-            f"give scale={table.origin.voxel} (--scale)"
+    stored = min(d, positions.shape[1])
+    positions = positions[:, :stored] * _factors(table, stored, scale)
+    return np.pad(positions, ((0, 0), (0, d - stored)))
+
+
+def _factors(table: Table, d: int, scale: Scale) -> Float[np.ndarray, "*rows d"]:
+    """The length of a unit of each of the first `d` coordinates.
+
+    A `scale` for each axis replaces what the file says. A single one is that of x, and the other
+    axes keep the file's proportions.
+    """
+    given = np.array(scale, float).ravel()
+    if len(given) > 1:
+        return given[:d]
+    voxel = _voxel(table, d)
+    if voxel is None:
+        return given * _in_unit_of_x(table, axes_of(table)[:d])
+    for row, k in np.argwhere(np.isnan(voxel))[:1]:
+        raise TableError(
+            f"{table.file_of(row)}: it lacks the size of a voxel along {'xyz'[k]}, while others "
+            "are given. Give scale= (--scale) with a size for each axis"
         )
-    positions = positions[:, :d] * factors[: min(d, positions.shape[1])]
-    return np.pad(positions, ((0, 0), (0, d - positions.shape[1])))
+    return voxel if given[0] == 1 else given * voxel / voxel[:, :1]
+
+
+def _voxel(table: Table, d: int) -> Points | None:
+    """None unless the table is that of a calibrated image."""
+    unknown = np.full(len(table.lines), np.nan)
+    sizes = [table.columns.get(key_for(VOXEL, axis), unknown) for axis in axes_of(table)[:d]]
+    return None if np.isnan(sizes).all() else np.stack(sizes, 1)
+
+
+def _in_unit_of_x(table: Table, axes: list[str]) -> Float[np.ndarray, " d"]:
+    """An axis that names no unit is taken to have that of the others."""
+    units = {axis: length_in(table.origin.units.get(axis) or table.header(axis)) for axis in axes}
+    named = {axis: unit for axis, unit in units.items() if unit}
+    if len(set(named.values())) < 2:
+        return np.ones(len(axes))
+    if "pixels" in named.values():
+        listed = ", ".join(f"{axis} in {unit}" for axis, unit in named.items())
+        raise TableError(
+            f"{table.name}: it has {listed}. Give scale= (--scale) with a factor for each axis"
+        )
+    first = next(iter(named.values()))
+    return np.array([MICROMETRES[named.get(axis, first)] / MICROMETRES[first] for axis in axes])
 
 
 def _is_padded(table: Table, positions: Points) -> bool:
@@ -145,11 +183,17 @@ def file_radii(
     for row in np.flatnonzero((sizes <= 0) | np.isinf(sizes))[:1] if needed else ():
         raise table.fail(row, f"has the {name} {sizes[row]:g}, which must be positive")
     sizes = np.where((sizes <= 0) | np.isinf(sizes), np.inf, sizes)
-    factors = np.resize(np.array(scale, float), 3)[: len(axes_of(table))][:d]
-    if name == "size":  # a count of pixels, whose own size is the scale
+    stored = min(d, len(axes_of(table)))
+    if name == "size":  # a count of pixels, whose own size is that of the coordinates' units
+        if needed and _unit(table, "x", LENGTHS) not in ("", "pixels"):
+            raise TableError(
+                f"{table.name}: {table.header(name)!r} counts pixels, but its positions are in "
+                f"{_unit(table, 'x', LENGTHS)}. Give radius=, or choose other columns with columns="
+            )
         solid = d == 3 and "z" in table.columns and table.origin.flat != Flat.IF_CONSTANT
-        measure = sizes * np.prod(factors if solid else factors[:2])
+        measure = sizes * _factors(table, stored if solid else min(stored, 2), scale).prod(-1)
         return _of_ball(measure) if solid else _of_disc(measure)
+    factors = np.resize(np.array(scale, float), stored)
     if needed:
         _require_clear_size(table, name, d, factors)
     return TO_RADIUS[name](sizes) * factors.mean()
@@ -181,6 +225,8 @@ def _unit(table: Table, key: str, among: dict[str, tuple[str, ...]]) -> str:
     return unit if unit in among else ""
 
 
-def units_of(table: Table) -> Units:
-    """Those that the header names."""
-    return Units(_unit(table, "x", LENGTHS), _unit(table, "time", TIMES))
+def units_of(table: Table, scale: Scale = 1.0) -> Units:
+    """Those that the file names. Under a `scale`, the unit of length is not known."""
+    is_calibrated = np.size(scale) == 1 and _voxel(table, 3) is not None
+    length = _unit(table, VOXEL if is_calibrated else "x", LENGTHS)
+    return Units(length if np.all(np.equal(scale, 1)) else "", _unit(table, "time", TIMES))

@@ -51,8 +51,9 @@ def read_cells(
             list of values, a range such as "40:80" with both ends, or "all". By default all rows.
         dimension: 2 drops a constant z, and 3 keeps one that a tool wrote for 2D data. By default
             it is told from the file.
-        scale: units of length per unit of the table, such as the voxel size: one factor, or one for
-            each of x, y and z. Default: 1.
+        scale: units of length per unit of the table, such as a pixel: one factor, or one for each
+            of x, y and z. With the default, 1, a calibrated image is read in µm. One factor is that
+            of x and keeps a voxel's shape, and one for each replaces the calibration.
         columns: what each column is, as "x,y,z,ignore,radius", or header names, as {"x": "cx"}. By
             default they go by their names.
         delimiter: the character between fields. By default it is told from the file.

@@ -246,7 +246,8 @@ def _is_pile(table: Table, key: str) -> bool:
         return False
     distinct, part = np.unique(_values(table, key), return_inverse=True)
     # A value for each cell, such as the file of its own picture, groups nothing.
-    if len(distinct) < 2 or len(distinct) == len(part) > 3:
+    is_per_cell = len(distinct) == len(part) > 3 and table.origin.tool is not tools.LABEL_IMAGE
+    if len(distinct) < 2 or is_per_cell:
         return False
     if matches([tools.SLICES], name) and "z" in table.columns:
         return _overlap(table, part, ["z"], least=0)

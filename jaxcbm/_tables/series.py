@@ -8,9 +8,11 @@ from typing import NamedTuple, TypeAlias, Unpack, cast
 
 import numpy as np
 
+from .._core.checks import warn
 from . import tools
 from .edges import Edges, read_edges
 from .formats.geff import is_zarr
+from .geometry import units_of
 from .labels import with_numeric_ids
 from .selection import Selection, frame_key, frames_of, selected, wishes_of
 from .sources import Source, TableOptions, read_table
@@ -21,6 +23,7 @@ Sources: TypeAlias = Source | Sequence[str | os.PathLike[str]]
 NO_POSITIONS = (
     "A table of links holds no positions: give it to read_tracks with the spots or images"
 )
+SNAPSHOTS = (tools.PHYSICELL_OUTPUT, tools.LABEL_IMAGE)
 TABLES = r".*\.(csv|tsv|txt|dat|xlsx|parquet|feather|npy|ply|xml|geff)(\.(gz|bz2|xz))?"
 
 
@@ -38,13 +41,17 @@ def read_series(
     sources = [file for source in listed for file in _files_of(source)]
     if not sources:
         raise TableError("read_tracks needs at least one file")
-    tables = []
+    tables: list[Table] = []
     edges = None
+    done: set[Path] = set()
     for source in sources:
+        if done and Path(str(source)) in done:
+            continue
         try:
             if _is_path(source) and re.fullmatch(tools.CTC_LINEAGE, Path(str(source)).name):
                 raise TableError(f"{source} is a lineage file of the Cell Tracking Challenge")
             tables.append(read_table(source, **options, selected=[*wishes], dimension=dimension))
+            done |= tables[-1].origin.spans
         except TableError as error:
             if edges is not None:
                 raise
@@ -54,6 +61,12 @@ def read_series(
                 raise error from None
             if len(sources) == 1:
                 raise TableError(f"{error}. {NO_POSITIONS}") from None
+    # Where the files are the frames, their planes can only be slices.
+    if len(tables) == 1 and tables[0].origin.bare_stack:
+        warn(
+            f"{tables[0].name} does not say whether its planes are slices or frames, and they are "
+            "taken for slices. Give a file for each frame, or save the axes with the image"
+        )
     table = with_numeric_ids(_joined(tables, len(sources) > len(listed)))
     return Series(selected(table, wishes), edges)
 
@@ -96,7 +109,9 @@ def _joined(tables: list[Table], from_folder: bool) -> Table:
     numbers = _numbers_in_names(tables, from_folder)
     for number, table in zip(numbers, tables, strict=True):
         counts_itself = frame_key(table) is not None and len(own) > 1
-        if not counts_itself or table.origin.tool is tools.PHYSICELL_OUTPUT:
+        # A snapshot may have its time, but its frame is still the number in its name.
+        is_snapshot = table.origin.tool in SNAPSHOTS and "frame" not in table.columns
+        if not counts_itself or is_snapshot:
             table.columns["frame"] = np.full(len(table.lines), float(number))
     _require_alike(filled, overlapping=len(own) > 1)
     return concatenate(filled or tables[:1])
@@ -106,6 +121,14 @@ def _require_alike(tables: list[Table], overlapping: bool) -> None:
     for table in tables:
         if table.columns.keys() != tables[0].columns.keys():
             raise TableError(f"{table.name} has other columns than {tables[0].name}")
+    # An image's own columns are in pixels, whatever its calibration.
+    units = [units_of(table, scale=(1, 1, 1)) for table in tables]
+    for named in ({unit.length for unit in units} - {""}, {unit.time for unit in units} - {""}):
+        if len(named) > 1:
+            raise TableError(
+                f"{tables[0].name} to {tables[-1].name} differ in their units, which are "
+                f"{' and '.join(sorted(named))}. Convert them to one"
+            )
     # Files may continue each other, and repeat a frame where they meet. Those that cover the same
     # frames with other cells are separate movies.
     if overlapping and not any(meaning_of(key) == PART for key in tables[0].columns):

@@ -18,6 +18,7 @@ from .formats.arrow import columns_of_arrow
 from .formats.compressed import unpacked
 from .formats.physicell import columns_of_matrix
 from .formats.ply import columns_of_ply
+from .formats.tiff import columns_of_tiff
 from .formats.xml_files import columns_of_xml
 from .table import Column, Table
 from .table_layout import ColumnChoice, FindLayout, find_layout
@@ -109,7 +110,7 @@ def _columns_of_format(path: Path, head: bytes, dimension: int | None) -> ArrayC
     if head.startswith((b"PAR1\x15", b"ARROW1")):
         return columns_of_arrow(path, head.startswith(b"PAR1"))
     if head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
-        return label_images.columns_of_tiff(path)
+        return columns_of_tiff(path)
     if head.startswith(b"\x89PNG"):
         return label_images.columns_of_png(path)
     if head.startswith(b"MATLAB 5") or path.suffix.lower() == ".mat" and b"\0" in head:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._core.units import amount
-from .geometry import TO_RADIUS, size_column
+from .geometry import TO_RADIUS, size_column, units_of
 from .headers import plain
 from .selection import frame_key, frames_of
-from .table import FILE, PART, Table, detail_of, meaning_of
+from .table import FILE, PART, VOXEL, Table, detail_of, meaning_of
 from .tracks import Tracks
 
 MOST_SHOWN = 12  # of the columns that were not read
@@ -29,7 +29,7 @@ def is_tracked(table: Table, has_edges: bool) -> bool:
 def describe_columns(table: Table) -> str:
     origin = table.origin
     spare_sizes = set(TO_RADIUS) - {size_column(table)}
-    used = [key for key in table.columns if key != FILE and key not in spare_sizes]
+    used = [key for key in table.columns if meaning_of(key) not in (FILE, VOXEL, *spare_sizes)]
     taken = []
     for key in used:
         role = "frame" if key == frame_key(table) != "time" else meaning_of(key)
@@ -39,6 +39,12 @@ def describe_columns(table: Table) -> str:
         taken.append(f"{ROLES.get(role, role)} = {source}")
     lines = [f"read as      {origin.tool.name or 'a table'}, {len(table.lines):,} rows"]
     lines.append(f"columns      {', '.join(taken)}")
+    voxel = [
+        sizes[0] for key, sizes in table.columns.items() if meaning_of(key) == VOXEL and len(sizes)
+    ]
+    if np.isfinite(voxel).any():
+        sizes = " × ".join(f"{size:g}" for size in voxel)
+        lines.append(f"voxel        {amount(sizes, units_of(table).length)}")
     read = {origin.headers.get(key) for key in used}
     if others := [repr(name) for name in origin.all_headers if name and name not in read]:
         more = f" and {len(others) - MOST_SHOWN} more" * (len(others) > MOST_SHOWN)

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ Mask: TypeAlias = Bool[np.ndarray, " rows"]
 
 PART = "part"  # the meaning of a column by which rows are chosen; a table may have several
 FILE = "file"  # the meaning of each row's place among `Origin.files`
+VOXEL = "voxel"  # the meaning of a pixel's size along an axis, which is NaN without a calibration
 FLAGS = ("fixed", "dead", "valid", "invalid", "valid_track")
 # The meanings whose columns may hold words.
 LABELS = (
@@ -53,7 +55,9 @@ class Origin(NamedTuple):
         all_headers: those of the columns that were not read too.
         units: the text that names a column's unit, if that is not in its header.
         edges: the links between its spots, in the columns "source" and "target".
-        voxel: the size of an image's pixels along each axis, if it says that this is not 1.
+        interval: the time between frames in the unit of "time", if the file gives one for all.
+        bare_stack: whether it is an image that does not say if its planes are slices or frames.
+        spans: the files that were read along with it, if its images are spread over several.
         files: their names, if it was joined from several.
     """
 
@@ -63,7 +67,9 @@ class Origin(NamedTuple):
     all_headers: tuple[str, ...] = ()
     units: Mapping[str, str] = {}
     edges: "Table | None" = None
-    voxel: tuple[float, ...] = ()
+    interval: float | None = None
+    bare_stack: bool = False
+    spans: frozenset[Path] = frozenset()
     files: tuple[str, ...] = ()
 
 
@@ -125,10 +131,12 @@ class Table(NamedTuple):
                 )
                 return
 
-    def fail(self, row: int | np.integer, cause: str) -> TableError:
+    def file_of(self, row: int | np.integer) -> str:
         files = self.origin.files
-        name = files[self.columns[FILE][row]] if files else self.name
-        return TableError(f"{name}: line {self.lines[row]} {cause}")
+        return str(files[self.columns[FILE][row]]) if files else self.name
+
+    def fail(self, row: int | np.integer, cause: str) -> TableError:
+        return TableError(f"{self.file_of(row)}: line {self.lines[row]} {cause}")
 
 
 def concatenate(tables: list[Table]) -> Table:

@@ -99,8 +99,9 @@ def read_tracks(
             spacing in each frame. By default the file's sizes.
         dimension: 2 drops a constant z, and 3 keeps one that a tool wrote for 2D data. By default
             it is told from the file.
-        scale: units of length per unit of the table: one factor, or one for each of x, y and z.
-            Default: 1.
+        scale: units of length per unit of the table, such as a pixel: one factor, or one for each
+            of x, y and z. With the default, 1, a calibrated image is read in µm. One factor is that
+            of x and keeps a voxel's shape, and one for each replaces the calibration.
         options: `edges` is a table of links between spots (source, target), or of tracks and their
             parents. `select`, `columns`, `delimiter`, `decimal`, `encoding` and `sheet` are as for
             `read_cells`; select={"frame": "40:80"} takes those frames.
@@ -154,7 +155,7 @@ def tracks_of(
         points, first_radii, types_of(start), flags_of(start, "fixed"), state=deaths_of(start)
     )
     times, timed = _times(spots, interval)
-    units = units_of(table)
+    units = units_of(table, scale)
     tracks = Tracks(
         positions,
         times,
@@ -163,7 +164,7 @@ def tracks_of(
         forest.parents,
         _radii(forest, positions, radius, scale),
         _types(forest),
-        Units(units.length * bool(np.all(np.equal(scale, 1))), timed and units.time or ""),
+        Units(units.length, timed and units.time or ""),
     )
     return tracks, forest.basis
 
@@ -222,24 +223,25 @@ def _times(spots: Spots, interval: float | None) -> tuple[Float[np.ndarray, " fr
     """Also says whether they are the file's own."""
     if interval is not None:
         return _frames_since_first(spots) * interval, False
-    times = spots.numbers
-    own = spots.table.columns.get("time", np.array(np.nan))
-    timed = bool(np.isfinite(own).all())
-    if timed:
+    table = spots.table
+    own = table.columns.get("time", np.array(np.nan))
+    if np.isfinite(own).all():
         held, rows = np.unique(spots.frame, return_index=True)
-        times = np.interp(spots.numbers, spots.numbers[held], own[rows])
+        if (np.diff(own[rows]) > 0).all():
+            times = np.interp(spots.numbers, spots.numbers[held], own[rows])
+            # A last frame with nothing but gaps has no time of its own.
+            later = spots.numbers > spots.numbers[held[-1]]
+            pace = np.ptp(own[rows]) / max(np.ptp(spots.numbers[held]), 1e-300)
+            times[later] += pace * (spots.numbers[later] - spots.numbers[held[-1]])
+            return times - times[0], True
         # An image without a calibration gives every frame the time 0.
-        if (np.diff(own[rows]) <= 0).any():
+        if table.origin.interval is None:
             warn(
-                f"{spots.table.name}: its {spots.table.header('time')!r} does not rise with the "
-                "frames, so they are taken to be 1 apart. Give interval= (--interval)"
+                f"{table.name}: its {table.header('time')!r} does not rise with the frames, so "
+                "they are taken to be 1 apart. Give interval= (--interval)"
             )
-            return spots.numbers - spots.numbers[0], False
-        # A last frame with nothing but gaps has no time of its own.
-        later = spots.numbers > spots.numbers[held[-1]]
-        pace = np.ptp(own[rows]) / max(np.ptp(spots.numbers[held]), 1e-300)
-        times[later] += pace * (spots.numbers[later] - spots.numbers[held[-1]])
-    return times - times[0], timed
+    frames = spots.numbers - spots.numbers[0]
+    return frames * (table.origin.interval or 1), table.origin.interval is not None
 
 
 def _frames_since_first(spots: Spots) -> Float[np.ndarray, " frames"]:

@@ -1,4 +1,4 @@
-"""The unit that a column's header names."""
+"""The unit that a column's header or a file's metadata name, and how large it is."""
 
 import re
 
@@ -15,6 +15,46 @@ TIMES = {
     "minutes": ("min", "mins", "minute", "minutes"),
     "seconds": ("s", "sec", "second", "seconds"),
 }
+
+
+# Lengths in µm and times in seconds, by each spelling.
+MICROMETRES = {
+    spelling: size
+    for size, spellings in (
+        (1e-6, ("pm", "picometer")),
+        (1e-4, ("å", "angstrom")),
+        (1e-3, LENGTHS["nm"]),
+        (1.0, LENGTHS["µm"]),
+        (1e3, LENGTHS["mm"]),
+        (1e4, ("cm", "centimeter")),
+        (25_400.0, ("in", "inch")),
+        (1e5, ("dm", "decimeter")),
+        (1e6, ("m", "meter")),
+    )
+    for spelling in spellings
+}
+SECONDS = {
+    spelling: size
+    for size, spellings in (
+        (1e-9, ("ns", "nanosecond")),
+        (1e-6, ("us", "µs", "μs", "microsecond")),
+        (1e-3, ("ms", "msec", "millisecond")),
+        (1.0, TIMES["seconds"]),
+        (60.0, TIMES["minutes"]),
+        (3600.0, TIMES["hours"]),
+        (86_400.0, TIMES["days"]),
+    )
+    for spelling in spellings
+}
+
+
+def length_in(text: str) -> str | None:
+    """The text's last word, if that is a unit of length. All spellings of pixels are "pixels"."""
+    word = "".join(re.findall(r"[^\W\d_]+", text.lower())[-1:])
+    # An "m" is more often what is left of "µm" in another encoding.
+    if word in ("m", "in"):
+        return None
+    return "pixels" if word in LENGTHS["pixels"] else word if word in MICROMETRES else None
 
 
 def unit_in(name: str) -> str | None:

@@ -135,10 +135,6 @@ def test_label_images_give_centres_and_sizes(tmp_path):
     )
     with pytest.raises(ValueError, match="2 frames"):
         cbm.read_cells(tmp_path / "movie.tif")
-    calibrated = {"resolution": (4, 4), "metadata": {"axes": "ZYX", "spacing": 2, "unit": "um"}}
-    tifffile.imwrite(tmp_path / "solid.tif", solid, imagej=True, **calibrated)
-    with pytest.warns(cbm.SimulationWarning, match=r"scale=\(0.25, 0.25, 2.0\)"):
-        cbm.read_cells(tmp_path / "solid.tif")
     tifffile.imwrite(tmp_path / "bare.tif", solid)
     with pytest.warns(cbm.SimulationWarning, match="slices or frames"):
         cbm.read_cells(tmp_path / "bare.tif")

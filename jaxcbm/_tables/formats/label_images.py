@@ -5,49 +5,13 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Shaped
 
-from ..._core.checks import warn
 from .. import tools
 from ..array_columns import ArrayColumns
 from ..table import Column
-from ..text_rows import TableError, require_few_bytes
-from .kinds import library
+from ..text_rows import TableError
 
 SCATTERED = 3  # a label whose pixels spread so many times as far as a ball's is no cell
 SEGMENT = "Segment it first, so that each cell's pixels hold a label of their own"
-
-
-def columns_of_tiff(path: Path) -> ArrayColumns:
-    tifffile = library("tifffile", "a label image")
-    try:
-        with tifffile.TiffFile(path) as file:
-            series = file.series
-            require_few_bytes(sum(part.nbytes for part in series))
-            image = series[0].asarray()
-            axes = series[0].axes
-            calibration = file.imagej_metadata or {}
-            per_length = file.pages[0].get_resolution()
-            if len(series) > 1:  # pages that were appended one by one
-                image = np.stack([part.asarray() for part in series])
-                axes = "Q" + axes
-    except TableError:
-        raise
-    except Exception as error:  # the codecs raise many kinds
-        raise TableError(f"it is not a readable TIFF image: {error}") from error
-    axes = "".join(axis for axis, size in zip(axes, image.shape, strict=True) if size > 1)
-    image = image.squeeze()
-    if axes[:-2] in ("Q", "I"):
-        warn(
-            f"{path} does not say whether its {len(image)} planes are slices or frames, and they "
-            "are taken for slices. Give a file for each frame, or save the axes with the image"
-        )
-    columns = columns_of_image(image, axes)
-    voxel = (
-        [1 / per_length[0], 1 / per_length[1], calibration.get("spacing", 1)]
-        if "unit" in calibration
-        else []
-    )
-    voxel = [float(f"{size:.6g}") for size in voxel[: 2 + ("z" in (columns.names or ()))]]
-    return columns._replace(voxel=tuple(voxel) if set(voxel) - {1} else ())
 
 
 def columns_of_png(path: Path) -> ArrayColumns:
@@ -68,6 +32,11 @@ def columns_of_image(image: Shaped[np.ndarray, "..."], axes: str = "") -> ArrayC
             f"it is a picture with channels or colours, and no label image. {SEGMENT}. If its "
             "planes are really slices, read it with tifffile and give the array"
         )
+    if others := set(axes) - set("TZYXQI"):
+        raise TableError(
+            f"it has the axis {others.pop()}, which is neither space nor time. Save each stage "
+            "position or view as an image of its own"
+        )
     if not 2 <= image.ndim <= 4:
         raise TableError(f"a label image has two to four axes, and it has the shape {image.shape}")
     timed = "T" in axes or image.ndim == 4
@@ -77,7 +46,9 @@ def columns_of_image(image: Shaped[np.ndarray, "..."], axes: str = "") -> ArrayC
     if timed:
         columns["frame"] = np.repeat(np.arange(len(parts)), [len(part["x"]) for part in parts])
     arrays = list(columns.values())
-    return ArrayColumns(list(columns), arrays, True, tools.LABEL_IMAGE, {"x": "pixels"})
+    voxel = {axis: np.full(len(columns[axis]), np.nan) for axis in "xyz" if axis in columns}
+    units = {"x": "pixels"}
+    return ArrayColumns(list(columns), arrays, True, tools.LABEL_IMAGE, units, voxel=voxel)
 
 
 def _cells_in(image: Shaped[np.ndarray, "..."]) -> dict[str, Column]:
