@@ -85,6 +85,12 @@ def test_a_stack_without_a_step_takes_it_from_the_stage_or_is_refused(ome):
     assert_allclose(4 / 3 * np.pi * cells.radius**3, 32 * 0.3)
 
 
+def test_ome_sizes_without_a_length_give_the_voxels_shape(ome):
+    in_pixels = {f"PhysicalSize{axis}Unit": "pixel" for axis in "XYZ"}
+    cells = cbm.read_cells(ome((STACK, "ZYX", VOXEL | in_pixels)))
+    assert_allclose(cells.positions, CENTRES * [0.2, 0.5, 2])
+
+
 def test_a_stack_is_3d_though_its_cells_lie_at_one_height(ome):
     cells = cbm.read_cells(ome((np.stack([STACK.max(0)] * 2), "ZYX", VOXEL)))
     assert_allclose(cells.positions[:, 2], 1)

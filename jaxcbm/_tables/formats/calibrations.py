@@ -78,11 +78,18 @@ def of_ome(pixels: Element, name: str) -> Calibration:
     if abs(step) > 0 and not np.isnan(voxel[0]):
         voxel[2] = step if np.isnan(voxel[2]) else np.copysign(voxel[2], step)
     _point_out_unplaced_moves(planes, stage[:, 0] / voxel, name)
+    length_unit = "µm"
+    # Sizes in a unit such as "pixel" are no lengths, but they still give the voxel's shape.
+    units = {pixels.get(f"PhysicalSize{axis}Unit") for axis in ("XYZ" if slices > 1 else "XY")}
+    if units in ({"pixel"}, {"reference frame"}):
+        voxel = [float(pixels.get(f"PhysicalSize{axis}", "nan")) for axis in "XYZ"]
+        length_unit = ""
+        stage[:] = np.nan
     starts = np.fmin.reduce(times, 1)
     interval = _time(pixels, "TimeIncrement", time_unit)
     return Calibration(
         voxel,
-        "µm",
+        length_unit,
         _carried_on(stage[:, 0]),
         starts if np.isfinite(starts).all() else None,
         interval if interval > 0 else None,
