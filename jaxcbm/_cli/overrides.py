@@ -9,6 +9,7 @@ from typing import Any
 from .._core.arrays import replace
 from .._engine.solution import Solution
 from .._scenarios.places import assignments
+from .._storage.values import require_values
 
 UNITS = ("units.length", "units.time")
 PLOT = ("plot.color", "plot.substance")
@@ -33,6 +34,7 @@ def allowed_values(args: argparse.Namespace, allowed: Collection[str]) -> dict[s
                 "run a scenario"
             )
         values[name.split(".")[-1]] = value
+    require_values(values)
     return values
 
 

@@ -1,13 +1,15 @@
 """The base of everything that cells do besides pushing."""
 
 import abc
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, TypeAlias
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from .._core.checks import concrete, refuse_unless_stored
 from .._core.errors import Status
 from .._core.field import Field
 from .._core.random import Noise
@@ -42,6 +44,12 @@ class Event(eqx.Module):
     # Prepared events are called in the order of this number, and then in the model's. So one that
     # makes a signal can come before all that read it, and one that answers signals after them.
     _turn: ClassVar[int] = 0
+
+    def __new__(cls, /, *args: object, **kwargs: object) -> Self:
+        # The flags are checked as they were given, since `__init__` may convert them.
+        in_order = dict(zip(inspect.signature(cls).parameters, args, strict=False))
+        require_flags(cls, in_order | kwargs)
+        return super().__new__(cls)
 
     def traits(self) -> Traits:
         """The columns that the event adds, the ways in which it divides or kills, and so on.
@@ -258,6 +266,21 @@ class Attaching(Event):
     @abc.abstractmethod
     def springs(self) -> Springs:
         """The term of V between two partners, with its parameters as the user gave them."""
+
+
+def flags_of(function: Callable[..., object]) -> list[str]:
+    """The names of the arguments that are declared as flags."""
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.annotation in (bool, bool | None)]
+
+
+def require_flags(function: Callable[..., object], arguments: Mapping[str, object]) -> None:
+    """Python would take any text for True, even "False"."""
+    for name in flags_of(function):
+        given = arguments.get(name)
+        known = None if given is None else concrete(given)
+        if known is not None and (known.ndim or known.item() not in (False, True)):
+            refuse_unless_stored(f"{name} must be True or False, got {given!r}")
 
 
 def overrides(event: Event, method: str) -> bool:

@@ -8,7 +8,7 @@ from .. import lattices
 from .._core.arrays import replace
 from .._core.cells import DEFAULT_RADIUS, Cells
 from .._core.checks import require, require_choice, require_count, require_vector
-from .._storage.description import Description, call, require_keys, require_table
+from .._storage.description import Description, call, require_plain_table, require_table
 from .._tables.readers import read_cells
 from .agents import SETTING, as_agents, cells_per_agent
 
@@ -59,6 +59,7 @@ def _cells_of(given: Description, per_agent: float, place: str) -> Cells:
         cells = (_from_file if "file" in table else _from_lattice)(table, extras, place)
     if offset is None:
         return cells
+    require_plain_table({"offset": offset}, ["offset"], place)
     require_vector(f"{place}.offset", offset, cells.dimension)
     return replace(cells, positions=cells.positions + np.array([offset], cells.positions.dtype))
 
@@ -94,9 +95,8 @@ def _from_file(table: Description, extras: Description, place: str) -> Cells:
 
 
 def _from_lattice(table: Description, extras: Description, place: str) -> Cells:
-    require_keys(
-        table, (*LATTICE_KEYS, "jitter", "seed", "offset", "groups", SETTING, *EXTRAS), place
-    )
+    known = (*LATTICE_KEYS, "jitter", "seed", "offset", "groups", SETTING, *EXTRAS)
+    require_plain_table(table, known, place)
     if "lattice" not in table:
         raise ValueError(
             "there are no cells: give --cells FILE, or a file or a lattice under [cells]"

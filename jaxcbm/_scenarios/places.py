@@ -10,11 +10,15 @@ from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from typing import Any, NamedTuple
 
 from .._core.checks import suggestion
+from .._storage.values import TOO_DEEP, require_shallow
 
 Keys = tuple[str | int, ...]
 TOP = ("units", "cells", "model", "solver", "run", "plot")
 ALIASES = ("name", "raises", "lowers", "kind", "type")  # the keys whose text names their table
 _PART = re.compile(r'"([^"]*)"|\[(\d+)\]|([^."\[\]]+)')
+
+# Python's spelling of a flag. Quoted text is matched too, so that it can be passed over.
+_FLAG = re.compile(r"""'[^']*'|"(?:[^"\\]|\\.)*"|\b(True|False)(?=\s*(?:$|[,\]}]))""")
 
 
 class Place(NamedTuple):
@@ -31,6 +35,15 @@ class Place(NamedTuple):
     def goes_by(self, parts: Sequence[str]) -> bool:
         ends = zip(reversed(parts), reversed(self.names), strict=False)
         return len(parts) <= len(self.names) and all(part in names for part, names in ends)
+
+
+def document_of(text: str) -> dict[str, Any]:
+    try:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise ValueError(TOO_DEEP) from None
+    require_shallow(document)
+    return document
 
 
 def _below(place: Place) -> Iterator[Place]:
@@ -117,14 +130,25 @@ def put(document: MutableMapping[str, Any], keys: Keys, value: object) -> None:
 
 
 def assignments(entries: Sequence[str] | None) -> dict[str, Any]:
-    """From KEY=VALUE. A value is read as TOML, and else as plain text."""
+    """From KEY=VALUE. A value is read as TOML, with True and False, and else as plain text."""
     values = {}
     for entry in entries or ():
         name, equals, text = entry.partition("=")
         if not equals or not text.strip():
             raise ValueError(f"--set takes KEY=VALUE, such as CellCycle.mean=20, got {entry!r}")
         try:
-            values[name.strip()] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            values[name.strip()] = float(text) if re.fullmatch(r"-?(\.\d+|\d+\.)", text) else text
+            values[name.strip()] = _value_of(text)
+        except ValueError as error:
+            raise ValueError(f"--set {name}: {error}") from error
     return values
+
+
+def _value_of(text: str) -> Any:
+    as_toml = _FLAG.sub(lambda found: found[0].lower() if found[1] else found[0], text)
+    try:
+        document = document_of(f"value = {as_toml}")
+    except tomllib.TOMLDecodeError:
+        return float(text) if re.fullmatch(r"-?(\.\d+|\d+\.)", text) else text
+    if len(document) > 1:
+        raise ValueError(f"it takes one value, got {text!r}")
+    return document["value"]

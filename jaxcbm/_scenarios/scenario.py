@@ -1,5 +1,6 @@
 """Reads a scenario: cells, model, solver and time span in one TOML file."""
 
+import contextlib
 import dataclasses
 import os
 import re
@@ -21,8 +22,9 @@ from .._engine.model import Model
 from .._engine.solution import Solution
 from .._solvers.solver import Solver
 from .._storage import description
-from .._storage.description import call, require_keys, require_table
+from .._storage.description import call, require_keys, require_plain_table, require_table
 from .._storage.formats import SCENARIO_VERSION, require_version
+from .._storage.values import require_shallow
 from .._tables.physicell_rules import read_rules
 from .._tables.text_rows import guess_encoding
 from . import places
@@ -202,25 +204,30 @@ def edited(text: str, values: Mapping[str, object]) -> str:
         return text
     import tomlkit
 
-    document = tomllib.loads(text)
+    require_shallow(values)
+    document = places.document_of(text)
     with_comments = tomlkit.parse(text)
     for name, value in values.items():
         keys = places.find(document, name).keys
         for target in (document, with_comments):
             places.put(target, keys, value.tolist() if hasattr(value, "tolist") else value)
-    return tomlkit.dumps(with_comments)
+    # tomlkit may start a new table among dotted keys, and the keys below would then fall into it.
+    with contextlib.suppress(tomllib.TOMLDecodeError):
+        if tomllib.loads(changed := tomlkit.dumps(with_comments)) == document:
+            return changed
+    return tomlkit.dumps(document)
 
 
 def from_text(text: str, folder: Path = Path()) -> Scenario:
-    return dataclasses.replace(parse(tomllib.loads(text), folder), text=text, folder=folder)
+    return dataclasses.replace(parse(places.document_of(text), folder), text=text, folder=folder)
 
 
 def parse(document: TomlTable, folder: Path = Path()) -> Scenario:
     require_keys(document, ("format_version", "model", "solver", *TABLES), "the scenario")
     require_version("it", document.get("format_version", 1), SCENARIO_VERSION)
     cells, run, plot, units = (dict(require_table(document.get(n, {}), n)) for n in TABLES)
-    require_keys(run, RUN_KEYS, "run")
-    require_keys(plot, PLOT_KEYS, "plot")
+    require_plain_table(run, RUN_KEYS, "run")
+    require_plain_table(plot, PLOT_KEYS, "plot")
     solver = {"kind": "Multirate"} | require_table(document.get("solver", {}), "solver")
     built = description.build(solver, description.SOLVERS, "solver")
     cells = located(cells, folder)

@@ -26,7 +26,7 @@ from .._events.cell_cycle import CellCycle
 from .._events.compaction import Compaction
 from .._events.death import Death
 from .._events.division import Division
-from .._events.event import Event
+from .._events.event import Event, flags_of, require_flags
 from .._events.fields.boundaries import Schedule
 from .._events.fields.substance import Substance
 from .._events.growth import DivideAtSize, Growth
@@ -47,6 +47,7 @@ from .._solvers.solver import Solver
 from .._solvers.srbe import SRBE, BackwardEuler
 from .._solvers.srfe import SRFE
 from .._solvers.srfes import SRFES
+from .values import require_values
 
 CODE = "python_code"  # marks a user's function or class, which data cannot hold
 DEFAULT = "*"
@@ -178,6 +179,8 @@ def build(table: object, kinds: Mapping[str, type], place: str) -> Any:
             arguments[name] = {key: argument(v, f"{place}.params") for key, v in value.items()}
         elif kind in POTENTIALS and isinstance(value, str) and value != "inf":
             arguments[name] = call(ByState, {"function": value}, f"{place}.{name}")
+        elif name == "where" and isinstance(value, bool):
+            arguments[name] = str(value)  # the formula that holds for all cells, or for none
         elif name not in PLAIN_TABLES:
             arguments[name] = argument(value, f"{place}.{name}")
     return call(kinds[kind], arguments, f"{place} ({kind})")
@@ -191,8 +194,19 @@ def call(function: Callable[..., T], arguments: Description, place: str) -> T:
         if parameter.default is parameter.empty and name not in arguments:
             raise ValueError(f"{place} needs a value for {name!r}")
     try:
+        require_flags(function, arguments)
+        require_values(arguments, flags_of(function))
         return function(**arguments)
     except (TypeError, ValueError) as error:
+        raise ValueError(f"{place}: {error}") from error
+
+
+def require_plain_table(table: Description, known: Collection[str], place: str) -> None:
+    """For a table that no function takes as its arguments."""
+    require_keys(table, known, place)
+    try:
+        require_values(table)
+    except ValueError as error:
         raise ValueError(f"{place}: {error}") from error
 
 

@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike
 
 from .._core.arrays import cast
 from .._core.files import PathLike, write_atomically
+from .values import TOO_DEEP, require_shallow
 
 if TYPE_CHECKING:
     import h5py
@@ -27,7 +28,7 @@ CALIBRATION_VERSION = 1
 
 
 def require_version(path: PathLike, version: object, newest: int) -> None:
-    if not isinstance(version, numbers.Integral):
+    if not isinstance(version, numbers.Integral) or isinstance(version, bool):
         raise ValueError(f"{path} has the format version {version!r}, which is not a whole number")
     if not 1 <= int(version) <= newest:
         raise ValueError(
@@ -40,7 +41,10 @@ def read_json(path: Path, newest: int) -> tuple[dict[str, Any], int]:
     """The content, and apart from it the format version."""
     try:
         content = json.loads(path.read_bytes())
+        require_shallow(content)
         version = content.pop("format_version")
+    except RecursionError:
+        raise ValueError(f"{path} is damaged or not from jaxcbm: {TOO_DEEP}") from None
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged or not from jaxcbm: {error}") from error
     require_version(path, version, newest)

@@ -34,6 +34,12 @@ def test_values_that_the_file_leaves_out_can_be_set():
     assert len(immune.make_cells()) == 210 and immune.values["speed.T cell"] == 7
 
 
+def test_a_new_table_leaves_dotted_keys_where_they_are():
+    text = "model.noise = 1.0\nrun.t_end = 2.0\nmodel.adhesion = 0.5"
+    scenario = from_text(text).with_values({"potential.mu": 3.0})
+    assert scenario.values == from_text(text).values | {"potential.mu": 3.0}
+
+
 @pytest.mark.parametrize(
     "name, message",
     [
