@@ -16,10 +16,15 @@ MOST = 20_000_000
 def cells_of_size(scenario: Scenario, column: Column, size: float) -> Cells:
     """The scenario's ball, with the number of agents that comes nearest to `size`."""
     per_agent = cells_per_agent(scenario.cells)
+
+    def ball(agents: int) -> Cells:
+        table = scenario.cells | {"n": round(agents * per_agent)}
+        return cells_of(table, scenario.model.potential)
+
     misses: dict[int, float] = {}
     agents = PROBE
     while agents not in misses and len(misses) < 8:
-        cells = cells_of(scenario.cells | {"n": round(agents * per_agent)})
+        cells = ball(agents)
         factor = size / measured(cells, [column.name], None)[0]
         misses[agents] = abs(np.log(factor))
         wanted = agents * factor ** (cells.dimension / column.size_power)
@@ -29,4 +34,4 @@ def cells_of_size(scenario: Scenario, column: Column, size: float) -> Cells:
                 "Check that the data are in the scenario's unit of length, and cells.per_agent"
             )
         agents = round(wanted)
-    return cells_of(scenario.cells | {"n": round(min(misses, key=misses.__getitem__) * per_agent)})
+    return ball(min(misses, key=misses.__getitem__))

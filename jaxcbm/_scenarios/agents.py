@@ -1,61 +1,148 @@
 """One agent for several cells, such that the model's numbers keep their meaning.
 
-An agent has the volume of its n cells, and their drag. The force between two agents grows only with
-the face between them, as n^((d − 1)/d), while a potential's grows with their diameter. So the drag
-that we give it is n^(2/d), and a tissue then yields and swells at the same speed as one of single
-cells. Rates, uptake per volume, pressure and velocities need no change.
+An agent has the volume of its n cells, so in d dimensions it is s = n^(1/d) times as wide. A tissue
+yields and swells at the speed of one of single cells if, at the same strain, two agents move apart
+s times more slowly than two cells.
+
+Most forces grow with the width, so an agent gets s² times a cell's drag. PhysiCell's does not, and
+gets s times the drag. Any other force in the model is scaled to grow as the potential's does, which
+also keeps the pressure. Rates, uptake per volume, velocities and noise need no change.
 """
 
+import itertools
 import math
+from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 
 from .._core.arrays import replace
+from .._core.by_state import ByState
 from .._core.cells import Cells
-from .._core.checks import require, require_count
+from .._core.checks import refuse_unless_stored, require, require_count
+from .._core.typing import Parameter
 from .._engine.model import Model
+from .._events.bonds.bonds import Bonds
+from .._events.division import Division
+from .._events.event import Event
 from .._events.growth import DivideAtSize, Growth
+from .._events.selections import Pin, Release
+from .._events.signals.responses import Response
 from .._measures.sample import CELLS_PER_AGENT
-from .._storage.description import Description
+from .._mechanics.laws import PhysiCell
+from .._mechanics.potential import Potential
+from .._mechanics.summed import Sum
+from .._storage.description import Description, describe
+
+Part = TypeVar("Part")
 
 SETTING = "per_agent"
+SIZE_SIGNALS = ("radius", "volume")
+ALIKE = 0.01  # the share by which the agents of two groups may differ in their number of cells
 
 
 def cells_per_agent(table: Description) -> float:
+    """As it was asked for."""
     number = table.get(SETTING, 1)
     require(f"cells.{SETTING}", number, at_least=1)
     return number
 
 
-def agents_for(until_cells: int, per_agent: float) -> int:
+def fitting_size(groups: Sequence[int], wanted: float) -> float:
+    """The cells per agent, near to `wanted` or less, into which each group of cells divides.
+
+    A model has one size of agent, since its own lengths are scaled to that.
+    """
+    filled = [cells for cells in groups if cells]
+    if not filled:
+        return wanted
+    smallest = min(filled)
+    sizes = (smallest / agents for agents in itertools.count(agents_in(smallest, wanted)))
+    return next(
+        size
+        for size in sizes
+        if all(abs(cells / agents_in(cells, size) - size) <= ALIKE * size for cells in filled)
+    )
+
+
+def agents_in(cells: int, size: float) -> int:
+    return max(round(cells / size), min(cells, 1))
+
+
+def agents_for(until_cells: int, size: float) -> int:
     require_count("until_cells", until_cells)
-    return math.ceil(until_cells / per_agent)
+    # A size need not be whole, and its rounding error must not ask for one agent more.
+    return max(math.ceil(round(until_cells / size, 3)), 1)
 
 
-def as_agents(cells: Cells, number: float) -> Cells:
+def as_agents(cells: Cells, size: float, potential: Potential) -> Cells:
     """`cells` has one cell for each agent, at the spacing of single cells."""
-    stretch = number ** (1 / cells.dimension)
+    stretch = size ** (1 / cells.dimension)
     return Cells(
         stretch * jax.device_get(cells.positions),
         stretch * jax.device_get(cells.radius),
         cells.type,
         cells.fixed,
-        drag=stretch**2 * jax.device_get(cells.drag),
+        drag=stretch**potential.size_power * jax.device_get(cells.drag),
         type_names=cells.type_names,
-        state={CELLS_PER_AGENT: float(number)},
+        state={CELLS_PER_AGENT: float(size)},
     )
 
 
-def model_of_agents(model: Model, number: float, dimension: int) -> Model:
-    """With the sizes of a cell, which are its only lengths that change, scaled to an agent's."""
+def model_of_agents(model: Model, size: float, dimension: int) -> Model:
+    stretch = size ** (1 / dimension)
+    events = [_with_agent_sizes(event, stretch, size) for event in model.events]
+    model = replace(model, events=tuple(events))
+    if isinstance(model.potential, PhysiCell):
+        return _with_softer_springs(model, stretch)
+    if isinstance(model.potential, Sum):
+        parts = [_growing_with_width(part, stretch) for part in model.potential.parts]
+        return replace(model, potential=Sum(parts))
+    return model
 
-    def stretched(radius: object) -> object:
-        return jax.tree.map(lambda r: r * number ** (1 / dimension), radius)
 
-    events = list(model.events)
-    for k, event in enumerate(events):
-        if isinstance(event, Growth):
-            events[k] = replace(event, max_radius=stretched(event.max_radius))
-        if isinstance(event, DivideAtSize):
-            events[k] = replace(event, radius=stretched(event.radius))
-    return replace(model, events=tuple(events))
+def _with_agent_sizes(event: Event, stretch: float, size: float) -> Event:
+    """With any size of a cell scaled to an agent's."""
+    if _is_about_single_cells(event):
+        refuse_unless_stored(
+            f"{type(event).__name__} picks out single cells, which agents cannot stand for. Set "
+            f"cells.{SETTING} to 1"
+        )
+    if isinstance(event, Growth):
+        return _scaled(event, stretch, "max_radius")
+    if isinstance(event, DivideAtSize):
+        return _scaled(event, stretch, "radius")
+    if isinstance(event, Response) and event.signal in SIZE_SIGNALS:
+        return _scaled(event, stretch if event.signal == "radius" else size, "half_max")
+    return event
+
+
+def _is_about_single_cells(event: Event) -> bool:
+    if isinstance(event, Pin | Release):
+        return event.cells is not None
+    return isinstance(event, Division) or isinstance(event, Bonds) and bool(event.pairs)
+
+
+def _with_softer_springs(model: Model, stretch: float) -> Model:
+    """Bonds and walls whose force, like PhysiCell's, is the same for agents as for cells."""
+    events = (
+        _scaled(event, 1 / stretch, "stiffness") if isinstance(event, Bonds) else event
+        for event in model.events
+    )
+    walls = (_scaled(wall, 1 / stretch, "stiffness") for wall in model.external)
+    return replace(model, events=tuple(events), external=tuple(walls))
+
+
+def _growing_with_width(law: Potential, stretch: float) -> Potential:
+    return _scaled(law, stretch, "c_a", "c_r") if isinstance(law, PhysiCell) else law
+
+
+def _scaled(part: Part, factor: float, *names: str) -> Part:
+    return replace(part, **{name: _times(getattr(part, name), factor) for name in names})
+
+
+def _times(parameter: Parameter, factor: float) -> Parameter:
+    if isinstance(parameter, ByState):
+        # It stays a formula, so that the run can be stored. A comment ends at the line break.
+        return ByState(f"{factor!r} * ({describe(parameter.function)}\n)", parameter.params)
+    return jax.tree.map(lambda number: number * factor, parameter)

@@ -1,5 +1,6 @@
 """The table [cells] of a scenario: a file, a lattice, or groups of those."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,10 @@ from .. import lattices
 from .._core.arrays import replace
 from .._core.cells import DEFAULT_RADIUS, Cells
 from .._core.checks import require, require_choice, require_count, require_vector
+from .._mechanics.potential import Potential
 from .._storage.description import Description, call, require_plain_table, require_table
 from .._tables.readers import read_cells
-from .agents import SETTING, as_agents, cells_per_agent
+from .agents import SETTING, agents_in, as_agents, cells_per_agent, fitting_size
 
 EXTRAS = ("type", "type_names", "drag", "fixed")  # arguments of `Cells` that any source may have
 LATTICE_KEYS = ("lattice", "file", "radius", "n", "counts", "spacing", "distance", "dimension")
@@ -30,33 +32,60 @@ def located(table: Description, folder: Path) -> Description:
     return table
 
 
-def cells_of(given: Description) -> Cells:
-    table = {key: value for key, value in given.items() if key != SETTING}
-    return _cells_of(table, cells_per_agent(given), "cells")
+def cells_of(table: Description, potential: Potential) -> Cells:
+    """The `potential` sets the drag of any agents."""
+    size = None if cells_per_agent(table) == 1 else agent_size(table)
+    groups = [_group_of(group, size, potential, place) for group, place in _groups(table)]
+    return _joined(groups) if "groups" in table else groups[0]
 
 
-def dimension_of(table: Description) -> int:
-    """Without making the cells, if they are a ball."""
-    return table.get("dimension", 3) if is_ball(table) else cells_of(table).dimension
+def agent_size(table: Description) -> float:
+    """How many cells an agent stands for."""
+    wanted = cells_per_agent(table)
+    if wanted == 1:
+        return 1
+    counts = []
+    for group, place in _groups(table):
+        if "file" in group or group.get("lattice") not in ("ball", "shell"):
+            raise ValueError(
+                f"{place}: only the cells of a ball or a shell can be joined into agents. Set "
+                f"cells.{SETTING} to 1"
+            )
+        require_count(f"{place}.n", group.get("n"), 0)
+        counts.append(group["n"])
+    return fitting_size(counts, wanted)
+
+
+def dimension_of_agents(table: Description) -> int:
+    """Without making the cells."""
+    group, place = next(_groups(table))
+    dimension = group.get("dimension", 3)
+    require_count(f"{place}.dimension", dimension, 1, 3)
+    return dimension
 
 
 def is_ball(table: Description) -> bool:
     return table.get("lattice") == "ball" and not {"file", "groups"} & set(table)
 
 
-def _cells_of(given: Description, per_agent: float, place: str) -> Cells:
-    table = dict(given)
-    if SETTING in table:
-        raise ValueError(f"{SETTING} is one setting for all cells, so it belongs under [cells]")
-    if "groups" in table:
-        groups = enumerate(table.pop("groups"))
-        return _joined([_cells_of(table | g, per_agent, f"cells.groups[{k}]") for k, g in groups])
+def _groups(given: Description, place: str = "cells") -> Iterator[tuple[Description, str]]:
+    """Each file or lattice, with the keys that it inherits, and its place in the scenario."""
+    table = {key: value for key, value in given.items() if key not in (SETTING, "groups")}
+    if "groups" not in given:
+        yield table, place
+    for k, group in enumerate(given.get("groups", ())):
+        if SETTING in group:
+            raise ValueError(f"{SETTING} is one setting for all cells, so it belongs under [cells]")
+        yield from _groups(table | group, f"{place}.groups[{k}]")
+
+
+def _group_of(table: Description, size: float | None, potential: Potential, place: str) -> Cells:
     extras = {key: table.pop(key) for key in EXTRAS if key in table}
     offset = table.pop("offset", None)
-    if per_agent != 1:
-        cells = _agents(table, extras, per_agent, place)
-    else:
+    if size is None:
         cells = (_from_file if "file" in table else _from_lattice)(table, extras, place)
+    else:
+        cells = _agents(table, extras, size, potential, place)
     if offset is None:
         return cells
     require_plain_table({"offset": offset}, ["offset"], place)
@@ -64,18 +93,16 @@ def _cells_of(given: Description, per_agent: float, place: str) -> Cells:
     return replace(cells, positions=cells.positions + np.array([offset], cells.positions.dtype))
 
 
-def _agents(table: Description, extras: Description, per_agent: float, place: str) -> Cells:
-    if "file" in table or table.get("lattice") not in ("ball", "shell"):
-        raise ValueError(
-            f"{place}: only the cells of a ball or a shell can be joined into agents. Set "
-            f"cells.{SETTING} to 1"
-        )
-    require_count(f"{place}.n", table.get("n"), 0)
-    table["n"] = max(round(table["n"] / per_agent), min(table["n"], 1))
+def _agents(
+    table: Description, extras: Description, size: float, potential: Potential, place: str
+) -> Cells:
+    agents = agents_in(table["n"], size)
+    own_size = table["n"] / agents if agents else size  # so that the cells add up to n
+    table["n"] = agents
     if "distance" in table:  # a shell stays where it is
         require(f"{place}.distance", table["distance"], above=0)
-        table["distance"] /= per_agent ** (1 / table.get("dimension", 3))
-    return as_agents(_from_lattice(table, extras, place), per_agent)
+        table["distance"] /= own_size ** (1 / dimension_of_agents(table))
+    return as_agents(_from_lattice(table, extras, place), own_size, potential)
 
 
 def _types(cells: Cells) -> np.ndarray:

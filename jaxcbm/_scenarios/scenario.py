@@ -29,7 +29,7 @@ from .._tables.physicell_rules import read_rules
 from .._tables.text_rows import guess_encoding
 from . import places
 from .agents import agents_for, cells_per_agent, model_of_agents
-from .first_cells import cells_of, dimension_of, located
+from .first_cells import agent_size, cells_of, dimension_of_agents, located
 
 RUN_KEYS = ("t_end", "t_start", "save_every", "save_at", "seed", "window", "until_cells")
 TABLES = ("cells", "run", "plot", "units")
@@ -65,7 +65,7 @@ class Scenario:
         Returns:
             `Cells`.
         """
-        return cells_of(self.cells)
+        return cells_of(self.cells, self.model.potential)
 
     @property
     def values(self) -> dict[str, float]:
@@ -126,7 +126,7 @@ class Scenario:
         if "t_end" not in run:
             raise ValueError("there is no end time: give --t-end, or t_end under [run]")
         if "until_cells" in run:
-            run["until_cells"] = agents_for(run["until_cells"], cells_per_agent(self.cells))
+            run["until_cells"] = agents_for(run["until_cells"], agent_size(self.cells))
         every = run.pop("save_every", None)
         start = run.get("t_start", 0.0)
         if every is not None:
@@ -232,8 +232,8 @@ def parse(document: TomlTable, folder: Path = Path()) -> Scenario:
     built = description.build(solver, description.SOLVERS, "solver")
     cells = located(cells, folder)
     model = _model(document.get("model", {}), folder)
-    if (per_agent := cells_per_agent(cells)) != 1:
-        model = model_of_agents(model, per_agent, dimension_of(cells))
+    if cells_per_agent(cells) != 1:
+        model = model_of_agents(model, agent_size(cells), dimension_of_agents(cells))
     return Scenario(model, built, cells, run, plot, call(Units, units, "units"))
 
 
