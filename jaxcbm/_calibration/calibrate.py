@@ -19,6 +19,7 @@ from .._scenarios.scenario import Scenario, from_text, read_scenario
 from .._tables.observations import read_observations
 from .._tables.sources import Source
 from . import stages
+from .inputs import names_files
 from .journal import Journal, Request
 from .outputs import remove_results, write_results
 from .parameters import Parameters, Wanted, parameters_of
@@ -85,10 +86,9 @@ def calibrate(
     units = {name: c.unit(scenario.units) for name, c in _measurable(scenario).items()}
     units["time"] = scenario.units.time
     groups = [fit_on] if isinstance(fit_on, str | int) else fit_on
-    names_files = places.files_in(tomllib.loads(scenario.text))
     request = Request(
         scenario=scenario.text,
-        folder=str(scenario.folder.resolve()) if names_files else ".",
+        folder=str(scenario.folder.resolve()) if names_files(scenario) else ".",
         precision=jax.dtypes.canonicalize_dtype(float).name,
         data=read_observations(data, units, columns, delimiter, decimal, encoding, sheet),
         parameters=parameters.each,
@@ -119,9 +119,9 @@ def carry_out(request: Request, out: Path | None, overwrite: bool, progress: boo
         runs = Runs(scenario, parameters, series, journal, bar)
         # Only now, so that a mistake in the input leaves the folder as it was.
         if out is not None:
-            journal.keep_in(out, request, overwrite)
-        if out is not None and overwrite:
-            remove_results(out)
+            journal.keep_in(out, request, runs.inputs, overwrite)
+            if not journal:
+                remove_results(out)
         if parameters.each:
             outcome = stages.fitted(runs, request.seeds, request.profile)
         else:

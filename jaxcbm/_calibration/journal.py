@@ -81,19 +81,29 @@ class Journal:
     def __init__(self) -> None:
         self._directory: Path | None = None
         self._runs: dict[str, Any] = {}
+        self._inputs: str | None = None
         self._lock = threading.Lock()
 
-    def keep_in(self, directory: Path, request: Request, overwrite: bool) -> None:
-        """Takes over the runs that the folder holds for the same request."""
+    def keep_in(
+        self, directory: Path, request: Request, inputs: str | None, overwrite: bool
+    ) -> None:
+        """Takes over the runs that the folder holds for the same request and the same `inputs`,
+        which is a digest of what the scenario reads."""
         self._directory = directory
+        self._inputs = inputs
         if not overwrite and directory.exists() and any(directory.iterdir()):
             _require_same(directory, request)
             if (directory / RUNS).exists():
-                self._runs = read_json(directory / RUNS, CALIBRATION_VERSION)[0].get("runs", {})
+                stored, _ = read_json(directory / RUNS, CALIBRATION_VERSION)
+                if stored.get("inputs") == inputs:
+                    self._runs = stored.get("runs", {})
         make_folder(directory)
         # The runs come first, so that those of an earlier request are never taken for this one's.
-        write_json(directory / RUNS, {"runs": self._runs})
+        self._write(directory)
         write_json(directory / REQUEST, request.described())
+
+    def __len__(self) -> int:
+        return len(self._runs)
 
     def __contains__(self, key: str) -> bool:
         return key in self._runs
@@ -107,8 +117,11 @@ class Journal:
         with self._lock:
             self._runs[key] = listed(entry)
             if self._directory is not None:
-                content = {"format_version": CALIBRATION_VERSION, "runs": self._runs}
-                write_atomically(self._directory / RUNS, json.dumps(content).encode())
+                self._write(self._directory)
+
+    def _write(self, directory: Path) -> None:
+        content = {"format_version": CALIBRATION_VERSION, "inputs": self._inputs}
+        write_atomically(directory / RUNS, json.dumps(content | {"runs": self._runs}).encode())
 
 
 def _require_same(directory: Path, request: Request) -> None:

@@ -1,5 +1,6 @@
 """Makes a calibration's runs: several at a time, each only once, and all with the same code."""
 
+import contextvars
 import dataclasses
 import json
 import math
@@ -14,7 +15,7 @@ from tqdm import tqdm
 from .._api.simulate import run_problem
 from .._core.capacity import Capacity
 from .._core.cells import Cells
-from .._core.errors import SimulationError
+from .._core.errors import CalibrationError, SimulationError
 from .._engine.compiling import with_present_settings
 from .._engine.devices import single_domain, usable_cores
 from .._engine.prepare.capacity import rounded_size
@@ -22,6 +23,7 @@ from .._engine.prepare.options import Options
 from .._engine.prepare.setup import prepare, with_defaults
 from .._measures.counts import count
 from .._scenarios.scenario import Scenario
+from .inputs import digest_of
 from .journal import Journal
 from .parameters import Parameters, Point
 from .series import Group, Series, Values
@@ -58,6 +60,9 @@ class Runs:
         self.used: set[str] = set()
         self._scenario = scenario
         self._journal = journal
+        starts_as_written = any(group.size is None for group in series.groups)
+        self._own_cells = scenario.make_cells() if starts_as_written else None
+        self.inputs = digest_of(scenario, self._own_cells)
         self._firsts: dict[tuple[str, float], Cells] = {}
         self._lock = threading.Lock()
         self._capacity = Capacity(cells=self._first_slots())
@@ -78,7 +83,7 @@ class Runs:
         make = with_present_settings(self._make)
         pool = ThreadPoolExecutor(self._threads())
         try:
-            for future in [pool.submit(make, key, job) for key, job in waiting]:
+            for future in [pool.submit(contextvars.copy_context().run, make, *w) for w in waiting]:
                 future.result()
         except BaseException:  # such as Ctrl-C, which only the main thread sees
             self._cancelled.set()
@@ -97,12 +102,12 @@ class Runs:
         return usable_cores()
 
     def first_cells(self, group: Group, stretch: float = 1.0) -> Cells:
+        if group.size is None:
+            assert self._own_cells is not None
+            return self._own_cells
         if (group.name, stretch) not in self._firsts:
-            if group.size is None:
-                cells = self._scenario.make_cells()
-            else:
-                size = stretch * self.series.mean[group.span.start, group.size]
-                cells = cells_of_size(self._scenario, self.series.columns[group.size], size)
+            size = stretch * self.series.mean[group.span.start, group.size]
+            cells = cells_of_size(self._scenario, self.series.columns[group.size], size)
             self._firsts[group.name, stretch] = cells
         return self._firsts[group.name, stretch]
 
@@ -121,15 +126,33 @@ class Runs:
         return rounded_size(ROOM * agents)
 
     def _make(self, key: str, job: Job) -> None:
+        outcome: Values | str
         try:
-            scenario = self._scenario.with_values(self.parameters.values(job.point))
-            self._journal[key] = self._measures(scenario, job)
+            outcome = self._measures(self._scenario_for(job), job)
         except (ValueError, SimulationError) as error:  # the search backs away from such values
             if self._cancelled.is_set():
                 return
-            self._journal[key] = str(error)
+            outcome = str(error)
+        self._require_same_inputs()
+        self._journal[key] = outcome
         self._compiled = True
         self.bar.update()
+
+    def _scenario_for(self, job: Job) -> Scenario:
+        values = self.parameters.values(job.point)
+        if job.group.size is not None:
+            # The size of an agent follows from the number of cells, and the model is scaled to it.
+            values["cells.n"] = round(float(count(self.first_cells(job.group, job.stretch))))
+        return self._scenario.with_values(values)
+
+    def _require_same_inputs(self) -> None:
+        """Each run builds its model anew, and so reads any file of rules again."""
+        if self.inputs and self.inputs != digest_of(
+            self._scenario.with_values({}), self._own_cells
+        ):
+            raise CalibrationError(
+                "a file that the scenario reads has changed during the calibration. Start it again"
+            )
 
     def _measures(self, scenario: Scenario, job: Job) -> Values:
         times = self.series.time[job.group.span]

@@ -9,6 +9,7 @@ from .._calibration.calibrate import calibrate as calibrate_scenario
 from .._calibration.calibrate import carry_out
 from .._calibration.journal import read_request
 from .._calibration.result import Calibration
+from .._core.checks import resuming
 from .._scenarios.scenario import read_scenario
 from . import hardware
 from .overrides import scenario_values
@@ -39,6 +40,7 @@ def calibrate(args: argparse.Namespace) -> int:
     )
 
 
+@resuming()
 def resume(args: argparse.Namespace) -> int:
     out = Path(args.directory)
     if args.set or any(getattr(args, n) is not None for n in ("t_end", "until_cells", "devices")):

@@ -1,5 +1,6 @@
 """Calibrations with real runs."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -101,6 +102,77 @@ def test_a_stored_calibration_of_version_1_opens(jaxcbm):
     assert_allclose(
         pd.read_csv("old/prediction.csv")["outer_radius"], [50.531, 55.741, 64.272], 1e-4
     )
+
+
+READS_FILES = """
+cells = { file = "cells.csv", radius = 0.5, type = "a" }
+model.rules = { file = "rules.csv" }
+solver = { kind = "Euler", dt = 0.5 }
+"""
+
+
+def write_inputs(cells, death_rate):
+    Path("cells.csv").write_text("x\n" + "".join(f"{2 * k}\n" for k in range(cells)))
+    Path("rules.csv").write_text(f"a,volume,increases,apoptosis,{death_rate},0.01,2,0\n")
+
+
+def test_runs_are_made_again_after_a_file_has_changed(jaxcbm, monkeypatch):
+    Path("files.toml").write_text(READS_FILES)
+    Path("counts.csv").write_text("time,count\n1,10\n2,10\n")
+    line = "calibrate files.toml counts.csv --seeds 2 --out fit --quiet"
+    monkeypatch.setattr("jaxcbm._calibration.outputs._save", lambda figure, path: plt.close(figure))
+
+    def predicted(line):
+        jaxcbm(line)
+        return pd.read_csv("fit/prediction.csv")["count"].iloc[-1]
+
+    write_inputs(10, 1e-9)
+    assert predicted(line) == 10
+    write_inputs(12, 1e-9)
+    assert predicted(line) == 12
+    write_inputs(12, 50.0)
+    assert predicted("resume fit --quiet") == 0
+
+    # The first release did not record what it had read.
+    stored = json.loads(Path("fit/runs.json").read_text())
+    del stored["inputs"]
+    Path("fit/runs.json").write_text(json.dumps(stored))
+    write_inputs(12, 1e-9)
+    assert predicted("resume fit --quiet") == 12
+
+    def edits_the_rules(watch, times):
+        write_inputs(10, 50.0)
+        return np.zeros((len(times), 1))
+
+    monkeypatch.setattr(Watch, "values", edits_the_rules)
+    write_inputs(12, 1e-9)
+    assert predicted(line) == 12  # from the stored runs
+    write_inputs(10, 1e-9)
+    assert "has changed during the calibration" in jaxcbm(line, 1)
+    assert "unfinished" in jaxcbm("info fit")
+
+
+def test_a_stored_calibration_goes_on_with_a_value_that_is_now_refused(jaxcbm):
+    shutil.copytree(ROOT / "tests/data/calibration_v1", "old")
+    request = Path("old/request.json")
+    request.write_text(request.read_text().replace("# a guess", r"\nstagger = 'False'"))
+    assert "Predicted, from 2 runs" in jaxcbm("resume old --quiet")
+
+
+def test_a_model_is_scaled_to_the_agents_that_a_group_starts_with(jaxcbm, monkeypatch):
+    """The scenario's own three cells would make one agent of three."""
+    seen = set()
+
+    def measures(runs, scenario, job):
+        first = runs.first_cells(job.group)
+        seen.add((scenario.model.events[0].max_radius, float(first.radius[0])))
+        return np.ones((len(runs.series.time), 1))
+
+    monkeypatch.setattr("jaxcbm._calibration.runs.Runs._measures", measures)
+    growth = [{"kind": "Growth", "rate": 1.0, "max_radius": 6.0}]
+    scenario = cbm.read_scenario("colony.toml", {"n": 3, "model.events": growth})
+    cbm.calibrate(scenario, {"time": [0, 1], "count": [100, 100]}, seeds=2)
+    assert seen == {(12.0, 10.0)}
 
 
 @pytest.mark.parametrize(
