@@ -104,7 +104,7 @@ def ensemble(
 
     Returns:
         A `Solution` whose arrays have a first axis over the members. They are padded to one size,
-        so use `cells.alive` and `cells.count`.
+        so use `cells.alive` and `cells.count`. `runs[k]` is member k as an ordinary run.
 
     Example:
         >>> model = cbm.Model(cbm.potentials.Cubic(), [cbm.Death(rate=0.5)])

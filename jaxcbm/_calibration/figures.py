@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from .._core.units import Units, labelled
+from .._core.units import Units
 from .._measures.columns import RADII, Column
 from .._viz.coloring import LAYERS, PALETTE
+from .._viz.text import axis_label, literal
 from .profiles import Profile
 from .series import Group, Series
 
@@ -41,12 +42,12 @@ def data_and_model(
         unit = "" if kind == "cells" else kinds[kind][0].unit(units)
         role = "fitted" if group.fitted and has_fit else "predicted"
         ax.set(
-            xlabel=labelled("time", units.time),
-            ylabel=labelled(kind.replace("_", " "), unit),
-            title=f"{group.name}: {role}".replace("$", r"\$") if group.name else role,
+            xlabel=axis_label("time", units.time),
+            ylabel=axis_label(kind.replace("_", " "), unit),
+            title=literal(f"{group.name}: {role}") if group.name else role,
         )
     entries: dict[str, Artist] = {
-        name.replace("_", " "): Patch(color=shade) for name, shade in shades.items()
+        literal(name.replace("_", " ")): Patch(color=shade) for name, shade in shades.items()
     }
     entries["data, and their mean"] = Line2D([], [], color="0.3", marker="o", ls="", mfc="white")
     entries["model"] = Line2D([], [], color="0.3")
@@ -90,7 +91,7 @@ def profile_curves(
         parabola = profile.threshold * (np.log(values / params[name]) / half_width) ** 2
         ax.plot(values, parabola, "--", color=PALETTE[1], label="Gauss–Newton")
         ax.axhline(profile.threshold, color="0.5", linewidth=0.8, label="95% limit")
-        ax.set(xlabel=name, ylabel="deviance")
+        ax.set(xlabel=literal(name), ylabel="deviance")
     entries = axes[0].get_legend_handles_labels()
     figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
     return figure

@@ -1,14 +1,17 @@
 """What a run returns."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterator, Sequence
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from .._core.arrays import on_device, replace
 from .._core.capacity import Capacity
-from .._core.cells import Cells
+from .._core.cells import Cells, live
 from .._core.checks import is_traced
 from .._core.errors import Status
 from .._core.units import NO_UNITS, Units, amount
@@ -87,7 +90,10 @@ class Lineage(eqx.Module):
 
 
 class Solution(eqx.Module):
-    """The result of a run.
+    """The result of a run, or of an ensemble of runs.
+
+    An ensemble's arrays have a first axis over its members. `runs[k]` is member k as a run of its
+    own, without padding. A slice gives a smaller ensemble, and `len` and `for` work too.
 
     Attributes:
         final, t: the cells at the end, and its time.
@@ -111,6 +117,27 @@ class Solution(eqx.Module):
     capacity: Capacity
     units: Units = eqx.field(static=True, default=NO_UNITS)
 
+    def __len__(self) -> int:
+        if not is_ensemble(self):
+            raise TypeError("a single run has no members. Its cells are in .final and .frames")
+        return np.shape(self.t)[0]
+
+    def __bool__(self) -> bool:
+        return True  # Python would otherwise ask for the length, which a single run lacks
+
+    def __iter__(self) -> Iterator["Solution"]:
+        return (self[k] for k in range(len(self)))
+
+    def __getitem__(self, index: int | slice) -> "Solution":
+        members = len(self)
+        if not isinstance(index, slice) and not -members <= operator.index(index) < members:
+            raise IndexError(f"there is no member {index} among {members}, counted from 0")
+        if is_traced(self):
+            return jax.tree.map(lambda a: a[index], self)
+        # On the host, since JAX would compile for each shape.
+        picked = jax.tree.map(lambda a: np.asarray(a)[index], self)
+        return jax.device_put(picked) if is_ensemble(picked) else _without_padding(picked)
+
     def __repr__(self) -> str:
         if is_traced((self.t, self.status)) or np.ndim(self.t):
             return f"Solution(final={self.final!r}, {len(self.frames)} frames)"
@@ -122,3 +149,38 @@ class Solution(eqx.Module):
             f"  {len(self.frames):,} frames, {int(stats.steps):,} steps, "
             f"{int(stats.divisions):,} divisions, {int(stats.deaths):,} deaths)"
         )
+
+
+def is_ensemble(solution: Solution) -> bool:
+    return np.ndim(solution.t) > 0
+
+
+def require_one_run(source: Solution | Cells) -> None:
+    if isinstance(source, Solution) and is_ensemble(source):
+        raise ValueError(f"this is an ensemble of {len(source)} runs. Pick one with runs[k]")
+    if isinstance(source, Cells) and source.positions.ndim != 2:
+        raise ValueError("these are the cells of an ensemble. Pick one run's with runs[k].final")
+
+
+def _without_padding(run: Solution) -> Solution:
+    """From NumPy arrays, and in the form that an eager run has."""
+
+    def unpadded(cells: Cells) -> Cells:
+        return jax.tree.map(on_device, live(cells))
+
+    # A run that stopped at a number of cells has NaN in its later frames.
+    rounding = 1e-6 * np.abs(run.ts).max(initial=abs(run.t))
+    reached = np.count_nonzero(run.ts <= run.t + rounding)
+    taken = np.isfinite(run.steps.t)
+    born = run.lineage.id >= 0
+    return replace(
+        run,
+        final=unpadded(run.final),
+        t=float(run.t),
+        frames=[unpadded(frame) for frame in run.frames[:reached]],
+        ts=run.ts[:reached],
+        steps=jax.tree.map(lambda a: a[taken], run.steps),
+        stats=jax.tree.map(lambda a: a.item(), run.stats),
+        lineage=jax.tree.map(lambda a: a[born], run.lineage),
+        status=Status(int(run.status)),
+    )

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Shaped
 from numpy.typing import ArrayLike
 
-from .._core.cells import DEFAULT_RADIUS, Cells, live
+from .._core.cells import DEFAULT_RADIUS, Cells
 from .._core.checks import warn
 from .._core.field import Field
 from .._core.files import PathLike, make_folder, write_atomically, write_export
@@ -23,7 +23,7 @@ from .._engine.solution import Solution
 from .._tables.labels import FORMULA_STARTS
 from .._tables.table import Column
 from .._tables.text_rows import is_number
-from .timeline import Timeline, final_cells
+from .timeline import Timeline, final_cells, runs_of, stacked
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,17 +53,23 @@ def table(source: Solution | Cells) -> "pd.DataFrame":
     """The cells as a pandas table. It needs the `tables` extra.
 
     Args:
-        source: a run, or cells.
+        source: a run, an ensemble, or cells.
 
     Returns:
-        A row per cell; for a run, a row per cell and frame, with its time t.
+        A row per cell; for a run, a row per cell and frame, with its time t. An ensemble also has
+        the column "member".
     """
     try:
         import pandas as pd
     except ImportError as error:
         raise ImportError("a table needs pandas: install jaxcbm's `tables` extra") from error
-    return pd.DataFrame(
-        _columns(live(source)) if isinstance(source, Cells) else _frame_columns(source)
+    return pd.DataFrame(_all_columns(source, frames=not isinstance(source, Cells)))
+
+
+def _all_columns(source: Solution | Cells, frames: bool) -> dict[str, Column]:
+    runs = runs_of(source)
+    return stacked(
+        source, [_frame_columns(r) if frames else _columns(final_cells(r)) for r in runs]
     )
 
 
@@ -80,11 +86,11 @@ def csv(source: Solution | Cells, path: PathLike, *, frames: bool = False) -> No
     """Writes all values of the cells as a table that `read_cells` and `read_tracks` read.
 
     Args:
-        source: a run, or cells.
+        source: a run, or cells. An ensemble gets the further column "member".
         path: of the CSV file.
         frames: whether to write every frame of a run, and not only its final cells. Default: False.
     """
-    write_csv(_frame_columns(source) if frames else _columns(final_cells(source)), path)
+    write_csv(_all_columns(source, frames), path)
 
 
 def physicell(
@@ -167,8 +173,8 @@ def paraview(source: Solution | Cells, path: PathLike) -> Path:
     """
     path = Path(path).with_suffix(".pvd")
     folder = path.with_name(f"{path.stem}_frames")
-    make_folder(folder)
     timeline = Timeline(source)
+    make_folder(folder)
     series: dict[Path, list[str]] = {path: []}
     for k, (t, cells) in enumerate(zip(timeline.ts, timeline, strict=True)):
         files = {path: (f"{k:06d}.vtp", _poly_data(cells))}
@@ -258,7 +264,7 @@ def newick(solution: Solution, path: PathLike | None = None) -> str:
         The text.
     """
     lineage = solution.lineage
-    final = live(solution.final)
+    final = final_cells(solution)
     ids, parent, birth, death = (
         np.asarray(a).tolist() for a in (lineage.id, lineage.parent, lineage.birth, lineage.death)
     )

@@ -2,10 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import overload
+from typing import TypeGuard, TypeVar, cast, overload
+
+import numpy as np
 
 from .._core.cells import Cells, live
-from .._engine.solution import Solution
+from .._engine.solution import Solution, is_ensemble, require_one_run
+
+Source = TypeVar("Source", bound=Solution | Cells)
+
+MEMBER = "member"  # the column that tells an ensemble's runs apart
 
 
 class Timeline(Sequence[Cells]):
@@ -38,4 +44,30 @@ class Timeline(Sequence[Cells]):
 def final_cells(source: Solution | Cells) -> Cells:
     if not isinstance(source, Solution | Cells):
         raise TypeError(f"expected Cells or a Solution, got {type(source).__name__}")
+    require_one_run(source)
     return live(source if isinstance(source, Cells) else source.final)
+
+
+def runs_of(source: Source) -> list[Source]:
+    """An ensemble's members, or else the source alone."""
+    runs = cast(list[Source], list(source)) if _has_members(source) else [source]
+    if not runs:
+        raise ValueError("this slice of an ensemble holds no run")
+    return runs
+
+
+def stacked(
+    source: Solution | Cells, tables: Sequence[dict[str, np.ndarray]]
+) -> dict[str, np.ndarray]:
+    """One table from those of `runs_of(source)`. For an ensemble it starts with the member."""
+    if not _has_members(source):
+        return tables[0]
+    if MEMBER in tables[0]:
+        raise ValueError(f"the cells have a value named {MEMBER!r}. Pick one run with runs[k]")
+    lengths = [len(next(iter(table.values()))) for table in tables]
+    columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    return {MEMBER: np.repeat(np.arange(len(tables)), lengths)} | columns
+
+
+def _has_members(source: Solution | Cells) -> TypeGuard[Solution]:
+    return isinstance(source, Solution) and is_ensemble(source)

@@ -14,7 +14,7 @@ from .._core.checks import require_choice
 from .._core.typing import Number
 from .._core.units import Units
 from .._engine.solution import Solution
-from .._export.timeline import Timeline
+from .._export.timeline import Timeline, runs_of, stacked
 from .counts import STATES, count, unlike_boundary
 from .radial import layers
 from .sample import CELLS_PER_AGENT, sample_of
@@ -112,7 +112,8 @@ def table(
     """A run's measures by time, as columns by name. `pandas.DataFrame` takes the result as it is.
 
     Args:
-        source: a run, for each frame and its end. Or one frame, which gets the time 0.
+        source: a run, for each frame and its end. Or one frame, which gets the time 0. An
+            ensemble gets the further column "member".
         measures: the columns that follow "time". By default the three radii, the radius of
             gyration, the counts by state, those of the living by type, the unlike boundary, and the
             mean of each per-cell value over the living. "diameter", "section_area" and "volume"
@@ -123,12 +124,17 @@ def table(
     Returns:
         A dict of arrays, with an entry for each time.
     """
-    frames = Timeline(source)
-    known = columns_for(frames[0]) | columns_for(frames[-1])
+    timelines = [Timeline(run) for run in runs_of(source)]
+    known: dict[str, Column] = {}
+    for frames in timelines:
+        known |= columns_for(frames[0]) | columns_for(frames[-1])
     if measures is None:
         measures = [name for name in known if name not in DERIVED]
     names = [measures] if isinstance(measures, str) else list(measures)
     for name in names:
         require_choice("measure", name, known)
-    rows = np.array([measured(frame, names, periodic) for frame in frames])
-    return {"time": np.array(frames.ts)} | dict(zip(names, rows.T, strict=True))
+    tables = []
+    for frames in timelines:
+        rows = np.array([measured(frame, names, periodic) for frame in frames])
+        tables.append({"time": np.array(frames.ts)} | dict(zip(names, rows.T, strict=True)))
+    return stacked(source, tables)

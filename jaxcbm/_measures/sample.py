@@ -37,7 +37,10 @@ def one_frame(source: Cells | Solution) -> Cells:
     if not isinstance(cells, Cells):
         raise TypeError(f"a measure takes Cells or a Solution, got {type(cells).__name__}")
     if cells.positions.ndim != 2:
-        raise ValueError("these are the cells of an ensemble. Measure them with jax.vmap")
+        raise ValueError(
+            "these are the cells of an ensemble. Pick one run with runs[k], or measure all "
+            "with jax.vmap"
+        )
     return cells
 
 

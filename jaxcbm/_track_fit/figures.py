@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._core.units import labelled
 from .._viz.coloring import PALETTE
+from .._viz.text import axis_label, literal
 from .result import TrackFit
 
 MOST_DOTS = 6000
@@ -27,21 +27,23 @@ def force_and_moves(fit: TrackFit) -> Figure:
     close.set(title="The same, near contact", ylim=(-reach, reach))
     close.set_xlim(max(start, fit.curves[0].r[0]), fit.curves[0].r[-1])
     if len(fit.curves) > 1:
-        whole.legend(frameon=False, loc="lower right")
+        # By itself, a legend would leave out a name that starts with an underscore.
+        lines = whole.lines[: len(whole.collections)]
+        whole.legend(lines, [line.get_label() for line in lines], frameon=False, loc="lower right")
     _draw_moves(moves, fit)
     return figure
 
 
 def _draw_force(ax: Axes, fit: TrackFit) -> None:
     for curve, shade in zip(fit.curves, PALETTE, strict=False):
-        label = curve.types and " and ".join(curve.types).replace("$", r"\$")
+        label = curve.types and literal(" and ".join(curve.types))
         ax.fill_between(curve.r, curve.low, curve.high, color=shade, alpha=0.25, linewidth=0)
         ax.plot(curve.r, curve.force, color=shade, label=label)
     ax.axhline(0, color="0.5", linewidth=0.8)
     # The PhysiCell law's forces are speeds, whatever the size of the cells.
     length = "diameters" if fit.potential.size_power == 2 else fit.units.length or "length"
     unit = f"{length} / {fit.units.time or 'unit of time'}"
-    ax.set(xlabel="distance (diameters)", ylabel=f"force ({unit}); below 0 repels")
+    ax.set(xlabel="distance (diameters)", ylabel=literal(f"force ({unit}); below 0 repels"))
 
 
 def _draw_moves(ax: Axes, fit: TrackFit) -> None:
@@ -58,8 +60,8 @@ def _draw_moves(ax: Axes, fit: TrackFit) -> None:
     share = fit.held_out if is_held_out else fit.explained
     ax.set(
         title=f"{'Held-out moves' if is_held_out else 'Moves'}: {share:.1%} explained",
-        xlabel=labelled("predicted move along an axis", fit.units.length),
-        ylabel=labelled("observed move", fit.units.length),
+        xlabel=axis_label("predicted move along an axis", fit.units.length),
+        ylabel=axis_label("observed move", fit.units.length),
         xlim=(-wide, wide),
         ylim=(-high, high),
     )

@@ -1,19 +1,20 @@
 """Charts of a run or a fit. Each returns its axes."""
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Float, Shaped
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from .._core.units import labelled
-from .._engine.solution import Solution
+from .._engine.solution import Solution, require_one_run
+from .._export.timeline import runs_of
 from .._fitting.fit import Fit
 from .._measures.columns import RADII, table
 from .._measures.sample import largest_agent
 from .._solvers.solver import Bound
 from .coloring import LAYERS, PALETTE
 from .populations import axes_or_new
+from .text import axis_label
 
 
 def steps(solution: Solution, *, ax: Axes | None = None) -> Axes:
@@ -26,6 +27,7 @@ def steps(solution: Solution, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
+    require_one_run(solution)
     ax = axes_or_new(ax)
     record = solution.steps
     t, dt, bound = (np.asarray(a) for a in (record.t, record.dt, record.bound))
@@ -34,10 +36,12 @@ def steps(solution: Solution, *, ax: Axes | None = None) -> Axes:
         chosen = bound == code
         ax.plot(t[chosen], dt[chosen], ".", color=PALETTE[code], label=Bound(code).name.lower())
     ax.set(
-        xlabel=labelled("time", solution.units.time),
-        ylabel=labelled("step size", solution.units.time),
+        xlabel=axis_label("time", solution.units.time),
+        ylabel=axis_label("step size", solution.units.time),
         yscale="log",
     )
+    if (shown := np.isfinite(t).sum()) < solution.stats.steps:
+        ax.set_title(f"the first {shown:,} of {int(solution.stats.steps):,} steps")
     if len(t):
         ax.legend(title="set by", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
@@ -47,24 +51,18 @@ def growth(solution: Solution, *, ax: Axes | None = None) -> Axes:
     """The number of living cells over time.
 
     Args:
-        solution: a run.
+        solution: a run, or an ensemble for a line per member.
         ax: the matplotlib axes to draw on. By default those of a new figure.
 
     Returns:
         The axes.
     """
     ax = axes_or_new(ax)
-    _, _, birth, death = _history(solution)
-    death = death[np.isfinite(death)]
-    times, which = np.unique(
-        np.concatenate([birth, death, [float(solution.t)]]), return_inverse=True
-    )
-    counts = np.cumsum(
-        np.bincount(which, np.concatenate([np.ones(len(birth)), -np.ones(len(death)), [0]]))
-    )
-    counts = np.multiply(counts, largest_agent(solution.final))
-    ax.step(times, counts, where="post", color=PALETTE[0])
-    ax.set(xlabel=labelled("time", solution.units.time), ylabel="living cells")
+    curves = [_living_cells(run) for run in runs_of(solution)]
+    for times, counts in curves:
+        ax.step(times, counts, where="post", color=PALETTE[0], alpha=_opacity(len(curves)))
+    ax.set(xlabel=axis_label("time", solution.units.time), ylabel="living cells")
+    counts = np.concatenate([counts for _, counts in curves])
     if counts.min() > 0 and counts.max() > 20 * counts.min():
         ax.set_yscale("log")
     elif (
@@ -78,18 +76,22 @@ def layers(solution: Solution, *, ax: Axes | None = None) -> Axes:
     """A spheroid's outer, inhibited and necrotic radius over time.
 
     Args:
-        solution: a run with frames.
+        solution: a run with frames, or an ensemble for lines per member.
         ax: the axes to draw on. By default those of a new figure.
 
     Returns:
         The axes.
     """
     ax = axes_or_new(ax)
-    radii = table(solution, RADII)
+    tables = [table(run, RADII) for run in runs_of(solution)]
     for name, shade in zip(RADII, LAYERS, strict=True):
-        ax.plot(radii["time"], radii[name], ".-", color=shade, label=name.removesuffix("_radius"))
+        for radii in tables:
+            (line,) = ax.plot(
+                radii["time"], radii[name], ".-", color=shade, alpha=_opacity(len(tables))
+            )
+        line.set_label(name.removesuffix("_radius"))
     units = solution.units
-    ax.set(xlabel=labelled("time", units.time), ylabel=labelled("radius", units.length))
+    ax.set(xlabel=axis_label("time", units.time), ylabel=axis_label("radius", units.length))
     ax.legend(frameon=False)
     return ax
 
@@ -105,6 +107,7 @@ def lineage(solution: Solution, *, max_cells: int = 500, ax: Axes | None = None)
     Returns:
         The axes.
     """
+    require_one_run(solution)
     ax = axes_or_new(ax, (6, 5))
     end = float(solution.t)
     ids, parent, birth, death = _history(solution)
@@ -137,7 +140,7 @@ def lineage(solution: Solution, *, max_cells: int = 500, ax: Axes | None = None)
     ax.plot(death[dead], [row[cell] for cell in dead], "x", color="black", markersize=4)
     ax.autoscale()
     ax.set(
-        xlabel=labelled("time", solution.units.time),
+        xlabel=axis_label("time", solution.units.time),
         yticks=[],
         title=f"{len(chosen):,} of {len(ids):,} cells",
     )
@@ -164,6 +167,19 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax
+
+
+def _opacity(lines: int) -> float:
+    return max(lines**-0.5, 0.2)
+
+
+def _living_cells(run: Solution) -> tuple[Float[np.ndarray, " times"], Float[np.ndarray, " times"]]:
+    """The times at which their number changes, and the number from then on."""
+    _, _, birth, death = _history(run)
+    death = death[np.isfinite(death)]
+    times, which = np.unique(np.concatenate([birth, death, [float(run.t)]]), return_inverse=True)
+    changes = np.concatenate([np.ones(len(birth)), -np.ones(len(death)), [0]])
+    return times, np.cumsum(np.bincount(which, changes)) * largest_agent(run.final)
 
 
 def _history(solution: Solution) -> list[Shaped[np.ndarray, " cells"]]:

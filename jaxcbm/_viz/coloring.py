@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._core.cells import Cells
 from .._core.units import Units, labelled
+from .text import literal
 
 ColorBy: TypeAlias = str | ArrayLike | Callable[[Cells], ArrayLike]
 
@@ -115,11 +116,10 @@ class Coloring:
             (PALETTE[code % len(PALETTE)], name) for code, name in sorted(self.categories.items())
         ]
         handles = [Patch(color=color) for color, _ in entries + [(DEAD, "")] * self.any_dead]
-        # matplotlib would take the text between two dollar signs for a formula.
-        labels = [name.replace("$", r"\$") for _, name in entries] + ["dead"] * self.any_dead
+        labels = [literal(name) for _, name in entries] + ["dead"] * self.any_dead
         if self.categories:
             ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
             return
-        ax.figure.colorbar(self.scale, ax=ax, shrink=0.7, label=self.caption(units))
+        ax.figure.colorbar(self.scale, ax=ax, shrink=0.7, label=literal(self.caption(units)))
         if handles:
             ax.legend(handles, labels, loc="upper right", frameon=False)

@@ -1,6 +1,5 @@
 """A rotatable 3D view with a time slider, on Plotly's WebGL scatter."""
 
-import html
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from .._export.timeline import Timeline
 from .coloring import DEAD, PALETTE, ColorBy, Coloring, values_of
 from .populations import chosen_cut, units_of
 from .spheres import kept_by_cut
+from .text import literal_html
 
 if TYPE_CHECKING:
     import plotly.graph_objects as go
@@ -100,7 +100,7 @@ def view(
                 "line": {"color": "#333333", "width": 1},
             }
             if shade is None:
-                bar = {"title": {"text": html.escape(coloring.caption(units))}, "len": 0.6}
+                bar = {"title": {"text": literal_html(coloring.caption(units))}, "len": 0.6}
                 limits = {"cmin": coloring.scale.norm.vmin, "cmax": coloring.scale.norm.vmax}
                 marker |= {
                     "color": values[member].astype(np.float32),
@@ -108,7 +108,7 @@ def view(
                     "colorbar": bar,
                 } | limits
             x, y, z = xyz[member].T
-            label = {"name": html.escape(name or ""), "showlegend": name is not None}
+            label = {"name": literal_html(name or ""), "showlegend": name is not None}
             hover = {
                 "customdata": np.asarray(cells.ids)[member],
                 "hovertemplate": "cell %{customdata}",
@@ -126,7 +126,7 @@ def view(
     ranges = {
         f"{axis}axis": {
             "range": [c - half, c + half],
-            "title": html.escape(labelled(axis, units.length)),
+            "title": literal_html(labelled(axis, units.length)),
         }
         for axis, c in zip("xyz", centre, strict=True)
     }
@@ -150,7 +150,7 @@ def view(
             {"method": "animate", "label": f"{timeline.ts[k]:.4g}", "args": [[str(n)], jump]}
             for n, k in enumerate(picked)
         ]
-        shown = {"prefix": "t = ", "suffix": html.escape(amount("", units.time))}
+        shown = {"prefix": "t = ", "suffix": literal_html(amount("", units.time))}
         figure.update_layout(
             sliders=[{"steps": stops, "active": len(stops) - 1, "currentvalue": shown}]
         )

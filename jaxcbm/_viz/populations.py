@@ -13,7 +13,7 @@ from matplotlib.collections import EllipseCollection
 
 from .._core.cells import Cells
 from .._core.files import PathLike, export_with
-from .._core.units import NO_UNITS, Units, amount, labelled
+from .._core.units import NO_UNITS, Units, amount
 from .._engine.solution import Solution
 from .._export.timeline import Timeline, final_cells
 from .._measures.counts import count
@@ -21,6 +21,7 @@ from .._measures.sample import CELLS_PER_AGENT
 from . import spheres
 from .coloring import ColorBy, Coloring
 from .slices import Slice, chosen_substance
+from .text import axis_label, literal
 
 UNCUT = 60  # so few cells hide none inside, and need no cut
 
@@ -100,9 +101,9 @@ class _Scene:
             title = f"{len(cells):,} agents for {float(count(cells)):,.0f} cells"
         if t is not None:
             title += amount(f" at t = {float(t):.4g}", self.units.time)
-        if self.slice is None or cells.dimension < 3:
-            return title
-        return f"{title}, cut at {amount(self.slice.place, self.units.length)}"
+        if self.slice is not None and cells.dimension == 3:
+            title += f", cut at {amount(self.slice.place, self.units.length)}"
+        return literal(title)
 
     def _draw_circles(self, ax: Axes, cells: Cells, rgb: Float[np.ndarray, "cells 3"]) -> Artist:
         margin = 0.02 * (self.high - self.low).max()
@@ -111,8 +112,8 @@ class _Scene:
             aspect="equal",
             xlim=limits[0],
             ylim=limits[1],
-            xlabel=labelled("x", self.units.length),
-            ylabel=labelled("y", self.units.length) if cells.dimension == 2 else "",
+            xlabel=axis_label("x", self.units.length),
+            ylabel=axis_label("y", self.units.length) if cells.dimension == 2 else "",
         )
         ax.yaxis.set_visible(cells.dimension == 2)
         shown = np.asarray(cells.radius) > 0
@@ -149,7 +150,7 @@ class _Scene:
             bar = 10 ** np.floor(np.log10(half / 2))
             bar *= max(k for k in (1, 2, 5) if k * bar <= half / 2)
             ax.plot([-0.97 * half, -0.97 * half + bar], [-0.97 * half] * 2, color="black")
-            label = amount(f"{bar:g}", self.units.length)
+            label = literal(amount(f"{bar:g}", self.units.length))
             ax.text(-0.97 * half + bar / 2, -0.955 * half, label, ha="center", va="bottom")
         return ax.imshow(
             image, origin="lower", extent=(-half, half, -half, half), interpolation="antialiased"

@@ -13,6 +13,7 @@ from .._core.arrays import replace
 from .._core.cells import Cells
 from .._core.checks import require_choice
 from .._core.field import Field
+from .text import literal
 
 # Pale, so that cells of any colour stand out against it.
 SHADES = colors.ListedColormap(colormaps["RdPu"](np.linspace(0, 0.6, 256)))
@@ -74,7 +75,7 @@ class Slice:
 
     def explain(self, ax: Axes) -> None:
         scale = ScalarMappable(self.norm, SHADES)
-        ax.figure.colorbar(scale, ax=ax, location="bottom", shrink=0.6, label=self.name)
+        ax.figure.colorbar(scale, ax=ax, location="bottom", shrink=0.6, label=literal(self.name))
 
     def _plane(self, field: Field) -> Float[np.ndarray, "x y"]:
         values = np.asarray(field.values, float)
