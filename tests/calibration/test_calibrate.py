@@ -215,8 +215,9 @@ def test_the_shipped_melanoma_predicts_the_seeding_that_it_was_not_fitted_to(opt
     shares = {"outer_radius": 1, "inhibited_radius": rows["ϕ"], "necrotic_radius": rows["η"]}
     radii = pd.DataFrame({name: share * rows["R"] for name, share in shares.items()})
     # The error is that of the daily means, and without replicates their bands need no more runs.
-    result = cbm.calibrate("melanoma", radii.groupby(rows["Day"]).mean().reset_index(), seeds=2)
-    assert result.rms[""]["all radii"] < 19  # Greenspan's model
+    result = cbm.calibrate("melanoma", radii.groupby(rows["Day"]).mean().reset_index(), seeds=4)
+    # The manual gives 13 µm. Between sets of four seeds the error has a standard deviation of 0.6.
+    assert result.rms[""]["all radii"] < 13 + 3 * 0.6
 
 
 @pytest.mark.thorough
