@@ -2,6 +2,7 @@
 
 import contextvars
 import dataclasses
+import functools
 import json
 import math
 import threading
@@ -83,7 +84,9 @@ class Runs:
         make = with_present_settings(self._make)
         pool = ThreadPoolExecutor(self._threads())
         try:
-            for future in [pool.submit(contextvars.copy_context().run, make, *w) for w in waiting]:
+            # The context tells a thread whether a stored calibration is being continued.
+            tasks = [functools.partial(make, key, job) for key, job in waiting]
+            for future in [pool.submit(contextvars.copy_context().run, task) for task in tasks]:
                 future.result()
         except BaseException:  # such as Ctrl-C, which only the main thread sees
             self._cancelled.set()

@@ -169,8 +169,8 @@ def _without_padding(run: Solution) -> Solution:
         return jax.tree.map(on_device, live(cells))
 
     # A run that stopped at a number of cells has NaN in its later frames.
-    rounding = 1e-6 * np.abs(run.ts).max(initial=abs(run.t))
-    reached = np.count_nonzero(run.ts <= run.t + rounding)
+    rounding = 1e-6 * np.abs(run.ts).max(initial=abs(float(run.t)))
+    reached = int(np.count_nonzero(run.ts <= run.t + rounding))
     taken = np.isfinite(run.steps.t)
     born = run.lineage.id >= 0
     return replace(

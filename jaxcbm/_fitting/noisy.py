@@ -51,11 +51,23 @@ def levenberg_marquardt(objective: Objective, tol: float) -> Iterates:
             replicas = objective.replicas(u)
             if not np.ptp(replicas, axis=0).any():
                 return (yield from optimizers.levenberg_marquardt(objective, tol, u))
+            if objective.secant_share:
+                # The secants of one seed may be too noisy to tell whether the search has ended.
+                jacobian = objective.denoised_jacobian(taken_at)
+                if not np.isfinite(jacobian).all():
+                    return "stalled"
+                linear = Linearised.of(jacobian, objective.dtype)
             residuals = replicas.mean(0)
             floor = sum(map(linear.gain, replicas - residuals)) / (len(replicas) - 1)
-            if _is_significant(linear, residuals, floor):
+            at_floor = not _is_significant(linear, residuals, floor)
+            if not at_floor:
                 found = _search(objective, linear, u, residuals, 2 * TRIALS)
-            elif (found := _along_valley(objective, linear, u, replicas)) is None:
+            if not at_floor and found is None and objective.secant_share:
+                found = _step_on_all_seeds(objective, linear, u, residuals)
+                # A few seeds may understate the floor, and then promise a gain that is not there.
+                is_slight = linear.gain(residuals) < SIGNIFICANT * np.mean(residuals**2)
+                at_floor = found is None and bool(is_slight)
+            if at_floor and (found := _along_valley(objective, linear, u, replicas)) is None:
                 # The mean over the seeds has less noise than the search, and so gets the last word.
                 last = u + linear.step_within(residuals, NEAR)
                 if (final := tried(objective.residuals, last)) is not None:
@@ -152,6 +164,21 @@ def _search(
         if trial is not None and _has_gained(linear, residuals, step, trial, 0.1):
             return u + step, trial
     return None
+
+
+def _step_on_all_seeds(
+    objective: Objective, linear: Linearised, u: Vector, residuals: Residuals
+) -> Trial | None:
+    """One seed's noise adds to the sum of squares, and may hide a gain over the seeds' mean."""
+    step = linear.step_within(residuals, LONGEST)
+    trial = tried(lambda point: objective.replicas(point).mean(0), u + step)
+    if trial is None:
+        return None
+    # A short step gains so little that even the mean only shows it in the part that can be removed.
+    is_nearer = np.abs(step).max() <= HOLDS and linear.gain(trial) < linear.gain(residuals) / 2
+    return (
+        (u + step, trial) if is_nearer or _has_gained(linear, residuals, step, trial, 0.1) else None
+    )
 
 
 def _has_gained(

@@ -16,6 +16,7 @@ from .._core.arrays import is_real
 from .._core.derivative_guards import collecting_doubts
 from .._core.errors import SimulationError
 from .._core.typing import Scalar
+from .secants import denoised_jacobian
 from .seeded_loss import Loss, SeededLoss
 
 # One entry for each number in the parameters. Throughout, `u` is the unconstrained such vector.
@@ -104,6 +105,7 @@ class Objective:
         self.values = jax.jit(self._values)
         self._values_at = functools.lru_cache(REMEMBERED)(self._evaluate)
         self._jacobian_at = functools.lru_cache(2)(self._differentiate)
+        self._denoised_at = functools.lru_cache(1)(self._denoise)
 
     def _values(self, u: TracedVector) -> TracedVector:
         above = np.isfinite(self._low)
@@ -187,12 +189,25 @@ class Objective:
     def _differentiate(self, at: tuple[float, ...], replica: int, reverse: bool) -> Jacobian:
         u = np.array(at)
         if self.secant_share:
-            bounded = np.isfinite(self._low) | np.isfinite(self._high)
-            steps = self.secant_share * np.where(bounded, 1, np.maximum(np.abs(u), 0.1))
+            steps = self._secant_steps(u)
             return self.secants(u, np.diag(steps), replica) / steps
         mode = jax.jacrev if reverse else jax.jacfwd
         jacobian = self._derive(mode(functools.partial(self.output, replica=replica)), u)
         return np.asarray(jacobian, float).reshape(-1, len(u))
+
+    def denoised_jacobian(self, u: Vector) -> Jacobian:
+        """For secants of a noisy loss. It takes several seeds, and so many more runs."""
+        self.linearised_at = u
+        return self._denoised_at(tuple(u))
+
+    def _denoise(self, at: tuple[float, ...]) -> Jacobian:
+        u = np.array(at)
+        secants = functools.partial(self.secants, u)
+        return denoised_jacobian(secants, self._secant_steps(u), self.secant_share)
+
+    def _secant_steps(self, u: Vector) -> Vector:
+        bounded = np.isfinite(self._low) | np.isfinite(self._high)
+        return self.secant_share * np.where(bounded, 1, np.maximum(np.abs(u), 0.1))
 
     def secants(
         self, u: Vector, moves: Float[np.ndarray, "moves parameters"], replica: int

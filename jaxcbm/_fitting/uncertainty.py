@@ -27,7 +27,11 @@ def uncertainty(objective: Objective, u: Vector, linearised: Vector) -> Uncertai
 
     replicas = objective.replicas(u)
     residuals = replicas.mean(0)
-    jacobian = np.nan_to_num(objective.jacobian(linearised))
+    noisy = np.ptp(replicas, axis=0).any()
+    slopes_at = (
+        objective.denoised_jacobian if noisy and objective.secant_share else objective.jacobian
+    )
+    jacobian = np.nan_to_num(slopes_at(linearised))
     # Columns are scaled to length 1, so that the rank does not depend on the parameters' units.
     norms = np.linalg.norm(jacobian, axis=0)
     cut = float(np.finfo(objective.dtype).eps) ** 0.5
@@ -36,11 +40,6 @@ def uncertainty(objective: Objective, u: Vector, linearised: Vector) -> Uncertai
     left, singular, right = np.linalg.svd(padded, full_matrices=False)
     left = left[: len(residuals)]
     seen = singular > 10 * cut
-    noisy = np.ptp(replicas, axis=0).any()
-    if noisy and objective.secant_share:
-        # Noise gives a secant a slope in every direction. One that is real shows on any seed.
-        again = np.nan_to_num(objective.jacobian(linearised, replica=1)) / norms
-        seen &= np.einsum("rk,rp,kp->k", left, again, right) > singular / 2
     inverse = right[seen].T / singular[seen] ** 2 @ right[seen]
     from_seeds = np.zeros_like(inverse)
     if noisy:

@@ -129,3 +129,47 @@ def test_many_weights_are_checked_along_their_gradient():
     check = cbm.check_gradient(lambda p: jnp.sum(p["w"] ** 2) * p["b"], weights, seeds=1)
     assert check.names == ("b", "w, along its gradient")
     assert_allclose(check.gradient, check.secant)
+
+
+def noisy_fit(slopes, data_seed, residuals=9):
+    """Linear in the logarithms, with the truth at 1. Any move draws new noise of size 1."""
+    slopes = np.array(slopes, float)
+    rng = np.random.default_rng(data_seed)
+    jacobian = np.linalg.qr(rng.normal(size=(residuals, len(slopes))))[0] @ slopes
+
+    def loss(p, seed):
+        state = np.asarray(p).view(np.uint32)
+        noise = np.random.default_rng([data_seed, seed, *state]).normal(size=residuals)
+        return jacobian @ np.log(p) + noise
+
+    return cbm.fit(loss, np.array([0.6, 2.0, 1.5][: slopes.shape[1]]), positive=True, secants=True)
+
+
+SOME_AND_MANY = pytest.mark.parametrize("fits", [4, pytest.param(40, marks=pytest.mark.thorough)])
+
+
+@SOME_AND_MANY
+@pytest.mark.parametrize("residuals", [9, 100])
+def test_errors_are_right_though_one_secant_is_mostly_noise(residuals, fits):
+    results = [noisy_fit(np.diag([19, 11]), k, residuals) for k in range(fits)]
+    errors = np.array([result.stderr / result.params for result in results])
+    assert_allclose(np.median(errors, axis=0), [1 / 19, 1 / 11], rtol=0.3)
+    assert errors.max() < 0.2 and not any(result.confounded for result in results)
+    assert (np.abs(np.log([result.params for result in results])) < 3 * errors).all()
+
+
+@SOME_AND_MANY
+@pytest.mark.parametrize(
+    "slopes, unknown",
+    [
+        ([[19, 0]], [False, True]),
+        ([[19, 19]], [True, True]),
+        ([[19, 19, 0], [0, 0, 11]], [True, True, False]),
+        ([[0, 0]], [True, True]),
+    ],
+)
+def test_noise_does_not_pass_for_a_slope(slopes, unknown, fits):
+    for k in range(fits):
+        result = noisy_fit(slopes, k)
+        assert np.isinf(result.stderr).tolist() == unknown
+        assert sum(map(len, result.confounded)) == sum(unknown)
