@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from known import thorough, with_events
 from numpy.testing import assert_allclose
-from scipy.special import i0, k0
+from scipy.special import i0, i1, k0
 
 import jaxcbm as cbm
 from jaxcbm._engine.devices import single_domain
@@ -23,13 +23,15 @@ def run(substance, positions, t_end, *others, type=0, **options):
 
 
 @pytest.mark.parametrize("d", [2, *thorough(3)])
-def test_a_point_source_with_decay_converges_to_its_closed_form(d):
+def test_a_secreting_cell_with_decay_converges_to_its_closed_form(d):
     r = np.array([3.0, 4.0, 6.0])
     x = np.pad([[0, 0], [3, 0], [0, -4], [-3.6, 4.8]], ((0, 0), (0, d - 2))) + 0.2
+    z = 0.5 / 3  # the cell's radius, in decay lengths. A ball gives a little more than a point.
     if d == 2:
-        exact = 2 * np.pi / 4 * k0(r / 3) / (2 * np.pi * 9)
+        exact = 2 * np.pi / 4 * k0(r / 3) / (2 * np.pi * 9) * 2 * i1(z) / z
     else:
         exact = 2 * np.pi / 6 * np.exp(-r / 3) / (4 * np.pi * 9 * r)
+        exact *= 3 * (z * np.cosh(z) - np.sinh(z)) / z**3
 
     def error(spacing):
         rates = {"decay": 1.0, "secretion": cbm.ByType({0: 2.0}, 0.0)}

@@ -58,7 +58,7 @@ def test_a_stored_run_loads_as_it_was_returned_and_lazily(tmp_path):
     assert_identical(run(), loaded)
     settings = json.loads((tmp_path / "run/run.json").read_text())
     assert (settings["format_version"], settings["run"]["seed"], settings["versions"]["jax"]) == (
-        2,
+        3,
         2,
         jax.__version__,
     )

@@ -80,12 +80,12 @@ def iterate(problem: Problem, state: State) -> State:
     )
     phases = scheduler.phases(problem)
     for phase in phases:
-        due = (state.status == Status.RUNNING) & scheduler.is_due(phase, phases, state.core)
+        due = (state.status == Status.RUNNING) & scheduler.are_due([phase], phases, state.core)
         state = branch(due, functools.partial(_apply, phase, phases), state)
     # If events are still due, the iteration ends here and they get their turn in the next.
     ready = state.status == Status.RUNNING
-    for phase in phases:
-        ready &= ~scheduler.is_due(phase, phases, state.core)
+    if phases:
+        ready &= ~scheduler.are_due(phases, phases, state.core)
 
     finished = state.core.clock.until(problem.t_end) <= 0
     finished |= problem.domain.sum(state.core.tissue.alive) >= problem.until_cells

@@ -47,13 +47,16 @@ class Phase(NamedTuple):
     changes_population: bool
     next_time: Callable[[Core], Scalar]
     apply_until: Callable[[Core, Scalar], Applied]
+    is_outdated: Callable[[Core], Flag]  # and so due at once, whatever its next time
 
 
 def phases(problem: Problem) -> list[Phase]:
     def phase(
         k: int, changes: bool, time: Callable[..., Scalar], apply: Callable[..., Applied]
     ) -> Phase:
-        bound = (functools.partial(function, problem, k) for function in (time, apply))
+        bound = (
+            functools.partial(function, problem, k) for function in (time, apply, _is_outdated)
+        )
         return Phase(k, changes, *bound)  # type: ignore[arg-type]
 
     found = [phase(k, False, _update_time, _update) for k in problem.updating]
@@ -63,18 +66,21 @@ def phases(problem: Problem) -> list[Phase]:
     return found
 
 
-def is_due(phase: Phase, all_phases: list[Phase], core: Core) -> Flag:
-    """Phases take turns in the order of their exact times, and at equal times in the list's.
+def are_due(asked: list[Phase], all_phases: list[Phase], core: Core) -> Flag:
+    """Whether it is the turn of any of the `asked` phases.
 
-    The order matters even among crowded events: a cell must be born before it can be pinned.
+    Phases take turns in the order of their exact times, and at equal times in the list's. The order
+    matters even among crowded events: a cell must be born before it can be pinned. A field that is
+    outdated comes last, when all else has changed the cells.
     """
-    own = phase.next_time(core)
-    due = own <= (core.clock.due_until if phase.changes_population else core.clock.now)
-    place = all_phases.index(phase)
-    for earlier in all_phases[:place]:
-        due &= own < earlier.next_time(core)
-    for later in all_phases[place + 1 :]:
-        due &= own <= later.next_time(core)
+    times = jnp.stack([phase.next_time(core) for phase in all_phases])
+    clock = core.clock
+    limits = [clock.due_until if p.changes_population else clock.now for p in all_phases]
+    first = jnp.argmin(times)
+    on_time = times[first] <= jnp.stack(limits)[first]
+    due = jnp.array(False)
+    for phase in asked:
+        due |= jnp.where(on_time, first == all_phases.index(phase), phase.is_outdated(core))
     return due
 
 
@@ -154,11 +160,15 @@ def _update_time(problem: Problem, k: int, core: Core) -> Scalar:
     context = context_at(problem, core)
     t = core.clock.t
     time = lax.stop_gradient(jnp.asarray(event.update_time(core.counters[k, 0], context), t.dtype))
-    if isinstance(event, FieldEvent):
-        event, tissue, fields = lax.stop_gradient((event, core.tissue, core.fields))
-        time = jnp.where(event.is_outdated(tissue, context._replace(fields=fields)), t, time)
     # Updates that are meant to coincide may differ by rounding, which must not decide their order.
     return jnp.where(jnp.abs(time - t) <= rounding(t), t, time)
+
+
+def _is_outdated(problem: Problem, k: int, core: Core) -> Flag:
+    event = problem.events[k] if k < len(problem.events) else None
+    if not isinstance(event, FieldEvent):
+        return jnp.array(False)
+    return event.is_outdated(core.tissue, context_at(problem, core))
 
 
 def _division_time(problem: Problem, k: int, core: Core) -> Scalar:

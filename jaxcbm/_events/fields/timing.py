@@ -32,7 +32,7 @@ Drivers: TypeAlias = Float[Array, "*times drivers"]
 
 CHANGE = 0.08  # of a driver within a span. A held rate is then off by half of that on average
 CUT_OFF = 0.04  # a change at which a step's end also ends the span
-SUDDEN = 0.5  # a change that disturbs the field as a jump at its boundary does
+SUDDEN = 0.47  # a change that disturbs the field as a jump at its boundary does
 FAINT = 0.01  # of its peak: below this, a driver's changes count against that level
 SHORTEST = 1 / 32  # of the interval, for following a change that came unforeseen
 REGROWTH = 4  # from one span to the next, at most
@@ -40,6 +40,7 @@ FIRST_SPAN = 1 / 16  # of the interval
 RAMP = 1 / 3  # a span is at most this share of the time since the field was disturbed
 WASHOUT = 0.07  # of the amount, in one span
 SHORTEST_WASHOUT = 1 / 4096  # of the interval
+SLIVER = 0.23  # of a span. It is no round number, so that rounding decides no tie
 SAMPLES = 64  # of a formula, within a span
 REPEATS = 3  # of an exchange at one time, so that a loop of substances comes to an end
 
@@ -92,11 +93,11 @@ def span_end(
     """On a multiple of the halved interval from the `origin`, or on the next jump."""
     share = jnp.where(longest < interval, longest / interval, 1)
     length = interval * jnp.exp2(jnp.floor(jnp.log2(1.0001 * share)))
-    # No span is cut to less than a quarter, unless two jumps come so close.
-    end = origin + length * (jnp.floor((start - origin) / length + 0.25) + 1)
+    # No span is cut to a sliver, unless two jumps come so close.
+    end = origin + length * (jnp.floor((start - origin) / length + SLIVER) + 1)
     end = jnp.maximum(end, start + 2 * _resolution(start))
     jump = jnp.where(jumps > start, jumps, jnp.inf).min()
-    return jnp.where(jump < end + length / 4, jump, end)
+    return jnp.where(jump < end + SLIVER * length, jump, end)
 
 
 def before_a_change(
