@@ -4,10 +4,11 @@ import contextlib
 import contextvars
 import difflib
 import functools
+import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import overload
 
@@ -161,3 +162,18 @@ def warn(message: str) -> None:
 def warn_once(message: str) -> None:
     """For what holds of the machine or the model, and so would be said again for every run."""
     warn(message)
+
+
+def flag_arguments(function: Callable[..., object]) -> list[str]:
+    """The names of the arguments that are declared as flags."""
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.annotation in (bool, bool | None)]
+
+
+def require_flags(function: Callable[..., object], arguments: Mapping[str, object]) -> None:
+    """Python would take any text for True, even "False"."""
+    for name in flag_arguments(function):
+        given = arguments.get(name)
+        known = None if given is None else concrete(given)
+        if known is not None and (known.ndim or known.item() not in (False, True)):
+            refuse_unless_stored(f"{name} must be True or False, got {given!r}")

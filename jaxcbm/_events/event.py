@@ -2,14 +2,14 @@
 
 import abc
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 from jax import Array
 from jaxtyping import Float, PyTree
 
-from .._core.checks import concrete, refuse_unless_stored
+from .._core.checks import require_flags
 from .._core.errors import Status
 from .._core.field import Field
 from .._core.random import Noise
@@ -266,21 +266,6 @@ class Attaching(Event):
     @abc.abstractmethod
     def springs(self) -> Springs:
         """The term of V between two partners, with its parameters as the user gave them."""
-
-
-def flags_of(function: Callable[..., object]) -> list[str]:
-    """The names of the arguments that are declared as flags."""
-    parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.annotation in (bool, bool | None)]
-
-
-def require_flags(function: Callable[..., object], arguments: Mapping[str, object]) -> None:
-    """Python would take any text for True, even "False"."""
-    for name in flags_of(function):
-        given = arguments.get(name)
-        known = None if given is None else concrete(given)
-        if known is not None and (known.ndim or known.item() not in (False, True)):
-            refuse_unless_stored(f"{name} must be True or False, got {given!r}")
 
 
 def overrides(event: Event, method: str) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from .._core.arrays import replace
 from .._core.by_type import Types
-from .._core.checks import concrete, require, require_vector, vector
+from .._core.checks import concrete, require, require_flags, require_vector, vector
 from .._core.typing import Parameter, Scalar
 from .._core.user_function import as_pytree, bind_function
 from .potential import CellPotential
@@ -77,6 +77,7 @@ class Sphere(_Wall):
     def __check_init__(self) -> None:
         require("stiffness", self.stiffness, at_least=0)
         require("radius", self.radius, above=0)
+        require_flags(type(self), {"inside": self.inside})
 
     def energy(self, position: Float[Array, " d"], radius: Scalar) -> Scalar:
         offset = position - self.center

@@ -18,7 +18,7 @@ import numpy as np
 from .. import potentials, walls
 from .._core.by_state import ByState
 from .._core.by_type import ByPair, ByType
-from .._core.checks import suggestion
+from .._core.checks import flag_arguments, require_flags, suggestion
 from .._core.formula import Assignments, Formula
 from .._engine.model import Model
 from .._events.bonds.bonds import Bonds
@@ -26,7 +26,7 @@ from .._events.cell_cycle import CellCycle
 from .._events.compaction import Compaction
 from .._events.death import Death
 from .._events.division import Division
-from .._events.event import Event, flags_of, require_flags
+from .._events.event import Event
 from .._events.fields.boundaries import Schedule
 from .._events.fields.substance import Substance
 from .._events.growth import DivideAtSize, Growth
@@ -195,7 +195,7 @@ def call(function: Callable[..., T], arguments: Description, place: str) -> T:
             raise ValueError(f"{place} needs a value for {name!r}")
     try:
         require_flags(function, arguments)
-        require_values(arguments, flags_of(function))
+        require_values(arguments, flag_arguments(function))
         return function(**arguments)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{place}: {error}") from error

@@ -134,7 +134,7 @@ PARTS = (
     "(image|img|file|movie|video|series|scene|stack|slide|well|plate)"
     "(id|name|n|no|nr|num|number|index)?",
     "(embryo|specimen|sample|spheroid|organoid|gastruloid|animal|mouse|fish|worm|larva|patient"
-    "|donor|subject|exp|experiment|replicate|dataset|library)(id|name|no|nr|num|number|index)?",
+    "|donor|subject|exp|experiment|replicate|member|dataset|library)(id|name|no|nr|num|number|index)?",
     "filename.*|metadata(well|site|plate|series|position)|ndm",
     STEPS,
     SLICES,

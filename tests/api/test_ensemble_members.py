@@ -59,6 +59,8 @@ def test_tables_have_a_column_for_the_member(runs, tmp_path):
             assert rows.drop(columns="member").reset_index(drop=True).equals(table(runs[k]))
     cbm.export.csv(runs, tmp_path / "cells.csv")
     assert_array_equal(np.bincount(pd.read_csv(tmp_path / "cells.csv")["member"]), runs.final.count)
+    with pytest.raises(ValueError, match="member"):
+        cbm.read_cells(tmp_path / "cells.csv")
 
 
 def test_charts_over_time_have_a_line_for_each_member(runs):

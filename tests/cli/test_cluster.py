@@ -141,7 +141,7 @@ def test_each_process_opens_its_own_gpus(seen, expected, monkeypatch):
     monkeypatch.setattr(jax.config, "update", lambda *setting: chosen.append(setting))
     for k in range(len(seen)):
         own = {"SLURM_STEP_NUM_TASKS": str(len(seen)), "SLURM_PROCID": str(k)}
-        monkeypatch.setattr(cluster, "global_state", SimpleNamespace(process_id=k))
+        monkeypatch.setattr(cluster, "_joined", lambda k=k: SimpleNamespace(process_id=k))
         with monkeypatch.context() as patch:
             patch.setattr(os, "environ", STEP | own)
             assert cluster.join_processes(parser().parse_args(["run"]), unasked=True)

@@ -42,7 +42,8 @@ def test_divisions_lost_cells_drift_and_both_noises_leave_the_force_unbiased(sma
 
 def test_micrometres_and_minutes_give_the_same_law(small):
     fit = cbm.fit_tracks(small)
-    scaled = cbm.fit_tracks(tracks_of(SMALL, scale=16.0, radius=8.0, interval=60.0))
+    minutes = 60 * float(small.ts[1])
+    scaled = cbm.fit_tracks(tracks_of(SMALL, scale=16.0, radius=8.0, interval=minutes))
     assert_allclose(60 * scaled.params["mu"], fit.params["mu"], 1e-3)
     assert_allclose(scaled.noise, fit.noise * 16**2 / 60, 1e-3)
 
