@@ -1,6 +1,6 @@
 import gc
 import os
-import tempfile
+from pathlib import Path
 
 import jaxlib.version
 import pytest
@@ -10,7 +10,10 @@ from hypothesis import settings
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 if jaxlib.version.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="jaxcbm-tests-"))
+# Workers, subprocesses and later runs share what has been compiled. Its key is the program itself.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path.home() / ".cache/jaxcbm-tests"))
+WORTH_KEEPING = 0.1  # seconds of compiling
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = str(WORTH_KEEPING)
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 gc.set_threshold(100_000)
 os.environ |= {"MPLBACKEND": "Agg", "JAX_PLATFORMS": "cpu"}
@@ -29,6 +32,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", WORTH_KEEPING)
 settings.register_profile("quick", max_examples=15, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
@@ -105,4 +109,4 @@ def jaxcbm(tmp_path, monkeypatch, capsys):
         return output.err if code else output.out
 
     yield command
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1.0)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", WORTH_KEEPING)

@@ -82,8 +82,9 @@ def test_a_scenario_is_stored_and_resumed_without_python(scenario, tmp_path):
 
 
 @pytest.mark.thorough
-def test_devices_give_the_single_result(scenario):
-    start = (scenario.model, scenario.make_cells(), 1.5, cbm.Chebyshev(), [0.7])
+@pytest.mark.parametrize("solver", [cbm.SRFE(), cbm.Chebyshev()])
+def test_devices_give_the_single_result(scenario, solver):
+    start = (scenario.model, scenario.make_cells(), 1.5, solver, [0.7])
     one = cbm.simulate(*start)
     split = cbm.simulate(*start, devices=jax.devices("cpu")[:3])
     for got, expected in ((split.final, one.final), (split.frames[0], one.frames[0])):
@@ -118,6 +119,9 @@ def test_path_gradients_are_those_of_finite_differences():
         central(lambda h, way=way: outcome(NUMBERS + h * way), 0.0, 1e-4) for way in np.eye(8)
     ]
     assert_allclose(jax.grad(outcome)(NUMBERS), slopes, rtol=1e-3)
+    assert_allclose(
+        jax.jvp(outcome, (NUMBERS,), (NUMBERS,))[1], slopes @ np.array(NUMBERS), rtol=1e-3
+    )
     split = jax.grad(outcome)(NUMBERS, devices=jax.devices("cpu")[:2])
     assert_allclose(split, slopes, rtol=1e-3)
 

@@ -148,9 +148,16 @@ def test_gradient_of_the_openvt_width():
     ],
     ids=["coincident", "at the cutoff", "at rest", "alone"],
 )
-def test_gradients_are_finite(x):
-    gradients = jax.grad(lambda mu, x: jnp.sum(final_positions(mu, x, 1.0) ** 2), (0, 1))(5.7, x)
-    assert all(np.isfinite(g).all() and np.abs(g).max() < 100 for g in gradients)
+def test_gradients_are_right_where_a_distance_or_a_force_is_zero(x):
+    def spread(mu, x):
+        return jnp.sum(final_positions(mu, x, 1.0) ** 2)
+
+    x = x + np.array([1.0, 2.0, 3.0])
+    by_mu, by_x = jax.grad(spread, (0, 1))(5.7, x)
+    assert_allclose(by_mu, central(lambda mu: spread(mu, x), 5.7), atol=1e-6)
+    # Moving all cells alike moves their centroid, which the forces leave where it is.
+    assert_allclose(by_x.sum(0), 2 * x.sum(0), rtol=1e-9)
+    assert np.abs(by_x).max() < 100
 
 
 @pytest.mark.thorough

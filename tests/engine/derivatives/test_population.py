@@ -137,21 +137,23 @@ def test_the_run_is_the_same_bit_for_bit(solver):
 
 
 @pytest.mark.thorough
-def test_forward_and_reverse_mode_agree():
-    forward, reverse = (mode(size_of)(STARVING, LONG) for mode in (jax.jacfwd, jax.jacrev))
+@pytest.mark.parametrize("solver", [LONG, None])
+def test_forward_and_reverse_mode_agree(solver):
+    forward, reverse = (mode(size_of)(STARVING, solver) for mode in (jax.jacfwd, jax.jacrev))
     assert (np.abs(forward) > 1e-6).all()
     assert_allclose(forward, reverse, rtol=1e-6)
 
 
 @pytest.mark.thorough
-def test_jit_and_several_devices_give_the_same_gradient():
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_jit_and_several_devices_give_the_same_gradient(mode):
     def statistics(p, **options):
         model = cbm.Model(Cubic(p[0]), [cbm.CellCycle(p[1], 0.5, stagger=True), cbm.Death(p[2])])
         end = simulate(model, disc(150), 1.0, cbm.Euler(0.02), capacity=512, **options).final
         return jnp.stack([end.count, cbm.losses.radius_of_gyration(end)])
 
     p = np.array([5.7, 4.0, 0.1])
-    slopes = jax.jacrev(statistics)
+    slopes = mode(statistics)
     eager = slopes(p)
     assert_allclose(jax.jit(slopes)(p), eager, rtol=1e-6, atol=1e-12)
     assert_allclose(slopes(p, devices=jax.devices("cpu")[:2]), eager, rtol=1e-6, atol=1e-12)

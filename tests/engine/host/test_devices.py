@@ -41,7 +41,7 @@ def loss_and_run(mu, model, solver, count):
     return loss, solution
 
 
-@pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.parametrize("count", [1, 2, 4])
 @pytest.mark.thorough
 def test_a_growing_spheroid_is_the_same_on_any_number_of_devices(count):
     whole, split = (loss_and_run(5.7, living, None, c)[1] for c in (None, count))
@@ -63,7 +63,13 @@ def noisy(mu):
     return cbm.Model(Cubic(mu), living().events, noise=0.002)
 
 
-@pytest.mark.parametrize("case", [(living, None, 4), (noisy, cbm.Chebyshev(), 2)])
+def dividing(mu):
+    return cbm.Model(Cubic(mu), [cbm.Division([0.0, 0.2], [0, 1])])
+
+
+@pytest.mark.parametrize(
+    "case", [(dividing, cbm.Euler(0.02), 2), (living, None, 4), (noisy, cbm.Chebyshev(), 2)]
+)
 @pytest.mark.thorough
 def test_gradients_are_the_same_on_any_number_of_devices(case):
     model, solver, count = case
@@ -147,7 +153,7 @@ save_every = 0.01
 
 
 @pytest.mark.thorough
-def test_a_run_in_two_processes_goes_on_in_one_after_the_other_is_killed(tmp_path):
+def test_two_processes_agree_with_one_and_resume_after_one_is_killed(tmp_path):
     def start(out):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
@@ -178,8 +184,14 @@ def test_a_run_in_two_processes_goes_on_in_one_after_the_other_is_killed(tmp_pat
     (tmp_path / "s.toml").write_text(SCENARIO)
     model = with_events(cbm.CellCycle(3.0, 0.5, stagger=True))
     expected = cbm.simulate(model, BALL, 0.8, cbm.SRFES(), np.arange(81) / 100)
-    survivor, victim = processes = start("broken")
+    processes = start("whole")
     try:
+        for process in processes:
+            output = process.communicate(timeout=300)[0]
+            assert process.returncode == 0, output
+        assert_same(expected, cbm.load(tmp_path / "whole"))
+
+        survivor, victim = processes = start("broken")
         deadline = time.monotonic() + 300
         while not (tmp_path / "broken/frames/000020.h5").exists():
             assert time.monotonic() < deadline and survivor.poll() is None
