@@ -156,6 +156,8 @@ def _parts(
     patterns = () if tool is tools.OWN else (*tools.PARTS, *tools.MAYBE_PARTS, *tool.parts)
     found = [k for k, name in free.items() if matches(patterns, name)]
     found += [k for k, name in names.items() if name == tool.image_in or name in tool.not_cells]
+    if tool is tools.OWN and free.get(0) == "member":  # the first column of an ensemble's table
+        found.append(0)
     found += [k for name in selected if (k := place_of(name, row)) is not None]
     return {key_for(PART, row[k].strip()): k for k in found}
 

@@ -61,6 +61,8 @@ def test_tables_have_a_column_for_the_member(runs, tmp_path):
     assert_array_equal(np.bincount(pd.read_csv(tmp_path / "cells.csv")["member"]), runs.final.count)
     with pytest.raises(ValueError, match="member"):
         cbm.read_cells(tmp_path / "cells.csv")
+    chosen = cbm.read_cells(tmp_path / "cells.csv", select={"member": 2})
+    assert_allclose(chosen.positions, runs[2].final.positions)
 
 
 def test_charts_over_time_have_a_line_for_each_member(runs):

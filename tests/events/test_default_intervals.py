@@ -46,7 +46,7 @@ RACES = {
 
 
 @pytest.mark.parametrize("solver", [LONG, *thorough(cbm.Chebyshev())], ids=["Euler", "Chebyshev"])
-@pytest.mark.parametrize("race", ["responses", "rules", *thorough(*list(RACES)[2:])])
+@pytest.mark.parametrize("race", ["responses", *thorough(*list(RACES)[1:])])
 def test_outcomes_compete_by_their_rates_even_in_a_few_cells_and_a_long_step(race, solver):
     exposed = np.arange(5 * N) < N / 4
     cells = scattered(5 * N, type="a", type_names=["a", "b"], state={"s": 1.0 * exposed})
@@ -130,13 +130,13 @@ DRIVERS = {
 }
 
 
-@pytest.mark.parametrize("case", [*list(DRIVERS)[:2], *thorough(*list(DRIVERS)[2:])])
+@pytest.mark.parametrize("case", [*list(DRIVERS)[:1], *thorough(*list(DRIVERS)[1:])])
 def test_a_secretion_follows_what_drives_it(case):
     events, amount = DRIVERS[case]
     assert_allclose(made_by(events), amount, rtol=0.05)
 
 
-@pytest.mark.parametrize("decay", [0.5, 30.0])
+@pytest.mark.parametrize("decay", [30.0, *thorough(0.5)])
 def test_a_drug_that_decays_kills_by_its_exposure(decay):
     events = [
         cbm.Substance("drug", 1.0, box=(-1, 3 * N), spacing=N, decay=decay, initial=1.0),

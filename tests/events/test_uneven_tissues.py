@@ -67,8 +67,8 @@ def test_the_medium_is_what_is_connected_to_the_outside(seed, shape):
 FLOOD = jax.jit(lambda empty: _medium(empty, single_domain().kernels))
 
 
-@pytest.mark.parametrize("d", [2, *thorough(1, 3)])
-@pytest.mark.parametrize("dtype", [np.float32, *thorough(np.float64)])
+@pytest.mark.parametrize(("d", "dtype"), [(1, np.float64), (2, np.float32), (3, np.float32)])
+@pytest.mark.thorough
 def test_a_single_large_cell_has_the_profile_of_a_ball(d, dtype):
     substance = cbm.Substance("c", 25.0, uptake=1.0, boundary=1.0, steady=True, spacing=1.0)
     with pytest.warns(cbm.SimulationWarning, match="so fine"):

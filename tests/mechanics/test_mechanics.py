@@ -152,3 +152,8 @@ def test_traced_types_beyond_those_named_take_the_default_or_give_nan():
     without = cbm.ByType({0: 5.0})
     assert_allclose(force(cbm.Model(cbm.potentials.Cubic(with_default)), cells), [[-0.96], [0.96]])
     assert np.isnan(force(cbm.Model(cbm.potentials.Cubic(without)), cells)).all()
+
+
+def test_text_is_not_taken_for_a_walls_flag():
+    with pytest.raises(ValueError, match="inside must be True or False"):
+        cbm.walls.Sphere((0, 0), 1.0, inside="no")

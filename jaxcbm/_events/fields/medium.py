@@ -257,8 +257,7 @@ class Medium(FieldEvent):
             Effect(self.name, ("position", "radius", "weight"), numbers),
             Effect(gradient_name(self.name), (self.name,)),
         ]
-        for way, rate in zip(
-            ("secretion", "uptake", "release"), self.exchange.quantities, strict=False
-        ):
+        ways = ("secretion", "uptake", "release")
+        for way, rate in zip(ways, self.exchange.quantities, strict=False):
             effects += rate.effects(self.name, f"{self.name}'s {way}")
         return effects

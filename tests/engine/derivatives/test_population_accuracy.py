@@ -41,10 +41,5 @@ def test_one_runs_gradient_is_near_the_secants(name, t_end, slots, claimed, opti
     for direction in (gradient / norm, np.ones_like(start) / np.sqrt(len(start))):
         changes = [size(STEP * direction, s) - size(-STEP * direction, s) for s in SEEDS]
         secants = np.array(changes) / (2 * STEP)
-        print(
-            "FIG",
-            name,
-            abs(secants.mean() - gradient @ direction) / norm,
-            secants.std(ddof=1) / len(SEEDS) ** 0.5 / norm,
-        )
-        assert abs(secants.mean() - gradient @ direction) < claimed * norm
+        error = abs(secants.mean() - gradient @ direction) / norm
+        assert error < claimed, (error, secants / norm)
