@@ -83,7 +83,7 @@ class Cell:
         number = self._next_draw()
         if self._supposed is not None:
             return jnp.asarray(next(self._supposed))
-        uniform = random.further_uniform(self.key, number, self._dt.dtype)
+        uniform = random.further_uniform(self._values["key"], number, self._dt.dtype)
         self._chances.append(Chance.drawn(jnp.asarray(rate), self._dt, uniform))
         return self._chances[-1].happened
 

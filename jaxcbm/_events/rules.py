@@ -27,11 +27,22 @@ from .cell_view import (
     example_values,
     on_every_cell,
 )
-from .chances import EARLY, RATE, SCORE, chance_outputs, step_for, time_of
+from .chances import (
+    EARLY,
+    INTERPLAY,
+    RATE,
+    SCORE,
+    chance_outputs,
+    mean_rate,
+    step_for,
+    time_of,
+    typical_rate,
+)
 from .context import Context, Setting
 from .death import dying, prepared_shrink_time, require_shrink_time, shrinking_effects
 from .event import Event, RandomClock, Update
 from .kinetics import share_relaxed
+from .signals.curves import Curve
 from .times import Times, event_times, padded_times, prepared_times
 from .traits import DISCRETE, Changes, Die, Divide, Effect, Outcome, Traits, named
 
@@ -114,7 +125,9 @@ class PreparedRule(Event):
 
     def _effects(self) -> list[Effect]:
         outputs, _ = dependences_of(self.function)
-        outputs = {n: how for n, how in outputs.items() if n not in (RATE, *EARLY.values())}
+        outputs = {
+            n: how for n, how in outputs.items() if n not in (RATE, INTERPLAY, *EARLY.values())
+        }
         effect = functools.partial(effect_of, self.function, self.label)
         smooth = [effect(name, how.smooth, False) for name, how in outputs.items()]
         labels = {name: repr(name) for name in outputs} | {SCORE: "a rate"}
@@ -142,6 +155,9 @@ class _RandomRule(RandomClock):
 
     rule: _EveryStep
     max_chance: Scalar | None
+    # Deaths and divisions have their times, and so compete fairly in a step of any length. Other
+    # changes come at its end. Where they compete, the step must follow even a few fast cells.
+    has_untimed_rivals: bool = eqx.field(static=True)
     with_likelihood: bool = eqx.field(static=True)
 
     @property
@@ -169,12 +185,24 @@ class _RandomRule(RandomClock):
         rule = self.rule
         if self.max_chance is None:
             return rule.max_step
-        # Other draws than the step's own, since its length must not depend on those.
-        purpose = f"the rates of {rule.label}"
-        no_time = jnp.zeros_like(context.t)
-        rates = on_every_cell(rule.function, cells, no_time, context, purpose, context.step)[RATE]
+        dt = jnp.where(jnp.isfinite(rule.max_step), rule.max_step, 0)
+
+        def rates_at(time: Scalar) -> PerCell:
+            # Other draws than the step's own, since its length must not depend on those.
+            purpose = f"the rates of {rule.label}"
+            then = context._replace(t=time)
+            results = on_every_cell(rule.function, cells, dt, then, purpose, context.step)
+            return jnp.where(cells.living, results[RATE], 0)
+
+        rates = rates_at(context.t)
+        how = dependences_of(rule.function)[0][SCORE]
+        if "time" in how.smooth | how.chosen:  # a rate that is about to rise needs a short step
+            rates = jnp.maximum(rates, rates_at(context.t + dt))
+        rate = mean_rate(rates, cells, context)
+        if self.has_untimed_rivals:
+            rate = jnp.maximum(rate, typical_rate(rates, rates, rule.max_step, context))
         allowed = self.max_chance * (DIVISION_SHARE if "divide" in rule.outputs else 1)
-        return step_for(rates, allowed, rule.max_step, cells, context)
+        return step_for(rate, allowed, rule.max_step)
 
     def after_step(
         self, cells: Tissue, state: Chances, dt: Scalar, context: Context
@@ -348,7 +376,11 @@ class Rule(_UserEvent):
         assert isinstance(rule, _EveryStep)
         if SCORE not in rule.outputs:
             return [rule]
-        return [_RandomRule(rule, max_chance, setting.with_likelihood)]
+        others = [event for event in setting.events if event is not self]
+        retyped = any(isinstance(e, Curve) and Changes.TYPE in e.traits().changes for e in others)
+        retypes = "type" in rule.outputs and any(isinstance(e, Rule | Curve) for e in others)
+        rivals = INTERPLAY in rule.outputs or retyped or retypes
+        return [_RandomRule(rule, max_chance, rivals, setting.with_likelihood)]
 
     def _share_relaxed(self, setting: Setting, dt: Scalar) -> Number:
         (rule,) = self._prepared(_EveryStep, None, self.function, setting)

@@ -78,6 +78,53 @@ def test_a_rules_default_step_follows_the_chances_that_change_something():
     assert len(run([latch], scattered(), 1.0).steps.dt) == 100
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "formula", ["happens(2.5) and uniform() < 0.02", "happens(2 * (5.01 < time < 5.26))"]
+)
+def test_a_rules_chance_may_be_thinned_or_come_in_a_pulse(formula):
+    final = run([cbm.Rule({"die": formula})], scattered(), 10.0).final
+    assert_count(N - len(final), N * (1 - np.exp(-0.5)), bias=0.02)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_rules_death_competes_with_a_change_of_type_in_a_few_cells(order):
+    events = [at_rate("change to b", 10.0), cbm.Rule({"die": "happens(10 * s * (type == 'a'))"})]
+    exposed = np.arange(5 * N) < 500
+    cells = scattered(5 * N, type="a", type_names=["a", "b"], state={"s": 1.0 * exposed})
+    final = run(events[::order], cells, 10.0).final
+    assert_count(5 * N - len(final), 250, 500)
+
+
+@pytest.mark.thorough
+def test_a_short_lived_type_is_as_rare_as_it_should_be():
+    events = [
+        at_rate("change to b", 0.02, interval=1.0),
+        at_rate("death", 10.0, type="b", interval=1.0),
+    ]
+    cells = scattered(500, type="a", type_names=["a", "b"], state={"s": 1.0})
+    found = sum(int(run(events, cells, 1.0, seed=seed).final.type.sum()) for seed in range(30))
+    assert_count(found, 30 * 500 * np.exp(-0.02) * 0.02 / 9.98, 30 * 500)
+
+
+@pytest.mark.thorough
+def test_remains_that_vanish_fast_release_all_that_they_should():
+    events = [
+        at_rate("necrosis", 0.01, shrink_time=0.2),
+        cbm.Substance("toxin", 1.0, release=1.0, box=(-1, 900), spacing=300.0),
+    ]
+    sol = run(events, scattered(300, state={"s": 1.0}), 10.0)
+    each = sol.final.fields["toxin"].total / sol.stats.deaths
+    assert_allclose(each, 0.2 * 0.75 / np.log(4), rtol=0.05)
+
+
+@pytest.mark.thorough
+def test_a_round_rate_takes_steps_of_one_length():
+    steps = run([cbm.Rule({"die": "happens(0.3)"})], scattered(500), 10.0).steps.dt
+    assert_allclose(steps, 0.1)
+
+
 DOSED = {"box": (-2, 2), "spacing": 1.0}
 
 
@@ -102,7 +149,12 @@ def secreting(formula):
     return cbm.Substance("made", 1.0, **DOSED, secretion=formula)
 
 
+SHORT_DOSE = cbm.Schedule([5.0, 5.1], [1.0, 0.0])
 DRIVERS = {
+    "a pulse that diffuses in": (
+        [cbm.Substance("drug", 1e4, **DOSED, boundary=SHORT_DOSE), secreting("drug")],
+        0.1,
+    ),
     "a bolus that decays at once": (
         [cbm.Substance("drug", 1.0, **DOSED, decay=100.0, initial=1.0), secreting("drug")],
         0.01,

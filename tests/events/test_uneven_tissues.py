@@ -12,7 +12,7 @@ from scipy.special import i0, i1
 
 import jaxcbm as cbm
 from jaxcbm._engine.devices import single_domain
-from jaxcbm._events.fields.regions import _medium
+from jaxcbm._events.fields.regions import _connected_to_outside
 
 HONEYCOMB = np.pi / 12**0.5  # the share of the plane that it fills
 MEDIUM = cbm.Substance("c", 10.0, uptake=1.0, boundary=1.0, steady=True, points=80)
@@ -57,6 +57,20 @@ def test_a_loose_colony_beside_a_squeezed_one_is_tissue():
     assert_allclose(c[:200].min(), centre_of_a_disc(200), rtol=0.06)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_pores_of_a_loose_tissue_are_not_medium(seed):
+    radius, angle = np.random.default_rng(seed).random((2, 580))
+    x = (
+        22
+        * radius[:, None] ** 0.5
+        * np.stack([np.cos(2 * np.pi * angle), np.sin(2 * np.pi * angle)], 1)
+    )
+    c = final(cbm.Substance("c", 40.0, uptake=1.0, boundary=1.0, steady=True), x)["c"]
+    # The cells fill 0.3 of the disc. Its ragged edge lets the medium in by up to four diameters.
+    whole, eroded = 1 / i0(np.array([22, 18]) * (0.3 / 40) ** 0.5)
+    assert whole < c.min() < eroded
+
+
 @given(seed=st.integers(0, 1000), shape=st.sampled_from([(30, 31), (9, 10, 11), (12,)]))
 def test_the_medium_is_what_is_connected_to_the_outside(seed, shape):
     full = np.random.default_rng(seed).random(shape) < {1: 0.2, 2: 0.4, 3: 0.65}[len(shape)]
@@ -64,7 +78,7 @@ def test_the_medium_is_what_is_connected_to_the_outside(seed, shape):
     assert_array_equal(found, ~ndimage.binary_fill_holes(full))
 
 
-FLOOD = jax.jit(lambda empty: _medium(empty, single_domain().kernels))
+FLOOD = jax.jit(lambda empty: _connected_to_outside(empty, single_domain().kernels))
 
 
 @pytest.mark.parametrize(("d", "dtype"), [(1, np.float64), (2, np.float32), (3, np.float32)])

@@ -36,12 +36,15 @@ class Equation(NamedTuple):
     source: Voxels
     kernels: Kernels
 
-    def turnover(self, values: Voxels, boundary: OnSides) -> tuple[Scalar, Scalar]:
-        """What all voxels together lose and gain per time, at these values."""
+    def turnover(self, values: Voxels, boundary: OnSides) -> tuple[Scalar, Scalar, Scalar]:
+        """What all voxels together lose and gain per time at these values, and the time in which
+        an even field would at first drain away or fill."""
         region = self.region
         drain = region.network(self.diffusion, self.absorption).drain
         gained = jnp.where(region.inside, self.source, 0) + region.inflow(self.diffusion, boundary)
-        return jnp.sum(drain * values), gained.sum()
+        voxels = region.inside.sum(dtype=drain.dtype)
+        filling_time = jnp.maximum(voxels, 1) / drain.sum()
+        return jnp.sum(drain * values), gained.sum(), filling_time
 
     def steady(self, boundary: OnSides, guess: Voxels) -> Voxels:
         balance = Balance.of(self.region.network(self.diffusion, self.absorption), self.kernels)

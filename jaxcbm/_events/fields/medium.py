@@ -145,10 +145,13 @@ class Medium(FieldEvent):
         ]
         if not self.steady:
             equation = self._equation(layout, cells, context)[0]
-            lost, gained = equation.turnover(old, self.boundary.at(start, start))
+            lost, gained, filling_time = equation.turnover(old, self.boundary.at(start, start))
             amount = jnp.maximum(amount, timing.FAINT * most / grid.spacing.prod())
             limits.append(timing.washing_out(lost, gained, amount * context.leeway, interval))
-            limits.append(timing.after_disturbance(start - disturbed, interval))
+            # A pulse may be short. The run's start is followed by many intervals, and needs less.
+            pulse = (disturbed > context.t_start) | (jumps == disturbed).any()
+            filling_time = jnp.where(pulse, filling_time, jnp.inf)
+            limits.append(timing.after_disturbance(start - disturbed, filling_time, interval))
         end = timing.span_end(start, jnp.array(limits).min(), interval, jumps, context.t_start)
         if self.boundary.formulas or any(rate.reads("time") for rate in self.exchange.quantities):
 

@@ -23,7 +23,10 @@ BLUR = math.sqrt(1 / 6 + 1 / 2)  # in voxels: the spread of a deposit, and then 
 SHORTEST = 1e-3  # share of a link
 NEARBY = 3  # voxels within which a surface looks for the bulk behind it
 LOOSEST = 0.5  # share of space: in a looser patch beside a dense tissue, cells count as strays
-FLOODS = 2  # that a GPU takes between two questions, which is enough for a convex tissue
+COARSENING = 8  # further rounds of smoothing, which close a gap of under four voxels
+OPEN = 0.4  # of the bulk: where the coarse share is lower, the medium flows
+SEEPING = 3  # voxels
+FLOODS = 3  # that a GPU takes between two questions, which is enough for a convex tissue
 Mask = Bool[Array, "*voxels"]
 OnSides = Float[Array, "d 2"]
 
@@ -88,21 +91,17 @@ def inscribed_ball(grid: Grid) -> Region:
 
 def tissue_region(grid: Grid, filled: Voxels, kernels: Kernels) -> Region:
     """Out to where the share of space that cells have `filled` is half of that in the bulk."""
-    for axis in range(filled.ndim):  # single cells must not show
-        filled = (2 * filled + moved(filled, axis, 1) + moved(filled, axis, -1)) / 4
-    # The high powers weigh the bulk, and leave out the layer in which the share falls.
-    weights = filled**6
-    total = weights.sum()
-    bulk = (weights * filled).sum() / jnp.where(total > 0, total, 1)
+    filled = _smoothed(filled)  # single cells must not show
+    bulk = _bulk(filled)
     # Blurring pulls a curved surface inwards, so the level is lowered as it must be for a ball.
     d = filled.ndim
-    size = filled.sum() / jnp.where(total > 0, bulk, 1) / UNIT_VOLUME[d]
+    size = filled.sum() / jnp.where(bulk > 0, bulk, 1) / UNIT_VOLUME[d]
     radius = jnp.maximum(size, 2.0**d) ** (1 / d)
     level = 0.5 - (d - 1) * BLUR / (2 * math.sqrt(2 * math.pi) * radius)
     # A colony that is clearly looser than the densest is judged by its own bulk.
     own_bulk = jnp.minimum(jnp.maximum(1.1 * _fullest_nearby(filled), LOOSEST), bulk)
     depth = filled - level * own_bulk
-    inside = ~_medium(~(depth > 0), kernels)
+    inside = ~_medium(filled, ~(depth > 0), kernels)
 
     def crossing(axis: int, way: int) -> Voxels:
         crosses = inside & ~moved(inside, axis, -way)
@@ -119,21 +118,56 @@ def _fullest_nearby(filled: Voxels) -> Voxels:
     return filled
 
 
-def _medium(empty: Mask, kernels: Kernels) -> Mask:
-    """The empty voxels that are connected to the grid's faces. A cavity or a porous core is not."""
+def _smoothed(values: Voxels) -> Voxels:
+    for axis in range(values.ndim):
+        values = (2 * values + moved(values, axis, 1) + moved(values, axis, -1)) / 4
+    return values
 
+
+def _bulk(filled: Voxels) -> Scalar:
+    """The high powers weigh the bulk, and leave out the layer in which the share falls."""
+    weights = filled**6
+    total = weights.sum()
+    return (weights * filled).sum() / jnp.where(total > 0, total, 1)
+
+
+def _medium(filled: Voxels, empty: Mask, kernels: Kernels) -> Mask:
+    """The `empty` voxels that the stirred medium reaches.
+
+    It fills all that is open to the outside by a gap of several voxels, and seeps on from there
+    for a few more. So it enters a bay, but neither a cavity nor the pores of a loose tissue.
+    """
+    coarse = lax.fori_loop(0, COARSENING, lambda _, old: _smoothed(old), lax.stop_gradient(filled))
+    coarse /= jnp.maximum(coarse.max(), jnp.finfo(coarse.dtype).tiny)  # keeps the powers in range
+    wide_open = empty & ~(coarse > OPEN * _bulk(coarse))
+
+    def seeped(_: int, reached: Mask) -> Mask:
+        for axis in range(empty.ndim):
+            reached |= empty & (moved(reached, axis, 1) | moved(reached, axis, -1))
+        return reached
+
+    # The coarse surface is rounded off, and this finds the true one behind it.
+    return lax.fori_loop(0, SEEPING, seeped, _connected_to_outside(wide_open, kernels))
+
+
+def _connected_to_outside(passable: Mask, kernels: Kernels) -> Mask:
     def flooded(now: tuple[Mask, Flag]) -> tuple[Mask, Flag]:
-        reached = now[0]
-        for axis, count in enumerate(empty.shape):
-            places = along(np.arange(1, count + 1, dtype=np.int32), axis, empty.ndim)
-            for reverse in (False, True):
-                # Along each line, the flood runs on from any voxel that it has reached, and from
-                # the face, until it meets a full one. So the last of those two kinds decides, and
-                # a running maximum finds it: marks rise along the way, and are odd if full.
-                passed = count + 1 - places if reverse else places
-                marks = jnp.where(empty & ~reached, 0, 2 * passed + ~empty)
-                reached = lax.cummax(marks, axis, reverse) % 2 == 0
+        reached = _in_sight(now[0], passable)
         return reached, (reached != now[0]).any()
 
-    start = (jnp.zeros_like(empty), jnp.array(True))
+    start = (jnp.zeros_like(passable), jnp.array(True))
     return kernels.repeat(lambda now: now[1], flooded, start, FLOODS)[0]
+
+
+def _in_sight(sources: Mask, passable: Mask) -> Mask:
+    """The voxels with a passable line along an axis to one of the `sources`, or to a face."""
+    seen = sources
+    for axis, count in enumerate(passable.shape):
+        places = along(np.arange(1, count + 1, dtype=np.int32), axis, passable.ndim)
+        for reverse in (False, True):
+            # What counts is the last voxel on the way that is a source or an obstacle. A running
+            # maximum finds it: their marks rise along the way, and are odd for an obstacle.
+            passed = count + 1 - places if reverse else places
+            marks = jnp.where(passable & ~sources, 0, 2 * passed + ~passable)
+            seen |= lax.cummax(marks, axis, reverse) % 2 == 0
+    return seen

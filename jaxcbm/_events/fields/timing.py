@@ -36,10 +36,11 @@ SUDDEN = 0.47  # a change that disturbs the field as a jump at its boundary does
 FAINT = 0.01  # of its peak: below this, a driver's changes count against that level
 SHORTEST = 1 / 32  # of the interval, for following a change that came unforeseen
 REGROWTH = 4  # from one span to the next, at most
-FIRST_SPAN = 1 / 16  # of the interval
+FIRST_SPAN = 1 / 16  # of the interval, at most
+FILLING = 0.13  # and of the time in which the field fills
 RAMP = 1 / 3  # a span is at most this share of the time since the field was disturbed
 WASHOUT = 0.07  # of the amount, in one span
-SHORTEST_WASHOUT = 1 / 4096  # of the interval
+FINEST = 1 / 4096  # of the interval, for following the field itself
 SLIVER = 0.23  # of a span. It is no round number, so that rounding decides no tie
 SAMPLES = 64  # of a formula, within a span
 REPEATS = 3  # of an exchange at one time, so that a loop of substances comes to an end
@@ -72,9 +73,10 @@ def following(
     return jnp.maximum(jnp.minimum(by_trend, by_last), SHORTEST * interval)
 
 
-def after_disturbance(elapsed: Scalar, interval: Scalar) -> Scalar:
+def after_disturbance(elapsed: Scalar, filling_time: Scalar, interval: Scalar) -> Scalar:
     """Spans start short and then double, so they follow a transient of any speed."""
-    return jnp.maximum(1.001 * RAMP * elapsed, FIRST_SPAN * interval)
+    first = jnp.clip(FILLING * filling_time, FINEST * interval, FIRST_SPAN * interval)
+    return jnp.maximum(1.001 * RAMP * elapsed, first)
 
 
 def washing_out(lost: Scalar, gained: Scalar, amount: Scalar, interval: Scalar) -> Scalar:
@@ -84,7 +86,7 @@ def washing_out(lost: Scalar, gained: Scalar, amount: Scalar, interval: Scalar) 
     """
     far_above = gained < lost / 2
     length = WASHOUT * amount / jnp.where(far_above, lost - gained, 1)
-    return jnp.where(far_above, jnp.maximum(length, SHORTEST_WASHOUT * interval), jnp.inf)
+    return jnp.where(far_above, jnp.maximum(length, FINEST * interval), jnp.inf)
 
 
 def span_end(

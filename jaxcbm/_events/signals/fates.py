@@ -7,6 +7,7 @@ befalls it, at the sum of all rates, and when. It then draws which, in proportio
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +18,7 @@ from ..._core.chance import Chance
 from ..._core.tissue import Tissue
 from ..._core.typing import Labels, Mask, PerCell, Scalar
 from ..._mechanics.system import System
-from ..chances import MAX_CHANCE, step_for, time_of
+from ..chances import MAX_CHANCE, mean_rate, step_for, time_of, typical_rate
 from ..context import Context
 from ..event import RandomClock
 from ..fields.medium import Probe
@@ -56,12 +57,22 @@ class Fates(RandomClock):
         return Fate(None, None, zeros, zeros)._replace(**flags)
 
     def longest_step(self, cells: Tissue, state: Fate, system: System, context: Context) -> Scalar:
-        total = self._rates_at(context.t, cells, context).sum(0)
+        rates = self._rates_at(context.t, cells, context)
         if self.probes or any(rate.reads("time") for rate in self.rates):
             # A signal that is about to rise must not be met with a long step.
-            ahead = self._rates_at(context.t + self.interval, cells, context)
-            total = jnp.maximum(total, ahead.sum(0))
-        return step_for(total, MAX_CHANCE * context.leeway, self.interval, cells, context)
+            rates = jnp.maximum(rates, self._rates_at(context.t + self.interval, cells, context))
+        rate = mean_rate(rates.sum(0), cells, context)
+        if self.targets:
+            # Nothing more befalls a cell in the step in which it changes its type. So the step
+            # must also be short for a type that has no cells yet.
+            def total_as(target: Array) -> PerCell:
+                changed = cells.replace(type=jnp.full_like(cells.type, target))
+                return self._rates_at(context.t, changed, context).sum(0)
+
+            onward = jax.vmap(total_as)(np.array(self.targets, np.int32))
+            into = rates[len(self.ways) :]
+            rate = jnp.maximum(rate, typical_rate(onward, into, self.interval, context))
+        return step_for(rate, MAX_CHANCE * context.leeway, self.interval)
 
     def after_step(
         self, cells: Tissue, state: Fate, dt: Scalar, context: Context

@@ -17,6 +17,7 @@ from ..._core.tissue import Tissue
 from ..._core.typing import Number, Parameter, Scalar
 from ..._mechanics.system import System
 from ..cell_view import example_values
+from ..chances import step_for
 from ..context import Context, Setting
 from ..death import Death, dying, prepared_shrink_time, require_shrink_time
 from ..event import Event
@@ -40,6 +41,7 @@ SUMS = {
     # The overlaps of 12 neighbours in PhysiCell's reference packing add up to the divisor.
     "PhysiCell pressure": "max(1 - distance / (own.radius + other.radius), 0)**2 / 0.02728882067",
 }
+UNSEEN_REMAINS = 0.1  # share of their shrink time, at most
 FASTEST = 4  # a division rate of so many times the cycle's own is too fast for the default steps
 
 
@@ -268,13 +270,19 @@ def _fates(responses: Sequence[Response], setting: Setting) -> Event:
     rates = tuple(Quantity.of(b, _own_base(b, setting), setting) for b in (*ways, *changes))
     changing = (e for e in setting.events if isinstance(e, Substance) and not e.steady)
     probes = [substance._probe(setting) for substance in changing]
+    shrink_times = setting.resolve(tuple(_shrink_time(way, responses, setting) for way in ways))
+    interval = setting.resolve(shortest_interval(responses))
+    if any(isinstance(event, Substance) and event.release is not None for event in setting.events):
+        # Remains release nothing in the step in which their death is drawn.
+        for time in jax.tree.leaves(jax.lax.stop_gradient(shrink_times)):
+            interval = step_for(1 / time, UNSEEN_REMAINS, interval)
     return Fates(
         rates=rates,
         ways=ways,
-        shrink_times=setting.resolve(tuple(_shrink_time(way, responses, setting) for way in ways)),
+        shrink_times=shrink_times,
         targets=tuple(setting.types.index(change.removeprefix(CHANGE)) for change in changes),
         probes=tuple(probe for probe in probes if any(r.reads(*probe.columns) for r in rates)),
-        interval=setting.resolve(shortest_interval(responses)),
+        interval=interval,
         with_likelihood=setting.with_likelihood,
     )
 
