@@ -69,7 +69,7 @@ class Fates(RandomClock):
                 changed = cells.replace(type=jnp.full_like(cells.type, target))
                 return self._rates_at(context.t, changed, context).sum(0)
 
-            onward = jax.vmap(total_as)(np.array(self.targets, np.int32))
+            onward = jax.vmap(total_as)(jnp.array(self.targets, jnp.int32))
             into = rates[len(self.ways) :]
             rate = jnp.maximum(rate, typical_rate(onward, into, self.interval, context))
         return step_for(rate, MAX_CHANCE * context.leeway, self.interval)
