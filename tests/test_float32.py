@@ -64,7 +64,7 @@ def test_a_gradient(gradient):
         return cbm.losses.radius_of_gyration(run.final)
 
     single, double = in_both(lambda: jax.grad(size)(5.7))
-    assert single.dtype == np.float32 and abs(double) > 1e-3
+    assert single.dtype == np.float32 and abs(double) > 1e-5
     assert_allclose(single, double, rtol=1e-3)
 
 

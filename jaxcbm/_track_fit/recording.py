@@ -90,7 +90,7 @@ def recording_of(tracks: Tracks, radius: float | str | None) -> tuple[Recording,
     names, kind = np.unique(_types(tracks), return_inverse=True)
     fixed = np.zeros(seen.shape[1], bool)
     fixed[: len(tracks.cells)] = np.asarray(tracks.cells.fixed)
-    if np.ptp(np.append(np.asarray(tracks.cells.drag), 1)):
+    if (np.asarray(tracks.cells.drag) != 1).any():
         raise ValueError("a fit to tracks takes the drag of every cell to be 1")
     parents = np.asarray(tracks.parents)
     if parents.shape != fixed.shape or not np.isin(parents, np.arange(-1, len(fixed))).all():
