@@ -203,7 +203,7 @@ class _Header:
         words = "|".join([*headers, r"[^\W\d]\w*"])
         # A whole factor is tried first, since it may be a header that is spelt a little otherwise.
         plain_text = re.sub(r"[^*/]+", replaced, text)
-        plain_text = re.sub(rf"(?<![\w.])(?:{words})(?![\w.(])", replaced, plain_text)
+        plain_text = re.sub(rf"(?i)(?<![\w.])(?:{words})(?![\w.(])", replaced, plain_text)
         if not places:
             return None
         try:

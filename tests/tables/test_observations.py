@@ -68,6 +68,7 @@ def test_columns_are_mapped_and_multiplied(read):
         ("2*(R + Area (px))", [28, np.nan]),
         ("(R+R2)/2", [7, 13]),
         ("R-2", [8, 18]),
+        ("r + area (px)", [14, np.nan]),
         ("R-R2", [6, 14]),
         ("exp(log(R))", [10, 20]),
         ("max(R2, 5)*1e-1", [0.5, 0.6]),
