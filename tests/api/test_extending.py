@@ -89,6 +89,22 @@ def test_a_derivative_in_what_times_a_users_divisions_warns():
         jax.make_jaxpr(jax.grad(loss))(0.5)
 
 
+class Receding(cbm.Event):
+    """Kills at t = 1, which rounding always leaves a little ahead."""
+
+    def traits(self):
+        return Traits(outcomes=(Die(),))
+
+    def due(self, cells, state, context):
+        return [context.t + jnp.maximum(1 - context.t, 3e-15) + 0 * cells.radius]
+
+
+@pytest.mark.parametrize("solver", [EULER, *thorough(cbm.Chebyshev())], ids=repr)
+def test_a_time_that_recedes_by_rounding_still_comes(solver):
+    run = cbm.simulate(with_events(Receding()), CELLS, 2.0, solver)
+    assert_allclose(run.lineage.death, 1, atol=1e-13)
+
+
 class Previous(NamedTuple):
     steps: jax.Array
 

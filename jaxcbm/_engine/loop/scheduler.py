@@ -33,6 +33,8 @@ from ..problem import Problem
 from . import hooks
 from .state import Core, context_at, rounding
 
+SLIVER = 16  # times the rounding of a time
+
 
 class Applied(NamedTuple):
     core: Core
@@ -106,13 +108,18 @@ def due_until(problem: Problem, core: Core, size: StepSize) -> Scalar:
     early makes up for those that the step has passed, so that on average none is late.
     """
     clock = core.clock
+    # An event that foresees its time from a size may find, after the step to it, that rounding has
+    # left a sliver of time. A step as short as that changes no size, so it would repeat for ever.
+    is_sliver = size.dt <= SLIVER * rounding(jnp.abs(clock.t) + problem.step_unit)
+    least = jnp.where(is_sliver & (size.bound == Bound.EVENT), clock.now + 2 * size.dt, -jnp.inf)
     if not problem.solver.traits().long_steps:
-        return _ahead_by(problem, core, size.dt / 2)
+        return jnp.maximum(_ahead_by(problem, core, size.dt / 2), least)
     # Newborn cells make a step dear, so here crowded events wait for their deadline. As many are
     # then taken early as have waited. A rule's verdict, which is due from now on, does not wait.
     landed = (size.bound == Bound.EVENT) | (size.bound == Bound.END)
     batch = landed | _has_verdict(problem, core) | (deadline(problem, core) <= clock.now)
-    return jnp.where(batch, _ahead_by(problem, core, clock.t - clock.due_until), clock.due_until)
+    ahead = _ahead_by(problem, core, clock.t - clock.due_until)
+    return jnp.maximum(jnp.where(batch, ahead, clock.due_until), least)
 
 
 def _has_verdict(problem: Problem, core: Core) -> Flag:
