@@ -22,7 +22,9 @@ RESULTS = Path("results")
 
 def tuned_jit(function: Callable[..., Any], **options: Any) -> Any:
     """Peers written in JAX get the compiler options that our loops get."""
-    from jaxcbm._core.kernels import WIDE_VECTORS  # here, since earlier commits keep it elsewhere
+    from jaxcbm._core.devices.kernels import (
+        WIDE_VECTORS,  # here, since earlier commits keep it elsewhere
+    )
 
     return jax.jit(function, compiler_options=WIDE_VECTORS, **options)
 

@@ -13,10 +13,7 @@ from ._calibration.calibrate import calibrate
 from ._calibration.profiles import Profile
 from ._calibration.result import Calibration
 from ._core.bound import Bound
-from ._core.by_state import ByState
-from ._core.by_type import ByPair, ByType
 from ._core.capacity import Capacity
-from ._core.cells import Cells
 from ._core.errors import (
     CalibrationError,
     GradientError,
@@ -24,27 +21,30 @@ from ._core.errors import (
     SimulationWarning,
     Status,
 )
-from ._core.field import Field
+from ._core.functions.by_state import ByState
+from ._core.population.by_type import ByPair, ByType
+from ._core.population.cells import Cells
+from ._core.population.field import Field
 from ._core.units import Units
 from ._engine.model import Model
 from ._engine.solution import Lineage, Solution, Stats, Steps
-from ._events.bonds.bonds import Bonds
-from ._events.cell_cycle import CellCycle
-from ._events.compaction import Compaction
-from ._events.death import Death
-from ._events.division import Division
-from ._events.event import Event
+from ._events.contacts.bonds import Bonds
+from ._events.contacts.pressure import ContactInhibition, Pressure
+from ._events.contacts.sums import NeighborSum
+from ._events.cycle.cell_cycle import CellCycle
+from ._events.cycle.division import Division
+from ._events.cycle.growth import DivideAtSize, Growth
+from ._events.dying.death import Death
 from ._events.fields.boundaries import Schedule
+from ._events.fields.nutrient import Nutrient
 from ._events.fields.substance import Substance
-from ._events.growth import DivideAtSize, Growth
-from ._events.motility import Motility
-from ._events.nutrient import Nutrient
-from ._events.pressure import ContactInhibition, Pressure
-from ._events.rules import At, Rule
-from ._events.selections import AssignTypes, Pin, Release, Remove
-from ._events.signals.chemotaxis import Chemotaxis
-from ._events.signals.neighbors import NeighborSum
-from ._events.signals.responses import Response
+from ._events.interface.event import Event
+from ._events.motion.chemotaxis import Chemotaxis
+from ._events.motion.compaction import Compaction
+from ._events.motion.motility import Motility
+from ._events.responses.response import Response
+from ._events.rules.rule import At, Rule
+from ._events.rules.selections import AssignTypes, Pin, Release, Remove
 from ._fitting.check import GradientCheck, check_gradient
 from ._fitting.fit import Fit, fit
 from ._mechanics.potential import Potential

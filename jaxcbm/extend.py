@@ -1,8 +1,8 @@
 """What your own `Event` or `Solver` is given, and what it returns."""
 
-from ._core.tissue import Tissue
-from ._events.context import Context, Setting
-from ._events.traits import Changes, Die, Divide, Traits
+from ._core.population.tissue import Tissue
+from ._events.interface.context import Context, Setting
+from ._events.interface.traits import Changes, Die, Divide, Traits
 from ._mechanics.system import System
 from ._solvers.solver import Limits, SolverTraits, Step, StepSize, Work
 

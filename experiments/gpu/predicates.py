@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
-from jaxcbm._core.dependence import open_jaxpr, scan_counts
+from jaxcbm._core.gradients.dependence import open_jaxpr, scan_counts
 
 Program = core.Jaxpr | core.ClosedJaxpr
 Counted = tuple[Array, list[Array]]

@@ -11,8 +11,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxcbm as cbm
 from jaxcbm._core.arrays import replace
-from jaxcbm._core.domain import AXIS
-from jaxcbm._core.kernels import QUICK
+from jaxcbm._core.devices.domain import AXIS
+from jaxcbm._core.devices.kernels import QUICK
 from jaxcbm._engine.devices import agreed, mesh_of, on_each_device, place
 from jaxcbm._engine.host import driver
 from jaxcbm._engine.host.sharding import shard

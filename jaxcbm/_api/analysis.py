@@ -11,10 +11,10 @@ from jaxtyping import ArrayLike, Float
 
 from .._core.arrays import cast, inverse, namespace, on_device, replace, take
 from .._core.capacity import Capacity
-from .._core.cells import Cells
 from .._core.checks import concrete, is_traced, require_finite
-from .._core.domain import Domain
-from .._core.tissue import Column, Tissue, pick, with_shown_values
+from .._core.devices.domain import Domain
+from .._core.population.cells import Cells
+from .._core.population.tissue import Column, Tissue, pick, with_shown_values
 from .._core.typing import Count, Scalar, Vectors
 from .._engine.devices import default_device
 from .._engine.model import Model

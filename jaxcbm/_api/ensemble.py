@@ -15,11 +15,11 @@ from jaxtyping import Float, Int, PyTree, UInt32
 
 from .._core.arrays import cast, dot, namespace, replace
 from .._core.capacity import Capacity
-from .._core.cells import Cells
 from .._core.checks import concrete, is_traced, require_count
-from .._core.domain import AXIS, Domain
+from .._core.devices.domain import AXIS, Domain
 from .._core.errors import SimulationError, Status
-from .._core.tissue import Tissue
+from .._core.population.cells import Cells
+from .._core.population.tissue import Tissue
 from .._core.typing import Count, Number, Scalar
 from .._engine.compiling import loop_jit, with_present_settings
 from .._engine.derivatives.checks import guard_cutoff
@@ -37,7 +37,7 @@ from .._engine.prepare.options import Options, TimeList
 from .._engine.prepare.setup import checked_seed, prepare
 from .._engine.problem import Problem, Reading
 from .._engine.solution import Solution
-from .._events.times import Times
+from .._events.interface.times import Times
 from .._kernels.xla.table import SMALL_TABLE
 from .._solvers.solver import Solver
 

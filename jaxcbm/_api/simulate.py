@@ -9,10 +9,10 @@ from jax import Array
 
 from .._core.arrays import replace
 from .._core.capacity import Capacity
-from .._core.cells import Cells, live
 from .._core.checks import is_staging, is_traced, require
 from .._core.files import PathLike
-from .._core.tissue import Tissue
+from .._core.population.cells import Cells, live
+from .._core.population.tissue import Tissue
 from .._core.typing import Number
 from .._core.units import NO_UNITS, Units
 from .._engine.derivatives.checks import guard_cutoff
@@ -27,7 +27,7 @@ from .._engine.prepare.options import MAX_AMPLIFICATION, Options, TimeList
 from .._engine.prepare.setup import prepare, with_defaults
 from .._engine.problem import Problem
 from .._engine.solution import Solution
-from .._events.times import Times
+from .._events.interface.times import Times
 from .._solvers.solver import Solver
 from .._storage.recorder import Recorder, require_unused
 from .._storage.settings import settings_of

@@ -7,8 +7,8 @@ import tomllib
 import jax
 import numpy as np
 
-from .._core.cells import Cells
-from .._events.signals.responses import Response
+from .._core.population.cells import Cells
+from .._events.responses.response import Response
 from .._mechanics.laws import PhysiCell
 from .._scenarios import places
 from .._scenarios.agents import SIZE_SIGNALS, cells_per_agent

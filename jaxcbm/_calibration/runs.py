@@ -15,8 +15,8 @@ from tqdm import tqdm
 
 from .._api.simulate import run_problem
 from .._core.capacity import Capacity
-from .._core.cells import Cells
 from .._core.errors import CalibrationError, SimulationError
+from .._core.population.cells import Cells
 from .._engine.compiling import with_present_settings
 from .._engine.devices import single_domain, usable_cores
 from .._engine.prepare.capacity import rounded_size

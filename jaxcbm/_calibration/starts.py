@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core.cells import Cells
+from .._core.population.cells import Cells
 from .._measures.columns import Column, measured
 from .._scenarios.agents import cells_per_agent
 from .._scenarios.first_cells import cells_of

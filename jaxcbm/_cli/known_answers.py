@@ -13,10 +13,10 @@ from .. import lattices
 from .._api.analysis import force
 from .._api.ensemble import ensemble
 from .._api.simulate import simulate
-from .._core.cells import Cells
+from .._core.population.cells import Cells
 from .._core.typing import Number, Scalar
 from .._engine.model import Model
-from .._events.cell_cycle import CellCycle
+from .._events.cycle.cell_cycle import CellCycle
 from .._mechanics.laws import Cubic
 from .._scenarios.scenario import read_scenario
 from .._solvers.fixed_step import Euler

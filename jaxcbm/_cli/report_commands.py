@@ -13,9 +13,9 @@ import numpy as np
 
 from .._calibration.journal import is_calibration
 from .._core.arrays import replace
-from .._core.cells import Cells
 from .._core.errors import Status
 from .._core.files import RUN_SETTINGS, export_with
+from .._core.population.cells import Cells
 from .._core.units import Units, amount
 from .._engine.devices import default_device
 from .._engine.prepare.kernels import choose_kernels

@@ -14,8 +14,8 @@ import numpy as np
 from .._api.resume import resume as resume_run
 from .._api.simulate import simulate
 from .._calibration.journal import is_calibration
-from .._core.cells import Cells
 from .._core.errors import SimulationError, Status
+from .._core.population.cells import Cells
 from .._core.units import Units
 from .._engine.solution import Solution
 from .._export import exports

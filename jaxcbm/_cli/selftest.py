@@ -12,13 +12,13 @@ import numpy as np
 from .. import lattices
 from .._api.ensemble import ensemble
 from .._api.simulate import simulate
-from .._core.cells import Cells
 from .._core.checks import require_count
+from .._core.population.cells import Cells
 from .._core.typing import Number, Scalar
 from .._engine.devices import default_device, usable_cores
 from .._engine.model import Model
 from .._engine.solution import Solution
-from .._events.cell_cycle import CellCycle
+from .._events.cycle.cell_cycle import CellCycle
 from .._kernels.choice import kernels_for
 from .._mechanics.laws import Cubic
 from .._solvers.chebyshev.solver import Chebyshev

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Bool, Float, Int, Integer, PyTree, Shaped
 
-from .bits import WORD, kth_set_bit, pack, set_bits
 from .checks import is_traced
+from .numerics.bits import WORD, kth_set_bit, pack, set_bits
 from .typing import Count, Flag, Labels, Mask, Scalar, Slots
 
 T = TypeVar("T")

@@ -20,8 +20,8 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
-from .._core.dependence import open_jaxpr, scan_counts
-from .._core.domain import AXIS
+from .._core.devices.domain import AXIS
+from .._core.gradients.dependence import open_jaxpr, scan_counts
 from .._core.typing import Flag
 
 T = TypeVar("T")

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._core.checks import is_traced
-from .._core.domain import AXIS, Domain
+from .._core.devices.domain import AXIS, Domain
 from .._kernels.choice import kernels_for
 from .collective_order import in_order
 from .problem import Problem

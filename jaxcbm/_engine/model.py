@@ -5,11 +5,11 @@ from typing import TypeVar
 
 import equinox as eqx
 
-from .._core.by_state import as_pair_parameter, has_states
-from .._core.by_type import is_keyed
 from .._core.checks import require
+from .._core.functions.by_state import as_pair_parameter, has_states
+from .._core.population.by_type import is_keyed
 from .._core.typing import Number, Parameter
-from .._events.event import Attaching, Event
+from .._events.interface.event import Attaching, Event
 from .._mechanics.potential import CellPotential, Potential
 from .._mechanics.summed import Sum
 

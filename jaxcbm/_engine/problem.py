@@ -9,16 +9,16 @@ from jax import Array
 from jaxtyping import Float, UInt32
 
 from .._core.capacity import Capacity
-from .._core.domain import Domain
+from .._core.devices.domain import Domain
 from .._core.typing import Count, Scalar
-from .._events.context import Context
-from .._events.event import Event, FieldEvent, overrides
-from .._events.outcomes import outcomes_of
-from .._events.times import Times
-from .._events.timetable import ScheduledDivisions
-from .._events.traits import Changes, Outcome
+from .._events.interface.context import Context
+from .._events.interface.event import Event, FieldEvent, overrides
+from .._events.interface.times import Times
+from .._events.interface.traits import Changes, Outcome
 from .._mechanics.system import Forces
 from .._solvers.solver import DEFAULT_TOL, Solver, tolerance
+from .outcomes.due import outcomes_of
+from .outcomes.timetable import ScheduledDivisions
 
 NO_LIMIT = np.iinfo(np.int32).max  # in place of until_cells
 # The factor by which a derivative was amplified, and the times from and to which it built up.

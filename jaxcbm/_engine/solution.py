@@ -11,9 +11,9 @@ from jaxtyping import Float, Int
 
 from .._core.arrays import on_device, replace
 from .._core.capacity import Capacity
-from .._core.cells import Cells, live
 from .._core.checks import is_traced
 from .._core.errors import Status
+from .._core.population.cells import Cells, live
 from .._core.units import NO_UNITS, Units, amount
 
 Values = Array | np.ndarray  # NumPy after an eager run

@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Shaped
 from numpy.typing import ArrayLike
 
-from .._core.cells import DEFAULT_RADIUS, Cells
 from .._core.checks import warn
-from .._core.field import Field
 from .._core.files import PathLike, make_folder, write_atomically, write_export
+from .._core.population.cells import DEFAULT_RADIUS, Cells
+from .._core.population.field import Field
 from .._engine.solution import Solution
 from .._tables.labels import FORMULA_STARTS
 from .._tables.table import Column

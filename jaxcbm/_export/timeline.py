@@ -6,7 +6,7 @@ from typing import TypeGuard, TypeVar, cast, overload
 
 import numpy as np
 
-from .._core.cells import Cells, live
+from .._core.population.cells import Cells, live
 from .._engine.solution import Solution, is_ensemble, require_one_run
 
 Source = TypeVar("Source", bound=Solution | Cells)

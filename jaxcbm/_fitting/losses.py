@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from .._api.analysis import energy_per_cell
 from .._core.arrays import change_of, dot, on_device, replace, with_share_of
-from .._core.cells import Cells
 from .._core.checks import concrete, is_traced, require, require_count, require_finite, vector
-from .._core.smooth import root
+from .._core.numerics.smooth import root
+from .._core.population.cells import Cells
 from .._core.typing import Number, Scalar
 from .._engine.model import Model
 from .._engine.solution import Solution

@@ -13,8 +13,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PyTree
 
 from .._core.arrays import is_real
-from .._core.derivative_guards import collecting_doubts
 from .._core.errors import SimulationError
+from .._core.gradients.guards import collecting_doubts
 from .._core.typing import Scalar
 from .secants import denoised_jacobian
 from .seeded_loss import Loss, SeededLoss

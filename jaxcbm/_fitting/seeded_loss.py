@@ -8,7 +8,7 @@ from typing import TypeAlias
 import jax
 from jaxtyping import ArrayLike, PyTree
 
-from .._core.replicas import Runs, replica
+from .._core.gradients.replicas import Runs, replica
 
 Loss: TypeAlias = Callable[..., ArrayLike]  # of the parameters, and perhaps of `seed`
 

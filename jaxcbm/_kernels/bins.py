@@ -22,8 +22,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Int
 
 from .._core.arrays import max_norm
-from .._core.kernels import Searched
-from .._core.reductions import largest
+from .._core.devices.kernels import Searched
+from .._core.numerics.reductions import largest
 from .._core.typing import Count, Labels, Mask, PerCell, Periods, Scalar, Vectors
 
 # Distances are tested in float32. A search radius is widened by this share of the numbers involved.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 
 from .._core.checks import warn_once
-from .._core.kernels import Kernels
+from .._core.devices.kernels import Kernels
 from .generated import building, cuda, launch
 from .generated.kernels import GeneratedKernels
 from .generated.listing import ListingKernels

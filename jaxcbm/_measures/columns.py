@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from .._core.cell import UNIT_VOLUME
-from .._core.cells import Cells, live
 from .._core.checks import require_choice
+from .._core.functions.cell import UNIT_VOLUME
+from .._core.population.cells import Cells, live
 from .._core.typing import Number
 from .._core.units import Units
 from .._engine.solution import Solution

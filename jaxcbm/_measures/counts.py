@@ -9,11 +9,11 @@ import numpy as np
 
 from .._api.analysis import energy_per_cell
 from .._core.arrays import namespace, on_device, replace
-from .._core.by_state import ByState
-from .._core.by_type import TypeKey
-from .._core.cells import Cells
 from .._core.checks import require_choice
-from .._core.smooth import smooth_step
+from .._core.functions.by_state import ByState
+from .._core.numerics.smooth import smooth_step
+from .._core.population.by_type import TypeKey
+from .._core.population.cells import Cells
 from .._core.typing import Number, Parameter, Scalar
 from .._engine.model import Model
 from .._engine.solution import Solution

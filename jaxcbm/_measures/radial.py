@@ -9,11 +9,11 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
 from .._core.arrays import dot, namespace
-from .._core.by_type import TypeKey
-from .._core.cell import UNIT_VOLUME
-from .._core.cells import Cells
 from .._core.checks import require, require_finite
-from .._core.smooth import root, smooth_step
+from .._core.functions.cell import UNIT_VOLUME
+from .._core.numerics.smooth import root, smooth_step
+from .._core.population.by_type import TypeKey
+from .._core.population.cells import Cells
 from .._core.typing import PerCell, Scalar
 from .._engine.solution import Solution
 from .sample import Sample, one_frame, padded, sample_of

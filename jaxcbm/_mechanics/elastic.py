@@ -24,7 +24,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._core.arrays import replace, squared_norm
-from .._core.kernels import Sums
+from .._core.devices.kernels import Sums
 from .._core.typing import PerCell, Vectors
 from .pair_sum import pair_sum
 from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair, Term

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jaxtyping import Float, Int
 
-from .._core.by_type import for_types
+from .._core.population.by_type import for_types
 from .._core.typing import Labels, PerCell, Scalar, Vectors
 from .pairs import Block
 from .potential import CellPotential

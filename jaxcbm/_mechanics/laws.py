@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from .._core.by_state import has_states
 from .._core.checks import concrete, require
+from .._core.functions.by_state import has_states
 from .._core.typing import Parameter
 from .potential import Potential
 

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, PyTree
 
-from .._core.kernels import Sums
-from .._core.pair_function import CellState
+from .._core.devices.kernels import Sums
+from .._core.functions.pair_function import CellState
 from .._core.typing import Vectors
 from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair
 from .sweep import Graph, PairTile, sweep

@@ -12,8 +12,8 @@ from jax import Array
 from jaxtyping import Float
 
 from .._core.arrays import squared_norm
-from .._core.kernels import Sums
-from .._core.pair_function import CellState
+from .._core.devices.kernels import Sums
+from .._core.functions.pair_function import CellState
 from .._core.typing import Mask
 from .pairs import PRODUCT, CellValues, Pair, PairArrays, PairLaw, PerPair, Term
 from .potential import with_derivative

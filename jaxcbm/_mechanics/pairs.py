@@ -17,10 +17,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Real
 
 from .._core.arrays import squared_norm
-from .._core.by_state import for_states, names_read
-from .._core.by_type import for_all_pairs, for_types
-from .._core.pair_function import CellState
-from .._core.tissue import PARTNERS
+from .._core.functions.by_state import for_states, names_read
+from .._core.functions.pair_function import CellState
+from .._core.population.by_type import for_all_pairs, for_types
+from .._core.population.tissue import PARTNERS
 from .._core.typing import Count, Parameter, Periods, Scalar
 from .potential import Potential, with_derivative
 

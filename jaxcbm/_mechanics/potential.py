@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from .._core.by_type import Types, resolve
+from .._core.population.by_type import Types, resolve
 from .._core.typing import Parameter, Scalar
 
 Distances = Float[Array, "*pairs"]

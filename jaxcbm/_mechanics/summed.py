@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from .._core.arrays import replace
-from .._core.by_type import Types
+from .._core.population.by_type import Types
 from .._core.typing import Parameter
 from .potential import Distances, Potential
 

@@ -10,8 +10,8 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from .._core.arrays import nearest_image, replace, squared_norm
-from .._core.domain import Route
-from .._core.kernels import Combine, Kernels, PairEnds, PairSum, Sums, Table
+from .._core.devices.domain import Route
+from .._core.devices.kernels import Combine, Kernels, PairEnds, PairSum, Sums, Table
 from .._core.typing import Mask, PerCell, Vectors
 from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair
 

@@ -17,12 +17,12 @@ from .._core.arrays import (
     replace,
     take,
 )
-from .._core.by_state import for_present_cells
-from .._core.by_type import has_lookups
-from .._core.domain import Domain
-from .._core.kernels import Searched, Sums
-from .._core.pair_function import CellState, pair_values, state_of
-from .._core.tissue import Tissue
+from .._core.devices.domain import Domain
+from .._core.devices.kernels import Searched, Sums
+from .._core.functions.by_state import for_present_cells
+from .._core.functions.pair_function import CellState, pair_values, state_of
+from .._core.population.by_type import has_lookups
+from .._core.population.tissue import Tissue
 from .._core.typing import Labels, Mask, PerCell, Scalar, Slots, Vectors
 from .._neighbors.slabs import renumber
 from . import pairs

@@ -10,10 +10,10 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Float, PyTree
 
 from .._core.arrays import namespace, replace
-from .._core.by_type import Types, resolve
 from .._core.checks import concrete, require, require_finite
+from .._core.functions.user_function import Parametrized, as_pytree, bind_function
+from .._core.population.by_type import Types, resolve
 from .._core.typing import Parameter, Scalar
-from .._core.user_function import Parametrized, as_pytree, bind_function
 from .potential import Potential
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -11,10 +11,10 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Float, PyTree
 
 from .._core.arrays import replace
-from .._core.by_type import Types
 from .._core.checks import concrete, require, require_flags, require_vector, vector
+from .._core.functions.user_function import as_pytree, bind_function
+from .._core.population.by_type import Types
 from .._core.typing import Parameter, Scalar
-from .._core.user_function import as_pytree, bind_function
 from .potential import CellPotential
 
 # Per unit of time. A wall that holds this very object was given no stiffness.

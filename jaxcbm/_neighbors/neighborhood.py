@@ -14,9 +14,9 @@ from jaxtyping import PyTree
 
 from .._core.arrays import inverse, length, reorder, replace
 from .._core.capacity import Capacity, Needs
-from .._core.domain import Domain, Route
-from .._core.kernels import UNSORTED_UP_TO, Searched, Table
-from .._core.tissue import Tissue
+from .._core.devices.domain import Domain, Route
+from .._core.devices.kernels import UNSORTED_UP_TO, Searched, Table
+from .._core.population.tissue import Tissue
 from .._core.typing import Count, Flag, Labels, Mask, PerCell, Periods, Scalar, Vectors
 from . import slabs
 

@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 
 from .._core.arrays import arange, compact, put, take
 from .._core.capacity import Needs
-from .._core.domain import Domain, Route, shift
-from .._core.reductions import count
+from .._core.devices.domain import Domain, Route, shift
+from .._core.numerics.reductions import count
 from .._core.typing import Count, Labels, Mask, PerCell
 
 BISECTIONS = 40

@@ -17,17 +17,17 @@ from typing import TypeVar
 import jax
 
 from .._core.arrays import replace
-from .._core.by_state import ByState
-from .._core.cells import Cells
 from .._core.checks import refuse_unless_stored, require, require_count
+from .._core.functions.by_state import ByState
+from .._core.population.cells import Cells
 from .._core.typing import Parameter
 from .._engine.model import Model
-from .._events.bonds.bonds import Bonds
-from .._events.division import Division
-from .._events.event import Event
-from .._events.growth import DivideAtSize, Growth
-from .._events.selections import Pin, Release
-from .._events.signals.responses import Response
+from .._events.contacts.bonds import Bonds
+from .._events.cycle.division import Division
+from .._events.cycle.growth import DivideAtSize, Growth
+from .._events.interface.event import Event
+from .._events.responses.response import Response
+from .._events.rules.selections import Pin, Release
 from .._measures.sample import CELLS_PER_AGENT
 from .._mechanics.laws import PhysiCell
 from .._mechanics.potential import Potential

@@ -7,8 +7,8 @@ import numpy as np
 
 from .. import lattices
 from .._core.arrays import replace
-from .._core.cells import DEFAULT_RADIUS, Cells
 from .._core.checks import require, require_choice, require_count, require_vector
+from .._core.population.cells import DEFAULT_RADIUS, Cells
 from .._mechanics.potential import Potential
 from .._storage.description import Description, call, require_plain_table, require_table
 from .._tables.readers import read_cells

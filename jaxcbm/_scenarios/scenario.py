@@ -14,9 +14,9 @@ import numpy as np
 
 from .._api.simulate import simulate
 from .._core.arrays import replace
-from .._core.cells import Cells
 from .._core.checks import require, suggestion
 from .._core.files import PathLike, write_export
+from .._core.population.cells import Cells
 from .._core.units import NO_UNITS, Units
 from .._engine.model import Model
 from .._engine.solution import Solution

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .._core.arrays import already_known, compact, take
 from .._core.capacity import Capacity
-from .._core.reductions import count
+from .._core.numerics.reductions import count
 from .._core.typing import Count, Mask, Scalar, Slots, Vectors
 from .._mechanics.system import System
 from .solver import Substeps

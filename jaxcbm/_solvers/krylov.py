@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
 from .._core.arrays import dot
-from .._core.domain import Domain
+from .._core.devices.domain import Domain
 from .._core.typing import Count, Flag, Scalar, Vectors
 
 Operator = Callable[[Vectors], Vectors]

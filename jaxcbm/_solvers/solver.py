@@ -11,8 +11,8 @@ from jaxtyping import Float, PyTree
 
 from .._core.bound import Bound
 from .._core.capacity import Capacity
-from .._core.random import Noise
-from .._core.tissue import Column
+from .._core.numerics.random import Noise
+from .._core.population.tissue import Column
 from .._core.typing import Count, Flag, Number, PerCell, Scalar, Slots, Vectors
 from .._mechanics.system import System
 

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from .._core.arrays import cast
-from .._core.cells import Cells
-from .._core.field import Field, Fields
-from .._core.tissue import Column, Tissue, with_shown_values
+from .._core.population.cells import Cells
+from .._core.population.field import Field, Fields
+from .._core.population.tissue import Column, Tissue, with_shown_values
 from .._engine.host.results import as_cells
 from .formats import get_arrays, get_tables, new_hdf5, open_hdf5, put_arrays, put_tables
 from .names import PRIVATE

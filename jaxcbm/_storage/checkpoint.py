@@ -12,11 +12,11 @@ from jaxtyping import Float, Int, PyTree
 
 from .._core.arrays import cast, replace
 from .._core.capacity import Capacity
-from .._core.domain import Domain
+from .._core.devices.domain import Domain
 from .._core.errors import Status
-from .._core.field import Fields
 from .._core.files import PathLike
-from .._core.tissue import Column, Tissue
+from .._core.population.field import Fields
+from .._core.population.tissue import Column, Tissue
 from .._engine.host.driver import Run
 from .._engine.host.results import StepLog, by_id, host_solution
 from .._engine.loop.frames import shown_fields
@@ -30,9 +30,9 @@ from .._engine.loop.state import (
     first_tissue,
     never_outside,
 )
+from .._engine.outcomes.lineage_log import LineageLog
 from .._engine.problem import Problem
 from .._engine.solution import Solution
-from .._events.lineage_log import LineageLog
 from .._version import __version__
 from .cell_files import StoredFrames, get_cells, get_fields, put_cells, put_fields, stored_cells
 from .formats import get_arrays, get_tables, new_hdf5, open_hdf5, put_arrays, put_tables

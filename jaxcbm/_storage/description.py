@@ -16,28 +16,28 @@ import jax
 import numpy as np
 
 from .. import potentials, walls
-from .._core.by_state import ByState
-from .._core.by_type import ByPair, ByType
 from .._core.checks import flag_arguments, require_flags, suggestion
-from .._core.formula import Assignments, Formula
+from .._core.functions.by_state import ByState
+from .._core.functions.formula import Assignments, Formula
+from .._core.population.by_type import ByPair, ByType
 from .._engine.model import Model
-from .._events.bonds.bonds import Bonds
-from .._events.cell_cycle import CellCycle
-from .._events.compaction import Compaction
-from .._events.death import Death
-from .._events.division import Division
-from .._events.event import Event
+from .._events.contacts.bonds import Bonds
+from .._events.contacts.pressure import ContactInhibition, Pressure
+from .._events.contacts.sums import NeighborSum
+from .._events.cycle.cell_cycle import CellCycle
+from .._events.cycle.division import Division
+from .._events.cycle.growth import DivideAtSize, Growth
+from .._events.dying.death import Death
 from .._events.fields.boundaries import Schedule
+from .._events.fields.nutrient import Nutrient
 from .._events.fields.substance import Substance
-from .._events.growth import DivideAtSize, Growth
-from .._events.motility import Motility
-from .._events.nutrient import Nutrient
-from .._events.pressure import ContactInhibition, Pressure
-from .._events.rules import At, Rule
-from .._events.selections import AssignTypes, Pin, Release, Remove
-from .._events.signals.chemotaxis import Chemotaxis
-from .._events.signals.neighbors import NeighborSum
-from .._events.signals.responses import Response
+from .._events.interface.event import Event
+from .._events.motion.chemotaxis import Chemotaxis
+from .._events.motion.compaction import Compaction
+from .._events.motion.motility import Motility
+from .._events.responses.response import Response
+from .._events.rules.rule import At, Rule
+from .._events.rules.selections import AssignTypes, Pin, Release, Remove
 from .._mechanics.potential import Potential
 from .._solvers.chebyshev.solver import Chebyshev
 from .._solvers.fixed_step import AdamsBashforth, Euler, Heun, Midpoint

@@ -10,20 +10,20 @@ import jax
 from jax import Array
 from jaxtyping import PyTree
 
-from .._core.tissue import Column, Lifetime, Remains, Tethers, Tissue
+from .._core.population.tissue import Column, Lifetime, Remains, Tethers, Tissue
 from .._engine.loop.state import Clock, LogRow, Totals
+from .._engine.outcomes.lineage_log import LineageLog
 from .._engine.problem import Problem
-from .._events.bonds.turnover import BondClock
-from .._events.cell_cycle import CycleClock
-from .._events.death import Hazard
-from .._events.event import Event
+from .._events.contacts.turnover import BondClock
+from .._events.cycle.cell_cycle import CycleClock
+from .._events.dying.death import Hazard
 from .._events.fields.span import Span
-from .._events.lineage_log import LineageLog
-from .._events.motility import Heading
-from .._events.noise import BrownianMotion
-from .._events.rules import Chances, Flags, PreparedRule
-from .._events.signals.fates import Fate, Fates
-from .._events.threshold import Front
+from .._events.fields.threshold import Front
+from .._events.interface.event import Event
+from .._events.motion.motility import Heading
+from .._events.motion.noise import BrownianMotion
+from .._events.responses.fates import Fate, Fates
+from .._events.rules.rule import Chances, Flags, PreparedRule
 from .._solvers.chebyshev.solver import ChebyshevState
 from .._solvers.fixed_step import LastVelocity
 from .._solvers.multirate.step_limits import MultirateState

@@ -14,10 +14,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import Bool
 
-from .._core.cells import Cells
 from .._core.errors import Status
 from .._core.files import RUN_SETTINGS, require_no_link
-from .._core.tissue import tissue_of
+from .._core.population.cells import Cells
+from .._core.population.tissue import tissue_of
 from .._engine.devices import fetch
 from .._engine.host.driver import Run
 from .._engine.host.progress import Progress

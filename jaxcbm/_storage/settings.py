@@ -12,8 +12,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._core.arrays import replace
-from .._core.cells import Cells
 from .._core.files import RUN_SETTINGS, write_atomically
+from .._core.population.cells import Cells
 from .._core.units import Units
 from .._engine.model import Model
 from .._engine.prepare.options import Options

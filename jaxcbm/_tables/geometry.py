@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from .._core.cells import DEFAULT_RADIUS
 from .._core.checks import require, warn
-from .._core.spacing import disagreement, typical_spacing
+from .._core.population.cells import DEFAULT_RADIUS
+from .._core.population.spacing import disagreement, typical_spacing
 from .._core.units import Units
 from . import tools
 from .table import VOXEL, Column, Table, key_for

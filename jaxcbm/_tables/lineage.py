@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from .._core.checks import warn
-from .._core.spacing import typical_spacing
+from .._core.population.spacing import typical_spacing
 from . import tools
 from .branches import Rows, link_family
 from .edges import Edges

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.checks import suggestion
-from .._core.formula import FUNCTIONS, Formula
+from .._core.functions.formula import FUNCTIONS, Formula
 from .headers import Columns, plain
 from .sources import Source, read_laid_out
 from .table import Column, Table

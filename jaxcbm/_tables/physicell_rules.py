@@ -15,7 +15,7 @@ import jax
 from .._core.checks import require, suggestion, warn
 from .._core.files import PathLike
 from .._core.typing import Parameter
-from .._events.signals.responses import Response
+from .._events.responses.response import Response
 from .text_rows import TableError, is_number, open_rows, starts_comment
 
 COLUMNS = "cell type, signal, direction, behavior, saturation value, half-max, Hill power, dead"

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .._core.cells import Cells
+from .._core.population.cells import Cells
 from .geometry import Scale, positions_of, radii_of
 from .labels import deaths_of, flags_of, types_of, whole_numbers
 from .selection import (

@@ -8,9 +8,9 @@ from typing import Unpack, cast
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from .._core.cells import Cells
 from .._core.checks import require, warn
-from .._core.spacing import typical_spacing
+from .._core.population.cells import Cells
+from .._core.population.spacing import typical_spacing
 from .._core.units import NO_UNITS, Units
 from .edges import Edges, read_edges
 from .geometry import Scale, file_radii, positions_of, radii_of, units_of

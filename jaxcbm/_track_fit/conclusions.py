@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.cells import Cells
+from .._core.population.cells import Cells
 from .._tables.tracks import Tracks
 from .blocks import FEWEST
 from .families import SECANT, Family, Named

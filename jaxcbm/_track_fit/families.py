@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._core.arrays import replace
-from .._core.by_type import ByPair, is_keyed
 from .._core.checks import require, require_choice
+from .._core.population.by_type import ByPair, is_keyed
 from .._mechanics.potential import Potential
 from .._mechanics.summed import Sum
 from .._mechanics.user_laws import Tabulated

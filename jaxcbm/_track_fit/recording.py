@@ -5,9 +5,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._core.cells import DEFAULT_RADIUS
 from .._core.checks import require
-from .._core.spacing import disagreement
+from .._core.population.cells import DEFAULT_RADIUS
+from .._core.population.spacing import disagreement
 from .._tables.tracks import Tracks, half_spacings
 from .image_edges import cut_edges
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._core.cells import Cells
 from .._core.files import PathLike
+from .._core.population.cells import Cells
 from .._core.units import Units, amount
 from .._engine.model import Model
 from .._mechanics.potential import Potential

@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
-from .._core.cells import Cells
+from .._core.population.cells import Cells
 from .._core.units import Units, labelled
 from .text import literal
 

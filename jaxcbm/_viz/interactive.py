@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from matplotlib.colors import to_hex
 
-from .._core.cells import Cells
+from .._core.population.cells import Cells
 from .._core.units import Units, amount, labelled
 from .._engine.solution import Solution
 from .._export.timeline import Timeline

@@ -11,8 +11,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 
-from .._core.cells import Cells
 from .._core.files import PathLike, export_with
+from .._core.population.cells import Cells
 from .._core.units import NO_UNITS, Units, amount
 from .._engine.solution import Solution
 from .._export.timeline import Timeline, final_cells

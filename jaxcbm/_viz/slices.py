@@ -10,9 +10,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.image import AxesImage
 
 from .._core.arrays import replace
-from .._core.cells import Cells
 from .._core.checks import require_choice
-from .._core.field import Field
+from .._core.population.cells import Cells
+from .._core.population.field import Field
 from .text import literal
 
 # Pale, so that cells of any colour stand out against it.

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
-from jaxcbm._core.formula import Formula
+from jaxcbm._core.functions.formula import Formula
 
 TEXTS = st.recursive(
     st.sampled_from(["a", "b", "2", "0.5"]),

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxcbm._core.kernels import kept_unless
-from jaxcbm._core.ordered_sum import sum_by_index
+from jaxcbm._core.devices.kernels import kept_unless
+from jaxcbm._core.numerics.ordered_sum import sum_by_index
 from jaxcbm._kernels.xla.kernels import XlaKernels
 
 summed = jax.jit(sum_by_index, static_argnums=2)

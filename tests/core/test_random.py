@@ -3,7 +3,7 @@ import pytest
 from jax.extend.random import threefry2x32_p
 from numpy.testing import assert_array_equal
 
-from jaxcbm._core.random import leg_of, threefry
+from jaxcbm._core.numerics.random import leg_of, threefry
 
 
 @pytest.mark.parametrize("starts", [np.arange(2000) / 10, 1e9 + np.arange(2000) / 10], ids=min)

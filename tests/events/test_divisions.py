@@ -6,8 +6,8 @@ from scipy.optimize import brentq
 
 import jaxcbm as cbm
 from jaxcbm._core.arrays import replace
-from jaxcbm._core.tissue import tissue_of
-from jaxcbm._events.timetable import _find
+from jaxcbm._core.population.tissue import tissue_of
+from jaxcbm._engine.outcomes.timetable import _find
 
 EULER = cbm.Euler(0.04)
 ONE = cbm.Cells(np.zeros((1, 3)))

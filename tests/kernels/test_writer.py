@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxcbm._core.kernels import PairSum, Searched
+from jaxcbm._core.devices.kernels import PairSum, Searched
 from jaxcbm._engine.devices import single_domain
 from jaxcbm._kernels.generated import arithmetic
 

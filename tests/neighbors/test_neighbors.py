@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 import jaxcbm as cbm
 from jaxcbm._core.arrays import replace
 from jaxcbm._core.capacity import Capacity
-from jaxcbm._core.kernels import PairSum
-from jaxcbm._core.tissue import pick, tissue_of
+from jaxcbm._core.devices.kernels import PairSum
+from jaxcbm._core.population.tissue import pick, tissue_of
 from jaxcbm._engine.devices import single_domain
 from jaxcbm._engine.host.results import slots_by_id
 from jaxcbm._kernels.xla.kernels import XlaKernels

@@ -17,11 +17,11 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float
 
 from ..._core.arrays import max_of, replace, select
-from ..._core.derivative_guards import POPULATION, SECANTS, Doubt, report
-from ..._core.domain import Domain
-from ..._core.tissue import Column, Tissue
+from ..._core.devices.domain import Domain
+from ..._core.gradients.guards import POPULATION, SECANTS, Doubt, report
+from ..._core.population.tissue import Column, Tissue
 from ..._core.typing import Count, Flag, Mask, Scalar
-from ..._events.event import FieldEvent
+from ..._events.interface.event import FieldEvent
 from ..loop.state import Core
 from ..problem import Reading
 from .replay import Carried

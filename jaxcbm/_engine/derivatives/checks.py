@@ -7,10 +7,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, PyTree
 
 from ..._core.arrays import replace
-from ..._core.by_type import for_all_pairs
 from ..._core.checks import concrete, is_traced, warn
-from ..._core.derivative_guards import no_derivative, unknown_derivative_if
-from ..._core.tissue import Tissue
+from ..._core.gradients.guards import no_derivative, unknown_derivative_if
+from ..._core.population.by_type import for_all_pairs
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Flag
 from ..._mechanics.potential import Potential
 from ..loop.state import Totals

@@ -4,12 +4,12 @@ import collections
 
 import jax
 
-from ..._core.by_state import state_lookups
-from ..._core.derivative_guards import POPULATION, SECANTS, Doubt, report
 from ..._core.errors import GradientError
-from ..._core.tissue import Tissue
-from ..._events.cell_view import pair_effects
-from ..._events.traits import CRAWLING, Effect
+from ..._core.functions.by_state import state_lookups
+from ..._core.gradients.guards import POPULATION, SECANTS, Doubt, report
+from ..._core.population.tissue import Tissue
+from ..._events.interface.cell_view import pair_effects
+from ..._events.interface.traits import CRAWLING, Effect
 from ..problem import Problem
 from .traced_effects import parameters_of, traced_effects
 

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, PyTree
 
 from ..._core.checks import is_traced
-from ..._core.tissue import Tissue
+from ..._core.population.tissue import Tissue
 from ..problem import Problem
 from .amplification import report_explosion
 from .checks import differentiated, warn_of_model

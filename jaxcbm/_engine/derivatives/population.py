@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._core.arrays import change_of, replace, select, with_change_of
-from ..._core.reductions import count
-from ..._core.tissue import Tissue
+from ..._core.numerics.reductions import count
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, PerCell, Scalar, Vectors
-from ..._events.traits import Divide
+from ..._events.interface.traits import Divide
 from ..._mechanics.elastic import Elastic, Material, as_derivative
 from ..._mechanics.system import System
 from ..._solvers.chebyshev.solver import STABLE

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from ..._core.arrays import if_only, is_float, replace
-from ..._core.tissue import Tissue
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Flag, Scalar
 from ..._mechanics.system import System
 from ..._neighbors.neighborhood import rearrange

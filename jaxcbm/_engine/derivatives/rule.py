@@ -13,9 +13,9 @@ from jaxtyping import Bool, Float, PyTree
 
 from ..._core.arrays import replace
 from ..._core.checks import is_traced
-from ..._core.derivative_guards import when_differentiated
-from ..._core.tissue import Tissue
-from ..._events.times import Times
+from ..._core.gradients.guards import when_differentiated
+from ..._core.population.tissue import Tissue
+from ..._events.interface.times import Times
 from ..compiling import loop_jit
 from ..devices import agreed, on_each_device
 from ..loop.frames import Frame

@@ -9,11 +9,11 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..._core.arrays import entry_at, length
+from ..._core.devices.kernels import kept_unless
 from ..._core.errors import Status
-from ..._core.kernels import kept_unless
-from ..._core.tissue import Tissue
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Flag, Scalar, Vectors
-from ..._events.times import Times
+from ..._events.interface.times import Times
 from ..loop.frames import Frame
 from ..loop.loop import Recording, is_before, iterate
 from ..loop.state import State, initial_state

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..._core.arrays import replace
-from ..._core.dependence import Dependence, dependences
-from ..._core.domain import Domain
-from ..._core.tissue import Column, Tissue
-from ..._events.cell_view import dependence_of
-from ..._events.event import Event, Update, overrides
-from ..._events.traits import Effect, named
+from ..._core.devices.domain import Domain
+from ..._core.gradients.dependence import Dependence, dependences
+from ..._core.population.tissue import Column, Tissue
+from ..._events.interface.cell_view import dependence_of
+from ..._events.interface.event import Event, Update, overrides
+from ..._events.interface.traits import Effect, named
 from ..loop.state import first_tissue
 from ..problem import Problem
 

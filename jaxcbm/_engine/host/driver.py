@@ -12,12 +12,12 @@ from jaxtyping import Float, Int
 
 from ..._core.arrays import replace
 from ..._core.capacity import Capacity
-from ..._core.cells import Cells
 from ..._core.errors import SimulationError, Status
-from ..._core.reductions import count
-from ..._core.tissue import Tissue
+from ..._core.numerics.reductions import count
+from ..._core.population.cells import Cells
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Scalar
-from ..._events.times import Times
+from ..._events.interface.times import Times
 from ..compiling import LoopJit, loop_jit
 from ..devices import agreed, fetch, on_each_device, place
 from ..loop.frames import Frame, take_frame

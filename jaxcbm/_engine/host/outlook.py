@@ -8,7 +8,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from ..._core.arrays import replace
 from ..._core.capacity import Capacity, Needs
-from ..._core.domain import AXIS
+from ..._core.devices.domain import AXIS
 from ..devices import mesh_of
 from ..loop.state import Core, State, state_of
 from ..prepare.capacity import grown

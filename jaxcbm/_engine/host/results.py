@@ -13,17 +13,17 @@ from jaxtyping import ArrayLike, Float, Int
 
 from ..._core.arrays import arange, cast, is_float, namespace, on_device, take, unchecked
 from ..._core.capacity import Capacity
-from ..._core.cells import Cells
 from ..._core.checks import concrete, warn
 from ..._core.errors import Status
-from ..._core.field import Fields
-from ..._core.tissue import Column, Tissue, pick
+from ..._core.population.cells import Cells
+from ..._core.population.field import Fields
+from ..._core.population.tissue import Column, Tissue, pick
 from ..._core.typing import Count, Flag, Number
-from ..._events.lineage_log import DEATH, LineageLog
-from ..._events.times import Times
+from ..._events.interface.times import Times
 from ..loop.frames import Frame
 from ..loop.loop import Outputs, Summary
 from ..loop.state import LogRow, Totals
+from ..outcomes.lineage_log import DEATH, LineageLog
 from ..problem import Problem
 from ..solution import Lineage, Solution, Stats, Steps
 from .sharding import join

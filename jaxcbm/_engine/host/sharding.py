@@ -5,9 +5,9 @@ import numpy as np
 
 from ..._core.arrays import namespace, replace
 from ..._core.checks import concrete
-from ..._core.tissue import Tissue, pick
-from ..._events.lineage_log import LineageLog
+from ..._core.population.tissue import Tissue, pick
 from ..loop.state import Core, State, state_of
+from ..outcomes.lineage_log import LineageLog
 from ..problem import Problem
 
 ENTRIES = ("ids", "parents", "times")  # the arrays of a `LineageLog` that have a row per entry

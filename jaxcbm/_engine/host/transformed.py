@@ -10,9 +10,9 @@ from jaxtyping import Int, PyTree
 from ..._core.arrays import cast, replace
 from ..._core.checks import is_staging, is_traced
 from ..._core.errors import Status
-from ..._core.field import Fields
-from ..._core.tissue import Tissue
-from ..._events.times import Times
+from ..._core.population.field import Fields
+from ..._core.population.tissue import Tissue
+from ..._events.interface.times import Times
 from ..derivatives.checks import warn_of_run
 from ..derivatives.rule import compile_reverse_sweep, differentiable_run
 from ..devices import agreed, place

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 
 from ..._core.arrays import select
 from ..._core.errors import Status
-from ..._core.field import Fields
-from ..._core.tissue import Tissue
+from ..._core.population.field import Fields
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Scalar
-from ..._events.event import RoughPath
-from ..._events.splitting import log_likelihood
+from ..._events.interface.event import RoughPath
+from ..outcomes.splitting import log_likelihood
 from ..problem import Problem
 from .state import Core, LastStep, State, context_at, smooth_values, with_weights
 

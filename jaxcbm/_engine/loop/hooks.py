@@ -7,12 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._core.tissue import PARTNERS, Tissue
+from ..._core.functions.whole_numbers import OVERFLOWED, is_whole
+from ..._core.population.tissue import PARTNERS, Tissue
 from ..._core.typing import Count, Flag, Labels, Mask, Scalar
-from ..._core.whole_numbers import OVERFLOWED, is_whole
-from ..._events.context import Context
-from ..._events.event import Event, EventState, FieldEvent, RandomClock, Update, with_state
-from ..._events.traits import Changes
+from ..._events.interface.context import Context
+from ..._events.interface.event import (
+    Event,
+    EventState,
+    FieldEvent,
+    RandomClock,
+    Update,
+    with_state,
+)
+from ..._events.interface.traits import Changes
 from ..._mechanics.system import System
 from ..problem import Problem
 

@@ -8,13 +8,13 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from ..._core.arrays import replace
+from ..._core.devices.kernels import kept_unless
 from ..._core.errors import Status
-from ..._core.field import Fields
-from ..._core.kernels import kept_unless
-from ..._core.tissue import Tissue
+from ..._core.population.field import Fields
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Flag, Scalar
-from ..._events.lineage_log import LineageLog
-from ..._events.times import Times
+from ..._events.interface.times import Times
+from ..outcomes.lineage_log import LineageLog
 from ..problem import Problem, Reading
 from . import hooks, scheduler
 from .frames import Frame, take_frame

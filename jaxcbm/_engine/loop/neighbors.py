@@ -7,7 +7,7 @@ from jaxtyping import PyTree
 
 from ..._core.arrays import replace
 from ..._core.errors import Status
-from ..._core.tissue import Tissue
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Flag, PerCell, Scalar
 from ..._mechanics.sweep import Graph
 from ..._mechanics.system import System, system_of

@@ -22,13 +22,13 @@ from ..._core.arrays import select
 from ..._core.bound import Bound
 from ..._core.capacity import Needs
 from ..._core.errors import Status
-from ..._core.reductions import largest
-from ..._core.tissue import Tissue
+from ..._core.numerics.reductions import largest
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Flag, PerCell, Scalar
-from ..._events.event import FieldEvent
-from ..._events.outcomes import apply_due, due_times, next_due
-from ..._events.traits import Die
+from ..._events.interface.event import FieldEvent
+from ..._events.interface.traits import Die
 from ..._solvers.solver import StepSize
+from ..outcomes.due import apply_due, due_times, next_due
 from ..problem import Problem
 from . import hooks
 from .state import Core, context_at, rounding

@@ -13,14 +13,14 @@ from jaxtyping import Bool, Float, Int, PyTree
 from ..._core.arrays import cast, is_float, replace
 from ..._core.capacity import Needs
 from ..._core.errors import Status
-from ..._core.tissue import Column, Tissue, require_per_slot
+from ..._core.population.tissue import Column, Tissue, require_per_slot
 from ..._core.typing import Count, Flag, Number, PerCell, Scalar, Vectors
-from ..._events.context import Context
-from ..._events.lineage_log import LineageLog
-from ..._events.splitting import with_new_states
+from ..._events.interface.context import Context
 from ..._neighbors.neighborhood import Neighborhood, empty_neighborhood
 from ..._solvers.fast_set import no_substeps
 from ..._solvers.solver import StepSize, Substeps
+from ..outcomes.lineage_log import LineageLog
+from ..outcomes.splitting import with_new_states
 from ..problem import Problem
 
 

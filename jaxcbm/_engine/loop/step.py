@@ -12,10 +12,10 @@ from ..._core.arrays import length, max_norm, select
 from ..._core.bound import Bound
 from ..._core.capacity import Needs
 from ..._core.errors import Status
-from ..._core.tissue import Tissue
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Flag, PerCell, Scalar
-from ..._events.context import Context
-from ..._events.event import RoughPath
+from ..._events.interface.context import Context
+from ..._events.interface.event import RoughPath
 from ..._mechanics.system import System
 from ..._solvers.solver import Limits, Solver, Step, StepSize, tolerance
 from ..problem import NO_LIMIT, Problem

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Int
 
 from ..._core.arrays import arange, entry_at
-from ..._core.kernels import Kernels
+from ..._core.devices.kernels import Kernels
 from ..._core.typing import Count, Flag
 from .state import State
 

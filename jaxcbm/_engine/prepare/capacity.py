@@ -9,11 +9,11 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._core.by_type import all_values
 from ..._core.capacity import Capacity, Needs
 from ..._core.checks import concrete, is_traced
-from ..._core.tissue import Tissue
-from ..._events.traits import Changes, Die, Divide
+from ..._core.population.by_type import all_values
+from ..._core.population.tissue import Tissue
+from ..._events.interface.traits import Changes, Die, Divide
 from ..._kernels.xla.table import CPU_BLOCK, PACKED_BLOCK, SMALL_BLOCK, WIDTH
 from ..._mechanics.system import Forces
 from ..._neighbors.neighborhood import SKIN

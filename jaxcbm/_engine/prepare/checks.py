@@ -3,13 +3,13 @@
 import jax
 import numpy as np
 
-from ..._core.by_state import each_lookup, state_lookups
-from ..._core.by_type import all_values, for_all_pairs
-from ..._core.cells import Cells
 from ..._core.checks import concrete, warn
-from ..._core.spacing import check_spacing
-from ..._core.tissue import Tissue
-from ..._events.traits import Divide
+from ..._core.functions.by_state import each_lookup, state_lookups
+from ..._core.population.by_type import all_values, for_all_pairs
+from ..._core.population.cells import Cells
+from ..._core.population.spacing import check_spacing
+from ..._core.population.tissue import Tissue
+from ..._events.interface.traits import Divide
 from ..._mechanics.potential import Potential
 from ..._mechanics.system import Forces
 from ..problem import Problem

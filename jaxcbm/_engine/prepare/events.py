@@ -10,19 +10,19 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
 from ..._core.arrays import cast, is_float, namespace
-from ..._core.by_type import Types
-from ..._core.cells import state_values
 from ..._core.checks import concrete, is_traced, require
-from ..._core.field import Fields
-from ..._core.tissue import Column, Lifetime, Remains, Tissue
+from ..._core.population.by_type import Types
+from ..._core.population.cells import state_values
+from ..._core.population.field import Fields
+from ..._core.population.tissue import Column, Lifetime, Remains, Tissue
 from ..._core.typing import Number, PerCell
-from ..._events.context import Setting
-from ..._events.death import Clearance
-from ..._events.event import Event
-from ..._events.noise import BrownianMotion, NoiseInStages
-from ..._events.outcomes import outcomes_of
-from ..._events.traits import Die, Outcome, Traits
+from ..._events.dying.death import Clearance
+from ..._events.interface.context import Setting
+from ..._events.interface.event import Event
+from ..._events.interface.traits import Die, Outcome, Traits
+from ..._events.motion.noise import BrownianMotion, NoiseInStages
 from ..model import Model
+from ..outcomes.due import outcomes_of
 from .options import Options
 
 

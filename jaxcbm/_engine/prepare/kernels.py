@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree, PyTreeDef
 
-from ..._core.by_state import each_lookup
-from ..._core.by_type import for_types
-from ..._core.pair_function import PairFunction
+from ..._core.functions.by_state import each_lookup
+from ..._core.functions.pair_function import PairFunction
+from ..._core.population.by_type import for_types
 from ..._core.typing import Scalar
 from ..._kernels.choice import Choice, kernels_for
 from ..._kernels.generated.kernels import GeneratedKernels

@@ -7,8 +7,8 @@ import jax
 
 from ..._core.capacity import Capacity
 from ..._core.checks import concrete
-from ..._core.domain import Domain
-from ..._core.tissue import Tissue
+from ..._core.devices.domain import Domain
+from ..._core.population.tissue import Tissue
 from ..devices import default_device, single_domain
 from ..loop.state import LogRow
 from ..problem import NO_LIMIT, Problem

@@ -11,21 +11,21 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree, UInt32
 
 from ..._core.arrays import cast, change_of, is_float, namespace, replace
-from ..._core.by_state import bind_states, has_states
-from ..._core.by_type import Types, has_lookups, resolve, types_of
 from ..._core.capacity import Capacity
-from ..._core.cells import Cells
 from ..._core.checks import concrete, is_traced, require, require_count
-from ..._core.derivative_guards import no_derivative
-from ..._core.domain import Domain
-from ..._core.kernels import Kernels
-from ..._core.random import leg_of
-from ..._core.replicas import note_run, reseeded
-from ..._core.tissue import Tissue, tissue_of
+from ..._core.devices.domain import Domain
+from ..._core.devices.kernels import Kernels
+from ..._core.functions.by_state import bind_states, has_states
+from ..._core.gradients.guards import no_derivative
+from ..._core.gradients.replicas import note_run, reseeded
+from ..._core.numerics.random import leg_of
+from ..._core.population.by_type import Types, has_lookups, resolve, types_of
+from ..._core.population.cells import Cells
+from ..._core.population.tissue import Tissue, tissue_of
 from ..._core.typing import Count, Number
-from ..._events.event import Attaching, RandomClock
-from ..._events.times import Times, event_times, padded_times
-from ..._events.traits import Changes
+from ..._events.interface.event import Attaching, RandomClock
+from ..._events.interface.times import Times, event_times, padded_times
+from ..._events.interface.traits import Changes
 from ..._mechanics import laws
 from ..._mechanics.pairs import PairLaw
 from ..._mechanics.system import Forces

@@ -15,12 +15,12 @@ from jax import Array, lax
 from jaxtyping import ArrayLike
 
 from ..._core.arrays import cast, namespace, replace
-from ..._core.by_type import Types, all_values, for_all_pairs
 from ..._core.checks import concrete, is_traced, warn
-from ..._core.tissue import Tissue
+from ..._core.population.by_type import Types, all_values, for_all_pairs
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Number, Scalar
-from ..._events.chances import MAX_CHANCE
-from ..._events.traits import Changes
+from ..._events.interface.traits import Changes
+from ..._events.rules.chances import MAX_CHANCE
 from ..._mechanics.pairs import PairLaw
 from ..._mechanics.walls import DEFAULT_STIFFNESS
 from ..._solvers.solver import DEFAULT_TOL

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ..._core.arrays import change_of, select, with_change_of
-from ..._core.kernels import Kernels
+from ..._core.devices.kernels import Kernels
 from ..._core.typing import Count, Flag, Scalar
 from .grid import Sides, Voxels, along, moved
 from .waves import LONGEST_AXIS, Basis, transformed, waves_along

@@ -10,15 +10,15 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, PyTree
 
 from ..._core.arrays import replace
-from ..._core.by_type import is_keyed
 from ..._core.checks import concrete, require, require_finite, suggestion, vector
-from ..._core.derivative_guards import no_derivative
-from ..._core.formula import Formula, as_function
+from ..._core.functions.formula import Formula, as_function
+from ..._core.functions.user_function import Parametrized, bind_function
+from ..._core.gradients.guards import no_derivative
+from ..._core.population.by_type import is_keyed
 from ..._core.typing import Scalar
-from ..._core.user_function import Parametrized, bind_function
-from ..context import Setting
-from ..times import Times, event_times
-from ..traits import DISCRETE
+from ..interface.context import Setting
+from ..interface.times import Times, event_times
+from ..interface.traits import DISCRETE
 from .grid import Sides
 from .regions import OnSides
 

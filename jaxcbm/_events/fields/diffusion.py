@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..._core.kernels import Kernels
+from ..._core.devices.kernels import Kernels
 from ..._core.typing import Flag, Scalar
 from .balance import Balance
 from .grid import Voxels

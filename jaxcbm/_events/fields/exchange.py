@@ -6,10 +6,10 @@ from jax import Array
 from jaxtyping import Float
 
 from ..._core.arrays import length
-from ..._core.tissue import Tissue
+from ..._core.population.tissue import Tissue
 from ..._core.typing import PerCell, Scalar
-from ..context import Context
-from ..signals.quantity import Quantity
+from ..interface.context import Context
+from ..interface.quantity import Quantity
 from .spaces import volumes
 
 

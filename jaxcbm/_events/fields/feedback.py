@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..._core.domain import Domain
+from ..._core.devices.domain import Domain
 from ..._core.typing import Count, Flag, PerCell, Scalar
 
 TOLERANCE = {4: 1e-4, 8: 1e-6}  # as a share of the highest level, by the bytes of a number

@@ -15,11 +15,11 @@ from jax import lax
 
 from ..._core.arrays import if_only
 from ..._core.checks import concrete
-from ..._core.domain import Domain
-from ..._core.tissue import Tissue
+from ..._core.devices.domain import Domain
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Number, PerCell, Scalar
-from ..context import Setting
-from ..traits import Changes
+from ..interface.context import Setting
+from ..interface.traits import Changes
 from .grid import Grid, Stencil, Voxels
 from .waves import LONGEST_AXIS, transformed, waves_along
 

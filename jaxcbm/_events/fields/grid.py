@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from ..._core.domain import Domain
-from ..._core.field import Field
+from ..._core.devices.domain import Domain
+from ..._core.population.field import Field
 from ..._core.typing import Mask, PerCell, Vectors
 
 Voxels = Float[Array, "*voxels"]

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._core.errors import Status
-from ..._core.field import Field
-from ..._core.tissue import Tissue
+from ..._core.functions.user_function import Parametrized
+from ..._core.population.field import Field
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Flag, PerCell, Scalar
-from ..._core.user_function import Parametrized
-from ..context import Context
-from ..event import FieldEvent, Update
-from ..times import Times
-from ..traits import Changes, Effect, Traits, named
+from ..interface.context import Context
+from ..interface.event import FieldEvent, Update
+from ..interface.times import Times
+from ..interface.traits import Changes, Effect, Traits, named
 from . import timing
 from .boundaries import HeldValues
 from .diffusion import Equation, first_stage

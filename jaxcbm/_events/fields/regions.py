@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..._core.cell import UNIT_VOLUME
-from ..._core.kernels import Kernels
+from ..._core.devices.kernels import Kernels
+from ..._core.functions.cell import UNIT_VOLUME
 from ..._core.typing import Flag, Scalar
 from .balance import Network
 from .grid import Grid, Sides, Voxels, along, moved

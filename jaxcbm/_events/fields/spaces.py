@@ -8,11 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ..._core.cell import UNIT_VOLUME
-from ..._core.field import Field
-from ..._core.tissue import Tissue
+from ..._core.functions.cell import UNIT_VOLUME
+from ..._core.population.field import Field
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Flag, Mask, PerCell, Scalar
-from ..context import Context
+from ..interface.context import Context
 from .footprints import SMALL, Footprints
 from .grid import Grid, Sides, Voxels
 from .regions import Region, tissue_region, whole_box

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxtyping import Float, UInt32
 
 from ..._core.arrays import lookup
-from ..._core.field import Field
-from ..._core.kernels import Kernels
+from ..._core.devices.kernels import Kernels
+from ..._core.population.field import Field
 from ..._core.typing import PerCell, Scalar, Vectors
 from .grid import Grid, Sides, Voxels, strides
 from .regions import OnSides

@@ -11,9 +11,6 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, PyTree
 
 from ..._core.arrays import cast
-from ..._core.by_type import is_keyed
-from ..._core.cell import AXES
-from ..._core.cells import require_value_name
 from ..._core.checks import (
     LARGEST_COUNT,
     concrete,
@@ -24,17 +21,20 @@ from ..._core.checks import (
     vector,
     warn,
 )
-from ..._core.derivative_guards import no_derivative
-from ..._core.field import Field
-from ..._core.formula import Formula, as_function
-from ..._core.tissue import Tissue
+from ..._core.functions.cell import AXES
+from ..._core.functions.formula import Formula, as_function
+from ..._core.functions.user_function import Parametrized, bind_function
+from ..._core.gradients.guards import no_derivative
+from ..._core.population.by_type import is_keyed
+from ..._core.population.cells import require_value_name
+from ..._core.population.field import Field
+from ..._core.population.tissue import Tissue
 from ..._core.typing import Number, Scalar
-from ..._core.user_function import Parametrized, bind_function
-from ..context import Setting
-from ..event import Event
-from ..signals.curves import curves_for
-from ..signals.quantity import Quantity, Rate, checked_rate
-from ..traits import DISCRETE, Changes, Traits
+from ..interface.context import Setting
+from ..interface.curves import curves_for
+from ..interface.event import Event
+from ..interface.quantity import Quantity, Rate, checked_rate
+from ..interface.traits import DISCRETE, Changes, Traits
 from .boundaries import CLOSED, PERIODIC, Boundary, HeldValues, by_face, checked_boundary, is_word
 from .exchange import Exchange
 from .footprints import may_be_large

@@ -23,8 +23,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..._core.typing import Flag, Scalar
-from ..context import Context
-from ..times import Times
+from ..interface.context import Context
+from ..interface.times import Times
 from .span import Span
 
 # What drives the field: the cells' total secretion and uptake, and any boundaries' formulas.

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import PyTree
 
 from ..._core.arrays import replace
-from ..._core.kernels import Kernels, PairEnds, PairSum, Sums, Table
+from ..._core.devices.kernels import Kernels, PairEnds, PairSum, Sums, Table
 from ..._core.typing import Mask
 from ..xla.kernels import XlaKernels
 from ..xla.table import TiledTable

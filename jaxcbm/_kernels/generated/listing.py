@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Int
 
 from ..._core.arrays import arange, reorder
-from ..._core.kernels import UNSORTED_UP_TO, Searched, Table
+from ..._core.devices.kernels import UNSORTED_UP_TO, Searched, Table
 from ..._core.typing import Labels, Periods, Slots, Vectors
 from ..xla.grid import sort_into_bins
 from ..xla.kernels import XlaKernels

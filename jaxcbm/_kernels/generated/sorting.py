@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float32, Int
 
 from ..._core.arrays import arange
-from ..._core.kernels import Searched
+from ..._core.devices.kernels import Searched
 from ..._core.typing import Labels, Periods
 from ..bins import ROUNDING, Layout, binned
 from .launch import Kernel, Phase, text

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from ..._core.arrays import arange, inverse, reorder, replace
-from ..._core.kernels import UNSORTED_UP_TO, Searched, Table
+from ..._core.devices.kernels import UNSORTED_UP_TO, Searched, Table
 from ..._core.typing import Labels, Mask, PerCell, Periods, Slots, Vectors
 from ..xla.kernels import XlaKernels
 from ..xla.table import TiledTable

@@ -20,7 +20,7 @@ from jax import Array
 from jax.extend import core
 from jaxtyping import PyTree
 
-from ..._core.dependence import CALLS, open_jaxpr, scan_counts
+from ..._core.gradients.dependence import CALLS, open_jaxpr, scan_counts
 from . import arithmetic, lookups, small_arrays
 from .statements import Statements, Unwritable, Written, lane_type, require_size
 

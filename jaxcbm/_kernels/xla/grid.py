@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxtyping import Int
 
 from ..._core.arrays import arange, lookup, take
-from ..._core.kernels import Searched
-from ..._core.reductions import count
+from ..._core.devices.kernels import Searched
+from ..._core.numerics.reductions import count
 from ..._core.typing import Count, Labels, Periods
 from ..bins import Layout, binned
 

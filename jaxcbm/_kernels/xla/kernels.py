@@ -20,8 +20,8 @@ from ..._core.arrays import (
     reorder,
     squared_norm,
 )
-from ..._core.kernels import UNSORTED_UP_TO, Kernels, PairSum, Searched, Sums, Table
-from ..._core.reductions import count
+from ..._core.devices.kernels import UNSORTED_UP_TO, Kernels, PairSum, Searched, Sums, Table
+from ..._core.numerics.reductions import count
 from ..._core.typing import Labels, Mask, Periods, Slots, Vectors
 from .grid import sort_into_bins, stable_sort
 from .search import fill_from_all_pairs, fill_table

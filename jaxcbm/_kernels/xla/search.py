@@ -29,9 +29,9 @@ from ..._core.arrays import (
     squared_norm,
     take,
 )
-from ..._core.bits import U32, WORD, bits_below, kth_set_bit, pack, set_bits
-from ..._core.kernels import Kernels, Searched
-from ..._core.reductions import any_of, largest, smallest
+from ..._core.devices.kernels import Kernels, Searched
+from ..._core.numerics.bits import U32, WORD, bits_below, kth_set_bit, pack, set_bits
+from ..._core.numerics.reductions import any_of, largest, smallest
 from ..._core.typing import Count, Labels, Mask, PerCell, Periods, Vectors
 from ..bins import ROUNDING
 from .grid import Grid, runs_around

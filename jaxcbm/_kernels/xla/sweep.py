@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from ..._core.arrays import arange, lookup, select, take
-from ..._core.kernels import PairEnds, PairSum, Sums
+from ..._core.devices.kernels import PairEnds, PairSum, Sums
 from ..._core.typing import Count, Slots
 from .table import TiledTable, blocks_in_use, loop, rows_of, set_rows, tile_of
 

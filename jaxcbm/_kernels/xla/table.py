@@ -19,8 +19,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Int, UInt32
 
 from ..._core.arrays import arange, inverse, lookup, replace, take
-from ..._core.kernels import Kernels, Table
-from ..._core.reductions import any_of, largest
+from ..._core.devices.kernels import Kernels, Table
+from ..._core.numerics.reductions import any_of, largest
 from ..._core.typing import Count, Mask, Slots
 
 T = TypeVar("T")

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from ..._core.arrays import already_known, select
-from ..._core.random import Noise
+from ..._core.numerics.random import Noise
 from ..._core.typing import Count, Vectors
 from ..._mechanics.system import System
 from .stages import MOST_STAGES, Plan, Stage, drifted, pushed

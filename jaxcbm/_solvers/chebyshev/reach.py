@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._core.arrays import length
-from ..._core.random import Noise
+from ..._core.numerics.random import Noise
 from ..._core.typing import Flag, PerCell, Scalar, Vectors
 from ..._mechanics.system import System
 from ..solver import Reach

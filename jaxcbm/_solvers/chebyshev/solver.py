@@ -8,7 +8,7 @@ from jax import lax
 from ..._core.arrays import length
 from ..._core.bound import Bound
 from ..._core.capacity import Capacity
-from ..._core.reductions import count
+from ..._core.numerics.reductions import count
 from ..._core.typing import Count, Flag, PerCell, Scalar, Vectors
 from ..._mechanics.system import System
 from ..bounds import Adaptive

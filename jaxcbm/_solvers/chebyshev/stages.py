@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..._core.random import Noise
+from ..._core.numerics.random import Noise
 from ..._core.typing import Count, PerCell, Scalar, Vectors
 
 MOST_STAGES = 48

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ..._core.bound import Bound
-from ..._core.reductions import count
+from ..._core.numerics.reductions import count
 from ..._core.typing import Count, Mask, PerCell, Scalar
 from ..._mechanics.system import System
 from ..ladder import round_down

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ..._core.arrays import max_norm
 from ..._core.bound import Bound
-from ..._core.reductions import smallest
+from ..._core.numerics.reductions import smallest
 from ..._core.typing import Mask, Number, PerCell, Scalar, Vectors
 from ..._mechanics.system import System
 from ..bounds import MAX_MOVE

@@ -7,7 +7,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose
 
-from jaxcbm._core.domain import AXIS
+from jaxcbm._core.devices.domain import AXIS
 from jaxcbm._engine.collective_order import in_order
 from jaxcbm._engine.devices import mesh_of
 

@@ -1,0 +1,1 @@
+"""What the loop asks of a device, and of several."""

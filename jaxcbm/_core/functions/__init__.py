@@ -1,0 +1,1 @@
+"""Users' functions and formulas of one cell or of a pair."""

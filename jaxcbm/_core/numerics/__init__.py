@@ -1,0 +1,1 @@
+"""Random numbers, sums and smooth functions, in forms that compile and differentiate well."""

@@ -1,0 +1,21 @@
+"""Functions whose derivatives stay finite where the plain ones jump or blow up."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from ..typing import Number
+
+
+def smooth_step(
+    value: Float[Array, "*shape"], zero_at: Number, one_at: Number
+) -> Float[Array, "*shape"]:
+    u = jnp.clip((value - zero_at) / (one_at - zero_at), 0, 1)
+    return u * u * (3 - 2 * u)
+
+
+def root(value: Float[ArrayLike, "*shape"], degree: int = 2) -> Float[Array, "*shape"]:
+    """Its derivative at 0 is 0 rather than infinite. NaN stays NaN."""
+    none = jnp.asarray(value) <= 0
+    safe = jnp.where(none, 1, value)
+    return jnp.where(none, 0, jnp.sqrt(safe) if degree == 2 else safe ** (1 / degree))

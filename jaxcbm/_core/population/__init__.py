@@ -1,0 +1,1 @@
+"""The cells and fields, as the user and the loop hold them, and parameters by type."""

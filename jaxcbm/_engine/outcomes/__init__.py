@@ -1,0 +1,1 @@
+"""Applies what events say is due: divisions, deaths and transitions."""

@@ -1,0 +1,95 @@
+"""How a cell divides, whatever made it do so."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from ..._core.arrays import arange, compact, put, ranks, replace, take, with_share_of
+from ..._core.numerics.reductions import count
+from ..._core.population.tissue import PARTNERS, Lifetime, Tissue, require_per_slot
+from ..._core.typing import Labels, Mask, PerCell, Scalar, Slots, Vectors
+from ..._events.interface.context import Context
+from ..._events.interface.event import Event, RandomClock
+from .lineage_log import LineageLog
+
+
+class Births(NamedTuple):
+    """A batch of divisions."""
+
+    mothers: Slots
+    ids: Int[Array, " rows"]  # of the daughters
+    times: Float[Array, " rows"]
+    offsets: Float[Array, "d rows"]  # from mother to daughter, in diameters of the mother
+    halved: Bool[Array, " rows"]
+
+
+def random_directions(mothers: Tissue, context: Context) -> Vectors:
+    draws = context.draws("direction", mothers.ids, mothers.generation)
+    return draws.normal(mothers.radius.dtype, len(mothers.position))
+
+
+def with_new_states(events: Sequence[Event], cells: Tissue, context: Context) -> Tissue:
+    """For cells that have just been born, or for the first cells, which have no states yet."""
+    inherited = cells.event_states or (None,) * len(events)
+    # A cell's id and generation tell its births apart, so the draws need not depend on the steps.
+    context = context._replace(step=jnp.int32(0))
+    states = []
+    for k, event in enumerate(events):
+        states.append(event.at_birth(cells, inherited[k], context.calling(events, k, "at_birth")))
+        require_per_slot(f"{type(event).__name__}.at_birth", states[k], cells.slots)
+    return cells.replace(event_states=tuple(states))
+
+
+def split(
+    tissue: Tissue, lineage: LineageLog, births: Births, events: Sequence[Event], context: Context
+) -> tuple[Tissue, LineageLog]:
+    """The caller has made sure that the daughters fit."""
+    used = births.mothers < tissue.slots
+    size = len(births.mothers)
+    mother = take(tissue, births.mothers)
+    offset = births.offsets * (2 * mother.radius)[None]
+    if mother.weight is not None:  # a cell that stands for more cells is larger
+        offset = with_share_of(offset, mother.weight[None] / len(offset))
+    shrinkage = jnp.where(births.halved, 0.5 ** (1 / len(offset)), 1).astype(offset.dtype)
+    mother = mother.replace(
+        radius=mother.radius * shrinkage,
+        position=mother.position - jnp.where(mother.fixed[None], 0, offset / 2),
+        lifetime=Lifetime(births.times, mother.generation + 1),
+    )
+    daughter = mother.replace(
+        position=mother.position + offset, ids=births.ids, fixed=jnp.zeros_like(used)
+    )
+    if daughter.tethers is not None:  # the mother keeps her bonds
+        daughter = daughter.with_columns(
+            **{PARTNERS: jnp.full_like(daughter.columns[PARTNERS], -1)}
+        )
+    both = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), mother, daughter)
+    both = with_new_states(events, both, context)
+
+    vacant = take(compact(~tissue.alive, size), ranks(used))
+    nowhere = tissue.slots + arange(2 * size)
+    slots = jnp.where(jnp.tile(used, 2), jnp.concatenate([births.mothers, vacant]), nowhere)
+    lineage = lineage.record(used, births.ids, mother.ids, births.times)
+    next_id = lineage.next_id + context.domain.add(count(used))
+    return put(tissue, slots, both), replace(lineage, next_id=next_id)
+
+
+def log_likelihood(
+    events: Sequence[Event],
+    cells: Tissue,
+    mask: Mask,
+    end: PerCell | Scalar,
+    ended_by: Labels | int,
+    context: Context,
+) -> Scalar:
+    """Of the lives in `mask`. `ended_by` is the index of the event that ended each, or -1."""
+    end = jnp.where(mask, end, context.t)
+    total = jnp.zeros_like(cells.radius)
+    for k, (event, state) in enumerate(zip(events, cells.event_states, strict=True)):
+        if isinstance(event, RandomClock):
+            total += event.log_likelihood(cells, state, end, mask & (ended_by == k), context)
+    return jnp.where(mask, total, 0).sum()

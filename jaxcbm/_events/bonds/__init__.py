@@ -1,1 +1,0 @@
-"""Springs between chosen cells, which form and break."""

@@ -1,0 +1,1 @@
+"""What touching cells sense of each other, and do to each other."""

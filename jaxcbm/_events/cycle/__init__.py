@@ -1,0 +1,1 @@
+"""Growth, and when and how cells divide."""

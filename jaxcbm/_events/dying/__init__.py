@@ -1,0 +1,1 @@
+"""Death at random, and what becomes of the dead."""

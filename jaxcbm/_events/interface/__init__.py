@@ -1,0 +1,1 @@
+"""What every event is built on. `jaxcbm.extend` exports it."""

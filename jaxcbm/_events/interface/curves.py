@@ -1,0 +1,85 @@
+"""Hill curves from signals to a behaviour, and how several of them combine."""
+
+import functools
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from ..._core.arrays import namespace
+from ..._core.functions.cell import Cell
+from ..._core.functions.formula import Formula, norm
+from ..._core.gradients.guards import no_derivative
+from ..._core.numerics.hill import log_odds
+from ..._core.population.by_type import TypeKey
+from ..._core.typing import Flag, Number, Parameter, Scalar
+from .event import Event
+from .traits import DISCRETE
+
+NEVER = -1e30  # the log-odds of a curve that does not apply to a cell
+GRADIENT = " gradient"
+
+
+class Curve(Event):
+    """The part of a `Response` that the events with the behaviour need to know."""
+
+    signal: str = eqx.field(static=True)
+    raises: str | None = eqx.field(static=True, default=None, kw_only=True)
+    lowers: str | None = eqx.field(static=True, default=None, kw_only=True)
+    to: Parameter = eqx.field(kw_only=True)
+    half_max: Parameter = eqx.field(kw_only=True)
+    power: Parameter = eqx.field(default=2.0, kw_only=True)
+    base: Parameter | None = eqx.field(default=None, kw_only=True)
+    type: TypeKey | None = eqx.field(static=True, default=None, kw_only=True)
+    interval: Number | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def behavior(self) -> str:
+        return str(self.raises or self.lowers)
+
+    def applies(self, cell: Cell) -> Flag:
+        return jnp.array(True) if self.type is None else cell.is_type(self.type)
+
+    def sensed(self, cell: Cell) -> Scalar:
+        if self.signal in cell._names:
+            return cell[self.signal] * 1.0
+        if self.signal.endswith(GRADIENT):
+            return norm(cell[self.signal.removesuffix(GRADIENT) + "_gradient"])
+        return Formula(self.signal)(cell) * 1.0
+
+
+def curves_for(behavior: str, events: Sequence[Event]) -> list[Curve]:
+    return [event for event in events if isinstance(event, Curve) and event.behavior == behavior]
+
+
+def shortest_interval(curves: Sequence[Curve]) -> Number:
+    intervals = no_derivative([c.interval for c in curves], "a response's interval", DISCRETE)
+    return functools.reduce(namespace(intervals).minimum, intervals)  # type: ignore[return-value]
+
+
+def responded(cell: Cell, base: Scalar, curves: Sequence[Curve]) -> Scalar:
+    """A behaviour's value. First the signals that raise it act, and then those that lower it."""
+    for curve in curves:
+        if curve.base is not None:
+            base = jnp.where(curve.applies(cell), curve.base, base)
+    raised = _drawn_towards(cell, base, [curve for curve in curves if curve.raises])
+    return _drawn_towards(cell, raised, [curve for curve in curves if curve.lowers])
+
+
+def _drawn_towards(cell: Cell, value: Scalar, curves: Sequence[Curve]) -> Scalar:
+    """(value + Σ odds · to) / (1 + Σ odds), where the odds are (signal / half_max) ** power."""
+    if not curves:
+        return value
+    logs = [
+        jnp.where(
+            curve.applies(cell), log_odds(curve.sensed(cell), curve.half_max, curve.power), NEVER
+        )
+        for curve in curves
+    ]
+    # Steep curves have odds that would overflow, so all are divided by the largest.
+    largest = lax.stop_gradient(functools.reduce(jnp.maximum, logs, jnp.zeros_like(logs[0])))
+    rest = jnp.exp(-largest)
+    odds = [jnp.exp(log - largest) for log in logs]
+    drawn = sum(share * curve.to for share, curve in zip(odds, curves, strict=True))
+    return (rest * value + drawn) / (rest + sum(odds))

@@ -1,0 +1,91 @@
+"""A rate that each cell works out for itself: from its type, its own state, and any responses."""
+
+import collections
+import re
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree
+
+from ..._core.checks import require
+from ..._core.functions.cell import Cell
+from ..._core.functions.formula import as_function
+from ..._core.functions.user_function import Parametrized
+from ..._core.population.tissue import Tissue
+from ..._core.typing import Parameter, PerCell, Scalar
+from .cell_view import bind_cell_function, dependences_of, effects_of, on_every_cell
+from .context import Context, Setting
+from .curves import curves_for, responded
+from .traits import Effect
+
+Rate: TypeAlias = Parameter | Callable[[Cell], ArrayLike]
+
+
+def checked_rate(name: str, given: object, signed: bool = False) -> Rate:
+    """A number or a `ByType`, or else a formula or function of one cell."""
+    if isinstance(given, str) or callable(given):
+        return as_function(name, given)
+    require(name, given, at_least=None if signed else 0)
+    return given
+
+
+class Quantity(eqx.Module):
+    function: Parametrized
+    behavior: str = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, behavior: str, given: Rate, setting: Setting) -> "Quantity":
+        """`given`, as changed by the model's responses that name this `behavior`."""
+
+        def value(cell: Cell, params: PyTree) -> ArrayLike:
+            base = jnp.asarray(given(cell) if callable(given) else params["value"], setting.dtype)
+            if base.shape:
+                raise ValueError(f"the {behavior} must be one number, got the shape {base.shape}")
+            return responded(cell, base, params["responses"])
+
+        numbers = {
+            "value": None if callable(given) else given,
+            "responses": curves_for(behavior, setting.events),
+        }
+        return cls.computed(behavior, value, numbers, setting)
+
+    @classmethod
+    def computed(
+        cls,
+        behavior: str,
+        function: Callable[[Cell, PyTree], ArrayLike],
+        params: PyTree,
+        setting: Setting,
+    ) -> "Quantity":
+        def value(cell: Cell, _: Scalar, params: PyTree) -> Scalar:
+            return jnp.asarray(function(cell, params), setting.dtype)
+
+        return cls(bind_cell_function(value, setting.resolve(params), setting)[0], behavior)
+
+    def __call__(self, cells: Tissue, context: Context) -> PerCell:
+        no_time = jnp.zeros_like(context.t)
+        return on_every_cell(self.function, cells, no_time, context, self.behavior, context.step)
+
+    def reads(self, *names: str) -> bool:
+        """Whether it depends in any way on a per-cell value with one of these names."""
+        how, _ = dependences_of(self.function)
+        return not (how.smooth | how.chosen).isdisjoint(names)
+
+    def follows(self, name: str) -> bool:
+        """Whether it is a smooth function of the per-cell value of this name."""
+        how, _ = dependences_of(self.function)
+        return name in how.smooth - how.chosen
+
+    def effects(self, result: str, owner: str) -> list[Effect]:
+        """Its numbers are named as the user knows them: by the `owner`, or by their response."""
+        how, _ = dependences_of(self.function)
+        effects = []
+        for effect in effects_of(self.function, owner, result, how):
+            numbers = collections.defaultdict(list)
+            for name, value in effect.parameters.items():
+                part = re.search(r"\['responses'\]\[\d+\]\.(\w+)", name)
+                numbers[f"a Response's {part[1]}" if part else owner].append(value)
+            effects.append(effect._replace(parameters=numbers))
+        return effects

@@ -1,0 +1,131 @@
+"""What an event declares about itself, so that the loop only compiles what a model needs."""
+
+import dataclasses
+import enum
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import ArrayLike, Float, PyTree
+
+from ..._core.bound import Bound
+from ..._core.typing import Number, Parameter
+
+
+class Changes(enum.Flag):
+    """What an event may change, besides positions, drag and columns.
+
+    Attributes:
+        NOTHING: none of these.
+        RADIUS, FIXED, TYPE: that value of the cells.
+        UNCHECKED: it may set values that are invalid, so all cells are checked after each call.
+        ANYTHING: all of these.
+    """
+
+    NOTHING = 0
+    RADIUS = 1
+    FIXED = 2
+    TYPE = 4
+    UNCHECKED = 8  # to values that may be invalid, so the loop checks all cells after each call
+    ANYTHING = RADIUS | FIXED | TYPE | UNCHECKED
+
+
+@dataclasses.dataclass(frozen=True)
+class Divide:
+    """The cell divides.
+
+    Args:
+        separation: the distance between the two cells, in diameters of the mother. Default: 0.3.
+        direction: the axis of division, of shape (d,), or None for a random one. Default: None.
+        halves: whether each cell gets half the volume, in place of the mother's radius.
+            Default: False.
+    """
+
+    separation: Parameter = 0.3
+    direction: Float[Array, " d"] | None = None
+    halves: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Die:
+    """The cell dies.
+
+    Args:
+        shrink_time: the time for which it stays and shrinks, or None to remove it at once.
+            Default: None.
+        rate: the rate at which it befalls a cell, per time, if it does so at random. The remains
+            then have its derivative in their weight. Default: None.
+    """
+
+    shrink_time: Number | None = None
+    rate: Parameter | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Vanish:
+    """A dead cell's remains are removed."""
+
+
+Outcome = Divide | Die | Vanish
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What `Event.traits` returns. The defaults are safe for any event.
+
+    Args:
+        columns: per-cell values that the user sees, by name, with one cell's value at the start. By
+            default there are none.
+        outcomes: the ways in which the event divides or kills cells. `Event.due` says when.
+            Default: ().
+        changes: what it may change. A run is faster with less than `Changes.ANYTHING`.
+            Default: Changes.ANYTHING.
+        slows: whether its `before_step` calls `cells.slowed`. Default: False.
+        drives: whether it sets `cells.drive`. Default: False.
+        cycle: the mean time between a cell's divisions, if the event sets that. Default: None.
+        growth_rate: the rate at which it grows a cell's volume, per time, if it does.
+            Default: None.
+        death_rate: the rate at which it kills cells, per time, if it does. Defaults that are times,
+            such as `window`, follow from these three.
+        bound: what `sol.steps.bound` says of a step that its `longest_step` has cut.
+            Default: Bound.BIOLOGY.
+        repeatable: whether a model may hold several events of this class. Default: True.
+        in_hindsight: whether `due` gives times within the step that has just ended, as drawn in
+            `after_step`. Such outcomes are applied before the next step. Default: False.
+    """
+
+    columns: Mapping[str, ArrayLike] = dataclasses.field(default_factory=dict)
+    outcomes: tuple[Outcome, ...] = ()
+    changes: Changes = Changes.ANYTHING
+    slows: bool = False
+    drives: bool = False
+    cycle: Parameter | None = None
+    growth_rate: Parameter | None = None
+    death_rate: Parameter | None = None
+    bound: Bound = Bound.BIOLOGY
+    repeatable: bool = True
+    in_hindsight: bool = False
+
+
+class Effect(NamedTuple):
+    """One way in which numbers act, for telling what a derivative holds and what it leaves out."""
+
+    result: str  # a per-cell value, or for a discrete effect what it decides
+    values: tuple[str, ...] = ()  # the per-cell values that it depends on
+    parameters: Mapping[str, PyTree] = {}  # and the model's numbers, by name
+    discrete: bool = False
+    weighted: bool = False  # whether the weights of a population gradient stand in for it
+
+
+def named(owner: str, part: object, *names: str) -> dict[str, PyTree]:
+    return {f"{owner}'s {name}": getattr(part, name) for name in names}
+
+
+CRAWLING = "how cells crawl"  # the result of an `Effect` that a population gradient warns of
+
+# Why a derivative is refused.
+DISCRETE = "it only decides when something happens, so the result is a step function of it"
+RANDOM = (
+    "it only shapes random events, so one run has no derivative in it. Use cbm.expectation, which "
+    "estimates the derivative of a mean over seeds"
+)

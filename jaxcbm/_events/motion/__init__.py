@@ -1,0 +1,1 @@
+"""Movement that no potential causes."""

@@ -1,0 +1,118 @@
+"""Movement up or down the gradient of a substance."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._core.arrays import cast, length
+from ..._core.checks import concrete, suggestion
+from ..._core.population.tissue import Tissue
+from ..._core.typing import Number, Scalar
+from ..._mechanics.system import System
+from ..fields.medium import gradient_name
+from ..fields.substance import Substance
+from ..interface.context import Context, Setting
+from ..interface.event import Event
+from ..interface.quantity import Quantity, Rate, checked_rate
+from ..interface.traits import Changes, Effect, Traits
+from .motility import Bias, Motility, Steering
+
+STRIDE = 0.2  # in diameters: the longest drift in one step, at the default tolerance
+
+
+class Chemotaxis(Steering):
+    """Free cells move up a substance's gradient, or with a negative value down it.
+
+    Give one of `drift` and `bias`: a number, a `ByType`, or a formula or function of one cell.
+
+    Args:
+        substance: the name of one of the model's substances.
+        drift: χ in the velocity χ · ∇c, in length² per time and concentration. Default: None.
+        bias: from −1 to 1, the weight of the gradient's direction against the random one in which
+            `Motility` would crawl. The speed stays that of `Motility`, however steep the gradient.
+            Default: None.
+    """
+
+    substance: str = eqx.field(static=True)
+    drift: Rate | None
+    bias: Rate | None
+
+    def __init__(
+        self, substance: str, *, drift: Rate | str | None = None, bias: Rate | str | None = None
+    ) -> None:
+        if (drift is None) == (bias is None):
+            raise ValueError("Chemotaxis takes either drift= or bias=")
+        self.substance = substance
+        self.drift = None if drift is None else checked_rate("drift", drift, signed=True)
+        self.bias = None if bias is None else checked_rate("bias", bias, signed=True)
+        for value in map(concrete, () if callable(self.bias) else jax.tree.leaves(self.bias)):
+            if value is not None and abs(value) > 1:
+                raise ValueError(f"bias must lie between -1 and 1, got {value}")
+
+    def traits(self) -> Traits:
+        return Traits(changes=Changes.NOTHING)
+
+    def _with_values(self, cells: Tissue, periods: Sequence[Number | None] | None) -> Tissue:
+        if self.drift is None:
+            return cells
+        return cells.replace(drift=cast(np.zeros(cells.position.shape), cells.position.dtype))
+
+    def steering(self, setting: Setting) -> Bias | None:
+        if self.bias is None:
+            return None
+        return Bias(
+            self._gradient(setting), Quantity.of(f"bias to {self.substance}", self.bias, setting)
+        )
+
+    def prepare(self, setting: Setting) -> Sequence[Event]:
+        gradient = self._gradient(setting)
+        if self.drift is not None:
+            return [
+                _Drift(gradient, Quantity.of(f"drift to {self.substance}", self.drift, setting))
+            ]
+        if not any(isinstance(event, Motility) for event in setting.events):
+            raise ValueError("a bias needs Motility among the model's events. Or give drift=")
+        return []
+
+    def _gradient(self, setting: Setting) -> str:
+        require_substance(self.substance, setting)
+        return gradient_name(self.substance)
+
+
+def require_substance(name: str, setting: Setting) -> None:
+    names = [event.name for event in setting.events if isinstance(event, Substance)]
+    if name not in names:
+        hint = suggestion(name, names) if names else "The model has no cbm.Substance."
+        raise ValueError(f"unknown substance {name!r}. {hint}")
+
+
+class _Drift(Event):
+    gradient: str = eqx.field(static=True)
+    sensitivity: Quantity
+    _turn = 1
+
+    def traits(self) -> Traits:
+        return Traits(changes=Changes.NOTHING)
+
+    def _before_step(
+        self, cells: Tissue, state: None, system: System, context: Context
+    ) -> tuple[Tissue, None]:
+        assert cells.drift is not None
+        velocity = self.sensitivity(cells, context)[None] * cells.columns[self.gradient]
+        return cells.replace(drift=cells.drift + jnp.where(cells.active[None], velocity, 0)), None
+
+    def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:
+        """The drift is held during a step, and no solver's error estimate sees it change."""
+        assert cells.drift is not None
+        return (
+            STRIDE * context.diameter * context.accuracy / context.domain.max(length(cells.drift))
+        )
+
+    def _effects(self) -> list[Effect]:
+        return [
+            Effect("position", (self.gradient,)),
+            *self.sensitivity.effects("position", "Chemotaxis's drift"),
+        ]

@@ -1,0 +1,1 @@
+"""How signals change what cells do."""

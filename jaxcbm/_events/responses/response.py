@@ -1,0 +1,295 @@
+"""Responses: a signal raises or lowers a behaviour, by a Hill curve."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..._core.checks import concrete, require, suggestion, warn
+from ..._core.functions.cell import AXES, Cell
+from ..._core.population.by_type import Lookup
+from ..._core.population.tissue import Tissue
+from ..._core.typing import Number, Parameter, Scalar
+from ..._mechanics.system import System
+from ..contacts.sums import NeighborSum
+from ..dying.death import Death, dying, prepared_shrink_time, require_shrink_time
+from ..fields.substance import Substance
+from ..interface.cell_view import example_values
+from ..interface.context import Context, Setting
+from ..interface.curves import GRADIENT, Curve, curves_for, responded, shortest_interval
+from ..interface.event import Event
+from ..interface.quantity import Quantity
+from ..interface.traits import Changes, Effect, Traits
+from ..motion.chemotaxis import require_substance
+from ..motion.motility import Motility
+from ..rules.chances import step_for
+from .fates import Fates
+
+DEATHS = ("death", "necrosis")
+CHANGE = "change to "
+EXCHANGES = ("secretion", "uptake")
+CONTACT = "contact with "
+# The signals that are sums over neighbours, besides the contact with each type.
+SUMS = {
+    "contact with live cell": "contact * (not other.dead)",
+    "contact with dead cell": "contact * other.dead",
+    # The overlaps of 12 neighbours in PhysiCell's reference packing add up to the divisor.
+    "PhysiCell pressure": "max(1 - distance / (own.radius + other.radius), 0)**2 / 0.02728882067",
+}
+UNSEEN_REMAINS = 0.1  # share of their shrink time, at most
+FASTEST = 4  # a division rate of so many times the cycle's own is too fast for the default steps
+
+
+class Response(Curve):
+    """A signal raises or lowers a behaviour: from its base towards `to`, by a Hill curve.
+
+    With the odds S = (signal / half_max) ** power, the behaviour is (base + S · to) / (1 + S).
+    Signals that act the same way add their terms to both sums, and those that lower it act last.
+
+    Args:
+        signal: a per-cell value such as a substance, x, y, z, volume, age or time; or "NAME
+            gradient", "contact with TYPE", "contact with live cell" or "contact with dead cell"; or
+            a formula.
+        raises, lowers: one of them names the behaviour. "division", "death", "necrosis" and "change
+            to TYPE" are rates per time. "speed" is that of `Motility`. "NAME secretion" and "NAME
+            uptake" are those of a `Substance`. Default: None.
+        to: the behaviour's value at a strong signal, in its own unit.
+        half_max: the signal at which it is halfway there, in the signal's unit.
+        power: how steep the curve is. Default: 2.
+        base: the behaviour's value without any signal. By default it is the model's own: one over
+            the cycle's mean, the rate of `Death`, and so on, or 0 where the model has none.
+        type: the one cell type that responds. By default all do.
+        interval: the longest time between two looks at the signal. By default as for `Nutrient`.
+            Steps are shorter where deaths or changes of type are likely within it.
+        shrink_time: for "death" and "necrosis", as in `Death`. By default a death takes that of
+            `Death`, and else the cell is removed at once.
+
+    Example:
+        >>> hypoxia = cbm.Response("oxygen", lowers="necrosis", base=0.2, to=0.0, half_max=4.0)
+    """
+
+    shrink_time: Number | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if (self.raises is None) == (self.lowers is None):
+            raise ValueError("a Response names one behaviour, as either raises= or lowers=")
+        if not isinstance(self.signal, str) or not isinstance(self.raises or self.lowers, str):
+            raise TypeError("a Response's signal and behaviour must be given as text")
+        require("to", self.to, at_least=0)
+        require("half_max", self.half_max, above=0)
+        require("power", self.power, above=0)
+        if self.base is not None:
+            require("base", self.base, at_least=0)
+        if self.interval is not None:
+            require("interval", self.interval, above=0)
+        if self.shrink_time is not None:
+            require_shrink_time(self.shrink_time)
+            if self.behavior not in DEATHS:
+                raise ValueError(
+                    f"only a death or necrosis has a shrink_time, not {self.behavior!r}"
+                )
+
+    def traits(self) -> Traits:
+        return Traits(
+            columns={self.signal: 0.0} if self._summand else {},
+            outcomes=(dying(self.shrink_time),) if self.behavior in DEATHS else (),
+            changes=Changes.TYPE if self.behavior.startswith(CHANGE) else Changes.NOTHING,
+            slows=self.behavior == "division",
+        )
+
+    def prepare(self, setting: Setting) -> Sequence[Event]:
+        """Responses with the same behaviour act together, so the first prepares them all.
+
+        A speed, secretion or uptake needs nothing here, since its own event asks for its curves.
+        """
+        if not setting.label.endswith(" 1"):
+            return []
+        responses = [event for event in setting.events if isinstance(event, Response)]
+        for response in responses:
+            response._check_signal(setting)
+            response._check_direction(_own_base(response.behavior, setting), setting)
+        summands = {r.signal: r._summand for r in responses if r._summand}
+        events = [NeighborSum(name, text)._prepared(setting) for name, text in summands.items()]
+        if division := [r for r in responses if r.behavior == "division"]:
+            events.append(_pacing(division, setting))
+        if random := [
+            r for r in responses if r.behavior in DEATHS or r.behavior.startswith(CHANGE)
+        ]:
+            events.append(_fates(random, setting))
+        return events
+
+    @property
+    def _summand(self) -> str:
+        """The formula of a signal that is a sum over neighbours."""
+        if self.signal in SUMS or not self.signal.startswith(CONTACT):
+            return SUMS.get(self.signal, "")
+        return f"contact * (other.type == {self.signal.removeprefix(CONTACT)!r} and not other.dead)"
+
+    def _check_signal(self, setting: Setting) -> None:
+        values = example_values(setting)
+        known = [name for name, value in values.items() if not value.ndim]
+        known += [*AXES[: setting.dimension], "volume"]
+        if self.signal.startswith(CONTACT) and self.signal not in SUMS:
+            setting.types.index(self.signal.removeprefix(CONTACT))
+        elif self.signal not in known and self.signal.endswith(GRADIENT):
+            require_substance(self.signal.removesuffix(GRADIENT), setting)
+        elif self.signal not in known and not re.search(r"[+*/%(\[<>=]| - ", self.signal):
+            if self.signal in ("pressure", "contacts"):
+                raise ValueError(f"the signal {self.signal!r} needs cbm.Pressure() in the model")
+            contacts = [*SUMS, *(CONTACT + name for name in setting.types.names)]
+            raise ValueError(
+                f"unknown signal {self.signal!r}. {suggestion(self.signal, known + contacts)}"
+            )
+
+    def _check_direction(self, own: Parameter, setting: Setting) -> None:
+        """A response that led the wrong way, or nowhere, would be a silent mistake."""
+        curves = [c for c in curves_for(self.behavior, setting.events) if self._meets(c, setting)]
+        given = [curve.base for curve in curves if curve.base is not None]
+        base = given[-1] if given else own
+        for other in given if self.base is not None else ():
+            ours, theirs = (self._for_its_types(value, setting) for value in (self.base, other))
+            if ours is not None and theirs is not None and (ours != theirs).all():
+                raise ValueError(f"two responses give {self.behavior!r} different values of base=")
+        if callable(base):
+            return
+        to, start = (self._for_its_types(value, setting) for value in (self.to, base))
+        if to is None or start is None:
+            return
+        if self.lowers and (start <= to).all() or self.raises and (start > to).all():
+            verb = "lower" if self.lowers else "raise"
+            if not (self.lowers and any(curve.raises for curve in curves)):
+                raise ValueError(
+                    f"{self.signal!r} cannot {verb} {self.behavior!r} to {to.max():g}, since it "
+                    f"starts from {start.max():g}. Give base=, its value without the signal"
+                )
+
+    def _meets(self, other: Curve, setting: Setting) -> bool:
+        kinds = {setting.types.index(c.type) for c in (self, other) if c.type is not None}
+        return len(kinds) < 2
+
+    def _for_its_types(self, parameter: Parameter, setting: Setting) -> np.ndarray | None:
+        resolved = setting.resolve(parameter)
+        values = concrete(resolved.table if isinstance(resolved, Lookup) else resolved)
+        if values is None or not values.ndim or self.type is None:
+            return values
+        return values[min(setting.types.index(self.type), len(values) - 1)]
+
+
+def _own_base(behavior: str, setting: Setting) -> Parameter:
+    """The model's value for a behaviour, before any response."""
+    events = setting.events
+    substance, _, exchange = behavior.rpartition(" ")
+    if behavior == "division":
+        return _division_rate(setting)
+    if behavior in DEATHS:
+        return next((e.rate for e in events if isinstance(e, Death) and behavior == "death"), 0.0)
+    if behavior.startswith(CHANGE):
+        setting.types.index(behavior.removeprefix(CHANGE))
+        return 0.0
+    if substance and exchange in EXCHANGES:
+        require_substance(substance, setting)
+        (source,) = (e for e in events if isinstance(e, Substance) and e.name == substance)
+        return getattr(source, exchange)
+    if behavior == "speed":
+        for event in events:
+            if isinstance(event, Motility):
+                return event.speed
+        raise ValueError("a response in speed needs Motility among the model's events")
+    names = [event.name for event in events if isinstance(event, Substance)]
+    known = ["division", *DEATHS, "speed", *(CHANGE + name for name in setting.types.names)]
+    known += [f"{name} {way}" for name in names for way in EXCHANGES]
+    raise ValueError(f"unknown behaviour {behavior!r}. {suggestion(behavior, known)}")
+
+
+def _division_rate(setting: Setting) -> Parameter:
+    """One over the time between a cell's divisions, at its full pace."""
+    traits = [event.traits() for event in setting.events]
+    for own in traits:
+        if own.cycle is not None:
+            return jax.tree.map(lambda mean: 1 / mean, own.cycle)
+    for own in traits:
+        if own.growth_rate is not None:
+            return jax.tree.map(lambda rate: rate / math.log(2), own.growth_rate)
+    raise ValueError(
+        "a response in division sets the pace of a CellCycle or of Growth, so the model needs one. "
+        'For divisions at random, as in PhysiCell, add CellCycle(mean, distribution="exponential")'
+    )
+
+
+def _pacing(responses: Sequence[Response], setting: Setting) -> Event:
+    natural = _division_rate(setting)
+    for response in responses:
+        to, rate = (response._for_its_types(value, setting) for value in (response.to, natural))
+        if to is not None and rate is not None and (to > FASTEST * rate).all():
+            warn(
+                f"a response gives division the rate {to.max():g}, but the model's own is "
+                f"{rate.max():g}, and sets the steps. Give the cycle a mean near "
+                f"{1 / to.max():.3g}, and the response a base="
+            )
+
+    def pace(cell: Cell, params: PyTree) -> Scalar:
+        own = params["rate"]
+        divides = jax.lax.stop_gradient(own) > 0
+        factor = responded(cell, own, params["responses"]) / jnp.where(divides, own, 1)
+        return jnp.where(divides, factor, 1)
+
+    params = {"rate": natural, "responses": responses}
+    factor = Quantity.computed("division", pace, params, setting)
+    return _Pacing(factor, setting.resolve(shortest_interval(responses)))
+
+
+class _Pacing(Event):
+    factor: Quantity
+    interval: Scalar
+    _turn = 1
+
+    def traits(self) -> Traits:
+        return Traits(changes=Changes.UNCHECKED)
+
+    def _before_step(
+        self, cells: Tissue, state: None, system: System, context: Context
+    ) -> tuple[Tissue, None]:
+        return cells.slowed(self.factor(cells, context)), None
+
+    def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:
+        return self.interval
+
+    def _effects(self) -> list[Effect]:
+        return self.factor.effects("activity", "the rate of division")
+
+
+def _fates(responses: Sequence[Response], setting: Setting) -> Event:
+    behaviors = list(dict.fromkeys(response.behavior for response in responses))
+    ways = tuple(way for way in DEATHS if way in behaviors)
+    changes = [behavior for behavior in behaviors if behavior.startswith(CHANGE)]
+    rates = tuple(Quantity.of(b, _own_base(b, setting), setting) for b in (*ways, *changes))
+    changing = (e for e in setting.events if isinstance(e, Substance) and not e.steady)
+    probes = [substance._probe(setting) for substance in changing]
+    shrink_times = setting.resolve(tuple(_shrink_time(way, responses, setting) for way in ways))
+    interval = setting.resolve(shortest_interval(responses))
+    if any(isinstance(event, Substance) and event.release is not None for event in setting.events):
+        # Remains release nothing in the step in which their death is drawn.
+        for time in jax.tree.leaves(jax.lax.stop_gradient(shrink_times)):
+            interval = step_for(1 / time, UNSEEN_REMAINS, interval)
+    return Fates(
+        rates=rates,
+        ways=ways,
+        shrink_times=shrink_times,
+        targets=tuple(setting.types.index(change.removeprefix(CHANGE)) for change in changes),
+        probes=tuple(probe for probe in probes if any(r.reads(*probe.columns) for r in rates)),
+        interval=interval,
+        with_likelihood=setting.with_likelihood,
+    )
+
+
+def _shrink_time(way: str, responses: Sequence[Response], setting: Setting) -> Number | None:
+    times = [r.shrink_time for r in responses if r.behavior == way and r.shrink_time is not None]
+    if len({float(time) for time in map(concrete, times) if time is not None}) > 1:
+        raise ValueError(f"the responses in {way} must have the same shrink_time, got {times}")
+    times += [e.shrink_time for e in setting.events if isinstance(e, Death) and way == "death"]
+    return prepared_shrink_time(times[0] if times else 0.0, setting)

@@ -1,1 +1,0 @@
-"""What cells sense, and how they answer it."""
