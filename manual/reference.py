@@ -24,12 +24,12 @@ TITLES = {
 }
 # The page of each name, by the first of these that its module starts with.
 MODULES = {
-    "_core.cells lattices": "cells",
+    "_core.population.cells lattices": "cells",
     "_mechanics _api.analysis": "potentials",
     "_events": "events",
     "_solvers _core.bound": "solvers",
     "_tables _export _storage _scenarios": "reading",
-    "_engine.solution _core.field _measures _viz": "results",
+    "_engine.solution _core.population.field _measures _viz": "results",
     "_fitting _calibration _track_fit": "fitting",
     "_api _core _engine": "running",
 }
