@@ -1,7 +1,5 @@
 """What the loop is given."""
 
-from collections.abc import Sequence
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +12,11 @@ from .._core.typing import Count, Scalar
 from .._events.interface.context import Context
 from .._events.interface.event import Event, FieldEvent, overrides
 from .._events.interface.times import Times
-from .._events.interface.traits import Changes, Outcome
+from .._events.interface.traits import Changes, Outcome, Timetable
 from .._mechanics.system import Forces
 from .._solvers.solver import DEFAULT_TOL, Solver, tolerance
+from .outcomes.changes import changes_of
 from .outcomes.due import outcomes_of
-from .outcomes.timetable import ScheduledDivisions
 
 NO_LIMIT = np.iinfo(np.int32).max  # in place of until_cells
 # The factor by which a derivative was amplified, and the times from and to which it built up.
@@ -50,16 +48,17 @@ class Problem(eqx.Module):
 
     @property
     def outcomes(self) -> list[Outcome]:
-        """The ways in which cells divide or die at times of their own."""
+        """The ways in which cells divide, die or change at times of their own."""
         return outcomes_of(self.events)
 
     def has_outcome(self, kind: type) -> bool:
         return any(isinstance(outcome, kind) for outcome in self.outcomes)
 
     @property
-    def timetables(self) -> dict[int, ScheduledDivisions]:
+    def timetables(self) -> dict[int, Timetable]:
         """By their place among the events."""
-        return {k: e for k, e in enumerate(self.events) if isinstance(e, ScheduledDivisions)}
+        found = enumerate(event.traits().timetable for event in self.events)
+        return {k: timetable for k, timetable in found if timetable is not None}
 
     @property
     def updating(self) -> dict[int, Event]:
@@ -72,8 +71,9 @@ class Problem(eqx.Module):
 
     @property
     def acts_before_step(self) -> bool:
-        methods = ("before_step", "_before_step")
-        return any(overrides(event, method) for event in self.events for method in methods)
+        methods = ("before_step", "sense")
+        senses = any(overrides(event, method) for event in self.events for method in methods)
+        return senses or self.forces.law.springs is not None
 
     @property
     def field_events(self) -> dict[str, FieldEvent]:
@@ -90,10 +90,3 @@ class Problem(eqx.Module):
         seed = self.seed ^ self.leg
         diameter = self.forces.law.diameter
         return Context(t, self.t_start, step, seed, diameter, tol, accuracy, self.domain)
-
-
-def changes_of(events: Sequence[Event]) -> Changes:
-    changes = Changes.NOTHING
-    for event in events:
-        changes |= event.traits().changes
-    return changes

@@ -54,7 +54,12 @@ class CellValues(NamedTuple):
 
 
 class Springs(eqx.Module):
-    """Between bonded cells, at any distance: G = stiffness / 2 · (r − rest_length)²."""
+    """The energy of a bond, at any distance: G = stiffness / 2 · (r − rest_length)².
+
+    Args:
+        stiffness: in drag per time.
+        rest_length: in sums of the two radii.
+    """
 
     stiffness: Parameter
     rest_length: Parameter

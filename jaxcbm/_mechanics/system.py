@@ -21,6 +21,7 @@ from .._core.devices.domain import Domain
 from .._core.devices.kernels import Searched, Sums
 from .._core.functions.by_state import for_present_cells
 from .._core.functions.pair_function import CellState, pair_values, state_of
+from .._core.gradients.dependence import continuous
 from .._core.population.by_type import has_lookups
 from .._core.population.tissue import Tissue
 from .._core.typing import Labels, Mask, PerCell, Scalar, Slots, Vectors
@@ -94,6 +95,7 @@ class System(eqx.Module):
         """Each cell's half of its pairs' energy, and its energy in the external potentials."""
         return self._sum(pairs.ENERGY, self._values(x))[0] + self._external.energy(x)
 
+    @continuous()
     def force(self, x: Vectors) -> Vectors:
         """The force of neighbours, walls and external potentials on each cell, fixed or not.
 
@@ -121,6 +123,7 @@ class System(eqx.Module):
         velocity = self.mobility[None] * force
         return velocity if self.drive is None else velocity + self.drive
 
+    @continuous()
     def product(self, x: Vectors, v: Vectors) -> Vectors:
         """A·v, for a v that is zero where cells cannot move."""
         sums = self._sum(pairs.PRODUCT, self._values(x, v))
@@ -163,6 +166,7 @@ class System(eqx.Module):
         mobility = self.mobility[None]
         return mobility * product, mobility * centre, mobility * radius
 
+    @continuous()
     def force_and_stiffness(self, x: Vectors) -> tuple[Vectors, PerCell]:
         """The force and each cell's stiffness, from one pass over the pairs.
 
@@ -180,6 +184,7 @@ class System(eqx.Module):
         stiffness = lax.stop_gradient(self._stiffness(x, sums[d:]))
         return jnp.stack(sums[:d]) - self._external.gradient(x), stiffness
 
+    @continuous()
     def crowding(self, x: Vectors) -> Float[Array, "2 slots"]:
         """Pressure and contact count."""
         if self.material is None:

@@ -145,21 +145,27 @@ class SolverTraits(NamedTuple):
         vectors: how many arrays like the positions a step holds, for the estimate of memory.
             Default: 0.
         gradient_warning: why its gradients are inaccurate, if they are. Default: None.
+        keeps_state: whether its state still holds after forces jump, as at a death or an update.
+            Default: False.
+        batches_events: whether a new start is so costly that crowded divisions and deaths should
+            wait for each other. The defaults that are times then follow the growth, and not the
+            relaxation. Default: False.
     """
 
     stages: bool = True
     record: Callable[[Vectors, Capacity], PyTree[Array]] = lambda x, capacity: None
     vectors: int = 0
     gradient_warning: str | None = None
+    keeps_state: bool = False
+    batches_events: bool = False
     # For the built-in solvers.
     substeps: int = 0  # the most in a step
     fast_slots: Callable[[int, int, bool], int] = lambda cells, devices, can_grow: 0
-    reach: Callable[[System, Vectors, SolverState], Reach] = lambda system, x, state: Reach(x, 0.0)
+    # Where the next step may take each cell. The table's skin then follows that.
+    reach: Callable[[System, Vectors, SolverState], Reach] | None = None
     # The state of a divided cell from its mother's. With None, all cells lose theirs at a division.
     newborn: Callable[[SolverState], SolverState] | None = None
-    # Whether it follows statistics, not paths. It then draws the noise itself, keeps its state over
-    # updates and deaths, and has crowded events applied in batches.
-    long_steps: bool = False
+    draws_noise: bool = False  # whether it takes `Limits.noise` into its own stages
     pair_numbers: int = 13  # that a GPU's kernels store for each entry of the neighbour table
 
 

@@ -166,7 +166,7 @@ def _field_state(blank: PyTree, stored: dict[str, Array]) -> PyTree:
         stored[name] if name in stored else jnp.full(part.shape, ADDED_TO_FIELDS[name], part.dtype)
         for name, part in stored_parts(blank).items()
     )
-    return type(blank)(*parts)
+    return jax.tree.unflatten(jax.tree.structure(blank), parts)
 
 
 def read_exact(directory: Path, blank: State) -> State:

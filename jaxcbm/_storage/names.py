@@ -23,7 +23,7 @@ from .._events.interface.event import Event
 from .._events.motion.motility import Heading
 from .._events.motion.noise import BrownianMotion
 from .._events.responses.fates import Fate, Fates
-from .._events.rules.rule import Chances, Flags, PreparedRule
+from .._events.rules.prepared import Chances, Flags, PreparedRule
 from .._solvers.chebyshev.solver import ChebyshevState
 from .._solvers.fixed_step import LastVelocity
 from .._solvers.multirate.step_limits import MultirateState
@@ -93,7 +93,7 @@ def private_names(problem: Problem, tissue: Tissue) -> PyTree[str]:
     # The states of a user's own classes are named by the event's place and the array's.
     places = itertools.accumulate(map(_places_taken, problem.events), initial=0)
     states = tuple(
-        _names(state, f"_event {place}", getattr(event, "label", ""))
+        _names(state, f"_event {place}", getattr(event, "stored_as", ""))
         for event, state, place in zip(problem.events, tissue.event_states, places, strict=False)
     )
     return {
@@ -117,7 +117,7 @@ def private_values(problem: Problem, tissue: Tissue) -> dict[str, Column]:
 
 def stored_parts(state: PyTree) -> dict[str, Array]:
     """The arrays of a field's state, by their stored names."""
-    return dict(zip(NAMES[type(state)], state, strict=True))
+    return dict(zip(jax.tree.leaves(_names(state, "part")), jax.tree.leaves(state), strict=True))
 
 
 def _names(state: PyTree, prefix: str = "", label: str = "") -> PyTree[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, PyTree, Shaped
 
+from ..gradients.dependence import CHOICES
 from ..population.by_type import Types, for_types, has_lookups
 from ..population.tissue import Column, Tissue
 from ..typing import Scalar
@@ -35,6 +36,8 @@ class PairFunction(eqx.Module):
     function: Parametrized
     reads: tuple[str, ...] = eqx.field(static=True)
     vectors: frozenset[str] = eqx.field(static=True)  # those of them that have components
+    shape: tuple[int, ...] = eqx.field(static=True)  # of its result
+    dtype: np.dtype = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -45,8 +48,12 @@ class PairFunction(eqx.Module):
         types: Types,
         dimension: int,
         further: int = 0,
+        as_given: bool = False,
     ) -> "PairFunction":
-        """Traces `function(params, own, other, ...)`, which takes so many `further` numbers."""
+        """Traces `function(params, own, other, ...)`, which takes so many `further` numbers.
+
+        It gives one float, unless its result is to be taken `as_given`.
+        """
         dtype = values["radius"].dtype
         read: set[str] = set()
 
@@ -55,22 +62,23 @@ class PairFunction(eqx.Module):
         ) -> Scalar:
             cells = [Cell(end, types, dimension=dimension) for end in (own, other)]
             value = jnp.asarray(function(params, *cells, *rest))
-            if value.shape:
+            if value.shape and not as_given:
                 raise ValueError(f"a function of two cells must give one number, got {value.shape}")
             read.update(*(cell._read for cell in cells))
-            return value.astype(dtype)
+            return value if as_given else value.astype(dtype)
 
-        def bound(examples: dict[str, np.ndarray]) -> Parametrized:
+        def bound(examples: dict[str, np.ndarray]) -> tuple[Parametrized, jax.ShapeDtypeStruct]:
             rest = [np.zeros((), dtype)] * further
-            return bind_function(flat, params, types, dtype, examples, examples, rest)[0]
+            return bind_function(flat, params, types, dtype, examples, examples, rest)
 
         # Each value costs a gather, so the first trace only finds out which of them it reads.
         examples = examples_of(values)
-        if has_lookups(bound(examples)):
+        if has_lookups(bound(examples)[0]):
             read.add("type")
         names = tuple(sorted(read))
         vectors = frozenset(name for name in names if examples[name].ndim)
-        return cls(bound({name: examples[name] for name in names}), names, vectors)
+        traced, result = bound({name: examples[name] for name in names})
+        return cls(traced, names, vectors, result.shape, result.dtype)
 
     def __call__(
         self, own: CellState, other: CellState, *further: Float[Array, "*pairs"]
@@ -90,4 +98,5 @@ class PairFunction(eqx.Module):
         one_pair = function._apply
         for _ in range(arrays[0].ndim if arrays else 0):
             one_pair = jax.vmap(one_pair)
-        return one_pair(function.by_type, arguments)
+        with jax.named_scope(CHOICES):
+            return one_pair(function.by_type, arguments)

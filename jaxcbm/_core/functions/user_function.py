@@ -74,9 +74,9 @@ class Parametrized(eqx.Module):
         closure = {f"closure's value {k + 1}": value for k, value in enumerate(self.constants)}
         return closure | dict(zip(self.program.names, self.shared + self.by_type, strict=True))
 
-    def dependences(self, arguments: list[Dependence]) -> PyTree[Dependence]:
+    def dependences(self, arguments: list[Dependence], prefix: str = "") -> PyTree[Dependence]:
         """In the structure of the outputs, given that of each array among the arguments."""
-        names = list(self.parameters())
+        names = [prefix + name for name in self.parameters()]
         inputs = [Dependence(frozenset({name})) for name in names] + arguments
         return jax.tree.unflatten(self.program.outputs, dependences(self.program.jaxpr, inputs))
 

@@ -4,9 +4,11 @@ JAX gives a comparison, a rounding or an argmax the derivative zero. Whatever re
 way of one has an effect that the derivative leaves out.
 """
 
+import contextlib
 import functools
 import operator
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +20,10 @@ COMPARISONS = ("lt", "le", "gt", "ge")
 CALLS = ("jit", "pjit", "closed_call", "remat2", "checkpoint")
 # Functions of JAX's own that compare inside, but whose result is continuous.
 CONTINUOUS = {*dir(jax.nn), "_interp", "hypot", "sinc", "norm", "nan_to_num", "expm"} - {"one_hot"}
+
+# The names of scopes in a trace. The innermost says whether a comparison counts as a choice.
+NO_CHOICES = "without choices"
+CHOICES = "with choices"
 
 _Atom = core.Var | core.Literal
 
@@ -35,7 +41,19 @@ class Dependence(NamedTuple):
         return Dependence(chosen=self.smooth | self.chosen)
 
 
-def dependences(jaxpr: core.Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
+@contextlib.contextmanager
+def continuous() -> Iterator[None]:
+    """Marks code that compares or rounds, but whose result does not jump, such as interpolation.
+
+    Without it, a gradient warns of each such choice. Use it in `with`, or as `@continuous()`.
+    """
+    with jax.named_scope(NO_CHOICES):
+        yield
+
+
+def dependences(
+    jaxpr: core.Jaxpr, inputs: Sequence[Dependence], choosing: bool = True
+) -> list[Dependence]:
     """Of each output, from those of the jaxpr's constants and then its arguments."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
@@ -47,7 +65,8 @@ def dependences(jaxpr: core.Jaxpr, inputs: Sequence[Dependence]) -> list[Depende
         operands = [read(variable) for variable in equation.invars]
         if _picks_what_it_compares(equation, comparisons):
             operands[0] = Dependence()
-        results = _through(equation, operands)
+        scopes = re.findall(f"{CHOICES}|{NO_CHOICES}", str(equation.source_info.name_stack))
+        results = _through(equation, operands, scopes[-1] == CHOICES if scopes else choosing)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 
@@ -77,7 +96,9 @@ def _picks_what_it_compares(
     return identities(comparisons.get(equation.invars[0], ())) == identities(equation.invars[1:])
 
 
-def _through(equation: core.JaxprEqn, operands: list[Dependence]) -> list[Dependence]:
+def _through(
+    equation: core.JaxprEqn, operands: list[Dependence], choosing: bool
+) -> list[Dependence]:
     name = equation.primitive.name
     merged = _union(operands)
     inner = [p for p in jax.tree.leaves(list(equation.params.values())) if hasattr(p, "eqns")]
@@ -85,23 +106,25 @@ def _through(equation: core.JaxprEqn, operands: list[Dependence]) -> list[Depend
     if name in ("stop_gradient", "is_finite") or is_nan_test:
         # The user has asked for no derivative, or only guards against invalid numbers.
         merged = Dependence()
-    elif name in STEP_FUNCTIONS:
+    elif name in STEP_FUNCTIONS and choosing:
         merged |= merged.as_choice()
     elif name.startswith("custom_") or equation.params.get("name") in CONTINUOUS:
         pass  # it has a derivative of its own
     elif name in CALLS:
-        return _called(inner[0], operands)
+        return _called(inner[0], operands, choosing)
     elif inner:
         # In a loop or a branch, we take every operand to reach every result.
-        merged |= _union([d for body in inner for d in _called(body, [merged] * len(body.invars))])
-    return [merged if _is_float(result) else merged.as_choice() for result in equation.outvars]
+        for body in inner:
+            merged |= _union(_called(body, [merged] * len(body.invars), choosing))
+    discrete = merged.as_choice() if choosing else Dependence(chosen=merged.chosen)
+    return [merged if _is_float(result) else discrete for result in equation.outvars]
 
 
 def _called(
-    function: core.Jaxpr | core.ClosedJaxpr, operands: list[Dependence]
+    function: core.Jaxpr | core.ClosedJaxpr, operands: list[Dependence], choosing: bool
 ) -> list[Dependence]:
     jaxpr = open_jaxpr(function)
-    return dependences(jaxpr, [Dependence()] * len(jaxpr.constvars) + operands)
+    return dependences(jaxpr, [Dependence()] * len(jaxpr.constvars) + operands, choosing)
 
 
 def _union(parts: Sequence[Dependence]) -> Dependence:

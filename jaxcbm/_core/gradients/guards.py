@@ -71,6 +71,16 @@ def when_differentiated(tree: T, action: Callable[[], None]) -> T:
 
 
 def no_derivative(tree: T, name: str, reason: str) -> T:
+    """Makes a derivative in these numbers raise a `GradientError`.
+
+    Args:
+        tree: any numbers.
+        name, reason: for the message, what they are and why they have no derivative.
+
+    Returns:
+        The same numbers, to be used in their place.
+    """
+
     def refuse() -> None:
         raise GradientError(f"cannot differentiate with respect to {name}: {reason}")
 

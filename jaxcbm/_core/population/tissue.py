@@ -36,7 +36,7 @@ class Tethers(NamedTuple):
 
     half_length: PerCell  # of the longest, when it was last measured; 0 without any
     origin: Vectors  # where the cell was then
-    strength: PerCell  # 0, with the population derivative of the logarithm of their number
+    strength: PerCell  # always 0. Its derivative is that of the logarithm of the number of bonds
 
 
 class Tissue(eqx.Module):
@@ -53,8 +53,8 @@ class Tissue(eqx.Module):
         dead: whether the cell has died and is not yet removed.
         activity: from 0 to 1, the factor on growth and on cycle clocks.
         drive: a velocity of the cell's own, in length per time.
-        weight: 1, with the derivative of the number of cells that each stands for. It is None
-            unless the run has `gradient="population"`.
+        weight: always 1. Its derivative says how many more cells like this one there would be. It
+            is None unless the run has `gradient="population"`.
     """
 
     position: Vectors
@@ -77,7 +77,7 @@ class Tissue(eqx.Module):
     event_states: tuple[PyTree[Column], ...] = ()
     solver_state: PyTree[Column] = None
     weight: PerCell | None = None
-    borrowed: PerCell | None = None  # 0, with the derivative of the weight that takes up no room
+    borrowed: PerCell | None = None  # always 0. Its derivative is the weight that fills no space
 
     @property
     def slots(self) -> int:
@@ -151,7 +151,7 @@ class Tissue(eqx.Module):
         return replace(self, columns=self.columns | columns)
 
     def slowed(self, factor: PerCell) -> "Tissue":
-        """Slows growth and cycle clocks. For `Event.before_step`.
+        """Slows growth and cycle clocks. For `Event.sense`.
 
         Args:
             factor: on each cell's activity, from 0 to 1.
@@ -162,6 +162,19 @@ class Tissue(eqx.Module):
         if self.activity is None:
             raise TypeError("an event that slows cells must say so, with Traits(slows=True)")
         return replace(self, activity=self.activity * factor)
+
+    def drifting(self, velocity: Vectors) -> "Tissue":
+        """Adds a velocity for the next step, to dead cells too. For `Event.sense`.
+
+        Args:
+            velocity: shape (d, slots), in length per time.
+
+        Returns:
+            A new `Tissue`.
+        """
+        if self.drift is None:
+            raise TypeError("an event that makes cells drift must have Traits(drifts=True)")
+        return replace(self, drift=self.drift + velocity)
 
     def reweighted(self, log_factor: PerCell) -> "Tissue":
         """Tells a population gradient of an event's divisions and deaths.

@@ -27,6 +27,7 @@ from ..loop.state import (
     Smooth,
     State,
     context_at,
+    first_tissue,
     initial_state,
     smooth_values,
     with_weights,
@@ -86,11 +87,12 @@ class Replay(NamedTuple):
 
     def start(self, tissue: Tissue, varying: Problem, cells: Tissue) -> Carried:
         problem = eqx.combine(varying, self.problem)
-        carried = _carried_by(initial_state(problem, eqx.combine(cells, tissue)).core)
-        if not problem.population:
-            return carried
-        borrowed = jnp.zeros_like(tissue.radius)
-        return carried._replace(cells=carried.cells.replace(weight=cells.weight, borrowed=borrowed))
+        tissue = eqx.combine(cells, tissue)
+        core = initial_state(problem, tissue).core
+        if problem.population:  # the loop's first state has no weights, but events may set them
+            weighted = tissue.replace(borrowed=jnp.zeros_like(tissue.radius))
+            core = core._replace(tissue=first_tissue(problem, weighted))
+        return _carried_by(core)
 
     def iteration(
         self, before: State, after: State, varying: Problem, carried: Carried

@@ -221,7 +221,9 @@ class Run:
         if self.status == Status.UNKNOWN_CELL:
             counters, applied = agreed(domain, (self.state.core.counters, self.state.done.phases))
             k = max(k for k in self.problem.timetables if applied[k])
-            self.detail = f"id {self.problem.timetables[k].mother(int(counters[k, 0]))}"
+            mothers = self.problem.timetables[k].cells
+            assert mothers is not None  # a mother that is drawn is never unknown
+            self.detail = f"id {mothers[int(counters[k, 0])]}"
         if self.status != Status.SUCCESS:
             raise SimulationError(self.status, self.t, solution, self.detail)
         return solution

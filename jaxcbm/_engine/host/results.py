@@ -84,7 +84,8 @@ def slots_by_id(tissue: Tissue) -> Int[np.ndarray, " cells"]:
 
 def warn_of_leaving(problem: Problem, k: int, time: ArrayLike, where: str = "") -> None:
     """For the k-th of the events with updates."""
-    warn(f"by t = {time:.6g}{where}, {list(problem.updating.values())[k]._leaving()}")
+    message = list(problem.updating.values())[k].traits().outside or Status.OUTSIDE_FIELD.message
+    warn(f"by t = {time:.6g}{where}, {message}")
 
 
 def host_solution(

@@ -21,7 +21,7 @@ BARE = 1e-3  # in diameters: the skin of a table for one step, which only covers
 
 def system_for(problem: Problem, tissue: Tissue, built: Neighborhood, mode: str) -> System:
     balls = (built.anchor, built.search_radius)
-    wide = problem.solver.traits().long_steps
+    wide = problem.solver.traits().reach is not None
     graph = Graph(problem.domain.kernels, built.table, built.halo, mode, balls, wide)
     return system_of(problem.forces, tissue, graph, problem.domain)
 
@@ -38,7 +38,7 @@ def refresh(problem: Problem, state: State, wanted: Flag) -> State:
     # A skin that was widened for a step and is no longer needed only adds pairs.
     if tissue.displacement is not None:
         stale |= built.search_radius - half_range > 4 * _skin(problem, tissue, reach)
-    elif problem.solver.traits().long_steps:
+    elif problem.solver.traits().reach is not None:
         stale |= built.search_radius - half_range > 2 * _skin(problem, tissue, reach)
     outdated = wanted & problem.domain.any(tissue.alive & stale)
     built = replace(built, valid=built.valid & ~outdated)
@@ -48,8 +48,12 @@ def refresh(problem: Problem, state: State, wanted: Flag) -> State:
 
 
 def _reach(problem: Problem, tissue: Tissue, built: Neighborhood) -> Reach:
-    system = system_for(problem, tissue, built, "forward")
-    return problem.solver.traits().reach(system, tissue.position, tissue.solver_state)
+    reach = problem.solver.traits().reach
+    if reach is None:
+        return Reach(tissue.position, 0.0)
+    return reach(
+        system_for(problem, tissue, built, "forward"), tissue.position, tissue.solver_state
+    )
 
 
 def _skin(problem: Problem, tissue: Tissue, reach: Reach) -> PerCell | Scalar:
@@ -57,7 +61,7 @@ def _skin(problem: Problem, tissue: Tissue, reach: Reach) -> PerCell | Scalar:
     diameter = problem.forces.law.diameter
     if tissue.displacement is not None:
         return SKIN * diameter + 2 * tissue.displacement
-    if not problem.solver.traits().long_steps:
+    if problem.solver.traits().reach is None:
         return SKIN * diameter
     # Where the solver expects long moves, they would use up any further skin within one step.
     calm = problem.domain.max(jnp.where(tissue.alive, reach.radius, 0)) < SKIN * diameter
@@ -84,7 +88,7 @@ def rebuild_table(problem: Problem, state: State) -> State:
         problem.domain,
         problem.capacity,
         anchor=reach.centre,
-        many_passes=traits.long_steps,
+        many_passes=traits.reach is not None,
     )
     status = jnp.where(built.valid, state.status, Status.OVERFLOW)
     for period in law.periods:
@@ -104,5 +108,5 @@ def refilled_entries(problem: Problem, state: State, buffer: PyTree) -> PyTree:
     """Those of the table of a `state` that was stored without them."""
     alive = state.core.tissue.alive
     periods = problem.forces.law.periods
-    many_passes = problem.solver.traits().long_steps
+    many_passes = problem.solver.traits().reach is not None
     return refilled(state.neighborhood, buffer, alive, periods, problem.domain, many_passes)

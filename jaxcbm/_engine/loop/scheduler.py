@@ -1,10 +1,10 @@
 """When events happen.
 
 Ending a step on every division would take more steps than the mechanics does, once there are many
-cells. So a division or death ends a step exactly only if it comes at least `window` after the one
-before. One that comes sooner is crowded, and is applied at a nearby step boundary, at most `window`
-away. For a solver that takes long steps, crowded events are gathered into batches two windows
-apart. Scheduled updates always end a step.
+cells. So a division, death or transition ends a step exactly only if it comes at least `window`
+after the one before. One that comes sooner is crowded, and is applied at a nearby step boundary, at
+most `window` away. For a solver that asks for it, crowded events are gathered into batches two
+windows apart. Scheduled updates always end a step.
 
 The scheduler has two jobs. Before a step, `deadline` says how long it may be. After it,
 `due_until` says which crowded events belong to its end, and the `phases` then apply them.
@@ -29,6 +29,7 @@ from ..._events.interface.event import FieldEvent
 from ..._events.interface.traits import Die
 from ..._solvers.solver import StepSize
 from ..outcomes.due import apply_due, due_times, next_due
+from ..outcomes.timetable import apply_timetable, time_of_division
 from ..problem import Problem
 from . import hooks
 from .state import Core, context_at, rounding
@@ -112,7 +113,7 @@ def due_until(problem: Problem, core: Core, size: StepSize) -> Scalar:
     # left a sliver of time. A step as short as that changes no size, so it would repeat for ever.
     is_sliver = size.dt <= SLIVER * rounding(jnp.abs(clock.t) + problem.step_unit)
     least = jnp.where(is_sliver & (size.bound == Bound.EVENT), clock.now + 2 * size.dt, -jnp.inf)
-    if not problem.solver.traits().long_steps:
+    if not problem.solver.traits().batches_events:
         return jnp.maximum(_ahead_by(problem, core, size.dt / 2), least)
     # Newborn cells make a step dear, so here crowded events wait for their deadline. As many are
     # then taken early as have waited. A rule's verdict, which is due from now on, does not wait.
@@ -179,7 +180,7 @@ def _is_outdated(problem: Problem, k: int, core: Core) -> Flag:
 
 
 def _division_time(problem: Problem, k: int, core: Core) -> Scalar:
-    return problem.timetables[k].times[core.counters[k, 0]]
+    return time_of_division(problem.timetables[k], core.counters[k, 0])
 
 
 def _due_times(problem: Problem, core: Core) -> PerCell:
@@ -207,7 +208,8 @@ def _update(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
 
 
 def _divide(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
-    tissue, lineage, counters, status, needs = problem.timetables[k].apply(
+    tissue, lineage, counters, status, needs = apply_timetable(
+        problem.timetables[k],
         core.tissue,
         core.lineage,
         core.counters[k],
@@ -248,6 +250,6 @@ def _reset_divided(problem: Problem, tissue: Tissue, before: Tissue) -> Tissue:
 
 def _reset_solver(problem: Problem, tissue: Tissue) -> Tissue:
     """Forces jump at an event, so what a solver remembers of the last step no longer holds."""
-    if problem.solver.traits().long_steps:
+    if problem.solver.traits().keeps_state:
         return tissue
     return tissue.replace(solver_state=problem.solver.init(tissue.position))

@@ -15,7 +15,7 @@ from ..._core.errors import Status
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Flag, PerCell, Scalar
 from ..._events.interface.context import Context
-from ..._events.interface.event import RoughPath
+from ..._events.motion.noise import DrawnBySolver
 from ..._mechanics.system import System
 from ..._solvers.solver import Limits, Solver, Step, StepSize, tolerance
 from ..problem import NO_LIMIT, Problem
@@ -94,7 +94,7 @@ def after_move(problem: Problem, tissue: Tissue, step: Step, context: Context) -
 def limits_of(problem: Problem, core: Core, fit: Callable[[StepSize], StepSize]) -> Limits:
     limits = Limits(fit, -core.clock.until(problem.t_start), problem.step_unit, problem.capacity)
     for event in problem.events:
-        if isinstance(event, RoughPath):
+        if isinstance(event, DrawnBySolver):
             noise = event.for_solver(core.tissue, context_at(problem, core))
             limits = limits._replace(noise=noise)
     return limits
@@ -109,7 +109,7 @@ def _limits(problem: Problem, core: Core, system: System) -> tuple[Scalar, Limit
         (event.longest_step(core.tissue, state, system, context), event.traits().bound)
         for event, state in zip(problem.events, core.tissue.event_states, strict=True)
     ]
-    if problem.solver.traits().long_steps and (problem.outcomes or problem.timetables):
+    if problem.solver.traits().batches_events and (problem.outcomes or problem.timetables):
         # Sparse divisions get the steps that crowded ones would.
         caps.append((jnp.maximum(2 * problem.window, problem.step_unit), Bound.BIOLOGY))
     event = scheduler.deadline(problem, core)

@@ -1,23 +1,25 @@
-"""Applies the divisions and deaths that have come due."""
+"""Applies the divisions, deaths and transitions that have come due."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..._core.arrays import arange, compact, inverse, put, replace, take
 from ..._core.capacity import Needs
 from ..._core.errors import Status
-from ..._core.numerics import random
 from ..._core.numerics.reductions import count
-from ..._core.population.tissue import Remains, Tissue
+from ..._core.population.tissue import Column, Remains, Tissue
 from ..._core.typing import Count, Labels, Mask, PerCell, Scalar, Vectors
 from ..._events.interface.context import Context
 from ..._events.interface.event import Event
-from ..._events.interface.traits import Die, Divide, Outcome, Vanish
+from ..._events.interface.traits import Die, Divide, Outcome, Transition
+from .changes import after_type_changes, taken_over
 from .lineage_log import DEATH, LineageLog
-from .splitting import Births, log_likelihood, random_directions, split
+from .splitting import Births, log_likelihood, offsets_for, split
 
 
 class Due(NamedTuple):
@@ -53,10 +55,10 @@ def next_due(events: Sequence[Event], tissue: Tissue, context: Context) -> Due:
     cause = jnp.full_like(tissue.ids, -1)
     each = zip(outcomes_of(events), due_times(events, tissue, context), strict=True)
     for number, (outcome, own) in enumerate(each):
-        # The dead can still be removed, but neither divide nor begin to die again.
-        at_once = isinstance(outcome, Die) and outcome.shrink_time is None
-        removes = at_once or isinstance(outcome, Vanish)
-        own = jnp.where(tissue.alive if removes else tissue.living, own, jnp.inf)
+        # The dead can still be changed or removed, but neither divide nor begin to die again.
+        removes = isinstance(outcome, Die) and outcome.shrink_time is None
+        also_the_dead = removes or isinstance(outcome, Transition)
+        own = jnp.where(tissue.alive if also_the_dead else tissue.living, own, jnp.inf)
         cause = jnp.where(own < time, number, cause)
         time = jnp.minimum(time, own)
     return Due(time, cause)
@@ -84,7 +86,9 @@ def apply_due(
     needs = Needs(
         batch=domain.largest(count(due)),
         cells=domain.largest(count(tissue.alive) + count(due & is_a(Divide, cause))),
-        history=domain.largest(lineage.size + count(due & ~is_a(Vanish, cause))),
+        history=domain.largest(
+            lineage.size + count(due & tissue.living & ~is_a(Transition, cause))
+        ),
     )
     fits = (needs.batch <= batch) & (needs.cells <= tissue.slots)
     fits &= needs.history <= len(lineage.ids)
@@ -94,17 +98,18 @@ def apply_due(
     used = slots < tissue.slots
     cells, time, cause = take((tissue, time, cause), slots)
     cause = jnp.where(used, cause, -1)
-    living = used & cells.living
+    ending = used & cells.living & ~is_a(Transition, cause)
     latest = jnp.maximum(lineage.latest, domain.max(jnp.where(used, time, -jnp.inf)))
     lineage = replace(lineage, latest=latest)
     if with_likelihood:
         owners = [k for k, event in enumerate(events) for _ in event.traits().outcomes]
         ended_by = jnp.asarray(owners, jnp.int32)[cause]
-        ended = log_likelihood(events, cells, living, time, ended_by, context)
+        ended = log_likelihood(events, cells, ending, time, ended_by, context)
         lineage = replace(lineage, log_likelihood=lineage.log_likelihood + ended)
-    if any(isinstance(outcome, Die) for outcome in outcomes):
-        lineage = lineage.record(living & is_a(Die, cause), cells.ids, DEATH, time)
-        tissue = put(tissue, slots, _killed(outcomes, cells, time, cause))
+    if any(isinstance(outcome, Die | Transition) for outcome in outcomes):
+        lineage = lineage.record(ending & is_a(Die, cause), cells.ids, DEATH, time)
+        changed = _after_transitions(events, cells, time, cause, context)
+        tissue = put(tissue, slots, _killed(outcomes, changed, time, cause))
     if any(isinstance(outcome, Divide) for outcome in outcomes):
         dividing = is_a(Divide, cause)
         births = Births(
@@ -133,15 +138,32 @@ def _offsets(
     """From each mother to her daughter, and whether the two halve her volume."""
     offsets = jnp.zeros_like(cells.position)
     halved = jnp.zeros(len(cause), bool)
-    drawn = random_directions(cells, context)
     for k, outcome in enumerate(outcomes):
         if isinstance(outcome, Divide):
-            given = outcome.direction
-            axis = drawn if given is None else jnp.asarray(given, drawn.dtype)[:, None]
-            separation = cells.by_type(outcome.separation)
-            offsets = jnp.where((cause == k)[None], random.unit(axis) * separation[None], offsets)
+            offsets = jnp.where((cause == k)[None], offsets_for(outcome, cells, context), offsets)
             halved |= (cause == k) & outcome.halves
     return offsets, halved
+
+
+def _after_transitions(
+    events: Sequence[Event], cells: Tissue, time: PerCell, cause: Labels, context: Context
+) -> Tissue:
+    # Rows that are not due may have infinite times, which would put NaN into a derivative.
+    time = jnp.where(cause >= 0, time, context.t)
+    first = 0  # the place of the event's first outcome among all
+    for k, event in enumerate(events):
+        outcomes = event.traits().outcomes
+        for place in (n for n, outcome in enumerate(outcomes) if isinstance(outcome, Transition)):
+            result = event.transition(cells, cells.event_states[k], place, time, context)
+            changed = taken_over(event, k, "transition", cells, result)
+            changed = after_type_changes(events, changed, cells.type, context)
+            cells = jax.tree.map(functools.partial(_where, cause == first + place), changed, cells)
+        first += len(outcomes)
+    return cells
+
+
+def _where(mask: Mask, new: Column, old: Column) -> Column:
+    return jnp.where(jnp.broadcast_to(mask, old.shape), new, old)
 
 
 def _killed(outcomes: Sequence[Outcome], cells: Tissue, time: PerCell, cause: Labels) -> Tissue:
@@ -156,6 +178,6 @@ def _killed(outcomes: Sequence[Outcome], cells: Tissue, time: PerCell, cause: La
             cells = cells.replace(dead=cells.dead | hit, remains=remains)
             if outcome.rate is not None:
                 cells = cells.reweighted(jnp.log(jnp.where(hit, cells.by_type(outcome.rate), 1)))
-        elif not isinstance(outcome, Divide):
+        elif isinstance(outcome, Die):
             cells = cells.replace(alive=cells.alive & ~hit)
     return cells

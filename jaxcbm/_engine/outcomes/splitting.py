@@ -9,11 +9,14 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ..._core.arrays import arange, compact, put, ranks, replace, take, with_share_of
+from ..._core.numerics import random
 from ..._core.numerics.reductions import count
 from ..._core.population.tissue import PARTNERS, Lifetime, Tissue, require_per_slot
 from ..._core.typing import Labels, Mask, PerCell, Scalar, Slots, Vectors
 from ..._events.interface.context import Context
-from ..._events.interface.event import Event, RandomClock
+from ..._events.interface.event import Event, RandomClock, Update
+from ..._events.interface.traits import Divide
+from .changes import checked
 from .lineage_log import LineageLog
 
 
@@ -27,21 +30,36 @@ class Births(NamedTuple):
     halved: Bool[Array, " rows"]
 
 
-def random_directions(mothers: Tissue, context: Context) -> Vectors:
-    draws = context.draws("direction", mothers.ids, mothers.generation)
-    return draws.normal(mothers.radius.dtype, len(mothers.position))
+def offsets_for(
+    division: Divide, mothers: Tissue, context: Context, axes: Vectors | None = None
+) -> Vectors:
+    """From each mother to her daughter, in diameters of the mother."""
+    dtype = mothers.radius.dtype
+    if axes is None and division.direction is not None:
+        axes = jnp.asarray(division.direction, dtype)[:, None]
+    if axes is None:
+        draws = context.draws("direction", mothers.ids, mothers.generation)
+        axes = draws.normal(dtype, len(mothers.position))
+    return random.unit(axes) * mothers.by_type(division.separation)[None]
 
 
 def with_new_states(events: Sequence[Event], cells: Tissue, context: Context) -> Tissue:
     """For cells that have just been born, or for the first cells, which have no states yet."""
     inherited = cells.event_states or (None,) * len(events)
-    # A cell's id and generation tell its births apart, so the draws need not depend on the steps.
-    context = context._replace(step=jnp.int32(0))
     states = []
     for k, event in enumerate(events):
-        states.append(event.at_birth(cells, inherited[k], context.calling(events, k, "at_birth")))
-        require_per_slot(f"{type(event).__name__}.at_birth", states[k], cells.slots)
+        state = event.at_birth(cells, inherited[k], _at_births(context, events, k, "at_birth"))
+        if isinstance(state, Update):
+            cells = checked(event, "at_birth", cells, state.cells)
+            state = state.state
+        require_per_slot(f"{type(event).__name__}.at_birth", state, cells.slots)
+        states.append(state)
     return cells.replace(event_states=tuple(states))
+
+
+def _at_births(context: Context, events: Sequence[Event], k: int, method: str) -> Context:
+    """A cell's id and generation tell its births apart, so the draws need not depend on steps."""
+    return context.calling(events, k, method)._replace(step=jnp.int32(0))
 
 
 def split(
@@ -67,6 +85,12 @@ def split(
         daughter = daughter.with_columns(
             **{PARTNERS: jnp.full_like(daughter.columns[PARTNERS], -1)}
         )
+    for k, event in enumerate(events):
+        first, second = event.at_division(
+            mother, daughter, _at_births(context, events, k, "at_division")
+        )
+        mother = checked(event, "at_division", mother, first)
+        daughter = checked(event, "at_division", daughter, second)
     both = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), mother, daughter)
     both = with_new_states(events, both, context)
 

@@ -23,7 +23,7 @@ from .checks import known_range
 ROOMY_UP_TO = 16384  # up to here memory is cheaper than compiling again
 ROOMY_NEIGHBORS = {1: 16, 2: 32, 3: 64}
 SPARE_CELLS = 1.25  # over the number that steady doubling gives
-LONG_SKIN = 0.2  # in diameters: about the skin of a solver that takes long steps
+LONG_SKIN = 0.2  # in diameters: about the skin of a solver that foresees its reach
 STEPS = 4096
 CHECKPOINTS = 32
 TAPED_CELLS = 2**20  # in all checkpoints of a population gradient: about 0.5 GB
@@ -52,7 +52,7 @@ def first_capacity(
         tissue,
         cells,
         divides=problem.has_outcome(Divide) or expected > 1.01 * n + 64,
-        long_steps=problem.solver.traits().long_steps,
+        wide=problem.solver.traits().reach is not None,
     )
     derived = _derived(problem, cells, can_grow)
     return Capacity(
@@ -126,7 +126,7 @@ def most_cells(problem: Problem, n: int) -> int | None:
     for schedule in problem.timetables.values():
         times = concrete(schedule.times)
         if times is None:
-            n += len(schedule.times) - 1
+            n += len(schedule.times)
         else:
             n += int((np.isfinite(times) if end is None else times <= end + 1e-6 * abs(end)).sum())
     return n
@@ -184,7 +184,7 @@ def _derived(problem: Problem, cells: int, can_grow: bool) -> dict[str, int]:
 
 
 def neighbor_slots(
-    forces: Forces, tissue: Tissue, cells: int, divides: bool = False, long_steps: bool = False
+    forces: Forces, tissue: Tissue, cells: int, divides: bool = False, wide: bool = False
 ) -> int:
     d = len(tissue.position)
     roomy = ROOMY_NEIGHBORS[d] * (2 if divides else 1)
@@ -193,9 +193,9 @@ def neighbor_slots(
     if position is None or reach is None:
         found = roomy
     else:
-        skin = 2 * (LONG_SKIN if long_steps else SKIN) * float(concrete(forces.law.diameter))  # type: ignore[arg-type]
+        skin = 2 * (LONG_SKIN if wide else SKIN) * float(concrete(forces.law.diameter))  # type: ignore[arg-type]
         found = _most_neighbors(position[:, concrete(tissue.alive)], reach + skin)
-    if cells <= (ROOMY_UP_TO if divides else CPU_BLOCK) or long_steps and divides:
+    if cells <= (ROOMY_UP_TO if divides else CPU_BLOCK) or wide and divides:
         return min(
             roomy << max(0, math.ceil(math.log2(max(1.5 * found / roomy, 1)))),
             multiple(cells, WIDTH),
@@ -235,7 +235,7 @@ def _halo(problem: Problem, tissue: Tissue) -> int:
     reach = known_range(problem.forces, tissue)
     if devices == 1 or reach is None or not len(x):
         return 1 if devices == 1 else rounded_size(4 * len(x) ** (2 / 3))
-    if problem.solver.traits().long_steps:
+    if problem.solver.traits().reach is not None:
         reach += 4 * LONG_SKIN * float(concrete(problem.forces.law.diameter))  # type: ignore[arg-type]
     borders = x[np.arange(1, devices) * len(x) // devices]
     near = np.searchsorted(x, borders + 1.1 * reach) - np.searchsorted(x, borders - 1.1 * reach)

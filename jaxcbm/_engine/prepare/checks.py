@@ -65,7 +65,7 @@ def check_core(problem: Problem, dimension: int) -> None:
     if core is None or core.max() <= 0:
         return
     divisions = [outcome for outcome in problem.outcomes if isinstance(outcome, Divide)]
-    for division in divisions + [event.division() for event in problem.timetables.values()]:
+    for division in divisions + [own.division for own in problem.timetables.values()]:
         separation = concrete(all_values(division.separation))
         # It is measured in the mother's diameters, and halved daughters are smaller.
         scale = 2 ** (1 / dimension) if division.halves else 1

@@ -51,9 +51,8 @@ def shortage(problem: Problem, tissue: Tissue, frames: int, taped: bool) -> str 
         "Use fewer cells or frames, stream the frames with out=, or split the run with devices="
     )
     if grids > needed:
-        what = (
-            f"grids of {sum(e._voxels() for e in problem.events):,} voxels, and {frames:,} frames,"
-        )
+        voxels = sum(event.traits().voxels for event in problem.events)
+        what = f"grids of {voxels:,} voxels, and {frames:,} frames,"
         remedy = "Use a larger spacing, a smaller box, fewer points, or store=False"
     elif capacity.neighbors > 512:
         remedy = UNITS
@@ -118,10 +117,10 @@ def _bytes_of_grids(problem: Problem, tissue: Tissue, frames: float, taped: bool
     """Every device holds all of each grid. Grids are solved one at a time."""
     size = tissue.position.dtype.itemsize
     states = 6 + 2 * problem.capacity.checkpoints if taped else 2
-    largest = max((event._voxels() for event in problem.events), default=0)
+    largest = max((event.traits().voxels for event in problem.events), default=0)
     total: float = WORKING_GRIDS * largest * (3 if taped else 1)
     for event in problem.field_events.values():
-        total += event._voxels() * (2 * states + frames * event.store)
+        total += event.traits().voxels * (2 * states + frames * event.store)
     return size * total
 
 

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from ..._core.checks import require_choice
 from ..._core.typing import Number
-from ..._solvers.solver import Solver
+from ..._solvers.solver import Solver, SolverTraits
 
 MAX_AMPLIFICATION = 30.0
 TimeList = ArrayLike | Sequence[float]
@@ -47,5 +47,5 @@ class Options:
         return self.gradient == "population"
 
     @property
-    def long_steps(self) -> bool:
-        return isinstance(self.solver, Solver) and self.solver.traits().long_steps
+    def solver_traits(self) -> SolverTraits:
+        return self.solver.traits() if isinstance(self.solver, Solver) else SolverTraits()

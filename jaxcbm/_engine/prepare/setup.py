@@ -33,7 +33,8 @@ from ..._solvers.multirate.solver import Multirate
 from ..._solvers.solver import Solver
 from ..devices import default_device
 from ..model import Model
-from ..problem import NO_LIMIT, Problem, changes_of
+from ..outcomes.changes import changes_of
+from ..problem import NO_LIMIT, Problem
 from .checks import check_core, check_cutoffs, check_periods, check_resolution
 from .events import prepare_events, with_event_values
 from .kernels import choose_kernels

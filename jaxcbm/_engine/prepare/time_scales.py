@@ -31,7 +31,7 @@ from .options import Options
 CUBIC_STIFFNESS = 2.052  # what `pair_stiffness` gives for `Cubic()`
 WINDOWS = 20  # per relaxation or turnover time, whichever is shorter
 RULE_STEPS = 10  # likewise
-LONG_WINDOWS = 48  # per turnover time or run, whichever is shorter, if the solver takes long steps
+LONG_WINDOWS = 48  # per turnover time or run, whichever is shorter, if the solver batches events
 FIELD_UPDATES = 24  # per turnover time
 SOFT_WALL = 0.5  # a wall's stiffness over the cells', below which it looks wrong
 HARD_WALL = 500  # and above which
@@ -73,7 +73,7 @@ def with_time_defaults(
     window = _even_part(whole, pace / WINDOWS)
     step_unit = WINDOWS * window
     rule_step = rule_pace / RULE_STEPS
-    if options.long_steps:
+    if options.solver_traits.batches_events:
         batch = _long_window(model, options, alive.sum(), (renewal, turnover, duration, pace))
         window = _even_part(whole, batch)
         rule_step = namespace(batch).maximum(rule_step, batch / 2)
@@ -84,7 +84,7 @@ def with_time_defaults(
         times: dict[str, Number] = {}
         for name, step in (("interval", interval), ("max_step", rule_step)):
             if getattr(event, name, 0) is None:
-                share = _value(event._share_relaxed(setting, step))
+                share = _value(event.relaxed_share(setting, step))
                 shortened = step / namespace(share).maximum(RULE_STEPS * share, 1)
                 times[name] = _even_part(whole, shortened)
         if "max_step" in times:
@@ -103,11 +103,12 @@ def with_time_defaults(
 
 
 def _long_window(model: Model, options: Options, cells: Count, times: tuple[Number, ...]) -> Scalar:
-    """A solver that takes long steps need not follow the relaxation, so growth sets its pace."""
+    """A solver that batches events need not follow the relaxation, so growth sets its pace."""
     renewal, turnover, duration, pace = times
     tol = _value(getattr(options.solver, "tol", DEFAULT_TOL))
     xp = namespace(times, cells, tol)
-    timetabled = sum(event._timetabled_divisions() for event in model.events)
+    timetables = (event.traits().timetable for event in model.events)
+    timetabled = sum(len(timetable.times) for timetable in timetables if timetable is not None)
     with np.errstate(divide="ignore"):
         renewal = xp.minimum(renewal, duration / xp.log2(1 + timetabled / xp.maximum(cells, 1)))
     by_growth = xp.minimum(xp.minimum(renewal, turnover), duration) / LONG_WINDOWS

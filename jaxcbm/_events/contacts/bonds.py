@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Int
+from jaxtyping import ArrayLike
 
-from ..._core.arrays import cast, namespace
-from ..._core.checks import concrete, is_traced, require, require_count
+from ..._core.arrays import namespace
+from ..._core.checks import is_traced, require, require_count
 from ..._core.functions.by_state import as_pair_parameter, bind_states, has_states
 from ..._core.gradients.guards import no_derivative
-from ..._core.population.tissue import PARTNERS, Column, Tethers, Tissue
-from ..._core.typing import Number, Parameter, PerCell, Scalar
+from ..._core.population.tissue import PARTNERS, Column, Tissue
+from ..._core.typing import Number, Parameter, Scalar
 from ..._mechanics.pairs import Springs
 from ..cycle.division import require_ids
 from ..interface.context import Setting
@@ -91,18 +91,16 @@ class Bonds(Attaching):
     def springs(self) -> Springs:
         return Springs(self.stiffness, self.rest_length)
 
-    def _with_values(self, cells: Tissue, periods: Sequence[Number | None] | None) -> Tissue:
+    def first_partners(self, cells: Tissue) -> Column:
         partners = cells.columns.get(PARTNERS)
-        partners = self._first_partners(cells) if partners is None else _checked(partners, cells)
+        if partners is None:
+            return self._listed_partners(cells)
+        if partners.ndim != 2 or partners.dtype.kind != "i":
+            raise ValueError(f"{PARTNERS!r} must be whole numbers, with a row for each cell")
         spare = max(self.max_bonds - len(partners), 0)
-        partners = namespace(partners).pad(partners, ((0, spare), (0, 0)), constant_values=-1)
-        position = cells.position
-        known = jax.lax.stop_gradient(position) if is_traced(position) else position
-        lengths = _longest_bonds(cells.replace(position=known), partners, periods)
-        tethers = Tethers(lengths / 2, known, cast(np.zeros(cells.slots), position.dtype))
-        return cells.with_columns(**{PARTNERS: partners}).replace(tethers=tethers)
+        return namespace(partners).pad(partners, ((0, spare), (0, 0)), constant_values=-1)
 
-    def _first_partners(self, cells: Tissue) -> Column:
+    def _listed_partners(self, cells: Tissue) -> Column:
         partners = np.full((self.max_bonds, cells.slots), -1, np.int32)
         ends = np.array(self.pairs, int).reshape(-1, 2)
         if ends.max(initial=-1) >= cells.slots:
@@ -127,9 +125,10 @@ class Bonds(Attaching):
         limits = no_derivative((self.max_length, self.interval), "max_length or interval", DISCRETE)
         numbers = bind_states((rates, *limits), setting.cells, setting.types)
         rates, max_length, interval = setting.resolve(numbers)
-        return [Turnover(rates, max_length, interval, self.max_bonds, setting.with_likelihood)]
+        modes = (setting.with_likelihood, setting.population)
+        return [Turnover(rates, max_length, interval, self.max_bonds, *modes)]
 
-    def _share_relaxed(self, setting: Setting, dt: Scalar) -> Number:
+    def relaxed_share(self, setting: Setting, dt: Scalar) -> Number:
         """A pair's chances are exact for any step. But where bonds both form and break within it,
         pairs would compete for a cell's `max_bonds` in the wrong proportions."""
         rates = (self.formation_rate, self.breakage_rate)
@@ -154,36 +153,3 @@ def _checked_pairs(given: ArrayLike | Sequence[Sequence[int]]) -> tuple[tuple[in
     if (pairs[:, 0] == pairs[:, 1]).any():
         raise ValueError("a cell cannot be bonded to itself")
     return tuple(map(tuple, np.unique(np.sort(pairs), axis=0).tolist()))
-
-
-def _checked(partners: Column, cells: Tissue) -> Column:
-    """The bonds that cells bring. One that only one of its cells lists would propel the pair."""
-    if partners.ndim != 2 or partners.dtype.kind != "i":
-        raise ValueError(f"{PARTNERS!r} must be whole numbers, with a row for each cell")
-    known, ids, alive = map(concrete, (partners, cells.ids, cells.alive))
-    if known is None or ids is None or alive is None:
-        return partners
-    listed = (known >= 0) & alive
-    own = np.broadcast_to(ids, known.shape)[listed].astype(np.int64)
-    other = known[listed].astype(np.int64)
-    mutual = np.isin(own * cells.slots + other, other * cells.slots + own) & (own != other)
-    if not mutual.all():
-        raise ValueError(
-            f"cell {own[~mutual][0]} lists {other[~mutual][0]} in {PARTNERS!r}, but a bond must be "
-            "listed by both of two cells"
-        )
-    return partners
-
-
-def _longest_bonds(
-    cells: Tissue, partners: Int[np.ndarray, "bonds slots"], periods: Sequence[Number | None] | None
-) -> PerCell:
-    xp = namespace(cells.position, cells.ids, partners, periods)
-    position = xp.asarray(cells.position)
-    # The first cells' ids rise with their slots.
-    slots = xp.minimum(xp.searchsorted(xp.asarray(cells.ids), partners), max(cells.slots - 1, 0))
-    squared = xp.zeros(partners.shape, position.dtype)
-    for x, period in zip(position, periods or (None,) * len(position), strict=False):
-        offset = x[slots] - x[None]
-        squared += (offset if period is None else offset - period * xp.round(offset / period)) ** 2
-    return xp.sqrt(xp.where(partners >= 0, squared, 0).max(0)).astype(position.dtype)

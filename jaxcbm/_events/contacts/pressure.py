@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from ..._core.arrays import replace
 from ..._core.checks import require
+from ..._core.gradients.dependence import continuous
 from ..._core.numerics.smooth import smooth_step
 from ..._core.population.by_type import for_types
 from ..._core.population.tissue import Tissue
@@ -13,7 +14,7 @@ from ..._core.typing import Parameter
 from ..._mechanics.system import System
 from ..interface.context import Setting
 from ..interface.event import Event
-from ..interface.traits import DISCRETE, Changes, Effect, Traits, named
+from ..interface.traits import DISCRETE, Changes, Traits
 
 
 class Pressure(Event):
@@ -23,12 +24,10 @@ class Pressure(Event):
         columns = {"pressure": 0.0, "contacts": 0}
         return Traits(columns=columns, changes=Changes.NOTHING, repeatable=False)
 
+    @continuous()  # the count of contacts jumps, which is reported where it is read
     def before_step(self, cells: Tissue, state: None, system: System) -> tuple[Tissue, None]:
         pressure, contacts = system.crowding(cells.position)
         return cells.with_columns(pressure=pressure, contacts=contacts.astype(jnp.int32)), None
-
-    def _effects(self) -> list[Effect]:
-        return [Effect("pressure", ("position", "radius", "weight"))]
 
 
 class ContactInhibition(Pressure):
@@ -59,7 +58,3 @@ class ContactInhibition(Pressure):
         cells, _ = Pressure.before_step(self, cells, state, system)
         limit, ramp = for_types((self.pressure, self.ramp), cells.type)
         return cells.slowed(smooth_step(cells.columns["pressure"], limit, (1 - ramp) * limit)), None
-
-    def _effects(self) -> list[Effect]:
-        gate = named("ContactInhibition", self, "pressure", "ramp")
-        return [*Pressure._effects(self), Effect("activity", ("pressure",), gate)]

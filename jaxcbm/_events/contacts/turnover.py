@@ -1,12 +1,13 @@
 """Breaks and forms bonds before each step.
 
-Both cells of a pair make the same draw from their two ids, so they agree without a word, also
-across devices. Only where several new bonds compete for a cell's last places must they confer.
+Both cells of a pair make the same draw from their two ids, so they agree without any
+communication, also across devices. Only new bonds that compete for a cell's last places need more
+passes over the pairs, in which cells tell each other their choices.
 """
 
 import zlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,16 +19,16 @@ from ..._core.arrays import change_of, replace
 from ..._core.devices.kernels import Sums
 from ..._core.functions.by_state import names_read, state_lookups
 from ..._core.functions.pair_function import CellState, pair_values, state_of
+from ..._core.gradients.dependence import continuous
 from ..._core.numerics import random
-from ..._core.population.tissue import PARTNERS, Tethers, Tissue
+from ..._core.population.tissue import PARTNERS, Tissue
 from ..._core.typing import Count, Flag, Labels, Mask, Parameter, PerCell, Scalar
 from ..._mechanics.neighbor_sum import neighbor_max, neighbor_sum
 from ..._mechanics.pairs import Pair, PairArrays, PerPair
 from ..._mechanics.system import System
-from ..interface.cell_view import pair_effects
 from ..interface.context import Context
 from ..interface.event import RandomClock
-from ..interface.traits import Changes, Effect, Traits
+from ..interface.traits import Changes, Traits
 
 Partners = Int[Array, "bonds slots"]
 PairFlags = Bool[Array, "rows width"]
@@ -93,9 +94,17 @@ class Turnover(RandomClock):
     interval: Scalar
     max_bonds: int = eqx.field(static=True)
     with_likelihood: bool = eqx.field(static=True)
+    population: bool = eqx.field(static=True)
+    label: ClassVar[str] = "Bonds"
 
     def traits(self) -> Traits:
-        return Traits(changes=Changes.UNCHECKED if state_lookups(self.rates) else Changes.NOTHING)
+        choices = {}
+        if self.max_length is not None:
+            choices["which bonds reach max_length"] = ("position",)
+        if self.rates is not None and not self.population:
+            choices["which bonds form and break"] = ("position",)
+        changes = Changes.UNCHECKED if state_lookups(self.rates) else Changes.NOTHING
+        return Traits(changes=changes, choices=choices)
 
     def at_birth(self, cells: Tissue, state: BondClock | None, context: Context) -> BondClock:
         last = jnp.full_like(cells.radius, context.t) if state is None else state.last
@@ -111,7 +120,7 @@ class Turnover(RandomClock):
     ) -> PerCell:
         return state.score
 
-    def _before_step(
+    def sense(
         self, cells: Tissue, state: BondClock, system: System, context: Context
     ) -> tuple[Tissue, BondClock]:
         assert cells.tethers is not None
@@ -131,7 +140,7 @@ class Turnover(RandomClock):
         partners = _surviving(pairs, cells.columns[PARTNERS], known_turn, max_length)
         if known_turn is not None:
             partners = _formed(pairs, partners, known_turn, self.max_bonds)
-        tethers = Tethers(_longest(pairs, partners) / 2, pairs.position, cells.tethers.strength)
+        tethers = cells.tethers
         score = state.score
         if known_turn is not None and state_lookups(self.rates):
             score = jnp.where(_invalid(pairs, known_turn), jnp.nan, score)  # which stops the run
@@ -144,21 +153,6 @@ class Turnover(RandomClock):
             tethers = tethers._replace(strength=strength)
         cells = cells.with_columns(**{PARTNERS: partners}).replace(tethers=tethers)
         return cells, BondClock(jnp.full_like(state.last, context.t), score)
-
-    def _effects(self) -> list[Effect]:
-        effects = []
-        if self.max_length is not None:
-            effects.append(Effect("which bonds reach max_length", ("position",), discrete=True))
-        if self.rates is not None:
-            # Only the weights and a likelihood carry the effect of the rates.
-            choice = "which bonds form and break"
-            effects.append(Effect(choice, ("position",), discrete=True, weighted=True))
-            effects.append(Effect("weight", (), {"the rates of Bonds": self.rates}))
-            for lookup in state_lookups(self.rates):
-                smooth, chosen = pair_effects(lookup.function, "the rates of Bonds", "weight")
-                missed = smooth._replace(result=choice, discrete=True, weighted=True)
-                effects += [smooth, chosen, *[missed] * (not self.with_likelihood)]
-        return effects
 
 
 class _Pairs(NamedTuple):
@@ -253,14 +247,6 @@ def _formed(pairs: _Pairs, partners: Partners, turn: _Round, max_bonds: int) -> 
     return lax.while_loop(going, one_pass, (partners, best_ranks(partners)))[0]
 
 
-def _longest(pairs: _Pairs, partners: Partners) -> PerCell:
-    def length(pair: Pair) -> PairArrays:
-        return [jnp.where(pair.listed(NOW), pair.distance, 0)]
-
-    values = pairs.values | {NOW: tuple(partners)}
-    return neighbor_max(length, 1, pairs.position.dtype, pairs.system, pairs.position, values)[0]
-
-
 def _log_chance(lot: _Lot) -> PerPair:
     """Of what each pair drew."""
     return jnp.log(jnp.where(lot.switches, lot.chance, 1 - lot.chance))
@@ -295,6 +281,7 @@ def _flows(turn: _Round, pair: Pair) -> PairArrays:
     return [score, *(count.astype(score.dtype) + 0 * score for count in counts)]
 
 
+@continuous()
 def _strength(cells: Tissue, flows: _Flows, max_bonds: int, context: Context) -> PerCell:
     """The population derivative of the number of bonds, which acts as one of their stiffness.
 

@@ -12,6 +12,7 @@ from jax.scipy import special, stats
 
 from ..._core.arrays import namespace, replace
 from ..._core.checks import concrete, require, require_choice
+from ..._core.gradients.dependence import continuous
 from ..._core.gradients.guards import POPULATION, no_derivative
 from ..._core.numerics import random
 from ..._core.numerics.reductions import any_of
@@ -20,7 +21,7 @@ from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Labels, Mask, Parameter, PerCell, Scalar
 from ..interface.context import Context, Setting
 from ..interface.event import Event, RandomClock
-from ..interface.traits import RANDOM, Effect, Traits, named
+from ..interface.traits import RANDOM, Traits
 from .dividing import Dividing, with_volume_as_weight
 from .renewal import renewal_rate
 
@@ -116,6 +117,7 @@ class CellCycle(Dividing, RandomClock):
         time = jnp.where((pace == 1) | (state.due <= t), state.due, t + (state.due - t) / pace)
         return [jnp.where(cells.active, time, jnp.inf)]
 
+    @continuous()
     def after_step(
         self, cells: Tissue, state: CycleClock, dt: Scalar, context: Context
     ) -> tuple[Tissue, CycleClock]:
@@ -130,6 +132,7 @@ class CellCycle(Dividing, RandomClock):
         # Compensated, since in float32 a long pause would round the same way at every step.
         return cells, state._replace(due=due, due_rest=delay - (due - state.due))
 
+    @continuous()
     def after_type_change(
         self, cells: Tissue, state: CycleClock, old_types: Labels, context: Context
     ) -> CycleClock:
@@ -165,15 +168,6 @@ class CellCycle(Dividing, RandomClock):
         mean = cells.by_type(self.mean)
         # A gamma distribution that is narrow beside so long a mean would overflow.
         return [mean, jnp.where(mean < NEVER / 2, cells.by_type(self.sd), mean / 100)]
-
-    def _effects(self) -> list[Effect]:
-        timing = "when the clocks of CellCycle divide cells"
-        return [
-            *Dividing._effects(self),
-            Effect(timing, ("activity",), discrete=True, weighted=True),
-            Effect("weight", ("activity",), named("CellCycle", self, "mean", "sd")),
-            Effect("radius", ("weight",) if self.conserve_volume else ()),
-        ]
 
 
 def _positive_normal(mean: PerCell, sd: PerCell, draws: random.Stream) -> PerCell:

@@ -13,7 +13,7 @@ from ..._core.population.tissue import Tissue
 from ..._core.typing import Parameter, PerCell
 from ..interface.context import Setting
 from ..interface.event import Event
-from ..interface.traits import Changes, Divide, Effect, Traits, named
+from ..interface.traits import Changes, Divide, Traits
 
 
 class Dividing(Event):
@@ -46,9 +46,6 @@ class Dividing(Event):
             require_vector("direction", self.direction, setting.dimension)
         conserve = setting.grows if self.conserve_volume is None else self.conserve_volume
         return [replace(setting.resolve(self), conserve_volume=conserve)]
-
-    def _effects(self) -> list[Effect]:
-        return [Effect("position", (), named("a division", self, "separation", "direction"))]
 
 
 def with_volume_as_weight(cells: Tissue, log_volume: PerCell) -> Tissue:

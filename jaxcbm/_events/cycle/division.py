@@ -7,14 +7,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Int
 
-from ..._core.arrays import cast, namespace
+from ..._core.arrays import cast, namespace, replace
 from ..._core.checks import LARGEST_COUNT, concrete, require, vector
 from ..._core.typing import Parameter
-from ..._engine.outcomes.timetable import Timetable
 from ..interface.context import Setting
 from ..interface.event import Event
 from ..interface.times import Times, event_times, padded_length, prepared_times
-from ..interface.traits import Changes, Traits
+from ..interface.traits import Changes, Divide, Timetable, Traits
 from .dividing import require_directions
 
 
@@ -37,6 +36,7 @@ class Division(Event):
     directions: Float[Array | np.ndarray, "*times d"] | None
     separation: Parameter
     conserve_volume: bool | None = eqx.field(static=True)
+    _purpose: str = eqx.field(static=True, default="", repr=False)
 
     def __init__(
         self,
@@ -67,10 +67,11 @@ class Division(Event):
         self.conserve_volume = conserve_volume
 
     def traits(self) -> Traits:
-        return Traits(changes=Changes.NOTHING)
-
-    def _timetabled_divisions(self) -> int:
-        return len(self.times)
+        division = Divide(self.separation, halves=bool(self.conserve_volume))
+        return Traits(
+            changes=Changes.RADIUS if division.halves else Changes.NOTHING,
+            timetable=Timetable(self.times, division, self.cells, self.directions, self._purpose),
+        )
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
         n = len(self.times)
@@ -82,8 +83,8 @@ class Division(Event):
 
         def arranged(values: Array, filler: float) -> Array:
             xp = namespace(values, order)
-            widths = [(0, 0)] * (values.ndim - 1) + [(0, padded_length(n) - n)]
-            return xp.pad(xp.take(values, order, axis=-1), widths, constant_values=filler)
+            widths = [(0, padded_length(n) - n)] + [(0, 0)] * (values.ndim - 1)
+            return xp.pad(xp.take(values, order, axis=0), widths, constant_values=filler)
 
         cells = directions = None
         if self.cells is not None:
@@ -96,11 +97,16 @@ class Division(Event):
                     f"{self.directions.shape}"
                 )
             each = namespace(self.directions).broadcast_to(self.directions, (n, d))
-            directions = arranged(cast(each.T, setting.dtype), 1)
-        conserve = setting.grows if self.conserve_volume is None else self.conserve_volume
-        separation = setting.resolve(self.separation)
-        times = arranged(times, np.inf)
-        return [Timetable(times, cells, directions, separation, conserve, setting.label)]
+            directions = arranged(cast(each, setting.dtype), 1)
+        prepared = replace(
+            self,
+            times=arranged(times, np.inf),
+            cells=cells,
+            directions=directions,
+            conserve_volume=setting.grows if self.conserve_volume is None else self.conserve_volume,
+            _purpose=setting.kind_label,
+        )
+        return [setting.resolve(prepared)]
 
     def _check_ids(self, setting: Setting) -> None:
         ids = concrete(self.cells)

@@ -1,19 +1,22 @@
 """Growth in volume, and division at a size."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
+from ..._core.arrays import replace
 from ..._core.checks import concrete, require
+from ..._core.gradients.dependence import continuous
 from ..._core.population.by_type import all_values, for_types
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Parameter, PerCell, Scalar
 from ..._mechanics.system import System
 from ..interface.context import Context, Setting
 from ..interface.event import Event
-from ..interface.traits import DISCRETE, Changes, Effect, Traits, named
+from ..interface.traits import DISCRETE, Changes, Traits
 from .dividing import Dividing, with_volume_as_weight
 
 RADIUS_CHANGE = 0.01  # the relative change of a radius in one step, at the default tolerance
@@ -39,6 +42,7 @@ class Growth(Event):
     def traits(self) -> Traits:
         return Traits(changes=Changes.RADIUS, growth_rate=self.rate, repeatable=False)
 
+    @continuous()
     def _radial_rate(self, cells: Tissue) -> PerCell:
         rate = for_types(self.rate, cells.type) * cells.pace / len(cells.position)
         if self.max_radius is None:
@@ -48,6 +52,7 @@ class Growth(Event):
     def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:
         return RADIUS_CHANGE * context.accuracy / context.domain.max(self._radial_rate(cells))
 
+    @continuous()
     def after_step(
         self, cells: Tissue, state: None, dt: Scalar, context: Context
     ) -> tuple[Tissue, None]:
@@ -58,9 +63,6 @@ class Growth(Event):
             if cells.weight is not None:  # a cell at the limit has made up for earlier divisions
                 radius = jnp.where(radius == limit, limit, radius)
         return cells.replace(radius=radius), None
-
-    def _effects(self) -> list[Effect]:
-        return [Effect("radius", ("activity",), named("Growth", self, "rate", "max_radius"))]
 
 
 class DivideAtSize(Dividing):
@@ -107,6 +109,12 @@ class _SizeWatch(Dividing):
     radius: Parameter
     growth: Growth
     clocked: bool = eqx.field(static=True)  # whether a clock divides the same cells
+    label: ClassVar[str] = "DivideAtSize"
+
+    def traits(self) -> Traits:
+        # Size and clock each put all divisions into the weights, so together they count twice.
+        race = {"whether size or CellCycle divides a cell": ("weight",)} if self.clocked else {}
+        return replace(Dividing.traits(self), choices=race)
 
     def due(self, cells: Tissue, state: None, context: Context) -> list[PerCell]:
         target = for_types(self.radius, cells.type)
@@ -117,10 +125,12 @@ class _SizeWatch(Dividing):
         reached = gap <= 8 * float(jnp.finfo(gap.dtype).eps)
         return [jnp.where(cells.active, context.t + jnp.where(reached, 0, gap / rate), jnp.inf)]
 
+    @continuous()
     def after_step(
         self, cells: Tissue, state: None, dt: Scalar, context: Context
     ) -> tuple[Tissue, None]:
-        """Sizes within the cycle follow that at division, so any further volume is more cells."""
+        """For a population gradient. The size at division fixes the sizes of cycling cells, so
+        faster growth gives more cells, and not larger ones."""
         if cells.weight is None:
             return cells, None
         target = for_types(self.radius, cells.type)
@@ -129,18 +139,3 @@ class _SizeWatch(Dividing):
         if self.growth.max_radius is not None:
             cycling &= for_types(self.growth.max_radius, cells.type) >= target
         return with_volume_as_weight(cells, jnp.log(jnp.where(cycling, share, 1))), None
-
-    def _effects(self) -> list[Effect]:
-        size = named("DivideAtSize", self, "radius")
-        timing = Effect(
-            "when DivideAtSize divides cells", ("radius",), discrete=True, weighted=True
-        )
-        # Each of the two counts all divisions as its own, so together they would count twice.
-        race = Effect("whether size or CellCycle divides a cell", ("weight",), discrete=True)
-        return [
-            *Dividing._effects(self),
-            timing,
-            Effect("weight", ("radius",), size),
-            Effect("radius", (), size),
-            *([race] if self.clocked else []),
-        ]

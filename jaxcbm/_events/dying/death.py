@@ -19,10 +19,10 @@ from ..cycle.growth import RADIUS_CHANGE
 from ..interface.context import Context, Setting
 from ..interface.curves import curves_for
 from ..interface.event import Event, RandomClock
-from ..interface.traits import DISCRETE, RANDOM, Changes, Die, Effect, Traits, Vanish, named
+from ..interface.traits import DISCRETE, RANDOM, Changes, Die, Traits
 
 SHRINKAGE = 4  # of the radius, from death to removal
-OLDEST = 8  # the remains in about this part of their time stand for those whose removal shifts
+OLDEST = 8  # remains in about the last 1/OLDEST of their time count as about to be removed
 
 
 class Killing(Event):
@@ -40,13 +40,6 @@ class Killing(Event):
     def prepare(self, setting: Setting) -> Sequence[Event]:
         shrink_time = prepared_shrink_time(self.shrink_time, setting)
         return [setting.resolve(replace(self, shrink_time=shrink_time))]
-
-    def _effects(self) -> list[Effect]:
-        return shrinking_effects(type(self).__name__, self)
-
-
-def shrinking_effects(owner: str, event: Event) -> list[Effect]:
-    return [Effect(value, (), named(owner, event, "shrink_time")) for value in ("radius", "weight")]
 
 
 def require_shrink_time(shrink_time: object) -> None:
@@ -92,10 +85,8 @@ class Death(Killing, RandomClock):
         )
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
-        if curves_for(
-            "death", setting.events
-        ):  # the responses then kill, from this rate as their base
-            return []
+        if curves_for("death", setting.events):
+            return []  # the responses then kill, with this rate as their base
         rate = self.rate
         if not setting.with_likelihood:
             rate = setting.by_population_only(rate, "a death rate", RANDOM)
@@ -126,15 +117,12 @@ class Death(Killing, RandomClock):
         rate = self._rate(cells)
         return jnp.log(jnp.where(met, rate, 1)) - state.total - rate * (end - context.t)
 
-    def _effects(self) -> list[Effect]:
-        return [*Killing._effects(self), Effect("weight", (), named("Death", self, "rate"))]
-
 
 class Clearance(Event):
     """Shrinks and removes the dead. A model gets it when any of its events leaves remains."""
 
     def traits(self) -> Traits:
-        return Traits(outcomes=(Vanish(),), changes=Changes.RADIUS)
+        return Traits(outcomes=(Die(),), changes=Changes.RADIUS)
 
     def due(self, cells: Tissue, state: None, context: Context) -> list[PerCell]:
         return [_remains(cells).removal]
@@ -149,16 +137,19 @@ class Clearance(Event):
         cells = cells.replace(radius=cells.radius * jnp.exp(-_shrink_rate(cells) * lasting))
         if cells.weight is None:
             return cells, None
-        # A longer time keeps the remains that would just have gone. The oldest take their weight,
-        # by a density over the share of the time that has passed, which rises towards its end.
         assert cells.remains is not None
-        time = cells.remains.shrink_time
         first, last = (share_shrunk(cells, t) for t in (context.t, context.t + dt))
-        density = OLDEST * (last ** (OLDEST - 1) - first ** (OLDEST - 1))
-        return cells.reweighted(density * jnp.log(jnp.where(jnp.isfinite(time), time, 1))), None
+        return cells.reweighted(lingering(cells.remains.shrink_time, first, last)), None
 
-    def _effects(self) -> list[Effect]:
-        return []
+
+def lingering(duration: PerCell, first: PerCell, last: PerCell) -> PerCell:
+    """The log weight that remains gain while they age from one share of their duration to another.
+
+    With a longer duration, some remains that have just been removed would still be there. They have
+    no slot, so the oldest remains gain their weight, by a density that rises towards the removal.
+    """
+    density = OLDEST * (last ** (OLDEST - 1) - first ** (OLDEST - 1))
+    return density * jnp.log(jnp.where(jnp.isfinite(duration), duration, 1))
 
 
 def _remains(cells: Tissue) -> Remains:

@@ -10,13 +10,14 @@ from jax import lax
 
 from ..._core.errors import Status
 from ..._core.functions.user_function import Parametrized
+from ..._core.gradients.dependence import continuous
 from ..._core.population.field import Field
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Flag, PerCell, Scalar
 from ..interface.context import Context
 from ..interface.event import FieldEvent, Update
 from ..interface.times import Times
-from ..interface.traits import Changes, Effect, Traits, named
+from ..interface.traits import Changes, Traits
 from . import timing
 from .boundaries import HeldValues
 from .diffusion import Equation, first_stage
@@ -45,6 +46,7 @@ class Probe(NamedTuple):
     def columns(self) -> tuple[str, str]:
         return self.name, gradient_name(self.name)
 
+    @continuous()
     def sensed(self, cells: Tissue, span: Span, time: Scalar, context: Context) -> Tissue:
         grid = Grid(*lax.stop_gradient((span.low, span.spacing)), span.shape, self.periodic)
         values = span.read(grid, cells.position, time, context.domain.kernels)
@@ -65,9 +67,15 @@ class Medium(FieldEvent):
     initial: Voxels | Parametrized | Field
     interval: Scalar
 
-    def traits(self) -> Traits:
-        return Traits(changes=Changes.NOTHING)
+    @property
+    def label(self) -> str:
+        return self.name
 
+    def traits(self) -> Traits:
+        outside = self.space.failure(self.name)
+        return Traits(changes=Changes.NOTHING, order=-1, voxels=self.space.voxels, outside=outside)
+
+    @continuous()
     def first_field(self, cells: Tissue, context: Context) -> Span:
         t = context.t
         grid = self.space.grid_for(cells, context)
@@ -89,6 +97,7 @@ class Medium(FieldEvent):
     def is_outdated(self, cells: Tissue, context: Context) -> Flag:
         return timing.is_outdated(context.fields[self.name], self._drivers(cells, context), context)
 
+    @continuous()
     def update(self, cells: Tissue, state: None, count: Count, context: Context) -> Update:
         last: Span = context.fields[self.name]
         start = lax.stop_gradient(timing.next_start(last, context.t))
@@ -247,20 +256,3 @@ class Medium(FieldEvent):
 
     def _padded(self, values: Voxels, grid: Grid, boundary: OnSides) -> Voxels:
         return with_ghosts(values, grid, self.boundary.held, boundary)
-
-    def _leaving(self) -> str:
-        return self.space.failure(self.name)
-
-    def _voxels(self) -> int:
-        return self.space.voxels
-
-    def _effects(self) -> list[Effect]:
-        numbers = named(self.name, self, "diffusion", "decay", "saturation", "boundary", "initial")
-        effects = [
-            Effect(self.name, ("position", "radius", "weight"), numbers),
-            Effect(gradient_name(self.name), (self.name,)),
-        ]
-        ways = ("secretion", "uptake", "release")
-        for way, rate in zip(ways, self.exchange.quantities, strict=False):
-            effects += rate.effects(self.name, f"{self.name}'s {way}")
-        return effects

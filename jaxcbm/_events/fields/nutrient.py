@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,16 +20,17 @@ from ..._core.checks import (
     vector,
 )
 from ..._core.errors import Status
+from ..._core.gradients.dependence import continuous
 from ..._core.gradients.guards import no_derivative
 from ..._core.numerics.smooth import smooth_step
 from ..._core.population.by_type import for_types, is_keyed
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Number, Parameter, PerCell, Scalar
 from ..._mechanics.system import System
-from ..dying.death import Killing, dying, require_shrink_time, shrinking_effects
+from ..dying.death import Killing, dying, require_shrink_time
 from ..interface.context import Context, Setting
 from ..interface.event import Event, Update
-from ..interface.traits import DISCRETE, Changes, Effect, Traits, named
+from ..interface.traits import DISCRETE, Changes, Traits
 from .balance import Balance
 from .footprints import Footprints, may_be_large
 from .grid import Grid, Voxels
@@ -154,9 +156,15 @@ class _Field(Event):
     points: int = eqx.field(static=True)
     any_large: bool = eqx.field(static=True)  # whether a cell may cover several voxels
     necrotic_below: Parameter | None = eqx.field(kw_only=True, default=None)  # for the weights
+    label: ClassVar[str] = "Nutrient"
 
     def traits(self) -> Traits:
-        return Traits(changes=Changes.NOTHING)
+        outside = (
+            "living cells left the nutrient's ball. Outside it they take up nothing and never "
+            "starve. Use a larger radius"
+        )
+        voxels = self.points ** self.center.shape[-1]
+        return Traits(changes=Changes.NOTHING, voxels=voxels, outside=outside)
 
     def at_birth(self, cells: Tissue, state: Front | None, context: Context) -> Front | None:
         return None if self.necrotic_below is None else state or Front.first(cells)
@@ -164,6 +172,7 @@ class _Field(Event):
     def update_time(self, count: Count, context: Context) -> Scalar:
         return context.t_start + count.astype(context.t.dtype) * self.interval
 
+    @continuous()
     def update(self, cells: Tissue, state: Front | None, count: Count, context: Context) -> Update:
         domain = context.domain
         grid = self._grid()
@@ -209,24 +218,6 @@ class _Field(Event):
         low = self.center - self.radius - spacing / 2
         return Grid(low, spacing, (self.points,) * d, (False,) * d)
 
-    def _leaving(self) -> str:
-        return (
-            "living cells left the nutrient's ball. Outside it they take up nothing and never "
-            "starve. Use a larger radius"
-        )
-
-    def _voxels(self) -> int:
-        return self.points ** self.center.shape[-1]
-
-    def _effects(self) -> list[Effect]:
-        numbers = named("Nutrient", self, "diffusion", "uptake", "radius", "center")
-        effects = [Effect("nutrient", ("position", "radius", "weight"), numbers)]
-        if self.necrotic_below is not None:
-            effects.append(
-                Effect("weight", ("nutrient",), named("Nutrient", self, "necrotic_below"))
-            )
-        return effects
-
 
 class _GatingField(_Field):
     quiescent_below: Parameter
@@ -238,24 +229,14 @@ class _GatingField(_Field):
         level, ramp = for_types((self.quiescent_below, self.ramp), cells.type)
         return cells.slowed(smooth_step(cells.columns["nutrient"], level, level + ramp)), state
 
-    def _effects(self) -> list[Effect]:
-        gate = named("Nutrient", self, "quiescent_below", "ramp")
-        return [*_Field._effects(self), Effect("activity", ("nutrient",), gate)]
-
 
 class _Necrosis(Killing):
-    threshold: Parameter
+    necrotic_below: Parameter
+    label: ClassVar[str] = "Nutrient"
 
     def due(self, cells: Tissue, state: None, context: Context) -> list[PerCell]:
-        starved = cells.columns["nutrient"] < for_types(self.threshold, cells.type)
+        starved = cells.columns["nutrient"] < for_types(self.necrotic_below, cells.type)
         return [jnp.where(cells.active & starved, context.t, jnp.inf)]
-
-    def _effects(self) -> list[Effect]:
-        choice = "which cells die of necrosis in Nutrient"
-        return [
-            *shrinking_effects("Nutrient", self),
-            Effect(choice, ("nutrient",), discrete=True, weighted=True),
-        ]
 
 
 def _known_by_type(parameter: Parameter) -> dict[str | None, float]:

@@ -166,11 +166,12 @@ class Substance(Event):
             require_count("points", self.points, 4 * MARGIN)
 
     def traits(self) -> Traits:
-        return Traits(columns={self.name: 0.0}, changes=Changes.NOTHING)
-
-    def _with_values(self, cells: Tissue, periods: Sequence[Number | None] | None) -> Tissue:
-        zeros = cast(np.zeros(cells.position.shape), cells.position.dtype)
-        return cells.with_columns(**{gradient_name(self.name): zeros})
+        return Traits(
+            columns={self.name: 0.0},
+            vector_columns=(gradient_name(self.name),),
+            changes=Changes.NOTHING,
+            behaviors={f"{self.name} {way}": getattr(self, way) for way in ("secretion", "uptake")},
+        )
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
         setting.require_own_column(self.name)
@@ -227,12 +228,10 @@ class Substance(Event):
         periods = setting.periods or (None,) * setting.dimension
         return tuple(CLOSED if period is None else PERIODIC for period in periods)
 
-    def _takes_up(self, setting: Setting) -> bool:
-        responds = curves_for(f"{self.name} uptake", setting.events)
-        return bool(responds) or callable(self.uptake) or _may_be_positive(self.uptake)
-
     def _is_taken_away(self, setting: Setting) -> bool:
-        return self._takes_up(setting) or _may_be_positive((self.decay, self.saturation))
+        if curves_for(f"{self.name} uptake", setting.events) or callable(self.uptake):
+            return True
+        return _may_be_positive((self.uptake, self.decay, self.saturation))
 
     def _spacing(self, setting: Setting) -> float:
         radius = concrete(setting.cells.radius)

@@ -19,17 +19,21 @@ from ..dying.death import share_shrunk
 from ..interface.context import Context
 
 BAND = 0.05  # its width, as a share of the threshold
-FRESH = 16  # remains that shrink stand for new deaths during about this part of their time
-LATE = 1e-3  # how much a survivor in the band counts beside a cell that has just died
+FRESH = 16  # remains count as newly dead for about the first 1/FRESH of their shrink time
+LATE = 1e-3  # in `_lent`, the share of a survivor in the band, where a fresh corpse has 1
 
-# Given each cell's weight per level, and the weight that it gains at a fixed level: how far the
-# level at each cell falls, since those who are spared consume too.
+# Cells that are spared consume too, and so lower the level again. This function gives that fall at
+# each cell, from two arrays: the weight that a cell gains per rise of the level, and the weight
+# that it would gain without the fall.
 Feedback = Callable[[PerCell, PerCell], PerCell]
 
 
 class Front(NamedTuple):
-    lowest: PerCell  # the least margin over the threshold at which the cell has seen others die
-    spared: PerCell  # 0, with the derivative of the weight that it holds for cells that were spared
+    lowest: PerCell  # the cell's least margin over the threshold, at any time when cells died
+    # The weight that the cell has gained for lying near the threshold. When it reaches a new lowest
+    # margin, that gain is replaced and not added to. A change of the parameters is infinitesimal,
+    # so the gain is always 0 in value, and only its derivative counts.
+    spared: PerCell
 
     @classmethod
     def first(cls, cells: Tissue) -> "Front":

@@ -1,6 +1,6 @@
 """Runs a user's function of one cell on all cells."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,13 @@ from jax import Array
 from jaxtyping import PyTree
 
 from ..._core.functions.cell import Cell, examples_of, own_values
-from ..._core.functions.pair_function import PairFunction
 from ..._core.functions.user_function import Parametrized, bind_function
-from ..._core.gradients.dependence import Dependence
+from ..._core.gradients.dependence import CHOICES, Dependence
 from ..._core.numerics import random
 from ..._core.population.by_type import for_types
 from ..._core.population.tissue import Column, Tissue
 from ..._core.typing import Count, PerCell, Scalar
 from .context import Context, Setting
-from .traits import Effect
 
 
 def example_values(setting: Setting) -> dict[str, np.ndarray]:
@@ -51,38 +49,12 @@ def dependence_of(name: str) -> Dependence:
     return Dependence(frozenset({name}))
 
 
-def dependences_of(function: Parametrized) -> tuple[PyTree[Dependence], list[str]]:
-    """How each output of a bound function depends on its inputs, and the cell's values by name."""
+def dependences_of(function: Parametrized) -> PyTree[Dependence]:
+    """How each output of a bound function depends on its inputs."""
     structure = function.program.arguments
-    names = list(structure.unflatten(range(structure.num_leaves))[0])
+    names = structure.unflatten(range(structure.num_leaves))[0]
     key = dt = Dependence()
-    return function.dependences([*map(dependence_of, names), key, dt]), names
-
-
-def effect_of(
-    function: Parametrized, owner: str, result: str, inputs: frozenset[str], discrete: bool = False
-) -> Effect:
-    """Of those `inputs` of a bound function that reach one of its outputs."""
-    parameters = function.parameters()
-    numbers = {f"{owner}'s {name}": value for name, value in parameters.items() if name in inputs}
-    return Effect(result, tuple(sorted(inputs - set(parameters))), numbers, discrete)
-
-
-def effects_of(function: Parametrized, owner: str, result: str, how: Dependence) -> list[Effect]:
-    """Of an output that acts smoothly on `result`, but may hold a choice."""
-    choice = f"the choice that {owner} makes"
-    return [
-        effect_of(function, owner, result, how.smooth),
-        effect_of(function, owner, choice, how.chosen, discrete=True),
-    ]
-
-
-def pair_effects(
-    pair: PairFunction, owner: str, result: str, further: Sequence[Dependence] = ()
-) -> list[Effect]:
-    """Of a function of two cells, given how its `further` arguments depend on the cells."""
-    how = pair.function.dependences([*map(dependence_of, pair.reads * 2), *further])
-    return effects_of(pair.function, owner, result, how)
+    return function.dependences([*map(dependence_of, names), key, dt])
 
 
 def values_of(cells: Tissue, time: PerCell, age: PerCell) -> dict[str, Column]:
@@ -105,4 +77,5 @@ def on_every_cell(
     def one(values: dict[str, Array], key: Array) -> PyTree:
         return for_types(function, values["type"])(values, key, dt)
 
-    return jax.vmap(one, in_axes=(-1, 0), out_axes=-1)(values, keys)
+    with jax.named_scope(CHOICES):
+        return jax.vmap(one, in_axes=(-1, 0), out_axes=-1)(values, keys)

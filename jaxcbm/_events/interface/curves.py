@@ -17,7 +17,7 @@ from ..._core.typing import Flag, Number, Parameter, Scalar
 from .event import Event
 from .traits import DISCRETE
 
-NEVER = -1e30  # the log-odds of a curve that does not apply to a cell
+NO_ODDS = -1e30  # the log-odds of a curve that does not apply to a cell
 GRADIENT = " gradient"
 
 
@@ -49,7 +49,7 @@ class Curve(Event):
         return Formula(self.signal)(cell) * 1.0
 
 
-def curves_for(behavior: str, events: Sequence[Event]) -> list[Curve]:
+def curves_for(behavior: str, events: Sequence[object]) -> list[Curve]:
     return [event for event in events if isinstance(event, Curve) and event.behavior == behavior]
 
 
@@ -73,7 +73,7 @@ def _drawn_towards(cell: Cell, value: Scalar, curves: Sequence[Curve]) -> Scalar
         return value
     logs = [
         jnp.where(
-            curve.applies(cell), log_odds(curve.sensed(cell), curve.half_max, curve.power), NEVER
+            curve.applies(cell), log_odds(curve.sensed(cell), curve.half_max, curve.power), NO_ODDS
         )
         for curve in curves
     ]

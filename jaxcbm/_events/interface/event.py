@@ -3,34 +3,43 @@
 import abc
 import inspect
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
 from ..._core.checks import require_flags
 from ..._core.errors import Status
-from ..._core.numerics.random import Noise
 from ..._core.population.field import Field
 from ..._core.population.tissue import Column, Tissue
-from ..._core.typing import Count, Flag, Mask, Number, PerCell, Scalar, Vectors
+from ..._core.typing import Count, Flag, Labels, Mask, Number, PerCell, Scalar, Vectors
 from ..._mechanics.pairs import Springs
 from ..._mechanics.system import System
 from .context import Context, Setting
-from .traits import Effect, Traits
+from .traits import Traits
 
 # An event's own values: any pytree of arrays whose last axis runs over the slots, or None.
 EventState: TypeAlias = PyTree[Column]
 
 
 class Update(NamedTuple):
-    """What `Event.update` returns. A plain pair of the first two will do."""
+    """What `Event.update` returns. A plain pair of the first two will do there.
+
+    Args:
+        cells: a `Tissue`.
+        state: the event's own.
+        status: `OUTSIDE_FIELD` gives a warning, and any other failure stops the run.
+            Default: Status.RUNNING.
+        field: the new state of a `FieldEvent`. Default: None.
+    """
 
     cells: Tissue
     state: EventState
-    status: Count | Status = Status.RUNNING  # `OUTSIDE_FIELD` is reported; any other stops the run
-    field: PyTree = None  # the new state of a `FieldEvent`
+    status: Count | Status = Status.RUNNING
+    field: PyTree = None
 
 
 class Event(eqx.Module):
@@ -40,10 +49,6 @@ class Event(eqx.Module):
     cells at once. In each, `cells` is a `Tissue`, `state` is what the event last returned as its
     own, and `context` holds the time and random numbers.
     """
-
-    # Prepared events are called in the order of this number, and then in the model's. So one that
-    # makes a signal can come before all that read it, and one that answers signals after them.
-    _turn: ClassVar[int] = 0
 
     def __new__(cls, /, *args: object, **kwargs: object) -> Self:
         # The flags are checked as they were given, since `__init__` may convert them.
@@ -81,19 +86,38 @@ class Event(eqx.Module):
             context: the time and the random numbers.
 
         Returns:
-            Any arrays whose last axis runs over the cells, or None.
+            Any arrays whose last axis runs over the cells, or None. To set values of the cells
+            too, return `Update(cells, state)`.
         """
         return state
 
     def before_step(
         self, cells: Tissue, state: EventState, system: System
     ) -> tuple[Tissue, EventState]:
-        """Reads the mechanics from `system`. It may set columns and the drive, and slow cells.
+        """As `sense`, for an event that needs no context.
 
         Args:
             cells: a `Tissue`, with all cells.
             state: what this event last returned as its own.
             system: the forces on the cells.
+
+        Returns:
+            The cells, and this event's state.
+        """
+        return cells, state
+
+    def sense(
+        self, cells: Tissue, state: EventState, system: System, context: Context
+    ) -> tuple[Tissue, EventState]:
+        """Reads forces and neighbours before each step, and again if that step is repeated.
+
+        It may set columns and the drive, and make cells drift or slow them.
+
+        Args:
+            cells: a `Tissue`, with all cells.
+            state: what this event last returned as its own.
+            system: the forces on the cells, and their neighbours for `neighbor_sum`.
+            context: the time and the random numbers.
 
         Returns:
             The cells, and this event's state.
@@ -161,7 +185,7 @@ class Event(eqx.Module):
         raise NotImplementedError(f"{type(self).__name__} has `update_time`, but no `update`")
 
     def due(self, cells: Tissue, state: EventState, context: Context) -> Sequence[PerCell]:
-        """Says when cells divide or die.
+        """Says when the event's outcomes befall the cells.
 
         Args:
             cells: a `Tissue`, with all cells.
@@ -173,107 +197,184 @@ class Event(eqx.Module):
         """
         raise NotImplementedError(f"{type(self).__name__} lists outcomes, but has no `due`")
 
-    def _with_values(self, cells: Tissue, periods: Sequence[Number | None] | None) -> Tissue:
-        """The first cells, with any columns that `traits` cannot give without seeing them."""
-        return cells
-
-    def _before_step(
-        self, cells: Tissue, state: EventState, system: System, context: Context
+    def transition(
+        self, cells: Tissue, state: EventState, outcome: int, time: PerCell, context: Context
     ) -> tuple[Tissue, EventState]:
-        """In place of `before_step`, for an event that needs the time there."""
-        return self.before_step(cells, state, system)
+        """Brings about a `Transition`. After it, `due` must no longer give this time.
 
-    def _leaving(self) -> str:
-        """What it means when its `update` reports `OUTSIDE_FIELD`."""
-        return Status.OUTSIDE_FIELD.message
+        Args:
+            cells: a `Tissue` with some cells. The result is kept for those that are due.
+            state: this event's, for these cells.
+            outcome: the transition's place in `Traits.outcomes`.
+            time: when it was due for each cell, which is within a `window` of `context.t`.
+            context: the time and the random numbers.
 
-    def _voxels(self) -> int:
-        """The size of any grid that it solves on."""
-        return 0
+        Returns:
+            The cells, and this event's state.
+        """
+        raise NotImplementedError(f"{type(self).__name__} lists a Transition, but has no method")
 
-    def _share_relaxed(self, setting: Setting, dt: Scalar) -> Number:
-        """The share by which a step of `dt` moves its own values towards their balance, at most."""
+    def at_division(
+        self, mothers: Tissue, daughters: Tissue, context: Context
+    ) -> tuple[Tissue, Tissue]:
+        """Makes the two cells of any division differ. It comes before `at_birth`.
+
+        Args:
+            mothers, daughters: a `Tissue` each, in their new places and with their new sizes.
+            context: the time and the random numbers.
+
+        Returns:
+            The mothers and the daughters.
+        """
+        return mothers, daughters
+
+    def after_type_change(
+        self, cells: Tissue, state: EventState, old_types: Labels, context: Context
+    ) -> EventState:
+        """Adapts the state to the cells' types, after any event that may have changed them.
+
+        Args:
+            cells: a `Tissue`, with the new types.
+            state: what this event last returned as its own.
+            old_types: each cell's type before.
+            context: the time and the random numbers.
+
+        Returns:
+            This event's state.
+        """
+        return state
+
+    def relaxed_share(self, setting: Setting, dt: Scalar) -> Number:
+        """Shortens the default of a field `interval` or `max_step` to follow fast kinetics.
+
+        Args:
+            setting: as for `prepare`.
+            dt: the default that the rest of the model gives, as a time.
+
+        Returns:
+            The event's fastest rate of relaxation times `dt`. It is brought down to 0.1.
+        """
         return 0.0
-
-    def _timetabled_divisions(self) -> int:
-        """How many divisions it makes at given times."""
-        return 0
-
-    def _effects(self) -> list[Effect] | None:
-        """How its numbers act. With None, the engine traces its methods to find out."""
-        return None
 
 
 class RandomClock(Event):
-    """An event that draws the length of each life, and so has a part in a run's likelihood."""
+    """An event whose random draws have a likelihood, from which `expectation` takes derivatives."""
 
     @abc.abstractmethod
     def log_likelihood(
         self, cells: Tissue, state: EventState, end: PerCell, met: Mask, context: Context
     ) -> PerCell:
-        """Of the draws for lives that are seen up to `end`; `met` where this event ended them."""
+        """The log-likelihood of all that the event has drawn for each cell since its birth.
 
-    def after_type_change(
-        self, cells: Tissue, state: EventState, old_types: Column, context: Context
-    ) -> EventState:
-        return state
+        Args:
+            cells: a `Tissue`, with cells that divide, die, or reach the end of the run.
+            state: this event's, for these cells.
+            end: the time at which that happens.
+            met: whether this event is its cause.
+            context: the time.
+
+        Returns:
+            Shape (slots,).
+        """
 
 
 class RoughPath(Event):
-    """An event that moves cells along a path which is not straight within a step."""
+    """An event that moves cells along a path which is not straight within a step, as noise does."""
 
     @abc.abstractmethod
     def dense_output(
         self, cells: Tissue, move: Vectors, dt: Scalar, fraction: Scalar, context: Context
     ) -> Vectors:
-        """The path's distance from the straight `move`, at a `fraction` of the last step."""
+        """Places the cells in a frame that falls within the last step.
 
-    def for_solver(self, cells: Tissue, context: Context) -> Noise | None:
-        """The next step's noise, if the solver is to draw it."""
-        return None
+        Args:
+            cells: a `Tissue`, at the step's end.
+            move: from the step's start to its end, as lengths of shape (d, slots).
+            dt: the step's length, as a time.
+            fraction: the share of it that has passed at the frame.
+            context: the time and the random numbers.
+
+        Returns:
+            Each cell's offset from the straight line, as lengths of shape (d, slots).
+        """
 
 
 class FieldEvent(Event):
-    """An event with a state that belongs to no cell, and of which every device has a copy.
+    """An event with a state that belongs to no cell, such as a concentration on a grid.
 
-    It finds that state in `context.fields[name]`, and changes it through `Update.field`.
+    That state is any arrays of floats, and every device has a copy. The event finds it in
+    `context.fields[name]`, and `update` returns the new one as `Update.field`. A subclass has the
+    static fields `name`, and `store` for whether frames hold it as `cells.fields[name]`.
     """
 
     name: eqx.AbstractVar[str]
-    store: eqx.AbstractVar[bool]  # whether frames hold the field
-    _turn = -1
+    store: eqx.AbstractVar[bool]
 
     @abc.abstractmethod
     def first_field(self, cells: Tissue, context: Context) -> PyTree:
-        """The state at the start."""
+        """Makes the state at the start.
 
-    @abc.abstractmethod
-    def is_outdated(self, cells: Tissue, context: Context) -> Flag:
-        """Whether the cells have changed so much that its next update is due at once."""
+        Args:
+            cells: a `Tissue`, with the first cells.
+            context: the time.
+        """
 
     @abc.abstractmethod
     def shown(self, field: PyTree, time: Scalar) -> Field:
-        """What a frame at `time` holds of it."""
+        """Makes the `cbm.Field` that a frame holds.
 
-    @abc.abstractmethod
+        Args:
+            field: the state.
+            time: of the frame.
+        """
+
+    def is_outdated(self, cells: Tissue, context: Context) -> Flag:
+        """Whether the cells have changed so much that the next update is due at once.
+
+        Args:
+            cells: a `Tissue`, with all cells.
+            context: the time and the fields.
+        """
+        return jnp.array(False)
+
     def heights(self, field: PyTree) -> Float[Array, "..."]:
-        """The concentrations in a state, or their part of a derivative of one."""
+        """Picks the concentrations, on which an exploding derivative is measured. By default all.
+
+        Args:
+            field: the state, or a derivative of it.
+        """
+        return jnp.concatenate([values.ravel() for values in jax.tree.leaves(field)])
 
 
 class Attaching(Event):
-    """An event that ties cells together. It keeps the column `PARTNERS` and `Tissue.tethers`."""
+    """An event that ties cells together with springs. A model takes one.
+
+    Its `sense` may change the column "bond_partners". Both cells of a bond must list each other.
+    """
 
     @abc.abstractmethod
     def springs(self) -> Springs:
-        """The term of V between two partners, with its parameters as the user gave them."""
+        """The `Springs` between partners."""
+
+    @abc.abstractmethod
+    def first_partners(self, cells: Tissue) -> Column:
+        """The ids of each cell's partners, with -1 for none, of shape (most bonds, slots).
+
+        Args:
+            cells: a `Tissue`, with the first cells.
+        """
 
 
-def overrides(event: Event, method: str) -> bool:
-    return getattr(type(event), method) is not getattr(Event, method)
+def kind_of(event: Event) -> type[Event]:
+    """The built-in class that the event derives from, or else its own.
+
+    It names the event in messages and random streams, so a subclass acts just as its parent does.
+    """
+    for kind in type(event).__mro__:
+        if kind.__module__.startswith("jaxcbm.") and kind.__module__ != __name__:
+            return kind
+    return type(event)
 
 
-def with_state(cells: Tissue, index: int, state: EventState) -> Tissue:
-    """With a new state for the event at `index`."""
-    states = list(cells.event_states)
-    states[index] = state
-    return cells.replace(event_states=tuple(states))
+def overrides(event: Event, method: str, base: type[Event] = Event) -> bool:
+    return getattr(type(event), method) is not getattr(base, method)

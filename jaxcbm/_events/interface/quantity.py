@@ -1,7 +1,5 @@
-"""A rate that each cell works out for itself: from its type, its own state, and any responses."""
+"""Rates that differ from cell to cell."""
 
-import collections
-import re
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -15,10 +13,9 @@ from ..._core.functions.formula import as_function
 from ..._core.functions.user_function import Parametrized
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Parameter, PerCell, Scalar
-from .cell_view import bind_cell_function, dependences_of, effects_of, on_every_cell
+from .cell_view import bind_cell_function, dependences_of, on_every_cell
 from .context import Context, Setting
 from .curves import curves_for, responded
-from .traits import Effect
 
 Rate: TypeAlias = Parameter | Callable[[Cell], ArrayLike]
 
@@ -32,12 +29,23 @@ def checked_rate(name: str, given: object, signed: bool = False) -> Rate:
 
 
 class Quantity(eqx.Module):
+    """A rate that each cell works out for itself, from its type, its values and any responses.
+
+    Make one in `prepare`. In compiled code, `quantity(cells, context)` gives each cell's value.
+    """
+
     function: Parametrized
     behavior: str = eqx.field(static=True)
 
     @classmethod
     def of(cls, behavior: str, given: Rate, setting: Setting) -> "Quantity":
-        """`given`, as changed by the model's responses that name this `behavior`."""
+        """Makes a `Quantity`.
+
+        Args:
+            behavior: the name by which responses change it, as listed in `Traits.behaviors`.
+            given: its value without them: a number, a `ByType`, or a function of one cell.
+            setting: as given to `prepare`.
+        """
 
         def value(cell: Cell, params: PyTree) -> ArrayLike:
             base = jnp.asarray(given(cell) if callable(given) else params["value"], setting.dtype)
@@ -70,22 +78,10 @@ class Quantity(eqx.Module):
 
     def reads(self, *names: str) -> bool:
         """Whether it depends in any way on a per-cell value with one of these names."""
-        how, _ = dependences_of(self.function)
+        how = dependences_of(self.function)
         return not (how.smooth | how.chosen).isdisjoint(names)
 
     def follows(self, name: str) -> bool:
         """Whether it is a smooth function of the per-cell value of this name."""
-        how, _ = dependences_of(self.function)
+        how = dependences_of(self.function)
         return name in how.smooth - how.chosen
-
-    def effects(self, result: str, owner: str) -> list[Effect]:
-        """Its numbers are named as the user knows them: by the `owner`, or by their response."""
-        how, _ = dependences_of(self.function)
-        effects = []
-        for effect in effects_of(self.function, owner, result, how):
-            numbers = collections.defaultdict(list)
-            for name, value in effect.parameters.items():
-                part = re.search(r"\['responses'\]\[\d+\]\.(\w+)", name)
-                numbers[f"a Response's {part[1]}" if part else owner].append(value)
-            effects.append(effect._replace(parameters=numbers))
-        return effects

@@ -5,8 +5,9 @@ import enum
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Float, Int, PyTree
 
 from ..._core.bound import Bound
 from ..._core.typing import Number, Parameter
@@ -62,11 +63,29 @@ class Die:
 
 
 @dataclasses.dataclass(frozen=True)
-class Vanish:
-    """A dead cell's remains are removed."""
+class Transition:
+    """The cell changes in some other way, which `Event.transition` brings about."""
 
 
-Outcome = Divide | Die | Vanish
+Outcome = Divide | Die | Transition
+
+
+class Timetable(NamedTuple):
+    """Divisions whose times are known before the run.
+
+    Args:
+        times: an array of rising times.
+        division: a `Divide`, for how the cells divide.
+        cells: an array with the id of each mother. By default they are drawn at random.
+        directions: each division's axis, of shape (times, d). By default that of `division`.
+        purpose: a name that keeps its random draws apart from others. Default: "mother".
+    """
+
+    times: Float[Array, " times"]
+    division: Divide
+    cells: Int[Array, " times"] | None = None
+    directions: Float[Array | np.ndarray, "times d"] | None = None
+    purpose: str = "mother"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -76,11 +95,11 @@ class Traits:
     Args:
         columns: per-cell values that the user sees, by name, with one cell's value at the start. By
             default there are none.
-        outcomes: the ways in which the event divides or kills cells. `Event.due` says when.
-            Default: ().
+        outcomes: what it may do to a cell at a time of that cell's own, as `Divide`, `Die` and
+            `Transition`. `Event.due` says when. Default: ().
         changes: what it may change. A run is faster with less than `Changes.ANYTHING`.
             Default: Changes.ANYTHING.
-        slows: whether its `before_step` calls `cells.slowed`. Default: False.
+        slows: whether it calls `cells.slowed`. Default: False.
         drives: whether it sets `cells.drive`. Default: False.
         cycle: the mean time between a cell's divisions, if the event sets that. Default: None.
         growth_rate: the rate at which it grows a cell's volume, per time, if it does.
@@ -92,6 +111,19 @@ class Traits:
         repeatable: whether a model may hold several events of this class. Default: True.
         in_hindsight: whether `due` gives times within the step that has just ended, as drawn in
             `after_step`. Such outcomes are applied before the next step. Default: False.
+        vector_columns: the names of columns that hold a vector, which starts at 0. Default: ().
+        drifts: whether it calls `cells.drifting`. Default: False.
+        behaviors: its rates that a `Response` may change, by name, each with its value without any
+            signal. Read them with a `Quantity`. By default there are none.
+        timetable: a `Timetable` of divisions. Default: None.
+        order: events with a lower number are called first, and equal ones in the model's order.
+            Substances have -1, and events that respond to signals have 1. Default: 0.
+        choices: decisions that it makes on values behind `stop_gradient`, where tracing cannot see
+            them: a description of each, with the names of the per-cell values that it reads. By
+            default there are none.
+        voxels: the size of its grid, for the estimate of memory. Default: 0.
+        outside: the warning for when its `update` reports `Status.OUTSIDE_FIELD`. By default that
+            status's own message.
     """
 
     columns: Mapping[str, ArrayLike] = dataclasses.field(default_factory=dict)
@@ -105,23 +137,15 @@ class Traits:
     bound: Bound = Bound.BIOLOGY
     repeatable: bool = True
     in_hindsight: bool = False
+    vector_columns: tuple[str, ...] = ()
+    drifts: bool = False
+    behaviors: Mapping[str, PyTree] = dataclasses.field(default_factory=dict)
+    timetable: Timetable | None = None
+    order: int = 0
+    choices: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    voxels: int = 0
+    outside: str | None = None
 
-
-class Effect(NamedTuple):
-    """One way in which numbers act, for telling what a derivative holds and what it leaves out."""
-
-    result: str  # a per-cell value, or for a discrete effect what it decides
-    values: tuple[str, ...] = ()  # the per-cell values that it depends on
-    parameters: Mapping[str, PyTree] = {}  # and the model's numbers, by name
-    discrete: bool = False
-    weighted: bool = False  # whether the weights of a population gradient stand in for it
-
-
-def named(owner: str, part: object, *names: str) -> dict[str, PyTree]:
-    return {f"{owner}'s {name}": getattr(part, name) for name in names}
-
-
-CRAWLING = "how cells crawl"  # the result of an `Effect` that a population gradient warns of
 
 # Why a derivative is refused.
 DISCRETE = "it only decides when something happens, so the result is a step function of it"

@@ -1,23 +1,23 @@
 """Movement up or down the gradient of a substance."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from ..._core.arrays import cast, length
+from ..._core.arrays import length
 from ..._core.checks import concrete, suggestion
 from ..._core.population.tissue import Tissue
-from ..._core.typing import Number, Scalar
+from ..._core.typing import Scalar
 from ..._mechanics.system import System
 from ..fields.medium import gradient_name
 from ..fields.substance import Substance
 from ..interface.context import Context, Setting
 from ..interface.event import Event
 from ..interface.quantity import Quantity, Rate, checked_rate
-from ..interface.traits import Changes, Effect, Traits
+from ..interface.traits import Changes, Traits
 from .motility import Bias, Motility, Steering
 
 STRIDE = 0.2  # in diameters: the longest drift in one step, at the default tolerance
@@ -53,12 +53,9 @@ class Chemotaxis(Steering):
                 raise ValueError(f"bias must lie between -1 and 1, got {value}")
 
     def traits(self) -> Traits:
-        return Traits(changes=Changes.NOTHING)
-
-    def _with_values(self, cells: Tissue, periods: Sequence[Number | None] | None) -> Tissue:
-        if self.drift is None:
-            return cells
-        return cells.replace(drift=cast(np.zeros(cells.position.shape), cells.position.dtype))
+        way, value = ("bias", self.bias) if self.drift is None else ("drift", self.drift)
+        behaviors = {f"{way} to {self.substance}": value}
+        return Traits(changes=Changes.NOTHING, drifts=self.drift is not None, behaviors=behaviors)
 
     def steering(self, setting: Setting) -> Bias | None:
         if self.bias is None:
@@ -92,17 +89,16 @@ def require_substance(name: str, setting: Setting) -> None:
 class _Drift(Event):
     gradient: str = eqx.field(static=True)
     sensitivity: Quantity
-    _turn = 1
+    label: ClassVar[str] = "Chemotaxis"
 
     def traits(self) -> Traits:
-        return Traits(changes=Changes.NOTHING)
+        return Traits(changes=Changes.NOTHING, order=1)
 
-    def _before_step(
+    def sense(
         self, cells: Tissue, state: None, system: System, context: Context
     ) -> tuple[Tissue, None]:
-        assert cells.drift is not None
         velocity = self.sensitivity(cells, context)[None] * cells.columns[self.gradient]
-        return cells.replace(drift=cells.drift + jnp.where(cells.active[None], velocity, 0)), None
+        return cells.drifting(jnp.where(cells.active[None], velocity, 0)), None
 
     def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:
         """The drift is held during a step, and no solver's error estimate sees it change."""
@@ -110,9 +106,3 @@ class _Drift(Event):
         return (
             STRIDE * context.diameter * context.accuracy / context.domain.max(length(cells.drift))
         )
-
-    def _effects(self) -> list[Effect]:
-        return [
-            Effect("position", (self.gradient,)),
-            *self.sensitivity.effects("position", "Chemotaxis's drift"),
-        ]

@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-import numpy as np
 
-from ..._core.arrays import cast
 from ..._core.checks import require
+from ..._core.gradients.dependence import continuous
 from ..._core.population.by_type import all_values
 from ..._core.population.tissue import Tissue
-from ..._core.typing import Number, Parameter, Scalar
+from ..._core.typing import Parameter, Scalar
 from ..._mechanics.system import System
 from ..interface.context import Context, Setting
 from ..interface.event import Event
-from ..interface.traits import Changes, Effect, Traits, named
+from ..interface.traits import Changes, Traits
 
 STRAIN = 0.05  # the share by which the pull may shrink a loose tissue in one step
 
@@ -29,26 +28,22 @@ class Compaction(Event):
     """
 
     rate: Parameter
-    _turn = 1
 
     def __check_init__(self) -> None:
         require("the rate of compaction", self.rate, at_least=0)
 
     def traits(self) -> Traits:
-        return Traits(changes=Changes.NOTHING, repeatable=False)
-
-    def _with_values(self, cells: Tissue, periods: Sequence[Number | None] | None) -> Tissue:
-        return cells.replace(drift=cast(np.zeros(cells.position.shape), cells.position.dtype))
+        return Traits(changes=Changes.NOTHING, repeatable=False, drifts=True, order=1)
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
         if any(period is not None for period in setting.periods or ()):
             raise ValueError("Compaction pulls towards a centre, which a periodic model lacks")
         return [setting.resolve(self)]
 
-    def _before_step(
+    @continuous()
+    def sense(
         self, cells: Tissue, state: None, system: System, context: Context
     ) -> tuple[Tissue, None]:
-        assert cells.drift is not None
         rate = jnp.where(cells.free, cells.by_type(self.rate), 0)
         position = jnp.where(cells.free[None], cells.position, 0)
         # With these weights the pulls add up to no force, so the tissue as a whole stays in place.
@@ -56,11 +51,8 @@ class Compaction(Event):
         total = context.domain.sum(pull)
         moment = context.domain.add((position * pull[None]).sum(1))
         center = moment / jnp.where(total > 0, total, 1)
-        return cells.replace(drift=cells.drift + rate[None] * (center[:, None] - position)), None
+        return cells.drifting(rate[None] * (center[:, None] - position)), None
 
     def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:
         """The drift is held during a step, and no solver's error estimate sees it change."""
         return STRAIN * context.accuracy / all_values(self.rate).max()
-
-    def _effects(self) -> list[Effect]:
-        return [Effect("position", ("position", "weight"), named("Compaction", self, "rate"))]

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from ..interface.context import Context, Setting
 from ..interface.curves import curves_for, shortest_interval
 from ..interface.event import Event, Update
 from ..interface.quantity import Quantity, Rate, checked_rate
-from ..interface.traits import CRAWLING, DISCRETE, Changes, Effect, Traits
+from ..interface.traits import DISCRETE, Changes, Traits
 
 CHANCES = 8  # to turn, per persistence time
 # With this chance the sum of the velocity correlations is exactly the persistence time.
@@ -66,7 +66,8 @@ class Motility(Event):
             raise TypeError("persistence must be one number for all types")
 
     def traits(self) -> Traits:
-        return Traits(changes=Changes.NOTHING, drives=True, repeatable=False)
+        behaviors = {"speed": self.speed}
+        return Traits(changes=Changes.NOTHING, drives=True, repeatable=False, behaviors=behaviors)
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
         persistence = no_derivative(self.persistence, "persistence", DISCRETE)
@@ -85,6 +86,7 @@ class Motility(Event):
 class _Crawling(Event):
     speed: Quantity
     persistence: Scalar
+    label: ClassVar[str] = "Motility"
 
     def traits(self) -> Traits:
         return Traits(changes=Changes.NOTHING, drives=True)
@@ -105,18 +107,17 @@ class _Crawling(Event):
     def _driven(self, cells: Tissue, direction: Vectors, context: Context) -> Tissue:
         return cells.replace(drive=self.speed(cells, context)[None] * direction)
 
-    def _effects(self) -> list[Effect]:
-        return _as_crawling(self.speed.effects("position", "Motility's speed"))
-
 
 class _Sensing(_Crawling):
     """Crawling that follows signals, and so is worked out anew before each step."""
 
     interval: Scalar | None
     biases: tuple[Bias, ...] = eqx.field(kw_only=True)
-    _turn = 1
 
-    def _before_step(
+    def traits(self) -> Traits:
+        return Traits(changes=Changes.NOTHING, drives=True, order=1)
+
+    def sense(
         self, cells: Tissue, state: Heading, system: System, context: Context
     ) -> tuple[Tissue, Heading]:
         direction = state.direction
@@ -132,17 +133,6 @@ class _Sensing(_Crawling):
         self, cells: Tissue, state: Heading, system: System, context: Context
     ) -> Scalar | None:
         return self.interval
-
-    def _effects(self) -> list[Effect]:
-        effects = _Crawling._effects(self)
-        for bias in self.biases:
-            effects.append(Effect("position", (bias.towards,)))
-            effects += _as_crawling(bias.weight.effects("position", "Chemotaxis's bias"))
-        return effects
-
-
-def _as_crawling(effects: list[Effect]) -> list[Effect]:
-    return effects + [Effect(CRAWLING, (), effect.parameters) for effect in effects]
 
 
 def _unit_or_zero(vectors: Vectors) -> Vectors:

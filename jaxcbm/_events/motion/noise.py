@@ -1,5 +1,8 @@
 """Brownian motion. A step's size is fixed before its noise is drawn."""
 
+import abc
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -10,8 +13,8 @@ from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Flag, Parameter, PerCell, Scalar, Vectors
 from ..._mechanics.system import System
 from ..interface.context import Context, by_generation
-from ..interface.event import RoughPath
-from ..interface.traits import Changes, Effect, Traits
+from ..interface.event import Event, RoughPath
+from ..interface.traits import Changes, Traits
 
 JUMP = 0.1  # the RMS move per step in diameters, at the default tolerance
 RELAXED = 0.2  # λ·dt of one contact, at the default tolerance
@@ -22,7 +25,8 @@ BRIDGE_LEVELS = 16
 class BrownianMotion(RoughPath):
     """A model gets it, ahead of its own events, when it has `noise`."""
 
-    diffusion: Parameter
+    noise: Parameter  # the diffusion coefficient
+    label: ClassVar[str] = "the model"
 
     def traits(self) -> Traits:
         return Traits(changes=Changes.NOTHING, bound=Bound.NOISE)
@@ -94,13 +98,18 @@ class BrownianMotion(RoughPath):
         return (self._spread(cells) * jnp.sqrt(dt))[None] * unit
 
     def _spread(self, cells: Tissue) -> PerCell:
-        return jnp.where(cells.free, jnp.sqrt(2 * for_types(self.diffusion, cells.type)), 0)
-
-    def _effects(self) -> list[Effect]:
-        return [Effect("position", (), {"noise": self.diffusion})]
+        return jnp.where(cells.free, jnp.sqrt(2 * for_types(self.noise, cells.type)), 0)
 
 
-class NoiseInStages(BrownianMotion):
+class DrawnBySolver(Event):
+    """Noise that a solver with `SolverTraits(draws_noise=True)` gets as `Limits.noise`."""
+
+    @abc.abstractmethod
+    def for_solver(self, cells: Tissue, context: Context) -> Noise:
+        """The next step's."""
+
+
+class NoiseInStages(BrownianMotion, DrawnBySolver):
     """The same motion, where the solver takes long steps and draws the noise in their stages."""
 
     def for_solver(self, cells: Tissue, context: Context) -> Noise:

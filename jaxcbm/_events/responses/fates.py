@@ -4,7 +4,7 @@ They exclude each other, so they are drawn together. In each step a cell draws w
 befalls it, at the sum of all rates, and when. It then draws which, in proportion to the rates.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ from ..fields.medium import Probe
 from ..interface.context import Context
 from ..interface.event import RandomClock
 from ..interface.quantity import Quantity
-from ..interface.traits import Changes, Die, Effect, Traits
+from ..interface.traits import Changes, Die, Traits
 from ..rules.chances import MAX_CHANCE, mean_rate, step_for, time_of, typical_rate
 
 
@@ -42,7 +42,7 @@ class Fates(RandomClock):
     targets: tuple[int, ...] = eqx.field(static=True)
     probes: tuple[Probe, ...] = eqx.field(static=True)  # for what changes within a step
     interval: Scalar
-    with_likelihood: bool = eqx.field(static=True)
+    label: ClassVar[str] = "Response"
 
     def traits(self) -> Traits:
         changes = Changes.UNCHECKED | (Changes.TYPE if self.targets else Changes.NOTHING)
@@ -108,18 +108,6 @@ class Fates(RandomClock):
         # A negative rate must stop the run, even where the sum of all is positive.
         rates = jnp.where(lax.stop_gradient(rates) < 0, jnp.nan, rates)
         return jnp.where(jnp.stack(can_die + can_change), rates, 0)
-
-    def _effects(self) -> list[Effect]:
-        effects = []
-        for rate in self.rates:
-            owner = f"the response in {rate.behavior}"
-            smooth, choice = rate.effects("weight", owner)
-            effects += [smooth, choice]
-            if not self.with_likelihood:
-                missed = f"which cells {owner} befalls"
-                effects.append(smooth._replace(result=missed, discrete=True, weighted=True))
-        shrinking = {"a Response's shrink_time": self.shrink_times}
-        return effects + [Effect(value, (), shrinking) for value in ("radius", "weight")]
 
 
 def _one_of(

@@ -1,8 +1,10 @@
 """Responses: a signal raises or lowers a behaviour, by a Hill curve."""
 
+import dataclasses
 import math
 import re
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -24,9 +26,8 @@ from ..interface.context import Context, Setting
 from ..interface.curves import GRADIENT, Curve, curves_for, responded, shortest_interval
 from ..interface.event import Event
 from ..interface.quantity import Quantity
-from ..interface.traits import Changes, Effect, Traits
+from ..interface.traits import Changes, Traits
 from ..motion.chemotaxis import require_substance
-from ..motion.motility import Motility
 from ..rules.chances import step_for
 from .fates import Fates
 
@@ -105,16 +106,18 @@ class Response(Curve):
     def prepare(self, setting: Setting) -> Sequence[Event]:
         """Responses with the same behaviour act together, so the first prepares them all.
 
-        A speed, secretion or uptake needs nothing here, since its own event asks for its curves.
+        One of `Traits.behaviors` needs nothing here, since its `Quantity` holds its responses.
         """
-        if not setting.label.endswith(" 1"):
+        if setting.number > 1:
             return []
         responses = [event for event in setting.events if isinstance(event, Response)]
         for response in responses:
             response._check_signal(setting)
             response._check_direction(_own_base(response.behavior, setting), setting)
         summands = {r.signal: r._summand for r in responses if r._summand}
-        events = [NeighborSum(name, text)._prepared(setting) for name, text in summands.items()]
+        # Several responses may declare the same sum, which is then no clash of names.
+        alone = dataclasses.replace(setting, events=())
+        events = [NeighborSum(name, text).prepare(alone)[0] for name, text in summands.items()]
         if division := [r for r in responses if r.behavior == "division"]:
             events.append(_pacing(division, setting))
         if random := [
@@ -191,18 +194,14 @@ def _own_base(behavior: str, setting: Setting) -> Parameter:
     if behavior.startswith(CHANGE):
         setting.types.index(behavior.removeprefix(CHANGE))
         return 0.0
+    offered = {name: base for event in events for name, base in event.traits().behaviors.items()}
+    if behavior in offered:
+        return offered[behavior]
     if substance and exchange in EXCHANGES:
         require_substance(substance, setting)
-        (source,) = (e for e in events if isinstance(e, Substance) and e.name == substance)
-        return getattr(source, exchange)
     if behavior == "speed":
-        for event in events:
-            if isinstance(event, Motility):
-                return event.speed
         raise ValueError("a response in speed needs Motility among the model's events")
-    names = [event.name for event in events if isinstance(event, Substance)]
-    known = ["division", *DEATHS, "speed", *(CHANGE + name for name in setting.types.names)]
-    known += [f"{name} {way}" for name in names for way in EXCHANGES]
+    known = ["division", *DEATHS, *offered, *(CHANGE + name for name in setting.types.names)]
     raise ValueError(f"unknown behaviour {behavior!r}. {suggestion(behavior, known)}")
 
 
@@ -246,21 +245,18 @@ def _pacing(responses: Sequence[Response], setting: Setting) -> Event:
 class _Pacing(Event):
     factor: Quantity
     interval: Scalar
-    _turn = 1
+    label: ClassVar[str] = "Response"
 
     def traits(self) -> Traits:
-        return Traits(changes=Changes.UNCHECKED)
+        return Traits(changes=Changes.UNCHECKED, order=1)
 
-    def _before_step(
+    def sense(
         self, cells: Tissue, state: None, system: System, context: Context
     ) -> tuple[Tissue, None]:
         return cells.slowed(self.factor(cells, context)), None
 
     def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:
         return self.interval
-
-    def _effects(self) -> list[Effect]:
-        return self.factor.effects("activity", "the rate of division")
 
 
 def _fates(responses: Sequence[Response], setting: Setting) -> Event:
@@ -283,7 +279,6 @@ def _fates(responses: Sequence[Response], setting: Setting) -> Event:
         targets=tuple(setting.types.index(change.removeprefix(CHANGE)) for change in changes),
         probes=tuple(probe for probe in probes if any(r.reads(*probe.columns) for r in rates)),
         interval=interval,
-        with_likelihood=setting.with_likelihood,
     )
 
 

@@ -19,12 +19,12 @@ from ..._core.population.by_type import TypeKey
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Flag, Number, PerCell
 from ..._mechanics.system import System
-from ..cycle.division import Division, require_ids
-from ..interface.cell_view import bind_cell_function, dependences_of, on_every_cell
-from ..interface.context import Context, Setting
+from ..cycle.division import require_ids
+from ..interface.cell_view import bind_cell_function, on_every_cell
+from ..interface.context import Context, HasTraits, Setting
 from ..interface.event import Event
 from ..interface.times import Times, event_times
-from ..interface.traits import DISCRETE, Changes, Die, Divide, Effect, Traits
+from ..interface.traits import DISCRETE, Changes, Die, Divide, Traits
 from .rule import At
 
 Condition = Callable[[Cell], ArrayLike]
@@ -63,7 +63,7 @@ class Remove(Event):
     def prepare(self, setting: Setting) -> Sequence[Event]:
         test, _ = bind_cell_function(lambda cell, *_: _verdict(self.where, cell), None, setting)
         numbers = no_derivative((test, setting.resolve(self.max_step)), "a Remove", DISCRETE)
-        return [_Removal(*numbers, setting.label)]
+        return [_Removal(*numbers, setting.kind_label)]
 
 
 class _Removal(Event):
@@ -83,11 +83,6 @@ class _Removal(Event):
         zero = jnp.zeros_like(context.t)
         chosen = on_every_cell(self.test, cells, zero, context, self.label, context.step)
         return [jnp.where(chosen, context.t, jnp.inf)]
-
-    def _effects(self) -> list[Effect]:
-        verdict, values = dependences_of(self.test)
-        reads = tuple(name for name in values if name in verdict.chosen)
-        return [Effect(f"which cells {self.label} removes", reads, discrete=True)]
 
 
 class _Pinning(Event):
@@ -130,10 +125,10 @@ class _Pinning(Event):
         return no_derivative(prepared, "a pinning condition", DISCRETE)
 
 
-def _may_add_cells(event: Event) -> bool:
+def _may_add_cells(event: HasTraits) -> bool:
     traits = event.traits()
     divides = any(isinstance(outcome, Divide) for outcome in traits.outcomes)
-    return divides or isinstance(event, Division) or Changes.UNCHECKED in traits.changes
+    return divides or traits.timetable is not None or Changes.UNCHECKED in traits.changes
 
 
 class Pin(_Pinning):

@@ -61,7 +61,9 @@ class Chebyshev(Adaptive):
             vectors=6,
             reach=self._reach,
             newborn=_newborn,
-            long_steps=True,
+            keeps_state=True,
+            batches_events=True,
+            draws_noise=True,
             pair_numbers=4,
         )
 

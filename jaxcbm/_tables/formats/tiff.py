@@ -7,7 +7,8 @@ from xml.etree import ElementTree
 import numpy as np
 from jaxtyping import Shaped
 
-from ..._core.checks import SimulationWarning, warn
+from ..._core.checks import warn
+from ..._core.errors import SimulationWarning
 from ..array_columns import ArrayColumns
 from ..table import VOXEL
 from ..text_rows import TableError, require_few_bytes

@@ -171,7 +171,9 @@ MISSED = {
     "CellCycle.*Nutrient's uptake": lambda p: with_events(
         cbm.CellCycle(1.0), fed(p, quiescent_below=0.2)
     ),
-    "necrosis.*Nutrient's uptake": lambda p: with_events(fed(p, necrotic_below=0.2)),
+    "Nutrient divides or kills.*Nutrient's uptake": lambda p: with_events(
+        fed(p, necrotic_below=0.2)
+    ),
     "DivideAtSize.*Growth's rate": lambda p: with_events(cbm.Growth(p), cbm.DivideAtSize(0.6)),
     "Remove 1.*Motility's speed": lambda p: with_events(
         cbm.Motility(p, 1.0), cbm.Remove(lambda cell: cell.position[0] > 1)
