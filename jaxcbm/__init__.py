@@ -61,8 +61,9 @@ from ._storage.checkpoint import load
 from ._tables.physicell_rules import read_rules
 from ._tables.readers import read_cells
 from ._tables.tracks import Tracks, read_tracks
+from ._track_fit.families import ForceCurve
 from ._track_fit.fit import fit_tracks
-from ._track_fit.result import ForceCurve, TrackFit
+from ._track_fit.result import TrackFit
 from ._version import __version__
 
 __all__ = [

@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import enum
+import graphlib
 import inspect
 
 from known import ROOT, python
@@ -130,3 +131,34 @@ def test_importing_loads_no_heavy_library_and_changes_no_setting():
         print({"matplotlib", "plotly", "pandas", "h5py", "optax"} & set(sys.modules))
     """
     assert python("-c", script).stdout.strip() == "set()"
+
+
+def test_no_module_or_package_is_in_an_import_circle():
+    """Imports within functions and under `TYPE_CHECKING` count too."""
+    paths = (ROOT / "jaxcbm").rglob("*.py")
+    files = {path.relative_to(ROOT).with_suffix("").parts: path for path in paths}
+
+    def imported_by(module):
+        for node in ast.walk(ast.parse(files[module].read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                names = [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                package = module[: -node.level] if node.level else ()
+                source = ".".join(filter(None, (*package, node.module)))
+                names = [f"{source}.{alias.name}" for alias in node.names]
+            else:
+                continue
+            for parts in (tuple(name.split(".")) for name in names):
+                # The name is a module, a package, or a member of either.
+                candidates = (parts, (*parts, "__init__"), parts[:-1], (*parts[:-1], "__init__"))
+                yield from [file for file in candidates if file in files][:1]
+
+    imports = graphlib.TopologicalSorter()
+    for module in files:
+        for other in imported_by(module):
+            imports.add(".".join(module), ".".join(other))
+            for depth in range(1, min(len(module), len(other))):
+                if module[:depth] != other[:depth]:  # they lie in two sibling packages
+                    imports.add(".".join(module[:depth]), ".".join(other[:depth]))
+                    break
+    imports.prepare()  # raises a CycleError that lists the circle

@@ -11,6 +11,7 @@ from .._mechanics.potential import Potential
 from .._tables.tracks import read_tracks
 from .._track_fit.families import starts_of
 from .._track_fit.fit import FREE, LAWS, fit_tracks
+from .._track_fit.result import FILES
 from . import hardware
 from .arguments import reading_options
 from .overrides import UNITS, allowed_values
@@ -20,7 +21,9 @@ from .report_commands import plotting, require_free
 def fit(args: argparse.Namespace) -> int:
     hardware.set_up(args, args.precision)
     if args.out:
-        _require_room(Path(args.out), args.overwrite)
+        plotting()  # saving draws a figure, and must need no display
+        for name in FILES:
+            require_free(Path(args.out, name), args.overwrite)
     require_choice("potential", args.potential, [FREE, *LAWS])
     fields = () if args.potential == FREE else dataclasses.fields(LAWS[args.potential])
     own = (f"model.potential.{field.name}" for field in fields)
@@ -58,11 +61,3 @@ def fit(args: argparse.Namespace) -> int:
     if args.out:
         print(f"wrote {', '.join(map(str, result.save(args.out)))}")
     return 0 if result.converged else 1
-
-
-def _require_room(directory: Path, overwrite: bool) -> None:
-    plotting()  # the writer draws, and must need no display
-    from .._track_fit.outputs import FILES
-
-    for name in FILES:
-        require_free(directory / name, overwrite)

@@ -8,10 +8,10 @@ import numpy as np
 from .._core.population.cells import Cells
 from .._tables.tracks import Tracks
 from .blocks import FEWEST
-from .families import SECANT, Family, Named
+from .families import SECANT, Family, ForceCurve, Named
 from .held_out import Moves
 from .recording import Recording
-from .result import ERRORS, ForceCurve, TrackFit
+from .result import ERRORS, TrackFit
 from .sisters import WithSisters, extra_move
 from .solve import Solution
 from .sweep import Setting

@@ -7,7 +7,7 @@ import abc
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +37,23 @@ MOST_CURVES = 10
 KNOTS = 12  # pieces of a free curve
 DECAY = 4.0  # e-folds over its range, by which it is expected to die away
 WRITTEN = 4  # points of its table for each piece
+
+
+class ForceCurve(NamedTuple):
+    """A fitted force between two cells of diameter 1.
+
+    Attributes:
+        types: the pair of cell types, or None for all cells.
+        r: distances, in diameters, from the closest pairs that are common to the cutoff.
+        force: g at each, in diameters per time. It is negative where cells repel.
+        low, high: the ends of the 95% interval at each.
+    """
+
+    types: tuple[str, str] | None
+    r: Float[np.ndarray, " points"]
+    force: Float[np.ndarray, " points"]
+    low: Float[np.ndarray, " points"]
+    high: Float[np.ndarray, " points"]
 
 
 class Family(abc.ABC):

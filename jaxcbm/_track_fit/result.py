@@ -1,22 +1,35 @@
-"""What a fit to tracks returns, and its report."""
+"""What a fit to tracks returns: its report, and the files that it saves."""
 
 import dataclasses
+import json
 import math
+import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
-from .._core.files import PathLike
+from .._core.files import PathLike, export_with, make_folder, write_atomically
 from .._core.population.cells import Cells
 from .._core.units import Units, amount
 from .._engine.model import Model
+from .._export import exports
 from .._mechanics.potential import Potential
+from .._mechanics.summed import Sum
+from .._storage.description import describe, holds_code
+from .._storage.formats import FIT_VERSION, SCENARIO_VERSION
+from .families import ForceCurve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FILES = ("fit.json", "fit.png", "fit-force.csv", "fit-cells.csv", "fit.toml")
+FRAMES = 20  # that the scenario saves
+REPORTED = (
+    *("status", "params", "stderr", "confounded", "history", "explained", "held_out"),
+    *("intervals", "noise", "localization_error", "counted", "notes"),
+)
 ERRORS = ("localization_error", "localization_error_z")
 VERDICTS = {
     "converged": "converged",
@@ -25,23 +38,6 @@ VERDICTS = {
     "held, or fit the potential 'free'",
     "flat": "found no pair of cells on which the parameters bear. Check the cells' radius",
 }
-
-
-class ForceCurve(NamedTuple):
-    """A fitted force between two cells of diameter 1.
-
-    Attributes:
-        types: the pair of cell types, or None for all cells.
-        r: distances, in diameters, from the closest pairs that are common to the cutoff.
-        force: g at each, in diameters per time. It is negative where cells repel.
-        low, high: the ends of the 95% interval at each.
-    """
-
-    types: tuple[str, str] | None
-    r: Float[np.ndarray, " points"]
-    force: Float[np.ndarray, " points"]
-    low: Float[np.ndarray, " points"]
-    high: Float[np.ndarray, " points"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -111,9 +107,17 @@ class TrackFit:
         Returns:
             A matplotlib figure.
         """
-        from .figures import force_and_moves
+        import matplotlib.pyplot as plt
 
-        return force_and_moves(self)
+        from .figures import draw_forces, draw_moves
+
+        figure, (whole, close, moves) = plt.subplots(1, 3, figsize=(13, 4.2), layout="constrained")
+        draw_forces(whole, close, self.curves, self.units, self.potential.size_power)
+        is_held_out = math.isfinite(self.held_out)
+        share = self.held_out if is_held_out else self.explained
+        title = f"{'Held-out moves' if is_held_out else 'Moves'}: {share:.1%} explained"
+        draw_moves(moves, self.predicted.ravel(), self.observed.ravel(), self.units, title)
+        return figure
 
     def save(self, directory: PathLike) -> list[Path]:
         """Writes the report, the figure, the curve, and a scenario that runs the fitted model.
@@ -124,9 +128,7 @@ class TrackFit:
         Returns:
             The paths of the files.
         """
-        from .outputs import write_results
-
-        return write_results(self, Path(directory))
+        return _write_files(self, Path(directory))
 
     def __repr__(self) -> str:
         length = self.units.length
@@ -170,3 +172,56 @@ def _shape(curve: ForceCurve) -> str:
         found += [f"{verb} {' and '.join(spans)}"] * bool(spans)
     who = "cells" if curve.types is None else " and ".join(curve.types)
     return f"{who} {', and '.join(found)} diameters" if found else f"{who}: no force stands out"
+
+
+def _write_files(fit: TrackFit, directory: Path) -> list[Path]:
+    import matplotlib.pyplot as plt
+
+    make_folder(directory)
+    report, picture, curve, cells, scenario = (directory / name for name in FILES)
+    name = type(fit.potential).__name__ if fit.params else "free"
+    content = {"format_version": FIT_VERSION, "potential": name}
+    content |= {key: getattr(fit, key) for key in REPORTED} | {"units": vars(fit.units)}
+    write_atomically(report, json.dumps(describe(content), indent=1).encode())
+    figure = fit.plot()
+    export_with(lambda file: figure.savefig(file, dpi=110), picture)
+    plt.close(figure)
+    exports.write_csv(_curve_columns(fit), curve, keep_numerals=True)
+    # A scenario cannot hold the user's own class, and values that mean nothing are not handed on.
+    if holds_code(describe(fit.potential)) or not fit.converged:
+        scenario.unlink(missing_ok=True)
+        return [report, picture, curve]
+    exports.csv(fit.cells, cells)
+    write_atomically(scenario, _scenario(fit, cells.name).encode())
+    return [report, picture, curve, cells, scenario]
+
+
+def _curve_columns(fit: TrackFit) -> dict[str, np.ndarray]:
+    columns = {}
+    if len(fit.curves) > 1:
+        pairs = np.array([curve.types for curve in fit.curves for _ in curve.r], object)
+        columns = {"type": pairs[:, 0], "other_type": pairs[:, 1]}
+    for name in ("r", "force", "low", "high"):
+        columns[name] = np.concatenate([getattr(curve, name) for curve in fit.curves])
+    return columns
+
+
+def _scenario(fit: TrackFit, cells: str) -> str:
+    import tomlkit
+
+    law = fit.potential
+    model = {"noise": fit.noise} if fit.noise else {}
+    first = {"file": cells, "dimension": fit.cells.dimension}
+    if fit.cells.type_names:
+        first["type_names"] = list(fit.cells.type_names)
+    document = {
+        "format_version": SCENARIO_VERSION,
+        "units": {name: unit for name, unit in vars(fit.units).items() if unit},
+        "cells": first,
+        "model": model | {"potential": describe(law.parts if isinstance(law, Sum) else law)},
+        "solver": {"kind": "Chebyshev"},
+        "run": {"t_end": fit.duration, "save_every": fit.duration / FRAMES},
+    }
+    title = "# The first frame of the tracks, with the force that was fitted to them.\n"
+    title += "".join(f"# {line}\n" for note in fit.notes for line in textwrap.wrap(f"{note}.", 98))
+    return title + tomlkit.dumps(document)

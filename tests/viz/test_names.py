@@ -11,7 +11,6 @@ from matplotlib.text import Text
 import jaxcbm as cbm
 from jaxcbm._calibration.figures import profile_curves
 from jaxcbm._core.arrays import replace
-from jaxcbm._track_fit.figures import force_and_moves
 
 NAME = "$x^$"  # as a formula it is incomplete, so that drawing it as one fails
 UNITS = cbm.Units(NAME, NAME)
@@ -65,7 +64,7 @@ def test_in_a_fit_to_tracks():
         observed=r,
         held_out=0.5,
     )
-    assert times_drawn(force_and_moves(fit)) == 8
+    assert times_drawn(cbm.TrackFit.plot(fit)) == 8
 
 
 def test_in_the_view():
