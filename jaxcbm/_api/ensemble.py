@@ -60,7 +60,7 @@ class _Member(NamedTuple):
     reading: Reading
 
 
-class _Layout(NamedTuple):
+class _Static(NamedTuple):
     """What the compiled program takes as constant."""
 
     names: tuple[str, ...]  # of the cell types
@@ -207,9 +207,9 @@ def _ensemble(
         stacked = _stack([_Models(p, t, shard(p, t)) for p, t in zip(sized, tissues, strict=True)])
         readings = before_members(n, stacked.problems, stacked.first)
         members = _Member(cast(np.arange(n), np.int32), member_seeds, readings)
-        layout = _Layout(cells.type_names, most, devices, batch, eager)
+        static = _Static(cells.type_names, most, devices, batch, eager)
         threads = _threads(sized[0], n) if plain and devices is None else 1
-        result = _run_in_threads(threads, stacked, members, times[0], layout)
+        result = _run_in_threads(threads, stacked, members, times[0], static)
         status = concrete(result.solution.status)
         if status is None or (status == Status.SUCCESS).all():
             break
@@ -261,19 +261,19 @@ def _threads(problem: Problem, members: int) -> int:
 
 
 def _run_in_threads(
-    threads: int, models: _Models, members: _Member, times: Times, layout: _Layout
+    threads: int, models: _Models, members: _Member, times: Times, static: _Static
 ) -> _Result:
     if threads == 1:
-        return _run_members(models, members, times, layout)
+        return _run_members(models, members, times, static)
     n = len(members.seed)
     numbers = _filled_up(n, threads).reshape(threads, -1)
     shares = [jax.tree.map(lambda a, k=k: np.asarray(a)[k], members) for k in numbers]
-    compiler = _run_members.compile_ahead(models, shares[0], times, layout)
+    compiler = _run_members.compile_ahead(models, shares[0], times, static)
     if compiler is not None:
         compiler.join()
 
     def run(share: _Member) -> _Result:
-        return jax.tree.map(np.asarray, _run_members(models, share, times, layout))
+        return jax.tree.map(np.asarray, _run_members(models, share, times, static))
 
     with ThreadPoolExecutor(threads) as pool:
         results = list(pool.map(with_present_settings(run), shares))
@@ -286,8 +286,8 @@ def _filled_up(n: int, shares: int) -> Int[np.ndarray, " filled"]:
 
 
 @loop_jit(lambda models: models.problems, static_argnums=3)
-def _run_members(models: _Models, members: _Member, times: Times, layout: _Layout) -> _Result:
-    names, most, devices, batch, can_warn = layout
+def _run_members(models: _Models, members: _Member, times: Times, static: _Static) -> _Result:
+    names, most, devices, batch, can_warn = static
 
     def run_share(models: _Models, times: Times, members: _Member) -> _Result:
         def run_one(member: _Member) -> _Result:

@@ -24,7 +24,7 @@ from .journal import Journal, Request
 from .outputs import remove_results, write_results
 from .parameters import Parameters, Wanted, parameters_of
 from .result import Calibration, calibration_of
-from .runs import Runs
+from .runs import Runner
 from .series import series_of
 
 SEEDS = 8
@@ -116,7 +116,7 @@ def carry_out(request: Request, out: Path | None, overwrite: bool, progress: boo
         mininterval=0.1 if _has_terminal() else QUIET_INTERVAL,
         miniters=1,
     ) as bar:
-        runs = Runs(scenario, parameters, series, journal, bar)
+        runs = Runner(scenario, parameters, series, journal, bar)
         # Only now, so that a mistake in the input leaves the folder as it was.
         if out is not None:
             journal.keep_in(out, request, runs.inputs, overwrite)

@@ -15,7 +15,7 @@ from .._measures.columns import RADII, Column
 from .._viz.coloring import LAYERS, PALETTE
 from .._viz.text import axis_label, literal
 from .profiles import Profile
-from .series import Group, Series
+from .series import DataGroup, Series
 
 PER_ROW = 3  # panels
 SHADES = dict(zip(RADII, LAYERS, strict=True))
@@ -65,7 +65,12 @@ def _panels(n: int, per_row: int) -> tuple[Figure, list[Axes]]:
 
 
 def _draw_measure(
-    ax: Axes, series: Series, curves: Mapping[str, np.ndarray], group: Group, name: str, shade: str
+    ax: Axes,
+    series: Series,
+    curves: Mapping[str, np.ndarray],
+    group: DataGroup,
+    name: str,
+    shade: str,
 ) -> None:
     k = series.data.measures.index(name)
     time = series.time[group.span]

@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float
 
 from .parameters import Point
 from .series import Series, Values
-from .slopes import Axes, Slopes, noise_of, residuals_of, weighted
+from .slopes import Axes, SlopePair, noise_of, residuals_of, weighted
 
 Samples: TypeAlias = Float[np.ndarray, "times measures samples"]
 Matrix: TypeAlias = Float[np.ndarray, "parameters parameters"]
@@ -59,7 +59,7 @@ class Errors(NamedTuple):
 def errors_of(
     series: Series,
     replicas: Float[np.ndarray, "seeds times measures"],
-    slopes: Slopes,
+    slopes: SlopePair,
     axes: Axes,
     by_first_size: Values,
 ) -> Errors:

@@ -27,7 +27,7 @@ from .._scenarios.scenario import Scenario
 from .inputs import digest_of
 from .journal import Journal
 from .parameters import Parameters, Point
-from .series import Group, Series, Values
+from .series import DataGroup, Series, Values
 from .starts import cells_of_size
 from .watch import Limit, Watch
 
@@ -40,13 +40,13 @@ SHARED_UP_TO = 65536  # slots. A larger tissue keeps the cores busy by itself
 
 class Job(NamedTuple):
     point: Point
-    group: Group
+    group: DataGroup
     seed: int  # counted from the scenario's own
     whole: bool = False  # whether it must reach the end, however large it grows
     stretch: float = 1.0  # a factor on the first size
 
 
-class Runs:
+class Runner:
     def __init__(
         self,
         scenario: Scenario,
@@ -104,7 +104,7 @@ class Runs:
             return 1
         return usable_cores()
 
-    def first_cells(self, group: Group, stretch: float = 1.0) -> Cells:
+    def first_cells(self, group: DataGroup, stretch: float = 1.0) -> Cells:
         if group.size is None:
             assert self._own_cells is not None
             return self._own_cells
@@ -189,7 +189,7 @@ class Runs:
                 own = dataclasses.asdict(self._capacity)
                 self._capacity = Capacity(**{n: max(own[n], getattr(needed, n)) for n in own})
 
-    def _limit(self, group: Group, first: Cells) -> Limit:
+    def _limit(self, group: DataGroup, first: Cells) -> Limit:
         """From a size that was measured to the end. An earlier one would cut off the truth."""
         fitted = self.series.fitted[group.span]
         for last in fitted[fitted.any(1)][-1:]:

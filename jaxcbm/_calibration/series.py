@@ -23,7 +23,7 @@ UNKNOWN_SCATTER = 0.01  # only the unit of the misfit that the progress shows
 OLD_CORE = 0.3  # a first necrotic radius above this share of the outer one is too large to ignore
 
 
-class Group(NamedTuple):
+class DataGroup(NamedTuple):
     name: str
     span: slice  # its times among those of all groups
     size: int | None  # the measure that gives its first size, if one does
@@ -43,7 +43,7 @@ class Series:
 
     data: Observations
     columns: tuple[Column, ...]
-    groups: tuple[Group, ...]
+    groups: tuple[DataGroup, ...]
     time: Float[np.ndarray, " times"]
     asked: Bool[np.ndarray, " times"]
     rows: Int[np.ndarray, " rows"]
@@ -150,7 +150,7 @@ def series_of(
         grid = np.unique([start, *wanted, *between[apart]])
         rows[own] = len(times) + np.searchsorted(grid, data.time[own])
         span = slice(len(times), len(times) + len(grid))
-        groups.append(Group(name, span, size, fit_on is None or name in fit_on))
+        groups.append(DataGroup(name, span, size, fit_on is None or name in fit_on))
         times += grid.tolist()
         asked.append(np.isin(grid, wanted))
 
@@ -198,7 +198,7 @@ def _asked_times(
     return np.unique([start, *later[later > start]])
 
 
-def _check_first_core(first: Mapping[str, float], group: Group) -> None:
+def _check_first_core(first: Mapping[str, float], group: DataGroup) -> None:
     core = first.get("necrotic_radius", 0)
     if group.size is not None and core > OLD_CORE * first.get("outer_radius", np.inf):
         warn(

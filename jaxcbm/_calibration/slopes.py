@@ -8,9 +8,9 @@ from jaxtyping import Float
 
 from .._core.errors import CalibrationError
 from .parameters import Point
-from .runs import Job, Runs
+from .runs import Job, Runner
 from .search import Jacobian, Residuals
-from .series import Group, Series, Values
+from .series import DataGroup, Series, Values
 
 Axes: TypeAlias = Float[np.ndarray, "axes parameters"]  # the moves along which secants are taken
 
@@ -36,10 +36,10 @@ def weighted(
 
 
 def values_at(
-    runs: Runs,
+    runs: Runner,
     points: Sequence[Point],
     seeds: Sequence[int],
-    groups: Sequence[Group],
+    groups: Sequence[DataGroup],
     whole: bool = False,
     stretch: float = 1.0,
 ) -> list[Float[np.ndarray, "seeds times measures"] | str]:
@@ -61,7 +61,11 @@ def values_at(
 
 
 def replicas_at(
-    runs: Runs, point: Point, seeds: Sequence[int], groups: Sequence[Group], stretch: float = 1.0
+    runs: Runner,
+    point: Point,
+    seeds: Sequence[int],
+    groups: Sequence[DataGroup],
+    stretch: float = 1.0,
 ) -> Float[np.ndarray, "seeds times measures"]:
     """Whole runs, none of which may fail."""
     (values,) = values_at(runs, [point], seeds, groups, True, stretch)
@@ -79,7 +83,7 @@ def axes_for(jacobian: Jacobian, variance: float) -> Axes:
     return axes * np.clip(lengths, NEAREST, FARTHEST)[:, None]
 
 
-class Slopes(NamedTuple):
+class SlopePair(NamedTuple):
     """Of all measures by the logarithms of the parameters, from two independent sets of runs."""
 
     first: Float[np.ndarray, "times measures parameters"]
@@ -95,11 +99,11 @@ class Slopes(NamedTuple):
         return (self.first - self.second) / 2
 
 
-def slopes_along(runs: Runs, point: Point, axes: Axes, groups: Sequence[Group]) -> Slopes:
+def slopes_along(runs: Runner, point: Point, axes: Axes, groups: Sequence[DataGroup]) -> SlopePair:
     """From one seed, so without a measure of their noise."""
     moves = _within_reach(axes)
     (slopes,) = _changes_along(runs, point, moves, groups, (0,)) @ np.linalg.inv(moves).T
-    return Slopes(slopes, slopes)
+    return SlopePair(slopes, slopes)
 
 
 def _within_reach(moves: Axes) -> Axes:
@@ -107,7 +111,7 @@ def _within_reach(moves: Axes) -> Axes:
 
 
 def _changes_along(
-    runs: Runs, point: Point, axes: Axes, groups: Sequence[Group], seeds: Sequence[int]
+    runs: Runner, point: Point, axes: Axes, groups: Sequence[DataGroup], seeds: Sequence[int]
 ) -> Float[np.ndarray, "seeds times measures axes"]:
     """A secant may pass a bound, but not a value at which runs fail."""
     ends = values_at(runs, [*(point + axes), *(point - axes)], seeds, groups, True)
@@ -123,8 +127,8 @@ def _changes_along(
 
 
 def clear_slopes(
-    runs: Runs, point: Point, axes: Axes, groups: Sequence[Group]
-) -> tuple[Axes, Slopes]:
+    runs: Runner, point: Point, axes: Axes, groups: Sequence[DataGroup]
+) -> tuple[Axes, SlopePair]:
     """Slopes that stand out from their noise in every direction, as far as runs can show that.
 
     Else noisy runs would pass for data that determine nothing. It is not enough that each secant
@@ -137,7 +141,7 @@ def clear_slopes(
     moves = axes
     changes = _changes_along(runs, point, moves, groups, (0, 1))
     for added in range(MENDINGS + 1):
-        slopes = Slopes(*(changes @ np.linalg.pinv(moves).T))
+        slopes = SlopePair(*(changes @ np.linalg.pinv(moves).T))
         _, lengths, directions = np.linalg.svd(moves, full_matrices=False)
         axes = lengths[:, None] * directions
         along = weighted(runs.series, slopes.mean) @ axes.T
@@ -152,14 +156,14 @@ def clear_slopes(
     return axes, slopes
 
 
-def noise_of(series: Series, slopes: Slopes, axes: Axes) -> float:
+def noise_of(series: Series, slopes: SlopePair, axes: Axes) -> float:
     """Of the change of the residuals along one axis. Two seeds say little of it, so it is pooled
     over the axes."""
     noise = weighted(series, slopes.noise) @ axes.T
     return float(np.linalg.norm(noise) / np.sqrt(max(len(axes), 1)))
 
 
-def slope_by_first_size(runs: Runs, point: Point) -> Values:
+def slope_by_first_size(runs: Runner, point: Point) -> Values:
     """Of each group's measures, by its first size. It is 0 for a group that does not start so."""
     series = runs.series
     groups = [group for group in series.groups if group.size is not None]

@@ -12,12 +12,12 @@ from .._fitting.noisy import HOLDS
 from .intervals import Errors, errors_of
 from .parameters import Point
 from .profiles import Profile, profile_of
-from .runs import Runs
+from .runs import Runner
 from .search import LONGEST, Box, Evaluate, Residuals, Trial, descend, leap, promised, step_from
-from .series import Group
+from .series import DataGroup
 from .slopes import (
     Axes,
-    Slopes,
+    SlopePair,
     axes_for,
     clear_slopes,
     replicas_at,
@@ -47,11 +47,11 @@ class _Polished(NamedTuple):
     point: Point
     converged: bool
     axes: Axes
-    slopes: Slopes
+    slopes: SlopePair
     obstacle: str = ""
 
 
-def predicted(runs: Runs, seeds: int) -> Outcome:
+def predicted(runs: Runner, seeds: int) -> Outcome:
     runs.bar.set_description_str("predicting")
     point = runs.parameters.start
     replicas = replicas_at(runs, point, range(seeds), runs.series.groups)
@@ -62,11 +62,11 @@ def predicted(runs: Runs, seeds: int) -> Outcome:
         for g in runs.series.groups
     ):
         by_first_size = slope_by_first_size(runs, point)
-    errors = errors_of(runs.series, replicas, Slopes(none, none), np.eye(0), by_first_size)
+    errors = errors_of(runs.series, replicas, SlopePair(none, none), np.eye(0), by_first_size)
     return Outcome(point, True, replicas, errors, {})
 
 
-def fitted(runs: Runs, seeds: int, profiled: Sequence[str]) -> Outcome:
+def fitted(runs: Runner, seeds: int, profiled: Sequence[str]) -> Outcome:
     series = runs.series
     parameters = runs.parameters
     groups = [group for group in series.groups if group.fitted]
@@ -81,7 +81,7 @@ def fitted(runs: Runs, seeds: int, profiled: Sequence[str]) -> Outcome:
     replicas = replicas_at(runs, point, range(seeds), series.groups)
     if others:
         more = slopes_along(runs, point, axes, others)
-        slopes = Slopes(slopes.first + more.first, slopes.second + more.second)
+        slopes = SlopePair(slopes.first + more.first, slopes.second + more.second)
     errors = errors_of(series, replicas, slopes, axes, slope_by_first_size(runs, point))
 
     profiles = {}
@@ -95,7 +95,7 @@ def fitted(runs: Runs, seeds: int, profiled: Sequence[str]) -> Outcome:
     return Outcome(point, converged, replicas, errors, profiles, obstacle)
 
 
-def _evaluator(runs: Runs, groups: Sequence[Group], seeds: Sequence[int]) -> Evaluate:
+def _evaluator(runs: Runner, groups: Sequence[DataGroup], seeds: Sequence[int]) -> Evaluate:
     def evaluate(points: Sequence[Point]) -> list[Residuals | None]:
         found = values_at(runs, points, seeds, groups)
         return [None if isinstance(v, str) else residuals_of(runs.series, v.mean(0)) for v in found]
@@ -103,12 +103,12 @@ def _evaluator(runs: Runs, groups: Sequence[Group], seeds: Sequence[int]) -> Eva
     return evaluate
 
 
-def _report(runs: Runs, now: Trial) -> None:
+def _report(runs: Runner, now: Trial) -> None:
     values = ", ".join(f"{n}={v:.3g}" for n, v in runs.parameters.values(now.point).items())
     runs.bar.set_postfix_str(f"misfit {np.sqrt(now.variance):.3g} at {values}", refresh=False)
 
 
-def _searched(runs: Runs, groups: Sequence[Group]) -> tuple[Trial, np.ndarray]:
+def _searched(runs: Runner, groups: Sequence[DataGroup]) -> tuple[Trial, np.ndarray]:
     """On one seed, since runs on the same seed share much of their noise."""
     start = runs.parameters.start
     (values,) = values_at(runs, [start], (0,), groups)
@@ -136,7 +136,7 @@ class _Mean(NamedTuple):
     variance: float  # of a residual, from the misfit and from the runs' own noise
 
 
-class _Round(NamedTuple):
+class _StepResult(NamedTuple):
     """Where one round of steps ends. `converged` is None if another round is worth its runs."""
 
     end: _Mean
@@ -145,7 +145,7 @@ class _Round(NamedTuple):
 
 
 def _polished(
-    runs: Runs, groups: Sequence[Group], point: Point, jacobian: np.ndarray, seeds: int
+    runs: Runner, groups: Sequence[DataGroup], point: Point, jacobian: np.ndarray, seeds: int
 ) -> _Polished:
     """The best point of one seed is partly luck, so the mean over all seeds gets the last word."""
     now = _on_all_seeds(runs, groups, point, seeds)
@@ -158,7 +158,7 @@ def _polished(
     return _Polished(now.trial.point, bool(converged), axes, slopes, obstacle)
 
 
-def _on_all_seeds(runs: Runs, groups: Sequence[Group], point: Point, seeds: int) -> _Mean:
+def _on_all_seeds(runs: Runner, groups: Sequence[DataGroup], point: Point, seeds: int) -> _Mean:
     replicas = replicas_at(runs, point, range(seeds), groups)
     each = np.array([residuals_of(runs.series, values) for values in replicas])
     trial = Trial(point, each.mean(0))
@@ -167,25 +167,25 @@ def _on_all_seeds(runs: Runs, groups: Sequence[Group], point: Point, seeds: int)
 
 
 def _stepped(
-    runs: Runs, groups: Sequence[Group], now: _Mean, jacobian: np.ndarray, seeds: int
-) -> _Round:
+    runs: Runner, groups: Sequence[DataGroup], now: _Mean, jacobian: np.ndarray, seeds: int
+) -> _StepResult:
     """One Gauss–Newton step, or a shorter one where the valley bends."""
     box = runs.parameters.box
     step = step_from(now.trial, jacobian, box, LONGEST)
     gain = promised(now.trial, jacobian, step) / now.variance if now.variance else 0.0
     if gain <= 0.1 or np.abs(step).max() < 1e-4:
-        return _Round(now, True)
+        return _StepResult(now, True)
     for longest in np.abs(step).max() / np.array([1, 3]):
         point = now.trial.point + step_from(now.trial, jacobian, box, longest)
         (failure,) = values_at(runs, [point], range(seeds), groups, True)
         if isinstance(failure, str):
-            return _Round(now, False, failure)
+            return _StepResult(now, False, failure)
         after = _on_all_seeds(runs, groups, point, seeds)
         gained = (now.trial.squares - after.trial.squares) / now.variance
         # A step that promised little is kept even if noise makes it look slightly worse.
         if gained > 0 or gain <= SETTLED and gained >= -SETTLED:
-            return _Round(after, _is_settled(now, after, gain, gained, jacobian, box) or None)
-    return _Round(now, gain <= NOISY_PROMISE)
+            return _StepResult(after, _is_settled(now, after, gain, gained, jacobian, box) or None)
+    return _StepResult(now, gain <= NOISY_PROMISE)
 
 
 def _is_settled(

@@ -14,7 +14,7 @@ import jax
 
 from .._core.checks import require
 from .gpu_shares import shares, visible_gpus
-from .launchers import LOOPBACK, Job, launched_job
+from .launchers import LOOPBACK, ClusterJob, launched_job
 
 HEARTBEAT_SECONDS = 30
 SILENT_SECONDS = 3  # processes that start together have met by then
@@ -37,7 +37,7 @@ class Meeting(NamedTuple):
     processes: int | None
     process_id: int | None
     listen_on: str | None
-    job: Job | None
+    job: ClusterJob | None
     asked_for: bool  # by a flag, and not merely because a launcher started several tasks
 
 

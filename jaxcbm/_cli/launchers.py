@@ -13,7 +13,7 @@ LOOPBACK = "127.0.0.1"
 PORTS = range(61440, 65536)  # above those that Linux hands out by itself
 
 
-class Job(NamedTuple):
+class ClusterJob(NamedTuple):
     launcher: str
     processes: int
     process_id: int
@@ -23,7 +23,7 @@ class Job(NamedTuple):
     interactive: bool = False  # if so, the user has a shell in one task and the others are idle
 
 
-def launched_job(environment: Mapping[str, str]) -> Job | None:
+def launched_job(environment: Mapping[str, str]) -> ClusterJob | None:
     # Within a SLURM job, mpirun starts its helpers by srun, and its processes inherit those names.
     if "OMPI_COMM_WORLD_SIZE" in environment:
         return _open_mpi(environment)
@@ -33,7 +33,7 @@ def launched_job(environment: Mapping[str, str]) -> Job | None:
     return None
 
 
-def _open_mpi(environment: Mapping[str, str]) -> Job:
+def _open_mpi(environment: Mapping[str, str]) -> ClusterJob:
     """By default the first process runs on the same machine as mpirun."""
     processes = int(environment["OMPI_COMM_WORLD_SIZE"])
     # Version 4 gives such as "1531576320.0;tcp://10.0.0.1,10.1.0.1:34911".
@@ -49,15 +49,15 @@ def _open_mpi(environment: Mapping[str, str]) -> Job:
         host = f"[{found[1]}]"
     process_id = int(environment["OMPI_COMM_WORLD_RANK"])
     local_id = int(environment.get("OMPI_COMM_WORLD_LOCAL_RANK", 0))
-    return Job("mpirun", processes, process_id, host, _port(uri or name), local_id)
+    return ClusterJob("mpirun", processes, process_id, host, _port(uri or name), local_id)
 
 
-def _slurm(environment: Mapping[str, str]) -> Job:
+def _slurm(environment: Mapping[str, str]) -> ClusterJob:
     nodes = environment["SLURM_STEP_NODELIST"]
     one_node = environment.get("SLURM_STEP_NUM_NODES") == "1"
     # Several steps of one job may run at once on a node, so each needs a port of its own.
     step = f"{environment.get('SLURM_JOB_ID')}.{environment.get('SLURM_STEP_ID')}"
-    return Job(
+    return ClusterJob(
         launcher="srun",
         processes=int(environment.get("SLURM_STEP_NUM_TASKS", environment.get("SLURM_NTASKS", 1))),
         process_id=int(environment["SLURM_PROCID"]),

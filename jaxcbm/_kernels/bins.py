@@ -30,7 +30,7 @@ from .._core.typing import Count, Labels, Mask, PerCell, Periods, Scalar, Vector
 ROUNDING = 8 * float(np.finfo(np.float32).eps)
 
 
-class Layout(NamedTuple):
+class KeyLayout(NamedTuple):
     """How many keys there are, and how bins get theirs."""
 
     keys: int  # a power of two, so that the modulo is a bit mask
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
     strides: tuple[int, ...]  # how much the key grows with one bin along each axis
 
     @classmethod
-    def of(cls, slots: int, periodic: Sequence[bool], slices: int = 2) -> "Layout":
+    def of(cls, slots: int, periodic: Sequence[bool], slices: int = 2) -> "KeyLayout":
         """The strides are about those of a cube of all keys, so that few bins of a round tissue
         share one. They are odd, so that a sheet or a line along any axis spreads over all keys."""
         d = len(periodic)
@@ -55,14 +55,14 @@ class Layout(NamedTuple):
 
 
 class Binned(NamedTuple):
-    key: Labels  # an absent cell has `Layout.keys`, which is beyond all others and sorts it last
+    key: Labels  # an absent cell has `KeyLayout.keys`, which is beyond all others and sorts it last
     bins: Int[Array, "d slots"]
     wraps: tuple[Count | None, ...]  # bins per period
     within: Vectors  # where in its bin each cell lies, from 0 to 1 along each axis
     reach: PerCell  # no neighbour is further away than this share of a bin's full width
 
 
-def binned(cells: Searched, periods: Periods, layout: Layout) -> Binned:
+def binned(cells: Searched, periods: Periods, layout: KeyLayout) -> Binned:
     tiny = jnp.finfo(cells.search_radius.dtype).tiny  # keeps the width positive with no cell there
     longest = largest(jnp.where(cells.present, cells.search_radius, tiny))
     width = _bin_width(cells.anchor, cells.present, 2 * longest)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .table import FLAGS, LARGEST_EXACT, VOXEL, Column, Lines, Table, is_label, key_for
-from .table_layout import CLOSING, FindLayout, Layout, first_rows, is_data, summaries_among
+from .table_layout import CLOSING, FindLayout, TableLayout, first_rows, is_data, summaries_among
 from .text_columns import decimal_mark, parse_columns
 from .text_rows import SAMPLE, Rows, TableError, as_field, require_few_rows
 from .tools import Flat, Tool
@@ -108,7 +108,9 @@ def _summaries(name: str, source: ArrayColumns, lines: Lines) -> int:
     return summaries_among(name, first, last) if first else 0
 
 
-def _values(source: ArrayColumns, lines: Lines, layout: Layout, decimal: str) -> dict[str, Column]:
+def _values(
+    source: ArrayColumns, lines: Lines, layout: TableLayout, decimal: str
+) -> dict[str, Column]:
     """The recognised columns: numbers directly, and the others through the parser of text."""
     place = layout.columns.place
     values = {}

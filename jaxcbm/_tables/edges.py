@@ -7,7 +7,7 @@ from .headerless import is_lineage
 from .headers import Columns, Wishes, first_found, from_header, matches, plain
 from .sources import Source, read_laid_out
 from .table import Origin, Table
-from .table_layout import Layout, is_data, possible_headers, rough_values, trimmed
+from .table_layout import TableLayout, is_data, possible_headers, rough_values, trimmed
 from .text_rows import Row, TableError, is_number
 
 
@@ -22,7 +22,7 @@ def read_edges(source: Source, named: bool = False) -> Edges:
     return Edges(table, matches(tools.TRACK_EDGE_NAMES["target"], plain(table.header("target"))))
 
 
-def _layout(head: list[Row], named: bool) -> Layout:
+def _layout(head: list[Row], named: bool) -> TableLayout:
     for header in possible_headers(head):
         names = dict(enumerate(map(plain, header.names)))
         # Spots may have parents too, and a broken table of those must not pass for one of links.
@@ -33,15 +33,15 @@ def _layout(head: list[Row], named: bool) -> Layout:
             if all(len(places) == 1 for places in found.values()):
                 place = {end: places[0] for end, places in found.items()}
                 origin = Origin(headers={end: header.names[k] for end, k in place.items()})
-                return Layout(Columns(place, origin), header.data, len(header.names))
+                return TableLayout(Columns(place, origin), header.data, len(header.names))
     rows = [row for row in head if is_data(row[1])]
     if rows and is_number(rows[0][1][0]):
         width = len(trimmed(rows[0][1]))
         if is_lineage(rough_values(rows, width)):
             origin = Origin(headers={"target": "track"})
-            return Layout(Columns({"target": 0, "source": 3}, origin), rows, width)
+            return TableLayout(Columns({"target": 0, "source": 3}, origin), rows, width)
         if width == 2 and not named:
-            return Layout(Columns({"source": 0, "target": 1}), rows, width)
+            return TableLayout(Columns({"source": 0, "target": 1}), rows, width)
     raise TableError(
         "it is no table of edges, with the columns source and target, or track_id and parent_id"
     )

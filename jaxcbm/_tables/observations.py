@@ -15,7 +15,7 @@ from .._core.functions.formula import FUNCTIONS, Formula
 from .headers import Columns, plain
 from .sources import Source, read_laid_out
 from .table import Column, Table
-from .table_layout import UNIT_ROWS, Layout, field_at, is_data, is_numbered, trimmed
+from .table_layout import UNIT_ROWS, TableLayout, field_at, is_data, is_numbered, trimmed
 from .text_rows import Row, TableError, is_number, named_values
 from .tools import Tool
 from .units import unit_in
@@ -69,7 +69,7 @@ def read_observations(
     sheet: str | None = None,
 ) -> Observations:
     """`units` has the unit in which the model gives "time" and each measure that it knows."""
-    header = _Header(units, _mapping(columns, [*ROLES, *units]))
+    header = _HeaderReader(units, _mapping(columns, [*ROLES, *units]))
     table = read_laid_out(source, header.layout, delimiter, decimal, encoding, sheet)
     if not len(table.lines):
         raise TableError(f"{table.name}: it has no rows below its header")
@@ -114,7 +114,7 @@ def _labels(table: Table, role: str) -> list[str] | None:
     return [re.sub(r"^(\d+)[.,]0$", r"\1", name) for name in table.text(role)]
 
 
-class _Header:
+class _HeaderReader:
     """Finds the row of names, and remembers how each measure follows from the columns."""
 
     def __init__(self, units: Mapping[str, str], mapping: dict[str, str]) -> None:
@@ -125,7 +125,7 @@ class _Header:
         self.unused: tuple[str, ...] = ()
         self._objections: dict[str, str] = {}  # what is wrong with a formula, by its text
 
-    def layout(self, head: list[Row], tool: Tool | None) -> Layout:
+    def layout(self, head: list[Row], tool: Tool | None) -> TableLayout:
         rows = [[fields[0].lstrip("# "), *fields[1:]] for _, fields in head]
         for k, names in enumerate(rows):
             self._names = [name.strip() for name in trimmed(names)]
@@ -143,7 +143,7 @@ class _Header:
             raise TableError(self._objections[wanted])
         raise TableError(f"no header row has the column {wanted!r} and a measure. {HELP}")
 
-    def _layout(self, data: list[Row], unit_rows: list[list[str]]) -> Layout:
+    def _layout(self, data: list[Row], unit_rows: list[list[str]]) -> TableLayout:
         widths = {len(trimmed(fields)) for _, fields in data}
         if widths == {len(self._names) + 1} and is_numbered(data):  # R's row names have no header
             self._names.insert(0, "")
@@ -170,7 +170,7 @@ class _Header:
             place |= {self._key(k): k for k in recipe.places}
         others = (name for k, name in enumerate(self._names) if k not in place.values())
         self.unused = tuple(filter(None, others))
-        return Layout(Columns(place, help=HELP), data, len(self._names))
+        return TableLayout(Columns(place, help=HELP), data, len(self._names))
 
     def _key(self, k: int) -> str:
         """Messages show it, and it cannot be taken for one of the labels."""

@@ -47,7 +47,7 @@ BEHAVIORS = {
 }
 
 
-class _Rule(NamedTuple):
+class _RuleRow(NamedTuple):
     line: int
     type: str
     signal: str
@@ -122,7 +122,7 @@ def _translated(name: str, table: Mapping[str, str | None]) -> str | None:
     return None
 
 
-def _lacking(rule: _Rule) -> str:
+def _lacking(rule: _RuleRow) -> str:
     reasons = [
         f"the signal {rule.signal!r}" * (_translated(rule.signal, SIGNALS) is None),
         f"the behavior {rule.behavior!r}" * (_translated(rule.behavior, BEHAVIORS) is None),
@@ -131,8 +131,8 @@ def _lacking(rule: _Rule) -> str:
     return " and ".join(filter(None, reasons))
 
 
-def _check_saturations(file: Path, rules: list[_Rule]) -> None:
-    first: dict[tuple[str, str, bool], _Rule] = {}
+def _check_saturations(file: Path, rules: list[_RuleRow]) -> None:
+    first: dict[tuple[str, str, bool], _RuleRow] = {}
     for rule in rules:
         other = first.setdefault((rule.type, rule.behavior, rule.raises), rule)
         if other.to != rule.to:
@@ -142,7 +142,7 @@ def _check_saturations(file: Path, rules: list[_Rule]) -> None:
             )
 
 
-def _response(file: Path, rule: _Rule, base: Parameter | None, minutes: float) -> Response:
+def _response(file: Path, rule: _RuleRow, base: Parameter | None, minutes: float) -> Response:
     """Every behaviour is a rate or a speed, and so is per minute."""
     signal = str(_translated(rule.signal, SIGNALS))
     behavior = _translated(rule.behavior, BEHAVIORS)
@@ -161,13 +161,13 @@ def _response(file: Path, rule: _Rule, base: Parameter | None, minutes: float) -
         raise TableError(f"{file}: line {rule.line}: {error}") from None
 
 
-def _rules(file: Path, encoding: str | None) -> list[_Rule]:
+def _rules(file: Path, encoding: str | None) -> list[_RuleRow]:
     with open(file, "rb") as stream:
         head = stream.read(4096)
     # A rule is known by its direction, so the delimiter is the one that sets most of those apart.
     readings = {mark: list(open_rows(file, head, encoding, mark, None)[0]) for mark in ",\t;|"}
     delimiter = max(readings, key=lambda mark: sum(_is_rule(row) for _, row in readings[mark]))
-    rules: list[_Rule] = []
+    rules: list[_RuleRow] = []
     for line, row in readings[delimiter]:
         fields = [" ".join(field.split()) for field in row]
         while fields and not fields[-1]:
@@ -186,7 +186,7 @@ def _is_rule(fields: list[str]) -> bool:
     return any(field.strip().lower() in RAISING + LOWERING for field in fields)
 
 
-def _rule(line: int, fields: list[str], delimiter: str) -> _Rule:
+def _rule(line: int, fields: list[str], delimiter: str) -> _RuleRow:
     if len(fields) not in (8, 9) or not all(fields):
         filled = len(list(filter(None, fields)))
         raise TableError(f"line {line} has {filled} values, and a rule has 8: {COLUMNS}")
@@ -200,7 +200,7 @@ def _rule(line: int, fields: list[str], delimiter: str) -> _Rule:
     *base, to, half_max, power = (_number(line, field, delimiter) for field in numbers)
     raises = direction.lower() in RAISING
     first = base[0] if base else None
-    return _Rule(line, kind, signal, raises, behavior, first, to, half_max, power, for_dead)
+    return _RuleRow(line, kind, signal, raises, behavior, first, to, half_max, power, for_dead)
 
 
 def _number(line: int, field: str, delimiter: str) -> float:

@@ -27,14 +27,14 @@ SNAPSHOTS = (tools.PHYSICELL_OUTPUT, tools.LABEL_IMAGE)
 TABLES = r".*\.(csv|tsv|txt|dat|xlsx|parquet|feather|npy|ply|xml|geff)(\.(gz|bz2|xz))?"
 
 
-class Series(NamedTuple):
+class LinkedTable(NamedTuple):
     table: Table
     edges: Edges | None  # if one of the files held links and no cells
 
 
 def read_series(
     given: Sources, select: Selection, dimension: int | None, **options: Unpack[TableOptions]
-) -> Series:
+) -> LinkedTable:
     wishes = wishes_of(select)
     several = isinstance(given, list | tuple) and all(map(_is_path, given))
     listed = cast(Sequence[Source], given if several else [given])
@@ -68,7 +68,7 @@ def read_series(
             "taken for slices. Give a file for each frame, or save the axes with the image"
         )
     table = with_numeric_ids(_joined(tables, len(sources) > len(listed)))
-    return Series(selected(table, wishes), edges)
+    return LinkedTable(selected(table, wishes), edges)
 
 
 def _is_path(source: object) -> bool:

@@ -22,7 +22,7 @@ UNIT_ROWS = 3  # TrackMate has this many further header rows
 CLOSING = 12  # the most rows of totals and means at a table's end
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     columns: Columns
     data: list[Row]  # those among the first rows
     width: int  # the most fields that a row may have
@@ -45,7 +45,7 @@ class Layout(NamedTuple):
 
 
 # From the first rows that are not empty, and the tool if the file's name or format tells it.
-FindLayout: TypeAlias = Callable[[list[Row], Tool | None], Layout]
+FindLayout: TypeAlias = Callable[[list[Row], Tool | None], TableLayout]
 
 
 def _is_constant(z: Column | None) -> bool:
@@ -128,7 +128,7 @@ def field_at(fields: list[str], k: int) -> str:
 
 def find_layout(
     head: list[Row], columns: ColumnChoice, selected: Sequence[str], tool: Tool | None
-) -> Layout:
+) -> TableLayout:
     """`head` holds the first rows that are not empty."""
     rows = [row for row in head if is_data(row[1])]
     if not rows:
@@ -150,7 +150,7 @@ def find_layout(
     return layout
 
 
-def _chaste_node(rows: list[Row], is_node: bool) -> Layout | None:
+def _chaste_node(rows: list[Row], is_node: bool) -> TableLayout | None:
     """`count dimension attributes markers`, then `index x [y [z]] ...`."""
     sampled = len(rows) > SAMPLE - 20
     rows = list(itertools.dropwhile(lambda row: not is_number(row[1][0]), rows))
@@ -163,7 +163,7 @@ def _chaste_node(rows: list[Row], is_node: bool) -> Layout | None:
         fits = all(len(trimmed(fields)) == width for _, fields in data)
         if is_node or (complete and fits and is_numbered(data)):
             columns = headers.from_list(["id", *"xyz"[:d]], Origin(tools.CHASTE_NODES))
-            return Layout(columns, data, width, n)
+            return TableLayout(columns, data, width, n)
     if is_node:
         raise TableError("a .node file must start with `count dimension attributes markers`")
     return None
@@ -205,7 +205,7 @@ def _heads(above: list[str], names: list[str]) -> bool:
     return len(above) == len(names) and filled > 1 and is_text
 
 
-def _with_header(head: list[Row], wishes: Wishes) -> Layout | None:
+def _with_header(head: list[Row], wishes: Wishes) -> TableLayout | None:
     for header in possible_headers(head):
         columns = headers.from_header(header.names, wishes)
         if columns is None:
@@ -248,7 +248,7 @@ def _require_all_axes(columns: Columns, names: list[str], line: int) -> None:
             raise TableError(f"the column {names[beside]!r} in line {line} may be {axis}. {HELP}")
 
 
-def _aligned(columns: Columns, header: Header, wishes: Wishes) -> Layout:
+def _aligned(columns: Columns, header: Header, wishes: Wishes) -> TableLayout:
     """Whitespace cuts "x (µm)" in two, and R leaves its row names out of the header."""
     names = header.names
     data = header.data
@@ -257,11 +257,11 @@ def _aligned(columns: Columns, header: Header, wishes: Wishes) -> Layout:
     width = len(names) if widths == {len(names)} else len(trimmed(names))
     unitless = [name for name in names if not re.fullmatch(r"[(\[].*[)\]]", name.strip())]
     if len(unitless) < len(names) and widths == {len(unitless)}:
-        return Layout(headers.from_header(unitless, wishes) or columns, data, len(unitless))
+        return TableLayout(headers.from_header(unitless, wishes) or columns, data, len(unitless))
     if widths == {width + 1} and is_numbered(data):
         shifted = {name: k + 1 for name, k in columns.place.items()}
-        return Layout(columns._replace(place=shifted), data, width + 1)
-    return Layout(columns, data, width)
+        return TableLayout(columns._replace(place=shifted), data, width + 1)
+    return TableLayout(columns, data, width)
 
 
 def _first_data_row(rows: list[Row]) -> int:
@@ -278,15 +278,15 @@ def _first_data_row(rows: list[Row]) -> int:
     raise TableError(f"it has no header that names x, y and z, and no rows of numbers. {HELP}")
 
 
-def _as_listed(rows: list[Row], meanings: Sequence[str]) -> Layout:
+def _as_listed(rows: list[Row], meanings: Sequence[str]) -> TableLayout:
     data = rows[_first_data_row(rows) :]
     line, first = data[0]
     if len(meanings) > max(len(fields) for _, fields in data):
         raise TableError(f"columns names {len(meanings)} columns, but line {line} has {len(first)}")
-    return Layout(headers.from_list(meanings), data, max(len(meanings), len(first)))
+    return TableLayout(headers.from_list(meanings), data, max(len(meanings), len(first)))
 
 
-def _by_values(rows: list[Row]) -> Layout:
+def _by_values(rows: list[Row]) -> TableLayout:
     first = _first_data_row(rows)
     data = rows[first:]
     width = len(trimmed(rows[first][1]))
@@ -294,7 +294,7 @@ def _by_values(rows: list[Row]) -> Layout:
     if len(above) == width > 1:
         line = rows[first - 1][0]
         raise TableError(f"the header in line {line}, {above}, does not name x, y and z. {HELP}")
-    return Layout(from_values(rough_values(data, width), data[0][0]), data, width)
+    return TableLayout(from_values(rough_values(data, width), data[0][0]), data, width)
 
 
 def rough_values(data: list[Row], width: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from .geometry import Scale, file_radii, positions_of, radii_of, units_of
 from .labels import deaths_of, flags_of, types_of
 from .lineage import Forest, forest_of
 from .selection import Selection, cells_only, frame_key, frames_of, is_gap, require_one_tissue
-from .series import Series, read_series
+from .series import LinkedTable, read_series
 from .sources import Source, TableOptions
 from .spots import Spots
 from .table import Table
@@ -121,7 +121,7 @@ def read_tracks(
 
 
 def tracks_of(
-    series: Series,
+    series: LinkedTable,
     interval: float | None = None,
     radius: float | str | None = None,
     edges: Source | None = None,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .flow import POOL, Bodies
-from .recording import Indices, Mask, Points, Recording
+from .movie import Indices, Mask, Movie, Points
 
 NEWBORN = 0.3  # diameters between two daughters, as in the simulator
 SAME = 0.8  # a new track that begins within so many diameters of a cell comes from that cell
@@ -41,33 +41,31 @@ class Passage(NamedTuple):
 
 
 class Census:
-    def __init__(self, recording: Recording) -> None:
-        self._recording = recording
-        first = recording.first
-        mothers = recording.parents
+    def __init__(self, movie: Movie) -> None:
+        self._movie = movie
+        first = movie.first
+        mothers = movie.parents
         # Where a mother's track has ended, both daughters are there once either is seen.
-        self._succeeds = (mothers >= 0) & (recording.last[mothers] < first)
+        self._succeeds = (mothers >= 0) & (movie.last[mothers] < first)
         self._divides = np.full(len(first), np.iinfo(int).max)
         np.minimum.at(self._divides, mothers[self._succeeds], first[self._succeeds])
         self._joins = np.where(self._succeeds, self._divides[mothers], first)
-        seen = (~np.isnan(recording.positions[..., 0])).sum(0)
-        self._missed = MISSED if (seen < recording.last - first + 1).any() else 1
+        seen = (~np.isnan(movie.positions[..., 0])).sum(0)
+        self._missed = MISSED if (seen < movie.last - first + 1).any() else 1
         self._unseen_for = np.zeros(len(first), int)
         self._strikes = np.zeros(len(first), int)
         self.present = np.flatnonzero(first == 0)
 
     def _is_lost(self, tracks: Indices, frame: int) -> Mask:
         """Whether each has ended before this frame, and has no daughters."""
-        return (self._recording.last[tracks] < frame) & (
-            self._divides[tracks] > len(self._recording.ts)
-        )
+        return (self._movie.last[tracks] < frame) & (self._divides[tracks] > len(self._movie.ts))
 
     def passage(self, frame: int, x: Points) -> Passage:
         """`x` is where the cells that are `present` are thought to be."""
-        recording = self._recording
+        movie = self._movie
         present = self.present
-        y = recording.positions[frame + 1]
-        moves = (y - recording.positions[frame])[present]
+        y = movie.positions[frame + 1]
+        moves = (y - movie.positions[frame])[present]
         known = ~np.isnan(moves[:, 0])
         drift = np.median(moves[known], 0) if known.any() else np.zeros(y.shape[1])
         arrivals = np.flatnonzero(self._joins == frame + 1)
@@ -78,26 +76,24 @@ class Census:
         offset = np.zeros((len(present) + len(arrivals), y.shape[1]))
         for body in np.unique(sources[sources >= 0]):
             own = int(present[body])
-            heirs = [own] * bool(recording.last[own] > frame) + arrivals[sources == body].tolist()
+            heirs = [own] * bool(movie.last[own] > frame) + arrivals[sources == body].tolist()
             places = [body, *range(len(after), len(after) + len(heirs) - 1)]
             after[body] = heirs[0]
             after += heirs[1:]
             source += [body] * (len(heirs) - 1)
             if len(heirs) > 1:
                 ways = _ways_apart(y[heirs], x[body] + drift)
-                offset[places] = NEWBORN * recording.radii[frame, own] * ways
+                offset[places] = NEWBORN * movie.radii[frame, own] * ways
         before = present[source]
         late = np.arange(len(source)) >= len(present)
         stays = before == np.array(after, int)
-        radius = np.where(late, recording.radii[frame + 1, after], recording.radii[frame, before])
-        grown = np.where(
-            stays & ~np.isnan(y[before, 0]), recording.radii[frame + 1, before], radius
-        )
+        radius = np.where(late, movie.radii[frame + 1, after], movie.radii[frame, before])
+        grown = np.where(stays & ~np.isnan(y[before, 0]), movie.radii[frame + 1, before], radius)
         bodies = Bodies(
             (radius + grown) / 2,
-            recording.kind[before],
-            recording.litter(frame, before),
-            ~recording.fixed[before],
+            movie.kind[before],
+            movie.litter(frame, before),
+            ~movie.fixed[before],
             (before + 104_729 * frame) % POOL,
             late,
             np.array(source, int),
@@ -116,12 +112,12 @@ class Census:
         """
         from scipy.spatial import KDTree
 
-        recording = self._recording
-        place = np.full(len(recording.first) + 1, -1)  # the last stands for no mother
+        movie = self._movie
+        place = np.full(len(movie.first) + 1, -1)  # the last stands for no mother
         place[self.present] = np.arange(len(self.present))
-        sources = place[recording.parents[arrivals]]
-        y = recording.positions[frame + 1, arrivals]
-        reach = SAME * 2 * recording.radii[frame + 1, arrivals]
+        sources = place[movie.parents[arrivals]]
+        y = movie.positions[frame + 1, arrivals]
+        reach = SAME * 2 * movie.radii[frame + 1, arrivals]
 
         for among in (self._is_lost(self.present, frame + 1), np.ones(len(x), bool)):
             open_ = np.flatnonzero((sources < 0) & ~np.isnan(y[:, 0]))
@@ -132,26 +128,26 @@ class Census:
         return sources
 
     def _doubts(self, frame: int, x: Points) -> Points:
-        recording = self._recording
+        movie = self._movie
         present = self.present
-        unsure = (recording.last[present] <= frame) | (recording.first[present] > frame)
+        unsure = (movie.last[present] <= frame) | (movie.first[present] > frame)
         # Only the end of its mother's track says that a cell was not there a little earlier.
-        is_soon = (recording.first > frame + 1) & (recording.first <= frame + self._missed)
-        soon = np.flatnonzero(is_soon & ~self._succeeds & (recording.first < len(recording.ts)))
-        return np.concatenate([x[unsure], recording.positions[recording.first[soon], soon]])
+        is_soon = (movie.first > frame + 1) & (movie.first <= frame + self._missed)
+        soon = np.flatnonzero(is_soon & ~self._succeeds & (movie.first < len(movie.ts)))
+        return np.concatenate([x[unsure], movie.positions[movie.first[soon], soon]])
 
     def advance(self, frame: int, passage: Passage, x: Points) -> None:
         """On to the next `frame`, in which the passage's bodies are thought to be at `x`."""
         from scipy.spatial import KDTree
 
-        recording = self._recording
-        seen = recording.seen(frame)
+        movie = self._movie
+        seen = movie.seen(frame)
         tracks = passage.after
         self._unseen_for = np.where(seen, 0, self._unseen_for + 1)
         lost = np.flatnonzero(self._is_lost(tracks, frame))
         if len(lost) and seen.any():
-            distances = KDTree(recording.positions[frame, seen]).query(x[lost])[0]
-            distances /= recording.spacing[frame]
+            distances = KDTree(movie.positions[frame, seen]).query(x[lost])[0]
+            distances /= movie.spacing[frame]
             joined = self._joins[tracks[lost]]
             squeezed = (distances < SQUEEZED) & ((joined == 0) | (frame - joined > YOUNG))
             strikes = np.where(squeezed, self._strikes[tracks[lost]] + 1, 0)

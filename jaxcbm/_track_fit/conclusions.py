@@ -10,11 +10,11 @@ from .._tables.tracks import Tracks
 from .blocks import FEWEST
 from .families import SECANT, Family, ForceCurve, Named
 from .held_out import Moves
-from .recording import Recording
+from .movie import Movie
 from .result import ERRORS, TrackFit
 from .sisters import WithSisters, extra_move
-from .solve import Solution
-from .sweep import Setting
+from .solve import Estimate
+from .sweep import TrackProblem
 
 POINTS = 121  # of a curve
 WORSE = 1.03  # a law that leaves so many times the squared moves is wrong
@@ -23,91 +23,91 @@ LITTLE = 0.2  # of the motion
 PERSISTENT = 4  # standard errors by which moves must follow each other to be pointed out
 
 
-def _pair_force(setting: Setting) -> Family:
-    family = setting.family
+def _pair_force(problem: TrackProblem) -> Family:
+    family = problem.family
     return family.pair_force if isinstance(family, WithSisters) else family
 
 
 def result_of(
-    tracks: Tracks, setting: Setting, solution: Solution, moves: Moves, notes: list[str]
+    tracks: Tracks, problem: TrackProblem, estimate: Estimate, moves: Moves, notes: list[str]
 ) -> TrackFit:
     from scipy import stats
 
-    recording = setting.recording
-    family = _pair_force(setting)
-    p = len(solution.values)
+    movie = problem.movie
+    family = _pair_force(problem)
+    p = len(estimate.values)
     own = len(family.start)
-    is_worse = solution.sums.square > WORSE * solution.sums.square_at_rest
-    status = "misfit" if solution.status == "converged" and is_worse else solution.status
-    is_sound = status == "converged" and len(solution.sums.terms) >= 2 * FEWEST
-    errors = _standard_errors(setting, solution) * (1 if is_sound else np.nan)
-    quantile = float(stats.t.ppf(0.975, solution.equations.freedom))
-    unknowns = np.append(solution.values, solution.variances)
+    is_worse = estimate.sums.square > WORSE * estimate.sums.square_at_rest
+    status = "misfit" if estimate.status == "converged" and is_worse else estimate.status
+    is_sound = status == "converged" and len(estimate.sums.terms) >= 2 * FEWEST
+    errors = _standard_errors(problem, estimate) * (1 if is_sound else np.nan)
+    quantile = float(stats.t.ppf(0.975, estimate.equations.freedom))
+    unknowns = np.append(estimate.values, estimate.variances)
     lowest = np.append(family.lowest(), np.zeros(len(unknowns) - own))
     ends = np.stack(
         [np.maximum(unknowns - quantile * errors, lowest), unknowns + quantile * errors], 1
     )
     names = family.labels if isinstance(family, Named) else []
     intervals = dict(zip(names, ends, strict=False))
-    intervals["noise"] = ends[-1] / (2 * recording.interval)
+    intervals["noise"] = ends[-1] / (2 * movie.interval)
     intervals |= dict(zip(ERRORS, np.sqrt(ends[p:-1]), strict=False))
     by_axis = np.zeros(tracks.positions.shape[2])
-    by_axis[recording.axes] = np.sqrt(solution.variances[:-1] @ setting.groups)
+    by_axis[movie.axes] = np.sqrt(estimate.variances[:-1] @ problem.groups)
     held_out = moves.explained(moves.held_out)
     return TrackFit(
-        potential=family.potential(solution.values[:own]),
-        params=dict(zip(names, solution.values.tolist(), strict=False)),
+        potential=family.potential(estimate.values[:own]),
+        params=dict(zip(names, estimate.values.tolist(), strict=False)),
         stderr=dict(zip(names, errors.tolist(), strict=False)),
-        noise=float(solution.variances[-1] / (2 * recording.interval)),
+        noise=float(estimate.variances[-1] / (2 * movie.interval)),
         localization_error=tuple(by_axis.tolist()),
         intervals={name: (float(low), float(high)) for name, (low, high) in intervals.items()},
-        curves=_curves(family, solution, quantile * np.where(np.isfinite(errors[:own]), 1, np.nan)),
+        curves=_curves(family, estimate, quantile * np.where(np.isfinite(errors[:own]), 1, np.nan)),
         explained=moves.explained(moves.fitted),
         held_out=held_out,
         observed=moves.observed,
         predicted=moves.held_out if math.isfinite(held_out) else moves.fitted,
-        counted=len(solution.sums.terms),
+        counted=len(estimate.sums.terms),
         status=status,
         confounded=tuple(
             tuple(name for name, share in zip(names, direction, strict=False) if share**2 > 0.01)
-            for direction in solution.step.blind
+            for direction in estimate.step.blind
             if (direction[: len(names)] ** 2 > 0.01).any()
         ),
-        history=np.array(solution.history),
-        notes=(*notes, *_doubts(setting, solution, held_out)),
-        cells=_first_cells(tracks, recording),
-        duration=float(np.ptp(recording.ts)),
+        history=np.array(estimate.history),
+        notes=(*notes, *_doubts(problem, estimate, held_out)),
+        cells=_first_cells(tracks, movie),
+        duration=float(np.ptp(movie.ts)),
         units=tracks.units,
     )
 
 
-def _standard_errors(setting: Setting, solution: Solution) -> np.ndarray:
+def _standard_errors(problem: TrackProblem, estimate: Estimate) -> np.ndarray:
     """Of the parameters and then the variances. They are infinite where the data say nothing."""
-    family = _pair_force(setting)
-    p = len(solution.values)
+    family = _pair_force(problem)
+    p = len(estimate.values)
     own = len(family.start)
-    errors = np.sqrt(np.maximum(np.diag(solution.covariance), 0))
+    errors = np.sqrt(np.maximum(np.diag(estimate.covariance), 0))
     # On data without noise, the error of our own steps is the main one.
-    stepping = INTEGRATION * setting.accuracy**2 * family.sizes(solution.values[:own])
+    stepping = INTEGRATION * problem.accuracy**2 * family.sizes(estimate.values[:own])
     errors[:own] = np.hypot(errors[:own], stepping)
-    errors[:p][(solution.step.blind**2).sum(0) > 0.01] = np.inf
+    errors[:p][(estimate.step.blind**2).sum(0) > 0.01] = np.inf
     errors[:own][~np.repeat(family.met, own // family.curves)] = np.inf
-    if _persists(setting, solution):
+    if _persists(problem, estimate):
         errors[p:-1] = np.nan
     return errors
 
 
-def _curves(family: Family, solution: Solution, quantiles: np.ndarray) -> tuple[ForceCurve, ...]:
+def _curves(family: Family, estimate: Estimate, quantiles: np.ndarray) -> tuple[ForceCurve, ...]:
     """`quantiles` is NaN for a parameter without an error, and then its curve has no band."""
     p = len(quantiles)
-    values = solution.values[:p]
+    values = estimate.values[:p]
     cutoff = family.cutoff(values)
     r = np.linspace(min(family.closest, 0.9 * cutoff), cutoff, POINTS)
     forces = family.forces(values, r)
     secants = SECANT * family.sizes(values)
     slopes = np.array([family.forces(values + move, r) - forces for move in np.diag(secants)])
     slopes /= secants[:, None, None]
-    variances = np.einsum("pcr,pq,qcr->cr", slopes, solution.covariance[:p, :p], slopes)
+    variances = np.einsum("pcr,pq,qcr->cr", slopes, estimate.covariance[:p, :p], slopes)
     widths = (
         np.sqrt(np.maximum(variances, 0)) * quantiles.reshape(family.curves, -1).max(1)[:, None]
     )
@@ -116,37 +116,37 @@ def _curves(family: Family, solution: Solution, quantiles: np.ndarray) -> tuple[
     return tuple(ForceCurve(pair, r, g, g - width, g + width) for pair, g, width in each)
 
 
-def _persists(setting: Setting, solution: Solution) -> bool:
+def _persists(problem: TrackProblem, estimate: Estimate) -> bool:
     """Whether moves follow each other clearly more than the model has it."""
-    sums = solution.sums
-    p = len(solution.values)
+    sums = estimate.sums
+    p = len(estimate.values)
     lagged = sums.terms[:, p:-1].sum()
-    spread = np.sqrt(solution.equations.scatter[p:-1, p:-1].sum())
-    is_noisy = sums.square > (0.01 * setting.recording.diameter) ** 2
+    spread = np.sqrt(estimate.equations.scatter[p:-1, p:-1].sum())
+    is_noisy = sums.square > (0.01 * problem.movie.diameter) ** 2
     return bool(
         is_noisy and lagged > max(PERSISTENT * spread, 0.05 * sums.square * len(sums.terms))
     )
 
 
-def _doubts(setting: Setting, solution: Solution, held_out: float) -> list[str]:
+def _doubts(problem: TrackProblem, estimate: Estimate, held_out: float) -> list[str]:
     doubts = []
-    if len(solution.sums.terms) < 2 * FEWEST:
+    if len(estimate.sums.terms) < 2 * FEWEST:
         doubts.append("So few moves give no intervals")
-    if _persists(setting, solution):
+    if _persists(problem, estimate):
         doubts.append(
             "Cells keep their direction from frame to frame, as crawling cells do and the model's "
             "random motion does not. That hides the localisation error, so it comes out too small, "
             "and the force is an effective one"
         )
 
-    law = _pair_force(setting)
-    if isinstance(law, Named) and law.fits_a_jump(solution.values[: len(law.start)]):
+    law = _pair_force(problem)
+    if isinstance(law, Named) and law.fits_a_jump(estimate.values[: len(law.start)]):
         doubts.append(
             "This law jumps at its cutoff, so the cutoff's fit may depend on its start, and its "
             "interval is too narrow"
         )
-    if isinstance(setting.family, WithSisters):
-        move = extra_move(setting.recording, solution)
+    if isinstance(problem.family, WithSisters):
+        move = extra_move(problem.movie, estimate)
         doubts.append(
             f"In their first frame, sisters move by {move:.2g} diameters otherwise than the pair "
             "force has it, as where a spindle still pushes. That is fitted apart: it is in the "
@@ -156,7 +156,7 @@ def _doubts(setting: Setting, solution: Solution, held_out: float) -> list[str]:
         doubts.append(
             "Most of this motion is not explained by pair forces between the tracked cells"
         )
-    if setting.steps.mean() > 40:
+    if problem.steps.mean() > 40:
         doubts.append(
             "At this stiffness most contacts relax long before the next frame, so the result rests "
             "on the slowest motions. Frames that follow each other more closely would tell more"
@@ -164,17 +164,17 @@ def _doubts(setting: Setting, solution: Solution, held_out: float) -> list[str]:
     return doubts
 
 
-def _first_cells(tracks: Tracks, recording: Recording) -> Cells:
-    seen = np.flatnonzero(recording.seen(0))
-    names = recording.type_names
+def _first_cells(tracks: Tracks, movie: Movie) -> Cells:
+    seen = np.flatnonzero(movie.seen(0))
+    names = movie.type_names
     is_numbered = all(map(str.isdecimal, names))
     types = np.array(
         list(map(int, names)) if is_numbered else names, None if is_numbered else object
     )
     return Cells(
         np.asarray(tracks.positions)[0, seen],
-        recording.radii[0, seen],
-        types[recording.kind[seen]],
-        recording.fixed[seen],
+        movie.radii[0, seen],
+        types[movie.kind[seen]],
+        movie.fixed[seen],
         type_names=() if is_numbered else names,
     )

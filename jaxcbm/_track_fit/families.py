@@ -19,7 +19,7 @@ from .._core.population.by_type import ByPair, is_keyed
 from .._mechanics.potential import Potential
 from .._mechanics.summed import Sum
 from .._mechanics.user_laws import Tabulated
-from .recording import Recording, nearest_distances
+from .movie import Movie, nearest_distances
 
 Values: TypeAlias = Float[np.ndarray, " parameters"]
 Matrix: TypeAlias = Float[np.ndarray, "parameters parameters"]
@@ -69,11 +69,11 @@ class Family(abc.ABC):
     start: Values
     size_power = 2
 
-    def __init__(self, recording: Recording, by_type: bool) -> None:
-        types = recording.type_names
+    def __init__(self, movie: Movie, by_type: bool) -> None:
+        types = movie.type_names
         self.pairs: list[Pair] | None = None
         self.curve_of = np.zeros((len(types), len(types)), int)
-        nearest = np.concatenate(nearest_distances(recording.positions, recording.radii))
+        nearest = np.concatenate(nearest_distances(movie.positions, movie.radii))
         self.closest = float(np.quantile(nearest, RARE))
         if by_type:
             if len(types) < 2:
@@ -87,7 +87,7 @@ class Family(abc.ABC):
             for k, (a, b) in enumerate(self.pairs):
                 self.curve_of[types.index(a), types.index(b)] = k
             self.curve_of = np.maximum(self.curve_of, self.curve_of.T)
-        self.met = _meetings(recording, self.curve_of) > 0 if by_type else np.ones(1, bool)
+        self.met = _meetings(movie, self.curve_of) > 0 if by_type else np.ones(1, bool)
 
     @property
     def curves(self) -> int:
@@ -129,14 +129,14 @@ class Family(abc.ABC):
         return np.zeros(len(values), bool)
 
 
-def _meetings(recording: Recording, curve_of: np.ndarray) -> np.ndarray:
+def _meetings(movie: Movie, curve_of: np.ndarray) -> np.ndarray:
     from scipy.spatial import KDTree
 
     counts = np.zeros(curve_of.max() + 1)
-    for frame, x in enumerate(recording.positions):
-        seen = recording.seen(frame)
-        reach = MEET * max(recording.diameter, recording.spacing[frame])
-        a, b = recording.kind[seen][KDTree(x[seen]).query_pairs(reach, output_type="ndarray").T]
+    for frame, x in enumerate(movie.positions):
+        seen = movie.seen(frame)
+        reach = MEET * max(movie.diameter, movie.spacing[frame])
+        a, b = movie.kind[seen][KDTree(x[seen]).query_pairs(reach, output_type="ndarray").T]
         counts += np.bincount(curve_of[a, b], minlength=len(counts))
     return counts
 
@@ -144,13 +144,13 @@ def _meetings(recording: Recording, curve_of: np.ndarray) -> np.ndarray:
 class Named(Family):
     def __init__(
         self,
-        recording: Recording,
+        movie: Movie,
         by_type: bool,
         law: Potential,
         starts: Mapping[str, float | None],
     ) -> None:
         """Parameters without a start begin at the law's value, or if they are strengths, weak."""
-        super().__init__(recording, by_type)
+        super().__init__(movie, by_type)
         self.law = law
         self.size_power = law.size_power
         known = numbers_of(law)
@@ -159,8 +159,8 @@ class Named(Family):
         self.names = tuple(starts)
         self._is_strength = np.tile([name in STRENGTHS for name in self.names], self.curves)
         r = np.linspace(0.7, float(law.cutoff), 50)
-        speed = np.abs(_forces_of(law, r)).max() * recording.diameter ** (law.size_power - 2)
-        weak = WEAK / max(speed * recording.interval, 1e-300)
+        speed = np.abs(_forces_of(law, r)).max() * movie.diameter ** (law.size_power - 2)
+        weak = WEAK / max(speed * movie.interval, 1e-300)
         # A strength that is too high leaves the cells at rest by the next frame, whatever its
         # value, so the fit comes from below.
         default = {n: known[n] * (weak if n in STRENGTHS else 1) for n in self.names}
@@ -260,12 +260,12 @@ def _forces_of(law: Potential, r: Distances) -> Distances:
 class FreeForm(Family):
     """Cubic B-splines from the closest pairs to the cutoff, at which the force fades out."""
 
-    def __init__(self, recording: Recording, by_type: bool, cutoff: float) -> None:
-        super().__init__(recording, by_type)
+    def __init__(self, movie: Movie, by_type: bool, cutoff: float) -> None:
+        super().__init__(movie, by_type)
         require("cutoff", cutoff, above=self.closest)
         self._cutoff = float(cutoff)
         self._width = (cutoff - self.closest) / KNOTS
-        self._weak = WEAK / recording.interval
+        self._weak = WEAK / movie.interval
         self.names = tuple(f"c{k}" for k in range(KNOTS))
         self.start = np.zeros(self.curves * KNOTS)
 

@@ -14,10 +14,10 @@ from . import sisters
 from .conclusions import result_of
 from .families import Family, FreeForm, Named, Values, numbers_of, starts_of
 from .held_out import predicted_moves
-from .recording import Recording, recording_of
+from .movie import Movie, movie_of
 from .result import TrackFit
-from .solve import OUTLIER, Solution, Start, solve
-from .sweep import FINEST, Setting, Variances
+from .solve import OUTLIER, Estimate, Start, solve
+from .sweep import FINEST, TrackProblem, Variances
 
 FREE = "free"
 LAWS = {name: law for name, law in POTENTIALS.items() if name not in ("Sum", "Tabulated")}
@@ -63,8 +63,8 @@ def fit_tracks(
         A `TrackFit`. Print it for the report.
     """
     require("tol", tol, above=0)
-    recording, notes = recording_of(tracks, radius)
-    family = _family(recording, potential, params, by_type, cutoff)
+    movie, notes = movie_of(tracks, radius)
+    family = _family(movie, potential, params, by_type, cutoff)
     for pair, met in zip(family.pairs or (), family.met, strict=False):
         if not met:
             notes.append(
@@ -74,8 +74,8 @@ def fit_tracks(
         warn(note)
     # Heun's method is of second order, and stable for steps up to 2.
     accuracy = min((tol / TOL) ** (1 / 3), 1.3)
-    setting = Setting(recording, family, drift, accuracy, np.zeros(len(recording.ts), int))
-    variances, estimated, outlier = _first_variances(setting, localization_error)
+    problem = TrackProblem(movie, family, drift, accuracy, np.zeros(len(movie.ts), int))
+    variances, estimated, outlier = _first_variances(problem, localization_error)
     if not estimated[0] and localization_error is None:
         notes.append(
             "No cell is seen in three frames in a row, so localisation error cannot be told from "
@@ -94,39 +94,39 @@ def fit_tracks(
             bar.update()
 
         start = Start(family.start, variances, outlier)
-        setting, solution = _solved(setting, start, estimated, report)
-    result = result_of(tracks, setting, solution, predicted_moves(setting, solution), notes)
+        problem, estimate = _solved(problem, start, estimated, report)
+    result = result_of(tracks, problem, estimate, predicted_moves(problem, estimate), notes)
     if not result.converged:
         warn(f"the fit to the tracks {result.verdict}")
     return result
 
 
 def _solved(
-    setting: Setting,
+    problem: TrackProblem,
     start: Start,
     estimated: Bool[np.ndarray, " variances"],
     report: Callable[[Values], None],
-) -> tuple[Setting, Solution]:
+) -> tuple[TrackProblem, Estimate]:
     """With a push between newborn sisters if the data show one. Where they do not, it is left
     out, since those moves tell the most about the force."""
-    recording = setting.recording
-    if sisters.newborn_count(recording) < 2 * sisters.FEWEST:
-        return setting, solve(setting, start, estimated, report)
+    movie = problem.movie
+    if sisters.newborn_count(movie) < 2 * sisters.FEWEST:
+        return problem, solve(problem, start, estimated, report)
 
-    pushed = setting._replace(family=sisters.WithSisters(recording, setting.family))
+    pushed = problem._replace(family=sisters.WithSisters(movie, problem.family))
     first = start._replace(values=pushed.family.start)
     found = solve(
-        pushed, first, estimated, report, lambda near: not sisters.stands_out(recording, near)
+        pushed, first, estimated, report, lambda near: not sisters.stands_out(movie, near)
     )
-    if sisters.stands_out(recording, found):
+    if sisters.stands_out(movie, found):
         return pushed, found
     start = Start(found.values[:-2], found.variances, found.outlier)
-    solution = solve(setting, start, estimated, report)
-    return setting, solution._replace(history=found.history + solution.history)
+    estimate = solve(problem, start, estimated, report)
+    return problem, estimate._replace(history=found.history + estimate.history)
 
 
 def _family(
-    recording: Recording,
+    movie: Movie,
     potential: Potential | str,
     params: Sequence[str] | Mapping[str, float | None] | None,
     by_type: bool,
@@ -137,9 +137,9 @@ def _family(
         if potential == FREE:
             if params:
                 raise ValueError("a free curve has no parameters to name, so leave params out")
-            spacing = float(np.median(recording.spacing / (2 * np.median(recording.radii, 1))))
+            spacing = float(np.median(movie.spacing / (2 * np.median(movie.radii, 1))))
             reach = round(REACH * max(spacing, 1), 1) if cutoff is None else cutoff
-            return FreeForm(recording, by_type, reach)
+            return FreeForm(movie, by_type, reach)
         potential = LAWS[potential]()
     if not isinstance(potential, Potential):
         raise TypeError(
@@ -147,24 +147,24 @@ def _family(
         )
     if cutoff is not None:
         raise ValueError('cutoff is that of the potential "free". A named law has its own')
-    return Named(recording, by_type, potential, starts_of(params or [*numbers_of(potential)][:1]))
+    return Named(movie, by_type, potential, starts_of(params or [*numbers_of(potential)][:1]))
 
 
 def _first_variances(
-    setting: Setting, known: float | Sequence[float] | None
+    problem: TrackProblem, known: float | Sequence[float] | None
 ) -> tuple[Variances, Bool[np.ndarray, " variances"], float]:
     """As if there were no force. Also says which can be estimated, and what is an outlier."""
-    recording = setting.recording
-    groups = setting.groups
-    moves = np.diff(recording.positions, axis=0)
+    movie = problem.movie
+    groups = problem.groups
+    moves = np.diff(movie.positions, axis=0)
     followed = ~np.isnan(moves[..., :1])
     moves = np.nan_to_num(moves)
-    if setting.drift:
+    if problem.drift:
         moves -= (
             followed * moves.sum(1, keepdims=True) / np.maximum(followed.sum(1, keepdims=True), 1)
         )
     lengths = np.linalg.norm(moves, axis=2, keepdims=True)
-    longest = max(OUTLIER * np.quantile(lengths[followed], 0.75), FINEST * recording.diameter)
+    longest = max(OUTLIER * np.quantile(lengths[followed], 0.75), FINEST * movie.diameter)
     moves *= longest / np.maximum(lengths, longest)
     twice = (followed[1:] & followed[:-1]).sum()
     lagged = (moves[1:] * moves[:-1]).sum((0, 1)) / max(twice, 1)

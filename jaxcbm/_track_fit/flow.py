@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from .families import Family, Values
-from .recording import Indices, Mask, Points
+from .movie import Indices, Mask, Points
 
 Lanes: TypeAlias = Float[np.ndarray, "cells d lanes"]
 
@@ -70,7 +70,7 @@ class Bodies(NamedTuple):
     offset: Points
 
 
-class _Pairs(NamedTuple):
+class _PairList(NamedTuple):
     a: Int[Array | np.ndarray, " pairs"]
     b: Int[Array | np.ndarray, " pairs"]
     row: Int[Array | np.ndarray, " pairs"]  # where its curve starts in a law's table
@@ -138,7 +138,9 @@ class Flow:
                 return np.asarray(ends, float)[:n], steps
             reach = np.maximum(reach, 1.3 * moved)
 
-    def _pairs(self, bodies: Bodies, centre: Points, reach: Float[np.ndarray, " cells"]) -> _Pairs:
+    def _pairs(
+        self, bodies: Bodies, centre: Points, reach: Float[np.ndarray, " cells"]
+    ) -> _PairList:
         from scipy.spatial import KDTree
 
         tables = self.tables
@@ -151,7 +153,7 @@ class Flow:
         curve = tables.curve_of[bodies.kind[a], bodies.kind[b]]
         sisters = (bodies.litter[a] == bodies.litter[b]) & ~(bodies.late[a] | bodies.late[b])
         curve += sisters * (tables.forces.shape[1] - tables.curve_of.max() - 1)
-        return _Pairs(
+        return _PairList(
             a,
             b,
             curve * (BINS + 2),
@@ -160,7 +162,7 @@ class Flow:
             bodies.late[a] | bodies.late[b],
         )
 
-    def _steps_for(self, pairs: _Pairs, x: Points, dt: float) -> int:
+    def _steps_for(self, pairs: _PairList, x: Points, dt: float) -> int:
         """An even number, from an estimate of the fastest relaxation."""
         n, d = x.shape
         bins = np.linalg.norm(x[pairs.a] - x[pairs.b], axis=1) * pairs.bins_per_length
@@ -183,7 +185,7 @@ def _padded(arrays: T, size: int) -> T:
 @jax.jit
 def _integrate(
     cells: tuple[Array, Array, Bodies],
-    pairs: _Pairs,
+    pairs: _PairList,
     shared: tuple[Array, Array, Array, Array],
     h: Array,
     steps: Array,

@@ -7,8 +7,8 @@ from jaxtyping import Float, Int
 
 from .families import Values
 from .flow import Bodies, Flow, ForceTables
-from .solve import Solution
-from .sweep import Setting
+from .solve import Estimate
+from .sweep import TrackProblem
 
 FOLDS = 5  # stretches of the recording, each of which is predicted from the others
 
@@ -30,48 +30,48 @@ def folds_of(intervals: int) -> Int[np.ndarray, " intervals"]:
     return np.arange(intervals) * min(FOLDS, intervals) // intervals
 
 
-def predicted_moves(setting: Setting, solution: Solution) -> Moves:
+def predicted_moves(problem: TrackProblem, estimate: Estimate) -> Moves:
     """Each frame from the cells that are seen in the one before, and from nothing later.
 
     The law without a stretch is one Newton step away from the law of all frames.
     """
-    recording = setting.recording
-    folds = folds_of(len(recording.ts) - 1)
-    equations = solution.equations
+    movie = problem.movie
+    folds = folds_of(len(movie.ts) - 1)
+    equations = estimate.equations
     parts = []
     for fold in np.unique(folds):
         others = equations.values + equations.step(folds != fold).values
-        flow = _flow(setting, [solution.values, others])
-        parts += [_moves(setting, flow, frame) for frame in np.flatnonzero(folds == fold).tolist()]
+        flow = _flow(problem, [estimate.values, others])
+        parts += [_moves(problem, flow, frame) for frame in np.flatnonzero(folds == fold).tolist()]
     observed, fitted, held_out = np.moveaxis(np.concatenate(parts), 2, 0)
     return Moves(observed, fitted, held_out * (1 if len(folds) > 1 else np.nan))
 
 
-def _flow(setting: Setting, laws: list[Values]) -> Flow:
-    recording = setting.recording
-    tables = ForceTables.of(setting.family, laws, recording.interval, recording.diameter)
-    return Flow(tables, np.arange(len(laws)), setting.accuracy)
+def _flow(problem: TrackProblem, laws: list[Values]) -> Flow:
+    movie = problem.movie
+    tables = ForceTables.of(problem.family, laws, movie.interval, movie.diameter)
+    return Flow(tables, np.arange(len(laws)), problem.accuracy)
 
 
-def _moves(setting: Setting, flow: Flow, frame: int) -> Float[np.ndarray, "moves d 3"]:
-    recording = setting.recording
-    seen = recording.seen(frame)
-    x, target = recording.positions[frame : frame + 2, seen]
+def _moves(problem: TrackProblem, flow: Flow, frame: int) -> Float[np.ndarray, "moves d 3"]:
+    movie = problem.movie
+    seen = movie.seen(frame)
+    x, target = movie.positions[frame : frame + 2, seen]
     followed = ~np.isnan(target[:, 0])
     if followed.sum() < 2:
         return np.zeros((0, x.shape[1], 3))
     n = len(x)
     bodies = Bodies(
-        recording.radii[frame, seen],
-        recording.kind[seen],
-        recording.litter(frame, np.flatnonzero(seen)),
-        ~recording.fixed[seen],
+        movie.radii[frame, seen],
+        movie.kind[seen],
+        movie.litter(frame, np.flatnonzero(seen)),
+        ~movie.fixed[seen],
         np.zeros(n, int),
         np.zeros(n, bool),
         np.arange(n),
         np.zeros_like(x),
     )
-    dt = recording.ts[frame + 1] - recording.ts[frame]
+    dt = movie.ts[frame + 1] - movie.ts[frame]
     ends, _ = flow(bodies, x[..., None].repeat(2, 2), np.zeros(2), dt, bodies.radius / 2)
     moves = (np.concatenate([target[..., None], ends], 2) - x[..., None])[followed]
-    return moves - moves.mean(0) if setting.drift else moves
+    return moves - moves.mean(0) if problem.drift else moves

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._mechanics.potential import Potential
 from .families import WEAK, Distances, Family, Forces, Matrix, Values
-from .recording import Recording
-from .solve import Solution
+from .movie import Movie
+from .solve import Estimate
 
 FEWEST = 10  # divisions, from which a push is tried
 CLEAR = 20.0  # the square of the standard errors by which it must stand out
@@ -23,13 +23,13 @@ class WithSisters(Family):
     Its `forces` have that family's curves, and then the same with the push.
     """
 
-    def __init__(self, recording: Recording, pair_force: Family) -> None:
+    def __init__(self, movie: Movie, pair_force: Family) -> None:
         self.pair_force = pair_force
         self.pairs = pair_force.pairs
         self.curve_of = pair_force.curve_of
         self.size_power = pair_force.size_power
         self.start = np.append(pair_force.start, [0.0, 0.0])
-        self._weak = WEAK / recording.interval * recording.diameter ** (2 - self.size_power)
+        self._weak = WEAK / movie.interval * movie.diameter ** (2 - self.size_power)
 
     def forces(self, values: Values, r: Distances) -> Forces:
         own = self.pair_force.forces(values[:-2], r)
@@ -57,22 +57,22 @@ class WithSisters(Family):
         return [np.pad(form, (0, 2)) for form in self.pair_force.penalties()]
 
 
-def newborn_count(recording: Recording) -> int:
-    return int((recording.sister >= 0).sum())
+def newborn_count(movie: Movie) -> int:
+    return int((movie.sister >= 0).sum())
 
 
-def extra_move(recording: Recording, solution: Solution) -> float:
+def extra_move(movie: Movie, estimate: Estimate) -> float:
     """By how much the push moves a newborn cell (RMS), in diameters."""
-    push = solution.values[-2:]
-    squares = push @ solution.sums.products.sum(0)[-2:, -2:] @ push
-    return float(np.sqrt(squares / newborn_count(recording)) / recording.diameter)
+    push = estimate.values[-2:]
+    squares = push @ estimate.sums.products.sum(0)[-2:, -2:] @ push
+    return float(np.sqrt(squares / newborn_count(movie)) / movie.diameter)
 
 
-def stands_out(recording: Recording, solution: Solution) -> bool:
+def stands_out(movie: Movie, estimate: Estimate) -> bool:
     """From its errors by the blocks and by the model alike, since few blocks may hold sisters."""
-    p = len(solution.values)
-    push = solution.values[-2:]
-    covariances = (solution.covariance[p - 2 : p, p - 2 : p], solution.step.inverse[-2:, -2:])
+    p = len(estimate.values)
+    push = estimate.values[-2:]
+    covariances = (estimate.covariance[p - 2 : p, p - 2 : p], estimate.step.inverse[-2:, -2:])
     squares = min(push @ np.linalg.pinv(covariance) @ push for covariance in covariances)
-    is_seen = (solution.step.blind[:, -2:] ** 2).sum() < 0.01
-    return bool(is_seen and squares > CLEAR and extra_move(recording, solution) > SLIGHT)
+    is_seen = (estimate.step.blind[:, -2:] ** 2).sum() < 0.01
+    return bool(is_seen and squares > CLEAR and extra_move(movie, estimate) > SLIGHT)

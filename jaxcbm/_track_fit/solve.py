@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from .blocks import block_sums
 from .families import Matrix, Values
-from .sweep import FINEST, Setting, Sums, Sweep, Variances
+from .sweep import FINEST, Sums, Sweep, TrackProblem, Variances
 
 MOST_PASSES = 40
 SETTLED = 0.15  # standard errors: a step this short is the last
@@ -20,7 +20,7 @@ BLIND = 1e-7  # of the largest curvature: the data say nothing along a flatter d
 SMOOTHINGS = 10.0 ** np.arange(-8, 6, 0.125)  # that are tried, as shares of the data's curvature
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """Newton's step from some of the frames.
 
     Attributes:
@@ -46,11 +46,11 @@ class Start(NamedTuple):
     outlier: float  # the length from which a residual is cut back
 
 
-class Solution(NamedTuple):
+class Estimate(NamedTuple):
     values: Values
     variances: Variances
     covariance: Float[np.ndarray, "unknowns unknowns"]
-    step: Step  # the last
+    step: NewtonStep  # the last
     status: str
     history: list[float]
     sums: Sums
@@ -61,22 +61,24 @@ class Solution(NamedTuple):
 class Equations:
     def __init__(
         self,
-        setting: Setting,
+        problem: TrackProblem,
         sums: Sums,
         values: Values,
         variances: Variances,
         estimated: Bool[np.ndarray, " variances"],
     ) -> None:
-        self._family = setting.family
+        self._family = problem.family
         self._sums = sums
         self.values = values
         self._variances = variances
         self._estimated = estimated
-        blocks = block_sums(sums, setting.recording.diameter)
+        blocks = block_sums(sums, problem.movie.diameter)
         self.freedom = len(blocks) - 1
         self.scatter = np.atleast_2d(np.cov(blocks.T)) * len(blocks)  # of the equations' sums
 
-    def step(self, frames: Bool[np.ndarray, " frames"] | None = None, bounded: bool = True) -> Step:
+    def step(
+        self, frames: Bool[np.ndarray, " frames"] | None = None, bounded: bool = True
+    ) -> NewtonStep:
         """If `bounded`, a variance that would turn negative ends at 0, its equation unmet."""
         sums = self._sums
         frames = np.ones(len(sums.slopes), bool) if frames is None else frames
@@ -96,7 +98,7 @@ class Equations:
 
     def _solved(
         self, totals: np.ndarray, slopes: np.ndarray, products: Matrix, free: np.ndarray
-    ) -> Step:
+    ) -> NewtonStep:
         p = len(self.values)
         own = p + np.flatnonzero(free)
         # The variances are eliminated, which leaves equations in the parameters alone.
@@ -134,7 +136,7 @@ class Equations:
         taken = self._family.stepped(self.values, change) - self.values
         variances = to_variances @ (totals - slopes[:, :p] @ taken)
         smoothing = covariance @ penalty @ covariance
-        return Step(taken, variances, change, covariance, whole_gain, smoothing, blind)
+        return NewtonStep(taken, variances, change, covariance, whole_gain, smoothing, blind)
 
     def _penalty(self, curvature: Matrix, pull: Values) -> Matrix:
         """The smoothness under which the data are most likely (their marginal likelihood)."""
@@ -158,7 +160,7 @@ class Equations:
             parts[k] = max(tried, key=lambda part: evidence(others + part))
         return np.sum(parts, 0)
 
-    def covariance(self, step: Step) -> Float[np.ndarray, "unknowns unknowns"]:
+    def covariance(self, step: NewtonStep) -> Float[np.ndarray, "unknowns unknowns"]:
         covariance = step.gain @ self.scatter @ step.gain.T
         covariance[: len(step.values), : len(step.values)] += step.smoothing
         return covariance
@@ -174,25 +176,25 @@ def _inverse(curvature: Matrix) -> tuple[Matrix, Float[np.ndarray, "directions p
 
 
 def solve(
-    setting: Setting,
+    problem: TrackProblem,
     start: Start,
     estimated: Bool[np.ndarray, " variances"],
     report: Callable[[Values], None],
-    is_enough: Callable[[Solution], bool] = lambda _: False,
-) -> Solution:
+    is_enough: Callable[[Estimate], bool] = lambda _: False,
+) -> Estimate:
     """Variances that are not `estimated` are held. Near the solution, `is_enough` may end the
     search early."""
-    family = setting.family
+    family = problem.family
     values, variances, outlier = start
     history = []
     pace = 1.0
     previous = np.zeros(len(values) + len(variances))
-    finest = (FINEST * setting.recording.diameter) ** 2
+    finest = (FINEST * problem.movie.diameter) ** 2
     for _ in range(MOST_PASSES):
-        sums = Sweep(setting, values, variances, outlier).run()
+        sums = Sweep(problem, values, variances, outlier).run()
         _require_moves(sums)
         history.append(sums.square)
-        equations = Equations(setting, sums, values, variances, estimated)
+        equations = Equations(problem, sums, values, variances, estimated)
         step = equations.step()
         # A variance at 0 is uncertain all the same, and so is what follows from it.
         covariance = equations.covariance(equations.step(bounded=False))
@@ -213,12 +215,12 @@ def solve(
         status = (
             "flat" if len(step.blind) == len(values) else "converged" if is_last else "max_steps"
         )
-        solution = Solution(
+        estimate = Estimate(
             values, variances, covariance, step, status, history, sums, equations, outlier
         )
-        if is_last or np.abs(lengths).max() < NEAR and is_enough(solution):
+        if is_last or np.abs(lengths).max() < NEAR and is_enough(estimate):
             break
-    return solution
+    return estimate
 
 
 def _require_moves(sums: Sums) -> None:

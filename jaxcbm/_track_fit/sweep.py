@@ -26,7 +26,7 @@ from jaxtyping import Bool, Float, Int
 from .census import Census, Passage
 from .families import SECANT, Family, Values
 from .flow import POOL, Flow, ForceTables, Lanes, normal_pool
-from .recording import Indices, Mask, Points, Recording
+from .movie import Indices, Mask, Movie, Points
 
 # The localisation error's variance for each group of axes, and then the random motion's within one
 # typical frame, 2·D·Δt. All are squared lengths.
@@ -42,8 +42,8 @@ FINEST = 0.003  # diameters: no variance is varied by less than the square of th
 UNKNOWN = 1e30  # the variance of a cell's position before it is seen
 
 
-class Setting(NamedTuple):
-    recording: Recording
+class TrackProblem(NamedTuple):
+    movie: Movie
     family: Family
     drift: bool
     accuracy: float
@@ -52,7 +52,7 @@ class Setting(NamedTuple):
     @property
     def groups(self) -> Bool[np.ndarray, "groups d"]:
         """The axes that share a localisation error. A microscope's z has its own."""
-        z = self.recording.axes == 2
+        z = self.movie.axes == 2
         return np.array([group for group in (~z, z) if group.any()])
 
 
@@ -91,7 +91,7 @@ class _Ends(NamedTuple):
     wandered: Float[np.ndarray, "cells d 2 2"]
 
 
-class _Start(NamedTuple):
+class _FrameStart(NamedTuple):
     data: Points  # with the guide in the gaps
     guide: Points
     best: Points
@@ -102,22 +102,22 @@ class _Start(NamedTuple):
 
 class Sweep:
     def __init__(
-        self, setting: Setting, values: Values, variances: Variances, outlier: float
+        self, problem: TrackProblem, values: Values, variances: Variances, outlier: float
     ) -> None:
         """A residual that is longer than `outlier` counts as if it had that length."""
-        recording = setting.recording
-        self._setting = setting
-        self._recording = recording
+        movie = problem.movie
+        self._problem = problem
+        self._movie = movie
         self._outlier = outlier
-        self._secants = SECANT * setting.family.sizes(values)
+        self._secants = SECANT * problem.family.sizes(values)
         laws = [values, *(values + np.diag(self._secants))]
-        tables = ForceTables.of(setting.family, laws, recording.interval, recording.diameter)
-        groups = setting.groups
+        tables = ForceTables.of(problem.family, laws, movie.interval, movie.diameter)
+        groups = problem.groups
         of_lanes = np.append(np.tile(np.arange(len(laws)), 3), np.zeros(2 * len(groups) + 7, int))
-        self._flow = Flow(tables, of_lanes, setting.accuracy)
+        self._flow = Flow(tables, of_lanes, problem.accuracy)
 
         # The variances are tried as they are, and each a little larger.
-        self._finest = (FINEST * recording.diameter) ** 2
+        self._finest = (FINEST * movie.diameter) ** 2
         self._rise = 0.1 * variances.mean() + self._finest
         self._tried = variances + self._rise * np.eye(len(variances) + 1, len(variances), -1)
         self._errors = np.sqrt(self._tried[:, :-1] @ groups).T  # by axis, for each that is tried
@@ -125,7 +125,7 @@ class Sweep:
         self._error_variance = float(np.mean(self._errors[:, 0] ** 2))
 
         # What the frames so far say of each track.
-        _, tracks, d = recording.positions.shape
+        _, tracks, d = movie.positions.shape
         self._predicted = np.zeros((tracks, d))
         self._variance = np.full(tracks, UNKNOWN)
         self._slope = np.zeros((tracks, d, len(values)))  # of the prediction, in the parameters
@@ -135,8 +135,8 @@ class Sweep:
         self._trust = 0.0
 
     def run(self) -> Sums:
-        census = Census(self._recording)
-        frames = [self._passed(census, k) for k in range(len(self._recording.ts) - 1)]
+        census = Census(self._movie)
+        frames = [self._passed(census, k) for k in range(len(self._movie.ts) - 1)]
         terms, slopes, products, weights, places = zip(*frames, strict=True)
         return Sums(
             np.concatenate(terms),
@@ -148,43 +148,43 @@ class Sweep:
         )
 
     def _passed(self, census: Census, frame: int) -> tuple[np.ndarray, ...]:
-        recording = self._recording
+        movie = self._movie
         start = self._start(frame, census.present)
         passage = census.passage(frame, start.best)
-        start = _Start(*(values[passage.bodies.source] for values in start))
+        start = _FrameStart(*(values[passage.bodies.source] for values in start))
         ends = self._ends(frame, passage, start)
 
-        target = recording.positions[frame + 1, passage.after]
+        target = movie.positions[frame + 1, passage.after]
         followed = start.seen & ~np.isnan(target[:, 0]) & (passage.before == passage.after)
         # Nearness is judged from the guide, so that the choice of moves is blind to their noise.
-        size = max(recording.diameter, recording.spacing[frame])
+        size = max(movie.diameter, movie.spacing[frame])
         changes, doubts, strays = (
             _distances(start.guide, places) / size
             for places in (passage.changes, passage.doubts, passage.strays)
         )
         # Beyond an edge there are strays too, most of them a little way off.
-        edge = np.abs(start.guide[:, None] - recording.cuts).min((1, 2), initial=np.inf)
+        edge = np.abs(start.guide[:, None] - movie.cuts).min((1, 2), initial=np.inf)
         strays = np.minimum(strays, edge / size + 0.3)
         doubts = np.minimum(doubts, strays)
         jolted = changes < NEAR
         counts = followed & ~jolted & (doubts > NEAR)
-        counts &= counts.sum() > self._setting.drift
+        counts &= counts.sum() > self._problem.drift
         # What an unseen cell really does also reaches the neighbours of its neighbours.
         trust = np.clip((strays[counts] - NEAR) / (CLEAR - NEAR), 0, 1) ** 2
         sums = self._equations(frame, passage.before, counts, trust, start, ends)
 
         drift = np.zeros(target.shape[1])
-        if self._setting.drift and followed.any():
+        if self._problem.drift and followed.any():
             drift = (target - ends.expected)[followed].mean(0)
         predicted = ends.expected + drift
         self._remember(frame, passage, start, ends, predicted, jolted)
         census.advance(frame + 1, passage, predicted)
         return sums
 
-    def _start(self, frame: int, tracks: Indices) -> _Start:
+    def _start(self, frame: int, tracks: Indices) -> _FrameStart:
         """A Kalman filter with one variance for each cell. It need not be the best one, since it
         only steers Z and the simulation."""
-        y = self._recording.positions[frame, tracks]
+        y = self._movie.positions[frame, tracks]
         seen = ~np.isnan(y[:, 0])
         predicted = self._predicted[tracks]
         data = np.where(seen[:, None], y, predicted)
@@ -192,14 +192,14 @@ class Sweep:
         gain = seen / (1 + ratio)
         lean = seen / (1 + (TRUSTED * ratio) ** 2)
         guide, best = (data + (1 - share[:, None]) * (predicted - data) for share in (lean, gain))
-        return _Start(data, guide, best, gain, lean, seen)
+        return _FrameStart(data, guide, best, gain, lean, seen)
 
     def _noise(self, frame: int, tracks: Indices, purpose: int = 0) -> Points:
         draws = normal_pool()[(tracks + 15_485_863 * frame + 32_452_843 * purpose + 1) % POOL]
-        return draws[:, : self._recording.positions.shape[2]]
+        return draws[:, : self._movie.positions.shape[2]]
 
-    def _ends(self, frame: int, passage: Passage, start: _Start) -> _Ends:
-        recording = self._recording
+    def _ends(self, frame: int, passage: Passage, start: _FrameStart) -> _Ends:
+        movie = self._movie
         tracks = passage.before
         n, d = start.data.shape
         laws = len(self._secants) + 1
@@ -222,10 +222,10 @@ class Sweep:
         lanes = np.concatenate(parts, 2)
         if n:
             diffusion = np.zeros(lanes.shape[2])
-            diffusion[-4:] = _mirrored(self._tried[[0, -1], -1]).ravel() / (2 * recording.interval)
-            dt = recording.ts[frame + 1] - recording.ts[frame]
+            diffusion[-4:] = _mirrored(self._tried[[0, -1], -1]).ravel() / (2 * movie.interval)
+            dt = movie.ts[frame + 1] - movie.ts[frame]
             expected = 3 * np.sqrt(2 * diffusion.max() * dt) + 2 * _lengths(passage.bodies.offset)
-            steps = self._setting.steps
+            steps = self._problem.steps
             lanes, steps[frame] = self._flow(
                 passage.bodies, lanes, diffusion, dt, expected, steps[frame]
             )
@@ -241,13 +241,13 @@ class Sweep:
         all_tracks: Indices,
         counts: Mask,
         trust: Float[np.ndarray, " moves"],
-        start: _Start,
+        start: _FrameStart,
         all_ends: _Ends,
     ) -> tuple[np.ndarray, ...]:
         tracks = all_tracks[counts]
         ends = _Ends(*(values[counts] for values in all_ends))
-        groups = self._setting.groups
-        target = self._recording.positions[frame + 1, tracks]
+        groups = self._problem.groups
+        target = self._movie.positions[frame + 1, tracks]
         residual, weight = self._cut_back(target - ends.from_data[..., 0])
         simulated = self._simulated_residuals(frame, tracks, ends)
         z, shaken_z, response = (
@@ -311,11 +311,11 @@ class Sweep:
         """
         motion = self._tried[0, -1]
         share = damping * motion / (self._error_variance + damping * motion + self._finest)
-        lagged = share * np.einsum("gd,ndp,nd->gp", self._setting.groups, response, previous)
+        lagged = share * np.einsum("gd,ndp,nd->gp", self._problem.groups, response, previous)
         return np.vstack([lagged, lagged.sum(0) / damping])
 
     def _centred(self, moves: Moves) -> Moves:
-        return moves - moves.mean(0) if self._setting.drift and len(moves) else moves
+        return moves - moves.mean(0) if self._problem.drift and len(moves) else moves
 
     def _cut_back(self, moves: Moves) -> tuple[Moves, np.ndarray]:
         """Without the drift, and no longer than an outlier. Also returns the factor for that."""
@@ -324,17 +324,17 @@ class Sweep:
         return self._centred(moves * weight[:, None]), weight
 
     def _remember(
-        self, frame: int, passage: Passage, start: _Start, ends: _Ends, x: Points, jolted: Mask
+        self, frame: int, passage: Passage, start: _FrameStart, ends: _Ends, x: Points, jolted: Mask
     ) -> None:
-        recording = self._recording
+        movie = self._movie
         tracks = passage.after
-        frames = (recording.ts[frame + 1] - recording.ts[frame]) / recording.interval
+        frames = (movie.ts[frame + 1] - movie.ts[frame]) / movie.interval
         # gain · σ² is (1 − gain) times the variance before, but holds for an unknown one too.
         left = np.where(
             start.seen, start.gain * self._error_variance, self._variance[passage.before]
         )
         variance = left + frames * self._tried[0, -1] + FORGETTING * self._error_variance
-        variance += self._finest + jolted * (JOLT * recording.diameter) ** 2
+        variance += self._finest + jolted * (JOLT * movie.diameter) ** 2
         is_new = (passage.before != tracks) | passage.bodies.offset.any(1)
         self._variance[tracks] = np.where(is_new, UNKNOWN, variance)
         self._predicted[tracks] = x

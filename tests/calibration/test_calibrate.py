@@ -168,7 +168,7 @@ def test_a_model_is_scaled_to_the_agents_that_a_group_starts_with(jaxcbm, monkey
         seen.add((scenario.model.events[0].max_radius, float(first.radius[0])))
         return np.ones((len(runs.series.time), 1))
 
-    monkeypatch.setattr("jaxcbm._calibration.runs.Runs._measures", measures)
+    monkeypatch.setattr("jaxcbm._calibration.runs.Runner._measures", measures)
     growth = [{"kind": "Growth", "rate": 1.0, "max_radius": 6.0}]
     scenario = cbm.read_scenario("colony.toml", {"n": 3, "model.events": growth})
     cbm.calibrate(scenario, {"time": [0, 1], "count": [100, 100]}, seeds=2)

@@ -53,7 +53,7 @@ def model(monkeypatch):
         rough = np.random.default_rng(zlib.crc32(self._key(job).encode())).normal(size=len(t))
         return (logistic(t - t[0], first, **params) + Model.noise * rough * (t > t[0]))[:, None]
 
-    monkeypatch.setattr(runs.Runs, "_measures", measures)
+    monkeypatch.setattr(runs.Runner, "_measures", measures)
     monkeypatch.setattr(runs, "cells_of_size", lambda *_: SCENARIO.make_cells())
     return Model
 

@@ -42,7 +42,7 @@ def test_in_charts_of_a_run(chart, times):
 
 
 def test_in_a_calibration(monkeypatch):
-    monkeypatch.setattr("jaxcbm._calibration.runs.Runs._measures", lambda *_: np.ones((25, 2)))
+    monkeypatch.setattr("jaxcbm._calibration.runs.Runner._measures", lambda *_: np.ones((25, 2)))
     values = {"units.length": NAME, "units.time": NAME, "cells.type": NAME, "run.t_start": 1.0}
     data = {"time": [1, 2], "group": [NAME] * 2, f"{NAME}_count": [13, 14], "diameter": [3, 4]}
     result = cbm.calibrate(cbm.read_scenario("spheroid", values), data, seeds=2)

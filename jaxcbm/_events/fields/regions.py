@@ -27,7 +27,7 @@ COARSENING = 8  # further rounds of smoothing, which close a gap of under four v
 OPEN = 0.4  # of the bulk: where the coarse share is lower, the medium flows
 SEEPING = 3  # voxels
 FLOODS = 3  # that a GPU takes between two questions, which is enough for a convex tissue
-Mask = Bool[Array, "*voxels"]
+VoxelMask = Bool[Array, "*voxels"]
 OnSides = Float[Array, "d 2"]
 
 
@@ -131,7 +131,7 @@ def _bulk(filled: Voxels) -> Scalar:
     return (weights * filled).sum() / jnp.where(total > 0, total, 1)
 
 
-def _medium(filled: Voxels, empty: Mask, kernels: Kernels) -> Mask:
+def _medium(filled: Voxels, empty: VoxelMask, kernels: Kernels) -> VoxelMask:
     """The `empty` voxels that the stirred medium reaches.
 
     It fills all that is open to the outside by a gap of several voxels, and seeps on from there
@@ -141,7 +141,7 @@ def _medium(filled: Voxels, empty: Mask, kernels: Kernels) -> Mask:
     coarse /= jnp.maximum(coarse.max(), jnp.finfo(coarse.dtype).tiny)  # keeps the powers in range
     wide_open = empty & ~(coarse > OPEN * _bulk(coarse))
 
-    def seeped(_: int, reached: Mask) -> Mask:
+    def seeped(_: int, reached: VoxelMask) -> VoxelMask:
         for axis in range(empty.ndim):
             reached |= empty & (moved(reached, axis, 1) | moved(reached, axis, -1))
         return reached
@@ -150,8 +150,8 @@ def _medium(filled: Voxels, empty: Mask, kernels: Kernels) -> Mask:
     return lax.fori_loop(0, SEEPING, seeped, _connected_to_outside(wide_open, kernels))
 
 
-def _connected_to_outside(passable: Mask, kernels: Kernels) -> Mask:
-    def flooded(now: tuple[Mask, Flag]) -> tuple[Mask, Flag]:
+def _connected_to_outside(passable: VoxelMask, kernels: Kernels) -> VoxelMask:
+    def flooded(now: tuple[VoxelMask, Flag]) -> tuple[VoxelMask, Flag]:
         reached = _in_sight(now[0], passable)
         return reached, (reached != now[0]).any()
 
@@ -159,7 +159,7 @@ def _connected_to_outside(passable: Mask, kernels: Kernels) -> Mask:
     return kernels.repeat(lambda now: now[1], flooded, start, FLOODS)[0]
 
 
-def _in_sight(sources: Mask, passable: Mask) -> Mask:
+def _in_sight(sources: VoxelMask, passable: VoxelMask) -> VoxelMask:
     """The voxels with a passable line along an axis to one of the `sources`, or to a face."""
     seen = sources
     for axis, count in enumerate(passable.shape):

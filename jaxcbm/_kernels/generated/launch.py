@@ -31,7 +31,7 @@ _lock = threading.RLock()
 _registered: set[int] = set()
 
 
-class Phase(NamedTuple):
+class KernelPhase(NamedTuple):
     name: str  # of a function in the kernel's text
     threads: int
     chunk: int  # how many threads a CPU's core takes at a time: about 20 µs of work
@@ -45,7 +45,7 @@ class Kernel(NamedTuple):
 
     constants: Mapping[str, int | str]  # macros
     text: Sequence[str]
-    phases: Sequence[Phase]
+    phases: Sequence[KernelPhase]
     sizes: Mapping[str, int]
     operands: Mapping[str, Array]
     results: Mapping[str, jax.ShapeDtypeStruct]  # they hold anything until the kernel writes them

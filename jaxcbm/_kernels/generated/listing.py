@@ -17,7 +17,7 @@ from ..xla.kernels import XlaKernels
 from ..xla.table import TiledTable, as_tiles
 from .either import either
 from .kernels import GeneratedKernels
-from .launch import Phase, launch
+from .launch import KernelPhase, launch
 from .sorting import GROUP, SORT_BYTES, groups_of, list_kernel
 from .summing import Rows
 
@@ -55,7 +55,7 @@ class ListingKernels(GeneratedKernels):
         return Rows(
             {"WALKS": 0, "GROUP": GROUP},
             [],
-            [Phase("add_up", groups, 24)],
+            [KernelPhase("add_up", groups, 24)],
             {"rows": len(table.count), "width": width},
             {"entries": table.entries, "count": table.count},
         )

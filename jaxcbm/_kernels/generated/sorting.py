@@ -12,8 +12,8 @@ from jaxtyping import Float32, Int
 from ..._core.arrays import arange
 from ..._core.devices.kernels import Searched
 from ..._core.typing import Labels, Periods
-from ..bins import ROUNDING, Layout, binned
-from .launch import Kernel, Phase, text
+from ..bins import ROUNDING, KeyLayout, binned
+from .launch import Kernel, KernelPhase, text
 
 SLICES = 4
 TILE = 16  # keys that one thread adds up
@@ -35,8 +35,8 @@ class Shape(NamedTuple):
         return cls(rows, tuple(period is not None for period in periods))
 
     @property
-    def layout(self) -> Layout:
-        return Layout.of(self.rows, self.periodic, SLICES)
+    def layout(self) -> KeyLayout:
+        return KeyLayout.of(self.rows, self.periodic, SLICES)
 
     @property
     def tiles(self) -> int:
@@ -120,13 +120,13 @@ def sort_kernel(cells: Searched, periods: Periods, walks: bool) -> Kernel:
         | {"WALKS": int(walks), "TILE": TILE, "FAN": FAN, "ROUNDING": f"{ROUNDING}f"},
         [text("runs.h"), text("sort.h")],
         [
-            Phase("clear_counts", counts, 16 * LIGHT),
-            Phase("count_cells", rows, 2 * LIGHT),
-            Phase("count_tiles", tiles, LIGHT),
-            Phase("find_starts", tiles, LIGHT // 8),
-            Phase("fill_bins", rows, 2 * LIGHT),
-            Phase("rank_cells", rows, LIGHT // 4),
-            Phase("copy_in_order", rows, LIGHT // 2),
+            KernelPhase("clear_counts", counts, 16 * LIGHT),
+            KernelPhase("count_cells", rows, 2 * LIGHT),
+            KernelPhase("count_tiles", tiles, LIGHT),
+            KernelPhase("find_starts", tiles, LIGHT // 8),
+            KernelPhase("fill_bins", rows, 2 * LIGHT),
+            KernelPhase("rank_cells", rows, LIGHT // 4),
+            KernelPhase("copy_in_order", rows, LIGHT // 2),
         ],
         shape.sizes | {"tiles": tiles, "padded": _padded(shape)},
         operands,
@@ -148,7 +148,7 @@ def list_kernel(cells: Searched, periods: Periods, buffer: Array, renumbers: boo
     return Kernel(
         {**sort.constants, "GROUP": GROUP},
         [*sort.text, text("list.h")],
-        [*sort.phases, Phase("list_neighbors", groups_of(rows), 12)],
+        [*sort.phases, KernelPhase("list_neighbors", groups_of(rows), 12)],
         {**sort.sizes, "width": buffer.shape[1], "renumbers": int(renumbers)},
         {**sort.operands, "owned": cells.owned},
         {**sort.results, **lists},

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from . import arithmetic
-from .launch import C_TYPES, Kernel, Phase, text
+from .launch import C_TYPES, Kernel, KernelPhase, text
 from .stages import in_stages
 from .statements import Written, lane_type
 from .writer import Writer, storable
@@ -43,7 +43,7 @@ class Rows(NamedTuple):
 
     constants: Mapping[str, int | str]
     text: Sequence[str]
-    phases: Sequence[Phase]
+    phases: Sequence[KernelPhase]
     sizes: Mapping[str, int]
     operands: Mapping[str, Array]
 

@@ -21,7 +21,7 @@ from ..xla.kernels import XlaKernels
 from ..xla.table import TiledTable
 from .either import either
 from .kernels import GeneratedKernels
-from .launch import Phase, launch, text
+from .launch import KernelPhase, launch, text
 from .sorting import LIGHT, SORT_BYTES, Shape, Sorted, sort_kernel, sorted_shapes
 from .summing import Rows
 
@@ -88,7 +88,7 @@ class WalkingKernels(GeneratedKernels):
         return Rows(
             shape.constants | {"WALKS": 1},
             [text("runs.h")],
-            [Phase("pack_cells", shape.rows, LIGHT), Phase("add_up", shape.rows, 64)],
+            [KernelPhase("pack_cells", shape.rows, LIGHT), KernelPhase("add_up", shape.rows, 64)],
             shape.sizes,
             table.entries.sorted.by_name() | {"count": table.count},
         )

@@ -13,26 +13,26 @@ from ..._core.arrays import arange, lookup, take
 from ..._core.devices.kernels import Searched
 from ..._core.numerics.reductions import count
 from ..._core.typing import Count, Labels, Periods
-from ..bins import Layout, binned
+from ..bins import KeyLayout, binned
 
 SLICES = 2
 RUN_KEYS = 2 * SLICES + 1  # a run covers the cell's own slice and SLICES on either side
 
 
-class Grid(eqx.Module):
+class SortedCells(eqx.Module):
     order: Labels  # the old slot of each sorted slot; absent cells come last
     present: Count  # how many cells take part
     bins: Int[Array, "d slots"]  # sorted; it has no rows unless some axis is periodic
     key: Labels  # sorted
     start: Int[Array, " keys"]  # the first sorted slot of each key, and of RUN_KEYS + 1 keys more
     wraps: tuple[Count | None, ...]  # bins per period
-    layout: Layout = eqx.field(static=True)
+    layout: KeyLayout = eqx.field(static=True)
 
 
-def sort_into_bins(cells: Searched, periods: Periods) -> Grid:
+def sort_into_bins(cells: Searched, periods: Periods) -> SortedCells:
     """A grid in which to find all neighbours among the cells that are present."""
     present = cells.present
-    layout = Layout.of(len(present), [period is not None for period in periods], SLICES)
+    layout = KeyLayout.of(len(present), [period is not None for period in periods], SLICES)
     size = layout.keys
     key, bins, wraps, *_ = binned(cells, periods, layout)
     key, order = stable_sort(key, size)
@@ -45,11 +45,13 @@ def sort_into_bins(cells: Searched, periods: Periods) -> Grid:
     # if a second copy of the cells followed, so that a run's length is always a difference.
     start = jnp.concatenate([start, start[: RUN_KEYS + 1] + n])
     periodic = any(wrap is not None for wrap in wraps)
-    return Grid(order, n, take(bins, order) if periodic else bins[:0], key, start, wraps, layout)
+    return SortedCells(
+        order, n, take(bins, order) if periodic else bins[:0], key, start, wraps, layout
+    )
 
 
 def runs_around(
-    grid: Grid, key: Int[Array, " rows"], bins: Int[Array, "d rows"]
+    grid: SortedCells, key: Int[Array, " rows"], bins: Int[Array, "d rows"]
 ) -> tuple[Int[Array, "runs rows"], Int[Array, "runs rows"]]:
     """The starts and lengths of the runs of sorted slots that hold these cells' neighbours.
 

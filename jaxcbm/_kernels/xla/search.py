@@ -34,7 +34,7 @@ from ..._core.numerics.bits import U32, WORD, bits_below, kth_set_bit, pack, set
 from ..._core.numerics.reductions import any_of, largest, smallest
 from ..._core.typing import Count, Labels, Mask, PerCell, Periods, Vectors
 from ..bins import ROUNDING
-from .grid import Grid, runs_around
+from .grid import SortedCells, runs_around
 from .table import (
     Entries,
     TiledTable,
@@ -62,7 +62,7 @@ class _Candidates(NamedTuple):
 
 def fill_table(
     table: TiledTable,
-    grid: Grid,
+    grid: SortedCells,
     cells: Searched,
     periods: Periods,
     places: Labels | None = None,

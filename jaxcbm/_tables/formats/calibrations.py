@@ -14,7 +14,7 @@ from ..units import MICROMETRES, SECONDS
 FINEST_PRINT = 1200  # pixels per inch; up to this they are a printer's, and not a microscope's
 
 
-class Calibration(NamedTuple):
+class ImageScale(NamedTuple):
     """Of one image. What the file does not say is NaN, empty or None.
 
     Attributes:
@@ -33,12 +33,12 @@ class Calibration(NamedTuple):
     time_unit: str = ""
 
 
-def of_imagej(about: Mapping[str, Any], per_length: Sequence[float], in_cm: bool) -> Calibration:
+def of_imagej(about: Mapping[str, Any], per_length: Sequence[float], in_cm: bool) -> ImageScale:
     """`per_length` is the TIFF's resolution in x and y, and `in_cm` whether that says per cm."""
     written = _imagej_unit(about.get("tunit", "sec"))
     time_unit = _reported(written)
     interval = _converted(float(about.get("finterval", 0)), written, time_unit)
-    timed = Calibration(interval=interval, time_unit=time_unit) if interval > 0 else Calibration()
+    timed = ImageScale(interval=interval, time_unit=time_unit) if interval > 0 else ImageScale()
     unit = _imagej_unit(about.get("unit", ""))
     if unit == "inch" and per_length[0] <= FINEST_PRINT:
         return timed
@@ -57,7 +57,7 @@ def _imagej_unit(written: object) -> str:
     return str(written).lower().replace("\\u00b5", "µ")
 
 
-def of_ome(pixels: Element, name: str) -> Calibration:
+def of_ome(pixels: Element, name: str) -> ImageScale:
     """`pixels` is an image's <Pixels>, and `name` what messages call the image."""
     planes = pixels.findall("{*}Plane")
     timed = [(plane, "DeltaT") for plane in planes] + [(pixels, "TimeIncrement")]
@@ -87,7 +87,7 @@ def of_ome(pixels: Element, name: str) -> Calibration:
         stage[:] = np.nan
     starts = np.fmin.reduce(times, 1)
     interval = _time(pixels, "TimeIncrement", time_unit)
-    return Calibration(
+    return ImageScale(
         voxel,
         length_unit,
         _carried_on(stage[:, 0]),

@@ -12,7 +12,7 @@ from ..._core.errors import SimulationWarning
 from ..array_columns import ArrayColumns
 from ..table import VOXEL
 from ..text_rows import TableError, require_few_bytes
-from .calibrations import Calibration, of_imagej, of_ome
+from .calibrations import ImageScale, of_imagej, of_ome
 from .kinds import library
 from .label_images import columns_of_image
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from tifffile import TiffFile
 
 # Each has its pixels, their axes in tifffile's letters, and its calibration.
-Images = list[tuple[Shaped[np.ndarray, "..."], str, Calibration]]
+Images = list[tuple[Shaped[np.ndarray, "..."], str, ImageScale]]
 
 
 def columns_of_tiff(path: Path) -> ArrayColumns:
@@ -55,7 +55,7 @@ def _ome_images(file: "TiffFile", ome: ElementTree.Element, path: Path) -> Image
 
 
 def _one_image(file: "TiffFile") -> Images:
-    calibration = Calibration()
+    calibration = ImageScale()
     if file.imagej_metadata:
         page = file.pages.first
         in_cm = page.resolutionunit == 3  # TIFF's code for the centimetre
@@ -67,7 +67,7 @@ def _one_image(file: "TiffFile") -> Images:
 
 
 def _calibrated(
-    image: Shaped[np.ndarray, "..."], axes: str, calibration: Calibration
+    image: Shaped[np.ndarray, "..."], axes: str, calibration: ImageScale
 ) -> ArrayColumns:
     """The coordinates stay in pixels, so that the user's `scale` can replace the voxel's size."""
     axes = "".join(axis for axis, size in zip(axes, image.shape, strict=True) if size > 1)

@@ -22,7 +22,7 @@ TOUCHING = 1.1  # diameters
 FEW_TOUCH = 0.02  # where a smaller share of cells touch another, their sizes are those of nuclei
 
 
-class Recording(NamedTuple):
+class Movie(NamedTuple):
     """The data of a fit.
 
     Attributes:
@@ -66,7 +66,7 @@ class Recording(NamedTuple):
         return np.where(is_newborn, np.minimum(tracks, self.sister[tracks]), tracks)
 
 
-def recording_of(tracks: Tracks, radius: float | str | None) -> tuple[Recording, list[str]]:
+def movie_of(tracks: Tracks, radius: float | str | None) -> tuple[Movie, list[str]]:
     """Also returns what the user should know of how they were taken."""
     if not isinstance(tracks, Tracks):
         raise TypeError(f"expected Tracks, as from cbm.read_tracks, got {type(tracks).__name__}")
@@ -107,7 +107,7 @@ def recording_of(tracks: Tracks, radius: float | str | None) -> tuple[Recording,
         positions[:, len(parents) :] = np.nan
         radii = radii[:, copied]
     first, last = _spans(~np.isnan(positions[..., 0]))
-    recording = Recording(
+    movie = Movie(
         positions,
         axes,
         ts,
@@ -123,7 +123,7 @@ def recording_of(tracks: Tracks, radius: float | str | None) -> tuple[Recording,
         diameter,
         cuts,
     )
-    return recording, notes
+    return movie, notes
 
 
 def _spans(seen: Bool[np.ndarray, "frames tracks"]) -> tuple[PerTrack, PerTrack]:
