@@ -120,8 +120,7 @@ class Journal:
                 self._write(self._directory)
 
     def _write(self, directory: Path) -> None:
-        content = {"format_version": CALIBRATION_VERSION, "inputs": self._inputs}
-        write_atomically(directory / RUNS, json.dumps(content | {"runs": self._runs}).encode())
+        write_json(directory / RUNS, {"inputs": self._inputs, "runs": self._runs})
 
 
 def _require_same(directory: Path, request: Request) -> None:

@@ -103,13 +103,7 @@ def descend(
             if promised(now, jacobian, steps[0]) <= now.variance or length < 1e-4:
                 break
             steps.append(step_from(now, jacobian, box, length / 2.5))
-            points = [now.point + step for step in steps]
-            trials = [
-                Trial(point, residuals)
-                for point, residuals in zip(points, evaluate(points), strict=True)
-                if residuals is not None
-            ]
-            best = min(trials, key=lambda trial: trial.squares, default=now)
+            best = _best_of(evaluate, [now.point + step for step in steps]) or now
             if best.squares >= now.squares:
                 if now is not first or length < SHORTEST:
                     break
@@ -135,10 +129,12 @@ def leap(evaluate: Evaluate, now: Trial, jacobian: Jacobian, box: Box) -> Trial 
     """
     flat = np.eye(len(now.point))[(jacobian**2).sum(0) < now.variance]
     points = [np.clip(now.point + length * axis, *box) for axis in flat for length in LEAPS]
-    trials = (
-        Trial(point, residuals)
-        for point, residuals in zip(points, evaluate(points), strict=True)
-        if residuals is not None
-    )
-    best = min(trials, key=lambda trial: trial.squares, default=now)
+    best = _best_of(evaluate, points) or now
     return best if best.squares < 0.8 * now.squares else None
+
+
+def _best_of(evaluate: Evaluate, points: Sequence[Point]) -> Trial | None:
+    """None if the runs fail at all of the points."""
+    each = zip(points, evaluate(points), strict=True)
+    trials = (Trial(point, residuals) for point, residuals in each if residuals is not None)
+    return min(trials, key=lambda trial: trial.squares, default=None)

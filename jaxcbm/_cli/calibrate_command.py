@@ -13,7 +13,7 @@ from .._core.checks import resuming
 from .._scenarios.scenario import read_scenario
 from . import hardware
 from .overrides import scenario_values
-from .report_commands import new_directory, plotting
+from .report_commands import out_directory, plotting
 
 READING = ("columns", "delimiter", "decimal", "encoding", "sheet")
 
@@ -21,8 +21,7 @@ READING = ("columns", "delimiter", "decimal", "encoding", "sheet")
 def calibrate(args: argparse.Namespace) -> int:
     hardware.set_up(args, args.precision)
     scenario = read_scenario(args.scenario, scenario_values(args))
-    name = f"{Path(args.scenario).stem}-calibration"
-    out = Path(args.out) if args.out else new_directory(name, args.overwrite)
+    out = out_directory(args, f"{Path(args.scenario).stem}-calibration")
     return _finish(
         out,
         lambda: calibrate_scenario(

@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import TextIO
 
 import jax
 
@@ -98,13 +97,6 @@ def _say(text: str, code: int) -> int:
     return code
 
 
-def _show_warning(
-    message: Warning | str,
-    category: type[Warning],
-    filename: str,
-    lineno: int,
-    file: TextIO | None = None,
-    line: str | None = None,
-) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     """Stands in for `warnings.showwarning`, since a place in the code is of no use here."""
     print(f"jaxcbm: warning: {message}", file=sys.stderr)

@@ -259,9 +259,12 @@ def _target(args: argparse.Namespace, default: str) -> Path:
     )
 
 
-def new_directory(name: str, overwrite: bool) -> Path:
+def out_directory(args: argparse.Namespace, name: str) -> Path:
+    """--out, or else the first of name, name-2, … that is free."""
+    if args.out:
+        return Path(args.out)
     names = itertools.chain([name], (f"{name}-{k}" for k in itertools.count(2)))
-    return next(Path(name) for name in names if overwrite or not Path(name).exists())
+    return next(Path(name) for name in names if args.overwrite or not Path(name).exists())
 
 
 def require_free(path: Path, overwrite: bool) -> Path:

@@ -6,7 +6,7 @@ import dataclasses
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypedDict
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,19 +29,7 @@ from .._storage.settings import read_settings
 from . import calibrate_command, hardware
 from .arguments import reading_options
 from .overrides import PLOT, UNITS, allowed_values, scenario_values, with_units
-from .report_commands import folded, new_directory, save_picture, summary
-
-
-class _SharedOptions(TypedDict):
-    """The keyword arguments that `simulate` and `resume` share."""
-
-    devices: list[jax.Device] | None
-    progress: bool
-    checkpoint_every: float
-
-
-class _ResumeOptions(_SharedOptions):
-    until_cells: int | None
+from .report_commands import folded, out_directory, save_picture, summary
 
 
 def run(args: argparse.Namespace) -> int:
@@ -68,11 +56,7 @@ def run(args: argparse.Namespace) -> int:
     with _on_host(devices):
         cells = scenario.make_cells()
     units = _units_for(scenario, cells) if args.cells else scenario.units
-    out = (
-        Path(args.out)
-        if args.out
-        else new_directory(Path(args.scenario or "run").stem, args.overwrite)
-    )
+    out = out_directory(args, Path(args.scenario or "run").stem)
     options |= {"out": out, "overwrite": args.overwrite, **_shared_options(args, devices)}
     return _finish(
         out,
@@ -101,23 +85,21 @@ def resume(args: argparse.Namespace) -> int:
     out = Path(args.directory)
     if is_calibration(out):
         return calibrate_command.resume(args)
-    devices = hardware.set_up(args, read_settings(out).precision, splits=True)
+    settings = read_settings(out)
+    devices = hardware.set_up(args, settings.precision, splits=True)
     values = allowed_values(args, ("run.t_end", "run.until_cells", *UNITS, *PLOT))
     t_end = values.get("t_end", args.t_end)
     until_cells = values.get("until_cells", args.until_cells)
     if until_cells is not None:
-        until_cells = agents_for(until_cells, _cells_per_agent(out))
-    options = _ResumeOptions(until_cells=until_cells, **_shared_options(args, devices))
+        first = read_cells_file(out / INITIAL, settings.type_names, keep_on_host=True)
+        until_cells = agents_for(until_cells, largest_agent(first))
+    options = {"until_cells": until_cells, **_shared_options(args, devices)}
     style = {name: values[name] for name in scenarios.PLOT_KEYS if name in values}
     return _finish(out, lambda: with_units(resume_run(out, t_end, **options), values), style)
 
 
-def _cells_per_agent(out: Path) -> float:
-    first = read_cells_file(out / INITIAL, read_settings(out).type_names, keep_on_host=True)
-    return largest_agent(first)
-
-
-def _shared_options(args: argparse.Namespace, devices: list[jax.Device] | None) -> _SharedOptions:
+def _shared_options(args: argparse.Namespace, devices: list[jax.Device] | None) -> dict[str, Any]:
+    """The keyword arguments that `simulate` and `resume` share."""
     return {
         "devices": devices,
         "progress": not args.quiet,

@@ -3,7 +3,7 @@
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from .geometry import Points
 
@@ -25,6 +25,7 @@ def link_family(points: Points, frames: Rows, spacing: float) -> Branches:
     is only taken to be lost, and its neighbour to divide, where that fits clearly better.
     """
     from scipy.optimize import linear_sum_assignment
+    from scipy.spatial.distance import cdist
 
     before = np.full(len(points), -1)
     doubtful = 0
@@ -34,7 +35,7 @@ def link_family(points: Points, frames: Rows, spacing: float) -> Branches:
             before[spots] = ends
             ends = spots
             continue
-        squares = _squared_distances(points[spots], points[ends])
+        squares = cdist(points[spots], points[ends], "sqeuclidean")
         present = frames[ends] == frames[ends].max()
         costs = np.hstack([squares - spacing**2 * present, squares[:, present]])
         rows, places = linear_sum_assignment(costs)
@@ -46,9 +47,3 @@ def link_family(points: Points, frames: Rows, spacing: float) -> Branches:
         waiting = np.delete(ends, sources)
         ends = np.concatenate([spots, waiting[frames[spots[0]] - frames[waiting] < MEMORY]])
     return Branches(before, doubtful)
-
-
-def _squared_distances(a: Points, b: Points) -> Float[np.ndarray, "a b"]:
-    from scipy.spatial.distance import cdist
-
-    return np.asarray(cdist(a, b, "sqeuclidean"))

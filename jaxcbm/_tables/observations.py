@@ -1,6 +1,5 @@
 """Reads measurements over time: a row for each replicate, and a column for each measure."""
 
-import itertools
 import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -15,8 +14,8 @@ from .._core.functions.formula import FUNCTIONS, Formula
 from .headers import Columns, plain
 from .sources import Source, read_laid_out
 from .table import Column, Table
-from .table_layout import UNIT_ROWS, TableLayout, field_at, is_data, is_numbered, trimmed
-from .text_rows import Row, TableError, is_number, named_values
+from .table_layout import TableLayout, field_at, is_data, is_numbered, split_unit_rows, trimmed
+from .text_rows import Row, TableError, named_values
 from .tools import Tool
 from .units import unit_in
 
@@ -131,11 +130,7 @@ class _HeaderReader:
             self._names = [name.strip() for name in trimmed(names)]
             data = [row for row in head[k + 1 :] if is_data(row[1])]
             if len(self._names) > 1 and self._recipe_for("time"):
-                wordy = itertools.takewhile(
-                    lambda row: not any(map(is_number, row[1])), data[:UNIT_ROWS]
-                )
-                skipped = [fields for _, fields in wordy]
-                return self._layout(data[len(skipped) :], skipped)
+                return self._layout(*split_unit_rows(data))
         if not rows:
             raise TableError("it is empty")
         wanted = self._mapping.get("time", "time")
@@ -143,7 +138,7 @@ class _HeaderReader:
             raise TableError(self._objections[wanted])
         raise TableError(f"no header row has the column {wanted!r} and a measure. {HELP}")
 
-    def _layout(self, data: list[Row], unit_rows: list[list[str]]) -> TableLayout:
+    def _layout(self, unit_rows: list[list[str]], data: list[Row]) -> TableLayout:
         widths = {len(trimmed(fields)) for _, fields in data}
         if widths == {len(self._names) + 1} and is_numbered(data):  # R's row names have no header
             self._names.insert(0, "")

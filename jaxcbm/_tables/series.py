@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeAlias, Unpack, cast
+from typing import Any, NamedTuple, TypeAlias, Unpack, cast
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from .formats.geff import is_zarr
 from .geometry import units_of
 from .labels import with_numeric_ids
 from .selection import Selection, frame_key, frames_of, selected, wishes_of
-from .sources import Source, TableOptions, read_table
+from .sources import Source, TableOptions, read_laid_out
 from .table import PART, Table, concatenate, meaning_of
-from .text_rows import TableError
+from .table_layout import TableLayout, find_layout
+from .text_rows import Row, TableError
 
 Sources: TypeAlias = Source | Sequence[str | os.PathLike[str]]
 NO_POSITIONS = (
@@ -41,6 +42,12 @@ def read_series(
     sources = [file for source in listed for file in _files_of(source)]
     if not sources:
         raise TableError("read_tracks needs at least one file")
+    columns = options.pop("columns", None)
+    reading: dict[str, Any] = {**options, "dimension": dimension}
+
+    def layout(head: list[Row], tool: tools.Tool | None) -> TableLayout:
+        return find_layout(head, columns, [*wishes], tool)
+
     tables: list[Table] = []
     edges = None
     done: set[Path] = set()
@@ -50,7 +57,7 @@ def read_series(
         try:
             if _is_path(source) and re.fullmatch(tools.CTC_LINEAGE, Path(str(source)).name):
                 raise TableError(f"{source} is a lineage file of the Cell Tracking Challenge")
-            tables.append(read_table(source, **options, selected=[*wishes], dimension=dimension))
+            tables.append(read_laid_out(source, layout, **reading))
             done |= tables[-1].origin.spans
         except TableError as error:
             if edges is not None:

@@ -4,7 +4,7 @@ import contextlib
 import os
 import re
 import textwrap
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Protocol, TypeAlias, TypedDict, cast
 
@@ -21,7 +21,7 @@ from .formats.ply import columns_of_ply
 from .formats.tiff import columns_of_tiff
 from .formats.xml_files import columns_of_xml
 from .table import Column, Table
-from .table_layout import ColumnChoice, FindLayout, find_layout
+from .table_layout import ColumnChoice, FindLayout
 from .text_columns import table_from_rows
 from .text_rows import HEAD, TableError, open_rows, require_few_bytes, require_few_rows
 
@@ -41,36 +41,13 @@ Source: TypeAlias = str | os.PathLike[str] | DataFrame | Mapping[str, ArrayLike]
 
 
 class TableOptions(TypedDict, total=False):
-    """The keyword arguments of `read_table`."""
+    """The keyword arguments that say how a table is to be read."""
 
     columns: ColumnChoice
     delimiter: str | None
     decimal: str | None
     encoding: str | None
     sheet: str | None
-
-
-def read_table(
-    source: Source,
-    columns: ColumnChoice = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    *,
-    selected: Sequence[str] = (),
-    dimension: int | None = None,
-) -> Table:
-    """A table of positions, which also has the `selected` columns."""
-    return read_laid_out(
-        source,
-        lambda head, tool: find_layout(head, columns, selected, tool),
-        delimiter,
-        decimal,
-        encoding,
-        sheet,
-        dimension,
-    )
 
 
 def read_laid_out(
@@ -90,7 +67,9 @@ def read_laid_out(
         if path.is_dir() and geff.is_zarr(path):
             return table_from_arrays(name, geff.columns_of_geff(path), layout, decimal)
         with unpacked(path) as file:
-            head = _first_bytes(file)
+            require_few_bytes(file.stat().st_size)
+            with open(file, "rb") as stream:
+                head = stream.read(HEAD)
             if (columns := _columns_of_format(file, head, dimension)) is not None:
                 return table_from_arrays(name, columns, layout, decimal)
             rows, delimiter = open_rows(file, head, encoding, delimiter, sheet)
@@ -124,12 +103,6 @@ def _columns_of_format(path: Path, head: bytes, dimension: int | None) -> ArrayC
     if fields := chaste.fields_of(path):
         return chaste.columns_of_chaste(path, fields, dimension)
     return None
-
-
-def _first_bytes(path: Path) -> bytes:
-    require_few_bytes(path.stat().st_size)
-    with open(path, "rb") as file:
-        return file.read(HEAD)
 
 
 def _columns_in_memory(source: Source) -> ArrayColumns:

@@ -193,9 +193,14 @@ def possible_headers(head: list[Row]) -> Iterator[Header]:
             names = fields[1:]  # a comment mark, not the name of a column
         elif k and _heads(head[k - 1][1], names):
             names = headers.joined_names(head[k - 1][1], names)
-        wordy = itertools.takewhile(lambda row: not any(map(is_number, row[1])), after[:UNIT_ROWS])
-        below = [fields for _, fields in wordy]
-        yield Header(line, names, below, after[len(below) :])
+        yield Header(line, names, *split_unit_rows(after))
+
+
+def split_unit_rows(rows: list[Row]) -> tuple[list[list[str]], list[Row]]:
+    """The leading rows without numbers, such as one of units, and the data that follow."""
+    wordy = itertools.takewhile(lambda row: not any(map(is_number, row[1])), rows[:UNIT_ROWS])
+    below = [fields for _, fields in wordy]
+    return below, rows[len(below) :]
 
 
 def _heads(above: list[str], names: list[str]) -> bool:

@@ -105,9 +105,8 @@ def open_rows(
             if len(block) == BLOCK and b"\n" not in block and b"\r" not in block:
                 raise TableError(f"it has a line of over {BLOCK // 10**6} MB, so it is no table")
     encoding = encoding or guess_encoding(head)
-    sample = [
-        line for line in itertools.islice(_lines(source, encoding), 4 * SAMPLE) if _holds_data(line)
-    ]
+    first_lines = itertools.islice(_lines(source, encoding), 4 * SAMPLE)
+    sample = [line for line in first_lines if _without_comment(line).strip()]
     if any("\0" in line for line in sample):
         raise TableError(
             f"it is a binary file, or not text in {encoding}. Give encoding=, or save it as CSV"
@@ -146,10 +145,6 @@ def _without_comment(line: str) -> str:
     """Cuts a comment off a line whose delimiter is not yet known."""
     words = re.finditer(r"#[^\s;|,]*", line)
     return next((line[: word.start()] for word in words if starts_comment(word[0])), line)
-
-
-def _holds_data(line: str) -> bool:
-    return bool(_without_comment(line).strip())
 
 
 def _delimiter(lines: list[str]) -> str:

@@ -23,18 +23,13 @@ LITTLE = 0.2  # of the motion
 PERSISTENT = 4  # standard errors by which moves must follow each other to be pointed out
 
 
-def _pair_force(problem: TrackProblem) -> Family:
-    family = problem.family
-    return family.pair_force if isinstance(family, WithSisters) else family
-
-
 def result_of(
     tracks: Tracks, problem: TrackProblem, estimate: Estimate, moves: Moves, notes: list[str]
 ) -> TrackFit:
     from scipy import stats
 
     movie = problem.movie
-    family = _pair_force(problem)
+    family = problem.family.pair_force
     p = len(estimate.values)
     own = len(family.start)
     is_worse = estimate.sums.square > WORSE * estimate.sums.square_at_rest
@@ -83,7 +78,7 @@ def result_of(
 
 def _standard_errors(problem: TrackProblem, estimate: Estimate) -> np.ndarray:
     """Of the parameters and then the variances. They are infinite where the data say nothing."""
-    family = _pair_force(problem)
+    family = problem.family.pair_force
     p = len(estimate.values)
     own = len(family.start)
     errors = np.sqrt(np.maximum(np.diag(estimate.covariance), 0))
@@ -139,7 +134,7 @@ def _doubts(problem: TrackProblem, estimate: Estimate, held_out: float) -> list[
             "and the force is an effective one"
         )
 
-    law = _pair_force(problem)
+    law = problem.family.pair_force
     if isinstance(law, Named) and law.fits_a_jump(estimate.values[: len(law.start)]):
         doubts.append(
             "This law jumps at its cutoff, so the cutoff's fit may depend on its start, and its "

@@ -70,6 +70,7 @@ class Family(abc.ABC):
     size_power = 2
 
     def __init__(self, movie: Movie, by_type: bool) -> None:
+        self.pair_force: Family = self  # without any push between sisters
         types = movie.type_names
         self.pairs: list[Pair] | None = None
         self.curve_of = np.zeros((len(types), len(types)), int)

@@ -38,7 +38,8 @@ def draw_forces(
     if len(curves) > 1:
         # By itself, a legend would leave out a name that starts with an underscore.
         lines = whole.lines[: len(whole.collections)]
-        whole.legend(lines, [line.get_label() for line in lines], frameon=False, loc="lower right")
+        labels = [str(line.get_label()) for line in lines]
+        whole.legend(lines, labels, frameon=False, loc="lower right")
 
 
 def draw_moves(

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from .families import Family, Values
-from .movie import Indices, Mask, Points
+from .movie import Indices, Mask, Movie, Points
 
 Lanes: TypeAlias = Float[np.ndarray, "cells d lanes"]
 
@@ -36,13 +36,11 @@ class ForceTables(NamedTuple):
     size_power: int
 
     @classmethod
-    def of(
-        cls, family: Family, laws: list[Values], interval: float, diameter: float
-    ) -> "ForceTables":
+    def of(cls, family: Family, laws: list[Values], movie: Movie) -> "ForceTables":
         cutoff = max(map(family.cutoff, laws))
         r = np.arange(BINS + 2) * cutoff / BINS
         forces = np.array([family.forces(values, r) for values in laws])
-        steepest = STIFFEST / interval * diameter ** (2 - family.size_power) * r[1]
+        steepest = STIFFEST / movie.interval * movie.diameter ** (2 - family.size_power) * r[1]
         excess = np.maximum(np.diff(forces, append=0) - steepest, 0)
         forces += np.cumsum(excess[..., ::-1], -1)[..., ::-1]
         return cls(forces, cutoff, family.curve_of, family.size_power)

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from .families import Values
 from .flow import Bodies, Flow, ForceTables
 from .solve import Estimate
 from .sweep import TrackProblem
@@ -26,31 +25,23 @@ class Moves(NamedTuple):
         )
 
 
-def folds_of(intervals: int) -> Int[np.ndarray, " intervals"]:
-    return np.arange(intervals) * min(FOLDS, intervals) // intervals
-
-
 def predicted_moves(problem: TrackProblem, estimate: Estimate) -> Moves:
     """Each frame from the cells that are seen in the one before, and from nothing later.
 
     The law without a stretch is one Newton step away from the law of all frames.
     """
     movie = problem.movie
-    folds = folds_of(len(movie.ts) - 1)
+    intervals = len(movie.ts) - 1
+    folds = np.arange(intervals) * min(FOLDS, intervals) // intervals
     equations = estimate.equations
     parts = []
     for fold in np.unique(folds):
         others = equations.values + equations.step(folds != fold).values
-        flow = _flow(problem, [estimate.values, others])
+        tables = ForceTables.of(problem.family, [estimate.values, others], movie)
+        flow = Flow(tables, np.arange(2), problem.accuracy)
         parts += [_moves(problem, flow, frame) for frame in np.flatnonzero(folds == fold).tolist()]
     observed, fitted, held_out = np.moveaxis(np.concatenate(parts), 2, 0)
     return Moves(observed, fitted, held_out * (1 if len(folds) > 1 else np.nan))
-
-
-def _flow(problem: TrackProblem, laws: list[Values]) -> Flow:
-    movie = problem.movie
-    tables = ForceTables.of(problem.family, laws, movie.interval, movie.diameter)
-    return Flow(tables, np.arange(len(laws)), problem.accuracy)
 
 
 def _moves(problem: TrackProblem, flow: Flow, frame: int) -> Float[np.ndarray, "moves d 3"]:

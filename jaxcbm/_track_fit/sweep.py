@@ -111,7 +111,7 @@ class Sweep:
         self._outlier = outlier
         self._secants = SECANT * problem.family.sizes(values)
         laws = [values, *(values + np.diag(self._secants))]
-        tables = ForceTables.of(problem.family, laws, movie.interval, movie.diameter)
+        tables = ForceTables.of(problem.family, laws, movie)
         groups = problem.groups
         of_lanes = np.append(np.tile(np.arange(len(laws)), 3), np.zeros(2 * len(groups) + 7, int))
         self._flow = Flow(tables, of_lanes, problem.accuracy)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcbm as cbm
 from jaxcbm._tables import array_columns, labels, text_columns
-from jaxcbm._tables.sources import read_table
+from jaxcbm._tables.series import read_series
 from jaxcbm._tables.table import Table
 from jaxcbm._tables.text_rows import SAMPLE
 
@@ -219,7 +219,7 @@ def test_a_broken_array_or_data_frame_gets_row_and_cause(source, message):
 
 def test_named_columns_become_a_table():
     arrays = [np.array([4, 5]), np.array([1, 2], np.int8), np.array(["a", "b"])]
-    table = read_table(dict(zip(["ID", "X (µm)", "class"], arrays, strict=True)))
+    table = read_series(dict(zip(["ID", "X (µm)", "class"], arrays, strict=True)), None, None).table
     assert table.lines.tolist() == [1, 2]
     assert table.columns["x"].dtype == float
     assert {name: column.tolist() for name, column in table.columns.items()} == {
@@ -228,7 +228,7 @@ def test_named_columns_become_a_table():
         "id": [4, 5],
     }
     with pytest.raises(ValueError, match="differ in length"):
-        read_table({"x": np.zeros(2), "y": np.zeros(3)})
+        cbm.read_cells({"x": np.zeros(2), "y": np.zeros(3)})
 
 
 def test_sizes_ids_scale_and_flat_files(read):
