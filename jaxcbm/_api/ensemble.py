@@ -61,10 +61,10 @@ class _Member(NamedTuple):
 
 
 class _Static(NamedTuple):
-    """What the compiled program takes as constant."""
+    """The arguments that the compiled program takes as constants."""
 
     names: tuple[str, ...]  # of the cell types
-    most: int | None  # cells of a member, if that is known
+    most: int | None  # a bound on the cells of one member, if one is known
     devices: tuple[jax.Device, ...] | None
     batch: int  # how many members share their kernels
     can_warn: bool

@@ -1,4 +1,4 @@
-"""`calibrate`: reads what is asked, and sees it through."""
+"""`calibrate`: checks the request, runs the fit and writes the results."""
 
 import sys
 import tomllib
@@ -139,7 +139,7 @@ def _has_terminal() -> bool:
 
 
 def _measurable(scenario: Scenario) -> dict[str, Column]:
-    """With the per-cell values that the events will add."""
+    """The measures that the scenario offers, including per-cell values that its events add."""
     cells = scenario.make_cells()
     tissue = with_event_values(scenario.model, prepare_cells(scenario.model, cells)[0])
     state = {name: values.T for name, values in tissue.shown_values().items()}

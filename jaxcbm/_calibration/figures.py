@@ -17,7 +17,7 @@ from .._viz.text import axis_label, literal
 from .profiles import Profile
 from .series import DataGroup, Series
 
-PER_ROW = 3  # panels
+PER_ROW = 3  # the most panels in a row
 SHADES = dict(zip(RADII, LAYERS, strict=True))
 
 

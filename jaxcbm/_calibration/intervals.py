@@ -4,8 +4,8 @@ The fit is linearised (Gauss–Newton), and three independent sources of error a
 
 - The scatter of the replicates, as it is at each time, with its correlation between the measures.
   It acts twice where a mean is also a group's first size.
-- The scatter of the runs between seeds, of which our mean holds a share. The data hold such chance
-  too. Replicates show it in their scatter, and data without any count as one more run.
+- The scatter of the runs between seeds, which leaves an error in our mean. A real tissue varies by
+  chance too: replicates include that in their scatter, and data without any count as one more run.
 - Whatever misfit those two do not explain, taken as independent from one time to the next. Without
   replicates, this is the noise of the data.
 
@@ -26,13 +26,13 @@ Samples: TypeAlias = Float[np.ndarray, "times measures samples"]
 Matrix: TypeAlias = Float[np.ndarray, "parameters parameters"]
 
 LEVEL = 0.95
-BLIND = 0.05  # the share of a parameter's square along an unseen direction that makes it unknown
+BLIND = 0.05  # a parameter is undetermined above this squared overlap with `Errors.unseen`
 
 
 class Source(NamedTuple):
     samples: Samples
     freedom: float
-    moved: Samples | float = 0.0  # how the model's curves follow each sample, by their start
+    moved: Samples | float = 0.0  # each sample's effect on the curves, through the first sizes
 
     def in_residuals(self, series: Series) -> Float[np.ndarray, "means samples"]:
         return weighted(series, self.moved - self.samples)
@@ -43,7 +43,7 @@ class Errors(NamedTuple):
 
     Attributes:
         half_width: of each parameter's interval; infinite if the data say nothing of it.
-        inverse: of the curvature of half the sum of squares.
+        inverse: of the Gauss–Newton Hessian JᵀJ.
         unseen: the directions in which the slopes are no larger than their own noise.
         band: the half width of the band round the model's mean.
     """
@@ -120,7 +120,7 @@ def _of_misfit(
     known: list[Source],
     by_first_size: Values,
 ) -> tuple[Source, float]:
-    """Just so large that with the `known` sources it would leave the residuals that there are.
+    """The misfit as a source of error: the residual variance that the `known` sources leave over.
 
     `basis` spans what a fit can remove. Also returns its size as a factor on `series.noise`.
     """
@@ -150,8 +150,8 @@ def _of_misfit(
 def _inverse_curvature(
     jacobian: np.ndarray, noise: float, axes: Axes
 ) -> tuple[Matrix, Float[np.ndarray, "directions parameters"]]:
-    """Noise gives a secant a slope in every direction, so its square is taken off. That is done in
-    terms of the axes, along each of which the secants have the same noise."""
+    """Inverts JᵀJ, after subtracting the variance that the secants' noise adds to each eigenvalue.
+    It works in the basis of the `axes`, where that noise is the same in every direction."""
     along = jacobian @ axes.T
     curvatures, directions = np.linalg.eigh(along.T @ along)
     curvatures -= noise**2
@@ -163,7 +163,7 @@ def _inverse_curvature(
 
 def _of_replicates(series: Series) -> Iterator[Source]:
     """Rows with the same name of a replicate are one specimen that was followed through time, so
-    their errors go together. Without names, each row is a specimen of its own."""
+    their errors correlate. Without names, each row is a specimen of its own."""
     n = series.replicates[series.rows]
     shares = series.deviations / np.sqrt(np.maximum(n * (n - 1), 1))
     names = series.data.replicate
@@ -190,7 +190,7 @@ def _unit_misfit(
     telling: Bool[np.ndarray, "times measures"],
     noise: Values,
 ) -> Samples:
-    """Errors of the size of the `noise`, whose measures go together as the residuals' do. A batch
+    """Errors of the size of the `noise`, correlated between measures as the residuals are. A batch
     of small spheroids, say, has all three radii too small."""
     table = np.zeros(series.mean.shape)
     table[series.fitted] = residuals
@@ -208,7 +208,7 @@ def _unit_misfit(
 
 
 def _quantile(parts: Float[np.ndarray, "sources ..."], freedoms: np.ndarray) -> np.ndarray:
-    """Student's, for a sum of variances that are each estimated (Welch and Satterthwaite)."""
+    """The quantile of Student's t for a sum of estimated variances (Welch–Satterthwaite)."""
     from scipy import stats
 
     shares = parts / np.maximum(parts.sum(0), 1e-300)

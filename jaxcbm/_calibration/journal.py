@@ -26,8 +26,8 @@ RUNS = "runs.json"
 class Request:
     """All that a calibration depends on, so that its folder is enough to continue it."""
 
-    scenario: str  # its text
-    folder: str  # from which that names other files
+    scenario: str  # the text of the file
+    folder: str  # to which the file names in that text are relative
     precision: str
     data: Observations
     parameters: tuple[Parameter, ...]
@@ -87,7 +87,7 @@ class Journal:
     def keep_in(
         self, directory: Path, request: Request, inputs: str | None, overwrite: bool
     ) -> None:
-        """Takes over the runs that the folder holds for the same request and the same `inputs`,
+        """Reuses the runs that the folder holds for the same request and the same `inputs`,
         which is a digest of what the scenario reads."""
         self._directory = directory
         self._inputs = inputs

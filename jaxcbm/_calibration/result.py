@@ -24,7 +24,7 @@ VAGUE = 10  # an interval whose ends differ by more than this factor determines 
 TIED = 0.95  # the correlation from which two parameters are said to trade off
 POOR = 4  # a misfit of so many standard errors of the means is pointed out
 FEW_SEEDS = 4
-UNEXPLAINED = 0.5  # and so is one above this share of what the means vary by
+UNEXPLAINED = 0.5  # so is a misfit above this share of the means' own variation
 RADII = "all radii"
 
 
@@ -143,7 +143,7 @@ def calibration_of(
         correlation = errors.covariance / np.outer(spread, spread)
     vague = 2 * half_width > np.log(VAGUE)
     for name, profile in outcome.profiles.items():
-        # An open end near the best value only means a bound.
+        # A profile that stays below the threshold but ends near the best value has met a bound.
         far = np.abs(np.log(profile.values[[0, -1]] / params[name])) > np.log(VAGUE) / 2
         vague[list(params).index(name)] |= (np.isnan(profile.interval) & far).any()
     # A mean over no cells is NaN in some runs.

@@ -31,11 +31,11 @@ from .series import DataGroup, Series, Values
 from .starts import cells_of_size
 from .watch import Limit, Watch
 
-ROOM = 2.5  # slots for each agent that the largest measured size takes, since the dead are small
+ROOM = 2.5  # slots per agent of the largest measured tissue: shrunken dead cells take slots too
 UNKNOWN_GROWTH = 4.0  # the factor that is expected where the data give no later size
 TOO_LARGE = 1.15  # a trial whose radius passes the data's largest by this factor is given up
 UNSIZED = 64  # or, if the data hold no size, one that has grown by this factor in number
-SHARED_UP_TO = 65536  # slots. A larger tissue keeps the cores busy by itself
+SHARED_UP_TO = 65536  # the most slots for parallel runs. A larger run uses all cores by itself
 
 
 class Job(NamedTuple):
@@ -190,7 +190,7 @@ class Runner:
                 self._capacity = Capacity(**{n: max(own[n], getattr(needed, n)) for n in own})
 
     def _limit(self, group: DataGroup, first: Cells) -> Limit:
-        """From a size that was measured to the end. An earlier one would cut off the truth."""
+        """When to give up a run. Only a size that was measured at the last time is a safe limit."""
         fitted = self.series.fitted[group.span]
         for last in fitted[fitted.any(1)][-1:]:
             for k, column in enumerate(self.series.columns):

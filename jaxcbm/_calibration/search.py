@@ -21,11 +21,11 @@ Box: TypeAlias = Float[np.ndarray, "2 parameters"]
 Evaluate: TypeAlias = Callable[[Sequence[Point]], list[Residuals | None]]
 
 # Lengths are differences of logarithms.
-REACH = 0.15  # of a secant, to each side
-ONE_SIDED = 1.5  # the factor on that, for a secant to one side
-LONGEST = 0.8  # step
-SHORTEST = 0.03  # where a step this short fails, the roughness is to blame
-UNSEEN = 2.0  # a direction along which such a move changes less than the noise gets almost no step
+REACH = 0.15  # a secant's step to each side
+ONE_SIDED = 1.5  # the factor on that step for a one-sided secant
+LONGEST = 0.8  # the longest Gauss–Newton step
+SHORTEST = 0.03  # if a step this short fails, noise is the cause, and no shorter one is tried
+UNSEEN = 2.0  # the damping suppresses a direction in which a move this long is lost in the noise
 LEAPS = (-4.0, -2.0, 2.0, 4.0)
 ROUNDS = 30
 STEPS_PER_ROUND = 4
@@ -66,8 +66,8 @@ def promised(now: Trial, jacobian: Jacobian, step: Point) -> float:
 def secants(
     evaluate: Evaluate, now: Trial, box: Box, free: Bool[np.ndarray, " n"], rough: bool
 ) -> Jacobian:
-    """`rough` ones reach to one side only, at half the cost. So does one at a bound, or where a run
-    fails."""
+    """The Jacobian from central differences. They are one-sided at a bound, where a run fails, or
+    if `rough`, which halves the cost."""
     moves = REACH * np.eye(len(free))[free]
     if rough:
         moves *= np.where(now.point + ONE_SIDED * REACH <= box[1], ONE_SIDED, -ONE_SIDED)
@@ -90,9 +90,9 @@ def descend(
     free: Bool[np.ndarray, " parameters"],
     report: Callable[[Trial], None] = lambda _: None,
 ) -> tuple[Trial, Jacobian]:
-    """Goes downhill for as long as the gain stands out. Returns the last secants too."""
+    """Takes steps while their gain exceeds the noise. Also returns the last secant Jacobian."""
     longest = LONGEST
-    far = True  # from the best point, where rough secants show the way well enough
+    far = True  # whether the optimum is still so far that one-sided secants will do
     for _ in range(ROUNDS):
         first = now
         taken = jacobian = secants(evaluate, now, box, free, far)
@@ -125,7 +125,7 @@ def descend(
 def leap(evaluate: Evaluate, now: Trial, jacobian: Jacobian, box: Box) -> Trial | None:
     """A clearly lower point far along a parameter that has no effect here, if there is one.
 
-    A rate that is a hundred times too small lies on a plateau, where no secant shows the way.
+    A rate that is a hundred times too small lies on a plateau, where all secants are flat.
     """
     flat = np.eye(len(now.point))[(jacobian**2).sum(0) < now.variance]
     points = [np.clip(now.point + length * axis, *box) for axis in flat for length in LEAPS]

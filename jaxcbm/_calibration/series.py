@@ -18,8 +18,8 @@ from .._tables.observations import Observations
 Values: TypeAlias = Float[np.ndarray, "times measures"]
 
 CURVE = 24  # further intervals of time, so that the curves are smooth
-SMALLEST = 0.05  # of the largest count or volume: smaller ones are taken to be as uncertain
-UNKNOWN_SCATTER = 0.01  # only the unit of the misfit that the progress shows
+SMALLEST = 0.05  # a floor on a count's or volume's size in its scatter, as a share of the largest
+UNKNOWN_SCATTER = 0.01  # without replicates; it only scales the misfit in the progress bar
 OLD_CORE = 0.3  # a first necrotic radius above this share of the outer one is too large to ignore
 
 
@@ -85,7 +85,7 @@ class Series:
 
     @functools.cached_property
     def scatter(self) -> Float[np.ndarray, " measures"]:
-        """Of one row as a share of `_sizes`, pooled over the fitted means. NaN if too few vary."""
+        """A row's pooled standard deviation, relative to `_sizes`. NaN if too few rows vary."""
         sizes = self._sizes(self.mean)
         varies = self.fitted & (self.squares > 1e-20 * sizes**2)
         freedom = np.where(varies, self.replicates - 1, 0).sum(0)
@@ -93,7 +93,7 @@ class Series:
         return np.where(freedom >= 3, np.sqrt(total / np.maximum(freedom, 1)), np.nan)
 
     def _sizes(self, values: Values) -> Values:
-        """What the scatter is in proportion to: a count or volume itself, and else the largest."""
+        """The scale of the scatter: a count's or volume's own value, else the largest mean."""
         largest = np.abs(np.where(self.fitted, self.mean, 0)).max(0)
         family = np.array([column.family for column in self.columns])
         largest[family == "length"] = largest[family == "length"].max(initial=0)

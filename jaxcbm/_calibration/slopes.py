@@ -1,4 +1,4 @@
-"""The model near the best parameters: its mean over seeds, and its slopes."""
+"""The model near the best parameters: its mean over seeds, and its Jacobian from secants."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -12,15 +12,15 @@ from .runs import Job, Runner
 from .search import Jacobian, Residuals
 from .series import DataGroup, Series, Values
 
-Axes: TypeAlias = Float[np.ndarray, "axes parameters"]  # the moves along which secants are taken
+Axes: TypeAlias = Float[np.ndarray, "axes parameters"]  # each row is the step of one secant
 
-STANDARD_ERRORS = 3  # how far a secant reaches along each axis
-NEAREST = 0.03  # but at least this, in logarithms
-FARTHEST = 0.7  # and at most this
-CLEAR = 2.2  # a secant must be so many times its noise
-LENGTHENING = 3  # the factor on one that is not
-MENDINGS = 3  # rounds in which faint directions get another secant
-STRETCH = 0.05  # of the first size
+STANDARD_ERRORS = 3  # a secant's step to each side, in standard errors of the fit along its axis
+NEAREST = 0.03  # the shortest such step, in the parameters' logarithms
+FARTHEST = 0.7  # the longest
+CLEAR = 2.2  # the signal-to-noise ratio that each direction needs
+LENGTHENING = 3  # the factor on the step along a direction that falls short of it
+RETRIES = 3  # the most rounds of such longer secants
+STRETCH = 0.05  # the step of the secant in a group's first size, as a share of that size
 
 
 def residuals_of(series: Series, values: Values) -> Residuals:
@@ -67,7 +67,7 @@ def replicas_at(
     groups: Sequence[DataGroup],
     stretch: float = 1.0,
 ) -> Float[np.ndarray, "seeds times measures"]:
-    """Whole runs, none of which may fail."""
+    """Runs that go to the end however large they grow. Raises if one fails."""
     (values,) = values_at(runs, [point], seeds, groups, True, stretch)
     if isinstance(values, str):
         where = ", ".join(f"{n} = {v:g}" for n, v in runs.parameters.values(point).items())
@@ -76,15 +76,15 @@ def replicas_at(
 
 
 def axes_for(jacobian: Jacobian, variance: float) -> Axes:
-    """Moves along the principal axes of the fit, each so long that it stands out from the runs'
-    noise. Secants along the parameters would drown what the data determine poorly in that noise."""
+    """Secant steps along the Jacobian's singular vectors, each long enough to rise above the runs'
+    noise. With one secant per parameter, that noise would swamp weakly determined directions."""
     _, singular, axes = np.linalg.svd(np.vstack([jacobian, 0 * np.eye(jacobian.shape[1])]), False)
     lengths = STANDARD_ERRORS * np.sqrt(variance) / np.maximum(singular, 1e-100)
     return axes * np.clip(lengths, NEAREST, FARTHEST)[:, None]
 
 
 class SlopePair(NamedTuple):
-    """Of all measures by the logarithms of the parameters, from two independent sets of runs."""
+    """Two independent estimates of the measures' Jacobian in the logarithms of the parameters."""
 
     first: Float[np.ndarray, "times measures parameters"]
     second: Float[np.ndarray, "times measures parameters"]
@@ -113,7 +113,7 @@ def _within_reach(moves: Axes) -> Axes:
 def _changes_along(
     runs: Runner, point: Point, axes: Axes, groups: Sequence[DataGroup], seeds: Sequence[int]
 ) -> Float[np.ndarray, "seeds times measures axes"]:
-    """A secant may pass a bound, but not a value at which runs fail."""
+    """Central differences, or one-sided ones where a run fails. They ignore the bounds."""
     ends = values_at(runs, [*(point + axes), *(point - axes)], seeds, groups, True)
     changes = []
     for up, down in zip(ends, ends[len(axes) :], strict=False):
@@ -129,27 +129,27 @@ def _changes_along(
 def clear_slopes(
     runs: Runner, point: Point, axes: Axes, groups: Sequence[DataGroup]
 ) -> tuple[Axes, SlopePair]:
-    """Slopes that stand out from their noise in every direction, as far as runs can show that.
+    """A Jacobian with a signal-to-noise ratio of `CLEAR` in each direction, if runs can give that.
 
-    Else noisy runs would pass for data that determine nothing. It is not enough that each secant
-    stands out: the `axes` come from rough slopes, and a long one that is a little askew shows the
-    same change as a short one. So each faint blend of them gets a longer secant of its own, on new
-    seeds, and the slopes are fitted to all secants by least squares.
+    Otherwise noisy runs would look like data that determine nothing. A good ratio for each secant
+    is not enough: the `axes` come from a rough Jacobian, so a long step along a weak direction may
+    mostly measure a strong one. So each singular direction with a poor ratio gets a longer secant
+    on new seeds, and the Jacobian is fitted to all secants by least squares.
 
-    Also returns axes along each of which the slopes have the noise of one secant.
+    Also returns steps along each of which that Jacobian has the noise of a single secant.
     """
     moves = axes
     changes = _changes_along(runs, point, moves, groups, (0, 1))
-    for added in range(MENDINGS + 1):
+    for added in range(RETRIES + 1):
         slopes = SlopePair(*(changes @ np.linalg.pinv(moves).T))
         _, lengths, directions = np.linalg.svd(moves, full_matrices=False)
         axes = lengths[:, None] * directions
         along = weighted(runs.series, slopes.mean) @ axes.T
-        _, signals, blends = np.linalg.svd(along, full_matrices=False)
-        faint = blends[signals < CLEAR * noise_of(runs.series, slopes, axes)]
-        if not len(faint) or added == MENDINGS:
+        _, signals, singular_vectors = np.linalg.svd(along, full_matrices=False)
+        weak = singular_vectors[signals < CLEAR * noise_of(runs.series, slopes, axes)]
+        if not len(weak) or added == RETRIES:
             break
-        more = _within_reach(LENGTHENING * faint @ axes)
+        more = _within_reach(LENGTHENING * weak @ axes)
         seeds = (2 * added + 2, 2 * added + 3)
         changes = np.concatenate([changes, _changes_along(runs, point, more, groups, seeds)], -1)
         moves = np.concatenate([moves, more])
@@ -157,17 +157,17 @@ def clear_slopes(
 
 
 def noise_of(series: Series, slopes: SlopePair, axes: Axes) -> float:
-    """Of the change of the residuals along one axis. Two seeds say little of it, so it is pooled
-    over the axes."""
+    """The RMS error of the residuals' change along one axis. It is pooled over the axes, since two
+    seeds estimate it poorly."""
     noise = weighted(series, slopes.noise) @ axes.T
     return float(np.linalg.norm(noise) / np.sqrt(max(len(axes), 1)))
 
 
 def slope_by_first_size(runs: Runner, point: Point) -> Values:
-    """Of each group's measures, by its first size. It is 0 for a group that does not start so."""
+    """The derivative of each group's measures in its first size, or 0 if none was measured."""
     series = runs.series
     groups = [group for group in series.groups if group.size is not None]
-    # A small ball must change by whole agents.
+    # The step must add or remove at least one agent, even in a small ball.
     fewest = min((len(runs.first_cells(group)) for group in groups), default=1)
     stretch = min(max(STRETCH, 1.5 / fewest), 0.2)
     up, down = (replicas_at(runs, point, (0, 1), groups, 1 + way * stretch) for way in (1, -1))

@@ -28,10 +28,10 @@ from .slopes import (
     weighted,
 )
 
-SEARCHES = 3  # each from beyond a plateau on which the last one ended
+SEARCHES = 3  # the most descents; a new one starts if a long jump escapes a plateau
 POLISHES = 4  # rounds of steps on the mean over all seeds
 SETTLED = 2.0  # a step that gains less than so many times a residual's variance is the last
-NOISY_PROMISE = 3 * SETTLED  # what the secants' noise may promise even at the best point
+NOISY_PROMISE = 3 * SETTLED  # the gain that noisy secants may predict even at the optimum
 
 
 class Outcome(NamedTuple):
@@ -137,7 +137,7 @@ class _Mean(NamedTuple):
 
 
 class _StepResult(NamedTuple):
-    """Where one round of steps ends. `converged` is None if another round is worth its runs."""
+    """Where one round of steps ends. `converged` is None if another round is needed."""
 
     end: _Mean
     converged: bool | None
@@ -147,7 +147,7 @@ class _StepResult(NamedTuple):
 def _polished(
     runs: Runner, groups: Sequence[DataGroup], point: Point, jacobian: np.ndarray, seeds: int
 ) -> _Polished:
-    """The best point of one seed is partly luck, so the mean over all seeds gets the last word."""
+    """One seed's optimum is partly noise, so the last steps use the mean over all seeds."""
     now = _on_all_seeds(runs, groups, point, seeds)
     for _ in range(POLISHES):
         axes, slopes = clear_slopes(runs, now.trial.point, axes_for(jacobian, now.variance), groups)
@@ -182,7 +182,7 @@ def _stepped(
             return _StepResult(now, False, failure)
         after = _on_all_seeds(runs, groups, point, seeds)
         gained = (now.trial.squares - after.trial.squares) / now.variance
-        # A step that promised little is kept even if noise makes it look slightly worse.
+        # A step with a small predicted gain is kept even if noise makes it look slightly worse.
         if gained > 0 or gain <= SETTLED and gained >= -SETTLED:
             return _StepResult(after, _is_settled(now, after, gain, gained, jacobian, box) or None)
     return _StepResult(now, gain <= NOISY_PROMISE)
@@ -191,10 +191,10 @@ def _stepped(
 def _is_settled(
     now: _Mean, after: _Mean, gain: float, gained: float, jacobian: np.ndarray, box: Box
 ) -> bool:
-    """`gain` is what the step promised and `gained` what came of it, in a residual's variances."""
+    """`gain` is the predicted and `gained` the actual fall, in units of a residual's variance."""
     if gain <= SETTLED or gain <= NOISY_PROMISE and gained <= SETTLED:
         return True
-    # After a short step the same slopes can tell whether another one is worth new secants.
+    # After a short step the old Jacobian still predicts whether a further step would gain much.
     further = promised(after.trial, jacobian, step_from(after.trial, jacobian, box, LONGEST))
     is_short = np.abs(after.trial.point - now.trial.point).max() <= HOLDS
     return bool(is_short and further <= SETTLED * after.variance)

@@ -71,7 +71,7 @@ def _slurm(environment: Mapping[str, str]) -> ClusterJob:
 def _is_in_slurm_shell(environment: Mapping[str, str]) -> bool:
     """Whether this process was started from the shell of `srun --pty`, and not by srun.
 
-    The steps that are started from that shell inherit SLURM_PTY_PORT, so the name alone does not
+    The steps that are started from that shell inherit SLURM_PTY_PORT, so that variable does not
     tell. But only the shell's own task has a terminal for its input.
     """
     task = environment.get("SLURM_TASK_PID", "self")

@@ -1,9 +1,10 @@
 """Optimisers for a loss that changes with the seed. They stop at its noise floor.
 
 They search on one seed, since runs on the same seed share much of their noise. But a tissue is
-chaotic, so even then the loss is rough, and a search could go on finding lucky points for ever. So
-when progress slows they repeat the run on other seeds, and stop if no more is to be gained than the
-seeds differ by. They yield and return as those in `optimizers` do.
+chaotic, so even then the loss is rough, and a search could chase noise for ever. So when progress
+slows they evaluate the loss on several seeds (replicas), and stop once the predicted gain is within
+the scatter between those. A "gain" is a fall in the sum of squares, or in a scalar loss.
+Like those in `optimizers`, they yield (u, loss) and return why they stopped.
 """
 
 from collections.abc import Generator
@@ -22,20 +23,22 @@ if TYPE_CHECKING:
 
 Trial = tuple[Vector, Residuals]
 
-NEAR = 0.1  # a step this long, in units of each parameter's size, is taken on the Jacobian's word
-HOLDS = 0.25  # within this distance a Jacobian is good enough to judge the noise and the errors
+# Lengths are in units of each parameter's size. The last step may be this long without a check that
+# it lowers the loss, since noise would hide the gain.
+NEAR = 0.1
+HOLDS = 0.25  # a Jacobian taken within this distance is reused for the noise floor and the errors
 SIGNIFICANT = 4  # a gain of this many times the noise's variance is two standard deviations
-TRIALS = 3  # ever shorter steps, before the noise is suspected
+TRIALS = 3  # how many ever shorter steps may fail before the noise is measured
 
 
 def levenberg_marquardt(objective: Objective, tol: float) -> Iterates:
-    """A Jacobian costs many runs, so one is kept, with Broyden's update, while it works."""
+    """A Jacobian costs many runs, so Broyden's update keeps it in use while steps succeed."""
     u = objective.start
     residuals = objective.residuals(u)
     optimizers.require_finite_start(residuals)
-    floor = 0.0  # the gain that noise alone would promise
+    floor = 0.0  # the gain that the linear model would predict from noise alone
     yield u, np.mean(residuals**2)
-    stuck = True  # whether the last Jacobian failed to show the way
+    stuck = True  # whether the last Jacobian gave no step that lowered the loss
     while True:
         taken_at = u if stuck else linearised_near(objective, u)
         jacobian = objective.jacobian(taken_at)
@@ -64,11 +67,11 @@ def levenberg_marquardt(objective: Objective, tol: float) -> Iterates:
                 found = _search(objective, linear, u, residuals, 2 * TRIALS)
             if not at_floor and found is None and objective.secant_share:
                 found = _step_on_all_seeds(objective, linear, u, residuals)
-                # A few seeds may understate the floor, and then promise a gain that is not there.
+                # Few seeds may underestimate the floor, so a small predicted gain may be noise.
                 is_slight = linear.gain(residuals) < SIGNIFICANT * np.mean(residuals**2)
                 at_floor = found is None and bool(is_slight)
             if at_floor and (found := _along_valley(objective, linear, u, replicas)) is None:
-                # The mean over the seeds has less noise than the search, and so gets the last word.
+                # The last step uses the mean residuals over all seeds, which are less noisy.
                 last = u + linear.step_within(residuals, NEAR)
                 if (final := tried(objective.residuals, last)) is not None:
                     yield last, np.mean(final**2)
@@ -83,7 +86,7 @@ def levenberg_marquardt(objective: Objective, tol: float) -> Iterates:
 def _broyden(
     objective: Objective, jacobian: Jacobian, now: Trial, found: Trial, floor: float
 ) -> Generator[tuple[Vector, float], None, Trial]:
-    """Goes on from `found` without a new Jacobian. A step that fails corrects the old one too."""
+    """Steps on from `found`. Each trial, even a failed one, gives a Broyden update."""
     failures = 0
     accepted = True
     while True:
@@ -110,8 +113,8 @@ def _along_valley(
 ) -> Trial | None:
     """A clearly lower point far along a direction that the data determine poorly, if there is one.
 
-    A tissue that is limited by its nutrient hardly depends on its cycle. The loss then has a long,
-    bent and almost level valley, in which the Jacobian shows no way down.
+    The growth of a nutrient-limited tissue, say, hardly depends on its cycle length. The loss then
+    has a long, curved, almost flat valley, along which the Jacobian gives no descent direction.
     """
     variance = np.mean(replicas.mean(0) ** 2)
     lowest = (replicas**2).sum(1).min() - variance
@@ -121,7 +124,7 @@ def _along_valley(
         for far in (u + LONGEST * direction, u - LONGEST * direction):
             trial = tried(objective.residuals, far)
             if trial is not None and trial @ trial - steeper.gain(trial) < lowest <= trial @ trial:
-                far = far + steeper.step_within(trial, LONGEST)  # back down the valley's side
+                far = far + steeper.step_within(trial, LONGEST)  # back to the valley's floor
                 trial = tried(objective.residuals, far)
             if trial is not None and trial @ trial < lowest:
                 return far, trial
@@ -143,7 +146,7 @@ def _if_within(distance: float, known: Vector | None, u: Vector) -> Vector:
 
 
 def _is_significant(linear: Linearised, residuals: Residuals, floor: float) -> bool:
-    """Whether the next step's gain stands out from the runs' noise, and from the data's."""
+    """Whether the predicted gain exceeds both the noise floor and the variance of a residual."""
     gain = linear.gain(residuals)
     return gain > SIGNIFICANT * floor and gain > np.mean(residuals**2)
 
@@ -169,12 +172,12 @@ def _search(
 def _step_on_all_seeds(
     objective: Objective, linear: Linearised, u: Vector, residuals: Residuals
 ) -> Trial | None:
-    """One seed's noise adds to the sum of squares, and may hide a gain over the seeds' mean."""
+    """Judges a step by the mean over all seeds, since one seed's noise may hide its gain."""
     step = linear.step_within(residuals, LONGEST)
     trial = tried(lambda point: objective.replicas(point).mean(0), u + step)
     if trial is None:
         return None
-    # A short step gains so little that even the mean only shows it in the part that can be removed.
+    # A short step's gain only shows in the residuals' projection onto the Jacobian's range.
     is_nearer = np.abs(step).max() <= HOLDS and linear.gain(trial) < linear.gain(residuals) / 2
     return (
         (u + step, trial) if is_nearer or _has_gained(linear, residuals, step, trial, 0.1) else None
@@ -187,8 +190,8 @@ def _has_gained(
     """Whether `step` gave at least `least_share` of the gain that was expected of it."""
     expected = linear.gain(residuals) - linear.gain(residuals + linear.change(step))
     gained = residuals @ residuals - trial @ trial
-    # Where the model misses the data by much, noise moves the loss by more than a step does.
-    # It moves the part of the loss that the parameters can remove far less.
+    # With large residuals, noise changes the sum of squares by more than a step does. Their
+    # projection onto the Jacobian's range, which is the part that a fit can remove, is less noisy.
     removed = linear.gain(residuals) - linear.gain(trial)
     return gained > least_share * expected or (removed > expected / 2 and gained > -expected)
 
@@ -198,7 +201,7 @@ def lbfgs(objective: Objective, tol: float) -> Iterates:
     status = yield from optimizers.lbfgs(objective, tol, search)
     if status != "stalled" or search.floor_at is None:
         return status
-    # A gradient that points the wrong way would end the search too.
+    # The search also ends here if the gradient is wrong, so look for a lower point along each axis.
     u = search.floor_at
     lowest = objective.loss(u) - 3 * search.noise
     moves = NEAR * np.vstack([np.eye(len(u)), -np.eye(len(u))]) if len(u) <= FEW else ()
@@ -207,10 +210,10 @@ def lbfgs(objective: Objective, tol: float) -> Iterates:
 
 
 class _LineSearch:
-    """Shortens a step only for as long as it promises more than the noise."""
+    """Backtracks only while the step's predicted gain exceeds the noise of the loss."""
 
     noise = np.inf  # the standard deviation of the loss between seeds, where it was last measured
-    floor_at: Vector | None = None  # where the last search ended for that reason
+    floor_at: Vector | None = None  # where the last search ended, if the noise ended it
 
     def __call__(self, objective: Objective, now: Point, step: Vector) -> tuple[Point | None, bool]:
         self.floor_at = None
@@ -233,7 +236,7 @@ class _LineSearch:
 def with_optax(
     objective: Objective, tol: float, optimizer: "optax.GradientTransformation"
 ) -> Iterates:
-    """The steps take the seeds in turn. It stops once the loss and the parameters only waver."""
+    """Each step uses the next seed. It stops when neither loss nor parameters show a trend."""
     span = 2 * objective.seeds
     path = []
     losses = []
@@ -251,7 +254,7 @@ def with_optax(
             continue
         falls = np.subtract(losses[-2 * span : -span], losses[-span:])
         level = abs(falls.mean()) < falls.std(ddof=1) / np.sqrt(span)
-        # A level loss alone may only mean a small learning rate.
+        # A flat loss may only mean a small learning rate, so the path must also double back.
         length = np.linalg.norm(np.diff(path[-span - 1 :], axis=0), axis=1).sum()
         net = np.linalg.norm(u - path[-span - 1])
         if level and net < length / 3 and np.abs(u - path[-span - 1]).max() < ROUGH:

@@ -10,7 +10,7 @@ from .geometry import Points
 Rows: TypeAlias = Int[np.ndarray, " rows"]
 
 MEMORY = 3  # frames for which a branch that is not seen may still return
-CLOSE = 0.5  # a link is doubtful if another spot is nearer than its length over this
+CLOSE = 0.5  # a link is doubtful unless its length is below this share of the next shortest
 
 
 class Branches(NamedTuple):
@@ -21,8 +21,8 @@ class Branches(NamedTuple):
 def link_family(points: Points, frames: Rows, spacing: float) -> Branches:
     """Frame by frame, by the least sum of squared moves. The spots are in the order of `frames`.
 
-    Each spot may go on as one or two. Going on at all is worth a move of one `spacing`, so a cell
-    is only taken to be lost, and its neighbour to divide, where that fits clearly better.
+    Each spot may go on as one or two. Ending a track costs as much as a move of one `spacing`, so
+    a cell is only taken to be lost, and its neighbour to divide, where that fits clearly better.
     """
     from scipy.optimize import linear_sum_assignment
     from scipy.spatial.distance import cdist

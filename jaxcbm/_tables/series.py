@@ -68,7 +68,7 @@ def read_series(
                 raise error from None
             if len(sources) == 1:
                 raise TableError(f"{error}. {NO_POSITIONS}") from None
-    # Where the files are the frames, their planes can only be slices.
+    # With one file for each frame, planes must be slices. A single stack is ambiguous.
     if len(tables) == 1 and tables[0].origin.bare_stack:
         warn(
             f"{tables[0].name} does not say whether its planes are slices or frames, and they are "
@@ -107,7 +107,7 @@ def _by_numbers(path: Path) -> list[int | str]:
 
 
 def _joined(tables: list[Table], from_folder: bool) -> Table:
-    """Files that do not tell their frames apart are a frame each."""
+    """Concatenates the files. Without frame numbers of their own, each file is one frame."""
     if len(tables) == 1:
         return tables[0]
     filled = [table for table in tables if len(table.lines)]

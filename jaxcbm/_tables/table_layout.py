@@ -49,13 +49,13 @@ FindLayout: TypeAlias = Callable[[list[Row], Tool | None], TableLayout]
 
 
 def _is_constant(z: Column | None) -> bool:
-    """One cell alone shows nothing, unless its z is 0."""
+    """A single z only counts as constant if it is 0."""
     known = np.zeros(0) if z is None else z[~np.isnan(z)]
     return not known.any() or len(known) > 1 and not np.ptp(known)
 
 
 def _without_rivals(table: Table) -> Table:
-    """Columns that could have the same meaning must have the same values."""
+    """Drops duplicates of a column. Raises if two with the same meaning differ in their values."""
     columns = dict(table.columns)
     for key in table.columns:
         meaning = meaning_of(key)
@@ -220,7 +220,7 @@ def _with_header(head: list[Row], wishes: Wishes) -> TableLayout | None:
             names = [name.strip() or field_at(row, k) for k, name in enumerate(header.names)]
             header = header._replace(names=names)
             columns = headers.from_header(names, wishes) or columns
-        # A lone x may be a word in a title.
+        # A row that only names x may be a title, unless numbers follow in that column.
         following = [*header.below, *(fields for _, fields in header.data)]
         meanings = {meaning_of(key) for key in columns.place} - {PART, "name"}
         if (

@@ -126,7 +126,7 @@ def guess_encoding(head: bytes) -> str:
 
 
 def _lines(path: Path, encoding: str) -> Iterator[str]:
-    """Bytes that are not UTF-8 are kept apart, and only refused where they end up in a result."""
+    """Invalid bytes become surrogate escapes, and are only refused if they reach a result."""
     try:
         with open(path, encoding=encoding, errors="surrogateescape") as file:
             yield file.readline().lstrip("\ufeff")

@@ -283,7 +283,7 @@ def _radii(
 
 
 def half_spacings(positions: Float[np.ndarray, "frames tracks d"]) -> Float[np.ndarray, " frames"]:
-    """Of each frame, but without the flicker of a median over few cells."""
+    """Half of each frame's typical spacing, median-filtered in time, since few cells are noisy."""
     from scipy.ndimage import median_filter
 
     each = np.array([typical_spacing(x[~np.isnan(x[:, 0])]) or np.nan for x in positions])

@@ -1,7 +1,7 @@
 """Groups moves into blocks of time and space, whose sums are nearly independent of each other.
 
-The moves of neighbours, and of one cell in frames that follow each other, go together. The scatter
-between blocks holds all that, whether the model knows of it or not.
+The moves of neighbours, and of one cell in successive frames, are correlated. The variance between
+blocks includes those correlations, whether or not the model describes them.
 """
 
 import numpy as np
@@ -11,11 +11,11 @@ from .sweep import Sums
 
 HALVINGS = 5  # at most, which makes 32 blocks
 FEWEST = 4  # moves in a block
-FRAMES = 2.0  # are as far apart as a diameter, for how much their moves have in common
+FRAMES = 2.0  # so many frames count as one diameter of distance when blocks are cut
 
 
 def block_sums(sums: Sums, diameter: float) -> Float[np.ndarray, "blocks equations"]:
-    """Each block bears about as much on the parameters as any other."""
+    """The blocks are cut so that each holds about the same information on the parameters."""
     if len(sums.terms) < 2 * FEWEST:
         return sums.terms
     weights = sums.weights @ (1 / np.maximum(sums.weights.sum(0), 1e-300))

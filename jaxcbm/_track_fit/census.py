@@ -2,7 +2,7 @@
 
 A cell that is not seen still pushes its neighbours, so it is carried along by the model. That
 holds in a gap, and also after its track has ended, since a lost cell cannot be told from a dead
-one. Where it is not known what pushes, a place is in doubt, and the moves round it do not count.
+one. A place where a cell may or may not be is a "doubt", and the moves near it are not fitted.
 """
 
 from typing import NamedTuple
@@ -14,12 +14,12 @@ from .movie import Indices, Mask, Movie, Points
 
 NEWBORN = 0.3  # diameters between two daughters, as in the simulator
 SAME = 0.8  # a new track that begins within so many diameters of a cell comes from that cell
-LONG_GAP = 3  # frames after which the model has lost sight of a cell
+LONG_GAP = 3  # frames unseen, after which a cell's predicted position is no longer trusted
 MISSED = 3  # frames for which a cell may have been there before it is first seen
-SQUEEZED = 0.7  # in spacings: a lost cell that others come so close to is not there any more
+SQUEEZED = 0.7  # in spacings: a lost cell is dropped once a seen cell comes this close to it
 STRIKES = 2  # frames in a row for which that must be so
 YOUNG = 4  # frames for which a newborn cell is close to its sister anyway
-ALONE = 2.0  # in spacings: nor does one matter that has none within this distance
+ALONE = 2.0  # in spacings: a lost cell with no seen cell within this distance is dropped too
 
 
 class Passage(NamedTuple):
@@ -157,7 +157,7 @@ class Census:
 
 
 def _ways_apart(heirs: Points, mother: np.ndarray) -> Points:
-    """A unit vector for each. One that is not seen goes the other way."""
+    """A unit vector for each daughter. An unseen one goes opposite to those that are seen."""
     unseen = np.isnan(heirs[:, 0])
     ways = heirs - (mother if unseen.any() else heirs.mean(0))
     ways[unseen] = -ways[~unseen].sum(0)

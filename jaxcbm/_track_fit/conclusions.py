@@ -1,4 +1,4 @@
-"""From a solution to a `TrackFit`: its intervals, its bands, and what to doubt."""
+"""From an `Estimate` to a `TrackFit`: its intervals, its bands, and notes of caution."""
 
 import math
 from collections.abc import Sequence
@@ -17,10 +17,10 @@ from .solve import Estimate
 from .sweep import TrackProblem
 
 POINTS = 121  # of a curve
-WORSE = 1.03  # a law that leaves so many times the squared moves is wrong
+WORSE = 1.03  # a law is a misfit if its squared residuals are this many times those of no force
 INTEGRATION = 0.005  # the share by which steps at the default tolerance may shift a parameter
-LITTLE = 0.2  # of the motion
-PERSISTENT = 4  # standard errors by which moves must follow each other to be pointed out
+LITTLE = 0.2  # a fit that explains a smaller share of the held-out moves gets a note
+PERSISTENT = 4  # the moves' autocorrelation gets a note above so many standard errors
 
 
 def result_of(
@@ -82,7 +82,7 @@ def _standard_errors(problem: TrackProblem, estimate: Estimate) -> np.ndarray:
     p = len(estimate.values)
     own = len(family.start)
     errors = np.sqrt(np.maximum(np.diag(estimate.covariance), 0))
-    # On data without noise, the error of our own steps is the main one.
+    # On data without noise, the error of the time integration is the main one.
     stepping = INTEGRATION * problem.accuracy**2 * family.sizes(estimate.values[:own])
     errors[:own] = np.hypot(errors[:own], stepping)
     errors[:p][(estimate.step.blind**2).sum(0) > 0.01] = np.inf
@@ -112,7 +112,7 @@ def _curves(family: Family, estimate: Estimate, quantiles: np.ndarray) -> tuple[
 
 
 def _persists(problem: TrackProblem, estimate: Estimate) -> bool:
-    """Whether moves follow each other clearly more than the model has it."""
+    """Whether successive moves are clearly more correlated than the model predicts."""
     sums = estimate.sums
     p = len(estimate.values)
     lagged = sums.terms[:, p:-1].sum()

@@ -28,15 +28,15 @@ Forces: TypeAlias = Float[np.ndarray, "curves distances"]
 Pair: TypeAlias = tuple[str, str]
 
 STRENGTHS = ("mu", "m", "mu_a", "mu_r", "c_a", "c_r")  # the force is in proportion to these
-WEAK = 0.03  # a force that moves a cell by so many diameters in a frame is where a fit starts
-STRONG = 30  # times that is the most that it starts from
-SECANT = 0.02  # of a parameter's size
+WEAK = 0.03  # a fit starts from a force that moves a cell by so many diameters in a frame
+STRONG = 30  # a start that the user gives is capped at so many times that force
+SECANT = 0.02  # the step of a finite difference, as a share of the parameter's size
 RARE = 0.005  # the share of cells that have a neighbour closer than where a curve begins
-MEET = 1.3  # diameters
+MEET = 1.3  # diameters within which two cells count as having met
 MOST_CURVES = 10
 KNOTS = 12  # pieces of a free curve
-DECAY = 4.0  # e-folds over its range, by which it is expected to die away
-WRITTEN = 4  # points of its table for each piece
+DECAY = 4.0  # e-folds by which a free curve is expected to decay over its range
+WRITTEN = 4  # points per piece in the `Tabulated` law that a free curve becomes
 
 
 class ForceCurve(NamedTuple):
@@ -109,11 +109,11 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def sizes(self, values: Values) -> Values:
-        """For each parameter, a change that matters as much as its whole value would."""
+        """The typical scale of each parameter, for finite differences and limits on steps."""
 
     @abc.abstractmethod
     def stepped(self, values: Values, step: Values) -> Values:
-        """As far along the step as is safe."""
+        """The values after the step, shortened if it is too long or makes the law invalid."""
 
     @abc.abstractmethod
     def potential(self, values: Values) -> Potential: ...
@@ -290,10 +290,10 @@ class FreeForm(Family):
         return values + step / max(np.abs(step).max() / longest, 1)
 
     def penalties(self) -> list[Matrix]:
-        """On the bends of the mean curve, and on those of each curve's difference from it.
+        """Roughness penalties on the mean curve, and on each curve's difference from it.
 
-        A force is steep where cells press on each other and gentle far out. So a bend is measured
-        against a curve that dies away exponentially, and costs more far out.
+        A force is steep where cells press on each other and gentle far out. So the second
+        differences are taken relative to an exponential decay, and weigh more far out.
         """
         fade = np.exp(-DECAY / KNOTS)
         bends = sum(w * np.eye(KNOTS, k=k) for k, w in enumerate((fade**2, -2 * fade, 1)))

@@ -1,4 +1,4 @@
-"""`fit_tracks`: checks what is asked, and sees it through."""
+"""`fit_tracks`: checks the arguments, and runs the fit."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -107,8 +107,8 @@ def _solved(
     estimated: Bool[np.ndarray, " variances"],
     report: Callable[[Values], None],
 ) -> tuple[TrackProblem, Estimate]:
-    """With a push between newborn sisters if the data show one. Where they do not, it is left
-    out, since those moves tell the most about the force."""
+    """Fits an extra push between newborn sisters only if it is significant. Otherwise it is left
+    out, since their moves carry the most information on the pair force."""
     movie = problem.movie
     if sisters.newborn_count(movie) < 2 * sisters.FEWEST:
         return problem, solve(problem, start, estimated, report)
@@ -153,7 +153,7 @@ def _family(
 def _first_variances(
     problem: TrackProblem, known: float | Sequence[float] | None
 ) -> tuple[Variances, Bool[np.ndarray, " variances"], float]:
-    """As if there were no force. Also says which can be estimated, and what is an outlier."""
+    """Start values that assume no force; which can be estimated; and the length of an outlier."""
     movie = problem.movie
     groups = problem.groups
     moves = np.diff(movie.positions, axis=0)

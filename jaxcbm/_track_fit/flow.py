@@ -1,7 +1,7 @@
-"""Moves the cells of one frame on to the next, in many slightly different ways at once.
+"""Integrates the cells of one frame to the next, for a batch of perturbed inputs at once.
 
-Each way is a lane, with its own start, force law and random motion. The lanes share one list of
-pairs, and lie side by side in memory.
+Each member of the batch is a "lane", with its own start, force law and random motion. The lanes
+share one list of pairs, and lie side by side in memory.
 """
 
 import functools
@@ -21,7 +21,7 @@ Lanes: TypeAlias = Float[np.ndarray, "cells d lanes"]
 T = TypeVar("T")
 
 BINS = 1024  # of a table of forces
-STIFFEST = 60  # per frame. A stiffer contact relaxes just as unseen, and would only cost steps
+STIFFEST = 60  # relaxation rate per frame. A stiffer contact looks the same, and costs more steps
 POOL = 2**17  # normal numbers for each axis
 STRIDE = 7919  # between the draws of two steps
 SKIN = 0.1  # diameters that a cell is first expected to move, besides what the caller knows
@@ -49,7 +49,7 @@ class ForceTables(NamedTuple):
 class Bodies(NamedTuple):
     """The cells that push each other from one frame to the next.
 
-    A cell that divides does so halfway. Until then its second daughter is `late`, and not felt.
+    A cell that divides does so halfway. Until then its second daughter is `late`, and has no force.
 
     Attributes:
         litter: newborn sisters share it, and have the second half of the table's curves, if any.
@@ -79,7 +79,7 @@ class _PairList(NamedTuple):
 
 @functools.cache
 def normal_pool() -> Float[np.ndarray, "pool 3"]:
-    """Fixed draws, so that a fit sees the same chance at every value of its parameters."""
+    """Fixed draws, so that every value of the parameters sees the same random motion."""
     return np.random.default_rng(0).normal(size=(POOL, 3))
 
 

@@ -9,7 +9,7 @@ from .flow import Bodies, Flow, ForceTables
 from .solve import Estimate
 from .sweep import TrackProblem
 
-FOLDS = 5  # stretches of the recording, each of which is predicted from the others
+FOLDS = 5  # folds of successive frames, each of which is predicted from the others
 
 
 class Moves(NamedTuple):
@@ -28,7 +28,7 @@ class Moves(NamedTuple):
 def predicted_moves(problem: TrackProblem, estimate: Estimate) -> Moves:
     """Each frame from the cells that are seen in the one before, and from nothing later.
 
-    The law without a stretch is one Newton step away from the law of all frames.
+    The fit that leaves out a fold is approximated by one Newton step from the fit to all frames.
     """
     movie = problem.movie
     intervals = len(movie.ts) - 1

@@ -16,7 +16,7 @@ Indices: TypeAlias = Int[np.ndarray, " cells"]
 Mask: TypeAlias = Bool[np.ndarray, " cells"]
 PerTrack: TypeAlias = Int[np.ndarray, " tracks"]
 
-FLICKER = 0.01  # of a radius, in its second difference from frame to frame
+FLICKER = 0.01  # radii are smoothed if their relative second difference in time is above this
 STEADIED = 21  # frames over which a radius that flickers is averaged
 TOUCHING = 1.1  # diameters
 FEW_TOUCH = 0.02  # where a smaller share of cells touch another, their sizes are those of nuclei
@@ -67,7 +67,7 @@ class Movie(NamedTuple):
 
 
 def movie_of(tracks: Tracks, radius: float | str | None) -> tuple[Movie, list[str]]:
-    """Also returns what the user should know of how they were taken."""
+    """Also returns notes for the user on how the tracks were interpreted."""
     if not isinstance(tracks, Tracks):
         raise TypeError(f"expected Tracks, as from cbm.read_tracks, got {type(tracks).__name__}")
     positions = np.array(tracks.positions, float)
@@ -136,7 +136,7 @@ def _spans(seen: Bool[np.ndarray, "frames tracks"]) -> tuple[PerTrack, PerTrack]
 
 
 def _only_daughters(parents: PerTrack, seen: Bool[np.ndarray, "frames tracks"]) -> Indices:
-    """Those that follow their mother at once. After a gap, it is her own track that goes on."""
+    """Sole daughters that begin right after their mother ends. After a gap, it is the same cell."""
     first, last = _spans(seen)
     litters = np.bincount(parents[parents >= 0], minlength=len(parents))
     return np.flatnonzero((parents >= 0) & (litters[parents] == 1) & (first == last[parents] + 1))

@@ -164,7 +164,7 @@ class TrackFit:
 
 
 def _shape(curve: ForceCurve) -> str:
-    """Where the band is clear of 0."""
+    """In words, the distances at which the band excludes 0."""
     found = []
     for verb, clear in (("repel", curve.high < 0), ("attract", curve.low > 0)):
         edges = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2)
@@ -187,7 +187,7 @@ def _write_files(fit: TrackFit, directory: Path) -> list[Path]:
     export_with(lambda file: figure.savefig(file, dpi=110), picture)
     plt.close(figure)
     exports.write_csv(_curve_columns(fit), curve, keep_numerals=True)
-    # A scenario cannot hold the user's own class, and values that mean nothing are not handed on.
+    # A scenario cannot hold the user's own class, and a fit that failed gets no scenario.
     if holds_code(describe(fit.potential)) or not fit.converged:
         scenario.unlink(missing_ok=True)
         return [report, picture, curve]

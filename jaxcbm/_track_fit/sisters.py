@@ -12,8 +12,8 @@ from .families import WEAK, Distances, Family, Forces, Matrix, Values
 from .movie import Movie
 from .solve import Estimate
 
-FEWEST = 10  # divisions, from which a push is tried
-CLEAR = 20.0  # the square of the standard errors by which it must stand out
+FEWEST = 10  # the fewest divisions for which a push is fitted
+CLEAR = 20.0  # the Wald statistic from which the push is significant
 SLIGHT = 0.02  # diameters: a push that moves sisters by less is left out
 
 
@@ -69,7 +69,7 @@ def extra_move(movie: Movie, estimate: Estimate) -> float:
 
 
 def stands_out(movie: Movie, estimate: Estimate) -> bool:
-    """From its errors by the blocks and by the model alike, since few blocks may hold sisters."""
+    """A Wald test, with the model's covariance too, since few blocks may hold sisters."""
     p = len(estimate.values)
     push = estimate.values[-2:]
     covariances = (estimate.covariance[p - 2 : p, p - 2 : p], estimate.step.inverse[-2:, -2:])

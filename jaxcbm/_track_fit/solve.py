@@ -12,21 +12,21 @@ from .sweep import FINEST, Sums, Sweep, TrackProblem, Variances
 
 MOST_PASSES = 40
 SETTLED = 0.15  # standard errors: a step this short is the last
-ROUGH = 0.6  # and so is this one, once steps go back and forth
-NEAR = 2.0  # standard errors from the solution
-EXACT = 1e-3  # of a parameter's size, for data without noise
-OUTLIER = 3.0  # times the RMS length of a residual
+ROUGH = 0.6  # the same limit once the steps oscillate
+NEAR = 2.0  # standard errors: after a step this short, `is_enough` may end the search
+EXACT = 1e-3  # without noise, a step below this share of a parameter's size is the last
+OUTLIER = 3.0  # residuals are clipped at so many times their RMS length
 BLIND = 1e-7  # of the largest curvature: the data say nothing along a flatter direction
-SMOOTHINGS = 10.0 ** np.arange(-8, 6, 0.125)  # that are tried, as shares of the data's curvature
+SMOOTHINGS = 10.0 ** np.arange(-8, 6, 0.125)  # penalty weights to try, relative to the data's
 
 
 class NewtonStep(NamedTuple):
     """Newton's step from some of the frames.
 
     Attributes:
-        values: as far as it is safe to go, where `wanted` is the whole step.
+        values, wanted: the parameters' step after the family has limited it, and before.
         inverse: the parameters' covariance if the model held.
-        gain: from the equations' sums to the unknowns' changes.
+        gain: the matrix that maps the equations' sums to the changes of the unknowns.
         smoothing: the covariance of the error that a free curve's smoothness may cause.
         blind: the directions in the parameters of which the data say nothing.
     """
@@ -43,7 +43,7 @@ class NewtonStep(NamedTuple):
 class Start(NamedTuple):
     values: Values
     variances: Variances
-    outlier: float  # the length from which a residual is cut back
+    outlier: float  # the length at which a residual is clipped
 
 
 class Estimate(NamedTuple):
@@ -196,13 +196,13 @@ def solve(
         history.append(sums.square)
         equations = Equations(problem, sums, values, variances, estimated)
         step = equations.step()
-        # A variance at 0 is uncertain all the same, and so is what follows from it.
+        # Unbounded, so that a variance that is held at 0 still adds its uncertainty.
         covariance = equations.covariance(equations.step(bounded=False))
         exact = EXACT * np.append(family.sizes(values), np.full(len(variances), 100 * finest))
         errors = np.sqrt(np.maximum(np.diag(covariance), 0))
         lengths = np.append(step.wanted, step.variances) / np.maximum(errors, exact / SETTLED)
-        # A move may drop in or out of the count as the values change, so the equations are rough,
-        # and full steps could circle for ever.
+        # Which moves are fitted depends on the values, so the equations jump, and full steps could
+        # cycle for ever. So the step is damped whenever it reverses.
         pace = pace / 2 if lengths @ previous < -0.5 * previous @ previous else min(1.25 * pace, 1)
         previous = lengths
         wanted = max(OUTLIER * np.sqrt(sums.square), np.sqrt(finest))

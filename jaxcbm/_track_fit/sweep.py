@@ -2,17 +2,17 @@
 
 The model is dx = F(x)·dt + √(2D)·dW, and a cell is seen at y = x + σ·ε. Each frame is predicted
 from the one before, which leaves the residuals r = y′ − Φ(y). A Gaussian likelihood of those has
-the score Σ Zᵀr, where Z is the slope of Φ in the parameters. Localisation error spoils that score
-in three ways, and each is mended:
+the score Σ Zᵀr, where Z is the Jacobian of Φ in the parameters. Localisation error biases that
+score in three ways, and each is corrected:
 
 1. The error in y moves both Z and r. A cell that is seen too close to another seems to be pushed,
    and is then seen to move back, so the force comes out far too strong. So Z is not taken at y, but
-   where the earlier frames put the cell (the guide), whose error has nothing to do with this one.
-2. Where those know too little, as of a newborn cell, the guide does lean on y. What that adds to
-   the score is found by shaking the guide with an error of our own, and is taken off.
-3. A force is curved, so errors and random motion change its mean. The same step is therefore
+   where the earlier frames put the cell (the guide), which is an instrumental variable for y.
+2. Where earlier frames say too little, as of a newborn cell, the guide does depend on y. The bias
+   from that is estimated by adding a simulated error to the guide (the shake), and is subtracted.
+3. A force is nonlinear, so errors and random motion change its mean. The same step is therefore
    simulated with both, and the mean residual of that is taken off. The simulation is made twice
-   with mirrored noise, so that nearly all its own noise cancels.
+   with opposite noise (antithetic variates), so that nearly all its own noise cancels.
 
 The simulation also gives σ and D. It must leave residuals as large as the data's, and as
 anticorrelated from one frame to the next, which only localisation error causes.
@@ -33,11 +33,11 @@ from .movie import Indices, Mask, Movie, Points
 Variances: TypeAlias = Float[np.ndarray, " variances"]
 Moves: TypeAlias = Float[np.ndarray, "cells d *more"]
 
-NEAR = 1.5  # diameters: a move this near to a change or a doubt does not count
+NEAR = 1.5  # diameters: a move this near to a `Passage`'s changes or doubts is not fitted
 CLEAR = 2.4  # and one that is nearer than this to a stray cell counts for less
 JOLT = 0.1  # diameters by which a cell near a change may be off afterwards
-FORGETTING = 0.1  # of the localisation error's variance, by which the guide's grows in each frame
-TRUSTED = 8  # the guide leans on a frame where its own variance is so many times that frame's
+FORGETTING = 0.1  # extra process noise per frame, as a share of the localisation error's variance
+TRUSTED = 8  # the guide takes half of y where its variance is so many times that of y
 FINEST = 0.003  # diameters: no variance is varied by less than the square of this
 UNKNOWN = 1e30  # the variance of a cell's position before it is seen
 
@@ -65,7 +65,7 @@ class Sums(NamedTuple):
         products: each frame's ZᵀZ.
         weights: the squares of each move's Z.
         places: each move's frame and position.
-        square: the mean of a residual's squared length, with outliers cut back.
+        square: the mean of a residual's squared length, with outliers clipped.
         square_at_rest: the same if no cell were predicted to move.
     """
 
@@ -156,13 +156,13 @@ class Sweep:
 
         target = movie.positions[frame + 1, passage.after]
         followed = start.seen & ~np.isnan(target[:, 0]) & (passage.before == passage.after)
-        # Nearness is judged from the guide, so that the choice of moves is blind to their noise.
+        # Distances are from the guide, so that the choice of moves does not depend on their noise.
         size = max(movie.diameter, movie.spacing[frame])
         changes, doubts, strays = (
             _distances(start.guide, places) / size
             for places in (passage.changes, passage.doubts, passage.strays)
         )
-        # Beyond an edge there are strays too, most of them a little way off.
+        # Unseen cells beyond a cut edge of the image count as strays, 0.3 diameters outside it.
         edge = np.abs(start.guide[:, None] - movie.cuts).min((1, 2), initial=np.inf)
         strays = np.minimum(strays, edge / size + 0.3)
         doubts = np.minimum(doubts, strays)
@@ -303,11 +303,12 @@ class Sweep:
     def _moments_by_parameters(
         self, response: Moves, previous: Points, damping: float
     ) -> Float[np.ndarray, "variances parameters"]:
-        """A stiffer tissue takes back more of the last frame's noise, and damps random motion more.
+        """The Jacobian of the variances' equations in the parameters.
 
-        Only the part that is due to random motion is not in the simulation too. This is a rough
-        estimate of it, which bears on the errors of the fit, but not on where it ends. `damping`
-        is the share of the random motion's variance that is left by the end of a frame.
+        A stiffer tissue undoes more of the last frame's noise, and damps random motion more. The
+        simulation covers that for localisation error, so this estimates the part of random motion.
+        It is rough, but only affects the fit's errors and not its result. `damping` is the share
+        of the random motion's variance that is left by the end of a frame.
         """
         motion = self._tried[0, -1]
         share = damping * motion / (self._error_variance + damping * motion + self._finest)
@@ -318,7 +319,7 @@ class Sweep:
         return moves - moves.mean(0) if self._problem.drift and len(moves) else moves
 
     def _cut_back(self, moves: Moves) -> tuple[Moves, np.ndarray]:
-        """Without the drift, and no longer than an outlier. Also returns the factor for that."""
+        """Subtracts the drift and clips outliers. Also returns the factor that clipped each."""
         moves = self._centred(moves)
         weight = self._outlier / np.maximum(_lengths(moves), self._outlier)
         return self._centred(moves * weight[:, None]), weight

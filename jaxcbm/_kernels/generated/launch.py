@@ -1,4 +1,4 @@
-"""Puts a kernel's text together, has it built, and calls it from JAX."""
+"""Assembles a kernel's source code (its text), compiles it, and calls it from JAX."""
 
 import ctypes
 import functools

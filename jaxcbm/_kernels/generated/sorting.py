@@ -18,14 +18,14 @@ from .launch import Kernel, KernelPhase, text
 SLICES = 4
 TILE = 16  # keys that one thread adds up
 FAN = 64  # of the tree of counts above the tiles
-ABSENT_BIN = 8  # absent cells get bins of so many, since ranking costs the square of a bin's size
+ABSENT_BIN = 8  # absent cells go into bins of this size: ranking is quadratic in a bin's size
 GROUP = 8  # rows of a list that are interleaved: as many as a CPU has lanes at most
 SORT_BYTES = 80  # for each cell: a sort's results, and its counts and places
 LIGHT = 8192  # a CPU's chunk, for a phase whose threads take a few nanoseconds
 
 
 class Shape(NamedTuple):
-    """What the text and the sizes of a kernel on sorted cells follow from."""
+    """What determines the source code and buffer sizes of a kernel on sorted cells."""
 
     rows: int
     periodic: tuple[bool, ...]  # by axis

@@ -1,7 +1,7 @@
 """Generated kernels for a GPU: a search only sorts the cells, and each sum walks the bins.
 
 So nothing is stored for a pair, and no row can overflow. A sort costs a GPU much less than a sum.
-Where the table's skins are wide, each sum therefore gets a new one, with bins of just the range.
+Where the table's skins are wide, each sum therefore sorts anew, into bins as wide as the range.
 """
 
 import dataclasses
