@@ -1,6 +1,7 @@
 """Turns a text file or a workbook into numbered rows of text."""
 
 import codecs
+import contextlib
 import csv
 import functools
 import io
@@ -9,6 +10,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from .._core.errors import SimulationWarning
 
 if TYPE_CHECKING:
     import openpyxl
@@ -37,6 +40,17 @@ class TableError(ValueError):
 
 class Numeral(str):
     """A field that was stored as a number, so that its point is a decimal mark in any language."""
+
+
+@contextlib.contextmanager
+def as_table_error(cause: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Turns a library's errors of these `kinds` into a `TableError` that starts with `cause`."""
+    try:
+        yield
+    except (TableError, SimulationWarning):
+        raise
+    except kinds as error:
+        raise TableError(f"{cause}: {error}") from error
 
 
 def require_few_rows(rows: int) -> None:
@@ -201,14 +215,10 @@ def _workbook_rows(path: Path, sheet: str | None) -> Rows:
         import openpyxl
     except ImportError as error:
         raise TableError("reading .xlsx needs openpyxl: install jaxcbm's `tables` extra") from error
-    with open(path, "rb") as file:
-        try:
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            yield from _sheet_rows(book, sheet)
-        except TableError:
-            raise
-        except Exception as error:  # openpyxl raises many kinds
-            raise TableError(f"it is not a readable .xlsx workbook: {error}") from error
+    # openpyxl raises many kinds of error.
+    with open(path, "rb") as file, as_table_error("it is not a readable .xlsx workbook", Exception):
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        yield from _sheet_rows(book, sheet)
 
 
 def _sheet_rows(book: "openpyxl.Workbook", sheet: str | None) -> Rows:

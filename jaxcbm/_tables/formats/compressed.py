@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..text_rows import TableError, blocks_within_limits
+from ..text_rows import as_table_error, blocks_within_limits
 
 OPENERS = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ\0": lzma.open}
 
@@ -26,11 +26,8 @@ def unpacked(path: Path) -> Iterator[Path]:
         return
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, path.stem if path.suffix in (".gz", ".bz2", ".xz") else path.name)
-        try:
-            with opener(path) as source, open(plain, "wb") as target:  # type: ignore[operator]
-                target.writelines(blocks_within_limits(source))
-        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-            raise TableError(
-                f"it is a compressed binary file that cannot be unpacked: {error}"
-            ) from error
+        cause = "it is a compressed binary file that cannot be unpacked"
+        checked = as_table_error(cause, EOFError, OSError, zlib.error, lzma.LZMAError)
+        with checked, opener(path) as source, open(plain, "wb") as target:  # type: ignore[operator]
+            target.writelines(blocks_within_limits(source))
         yield plain

@@ -8,7 +8,7 @@ from jaxtyping import Shaped
 from .. import tools
 from ..array_columns import ArrayColumns
 from ..table import Column
-from ..text_rows import TableError
+from ..text_rows import TableError, as_table_error
 
 SCATTERED = 3  # a label whose pixels spread so many times as far as a ball's is no cell
 SEGMENT = "Segment it first, so that each cell's pixels hold a label of their own"
@@ -17,11 +17,9 @@ SEGMENT = "Segment it first, so that each cell's pixels hold a label of their ow
 def columns_of_png(path: Path) -> ArrayColumns:
     from PIL import Image
 
-    try:
-        with Image.open(path) as picture:
-            image = np.asarray(picture)
-    except (OSError, ValueError, Image.DecompressionBombError) as error:
-        raise TableError(f"it is not a readable PNG picture: {error}") from error
+    errors = (OSError, ValueError, Image.DecompressionBombError)
+    with as_table_error("it is not a readable PNG picture", *errors), Image.open(path) as picture:
+        image = np.asarray(picture)
     return columns_of_image(image, "YXS"[: image.ndim])
 
 

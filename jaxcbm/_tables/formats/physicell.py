@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import tools
 from ..array_columns import ArrayColumns
-from ..text_rows import TableError
+from ..text_rows import TableError, as_table_error
 
 AGENT_ROWS = ("ID", "x", "y", "z", "total_volume")
 # By the name of the matrix: its first rows, which are the same in every version.
@@ -16,16 +16,15 @@ ROWS = {
     "cells": (*AGENT_ROWS, "cell_type", "cycle_model", "current_phase"),
     "basic_agents": AGENT_ROWS,
 }
+XML_ERRORS = (ElementTree.ParseError, LookupError, ValueError)
 DEAD_PHASES = range(100, 105)  # apoptotic, three of necrosis, and debris
 
 
 def columns_of_matrix(path: Path) -> ArrayColumns:
     """With the time and the types' names, if its XML file lies beside it."""
     beside = path.with_name(re.sub(r"_cells(_physicell)?\.mat$", ".xml", path.name))
-    try:
+    with as_table_error(f"{beside.name} beside it is broken XML", *XML_ERRORS):
         root = ElementTree.parse(beside).getroot() if beside != path and beside.is_file() else None
-    except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise TableError(f"{beside.name} beside it is broken XML: {error}") from error
     return _described(path, root)
 
 
@@ -75,10 +74,8 @@ def _matrix(path: Path) -> tuple[str, np.ndarray]:
     """With its name."""
     from scipy.io import loadmat
 
-    try:
+    with as_table_error("it is not a readable MATLAB file", Exception):  # SciPy raises many kinds
         content = loadmat(path)
-    except Exception as error:  # SciPy raises many kinds
-        raise TableError(f"it is not a readable MATLAB file: {error}") from error
     names = [name for name in content if not name.startswith("__")]
     for name in ROWS:
         matrix = content.get(name)

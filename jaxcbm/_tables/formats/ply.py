@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import tools
 from ..array_columns import ArrayColumns
-from ..text_rows import TableError, require_few_rows
+from ..text_rows import TableError, as_table_error, require_few_rows
 
 # The common readers of meshes drop or refuse the properties and edges that such a file has.
 TYPES = dict(
@@ -21,15 +21,11 @@ TYPES = dict(
 
 def columns_of_ply(path: Path) -> ArrayColumns:
     header, found, body = path.read_bytes().partition(b"end_header")
-    try:
+    with as_table_error("it is not a readable PLY file", ValueError, TypeError, IndexError):
         if not found:
             raise ValueError("its header does not end")
         lines = [line.split() for line in header.decode(errors="replace").splitlines()]
         names, arrays = _vertices([line for line in lines if line], body.partition(b"\n")[2])
-    except TableError:
-        raise
-    except (ValueError, TypeError, IndexError) as error:
-        raise TableError(f"it is not a readable PLY file: {error}") from error
     return ArrayColumns(names, arrays, has_blanks=True, tool=tools.PLY)
 
 

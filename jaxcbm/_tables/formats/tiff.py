@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Shaped
 
 from ..._core.checks import warn
-from ..._core.errors import SimulationWarning
 from ..array_columns import ArrayColumns
 from ..table import VOXEL
-from ..text_rows import TableError, require_few_bytes
+from ..text_rows import TableError, as_table_error, require_few_bytes
 from .calibrations import ImageScale, of_imagej, of_ome
 from .kinds import library
 from .label_images import columns_of_image
@@ -25,16 +24,12 @@ Images = list[tuple[Shaped[np.ndarray, "..."], str, ImageScale]]
 
 def columns_of_tiff(path: Path) -> ArrayColumns:
     tifffile = library("tifffile", "a label image")
-    try:
-        with tifffile.TiffFile(path) as file:
-            require_few_bytes(sum(series.nbytes for series in file.series))
-            ome = ElementTree.fromstring(file.ome_metadata or "<OME/>")
-            is_described = file.series[0].kind == "ome"
-            images = _ome_images(file, ome, path) if is_described else _one_image(file)
-    except (TableError, SimulationWarning):
-        raise
-    except Exception as error:  # the codecs raise many kinds
-        raise TableError(f"it is not a readable TIFF image: {error}") from error
+    checked = as_table_error("it is not a readable TIFF image", Exception)  # codecs raise any kind
+    with checked, tifffile.TiffFile(path) as file:
+        require_few_bytes(sum(series.nbytes for series in file.series))
+        ome = ElementTree.fromstring(file.ome_metadata or "<OME/>")
+        is_described = file.series[0].kind == "ome"
+        images = _ome_images(file, ome, path) if is_described else _one_image(file)
     for other in ome.iterfind("{*}BinaryOnly"):
         warn(
             f"the OME metadata in {other.get('MetadataFile')} are not read, so the images that "

@@ -9,15 +9,13 @@ import numpy as np
 from .. import tools
 from ..array_columns import ArrayColumns, edge_table
 from ..table import Column
-from ..text_rows import TableError
-from .physicell import columns_of_snapshot
+from ..text_rows import TableError, as_table_error
+from .physicell import XML_ERRORS, columns_of_snapshot
 
 
 def columns_of_xml(path: Path) -> ArrayColumns:
-    try:
+    with as_table_error("it is broken XML, or a web page", *XML_ERRORS):
         root = ElementTree.parse(path).getroot()
-    except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise TableError(f"it is broken XML, or a web page: {error}") from error
     tag = root.tag.rpartition("}")[2]
     if tag == "TrackMate":
         return _session(root)
