@@ -11,11 +11,12 @@ from jaxtyping import Float
 from .._core.checks import require_choice
 from .._core.functions.cell import UNIT_VOLUME
 from .._core.population.cells import Cells, live
+from .._core.population.states import DEAD_BY, IN_PHASE, PHASE, TIME_DEAD, phases_of, ways_of
 from .._core.typing import Number
 from .._core.units import Units
 from .._engine.solution import Solution
 from .._export.timeline import Timeline, runs_of, stacked
-from .counts import STATES, count, unlike_boundary
+from .counts import STATES, count, share, unlike_boundary
 from .radial import layers
 from .sample import CELLS_PER_AGENT, sample_of
 
@@ -34,7 +35,7 @@ class Column:
     """
 
     name: str
-    family: Literal["length", "extent", "count", "mean"]
+    family: Literal["length", "extent", "count", "share", "mean"]
     power: int = 0
     size_power: int = 0
 
@@ -46,9 +47,14 @@ class Column:
         return units.length + ("", "²", "³")[self.power - 1]
 
 
-def columns_for(cells: Cells) -> dict[str, Column]:
-    """All that can be measured on cells like these. Of the sizes, the best comes first."""
+def columns_for(cells: Cells, other_frames: Sequence[Cells] = ()) -> dict[str, Column]:
+    """All that can be measured on cells like these. Of the sizes, the best comes first.
+
+    `other_frames` help to put the phases in order.
+    """
     d = cells.dimension
+    phases = [IN_PHASE + name for name in phases_of(cells, other_frames)]
+    ways = [DEAD_BY + name for name in ways_of(cells)]
     columns = [
         Column(RADII[0], "length", 1, 1),
         Column("diameter", "length", 1, 1),
@@ -59,31 +65,47 @@ def columns_for(cells: Cells) -> dict[str, Column]:
         Column("count", "count", 0, d),
         Column("living_count", "count", 0, d),
         *(Column(f"{state}_count", "count") for state in STATES[1:]),
+        *(Column(f"{way}_count", "count") for way in ways),
+        *(Column(f"{phase}_count", "count") for phase in phases),
+        *(Column(f"{phase}_share", "share") for phase in phases),
         *(Column(name, "count") for name in _type_counts(cells)),
     ]
     if len(_type_counts(cells)) > 1:
         columns.append(Column("unlike_boundary", "extent", d - 1))
+    without_mean = {"dead", CELLS_PER_AGENT, *phases, *ways}
+    if phases:
+        without_mean.add(PHASE)
+    if phases or ways:
+        without_mean.add(TIME_DEAD)
     for name, values in cells.state.items():
-        if values.ndim == 1 and name not in ("dead", CELLS_PER_AGENT):
+        if values.ndim == 1 and name not in without_mean:
             columns.append(Column(f"mean_{name}", "mean"))
     return {column.name: column for column in columns}
+
+
+def _states(cells: Cells) -> list[str]:
+    """By the names that their columns start with."""
+    phases = (IN_PHASE + name for name in phases_of(cells))
+    return [*STATES, *phases, *(DEAD_BY + name for name in ways_of(cells))]
 
 
 def _type_counts(cells: Cells) -> dict[str, int]:
     """The types' numbers by the names of their columns."""
     if cells.type_names:
-        names = (f"type_{n}" if n in STATES else n for n in cells.type_names)
+        states = _states(cells)
+        names = (f"type_{n}" if n in states else n for n in cells.type_names)
         return {f"{name}_count": k for k, name in enumerate(names)}
     codes = np.unique(np.asarray(cells.type)).tolist()
     return {f"type_{k}_count": k for k in codes} if codes != [0] else {}
 
 
 def measured(cells: Cells, names: Sequence[str], periodic: Periods) -> Float[np.ndarray, " names"]:
-    """A mean over no cells is NaN."""
+    """A mean or a share over no cells is NaN."""
     cells = live(cells)
     sample = sample_of(cells)
     radii = functools.cache(lambda: np.array(layers(cells), float))
     d = cells.dimension
+    states = _states(cells)
 
     def value(name: str) -> float:
         if name in RADII:
@@ -98,9 +120,11 @@ def measured(cells: Cells, names: Sequence[str], periodic: Periods) -> Float[np.
         if name.startswith("mean_") and name.removeprefix("mean_") in cells.state:
             values = np.asarray(cells.state[name.removeprefix("mean_")], float)[sample.dead == 0]
             return float(values.mean()) if len(values) else np.nan
+        if name.endswith("_share"):
+            return float(share(cells, name.removesuffix("_share")))
         part = name.removesuffix("_count")
-        if name == "count" or part in STATES:
-            return float(count(cells, state=part if part in STATES else None))
+        if name == "count" or part in states:
+            return float(count(cells, state=part if part in states else None))
         return float(count(cells, part if part in cells.type_names else part[5:], "living"))
 
     return np.array([value(name) for name in names], float)
@@ -115,9 +139,10 @@ def table(
         source: a run, for each frame and its end. Or one frame, which gets the time 0. An
             ensemble gets the further column "member".
         measures: the columns that follow "time". By default the three radii, the radius of
-            gyration, the counts by state, those of the living by type, the unlike boundary, and the
-            mean of each per-cell value over the living. "diameter", "section_area" and "volume"
-            follow from the outer radius.
+            gyration, the counts by state and by way to die, the counts and shares of the living by
+            phase, their counts by type, the unlike boundary, and the mean of each other per-cell
+            value over the living. "diameter", "section_area" and "volume" follow from the outer
+            radius.
         periodic: the model's periods, as lengths, for the unlike boundary. By default all axes are
             open.
 
@@ -127,7 +152,7 @@ def table(
     timelines = [Timeline(run) for run in runs_of(source)]
     known: dict[str, Column] = {}
     for frames in timelines:
-        known |= columns_for(frames[0]) | columns_for(frames[-1])
+        known |= columns_for(frames[0], frames) | columns_for(frames[-1])
     if measures is None:
         measures = [name for name in known if name not in DERIVED]
     names = [measures] if isinstance(measures, str) else list(measures)

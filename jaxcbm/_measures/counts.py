@@ -1,4 +1,4 @@
-"""Numbers of cells, and the boundary between their types."""
+"""Numbers and shares of cells, and the boundary between their types."""
 
 import dataclasses
 import math
@@ -14,11 +14,12 @@ from .._core.functions.by_state import ByState
 from .._core.numerics.smooth import smooth_step
 from .._core.population.by_type import TypeKey
 from .._core.population.cells import Cells
-from .._core.typing import Number, Parameter, Scalar
+from .._core.population.states import DEAD_BY, IN_PHASE, phases_of, ways_of
+from .._core.typing import Number, Parameter, PerCell, Scalar
 from .._engine.model import Model
 from .._engine.solution import Solution
 from .._mechanics.potential import Distances, Potential
-from .sample import CELLS_PER_AGENT, one_frame, sample_of
+from .sample import CELLS_PER_AGENT, Sample, one_frame, sample_of
 
 STATES = ("living", "cycling", "arrested", "dead")
 TOUCHING = 1.1  # in sums of two radii: up to here a contact counts in full
@@ -32,21 +33,76 @@ def count(cells: Cells | Solution, type: TypeKey | None = None, state: str | Non
         cells: one frame, or a run for its final cells.
         type: a type's name or number. By default all count.
         state: "living", "dead", "cycling" or "arrested". A living cell counts as cycling by its
-            activity, and as arrested by the rest. By default all count, the dead too.
+            activity, and as arrested by the rest. Or a phase's name for the living cells in it, or
+            the name of a way to die for those that died so. Where a name has two meanings, write
+            "phase_NAME" or "dead_by_NAME". By default all count, the dead too.
 
     Returns:
         One number, which need not be whole.
     """
     frame = one_frame(cells)
-    sample = sample_of(frame, type)
-    xp = namespace(sample, frame.state)
-    number = sample.weight * xp.asarray(frame.state.get(CELLS_PER_AGENT, 1), sample.weight.dtype)
+    if isinstance(type, str) and type not in frame.type_names and type in named_states(frame):
+        raise ValueError(f"{type!r} is not a cell type. Write state={type!r}")
+    inside, among = membership(frame, sample_of(frame, type), state)
+    return on_device(namespace(inside, among).asarray((inside * among).sum()))
+
+
+def share(cells: Cells | Solution, state: str, *, type: TypeKey | None = None) -> Scalar:
+    """The share of the cells that are in a state. An agent counts as the cells it stands for.
+
+    Args:
+        cells: one frame, or a run for its final cells.
+        state: as for `count`. A phase, "cycling" and "arrested" are shares of the living cells. A
+            way to die, "dead" and "living" are shares of all cells.
+        type: the name or number of the one cell type to measure. By default all count.
+
+    Returns:
+        One number from 0 to 1, or NaN if there are no cells to take a share of.
+
+    Example:
+        >>> cells = cbm.Cells(cbm.lattices.line(4), state={"dead": [True, False, False, False]})
+        >>> float(cbm.measure.share(cells, "dead"))
+        0.25
+    """
+    frame = one_frame(cells)
+    inside, among = membership(frame, sample_of(frame, type), state)
+    xp = namespace(inside, among)
+    whole = among.sum()
+    fraction = (inside * among).sum() / xp.where(whole > 0, whole, 1)
+    return on_device(xp.where(whole > 0, fraction, xp.nan))
+
+
+def named_states(cells: Cells) -> dict[str, list[str]]:
+    """The per-cell values that each name of a phase or a way to die can mean, short or in full."""
+    meanings: dict[str, list[str]] = {}
+    for prefix, names in ((IN_PHASE, phases_of(cells)), (DEAD_BY, ways_of(cells))):
+        for name in names:
+            meanings.setdefault(name, []).append(prefix + name)
+    return meanings | {flag: [flag] for flags in meanings.values() for flag in flags}
+
+
+def membership(cells: Cells, sample: Sample, state: str | None) -> tuple[PerCell, PerCell]:
+    """How far each row is in `state`, from 0 to 1, and how many cells it adds to the whole that
+    the state is a share of. That whole is all cells, or only the living for a state of theirs."""
+    xp = namespace(sample, cells.state)
+    number = sample.weight * xp.asarray(cells.state.get(CELLS_PER_AGENT, 1), sample.weight.dtype)
     if state is None:
-        return on_device(xp.asarray(number.sum()))
-    require_choice("state", state, STATES)
-    cycling = xp.where(sample.activity > 1, 1, sample.activity)
-    shares = (1 - sample.dead, cycling, 1 - sample.dead - cycling, sample.dead)
-    return on_device(xp.asarray((number * shares[STATES.index(state)]).sum()))
+        return xp.ones_like(number), number
+    living = 1 - sample.dead
+    if state in ("living", "dead"):
+        return (living if state == "living" else sample.dead), number
+    if state in ("cycling", "arrested"):
+        cycling = xp.where(sample.activity > 1, 1, sample.activity)
+        return (cycling if state == "cycling" else 1 - cycling), number * living
+    meanings = named_states(cells)
+    require_choice("state", state, [*STATES, *meanings])
+    flag, *others = meanings[state]
+    if others:
+        raise ValueError(f"{state!r} is a phase and a way to die. Write {flag!r} or {others[0]!r}")
+    inside = xp.asarray(cells.state[flag], number.dtype)
+    if flag.startswith(IN_PHASE):
+        return inside, number * living
+    return inside * sample.dead, number
 
 
 class _Face(Potential):

@@ -9,13 +9,14 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
 from .._core.arrays import dot, namespace
-from .._core.checks import require, require_finite
+from .._core.checks import require, require_choice, require_finite
 from .._core.functions.cell import UNIT_VOLUME
 from .._core.numerics.smooth import root, smooth_step
 from .._core.population.by_type import TypeKey
-from .._core.population.cells import Cells
+from .._core.population.cells import ATTRIBUTES, Cells
 from .._core.typing import PerCell, Scalar
 from .._engine.solution import Solution
+from .counts import membership, named_states
 from .sample import Sample, one_frame, padded, sample_of
 from .shells import SHELLS, PerShell, Shells, ratio
 
@@ -111,12 +112,15 @@ def profile(
 ) -> Float[Array, " distances"]:
     """The mean of a per-cell value at distances from the centre, or NaN where there are no cells.
 
-    Cells count by their volume, and are blurred over two thirds of their radius.
+    Cells count by their volume, and are blurred over two thirds of their radius. For a phase or a
+    way to die they count by their number, as in `share`, since a cell's volume depends on both.
 
     Args:
         cells: one frame, or a run for its final cells.
         value: a per-cell value's name, such as "dead" or a substance, or one number per cell. Or
             "packing" for the share of space that the cells fill, which is 0 where there are none.
+            Or a phase's name for its share of the living cells, or the name of a way to die for its
+            share of all. Where a name has two meanings, write "phase_NAME" or "dead_by_NAME".
         r: the distances from the centre of volume, as lengths.
         type: the one cell type to measure. By default all count.
 
@@ -131,12 +135,24 @@ def profile(
         raise ValueError(f"r must be a list of distances, got {r}")
     if isinstance(value, str) and value == "packing" and value not in frame.state:
         return _packing(*padded(sample), wanted)
+    if isinstance(value, str) and _names_a_state(frame, value):
+        return _mean(*padded(sample, *membership(frame, sample, value)), wanted)
     values = frame[value] if isinstance(value, str) else value
     if np.shape(values) != sample.radius.shape:
         raise ValueError(f"a profile needs one number per cell, got the shape {np.shape(values)}")
     xp = namespace(values, sample)
     values = xp.where(sample.weight > 0, xp.asarray(values, sample.radius.dtype), 0)
-    return _mean(*padded(sample, values), wanted)
+    return _mean(*padded(sample, values, sample.volume), wanted)
+
+
+def _names_a_state(cells: Cells, name: str) -> bool:
+    """Whether it means a phase or a way to die. Another per-cell value so named comes first."""
+    states = named_states(cells)
+    if not states:
+        return False
+    values = [*ATTRIBUTES, "weight", *"xyz"[: cells.dimension], *cells.state]
+    require_choice("per-cell value, phase or way to die", name, [*states, *values, "packing"])
+    return name not in values or states.get(name) == [name]
 
 
 def _at(r: Float[Array, " distances"], shells: Shells, values: PerShell) -> Float[Array, "..."]:
@@ -151,9 +167,9 @@ def _packing(sample: Sample, r: Float[Array, " distances"]) -> Float[Array, " di
 
 @jax.jit
 def _mean(
-    sample: Sample, values: PerCell, r: Float[Array, " distances"]
+    sample: Sample, values: PerCell, weight: PerCell, r: Float[Array, " distances"]
 ) -> Float[Array, " distances"]:
     shells = _shells_of(sample)
-    total = _at(r, shells, shells.sums(sample.volume * values))
-    volume = _at(r, shells, shells.sums(sample.volume))
-    return jnp.where(volume > 0, ratio(total, volume), jnp.nan)
+    total = _at(r, shells, shells.sums(weight * values))
+    whole = _at(r, shells, shells.sums(weight))
+    return jnp.where(whole > 0, ratio(total, whole), jnp.nan)
