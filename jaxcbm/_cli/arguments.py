@@ -140,7 +140,7 @@ def parser() -> argparse.ArgumentParser:
         help="view is a rotatable 3D page (default: cells)",
     )
     plot.add_argument(
-        "--color", metavar="NAME", help="a per-cell value, such as type, radius or pressure"
+        "--color", metavar="NAME", help="a per-cell value, such as type, phase, radius or pressure"
     )
     plot.add_argument(
         "--substance",

@@ -1,16 +1,16 @@
 """A rotatable 3D view with a time slider, on Plotly's WebGL scatter."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from matplotlib.colors import to_hex
 
 from .._core.population.cells import Cells
 from .._core.units import Units, amount, labelled
 from .._engine.solution import Solution
 from .._export.timeline import Timeline
-from .coloring import DEAD, PALETTE, ColorBy, Coloring, values_of
+from .coloring import ColorBy, Coloring
 from .populations import chosen_cut, units_of
 from .spheres import kept_by_cut
 from .text import literal_html
@@ -20,14 +20,6 @@ if TYPE_CHECKING:
 
 HEIGHT = 650  # pixels
 EYE = np.array([1.2, 0.9, 0.7])  # where the camera starts, seen from the centre
-
-
-class _Group(NamedTuple):
-    """The cells of one trace. Without a shade, they are coloured by their values."""
-
-    name: str | None
-    member: Bool[np.ndarray, " cells"]
-    shade: str | None
 
 
 def view(
@@ -45,8 +37,9 @@ def view(
 
     Args:
         source: a run, or cells.
-        color: a per-cell value's name, "distance", an array, or a function of the cells. By default
-            the type if there are several, and else a value that suits the model.
+        color: a per-cell value's name, "distance", an array, or a function of the cells. "phase"
+            gives FUCCI's colours to a cycle of named phases. By default the type if there are
+            several, or else the phase, or else a value that suits the model.
         cut: in 3D, "corner", "half" or None. "auto" cuts a corner out of more than 60 cells.
             Default: "auto".
         cmap: the name of a matplotlib colour map. Default: "viridis".
@@ -79,18 +72,10 @@ def view(
     shades = [[u, to_hex(coloring.scale.cmap(u))] for u in np.linspace(0, 1, 17).tolist()]
 
     def traces(cells: Cells, xyz: Float[np.ndarray, "cells 3"]) -> list[go.Scatter3d]:
-        values = values_of(cells, coloring.color)
-        dead = coloring.dead(cells)
+        values = coloring.values(cells)
         kept = kept_by_cut(xyz - xyz.sum(0) / max(len(xyz), 1), EYE, cut)
-        groups = [
-            _Group(name, ~dead & (values == code), PALETTE[code % len(PALETTE)])
-            for code, name in sorted(coloring.categories.items())
-        ]
-        groups = groups or [_Group(None, ~dead, None)]
-        if coloring.any_dead:
-            groups.append(_Group("dead", dead, to_hex(DEAD)))
         result = []
-        for name, member, shade in groups:
+        for name, member, shade in coloring.groups(cells):
             member = member & kept
             size = (np.asarray(cells.radius)[member] / half * 0.9 * HEIGHT).astype(np.float32)
             marker = {

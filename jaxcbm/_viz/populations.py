@@ -10,6 +10,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
+from matplotlib.figure import Figure
 
 from .._core.files import PathLike, export_with
 from .._core.population.cells import Cells
@@ -81,6 +82,11 @@ class _Scene:
             np.pad(np.asarray(cells.positions, float), ((0, 0), (0, 3 - cells.dimension)))
             @ self.camera.T
         )
+
+    def new_axes(self) -> tuple[Figure, Axes]:
+        # Beside axes of a fixed aspect, the constrained layout cuts off a wide legend.
+        layout = "compressed" if self.coloring.categories else "constrained"
+        return plt.subplots(figsize=(7, 6), layout=layout)
 
     def draw(self, ax: Axes, cells: Cells) -> list[Artist]:
         if not self.flat:
@@ -172,8 +178,9 @@ def cells(
 
     Args:
         source: cells, or a run for its final cells.
-        color: a per-cell value's name, "distance", an array, or a function of the cells. By default
-            the type if there are several, and else a value that suits the model.
+        color: a per-cell value's name, "distance", an array, or a function of the cells. "phase"
+            gives FUCCI's colours to a cycle of named phases. By default the type if there are
+            several, or else the phase, or else a value that suits the model.
         cut: in 3D, "corner", "half" or None. "auto" cuts a corner out of more than 60 cells.
             Default: "auto".
         view: in 3D, azimuth and elevation in degrees. Default: (35.0, 25.0).
@@ -189,7 +196,7 @@ def cells(
     """
     shown = final_cells(source)
     scene = _Scene([shown], color, cmap, cut, view, 1000, substance, units_of(source, units))
-    ax = axes_or_new(ax, (7, 6))
+    ax = scene.new_axes()[1] if ax is None else ax
     scene.draw(ax, shown)
     scene.explain(ax)
     ax.set_title(scene.title(shown, source.t if isinstance(source, Solution) else None))
@@ -212,8 +219,9 @@ def animate(
     Args:
         solution: a run with frames.
         path: of a .gif to write, or with ffmpeg an .mp4. By default none is written.
-        color: a per-cell value's name, "distance", an array, or a function of the cells. By default
-            the type if there are several, and else a value that suits the model.
+        color: a per-cell value's name, "distance", an array, or a function of the cells. "phase"
+            gives FUCCI's colours to a cycle of named phases. By default the type if there are
+            several, or else the phase, or else a value that suits the model.
         fps: frames per second. Default: 10.
         cut, view, cmap, substance: as for `cells`. Default: cut="auto", view=(35.0, 25.0),
             cmap="viridis", substance="auto".
@@ -225,7 +233,7 @@ def animate(
     if len(frames) < 2:
         raise ValueError("an animation needs frames: simulate with save_at= (--save-every)")
     scene = _Scene(frames, color, cmap, cut, view, 600, substance, solution.units)
-    figure, ax = plt.subplots(figsize=(7, 6), layout="constrained")
+    figure, ax = scene.new_axes()
     drawn = scene.draw(ax, frames[0])
     scene.explain(ax)
 
