@@ -176,7 +176,9 @@ class _HeaderReader:
             spellings = [plain(spelling) for spelling in ROLES.get(meaning, (meaning,))]
             free = {k: n for k, n in enumerate(self._names) if n not in self._mapping.values()}
             exact = [k for k, name in free.items() if name == meaning]
-            alike = [k for k, name in free.items() if plain(name) in spellings]
+            # Measures may differ only in a sign, as those of the phases Ki67+ and Ki67- do.
+            unclaimed = {k: name for k, name in free.items() if name not in self._units}
+            alike = [k for k, name in unclaimed.items() if plain(name) in spellings]
             k = self._single(meaning, exact or alike)
             return None if k is None else _Recipe((k,))
         text = self._mapping[meaning]

@@ -113,3 +113,9 @@ def test_groups_that_look_alike_are_pointed_out(read):
         cbm.SimulationWarning, match="'wt' and 'WT' look alike, but are read as two groups"
     ):
         read("time,group,count\n1,wt,2\n2,WT,3\n")
+
+
+def test_a_column_with_one_measures_name_is_not_also_taken_for_a_similar_one():
+    units = {"time": "h", "phase_Ki67+_share": "", "phase_Ki67-_share": ""}
+    data = read_observations({"time": [1.0], "phase_Ki67+_share": [0.3]}, units)
+    assert data.measures == ("phase_Ki67+_share",)
