@@ -28,13 +28,18 @@ from ._core.population.field import Field
 from ._core.units import Units
 from ._engine.model import Model
 from ._engine.solution import Lineage, Solution, Stats, Steps
+from ._events.contacts.attack import Attack
 from ._events.contacts.bonds import Bonds
+from ._events.contacts.engulfment import Engulfment
 from ._events.contacts.pressure import ContactInhibition, Pressure
 from ._events.contacts.sums import NeighborSum
+from ._events.cycle.asymmetry import AsymmetricDivision, DivisionAxis
 from ._events.cycle.cell_cycle import CellCycle
 from ._events.cycle.division import Division
 from ._events.cycle.growth import DivideAtSize, Growth
+from ._events.cycle.phased_cycle import Phase, PhasedCycle
 from ._events.dying.death import Death
+from ._events.dying.ways import WayToDie
 from ._events.fields.boundaries import Schedule
 from ._events.fields.nutrient import Nutrient
 from ._events.fields.substance import Substance
@@ -69,7 +74,9 @@ from ._version import __version__
 __all__ = [
     "AdamsBashforth",
     "AssignTypes",
+    "AsymmetricDivision",
     "At",
+    "Attack",
     "BackwardEuler",
     "Bonds",
     "Bound",
@@ -88,6 +95,8 @@ __all__ = [
     "Death",
     "DivideAtSize",
     "Division",
+    "DivisionAxis",
+    "Engulfment",
     "Euler",
     "Event",
     "Field",
@@ -105,6 +114,8 @@ __all__ = [
     "Multirate",
     "NeighborSum",
     "Nutrient",
+    "Phase",
+    "PhasedCycle",
     "Pin",
     "Potential",
     "Pressure",
@@ -129,6 +140,7 @@ __all__ = [
     "TrackFit",
     "Tracks",
     "Units",
+    "WayToDie",
     "__version__",
     "calibrate",
     "check_gradient",

@@ -4,6 +4,7 @@ from ._core.gradients.dependence import continuous
 from ._core.gradients.guards import no_derivative
 from ._core.population.tissue import Tissue
 from ._events.interface.context import Context, Setting
+from ._events.interface.countdown import Countdown
 from ._events.interface.event import Attaching, FieldEvent, RandomClock, RoughPath, Update
 from ._events.interface.neighbors import Gap, neighbor_max, neighbor_sum
 from ._events.interface.quantity import Quantity
@@ -16,6 +17,7 @@ __all__ = [
     "Attaching",
     "Changes",
     "Context",
+    "Countdown",
     "Die",
     "Divide",
     "FieldEvent",

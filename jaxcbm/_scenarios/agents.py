@@ -22,7 +22,9 @@ from .._core.functions.by_state import ByState
 from .._core.population.cells import Cells
 from .._core.typing import Parameter
 from .._engine.model import Model
+from .._events.contacts.attack import Attack
 from .._events.contacts.bonds import Bonds
+from .._events.contacts.engulfment import Engulfment
 from .._events.cycle.division import Division
 from .._events.cycle.growth import DivideAtSize, Growth
 from .._events.interface.event import Event
@@ -120,7 +122,11 @@ def _with_agent_sizes(event: Event, stretch: float, size: float) -> Event:
 def _is_about_single_cells(event: Event) -> bool:
     if isinstance(event, Pin | Release):
         return event.cells is not None
-    return isinstance(event, Division) or isinstance(event, Bonds) and bool(event.pairs)
+    return (
+        isinstance(event, Division | Attack | Engulfment)
+        or isinstance(event, Bonds)
+        and bool(event.pairs)
+    )
 
 
 def _with_softer_springs(model: Model, stretch: float) -> Model:

@@ -7,6 +7,7 @@ text.
 
 import dataclasses
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
@@ -19,15 +20,20 @@ from .. import potentials, walls
 from .._core.checks import flag_arguments, require_flags, suggestion
 from .._core.functions.by_state import ByState
 from .._core.functions.formula import Assignments, Formula
-from .._core.population.by_type import ByPair, ByType
+from .._core.population.by_type import ByPair, ByType, Towards
 from .._engine.model import Model
+from .._events.contacts.attack import Attack
 from .._events.contacts.bonds import Bonds
+from .._events.contacts.engulfment import Engulfment
 from .._events.contacts.pressure import ContactInhibition, Pressure
 from .._events.contacts.sums import NeighborSum
+from .._events.cycle.asymmetry import AsymmetricDivision, DivisionAxis
 from .._events.cycle.cell_cycle import CellCycle
 from .._events.cycle.division import Division
 from .._events.cycle.growth import DivideAtSize, Growth
+from .._events.cycle.phased_cycle import Phase, PhasedCycle
 from .._events.dying.death import Death
+from .._events.dying.ways import WayToDie
 from .._events.fields.boundaries import Schedule
 from .._events.fields.nutrient import Nutrient
 from .._events.fields.substance import Substance
@@ -97,13 +103,21 @@ EVENTS = _by_name(
     Bonds,
     Response,
     Compaction,
+    PhasedCycle,
+    AsymmetricDivision,
+    DivisionAxis,
+    WayToDie,
+    Attack,
+    Engulfment,
 )
-VALUES = _by_name(ByState, Schedule) | POTENTIALS  # parts that are arguments of other parts
-PLAIN_TABLES = ("fractions", "function", "state")  # arguments whose keys are no cell types
+VALUES = _by_name(ByState, Schedule, Phase) | POTENTIALS  # parts that are arguments of other parts
+# Arguments whose tables are no values by type, and those of them whose entries may be such values.
+PLAIN_TABLES = ("fractions", "function", "state", "rates", "daughter", "both")
+TABLES_OF_VALUES = ("params", "releases")
 
 
 def describe(value: object) -> Any:
-    if isinstance(value, ByType | ByPair):
+    if isinstance(value, ByType | ByPair | Towards):
         table: Description = {} if value.default is None else {DEFAULT: describe(value.default)}
         for key, entry in zip(value.keys, value.values, strict=True):
             if isinstance(key, tuple):
@@ -175,8 +189,12 @@ def build(table: object, kinds: Mapping[str, type], place: str) -> Any:
     if not isinstance(kind, str) or kind not in kinds:
         raise ValueError(f"{place} has the unknown kind {kind!r}. {suggestion(kind, kinds)}")
     for name, value in arguments.items():
-        if name == "params" and isinstance(value, dict):
-            arguments[name] = {key: argument(v, f"{place}.params") for key, v in value.items()}
+        if name in TABLES_OF_VALUES and isinstance(value, dict):
+            arguments[name] = {key: argument(v, f"{place}.{name}") for key, v in value.items()}
+        elif name == "phases" and isinstance(value, list):
+            places = [f"{place}.phases[{k}]" for k in range(len(value))]
+            tables = ({"kind": "Phase"} | table for table in map(require_table, value, places))
+            arguments[name] = list(map(build, tables, itertools.repeat(VALUES), places))
         elif kind in POTENTIALS and isinstance(value, str) and value != "inf":
             arguments[name] = call(ByState, {"function": value}, f"{place}.{name}")
         elif name == "where" and isinstance(value, bool):

@@ -71,6 +71,7 @@ NAMES: dict[type, tuple[str, ...]] = {
         "_die the response in necrosis",
         "_early fate",
         "_fate score",
+        "_die in named ways",
     ),
     MultirateState: ("_solver force", "_solver dt", "_solver stiffness", "_solver wear"),
     ChebyshevState: ("_solver origin", "_solver skin", "_solver drawn"),

@@ -1,10 +1,12 @@
 """Functions whose derivatives stay finite where the plain ones jump or blow up."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
-from ..typing import Number
+from ..arrays import max_norm
+from ..typing import Number, Vectors
+from . import random
 
 
 def smooth_step(
@@ -19,3 +21,11 @@ def root(value: Float[ArrayLike, "*shape"], degree: int = 2) -> Float[Array, "*s
     none = jnp.asarray(value) <= 0
     safe = jnp.where(none, 1, value)
     return jnp.where(none, 0, jnp.sqrt(safe) if degree == 2 else safe ** (1 / degree))
+
+
+def unit_or_zero(vectors: Vectors) -> Vectors:
+    """Scaled first, since the square of a gradient in mol per litre may be too small to hold."""
+    size = lax.stop_gradient(max_norm(vectors))
+    sizable = (size > float(jnp.finfo(size.dtype).tiny) ** 0.8)[None]
+    scaled = jnp.where(sizable, vectors, 1) * jnp.where(sizable, 1 / size[None], 1)
+    return jnp.where(sizable, random.unit(scaled), 0)

@@ -1,6 +1,6 @@
 """Parameters that differ between cell types, or between pairs of types."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import equinox as eqx
@@ -12,11 +12,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, PyTree
 
 from ..arrays import cast, namespace
-from ..checks import Deferred, suggestion
+from ..checks import Deferred, require, suggestion
 from ..typing import Number, Parameter
 
 T = TypeVar("T")
 TypeKey = str | int
+NestedTable = Mapping[TypeKey, Mapping[TypeKey, Number]]
 
 
 class _Keyed(eqx.Module):
@@ -65,6 +66,33 @@ class ByPair(_Keyed):
             raise ValueError(f"ByPair needs pairs of types as keys, got {list(self.keys)}")
         if len({frozenset(key) for key in self.keys if isinstance(key, tuple)}) != len(self.keys):
             raise ValueError(f"ByPair lists a pair twice (order does not count): {self.keys}")
+
+
+class Towards(_Keyed):
+    """What cells of one type do to, or become of, another: a value for each ordered pair."""
+
+    def __init__(self, name: str, given: "NestedTable | Towards") -> None:
+        if isinstance(given, Towards):
+            pairs = dict(zip(given.keys, given.values, strict=True))
+        elif isinstance(given, Mapping) and all(isinstance(r, Mapping) for r in given.values()):
+            pairs = {(a, b): value for a, row in given.items() for b, value in row.items()}
+        else:
+            raise TypeError(
+                f"{name} must be a table for each type that acts, such as "
+                f'{{"T cell": {{"tumor": 0.5}}}}, got {given!r}'
+            )
+        for value in pairs.values():
+            if is_keyed(value):
+                raise TypeError(f"{name} must hold one number for each pair of types")
+            require(name, value, at_least=0)
+        super().__init__(tuple(pairs), tuple(pairs.values()), None)
+
+    def by_target(self) -> dict[TypeKey, ByType]:
+        """For each second entry of a pair, the value of each first one. It is 0 for the rest."""
+        rows: dict[TypeKey, dict[TypeKey, Number]] = {}
+        for (actor, target), value in zip(self.keys, self.values, strict=True):  # type: ignore[misc,str-unpack]
+            rows.setdefault(target, {})[actor] = value
+        return {target: ByType(row, default=0.0) for target, row in rows.items()}
 
 
 class Lookup(eqx.Module):
@@ -196,6 +224,23 @@ def for_all_pairs(tree: T) -> T:
             types = jnp.arange(len(leaf.table), dtype=jnp.int32)
             return for_types(tree, types[:, None], types[None])
     return tree
+
+
+def total_of(parameters: Sequence[Parameter]) -> Parameter:
+    """The sum of numbers and values by type. It is inf for a type that one of them leaves out."""
+    if not any(isinstance(p, ByType) for p in parameters):
+        total = sum(p.table if isinstance(p, Lookup) else p for p in parameters)
+        return Lookup(total) if has_lookups(parameters) else total  # type: ignore[arg-type]
+
+    def value(p: Parameter, key: object) -> Number:
+        if not isinstance(p, ByType):
+            return p
+        given = dict(zip(map(str, p.keys), p.values, strict=True))
+        return given.get(str(key), np.inf if p.default is None else p.default)
+
+    keys = [str(key) for p in parameters if isinstance(p, ByType) for key in p.keys]
+    totals = {key: sum(value(p, key) for p in parameters) for key in keys}
+    return ByType(totals, sum(value(p, None) for p in parameters))  # type: ignore[arg-type]
 
 
 def all_values(parameter: Parameter) -> Array:

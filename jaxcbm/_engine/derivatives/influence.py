@@ -13,9 +13,10 @@ from ..._core.gradients.dependence import Dependence
 from ..._core.gradients.guards import POPULATION, SECANTS, Doubt, report
 from ..._core.population.tissue import Tissue
 from ..._events.interface.cell_view import dependence_of
+from ..._events.interface.traits import Divide
 from ..._mechanics.system import Forces
 from ..problem import Problem
-from .parameter_names import END_OF_NUMBER, parameter_names, readable
+from .parameter_names import END_OF_NUMBER, owner_of, parameter_names, readable
 from .traced_effects import LIKELIHOOD, TIMING, UPDATES, WEIGHTS, Effect, traced_effects
 
 LISTED = 4  # parameters that a message names
@@ -64,11 +65,23 @@ class Influence:
             own = [effect for effect in self._effects if effect.owner == owner]
             self._report_choices(owner, own)
             self._report_outcomes(owner, own)
+        self._causes["divisions"] = self._of_steady_divisions()
         for event in self._problem.events:
             for choice, values in event.traits().choices.items():
                 self._report_held(choice, self._reaching(values))
         if self._problem.population:
             self._report_crawling()
+
+    def _of_steady_divisions(self) -> set[str]:
+        """The causes behind the weights of events that divide cells at a mean rate."""
+        owners = {
+            owner_of(event)
+            for event in self._problem.events
+            if not event.traits().in_hindsight
+            and any(isinstance(outcome, Divide) for outcome in event.traits().outcomes)
+        }
+        effects = (e for e in self._effects if e.owner in owners and e.result == WEIGHTS)
+        return self._reaching({name for e in effects for name in e.inputs.smooth} - {"weight"})
 
     def _report_choices(self, owner: str, effects: list[Effect]) -> None:
         reported: set[str] = set()

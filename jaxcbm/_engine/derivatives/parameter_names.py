@@ -44,6 +44,7 @@ def _names_in(part: eqx.Module) -> list[str]:
             for name in _of_function(node.function):
                 response = re.search(r"\['responses'\]\[\d+\]\.(\w+)", name)
                 names.append(f"a Response's {response[1]}" if response else own)
+            names += ["a Response's interval"] * (node.interval is not None)
         elif isinstance(node, Parametrized):
             names += [f"{owner}'s {name}" for name in _of_function(node)]
         else:

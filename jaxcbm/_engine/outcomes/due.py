@@ -10,8 +10,10 @@ from jax import lax
 
 from ..._core.arrays import arange, compact, inverse, put, replace, take
 from ..._core.capacity import Needs
+from ..._core.checks import require_choice
 from ..._core.errors import Status
 from ..._core.numerics.reductions import count
+from ..._core.population.states import DEAD_BY, TIME_DEAD
 from ..._core.population.tissue import Column, Remains, Tissue
 from ..._core.typing import Count, Labels, Mask, PerCell, Scalar, Vectors
 from ..._events.interface.context import Context
@@ -109,7 +111,7 @@ def apply_due(
     if any(isinstance(outcome, Die | Transition) for outcome in outcomes):
         lineage = lineage.record(ending & is_a(Die, cause), cells.ids, DEATH, time)
         changed = _after_transitions(events, cells, time, cause, context)
-        tissue = put(tissue, slots, _killed(outcomes, changed, time, cause))
+        tissue = put(tissue, slots, _killed(outcomes, changed, time, cause, context.t))
     if any(isinstance(outcome, Divide) for outcome in outcomes):
         dividing = is_a(Divide, cause)
         births = Births(
@@ -166,7 +168,9 @@ def _where(mask: Mask, new: Column, old: Column) -> Column:
     return jnp.where(jnp.broadcast_to(mask, old.shape), new, old)
 
 
-def _killed(outcomes: Sequence[Outcome], cells: Tissue, time: PerCell, cause: Labels) -> Tissue:
+def _killed(
+    outcomes: Sequence[Outcome], cells: Tissue, time: PerCell, cause: Labels, now: Scalar
+) -> Tissue:
     for k, outcome in enumerate(outcomes):
         hit = cause == k
         if isinstance(outcome, Die) and outcome.shrink_time is not None:
@@ -176,8 +180,22 @@ def _killed(outcomes: Sequence[Outcome], cells: Tissue, time: PerCell, cause: La
                 jnp.where(hit, outcome.shrink_time, cells.remains.shrink_time),
             )
             cells = cells.replace(dead=cells.dead | hit, remains=remains)
+            cells = _with_way_to_die(cells, outcome.name, hit, now - time)
             if outcome.rate is not None:
                 cells = cells.reweighted(jnp.log(jnp.where(hit, cells.by_type(outcome.rate), 1)))
         elif isinstance(outcome, Die):
             cells = cells.replace(alive=cells.alive & ~hit)
     return cells
+
+
+def _with_way_to_die(cells: Tissue, name: str | None, hit: Mask, since: PerCell) -> Tissue:
+    """A rule may have marked a cell for another way to die, which has then come too late."""
+    ways = [column for column in cells.columns if column.startswith(DEAD_BY)]
+    if name is not None:
+        require_choice("way to die", name, [way.removeprefix(DEAD_BY) for way in ways])
+    if TIME_DEAD not in cells.columns:
+        return cells
+    columns = {way: jnp.where(hit, way == f"{DEAD_BY}{name}", cells.columns[way]) for way in ways}
+    if name is not None:
+        columns[TIME_DEAD] = jnp.where(hit, since, cells.columns[TIME_DEAD])
+    return cells.with_columns(**columns)

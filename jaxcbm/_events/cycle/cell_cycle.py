@@ -10,24 +10,20 @@ import numpy as np
 from jax import lax
 from jax.scipy import special, stats
 
-from ..._core.arrays import namespace, replace
-from ..._core.checks import concrete, require, require_choice
+from ..._core.arrays import replace
+from ..._core.checks import concrete
 from ..._core.gradients.dependence import continuous
 from ..._core.gradients.guards import POPULATION, no_derivative
 from ..._core.numerics import random
-from ..._core.numerics.reductions import any_of
-from ..._core.population.by_type import all_values, for_types, is_keyed
+from ..._core.population.by_type import all_values, for_types
 from ..._core.population.tissue import Tissue
-from ..._core.typing import Count, Labels, Mask, Parameter, PerCell, Scalar
+from ..._core.typing import Labels, Mask, Parameter, PerCell, Scalar
 from ..interface.context import Context, Setting
 from ..interface.event import Event, RandomClock
 from ..interface.traits import RANDOM, Traits
 from .dividing import Dividing, with_volume_as_weight
-from .renewal import renewal_rate
+from .durations import drawn_duration, made_finite, mean_and_sd, renewal_rate, require_duration
 
-DISTRIBUTIONS = ("normal", "gamma", "exponential", "fixed")
-REDRAWS = 12  # of a normal length that is not positive
-NEVER = 1e15  # stands for an infinite mean, with which a clock could not be stretched or slowed
 NO_SPREAD = "the estimator needs cycle lengths that vary, so give sd > 0"
 
 
@@ -61,16 +57,10 @@ class CellCycle(Dividing, RandomClock):
     stagger: bool = eqx.field(kw_only=True, static=True, default=False)
 
     def __check_init__(self) -> None:
-        require_choice("distribution", self.distribution, DISTRIBUTIONS)
-        require("the cycle's mean", self.mean, above=0, infinite=is_keyed(self.mean))
+        require_duration("the cycle", self.distribution, self.mean, self.sd)
         means = concrete(all_values(self.mean))
         if means is not None and np.isinf(means).all():
             raise ValueError("the cycle's mean must be finite for some type")
-        require("the cycle's sd", self.sd, at_least=0)
-        if self.distribution == "gamma":
-            require("the sd of a gamma cycle", self.sd, above=0)
-        elif self.distribution != "normal" and any(s != 0 for s in self._spreads()):
-            raise ValueError(f"the {self.distribution} distribution takes no sd")
 
     def _spreads(self) -> list[np.ndarray | None]:
         return [concrete(sd) for sd in jax.tree.leaves(self.sd)]
@@ -79,7 +69,7 @@ class CellCycle(Dividing, RandomClock):
         return replace(Dividing.traits(self), cycle=self.mean)
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
-        law = (jax.tree.map(lambda m: namespace(m).minimum(m, NEVER), self.mean), self.sd)
+        law = (made_finite(self.mean), self.sd)
         if not setting.with_likelihood:
             law = setting.by_population_only(law, "a CellCycle's mean or sd", RANDOM)
         elif self.distribution in ("normal", "fixed") and 0 in self._spreads():
@@ -90,26 +80,13 @@ class CellCycle(Dividing, RandomClock):
         def draws(purpose: str) -> random.Stream:
             return context.draws(purpose, cells.ids, cells.generation)
 
-        cycle = self._drawn_length(cells, draws("cycle"))
+        mean, sd = self._law(cells)
+        cycle = drawn_duration(self.distribution, mean, sd, draws("cycle"))
         share = jnp.ones_like(cycle)
         # An exponential clock has no memory, so it is staggered as it is.
         if state is None and self.stagger and self.distribution != "exponential":
             share = draws("stagger").uniform(cycle.dtype, 1)[0]
         return CycleClock(cells.birth + share * cycle, jnp.zeros_like(cycle), cycle, share)
-
-    def _drawn_length(self, cells: Tissue, draws: random.Stream) -> PerCell:
-        mean, sd = lax.stop_gradient(self._law(cells))
-        if self.distribution == "gamma":
-            gamma = jax.vmap(
-                lambda key, k: jax.random.gamma(random.as_key(key), k, (), jnp.float32)
-            )
-            cycle = gamma(draws.key_data(), ((mean / sd) ** 2).astype(jnp.float32))
-            cycle = cycle.astype(sd.dtype) * sd**2 / mean
-        elif self.distribution == "exponential":
-            cycle = -mean * jnp.log(draws.uniform(mean.dtype, 1)[0])
-        else:
-            cycle = _positive_normal(mean, sd, draws)
-        return jnp.maximum(cycle, 1e-6 * mean)
 
     def due(self, cells: Tissue, state: CycleClock, context: Context) -> list[PerCell]:
         t = context.t
@@ -165,18 +142,4 @@ class CellCycle(Dividing, RandomClock):
         return jnp.where(varies, value - special.log_ndtr(mean / sd), 0)
 
     def _law(self, cells: Tissue) -> list[PerCell]:
-        mean = cells.by_type(self.mean)
-        # A gamma distribution that is narrow beside so long a mean would overflow.
-        return [mean, jnp.where(mean < NEVER / 2, cells.by_type(self.sd), mean / 100)]
-
-
-def _positive_normal(mean: PerCell, sd: PerCell, draws: random.Stream) -> PerCell:
-    """Each cell takes the first of its draws that is positive."""
-
-    def redrawn(now: tuple[Count, PerCell]) -> tuple[Count, PerCell]:
-        tries, length = now
-        new = mean + sd * draws.skipping(tries).normal(mean.dtype, 1)[0]
-        return tries + 1, jnp.where(length > 0, length, new)
-
-    start = redrawn((jnp.int32(0), jnp.zeros_like(mean)))
-    return lax.while_loop(lambda now: (now[0] < REDRAWS) & any_of(now[1] <= 0), redrawn, start)[1]
+        return mean_and_sd(cells, self.mean, self.sd)

@@ -15,12 +15,12 @@ from ..._core.population.by_type import for_types, is_keyed
 from ..._core.population.tissue import Remains, Tissue
 from ..._core.typing import Mask, Number, Parameter, PerCell, Scalar
 from ..._mechanics.system import System
-from ..cycle.growth import RADIUS_CHANGE
 from ..interface.context import Context, Setting
 from ..interface.curves import curves_for
 from ..interface.event import Event, RandomClock
 from ..interface.traits import DISCRETE, RANDOM, Changes, Die, Traits
 
+DEAD_RADIUS_CHANGE = 0.05  # relative, in one step at the default tolerance
 SHRINKAGE = 4  # of the radius, from death to removal
 OLDEST = 8  # remains in about the last 1/OLDEST of their time count as about to be removed
 
@@ -96,7 +96,10 @@ class Death(Killing, RandomClock):
         return jnp.where(cells.active, for_types(self.rate, cells.type), 0)
 
     def at_birth(self, cells: Tissue, state: Hazard | None, context: Context) -> Hazard:
-        draws = context.draws("death", cells.ids, cells.generation)
+        return self._hazard(cells, "death", context)
+
+    def _hazard(self, cells: Tissue, purpose: str, context: Context) -> Hazard:
+        draws = context.draws(purpose, cells.ids, cells.generation)
         # A crowded division is applied a little before or after its exact time.
         so_far = self._rate(cells) * (context.t - cells.birth)
         return Hazard(so_far, -jnp.log(draws.uniform(so_far.dtype, 1)[0]))
@@ -128,7 +131,7 @@ class Clearance(Event):
         return [_remains(cells).removal]
 
     def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:
-        return 5 * RADIUS_CHANGE * context.accuracy / context.domain.max(_shrink_rate(cells))
+        return DEAD_RADIUS_CHANGE * context.accuracy / context.domain.max(_shrink_rate(cells))
 
     def after_step(
         self, cells: Tissue, state: None, dt: Scalar, context: Context

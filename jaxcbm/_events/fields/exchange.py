@@ -16,11 +16,11 @@ from .spaces import volumes
 class Exchange(eqx.Module):
     secretion: Quantity
     uptake: Quantity
-    release: Quantity | None  # the secretion of dead cells
+    releases: dict[str, Quantity]  # of dead cells, by the per-cell value that marks them
 
     @property
     def quantities(self) -> list[Quantity]:
-        return [rate for rate in (self.secretion, self.uptake, self.release) if rate is not None]
+        return [self.secretion, self.uptake, *self.releases.values()]
 
     def rates(self, cells: Tissue, context: Context) -> tuple[PerCell, PerCell]:
         """Each cell's secretion and uptake."""
@@ -28,8 +28,9 @@ class Exchange(eqx.Module):
             jnp.where(cells.living, rate(cells, context), 0)
             for rate in (self.secretion, self.uptake)
         )
-        if self.release is not None:
-            secretion += jnp.where(cells.alive & ~cells.living, self.release(cells, context), 0)
+        for mark, release in self.releases.items():
+            releasing = cells.alive & ~cells.living & cells.shown_values()[mark]
+            secretion += jnp.where(releasing, release(cells, context), 0)
         return secretion, uptake
 
     def totals(self, cells: Tissue, context: Context) -> Float[Array, "2"]:

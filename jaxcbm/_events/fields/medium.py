@@ -207,7 +207,7 @@ class Medium(FieldEvent):
         """Where the rates follow the substance itself, its levels at which the two agree."""
         if not any(rate.follows(self.name) for rate in self.exchange.quantities):
             return None
-        exchanging = cells.living if self.exchange.release is None else cells.alive
+        exchanging = cells.alive if self.exchange.releases else cells.living
 
         def levels_in(span: Span, time: Scalar) -> PerCell:
             sensed = self.probe.sensed(cells, span, time, context)

@@ -28,6 +28,7 @@ from ..._core.gradients.guards import no_derivative
 from ..._core.population.by_type import is_keyed
 from ..._core.population.cells import require_value_name
 from ..._core.population.field import Field
+from ..._core.population.states import DEAD_BY
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Number, Scalar
 from ..interface.context import Setting
@@ -166,11 +167,14 @@ class Substance(Event):
             require_count("points", self.points, 4 * MARGIN)
 
     def traits(self) -> Traits:
+        rates = {"secretion": self.secretion, "uptake": self.uptake, "release": self.release}
         return Traits(
             columns={self.name: 0.0},
             vector_columns=(gradient_name(self.name),),
             changes=Changes.NOTHING,
-            behaviors={f"{self.name} {way}": getattr(self, way) for way in ("secretion", "uptake")},
+            behaviors={
+                f"{self.name} {way}": rate for way, rate in rates.items() if rate is not None
+            },
         )
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
@@ -199,7 +203,7 @@ class Substance(Event):
             exchange=Exchange(
                 secretion=Quantity.of(f"{self.name} secretion", self.secretion, setting),
                 uptake=Quantity.of(f"{self.name} uptake", self.uptake, setting),
-                release=self._release(setting),
+                releases=self._releases(setting),
             ),
             saturation=setting.resolve(self.saturation),
             boundary=boundary,
@@ -212,15 +216,20 @@ class Substance(Event):
         faces = by_face(self._boundary(setting), setting.dimension)
         return Probe(self.name, tuple(is_word(low, PERIODIC) for low, _ in faces))
 
-    def _release(self, setting: Setting) -> Quantity | None:
-        if self.release is None:
-            return None
-        if setting.cells.dead is None:
+    def _releases(self, setting: Setting) -> dict[str, Quantity]:
+        releases = {}
+        for event in setting.events:
+            for behavior, rate in event.traits().behaviors.items():
+                way = behavior.removeprefix(f"{self.name} release in ")
+                if way != behavior or behavior == f"{self.name} release":
+                    mark = "dead" if way == behavior else DEAD_BY + way
+                    releases[mark] = Quantity.of(behavior, rate, setting)
+        if releases and setting.cells.dead is None:
             raise ValueError(
                 f"dead cells are to release {self.name!r}, but none stay in this model. Give a "
                 "death or necrosis a shrink_time="
             )
-        return Quantity.of(f"{self.name} release", self.release, setting)
+        return releases
 
     def _boundary(self, setting: Setting) -> Boundary:
         if self.boundary is not None:

@@ -13,6 +13,7 @@ from ..._core.functions.formula import Formula, norm
 from ..._core.gradients.guards import no_derivative
 from ..._core.numerics.hill import log_odds
 from ..._core.population.by_type import TypeKey
+from ..._core.population.states import IN_PHASE
 from ..._core.typing import Flag, Number, Parameter, Scalar
 from .event import Event
 from .traits import DISCRETE
@@ -32,6 +33,7 @@ class Curve(Event):
     power: Parameter = eqx.field(default=2.0, kw_only=True)
     base: Parameter | None = eqx.field(default=None, kw_only=True)
     type: TypeKey | None = eqx.field(static=True, default=None, kw_only=True)
+    phase: str | None = eqx.field(static=True, default=None, kw_only=True)
     interval: Number | None = eqx.field(default=None, kw_only=True)
 
     @property
@@ -39,7 +41,8 @@ class Curve(Event):
         return str(self.raises or self.lowers)
 
     def applies(self, cell: Cell) -> Flag:
-        return jnp.array(True) if self.type is None else cell.is_type(self.type)
+        of_type = jnp.array(True) if self.type is None else cell.is_type(self.type)
+        return of_type if self.phase is None else of_type & cell[IN_PHASE + self.phase]
 
     def sensed(self, cell: Cell) -> Scalar:
         if self.signal in cell._names:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
+from ..._core.arrays import replace
 from ..._core.checks import require
 from ..._core.functions.cell import Cell
 from ..._core.functions.formula import as_function
@@ -15,7 +16,7 @@ from ..._core.population.tissue import Tissue
 from ..._core.typing import Parameter, PerCell, Scalar
 from .cell_view import bind_cell_function, dependences_of, on_every_cell
 from .context import Context, Setting
-from .curves import curves_for, responded
+from .curves import curves_for, responded, shortest_interval
 
 Rate: TypeAlias = Parameter | Callable[[Cell], ArrayLike]
 
@@ -36,6 +37,7 @@ class Quantity(eqx.Module):
 
     function: Parametrized
     behavior: str = eqx.field(static=True)
+    _interval: Scalar | None = None
 
     @classmethod
     def of(cls, behavior: str, given: Rate, setting: Setting) -> "Quantity":
@@ -53,11 +55,15 @@ class Quantity(eqx.Module):
                 raise ValueError(f"the {behavior} must be one number, got the shape {base.shape}")
             return responded(cell, base, params["responses"])
 
-        numbers = {
-            "value": None if callable(given) else given,
-            "responses": curves_for(behavior, setting.events),
-        }
-        return cls.computed(behavior, value, numbers, setting)
+        curves = curves_for(behavior, setting.events)
+        numbers = {"value": None if callable(given) else given, "responses": curves}
+        interval = setting.resolve(shortest_interval(curves)) if curves else None
+        return replace(cls.computed(behavior, value, numbers, setting), _interval=interval)
+
+    @property
+    def interval(self) -> Scalar | None:
+        """The longest step that its responses allow, as a time. It is None if it has none."""
+        return self._interval
 
     @classmethod
     def computed(

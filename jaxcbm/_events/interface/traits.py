@@ -56,10 +56,13 @@ class Die:
             Default: None.
         rate: the rate at which it befalls a cell, per time, if it does so at random. The remains
             then have its derivative in their weight. Default: None.
+        name: of one of the model's `WayToDie`s, which then takes care of the remains. Give
+            `shrink_time=inf` with it. Default: None.
     """
 
     shrink_time: Number | None = None
     rate: Parameter | None = None
+    name: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,6 +115,7 @@ class Traits:
         in_hindsight: whether `due` gives times within the step that has just ended, as drawn in
             `after_step`. Such outcomes are applied before the next step. Default: False.
         vector_columns: the names of columns that hold a vector, which starts at 0. Default: ().
+        read_only: those of its columns that no rule may set. Default: ().
         drifts: whether it calls `cells.drifting`. Default: False.
         behaviors: its rates that a `Response` may change, by name, each with its value without any
             signal. Read them with a `Quantity`. By default there are none.
@@ -119,8 +123,9 @@ class Traits:
         order: events with a lower number are called first, and equal ones in the model's order.
             Substances have -1, and events that respond to signals have 1. Default: 0.
         choices: decisions that it makes on values behind `stop_gradient`, where tracing cannot see
-            them: a description of each, with the names of the per-cell values that it reads. By
-            default there are none.
+            them: a description of each, with the names of the per-cell values that it reads.
+            "divisions" stands for the rate at which clocks and sizes divide cells. By default there
+            are none.
         voxels: the size of its grid, for the estimate of memory. Default: 0.
         outside: the warning for when its `update` reports `Status.OUTSIDE_FIELD`. By default that
             status's own message.
@@ -138,6 +143,7 @@ class Traits:
     repeatable: bool = True
     in_hindsight: bool = False
     vector_columns: tuple[str, ...] = ()
+    read_only: tuple[str, ...] = ()
     drifts: bool = False
     behaviors: Mapping[str, PyTree] = dataclasses.field(default_factory=dict)
     timetable: Timetable | None = None

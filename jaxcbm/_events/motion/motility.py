@@ -6,25 +6,22 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 
-from ..._core.arrays import max_norm
 from ..._core.checks import require
 from ..._core.gradients.guards import no_derivative
 from ..._core.numerics import random
-from ..._core.population.by_type import is_keyed
+from ..._core.numerics.smooth import unit_or_zero
+from ..._core.population.by_type import all_values, is_keyed
 from ..._core.population.tissue import Tissue
-from ..._core.typing import Count, Number, Scalar, Vectors
+from ..._core.typing import Count, Parameter, PerCell, Scalar, Vectors
 from ..._mechanics.system import System
 from ..interface.context import Context, Setting
-from ..interface.curves import curves_for, shortest_interval
+from ..interface.curves import curves_for
 from ..interface.event import Event, Update
 from ..interface.quantity import Quantity, Rate, checked_rate
 from ..interface.traits import DISCRETE, Changes, Traits
 
-CHANCES = 8  # to turn, per persistence time
-# With this chance the sum of the velocity correlations is exactly the persistence time.
-TURN = 2 / (2 * CHANCES + 1)
+CHANCES = 8  # to turn, per shortest persistence time
 
 
 class Heading(NamedTuple):
@@ -50,23 +47,21 @@ class Motility(Event):
 
     Args:
         speed: in length per time: a number, a `ByType`, or a formula or function of one cell.
-        persistence: the mean time between turns.
+        persistence: the mean time between turns: a number or a `ByType`.
     """
 
     speed: Rate
-    persistence: Number
+    persistence: Parameter
 
-    def __init__(self, speed: Rate | str, persistence: Number) -> None:
+    def __init__(self, speed: Rate | str, persistence: Parameter) -> None:
         self.speed = checked_rate("speed", speed)
         self.persistence = persistence
 
     def __check_init__(self) -> None:
         require("persistence", self.persistence, above=0)
-        if is_keyed(self.persistence):
-            raise TypeError("persistence must be one number for all types")
 
     def traits(self) -> Traits:
-        behaviors = {"speed": self.speed}
+        behaviors = {"speed": self.speed, "persistence": self.persistence}
         return Traits(changes=Changes.NOTHING, drives=True, repeatable=False, behaviors=behaviors)
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
@@ -76,16 +71,25 @@ class Motility(Event):
         )
         biases = tuple(bias for bias in steered if bias is not None)
         speed = Quantity.of("speed", self.speed, setting)
-        curves = curves_for("speed", setting.events)
-        if not (biases or curves or callable(self.speed)):
-            return [_Crawling(speed, setting.resolve(persistence))]
-        interval = shortest_interval(curves) if curves else None
-        return [_Sensing(speed, *setting.resolve((persistence, interval)), biases=biases)]
+        curves = curves_for("persistence", setting.events)
+        # A response only leads from its base towards `to`, so no cell's is shorter than these.
+        bounds = (persistence, [(curve.base, curve.to) for curve in curves])
+        times = all_values(no_derivative(bounds, "persistence", DISCRETE))
+        require("the persistence that a response leads to", times.min(), above=0)
+        varies = is_keyed(persistence) or curves
+        turning = (
+            setting.resolve(times.min()),
+            Quantity.of("persistence", persistence, setting) if varies else None,
+        )
+        if not (biases or speed.interval is not None or callable(self.speed)):
+            return [_Crawling(speed, *turning)]
+        return [_Sensing(speed, *turning, biases)]
 
 
 class _Crawling(Event):
     speed: Quantity
-    persistence: Scalar
+    shortest: Scalar  # persistence of any cell
+    persistence: Quantity | None  # None if it is the same for all
     label: ClassVar[str] = "Motility"
 
     def traits(self) -> Traits:
@@ -95,13 +99,17 @@ class _Crawling(Event):
         return state or Heading(jnp.zeros_like(cells.position))
 
     def update_time(self, count: Count, context: Context) -> Scalar:
-        return context.t_start + count.astype(context.t.dtype) * (self.persistence / CHANCES)
+        return context.t_start + count.astype(context.t.dtype) * (self.shortest / CHANCES)
 
     def update(self, cells: Tissue, state: Heading, count: Count, context: Context) -> Update:
         dtype = context.t.dtype
-        turns = context.draws("turn", cells.ids, count).uniform(dtype, 1) < TURN
+        chances: PerCell | int = CHANCES
+        if self.persistence is not None:
+            chances = CHANCES * self.persistence(cells, context) / self.shortest
+        # With this chance, the velocity's correlations add up to exactly the persistence time.
+        turns = context.draws("turn", cells.ids, count).uniform(dtype, 1)[0] < 2 / (2 * chances + 1)
         drawn = context.draws("heading", cells.ids, count).normal(dtype, len(cells.position))
-        direction = jnp.where(turns | (count == 0), random.unit(drawn), state.direction)
+        direction = jnp.where(turns[None] | (count == 0), random.unit(drawn), state.direction)
         return Update(self._driven(cells, direction, context), Heading(direction))
 
     def _driven(self, cells: Tissue, direction: Vectors, context: Context) -> Tissue:
@@ -111,8 +119,7 @@ class _Crawling(Event):
 class _Sensing(_Crawling):
     """Crawling that follows signals, and so is worked out anew before each step."""
 
-    interval: Scalar | None
-    biases: tuple[Bias, ...] = eqx.field(kw_only=True)
+    biases: tuple[Bias, ...]
 
     def traits(self) -> Traits:
         return Traits(changes=Changes.NOTHING, drives=True, order=1)
@@ -125,19 +132,13 @@ class _Sensing(_Crawling):
             weights = [bias.weight(cells, context)[None] for bias in self.biases]
             direction *= jnp.maximum(1 - sum(map(jnp.abs, weights)), 0)
             for bias, weight in zip(self.biases, weights, strict=True):
-                direction += weight * _unit_or_zero(cells.columns[bias.towards])
-            direction = _unit_or_zero(direction)
+                direction += weight * unit_or_zero(cells.columns[bias.towards])
+            direction = unit_or_zero(direction)
         return self._driven(cells, direction, context), state
 
     def longest_step(
         self, cells: Tissue, state: Heading, system: System, context: Context
     ) -> Scalar | None:
-        return self.interval
-
-
-def _unit_or_zero(vectors: Vectors) -> Vectors:
-    """Scaled first, since the square of a gradient in mol per litre may be too small to hold."""
-    size = lax.stop_gradient(max_norm(vectors))
-    sizable = (size > float(jnp.finfo(size.dtype).tiny) ** 0.8)[None]
-    scaled = jnp.where(sizable, vectors, 1) * jnp.where(sizable, 1 / size[None], 1)
-    return jnp.where(sizable, random.unit(scaled), 0)
+        rates = (self.speed, *(bias.weight for bias in self.biases))
+        intervals = [rate.interval for rate in rates if rate.interval is not None]
+        return jnp.array(intervals).min() if intervals else None

@@ -1,9 +1,10 @@
-"""The random outcomes of responses: death, necrosis and changes of type.
+"""The random outcomes of responses: the ways to die, and changes of type.
 
 They exclude each other, so they are drawn together. In each step a cell draws whether anything
 befalls it, at the sum of all rates, and when. It then draws which, in proportion to the rates.
 """
 
+import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._core.numerics import random
 from ..._core.numerics.chance import Chance
@@ -33,20 +34,26 @@ class Fate(NamedTuple):
     necrosis: Mask | None
     early: PerCell  # by how long the death precedes the step's end
     score: PerCell  # the log-likelihood of all draws in the cell's life
+    named: Bool[Array, "ways slots"] | None  # for the model's `WayToDie`s
 
 
 class Fates(RandomClock):
     rates: tuple[Quantity, ...]  # of each way to die, and then of the change to each target
     ways: tuple[str, ...] = eqx.field(static=True)  # to die, by their names in `Fate`
-    shrink_times: tuple[Scalar | None, ...]
+    shrink_times: tuple[Scalar | None, ...]  # for each of those
+    named: tuple[str, ...] = eqx.field(static=True)  # the `WayToDie`s, which follow them
     targets: tuple[int, ...] = eqx.field(static=True)
     probes: tuple[Probe, ...] = eqx.field(static=True)  # for what changes within a step
     interval: Scalar
     label: ClassVar[str] = "Response"
 
+    @property
+    def _deaths(self) -> int:
+        return len(self.ways) + len(self.named)
+
     def traits(self) -> Traits:
         changes = Changes.UNCHECKED | (Changes.TYPE if self.targets else Changes.NOTHING)
-        outcomes = tuple(Die(time) for time in self.shrink_times)
+        outcomes = (*map(Die, self.shrink_times), *(Die(math.inf, name=way) for way in self.named))
         return Traits(outcomes=outcomes, changes=changes, in_hindsight=True)
 
     def at_birth(self, cells: Tissue, state: Fate | None, context: Context) -> Fate:
@@ -54,7 +61,8 @@ class Fates(RandomClock):
         if state is not None:
             return state._replace(score=zeros)
         flags = {way: jnp.zeros_like(cells.alive) for way in self.ways}
-        return Fate(None, None, zeros, zeros)._replace(**flags)
+        named = jnp.zeros((len(self.named), cells.slots), bool) if self.named else None
+        return Fate(None, None, zeros, zeros, named)._replace(**flags)
 
     def longest_step(self, cells: Tissue, state: Fate, system: System, context: Context) -> Scalar:
         rates = self._rates_at(context.t, cells, context)
@@ -70,7 +78,7 @@ class Fates(RandomClock):
                 return self._rates_at(context.t, changed, context).sum(0)
 
             onward = jax.vmap(total_as)(jnp.array(self.targets, jnp.int32))
-            into = rates[len(self.ways) :]
+            into = rates[self._deaths :]
             rate = jnp.maximum(rate, typical_rate(onward, into, self.interval, context))
         return step_for(rate, MAX_CHANCE * context.leeway, self.interval)
 
@@ -83,14 +91,18 @@ class Fates(RandomClock):
         chosen, log_share = _one_of(rates, chance.happened, draws.skipping(1))
         score = jnp.where(cells.living, chance.log_density() + log_share, 0)
 
-        for k, target in enumerate(self.targets, len(self.ways)):
+        for k, target in enumerate(self.targets, self._deaths):
             cells = cells.replace(type=jnp.where(chosen == k, target, cells.type))
         flags = {way: chosen == k for k, way in enumerate(self.ways)}
+        if self.named:
+            flags["named"] = chosen[None] == np.arange(len(self.ways), self._deaths)[:, None]
         state = state._replace(early=dt - chance.wait, score=state.score + score, **flags)
         return cells.reweighted(score), state
 
     def due(self, cells: Tissue, state: Fate, context: Context) -> list[PerCell]:
-        return [time_of(getattr(state, way), state.early, cells, context) for way in self.ways]
+        flags = [getattr(state, way) for way in self.ways]
+        flags += [] if state.named is None else list(state.named)
+        return [time_of(flag, state.early, cells, context) for flag in flags]
 
     def log_likelihood(
         self, cells: Tissue, state: Fate, end: PerCell, met: Mask, context: Context
@@ -103,7 +115,7 @@ class Fates(RandomClock):
         for probe in self.probes:
             cells = probe.sensed(cells, context.fields[probe.name], time, context)
         rates = jnp.stack([rate(cells, context._replace(t=time)) for rate in self.rates])
-        can_die = [cells.active] * len(self.ways)
+        can_die = [cells.active] * self._deaths
         can_change = [cells.living & (cells.type != target) for target in self.targets]
         # A negative rate must stop the run, even where the sum of all is positive.
         rates = jnp.where(lax.stop_gradient(rates) < 0, jnp.nan, rates)

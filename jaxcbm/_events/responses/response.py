@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._core.checks import concrete, require, suggestion, warn
+from ..._core.checks import concrete, require, require_choice, suggestion, warn
 from ..._core.functions.cell import AXES, Cell
 from ..._core.population.by_type import Lookup
+from ..._core.population.states import IN_PHASE
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Number, Parameter, Scalar
 from ..._mechanics.system import System
@@ -26,7 +27,7 @@ from ..interface.context import Context, Setting
 from ..interface.curves import GRADIENT, Curve, curves_for, responded, shortest_interval
 from ..interface.event import Event
 from ..interface.quantity import Quantity
-from ..interface.traits import Changes, Traits
+from ..interface.traits import Changes, Die, Traits
 from ..motion.chemotaxis import require_substance
 from ..rules.chances import step_for
 from .fates import Fates
@@ -57,14 +58,15 @@ class Response(Curve):
             gradient", "contact with TYPE", "contact with live cell" or "contact with dead cell"; or
             a formula.
         raises, lowers: one of them names the behaviour. "division", "death", "necrosis" and "change
-            to TYPE" are rates per time. "speed" is that of `Motility`. "NAME secretion" and "NAME
-            uptake" are those of a `Substance`. Default: None.
+            to TYPE" are rates per time. So are the name of a `WayToDie`, and "NAME exit" for a
+            `Phase`. Other events offer more, such as "speed" or "NAME uptake". Default: None.
         to: the behaviour's value at a strong signal, in its own unit.
         half_max: the signal at which it is halfway there, in the signal's unit.
         power: how steep the curve is. Default: 2.
         base: the behaviour's value without any signal. By default it is the model's own: one over
             the cycle's mean, the rate of `Death`, and so on, or 0 where the model has none.
         type: the one cell type that responds. By default all do.
+        phase: the name of the one `Phase` in which cells respond. By default they always do.
         interval: the longest time between two looks at the signal. By default as for `Nutrient`.
             Steps are shorter where deaths or changes of type are likely within it.
         shrink_time: for "death" and "necrosis", as in `Death`. By default a death takes that of
@@ -100,7 +102,7 @@ class Response(Curve):
             columns={self.signal: 0.0} if self._summand else {},
             outcomes=(dying(self.shrink_time),) if self.behavior in DEATHS else (),
             changes=Changes.TYPE if self.behavior.startswith(CHANGE) else Changes.NOTHING,
-            slows=self.behavior == "division",
+            slows=self.behavior == "division" or self.behavior.endswith(" exit"),
         )
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
@@ -113,6 +115,7 @@ class Response(Curve):
         responses = [event for event in setting.events if isinstance(event, Response)]
         for response in responses:
             response._check_signal(setting)
+            response._check_phase(setting)
             response._check_direction(_own_base(response.behavior, setting), setting)
         summands = {r.signal: r._summand for r in responses if r._summand}
         # Several responses may declare the same sum, which is then no clash of names.
@@ -120,8 +123,9 @@ class Response(Curve):
         events = [NeighborSum(name, text).prepare(alone)[0] for name, text in summands.items()]
         if division := [r for r in responses if r.behavior == "division"]:
             events.append(_pacing(division, setting))
+        deaths = (*DEATHS, *_named_ways(setting))
         if random := [
-            r for r in responses if r.behavior in DEATHS or r.behavior.startswith(CHANGE)
+            r for r in responses if r.behavior in deaths or r.behavior.startswith(CHANGE)
         ]:
             events.append(_fates(random, setting))
         return events
@@ -149,6 +153,20 @@ class Response(Curve):
                 f"unknown signal {self.signal!r}. {suggestion(self.signal, known + contacts)}"
             )
 
+    def _check_phase(self, setting: Setting) -> None:
+        if self.phase is None:
+            return
+        columns = (name for event in setting.events for name in event.traits().read_only)
+        phases = [name.removeprefix(IN_PHASE) for name in columns if name.startswith(IN_PHASE)]
+        if not phases:
+            raise ValueError("a response with phase= needs a PhasedCycle among the model's events")
+        require_choice("phase", self.phase, phases)
+        if self.behavior == "division" or self.behavior.endswith(" exit"):
+            # A cell that had just entered the phase would run on unchecked until the next step.
+            raise ValueError(
+                f'to gate or hasten one phase, name "{self.phase} exit" without phase='
+            )
+
     def _check_direction(self, own: Parameter, setting: Setting) -> None:
         """A response that led the wrong way, or nowhere, would be a silent mistake."""
         curves = [c for c in curves_for(self.behavior, setting.events) if self._meets(c, setting)]
@@ -173,7 +191,7 @@ class Response(Curve):
 
     def _meets(self, other: Curve, setting: Setting) -> bool:
         kinds = {setting.types.index(c.type) for c in (self, other) if c.type is not None}
-        return len(kinds) < 2
+        return len(kinds) < 2 and len({self.phase, other.phase} - {None}) < 2
 
     def _for_its_types(self, parameter: Parameter, setting: Setting) -> np.ndarray | None:
         resolved = setting.resolve(parameter)
@@ -187,6 +205,9 @@ def _own_base(behavior: str, setting: Setting) -> Parameter:
     """The model's value for a behaviour, before any response."""
     events = setting.events
     substance, _, exchange = behavior.rpartition(" ")
+    offered = {name: base for event in events for name, base in event.traits().behaviors.items()}
+    if behavior in offered:
+        return offered[behavior]
     if behavior == "division":
         return _division_rate(setting)
     if behavior in DEATHS:
@@ -194,13 +215,10 @@ def _own_base(behavior: str, setting: Setting) -> Parameter:
     if behavior.startswith(CHANGE):
         setting.types.index(behavior.removeprefix(CHANGE))
         return 0.0
-    offered = {name: base for event in events for name, base in event.traits().behaviors.items()}
-    if behavior in offered:
-        return offered[behavior]
     if substance and exchange in EXCHANGES:
         require_substance(substance, setting)
-    if behavior == "speed":
-        raise ValueError("a response in speed needs Motility among the model's events")
+    if behavior in ("speed", "persistence"):
+        raise ValueError(f"a response in {behavior} needs Motility among the model's events")
     known = ["division", *DEATHS, *offered, *(CHANGE + name for name in setting.types.names)]
     raise ValueError(f"unknown behaviour {behavior!r}. {suggestion(behavior, known)}")
 
@@ -259,11 +277,23 @@ class _Pacing(Event):
         return self.interval
 
 
+def _named_ways(setting: Setting) -> list[str]:
+    outcomes = (outcome for event in setting.events for outcome in event.traits().outcomes)
+    return list(dict.fromkeys(o.name for o in outcomes if isinstance(o, Die) and o.name))
+
+
 def _fates(responses: Sequence[Response], setting: Setting) -> Event:
     behaviors = list(dict.fromkeys(response.behavior for response in responses))
-    ways = tuple(way for way in DEATHS if way in behaviors)
+    named = tuple(way for way in _named_ways(setting) if way in behaviors)
+    ways = tuple(way for way in DEATHS if way in behaviors and way not in named)
+    for response in responses:
+        if response.behavior in named and response.shrink_time is not None:
+            raise ValueError(
+                f"the WayToDie {response.behavior!r} says what becomes of its dead, so a response "
+                "in it takes no shrink_time"
+            )
     changes = [behavior for behavior in behaviors if behavior.startswith(CHANGE)]
-    rates = tuple(Quantity.of(b, _own_base(b, setting), setting) for b in (*ways, *changes))
+    rates = tuple(Quantity.of(b, _own_base(b, setting), setting) for b in (*ways, *named, *changes))
     changing = (e for e in setting.events if isinstance(e, Substance) and not e.steady)
     probes = [substance._probe(setting) for substance in changing]
     shrink_times = setting.resolve(tuple(_shrink_time(way, responses, setting) for way in ways))
@@ -276,6 +306,7 @@ def _fates(responses: Sequence[Response], setting: Setting) -> Event:
         rates=rates,
         ways=ways,
         shrink_times=shrink_times,
+        named=named,
         targets=tuple(setting.types.index(change.removeprefix(CHANGE)) for change in changes),
         probes=tuple(probe for probe in probes if any(r.reads(*probe.columns) for r in rates)),
         interval=interval,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from ..._core.arrays import replace
 from ..._core.functions.cell import FIELDS
 from ..._core.functions.user_function import Parametrized
+from ..._core.population.states import DEAD_BY
 from ..._core.population.tissue import Column, Tissue
 from ..._core.typing import Count, Mask, Parameter, PerCell, Scalar
 from ..._mechanics.system import System
@@ -87,7 +88,13 @@ class PreparedRule(Event):
     ) -> tuple[Tissue, Flags]:
         def new(name: str, old: Column) -> Column:
             living = cells.living.reshape((1,) * (old.ndim - 1) + (-1,))
-            return jnp.where(living, results[name], old)
+            # One rule must not take back the death that another has decided in this step.
+            value = (
+                results[name] | old
+                if name.startswith(DEAD_BY) and old.dtype == bool
+                else results[name]
+            )
+            return jnp.where(living, value, old)
 
         fields = {name: new(name, getattr(cells, name)) for name in FIELDS if name in results}
         columns = {name: new(name, old) for name, old in cells.columns.items() if name in results}

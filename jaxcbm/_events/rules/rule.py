@@ -63,7 +63,11 @@ class _UserEvent(Event):
         setting: Setting,
     ) -> Sequence[PreparedRule]:
         examples = example_values(setting) | dict.fromkeys(Flags._fields, np.zeros((), bool))
-        writable = [name for name in examples if name not in READ_ONLY]
+        kept = {
+            *READ_ONLY,
+            *(name for event in setting.events for name in event.traits().read_only),
+        }
+        writable = [name for name in examples if name not in kept]
 
         def new_values(cell: Cell, dt: Scalar, params: PyTree) -> dict[str, Array]:
             changes = call(cell, dt, params)

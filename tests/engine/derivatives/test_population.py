@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import jaxcbm as cbm
-from jaxcbm._events.cycle.renewal import renewal_rate
+from jaxcbm._events.cycle.durations import renewal_rate
 from jaxcbm.extend import Die, Traits
 from jaxcbm.potentials import Cubic
 

@@ -1,0 +1,222 @@
+"""Cells that attack those they touch, and the damage that they do."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..._core.checks import require
+from ..._core.functions.cell import Cell
+from ..._core.gradients.dependence import continuous
+from ..._core.gradients.guards import no_derivative
+from ..._core.population.by_type import NestedTable, Towards
+from ..._core.population.tissue import Tissue
+from ..._core.typing import Flag, Labels, Number, Parameter, PerCell, Scalar
+from ..._mechanics.system import System
+from ..interface.context import Context, Setting
+from ..interface.countdown import Countdown
+from ..interface.event import Event, Update
+from ..interface.neighbors import Gap, neighbor_sum
+from ..interface.quantity import Quantity, Rate, checked_rate
+from ..interface.traits import DISCRETE, Changes, Traits, Transition
+from .encounters import (
+    behaviors_of,
+    drawn_neighbor,
+    exponential,
+    prepared_rates,
+    rate_towards,
+    rates_of,
+)
+
+DAMAGE = "damage"
+ATTACKING = "attacking"
+
+
+class Attack(Event):
+    """A living cell starts to attack one that it touches, and damages it while the attack lasts.
+
+    It attacks one cell at a time, and does not crawl meanwhile. `cells["attacking"]` marks it. The
+    target's `cells["damage"]` does nothing by itself: let a `Response` or a rule act on it.
+    Responses change "attack on TYPE", "attack damage" and "damage repair".
+
+    Args:
+        rates: for each type of attacker, the rate per time at which it starts on each living cell
+            of each type that it touches: {"T cell": {"tumor": 0.5}}.
+        damage: that an attacker does per time. A number, a `ByType`, or a formula or function of
+            the attacker. Default: 1.
+        duration: the mean time after which an attacker lets go, at random. An attack also ends when
+            either cell dies, the attacker divides, or they lose contact. Default: inf.
+        repair: the rate at which damage decays, per time. A number, a `ByType`, or a formula or
+            function of the damaged cell. Default: 0.
+        interval: the longest time between two looks at the contacts. By default as for `Nutrient`.
+
+    Example:
+        >>> attack = cbm.Attack({"T cell": {"tumor": 2.0}}, duration=0.25, repair=0.05)  # hours
+        >>> killing = cbm.Response("damage", raises="death", to=1.0, half_max=0.5, power=4)
+    """
+
+    rates: Towards
+    damage: Rate
+    duration: Parameter
+    repair: Rate
+    interval: Number | None
+
+    def __init__(
+        self,
+        rates: NestedTable,
+        *,
+        damage: Rate | str = 1.0,
+        duration: Parameter = math.inf,
+        repair: Rate | str = 0.0,
+        interval: Number | None = None,
+    ) -> None:
+        self.rates = Towards("the rates of attack", rates)
+        if not self.rates.keys:
+            raise ValueError("Attack needs a rate for some pair of types")
+        require("the duration of an attack", duration, above=0, infinite=True)
+        if interval is not None:
+            require("interval", interval, above=0)
+        self.damage = checked_rate("damage", damage)
+        self.duration = duration
+        self.repair = checked_rate("repair", repair)
+        self.interval = interval
+
+    def traits(self) -> Traits:
+        return Traits(
+            columns={DAMAGE: 0.0, ATTACKING: False},
+            read_only=(ATTACKING,),
+            changes=Changes.UNCHECKED,
+            drifts=True,
+            repeatable=False,
+            behaviors=behaviors_of("attack on", self.rates)
+            | {"attack damage": self.damage, "damage repair": self.repair},
+        )
+
+    def prepare(self, setting: Setting) -> Sequence[Event]:
+        setting.require_own_column(DAMAGE)
+        times = no_derivative((self.duration, self.interval), "the duration of an attack", DISCRETE)
+        attacks = _Attacks(
+            prepared_rates("attack on", self.rates, setting),
+            tuple(map(setting.types.index, self.rates.by_target())),
+            Quantity.of("attack damage", self.damage, setting),
+            Quantity.of("damage repair", self.repair, setting),
+            *setting.resolve(times),
+        )
+        return [attacks]
+
+
+class Assault(NamedTuple):
+    target: Labels  # the id of the cell that it attacks, or would attack if it began now
+    start_rate: PerCell  # at which it begins an attack on any cell
+    countdown: Countdown  # until it begins or ends one
+    draws: Labels  # how many countdowns it has started
+    suffered: PerCell  # the damage per time that others do to it
+
+
+class _Attacks(Event):
+    rates: tuple[Quantity, ...]
+    targets: tuple[int, ...] = eqx.field(static=True)  # the type for each rate
+    damage: Quantity
+    repair: Quantity
+    duration: Parameter
+    interval: Scalar
+    label: ClassVar[str] = "Attack"
+
+    def traits(self) -> Traits:
+        # It comes after Motility, whose drive it cancels.
+        return Traits(outcomes=(Transition(),), changes=Changes.UNCHECKED, order=2)
+
+    def at_birth(self, cells: Tissue, state: Assault | None, context: Context) -> Update:
+        zeros = jnp.zeros_like(cells.radius)
+        draws = jnp.zeros_like(cells.ids) if state is None else state.draws + 1
+        countdown = Countdown.started(exponential(context.draws("attack", cells.ids, draws), zeros))
+        peaceful = cells.with_columns(**{ATTACKING: jnp.zeros_like(cells.alive)})
+        return Update(
+            peaceful, Assault(jnp.full_like(cells.ids, -1), zeros, countdown, draws, zeros)
+        )
+
+    def sense(
+        self, cells: Tissue, state: Assault, system: System, context: Context
+    ) -> tuple[Tissue, Assault]:
+        def holds(attacker: Cell, target: Cell, gap: Gap) -> Flag:
+            return (attacker["_target"] == target.id) & (gap.contact > 0) & ~target.dead
+
+        def sums(own: Cell, other: Cell, gap: Gap) -> Float[Array, "3"]:
+            suffered = jnp.where(holds(other, own, gap), other["_damage"], 0)
+            held = holds(own, other, gap).astype(suffered.dtype)
+            return jnp.stack([rate_towards(own, other, gap), held, suffered])
+
+        attacking = cells.columns[ATTACKING] & cells.living
+        values = {
+            "_rates": rates_of(self.rates, cells, context),
+            "_kinds": jnp.stack([cells.living & (cells.type == k) for k in self.targets]),
+            "_target": jnp.where(attacking, state.target, -1),
+            "_damage": _nan_if_negative(self.damage(cells, context)),
+        }
+        start_rate, held, suffered = neighbor_sum(sums, cells, system, **values)
+        attacking &= lax.stop_gradient(held) > 0
+        draws = context.draws("attack target", cells.ids, context.step)
+        candidate = drawn_neighbor(rate_towards, cells, system, draws, **values)
+
+        # A countdown that ran out for an attack that has now broken off must not start another.
+        outdated = jnp.isfinite(state.countdown.ended) & ~attacking
+        outdated &= cells.columns[ATTACKING] | (candidate < 0)
+        state = jax.tree.map(
+            functools.partial(jnp.where, outdated), self._redrawn(cells, state, 0, context), state
+        )
+        target = jnp.where(attacking, state.target, candidate)
+        if cells.drive is not None:
+            cells = cells.drifting(jnp.where(attacking[None], -cells.drive, 0))
+        state = state._replace(target=target, start_rate=start_rate, suffered=suffered)
+        return cells.with_columns(**{ATTACKING: attacking}), state
+
+    def longest_step(
+        self, cells: Tissue, state: Assault, system: System, context: Context
+    ) -> Scalar:
+        return self.interval
+
+    @continuous()
+    def after_step(
+        self, cells: Tissue, state: Assault, dt: Scalar, context: Context
+    ) -> tuple[Tissue, Assault]:
+        # The exact solution of d(damage)/dt = suffered − repair · damage.
+        decay = _nan_if_negative(self.repair(cells, context)) * dt
+        sizable = ~(decay < 1e-4)
+        kept = jnp.where(sizable, -jnp.expm1(-decay) / jnp.where(sizable, decay, 1), 1 - decay / 2)
+        old = cells.columns[DAMAGE]
+        damage = jnp.where(cells.living, old * jnp.exp(-decay) + state.suffered * dt * kept, old)
+        countdown = state.countdown.after(self._rate(cells, state), context.t, dt)
+        return cells.with_columns(**{DAMAGE: damage}), state._replace(countdown=countdown)
+
+    def due(self, cells: Tissue, state: Assault, context: Context) -> list[PerCell]:
+        end = state.countdown.end(self._rate(cells, state), context.t)
+        return [jnp.where(cells.living, end, jnp.inf)]
+
+    def transition(
+        self, cells: Tissue, state: Assault, outcome: int, time: PerCell, context: Context
+    ) -> tuple[Tissue, Assault]:
+        """Begins or ends an attack."""
+        cells = cells.with_columns(**{ATTACKING: ~cells.columns[ATTACKING]})
+        used = self._rate(cells, state) * (context.t - time)
+        return cells, self._redrawn(cells, state, used, context)
+
+    def _rate(self, cells: Tissue, state: Assault) -> PerCell:
+        end_rate = 1 / cells.by_type(self.duration)
+        return jnp.where(cells.columns[ATTACKING], end_rate, state.start_rate)
+
+    def _redrawn(
+        self, cells: Tissue, state: Assault, used: PerCell | int, context: Context
+    ) -> Assault:
+        amount = exponential(context.draws("attack", cells.ids, state.draws + 1), cells.radius)
+        return state._replace(countdown=Countdown.started(amount - used), draws=state.draws + 1)
+
+
+def _nan_if_negative(rates: PerCell) -> PerCell:
+    """NaN stops the run."""
+    return jnp.where(lax.stop_gradient(rates) < 0, jnp.nan, rates)
