@@ -1,6 +1,6 @@
 """Links the spots of tracks that branch, where the file has one id for a whole family."""
 
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Int
@@ -13,16 +13,12 @@ MEMORY = 3  # frames for which a branch that is not seen may still return
 CLOSE = 0.5  # a link is doubtful unless its length is below this share of the next shortest
 
 
-class Branches(NamedTuple):
-    before: Rows  # for each spot the one that it comes from, or -1
-    doubtful: int  # how many links could well be other ones
-
-
-def link_family(points: Points, frames: Rows, spacing: float) -> Branches:
+def link_family(points: Points, frames: Rows, spacing: float) -> tuple[Rows, int]:
     """Frame by frame, by the least sum of squared moves. The spots are in the order of `frames`.
 
     Each spot may go on as one or two. Ending a track costs as much as a move of one `spacing`, so
     a cell is only taken to be lost, and its neighbour to divide, where that fits clearly better.
+    Returns each spot's predecessor or -1, and how many links could well be other ones.
     """
     from scipy.optimize import linear_sum_assignment
     from scipy.spatial.distance import cdist
@@ -46,4 +42,4 @@ def link_family(points: Points, frames: Rows, spacing: float) -> Branches:
         doubtful += int((CLOSE**2 * squares[rows].min(1) < lengths).sum())
         waiting = np.delete(ends, sources)
         ends = np.concatenate([spots, waiting[frames[spots[0]] - frames[waiting] < MEMORY]])
-    return Branches(before, doubtful)
+    return before, doubtful

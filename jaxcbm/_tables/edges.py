@@ -1,7 +1,5 @@
 """Tables of links: between spots, or between mothers' and daughters' tracks."""
 
-from typing import NamedTuple
-
 from . import tools
 from .headerless import is_lineage
 from .headers import Columns, Wishes, first_found, from_header, matches, plain
@@ -11,15 +9,15 @@ from .table_layout import TableLayout, is_data, possible_headers, rough_values, 
 from .text_rows import Row, TableError, is_number
 
 
-class Edges(NamedTuple):
-    table: Table  # with the columns "source" and "target"
-    of_tracks: bool  # whether these are known to be tracks, and not spots
+def read_edges(source: Source, named: bool = False) -> Table:
+    """With the columns "source" and "target". Unless the table must be `named` as one of links, two
+    bare columns will do."""
+    return read_laid_out(source, lambda head, _: _layout(head, named))
 
 
-def read_edges(source: Source, named: bool = False) -> Edges:
-    """Unless the table must be `named` as one of links, two bare columns will do."""
-    table = read_laid_out(source, lambda head, _: _layout(head, named))
-    return Edges(table, matches(tools.TRACK_EDGE_NAMES["target"], plain(table.header("target"))))
+def joins_tracks(edges: Table) -> bool:
+    """Whether the ends are known to be tracks, and not spots."""
+    return matches(tools.TRACK_EDGE_NAMES["target"], plain(edges.header("target")))
 
 
 def _layout(head: list[Row], named: bool) -> TableLayout:

@@ -13,8 +13,7 @@ from .._core.checks import warn
 from .._core.population.spacing import typical_spacing
 from . import tools
 from .branches import Rows, link_family
-from .edges import Edges
-from .labels import all_differ, is_given, keys_of
+from .labels import all_differ, is_given, keys_of, places_in
 from .mothers import linked_to_mothers, mothers_of
 from .spot_links import spot_links
 from .spots import Spots, previous_in_track
@@ -30,7 +29,7 @@ class Forest(NamedTuple):
     basis: str  # what the tracks and their lineage were taken from
 
 
-def forest_of(spots: Spots, edges: Edges | None) -> Forest:
+def forest_of(spots: Spots, edges: Table | None) -> Forest:
     key = _track_key(spots)
     if key is not None:
         untracked = ~is_given(keys_of(spots.table, key))
@@ -46,7 +45,7 @@ def forest_of(spots: Spots, edges: Edges | None) -> Forest:
         return _cut(spots, links, None, basis)
     if links is None or key == "name":
         kept = _distinct_spots(spots, key)
-        links = None if links is None else _among(links, kept)
+        links = None if links is None else places_in(kept, links[kept])
         spots = spots.select(kept)
     ids, own = np.unique(keys_of(spots.table, key), return_inverse=True)
     if links is not None and key != "name":
@@ -105,12 +104,6 @@ def _distinct_spots(spots: Spots, key: str) -> Rows:
     return rows
 
 
-def _among(links: Rows, kept: Rows) -> Rows:
-    place = np.full(len(links) + 1, -1)  # the last stands for no link
-    place[kept] = np.arange(len(kept))
-    return place[links[kept]]
-
-
 def _bridged(links: Rows, spots: Spots, own: Rows) -> Rows:
     """Where a link is missing within a track, the track itself says what came before."""
     previous = previous_in_track(spots, own)
@@ -142,9 +135,9 @@ def _along_tracks(spots: Spots, own: Rows, key: str) -> tuple[Rows, bool]:
     doubtful = 0
     for family in np.unique(own[twice]):
         rows = order[starts[family] : starts[family + 1]]
-        found = link_family(spots.points[rows], spots.frame[rows], spacing)
-        before[rows] = np.where(found.before < 0, -1, rows[found.before])
-        doubtful += found.doubtful
+        earlier, doubts = link_family(spots.points[rows], spots.frame[rows], spacing)
+        before[rows] = np.where(earlier < 0, -1, rows[earlier])
+        doubtful += doubts
     if doubtful:
         warn(
             f"{spots.table.name}: its tracks branch, and {doubtful} of the links between nearest "

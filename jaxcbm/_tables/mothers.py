@@ -7,27 +7,27 @@ from jaxtyping import Int
 
 from . import tools
 from .branches import Rows
-from .edges import Edges
+from .edges import joins_tracks
 from .labels import keys_of, places_in
 from .spots import Spots, without_none
-from .table import Column
+from .table import Column, Table
 from .text_rows import TableError
 
 
 def mothers_of(
-    spots: Spots, ids: Column, own: Rows, edges: Edges | None
+    spots: Spots, ids: Column, own: Rows, edges: Table | None
 ) -> tuple[Int[np.ndarray, " tracks"], str]:
     """For each of the file's tracks, by whatever names them."""
     table = spots.table
     mothers = np.full(len(ids), -1)
     if edges is not None:
-        sources, targets = (keys_of(edges.table, end) for end in ("source", "target"))
+        sources, targets = (keys_of(edges, end) for end in ("source", "target"))
         daughters = places_in(ids, targets)
         if len(daughters) and (daughters < 0).all():
-            raise TableError(f"{table.name}: none of its tracks is named by {edges.table.name}")
-        named = places_in(ids, without_none(sources, targets) if edges.of_tracks else sources)
+            raise TableError(f"{table.name}: none of its tracks is named by {edges.name}")
+        named = places_in(ids, without_none(sources, targets) if joins_tracks(edges) else sources)
         mothers[daughters[daughters >= 0]] = named[daughters >= 0]
-        return mothers, edges.table.name
+        return mothers, edges.name
     for key in ("parent_track", "parent"):
         if key in table.columns and table.origin.tool is not tools.STARRYNITE:
             named = places_in(ids, without_none(keys_of(table, key), ids[own]))

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.checks import warn
 from . import tools
-from .edges import Edges, read_edges
+from .edges import read_edges
 from .formats.geff import is_zarr
 from .geometry import units_of
 from .labels import with_numeric_ids
@@ -30,7 +30,7 @@ TABLES = r".*\.(csv|tsv|txt|dat|xlsx|parquet|feather|npy|ply|xml|geff)(\.(gz|bz2
 
 class LinkedTable(NamedTuple):
     table: Table
-    edges: Edges | None  # if one of the files held links and no cells
+    edges: Table | None  # if one of the files held links and no cells
 
 
 def read_series(

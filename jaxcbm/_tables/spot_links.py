@@ -4,14 +4,14 @@ import numpy as np
 
 from .._core.checks import warn
 from .branches import Rows
-from .edges import Edges
+from .edges import joins_tracks
 from .labels import all_differ, keys_of, places_in
 from .spots import Spots, previous_in_track, without_none
 from .table import Column, Table
 from .text_rows import TableError
 
 
-def spot_links(spots: Spots, key: str | None, edges: Edges | None) -> tuple[Rows | None, str]:
+def spot_links(spots: Spots, key: str | None, edges: Table | None) -> tuple[Rows | None, str]:
     """For each spot the one before, if the file links spots; and what says so."""
     table = spots.table
     if "id" not in table.columns or key == "id":
@@ -20,8 +20,8 @@ def spot_links(spots: Spots, key: str | None, edges: Edges | None) -> tuple[Rows
         return None, ""
     ids = keys_of(table, "id")
     unique = all_differ(ids)
-    if edges is not None and unique and not edges.of_tracks:
-        return _of_edges(spots, ids, edges.table), "edges"
+    if edges is not None and unique and not joins_tracks(edges):
+        return _of_edges(spots, ids, edges), "edges"
     if "parent" not in table.columns or table.is_missing("parent").all():
         return None, ""
     parents = keys_of(table, "parent")

@@ -12,9 +12,9 @@ from .._core.checks import require, warn
 from .._core.population.cells import Cells
 from .._core.population.spacing import typical_spacing
 from .._core.units import NO_UNITS, Units
-from .edges import Edges, read_edges
+from .edges import read_edges
 from .geometry import Scale, file_radii, positions_of, radii_of, units_of
-from .labels import deaths_of, flags_of, types_of
+from .labels import deaths_of, flags_of, places_in, types_of
 from .lineage import Forest, forest_of
 from .selection import Selection, cells_only, frame_key, frames_of, is_gap, require_one_tissue
 from .series import LinkedTable, read_series
@@ -131,8 +131,7 @@ def tracks_of(
     """Also says what the lineage was taken from."""
     if interval is not None:
         require("interval", interval, above=0)
-    own = series.table.origin.edges
-    links = read_edges(edges) if edges is not None else series.edges or own and Edges(own, False)
+    links = read_edges(edges) if edges is not None else series.edges or series.table.origin.edges
     forest = forest_of(_spots(cells_only(series.table, keep_places=True), dimension, scale), links)
     forest = _seen_only(forest)
     spots = forest.spots
@@ -194,10 +193,8 @@ def _seen_only(forest: Forest) -> Forest:
     track = forest.track[seen]
     kept = np.unique(track)
     order = kept[np.argsort(~np.isin(kept, track[spots.frame == 0]), kind="stable")]
-    place = np.full(len(forest.ids) + 1, -1)  # the last stands for no mother
-    place[order] = np.arange(len(order))
-    parents = place[forest.parents[order]]
-    return Forest(spots, place[track], forest.ids[order], parents, forest.basis)
+    parents = places_in(order, forest.parents[order])
+    return Forest(spots, places_in(order, track), forest.ids[order], parents, forest.basis)
 
 
 def _point_out_jumps(table: Table, positions: Float[np.ndarray, "frames tracks d"]) -> None:
