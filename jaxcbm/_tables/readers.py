@@ -84,10 +84,10 @@ def read_cells(
 
 def cells_of(
     table: Table,
-    radius: float | str | None = None,
-    frame: float | None = None,
-    dimension: int | None = None,
-    scale: Scale = 1.0,
+    radius: float | str | None,
+    frame: float | None,
+    dimension: int | None,
+    scale: Scale,
 ) -> Cells:
     table = one_frame(cells_only(table), frame)
     require_one_tissue(table)

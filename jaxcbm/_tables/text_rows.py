@@ -4,11 +4,13 @@ import codecs
 import contextlib
 import csv
 import functools
+import importlib
 import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 from .._core.errors import SimulationWarning
@@ -51,6 +53,15 @@ def as_table_error(cause: str, *kinds: type[Exception]) -> Iterator[None]:
         raise
     except kinds as error:
         raise TableError(f"{cause}: {error}") from error
+
+
+def library(name: str, purpose: str, extra: str = "formats") -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise TableError(
+            f"reading {purpose} needs {name.split('.')[0]}: install jaxcbm's `{extra}` extra"
+        ) from error
 
 
 def require_few_rows(rows: int) -> None:
@@ -211,10 +222,7 @@ def _text_rows(lines: Iterable[str], delimiter: str) -> Rows:
 
 
 def _workbook_rows(path: Path, sheet: str | None) -> Rows:
-    try:
-        import openpyxl
-    except ImportError as error:
-        raise TableError("reading .xlsx needs openpyxl: install jaxcbm's `tables` extra") from error
+    openpyxl = library("openpyxl", ".xlsx", "tables")
     # openpyxl raises many kinds of error.
     with open(path, "rb") as file, as_table_error("it is not a readable .xlsx workbook", Exception):
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)

@@ -122,11 +122,11 @@ def read_tracks(
 
 def tracks_of(
     series: LinkedTable,
-    interval: float | None = None,
-    radius: float | str | None = None,
-    edges: Source | None = None,
-    dimension: int | None = None,
-    scale: Scale = 1.0,
+    interval: float | None,
+    radius: float | str | None,
+    edges: Source | None,
+    dimension: int | None,
+    scale: Scale,
 ) -> tuple[Tracks, str]:
     """Also says what the lineage was taken from."""
     if interval is not None:

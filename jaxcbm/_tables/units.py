@@ -17,35 +17,30 @@ TIMES = {
 }
 
 
-# Lengths in µm and times in seconds, by each spelling.
-MICROMETRES = {
-    spelling: size
-    for size, spellings in (
-        (1e-6, ("pm", "picometer")),
-        (1e-4, ("å", "angstrom")),
-        (1e-3, LENGTHS["nm"]),
-        (1.0, LENGTHS["µm"]),
-        (1e3, LENGTHS["mm"]),
-        (1e4, ("cm", "centimeter")),
-        (25_400.0, ("in", "inch")),
-        (1e5, ("dm", "decimeter")),
-        (1e6, ("m", "meter")),
-    )
-    for spelling in spellings
-}
-SECONDS = {
-    spelling: size
-    for size, spellings in (
-        (1e-9, ("ns", "nanosecond")),
-        (1e-6, ("us", "µs", "μs", "microsecond")),
-        (1e-3, ("ms", "msec", "millisecond")),
-        (1.0, TIMES["seconds"]),
-        (60.0, TIMES["minutes"]),
-        (3600.0, TIMES["hours"]),
-        (86_400.0, TIMES["days"]),
-    )
-    for spelling in spellings
-}
+def _by_spelling(*sizes: tuple[float, tuple[str, ...]]) -> dict[str, float]:
+    return {spelling: size for size, spellings in sizes for spelling in spellings}
+
+
+MICROMETRES = _by_spelling(
+    (1e-6, ("pm", "picometer")),
+    (1e-4, ("å", "angstrom")),
+    (1e-3, LENGTHS["nm"]),
+    (1.0, LENGTHS["µm"]),
+    (1e3, LENGTHS["mm"]),
+    (1e4, ("cm", "centimeter")),
+    (25_400.0, ("in", "inch")),
+    (1e5, ("dm", "decimeter")),
+    (1e6, ("m", "meter")),
+)
+SECONDS = _by_spelling(
+    (1e-9, ("ns", "nanosecond")),
+    (1e-6, ("us", "µs", "μs", "microsecond")),
+    (1e-3, ("ms", "msec", "millisecond")),
+    (1.0, TIMES["seconds"]),
+    (60.0, TIMES["minutes"]),
+    (3600.0, TIMES["hours"]),
+    (86_400.0, TIMES["days"]),
+)
 
 
 def length_in(text: str) -> str | None:

@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from ..array_columns import ArrayColumns
-from ..text_rows import as_table_error, require_few_rows
-from .kinds import library
+from ..text_rows import as_table_error, library, require_few_rows
 
 
 def columns_of_arrow(path: Path, is_parquet: bool) -> ArrayColumns:

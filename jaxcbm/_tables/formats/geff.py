@@ -13,9 +13,8 @@ from ..array_columns import ArrayColumns, edge_table
 from ..geometry import TO_RADIUS
 from ..headers import matches, plain
 from ..table import Column
-from ..text_rows import TableError, require_few_rows
+from ..text_rows import TableError, library, require_few_rows
 from ..units import MICROMETRES, SECONDS, length_in
-from .kinds import library
 
 Axis: TypeAlias = Mapping[str, Any]
 

@@ -1,9 +1,7 @@
 """Says what a file is that cannot be read, and what to give instead."""
 
-import importlib
 import re
 from pathlib import Path
-from types import ModuleType
 
 from ..text_rows import TableError, require_few_bytes
 
@@ -53,12 +51,3 @@ def refuse_other_archives(path: Path) -> None:
                 "its cells as CSV"
             )
         require_few_bytes(size)
-
-
-def library(name: str, purpose: str) -> ModuleType:
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise TableError(
-            f"reading {purpose} needs {name.split('.')[0]}: install jaxcbm's `formats` extra"
-        ) from error

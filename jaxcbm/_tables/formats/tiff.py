@@ -10,9 +10,8 @@ from jaxtyping import Shaped
 from ..._core.checks import warn
 from ..array_columns import ArrayColumns
 from ..table import VOXEL
-from ..text_rows import TableError, as_table_error, require_few_bytes
+from ..text_rows import TableError, as_table_error, library, require_few_bytes
 from .calibrations import ImageScale, of_imagej, of_ome
-from .kinds import library
 from .label_images import columns_of_image
 
 if TYPE_CHECKING:
