@@ -1,15 +1,11 @@
 """The files that a finished calibration leaves in its folder."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from .._core.files import export_with, write_atomically
-from .._export.exports import write_csv
+from .._core.files import write_atomically
+from .._export.exports import write_csv, write_figure
 from .journal import write_json
 from .result import Calibration
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 RESULTS = (
     "scenario.toml",
@@ -46,13 +42,6 @@ def write_results(result: Calibration, directory: Path) -> None:
     report = {name: getattr(result, name) for name in names}
     report["profiles"] = {name: profile._asdict() for name, profile in result.profiles.items()}
     write_json(directory / "report.json", report, indent=1)
-    _save(result.plot(), directory / "calibration.png")
+    write_figure(result.plot(), directory / "calibration.png")
     if result.profiles:
-        _save(result.plot_profiles(), directory / "profiles.png")
-
-
-def _save(figure: "Figure", path: Path) -> None:
-    import matplotlib.pyplot as plt
-
-    export_with(lambda file: figure.savefig(file, dpi=130), path)
-    plt.close(figure)
+        write_figure(result.plot_profiles(), directory / "profiles.png")

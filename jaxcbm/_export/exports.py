@@ -16,7 +16,7 @@ from jaxtyping import Shaped
 from numpy.typing import ArrayLike
 
 from .._core.checks import warn
-from .._core.files import PathLike, make_folder, write_atomically, write_export
+from .._core.files import PathLike, export_with, make_folder, write_atomically, write_export
 from .._core.population.cells import DEFAULT_RADIUS, Cells
 from .._core.population.field import Field
 from .._engine.solution import Solution
@@ -27,6 +27,7 @@ from .timeline import Timeline, final_cells, runs_of, stacked
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 PHYSICELL_RADIUS = 8.4127  # µm, of its default cell
 
@@ -157,6 +158,14 @@ def write_csv(
     lists = [list(map(spelt, c)) if c.dtype == object else c.tolist() for c in columns.values()]
     writer.writerows(zip(*lists, strict=True))
     write_export(path, text.getvalue().encode())
+
+
+def write_figure(figure: "Figure", path: PathLike, dpi: int = 130) -> None:
+    """Also closes the figure."""
+    import matplotlib.pyplot as plt
+
+    export_with(lambda file: figure.savefig(file, dpi=dpi), path)
+    plt.close(figure)
 
 
 def paraview(source: Solution | Cells, path: PathLike) -> Path:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeGuard, TypeVar, cast, overload
+from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 
@@ -28,15 +28,7 @@ class Timeline(Sequence[Cells]):
     def __len__(self) -> int:
         return len(self.ts)
 
-    @overload
-    def __getitem__(self, index: int) -> Cells: ...
-
-    @overload
-    def __getitem__(self, index: slice) -> list[Cells]: ...
-
-    def __getitem__(self, index: int | slice) -> Cells | list[Cells]:
-        if isinstance(index, slice):
-            return [self[k] for k in range(len(self))[index]]
+    def __getitem__(self, index: int) -> Cells:  # type: ignore[override]
         index = range(len(self))[index]
         return live(self._frames[index]) if index < len(self._frames) else self._final
 

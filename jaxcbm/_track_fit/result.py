@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from .._core.files import PathLike, export_with, make_folder, write_atomically
+from .._core.files import PathLike, make_folder, write_atomically
 from .._core.population.cells import Cells
 from .._core.units import Units, amount
 from .._engine.model import Model
@@ -175,17 +175,13 @@ def _shape(curve: ForceCurve) -> str:
 
 
 def _write_files(fit: TrackFit, directory: Path) -> list[Path]:
-    import matplotlib.pyplot as plt
-
     make_folder(directory)
     report, picture, curve, cells, scenario = (directory / name for name in FILES)
     name = type(fit.potential).__name__ if fit.params else "free"
     content = {"format_version": FIT_VERSION, "potential": name}
     content |= {key: getattr(fit, key) for key in REPORTED} | {"units": vars(fit.units)}
     write_atomically(report, json.dumps(describe(content), indent=1).encode())
-    figure = fit.plot()
-    export_with(lambda file: figure.savefig(file, dpi=110), picture)
-    plt.close(figure)
+    exports.write_figure(fit.plot(), picture, dpi=110)
     exports.write_csv(_curve_columns(fit), curve, keep_numerals=True)
     # A scenario cannot hold the user's own class, and a fit that failed gets no scenario.
     if holds_code(describe(fit.potential)) or not fit.converged:

@@ -120,7 +120,9 @@ def test_runs_are_made_again_after_a_file_has_changed(jaxcbm, monkeypatch):
     Path("files.toml").write_text(READS_FILES)
     Path("counts.csv").write_text("time,count\n1,10\n2,10\n")
     line = "calibrate files.toml counts.csv --seeds 2 --out fit --quiet"
-    monkeypatch.setattr("jaxcbm._calibration.outputs._save", lambda figure, path: plt.close(figure))
+    monkeypatch.setattr(
+        "jaxcbm._calibration.outputs.write_figure", lambda figure, path: plt.close(figure)
+    )
 
     def predicted(line):
         jaxcbm(line)
