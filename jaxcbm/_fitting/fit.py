@@ -13,7 +13,7 @@ from .._core.checks import require, require_count, warn
 from . import noisy, optimizers
 from .objective import FEW, Objective
 from .seeded_loss import Loss
-from .uncertainty import Uncertainty, uncertainty
+from .uncertainty import uncertainty
 
 if TYPE_CHECKING:
     import optax
@@ -191,16 +191,16 @@ def fit(
     near = noisy.replicated_near(objective, best)
     noise = objective.noise(near) if is_noisy else None
     linearised = noisy.linearised_near(objective, near) if is_noisy else near
-    errors = uncertainty(objective, near, linearised) if least_squares else Uncertainty()
+    covariance, confounded = (
+        uncertainty(objective, near, linearised) if least_squares else (None, ())
+    )
     doubts = objective.doubts(linearised)
     if doubts and status != "max_steps":
         # The optimiser judged by a gradient that is in doubt, so judge again by the loss alone.
         is_lowest = len(best) <= FEW and optimizers.is_lowest_nearby(objective, best, lowest)
         status = "converged" if is_lowest else "stalled"
-    if least_squares and (doubts or status in ("stalled", "flat")):
-        unknown = np.full((len(best), len(best)), np.nan)
-        confounded = () if doubts else errors.confounded
-        errors = Uncertainty(objective.like_params(unknown[0]), unknown, confounded)
+    if covariance is not None and (doubts or status in ("stalled", "flat")):
+        covariance = np.full_like(covariance, np.nan)
     if status != "converged" or doubts:
         warn(". Note that ".join([f"the fit {_verdict(status, doubts, noise)}", *doubts]))
     return Fit(
@@ -210,9 +210,9 @@ def fit(
         history=np.array(history),
         evaluations=objective.evaluations,
         names=tuple(objective.names),
-        stderr=errors.stderr,
-        covariance=errors.covariance,
-        confounded=errors.confounded,
+        stderr=None if covariance is None else objective.like_params(np.sqrt(np.diag(covariance))),
+        covariance=covariance,
+        confounded=() if doubts else confounded,
         doubts=doubts,
         noise=noise,
     )

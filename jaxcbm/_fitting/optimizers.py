@@ -35,20 +35,17 @@ def lbfgs(objective: Objective, tol: float, search: LineSearch | None = None) ->
     search = search or line_search
     transform = optax.scale_by_lbfgs(memory_size=20)
     update = jax.jit(transform.update)
+    as_array = functools.partial(jnp.asarray, dtype=objective.dtype)
     now = _first_point(objective)
     yield now.u, now.loss
     size = np.abs(now.gradient).max()
     if size == 0:
         return _without_slope(objective, now)
-    state = transform.init(jnp.asarray(now.u, objective.dtype))
+    state = transform.init(as_array(now.u))
     fresh = True  # whether the memory is empty, so that nothing is known of the curvature
     while True:
         # Scaled, so that the loss's unit does not matter.
-        direction, state = update(
-            jnp.asarray(now.gradient / size, objective.dtype),
-            state,
-            jnp.asarray(now.u, objective.dtype),
-        )
+        direction, state = update(as_array(now.gradient / size), state, as_array(now.u))
         step = -np.asarray(direction, float)
         curved = not fresh and step @ now.gradient < 0
         if not now.gradient.any():
@@ -66,7 +63,7 @@ def lbfgs(objective: Objective, tol: float, search: LineSearch | None = None) ->
         # A step along which the slope did not rise would spoil the estimate of the curvature.
         fresh = found is None or (found.u - now.u) @ (found.gradient - now.gradient) <= 0
         if fresh:
-            state = transform.init(jnp.asarray(now.u, objective.dtype))
+            state = transform.init(as_array(now.u))
         if found is not None:
             now = found
             yield now.u, now.loss

@@ -1,26 +1,19 @@
 """The standard errors of a least-squares fit."""
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from .objective import Objective, Vector
 
 CORRELATED = 0.999  # above this correlation, two parameters count as confounded
 
 
-class Uncertainty(NamedTuple):
-    """The fields of `Fit` that only least squares fills."""
+def uncertainty(
+    objective: Objective, u: Vector, linearised: Vector
+) -> tuple[Float[np.ndarray, "parameters parameters"], tuple[tuple[str, ...], ...]]:
+    """The covariance, and the groups of confounded names.
 
-    stderr: PyTree | None = None
-    covariance: Float[np.ndarray, "parameters parameters"] | None = None
-    confounded: tuple[tuple[str, ...], ...] = ()
-
-
-def uncertainty(objective: Objective, u: Vector, linearised: Vector) -> Uncertainty:
-    """From the linearised problem: the residuals' variance times (JᵀJ)⁻¹, and the seeds' part.
-
+    From the linearised problem: the residuals' variance times (JᵀJ)⁻¹, and the seeds' part.
     J is taken at `linearised`, which is `u` or near it.
     """
     from scipy.sparse.csgraph import connected_components
@@ -71,5 +64,4 @@ def uncertainty(objective: Objective, u: Vector, linearised: Vector) -> Uncertai
         covariance = (variance * inverse + from_seeds) * np.outer(slope, slope)
     unknown = np.flatnonzero(blind.any(1))
     covariance[unknown, unknown] = np.inf
-    confounded = tuple(tuple(objective.names[k] for k in group) for group in groups)
-    return Uncertainty(objective.like_params(np.sqrt(np.diag(covariance))), covariance, confounded)
+    return covariance, tuple(tuple(objective.names[k] for k in group) for group in groups)
