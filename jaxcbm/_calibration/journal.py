@@ -7,6 +7,7 @@ import dataclasses
 import json
 import math
 import threading
+from collections import UserDict
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +37,7 @@ class Request:
     profile: tuple[str, ...]
 
     def described(self) -> dict[str, Any]:
-        data = {name: listed(value) for name, value in self.data._asdict().items()}
-        return json.loads(json.dumps(vars(self) | {"data": data}))
+        return listed(vars(self) | {"data": self.data._asdict()})
 
 
 def listed(value: Any) -> Any:
@@ -75,12 +75,12 @@ def read_request(directory: Path) -> Request:
         raise ValueError(f"{directory / REQUEST} is damaged: {error!r}") from error
 
 
-class Journal:
+class Journal(UserDict[str, Any]):
     """The measures of each run, by a key that names the run. Without a folder, in memory only."""
 
     def __init__(self) -> None:
+        super().__init__()
         self._directory: Path | None = None
-        self._runs: dict[str, Any] = {}
         self._inputs: str | None = None
         self._lock = threading.Lock()
 
@@ -96,31 +96,25 @@ class Journal:
             if (directory / RUNS).exists():
                 stored, _ = read_json(directory / RUNS, CALIBRATION_VERSION)
                 if stored.get("inputs") == inputs:
-                    self._runs = stored.get("runs", {})
+                    self.data = stored.get("runs", {})
         make_folder(directory)
         # The runs come first, so that those of an earlier request are never taken for this one's.
         self._write(directory)
         write_json(directory / REQUEST, request.described())
 
-    def __len__(self) -> int:
-        return len(self._runs)
-
-    def __contains__(self, key: str) -> bool:
-        return key in self._runs
-
     def __getitem__(self, key: str) -> Float[np.ndarray, "times measures"] | str:
         """The measures, or why the run failed."""
-        entry = self._runs[key]
+        entry = self.data[key]
         return entry if isinstance(entry, str) else np.array(entry, float)
 
     def __setitem__(self, key: str, entry: Float[np.ndarray, "times measures"] | str) -> None:
         with self._lock:
-            self._runs[key] = listed(entry)
+            self.data[key] = listed(entry)
             if self._directory is not None:
                 self._write(self._directory)
 
     def _write(self, directory: Path) -> None:
-        write_json(directory / RUNS, {"inputs": self._inputs, "runs": self._runs})
+        write_json(directory / RUNS, {"inputs": self._inputs, "runs": self.data})
 
 
 def _require_same(directory: Path, request: Request) -> None:

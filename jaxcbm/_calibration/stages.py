@@ -16,7 +16,6 @@ from .runs import Runner
 from .search import LONGEST, Box, Evaluate, Residuals, Trial, descend, leap, promised, step_from
 from .series import DataGroup
 from .slopes import (
-    Axes,
     SlopePair,
     axes_for,
     clear_slopes,
@@ -43,14 +42,6 @@ class Outcome(NamedTuple):
     obstacle: str = ""  # why runs fail where the search would go next, if they do
 
 
-class _Polished(NamedTuple):
-    point: Point
-    converged: bool
-    axes: Axes
-    slopes: SlopePair
-    obstacle: str = ""
-
-
 def predicted(runs: Runner, seeds: int) -> Outcome:
     runs.bar.set_description_str("predicting")
     point = runs.parameters.start
@@ -73,9 +64,18 @@ def fitted(runs: Runner, seeds: int, profiled: Sequence[str]) -> Outcome:
     others = [group for group in series.groups if not group.fitted]
 
     runs.bar.set_description_str("searching")
-    now, jacobian = _searched(runs, groups)
+    found, jacobian = _searched(runs, groups)
+
+    # One seed's optimum is partly noise, so the last steps use the mean over all seeds.
     runs.bar.set_description_str("refining on all seeds")
-    point, converged, axes, slopes, obstacle = _polished(runs, groups, now.point, jacobian, seeds)
+    now = _on_all_seeds(runs, groups, found.point, seeds)
+    for _ in range(POLISHES):
+        axes, slopes = clear_slopes(runs, now.trial.point, axes_for(jacobian, now.variance), groups)
+        jacobian = weighted(series, slopes.mean)
+        now, converged, obstacle = _stepped(runs, groups, now, jacobian, seeds)
+        if converged is not None:
+            break
+    point = now.trial.point
 
     runs.bar.set_description_str("predicting")
     replicas = replicas_at(runs, point, range(seeds), series.groups)
@@ -92,7 +92,7 @@ def fitted(runs: Runner, seeds: int, profiled: Sequence[str]) -> Outcome:
         best = Trial(point, residuals_of(series, replicas[:2].mean(0)))
         sign = np.sign(parameters.each[k].start)
         profiles[name] = profile_of(evaluate, best, parameters.box, errors, k, sign)
-    return Outcome(point, converged, replicas, errors, profiles, obstacle)
+    return Outcome(point, bool(converged), replicas, errors, profiles, obstacle)
 
 
 def _evaluator(runs: Runner, groups: Sequence[DataGroup], seeds: Sequence[int]) -> Evaluate:
@@ -142,20 +142,6 @@ class _StepResult(NamedTuple):
     end: _Mean
     converged: bool | None
     obstacle: str = ""
-
-
-def _polished(
-    runs: Runner, groups: Sequence[DataGroup], point: Point, jacobian: np.ndarray, seeds: int
-) -> _Polished:
-    """One seed's optimum is partly noise, so the last steps use the mean over all seeds."""
-    now = _on_all_seeds(runs, groups, point, seeds)
-    for _ in range(POLISHES):
-        axes, slopes = clear_slopes(runs, now.trial.point, axes_for(jacobian, now.variance), groups)
-        jacobian = weighted(runs.series, slopes.mean)
-        now, converged, obstacle = _stepped(runs, groups, now, jacobian, seeds)
-        if converged is not None:
-            break
-    return _Polished(now.trial.point, bool(converged), axes, slopes, obstacle)
 
 
 def _on_all_seeds(runs: Runner, groups: Sequence[DataGroup], point: Point, seeds: int) -> _Mean:
