@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Bool
 from tqdm import tqdm
 
 from .._core.checks import require, require_choice, warn
@@ -16,8 +15,8 @@ from .families import Family, FreeForm, Named, Values, numbers_of, starts_of
 from .held_out import predicted_moves
 from .movie import Movie, movie_of
 from .result import TrackFit
-from .solve import OUTLIER, Estimate, Start, solve
-from .sweep import FINEST, TrackProblem, Variances
+from .solve import OUTLIER, Estimate, solve
+from .sweep import FINEST, Start, TrackProblem
 
 FREE = "free"
 LAWS = {name: law for name, law in POTENTIALS.items() if name not in ("Sum", "Tabulated")}
@@ -75,8 +74,8 @@ def fit_tracks(
     # Heun's method is of second order, and stable for steps up to 2.
     accuracy = min((tol / TOL) ** (1 / 3), 1.3)
     problem = TrackProblem(movie, family, drift, accuracy, np.zeros(len(movie.ts), int))
-    variances, estimated, outlier = _first_variances(problem, localization_error)
-    if not estimated[0] and localization_error is None:
+    start = _first_start(problem, localization_error)
+    if not start.estimated[0] and localization_error is None:
         notes.append(
             "No cell is seen in three frames in a row, so localisation error cannot be told from "
             "motion. It is taken to be 0, and any there is makes the force too strong. Give "
@@ -93,8 +92,7 @@ def fit_tracks(
                 bar.set_postfix_str(", ".join(f"{n} = {v:.4g}" for n, v in shown), refresh=False)
             bar.update()
 
-        start = Start(family.start, variances, outlier)
-        problem, estimate = _solved(problem, start, estimated, report)
+        problem, estimate = _solved(problem, start, report)
     result = result_of(tracks, problem, estimate, predicted_moves(problem, estimate), notes)
     if not result.converged:
         warn(f"the fit to the tracks {result.verdict}")
@@ -102,26 +100,21 @@ def fit_tracks(
 
 
 def _solved(
-    problem: TrackProblem,
-    start: Start,
-    estimated: Bool[np.ndarray, " variances"],
-    report: Callable[[Values], None],
+    problem: TrackProblem, start: Start, report: Callable[[Values], None]
 ) -> tuple[TrackProblem, Estimate]:
     """Fits an extra push between newborn sisters only if it is significant. Otherwise it is left
     out, since their moves carry the most information on the pair force."""
     movie = problem.movie
     if sisters.newborn_count(movie) < 2 * sisters.FEWEST:
-        return problem, solve(problem, start, estimated, report)
+        return problem, solve(problem, start, report)
 
     pushed = problem._replace(family=sisters.WithSisters(movie, problem.family))
     first = start._replace(values=pushed.family.start)
-    found = solve(
-        pushed, first, estimated, report, lambda near: not sisters.stands_out(movie, near)
-    )
+    found = solve(pushed, first, report, lambda near: not sisters.stands_out(movie, near))
     if sisters.stands_out(movie, found):
         return pushed, found
-    start = Start(found.values[:-2], found.variances, found.outlier)
-    estimate = solve(problem, start, estimated, report)
+    start = Start(found.values[:-2], found.variances, start.estimated, found.outlier)
+    estimate = solve(problem, start, report)
     return problem, estimate._replace(history=found.history + estimate.history)
 
 
@@ -150,10 +143,8 @@ def _family(
     return Named(movie, by_type, potential, starts_of(params or [*numbers_of(potential)][:1]))
 
 
-def _first_variances(
-    problem: TrackProblem, known: float | Sequence[float] | None
-) -> tuple[Variances, Bool[np.ndarray, " variances"], float]:
-    """Start values that assume no force; which can be estimated; and the length of an outlier."""
+def _first_start(problem: TrackProblem, known: float | Sequence[float] | None) -> Start:
+    """With variances that assume no force. `known` is the localisation error, if it is given."""
     movie = problem.movie
     groups = problem.groups
     moves = np.diff(movie.positions, axis=0)
@@ -178,4 +169,5 @@ def _first_variances(
     square = (moves**2).sum() / followed.sum()
     motion = max(square - 2 * (errors @ groups).sum(), 0) / moves.shape[2]
     estimated = np.append(np.full(len(groups), known is None and twice > 0), True)
-    return np.append(errors, motion), estimated, OUTLIER * max(np.sqrt(square), longest / OUTLIER)
+    outlier = OUTLIER * max(np.sqrt(square), longest / OUTLIER)
+    return Start(problem.family.start, np.append(errors, motion), estimated, outlier)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from .blocks import block_sums
 from .families import Matrix, Values
-from .sweep import FINEST, Sums, Sweep, TrackProblem, Variances
+from .sweep import FINEST, Start, Sums, Sweep, TrackProblem, Variances
 
 MOST_PASSES = 40
 SETTLED = 0.15  # standard errors: a step this short is the last
@@ -40,12 +40,6 @@ class NewtonStep(NamedTuple):
     blind: Float[np.ndarray, "directions parameters"]
 
 
-class Start(NamedTuple):
-    values: Values
-    variances: Variances
-    outlier: float  # the length at which a residual is clipped
-
-
 class Estimate(NamedTuple):
     values: Values
     variances: Variances
@@ -59,19 +53,10 @@ class Estimate(NamedTuple):
 
 
 class Equations:
-    def __init__(
-        self,
-        problem: TrackProblem,
-        sums: Sums,
-        values: Values,
-        variances: Variances,
-        estimated: Bool[np.ndarray, " variances"],
-    ) -> None:
+    def __init__(self, problem: TrackProblem, sums: Sums, start: Start) -> None:
         self._family = problem.family
         self._sums = sums
-        self.values = values
-        self._variances = variances
-        self._estimated = estimated
+        self.values, self._variances, self._estimated, _ = start
         blocks = block_sums(sums, problem.movie.diameter)
         self.freedom = len(blocks) - 1
         self.scatter = np.atleast_2d(np.cov(blocks.T)) * len(blocks)  # of the equations' sums
@@ -178,23 +163,22 @@ def _inverse(curvature: Matrix) -> tuple[Matrix, Float[np.ndarray, "directions p
 def solve(
     problem: TrackProblem,
     start: Start,
-    estimated: Bool[np.ndarray, " variances"],
     report: Callable[[Values], None],
     is_enough: Callable[[Estimate], bool] = lambda _: False,
 ) -> Estimate:
-    """Variances that are not `estimated` are held. Near the solution, `is_enough` may end the
-    search early."""
+    """Near the solution, `is_enough` may end the search early."""
     family = problem.family
-    values, variances, outlier = start
+    values, variances, estimated, outlier = start
     history = []
     pace = 1.0
     previous = np.zeros(len(values) + len(variances))
     finest = (FINEST * problem.movie.diameter) ** 2
     for _ in range(MOST_PASSES):
-        sums = Sweep(problem, values, variances, outlier).run()
+        start = Start(values, variances, estimated, outlier)
+        sums = Sweep(problem, start).run()
         _require_moves(sums)
         history.append(sums.square)
-        equations = Equations(problem, sums, values, variances, estimated)
+        equations = Equations(problem, sums, start)
         step = equations.step()
         # Unbounded, so that a variance that is held at 0 still adds its uncertainty.
         covariance = equations.covariance(equations.step(bounded=False))

@@ -56,6 +56,15 @@ class TrackProblem(NamedTuple):
         return np.array([group for group in (~z, z) if group.any()])
 
 
+class Start(NamedTuple):
+    """Of a pass over the frames."""
+
+    values: Values
+    variances: Variances
+    estimated: Bool[np.ndarray, " variances"]  # the others are held
+    outlier: float  # a residual that is longer counts as if it had this length
+
+
 class Sums(NamedTuple):
     """The equations: one for each parameter, and then one for each of the `Variances`.
 
@@ -101,14 +110,11 @@ class _FrameStart(NamedTuple):
 
 
 class Sweep:
-    def __init__(
-        self, problem: TrackProblem, values: Values, variances: Variances, outlier: float
-    ) -> None:
-        """A residual that is longer than `outlier` counts as if it had that length."""
+    def __init__(self, problem: TrackProblem, start: Start) -> None:
+        values, variances, _, self._outlier = start
         movie = problem.movie
         self._problem = problem
         self._movie = movie
-        self._outlier = outlier
         self._secants = SECANT * problem.family.sizes(values)
         laws = [values, *(values + np.diag(self._secants))]
         tables = ForceTables.of(problem.family, laws, movie)
