@@ -18,6 +18,10 @@ FAILED = 1
 MISTAKE = 2
 INTERRUPTED = 130
 
+BAD_PATHS = (
+    FileNotFoundError | FileExistsError | IsADirectoryError | NotADirectoryError | PermissionError
+)
+
 COMMANDS = {
     "run": run_commands.run,
     "resume": run_commands.resume,
@@ -55,18 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             text = " ".join([str(error), *getattr(error, "__notes__", ())])
             return _say(text, INTERRUPTED if error.status == Status.INTERRUPTED else FAILED)
         except OSError as error:
-            mistake = isinstance(
-                error,
-                FileNotFoundError
-                | FileExistsError
-                | IsADirectoryError
-                | NotADirectoryError
-                | PermissionError,
-            )
-            return _say(
-                f"{error.filename}: {error.strerror}" if error.filename else str(error),
-                MISTAKE if mistake else FAILED,
-            )
+            text = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+            return _say(text, MISTAKE if isinstance(error, BAD_PATHS) else FAILED)
         except (
             ValueError,
             TypeError,
