@@ -22,7 +22,7 @@ from .system import System
 Summand = Callable[[PyTree, Pair], PairArrays]
 
 
-class _Inputs(NamedTuple):
+class _Operands(NamedTuple):
     numbers: PyTree
     law: PairLaw
     values: CellValues
@@ -36,7 +36,7 @@ def neighbor_sum(
     The pairs hold `state` beside the law's own. All that has a derivative must be in the
     arguments, and not in a closure.
     """
-    inputs = _Inputs(numbers, system.forces.law, _values(system, x, state))
+    inputs = _Operands(numbers, system.forces.law, _values(system, x, state))
     graph = system.graph.in_range(inputs.law, inputs.values)
     return (_reversible if graph.mode == "reverse" else _summed)(inputs, graph, summand, outputs)
 
@@ -66,7 +66,7 @@ def _same(outputs: PairArrays, tile: PairTile) -> PairArrays:
     return outputs
 
 
-def _summed(inputs: _Inputs, graph: Graph, summand: Summand, outputs: int) -> Sums:
+def _summed(inputs: _Operands, graph: Graph, summand: Summand, outputs: int) -> Sums:
     numbers, law, values = inputs
     stages = [lambda tile: (summand(numbers, tile.pairs(law)), None)]
     return sweep(stages, _same, (operator.add,) * outputs, None, graph.share(values), graph)[0]
@@ -77,7 +77,7 @@ _reversible = eqx.filter_custom_vjp(_summed)
 
 @_reversible.def_fwd
 def _forward(
-    perturbed: _Inputs, inputs: _Inputs, graph: Graph, summand: Summand, outputs: int
+    perturbed: _Operands, inputs: _Operands, graph: Graph, summand: Summand, outputs: int
 ) -> tuple[Sums, None]:
     return _summed(inputs, graph, summand, outputs), None
 
@@ -86,12 +86,12 @@ def _forward(
 def _backward(
     _: None,
     cotangent: tuple[Float[Array, " rows"] | None, ...],
-    perturbed: _Inputs,
-    inputs: _Inputs,
+    perturbed: _Operands,
+    inputs: _Operands,
     graph: Graph,
     summand: Summand,
     outputs: int,
-) -> _Inputs:
+) -> _Operands:
     """As in `pair_sum`, this only gathers.
 
     Cell i enters its own row as f(i, j), and each neighbour's as f(j, i). The table is symmetric,
@@ -128,4 +128,4 @@ def _backward(
         graph,
     )
     numbers_bar, law_bar = total
-    return _Inputs(numbers_bar, law_bar, jax.tree.unflatten(structure, rows[:-1]))
+    return _Operands(numbers_bar, law_bar, jax.tree.unflatten(structure, rows[:-1]))

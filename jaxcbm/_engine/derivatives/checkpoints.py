@@ -32,14 +32,14 @@ class Stack(NamedTuple):
     top: Count  # -1 if it is empty
 
 
-class Table(NamedTuple):
-    """The entries of one neighbour table, which stored states lack. Many states may share it."""
+class BuiltEntries(NamedTuple):
+    """The entries of one neighbour table. A checkpoint omits them, and many states share them."""
 
     entries: PyTree
-    build: Scalar  # how many builds the run had made, or -1 if the entries mean nothing
+    build: Scalar  # how many tables the run had built by then, or -1 if this one is not valid
 
     @classmethod
-    def of(cls, state: State) -> "Table":
+    def of(cls, state: State) -> "BuiltEntries":
         built = state.neighborhood
         return cls(
             built.table.entries, jnp.where(built.valid, Totals(*state.core.totals).rebuilds, -1)
@@ -54,7 +54,7 @@ def empty_stack(problem: Problem, tape: Tape, like: State) -> Stack | None:
 
 
 def state_at(
-    problem: Problem, tape: Tape, stack: Stack | None, table: Table, target: Count
+    problem: Problem, tape: Tape, stack: Stack | None, table: BuiltEntries, target: Count
 ) -> tuple[State, Stack | None]:
     """The whole state after `target` iterations. Each call must ask for one fewer than the last.
 
@@ -89,8 +89,8 @@ def state_at(
     return state, stack._replace(top=jnp.where(used_up, stack.top - 1, stack.top))
 
 
-def _whole(problem: Problem, stored: State, table: Table) -> State:
-    needed = stored.neighborhood.valid & (Table.of(stored).build != table.build)
+def _whole(problem: Problem, stored: State, table: BuiltEntries) -> State:
+    needed = stored.neighborhood.valid & (BuiltEntries.of(stored).build != table.build)
     refill = functools.partial(refilled_entries, problem, stored)
     entries = problem.domain.kernels.branch(needed, refill, table.entries, large=True)
     return stored.with_entries(entries)

@@ -19,7 +19,7 @@ from ..loop.loop import Recording, is_before, iterate
 from ..loop.state import State, initial_state
 from ..problem import Problem, Reading
 from .amplification import Gauge, Probes
-from .checkpoints import Stack, Table, empty_stack, state_at
+from .checkpoints import BuiltEntries, Stack, empty_stack, state_at
 from .replay import Carried, Replay, Seen, floats
 
 T = TypeVar("T")
@@ -123,7 +123,7 @@ def push_forward(
 
 class _Reverse(NamedTuple):
     after: State  # the state whose cotangent `carried` is
-    held: Table  # a copy of its table, since finding the state before writes over that
+    held: BuiltEntries  # a copy of its table, since finding the state before writes over that
     carried: Carried
     varying: Problem  # the parameters' cotangent so far
     frame: Count  # the last frame whose cotangent has not been added
@@ -166,7 +166,9 @@ def pull_back(
 
     def step_back(now: _Reverse) -> _Reverse:
         target = now.after.iteration - 1
-        before, stack = state_at(problem, recording.tape, now.stack, Table.of(now.after), target)
+        before, stack = state_at(
+            problem, recording.tape, now.stack, BuiltEntries.of(now.after), target
+        )
         now = now._replace(after=now.after.with_entries(now.held.entries))
         total, seen, frame = add_frames(now)
         iteration = functools.partial(replay.iteration, before, now.after)
@@ -192,7 +194,7 @@ def pull_back(
             reading = probes.reading(gauge, before.core.clock.t)
             worst = jnp.where(reading[0] > worst[0], reading, worst)
         good = now.good & same
-        table = Table.of(before)
+        table = BuiltEntries.of(before)
         held = kernels.branch(table.build != now.held.build, lambda _: table, now.held, large=True)
         return _Reverse(before, held, carried, _add(total, more), frame, stack, good, gauge, worst)
 
@@ -207,7 +209,7 @@ def pull_back(
     nothing = _zeros(replay.carried_by(final))
     start = _Reverse(
         after=final,
-        held=Table.of(final),
+        held=BuiltEntries.of(final),
         carried=nothing,
         varying=_zeros(varying),
         frame=jnp.int32(len(times) - 1),

@@ -22,7 +22,7 @@ from .waves import LONGEST_AXIS, Basis, transformed, waves_along
 
 TOLERANCE = {4: 1e-6, 8: 1e-8}  # of the residual, by the bytes of a number
 ITERATIONS = 40  # at most, per voxel along the longest axis
-GROUP = 4  # of iterations that a GPU takes between two questions
+GROUP = 4  # iterations that a GPU takes between two tests of convergence
 # Beyond so many voxels the preconditioner is in single precision, which takes half the time. The
 # result is as accurate, but its error is then rough, and shows in finite differences.
 LARGE = 2**17
@@ -89,7 +89,7 @@ class _Waves(NamedTuple):
         return self.damping * values.astype(residual.dtype)
 
 
-class _Iterate(NamedTuple):
+class _Estimate(NamedTuple):
     values: Voxels
     residual: Voxels
     direction: Voxels
@@ -115,7 +115,8 @@ class Balance(NamedTuple):
         """
         known = self._replace(network=lax.stop_gradient(self.network))
         values = known._iterated(*lax.stop_gradient((source, guess)))
-        # The iterations are not differentiated. A change of the equation is one more source.
+        # Implicit differentiation: the derivative solves the same equation, with the derivative of
+        # the residual as its source.
         change = lax.custom_linear_solve(
             lambda values: known.network.loss(values),
             change_of(source - self.network.loss(values)),
@@ -141,17 +142,17 @@ class Balance(NamedTuple):
 
         target = TOLERANCE[source.dtype.itemsize] ** 2 * squared(source)
 
-        def going(now: _Iterate) -> Flag:
+        def going(now: _Estimate) -> Flag:
             return (squared(now.residual) > target) & (now.number < ITERATIONS * max(source.shape))
 
-        def improved(now: _Iterate) -> _Iterate:
+        def improved(now: _Estimate) -> _Estimate:
             correction = waves(now.residual)
             product = jnp.sum(now.residual * correction)
             direction = correction + product / now.product * now.direction
             loss = network.loss(direction)
             length = product / jnp.sum(direction * loss)
             values = now.values + length * direction
-            return _Iterate(
+            return _Estimate(
                 values, now.residual - length * loss, direction, product, now.number + 1
             )
 
@@ -159,6 +160,6 @@ class Balance(NamedTuple):
         # A guess from a field that has since all but gone would only bring its rounding errors.
         better = squared(residual) < squared(source) / float(jnp.finfo(source.dtype).eps) ** 0.5
         first, residual = select(better, (first, residual), (zeros, source))
-        start = _Iterate(first, residual, zeros, jnp.ones_like(size), jnp.int32(0))
+        start = _Estimate(first, residual, zeros, jnp.ones_like(size), jnp.int32(0))
         end = kernels.repeat(going, improved, start, GROUP)
         return jnp.where(squared(end.residual) <= target, scale * end.values, jnp.nan)

@@ -19,7 +19,7 @@ from ..._mechanics.system import System
 from .stages import MOST_STAGES, Plan, Stage, drifted, pushed
 
 
-class _Inputs(NamedTuple):
+class _Start(NamedTuple):
     system: System
     noise: Noise | None
     first: Stage
@@ -33,17 +33,17 @@ class _Path(NamedTuple):
 
 
 def repeat_stages(system: System, first: Stage, plan: Plan, noise: Noise | None) -> Stage:
-    """The last stage that `plan` took, from the `first` before it was pushed."""
-    inputs = _Inputs(system, noise, first)
+    """The last stage that `plan` took. `first` is the opening stage, before any force acts."""
+    inputs = _Start(system, noise, first)
     return (_reversible if system.graph.mode == "reverse" else _stages)(inputs, plan)
 
 
-def _stage(inputs: _Inputs, stage: Stage, force: Vectors, number: Count, plan: Plan) -> Stage:
+def _stage(inputs: _Start, stage: Stage, force: Vectors, number: Count, plan: Plan) -> Stage:
     stage = pushed(stage, inputs.system.velocity_under(force), plan)
     return select(number < plan.taken, drifted(stage, number, plan, inputs.noise), stage)
 
 
-def _stages(inputs: _Inputs, plan: Plan) -> Stage:
+def _stages(inputs: _Start, plan: Plan) -> Stage:
     def body(k: Count, stage: Stage) -> Stage:
         return _stage(inputs, stage, inputs.system.force(stage.position), k + 1, plan)
 
@@ -54,7 +54,7 @@ _reversible = eqx.filter_custom_vjp(_stages)
 
 
 @_reversible.def_fwd
-def _forward(perturbed: PyTree[bool], inputs: _Inputs, plan: Plan) -> tuple[Stage, _Path]:
+def _forward(perturbed: PyTree[bool], inputs: _Start, plan: Plan) -> tuple[Stage, _Path]:
     def body(k: Count, carry: tuple[Stage, _Path]) -> tuple[Stage, _Path]:
         stage, path = carry
         force = inputs.system.force(stage.position)
@@ -68,16 +68,16 @@ def _forward(perturbed: PyTree[bool], inputs: _Inputs, plan: Plan) -> tuple[Stag
 
 @_reversible.def_bwd
 def _backward(
-    path: _Path, cotangent: Stage, perturbed: PyTree[bool], inputs: _Inputs, plan: Plan
-) -> _Inputs:
+    path: _Path, cotangent: Stage, perturbed: PyTree[bool], inputs: _Start, plan: Plan
+) -> _Start:
     shared = inputs._replace(first=None)  # type: ignore[arg-type]
     varying, constant = eqx.partition(shared, perturbed._replace(first=None))
     zeros = jnp.zeros_like(inputs.first.position)
 
-    def body(back: Count, carry: tuple[_Inputs, Stage]) -> tuple[_Inputs, Stage]:
+    def body(back: Count, carry: tuple[_Start, Stage]) -> tuple[_Start, Stage]:
         k = plan.taken - 1 - back
 
-        def one_stage(varying: _Inputs, stage: Stage) -> Stage:
+        def one_stage(varying: _Start, stage: Stage) -> Stage:
             own = eqx.combine(varying, constant)
             force = already_known(own.system.force(stage.position), path.forces[k])
             return _stage(own, stage, force, k + 1, plan)

@@ -35,11 +35,11 @@ class ChebyshevState(NamedTuple):
         return Forecast(self.origin, self.skin)
 
 
-class _Progress(NamedTuple):
+class _LookAhead(NamedTuple):
     taken: Count
     stage: Stage  # the last one taken
     ahead: Stage  # the next one, whose forces are still to be evaluated
-    out_of_reach: Flag  # whether any cell is so there
+    out_of_reach: Flag  # whether any cell would lie outside its `Reach` in that stage
 
 
 class Chebyshev(Adaptive):
@@ -79,12 +79,12 @@ class Chebyshev(Adaptive):
         velocity = system.velocity_under(force)
         size, plan = self._planned(system, x, velocity, stiffness, limits)
 
-        def looked_ahead(taken: Count, stage: Stage) -> _Progress:
+        def looked_ahead(taken: Count, stage: Stage) -> _LookAhead:
             ahead = drifted(stage, taken, plan, noise)
             beyond = length(ahead.position - reach.centre) > reach.radius
-            return _Progress(taken, stage, ahead, domain.any(system.present & beyond))
+            return _LookAhead(taken, stage, ahead, domain.any(system.present & beyond))
 
-        def next_stage(now: _Progress) -> _Progress:
+        def next_stage(now: _LookAhead) -> _LookAhead:
             stage = pushed(now.ahead, system.velocity(now.ahead.position), plan)
             return looked_ahead(now.taken + 1, stage)
 
@@ -159,7 +159,7 @@ class Chebyshev(Adaptive):
 
     @property
     def _scale(self) -> Scalar:
-        """Of moves. They shrink as a step's noise does, which is by the root of the step."""
+        """The factor on the allowed moves. Like noise, they scale with the root of the step."""
         return jnp.sqrt(jnp.minimum(self._fineness, 1))
 
 
