@@ -11,14 +11,14 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, PyTree
 
-from .._core.devices.kernels import Sums
+from .._core.devices.kernels import PairEnds, Sums
 from .._core.functions.pair_function import CellState
 from .._core.typing import Vectors
 from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair
-from .sweep import Graph, PairTile, sweep
+from .sweep import Graph, pairs_of, sweep
 from .system import System
 
-# Of some numbers and a tile's pairs. It must be 0 where a pair is neither `inside` nor `bonded`.
+# A function of parameters and of pairs. It must be 0 where a pair is neither `inside` nor `bonded`.
 Summand = Callable[[PyTree, Pair], PairArrays]
 
 
@@ -51,10 +51,9 @@ def neighbor_max(
 ) -> Sums:
     """The largest of 0 and each output over each cell's neighbours. It has no derivative."""
     law = system.forces.law
-    graph = system.graph
-    values = graph.share(_values(system, x, state))
-    stages = [lambda tile: (function(tile.pairs(law)), None)]
-    return sweep(stages, _same, (jnp.maximum,) * outputs, None, values, graph, dtype)[0]
+    values = _values(system, x, state)
+    stages = [lambda tile: (function(pairs_of(tile, law)), None)]
+    return sweep(stages, _same, (jnp.maximum,) * outputs, None, values, system.graph, dtype)[0]
 
 
 def _values(system: System, x: Vectors, state: CellState) -> CellValues:
@@ -62,14 +61,14 @@ def _values(system: System, x: Vectors, state: CellState) -> CellValues:
     return values._replace(state=values.state | state, type=system.type)
 
 
-def _same(outputs: PairArrays, tile: PairTile) -> PairArrays:
+def _same(outputs: PairArrays, tile: PairEnds) -> PairArrays:
     return outputs
 
 
 def _summed(inputs: _Operands, graph: Graph, summand: Summand, outputs: int) -> Sums:
     numbers, law, values = inputs
-    stages = [lambda tile: (summand(numbers, tile.pairs(law)), None)]
-    return sweep(stages, _same, (operator.add,) * outputs, None, graph.share(values), graph)[0]
+    stages = [lambda tile: (summand(numbers, pairs_of(tile, law)), None)]
+    return sweep(stages, _same, (operator.add,) * outputs, None, values, graph)[0]
 
 
 _reversible = eqx.filter_custom_vjp(_summed)
@@ -103,12 +102,12 @@ def _backward(
     values = inputs.values._replace(cotangent=tuple(zero if c is None else c for c in cotangent))
     moving = perturbed.values._replace(cotangent=jax.tree.map(lambda _: False, values.cotangent))
 
-    def loss(shared: PyTree, tile: PairTile) -> PerPair:
+    def loss(shared: PyTree, tile: PairEnds) -> PerPair:
         numbers, law = eqx.combine(shared, constant)
-        parts = zip(tile.own.cotangent, summand(numbers, tile.pairs(law)), strict=True)
+        parts = zip(tile.own.cotangent, summand(numbers, pairs_of(tile, law)), strict=True)
         return sum((bar * part for bar, part in parts), jnp.zeros_like(tile.own.position[0]))
 
-    def differentiated(tile: PairTile) -> tuple[list[PerPair], PyTree]:
+    def differentiated(tile: PairEnds) -> tuple[list[PerPair], PyTree]:
         def of_own(changed: CellValues) -> Array:
             own = eqx.combine(changed, tile.own)
             both = (tile._replace(own=own), tile._replace(own=tile.other, other=own))
@@ -124,7 +123,7 @@ def _backward(
         lambda slopes, tile: [*slopes, jnp.zeros_like(tile.own.position[0])],
         (operator.add,) * (len(varying) + 1),
         jax.tree.map(jnp.zeros_like, shared),
-        graph.share(values),
+        values,
         graph,
     )
     numbers_bar, law_bar = total

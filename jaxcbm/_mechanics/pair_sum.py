@@ -12,12 +12,12 @@ from jax import Array
 from jaxtyping import Float
 
 from .._core.arrays import squared_norm
-from .._core.devices.kernels import Sums
+from .._core.devices.kernels import PairEnds, Sums
 from .._core.functions.pair_function import CellState
 from .._core.typing import Mask
 from .pairs import PRODUCT, CellValues, Pair, PairArrays, PairLaw, PerPair, Term
 from .potential import with_derivative
-from .sweep import Graph, PairTile, sweep
+from .sweep import Graph, offset_of, pairs_of, sweep
 
 T = TypeVar("T")
 _Inputs = tuple[PairLaw, CellValues]
@@ -48,16 +48,16 @@ def pair_sum(
 def _forward_sum(
     term: Term, law: PairLaw, values: CellValues, graph: Graph, wanted: Mask | None = None
 ) -> Sums:
-    def evaluate(tile: PairTile) -> tuple[PairArrays, None]:
-        return term.weights(tile.pairs(law)), None
+    def evaluate(tile: PairEnds) -> tuple[PairArrays, None]:
+        return term.weights(pairs_of(tile, law)), None
 
-    def assemble(weights: PairArrays, tile: PairTile) -> PairArrays:
-        offset = term.offset(law, tile.offset(law), tile.side)
+    def assemble(weights: PairArrays, tile: PairEnds) -> PairArrays:
+        offset = term.offset(law, offset_of(tile, law), tile.side)
         return term.assemble(weights, offset, tile.own, tile.other)
 
     sums, maxima = term.outputs(len(values.position))
     combines = (operator.add,) * sums + (jnp.maximum,) * maxima
-    return sweep([evaluate], assemble, combines, None, graph.share(values), graph, wanted=wanted)[0]
+    return sweep([evaluate], assemble, combines, None, values, graph, wanted=wanted)[0]
 
 
 @eqx.filter_custom_vjp
@@ -98,7 +98,7 @@ def _backward(
     moving = (perturbed[1].radius, perturbed[1].state)
     values = values._replace(cotangent=tuple(zero if c is None else c for c in cotangent))
 
-    def term_bar(tile: PairTile) -> list[PerPair]:
+    def term_bar(tile: PairEnds) -> list[PerPair]:
         """c_i + parity·c_j, for each output."""
         ends = zip(tile.own.cotangent, tile.other.cotangent, strict=True)
         return [a + term.parity * b for a, b in ends]
@@ -106,34 +106,34 @@ def _backward(
     def varying_of(own: CellValues) -> _Own:
         return eqx.filter((own.radius, own.state), moving)
 
-    def weights_of(tile: PairTile, varying: PairLaw, squared: PerPair, changed: _Own) -> PairArrays:
+    def weights_of(tile: PairEnds, varying: PairLaw, squared: PerPair, changed: _Own) -> PairArrays:
         radius, state = eqx.combine(changed, (tile.own.radius, tile.own.state))
         own = tile.own._replace(radius=radius, state=state)
         return term.weights(
             Pair(eqx.combine(varying, constant), squared, own, tile.other, tile.empty)
         )
 
-    def pull_through_assembly(weights: PairArrays, tile: PairTile) -> tuple[PairArrays, PairArrays]:
+    def pull_through_assembly(weights: PairArrays, tile: PairEnds) -> tuple[PairArrays, PairArrays]:
         """The cotangents of the weights and of the offset."""
 
         def assemble(weights: PairArrays, offset: PairArrays) -> PairArrays:
             offset = term.offset(law, offset, tile.side)
             return term.assemble(weights, offset, tile.own, tile.other)
 
-        return jax.vjp(assemble, weights, tile.offset(law))[1](term_bar(tile))
+        return jax.vjp(assemble, weights, offset_of(tile, law))[1](term_bar(tile))
 
     # Where a stage has several results, XLA stores each gather or repeats it. So the gathers of the
     # positions have a stage of their own.
-    def squared_distance(tile: PairTile) -> PerPair:
-        return squared_norm(tile.offset(law))
+    def squared_distance(tile: PairEnds) -> PerPair:
+        return squared_norm(offset_of(tile, law))
 
-    def pull_to_weights(tile: PairTile, squared: PerPair) -> PairArrays:
+    def pull_to_weights(tile: PairEnds, squared: PerPair) -> PairArrays:
         # Where `term.assemble` is linear in the weights, their values go unused and are pruned.
         weights = weights_of(tile, varying, squared, varying_of(tile.own))
         return pull_through_assembly(weights, tile)[0]
 
     def differentiate(
-        tile: PairTile, squared: PerPair, weights_bar: PairArrays | None = None
+        tile: PairEnds, squared: PerPair, weights_bar: PairArrays | None = None
     ) -> tuple[_Slopes, PairLaw | None]:
         """Each weight depends on its own pair alone, so one forward derivative gives all slopes."""
         own = varying_of(tile.own)
@@ -149,7 +149,7 @@ def _backward(
         others += [_slope_in(k, of_law, varying) for k in range(len(numbers))]
         return _Slopes(weights, by_squared, others), None
 
-    def pull_to_cell(slopes: _Slopes, tile: PairTile) -> list[PerPair]:
+    def pull_to_cell(slopes: _Slopes, tile: PairEnds) -> list[PerPair]:
         """Each pair's part in the cotangents of the row's position, and of the other arguments."""
         weights_bar, offset_bar = pull_through_assembly(slopes.weights, tile)
 
@@ -159,21 +159,20 @@ def _backward(
         # The offset acts directly, and through the squared distance in the weights. It is the
         # neighbour's position minus the cell's own, hence the signs.
         radial = 2 * pulled(slopes.by_squared)
-        axes = zip(offset_bar, tile.offset(law), strict=True)
+        axes = zip(offset_bar, offset_of(tile, law), strict=True)
         return [*(-bar - radial * x for bar, x in axes), *map(pulled, slopes.by_others)]
 
     numbers, structure = jax.tree.flatten(varying)
     own_values, own_structure = jax.tree.flatten(varying_of(values))
     sums = d + len(own_values)
-    shared = graph.share(values)
     if len(numbers) <= FEW_PARAMETERS and all(jnp.ndim(number) == 0 for number in numbers):
         adds = (operator.add,) * (sums + len(numbers))
-        rows, _ = sweep((squared_distance, differentiate), pull_to_cell, adds, None, shared, graph)
+        rows, _ = sweep((squared_distance, differentiate), pull_to_cell, adds, None, values, graph)
         total = jax.tree.unflatten(structure, [row.sum() for row in rows[sums:]])
     else:
         stages = (squared_distance, pull_to_weights, differentiate)
         zeros = jax.tree.map(jnp.zeros_like, varying)
-        rows, total = sweep(stages, pull_to_cell, (operator.add,) * sums, zeros, shared, graph)
+        rows, total = sweep(stages, pull_to_cell, (operator.add,) * sums, zeros, values, graph)
     law_bar = jax.tree.map(lambda a: a / 2, total)
     radius_bar, state_bar = jax.tree.unflatten(own_structure, rows[d:sums])
     values_bar = jax.tree.map(lambda _: None, inputs[1])._replace(

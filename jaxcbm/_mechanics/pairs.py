@@ -272,17 +272,12 @@ def _block(weights: PairArrays, d: PairArrays, *_: CellValues) -> list[PerPair]:
     return [radial * d[k] * d[m] + (across if k == m else 0) for k, m in triangle(len(d))]
 
 
-def _change(d: PairArrays, own: CellValues, other: CellValues) -> tuple[list[PerPair], PerPair]:
-    """The difference of v between the two cells, and its dot product with d."""
-    change = [b - a for a, b in zip(own.vector, other.vector, strict=True)]
-    return change, sum(x * e for x, e in zip(d[1:], change[1:], strict=True)) + d[0] * change[0]
-
-
 def _product(
     weights: PairArrays, d: PairArrays, own: CellValues, other: CellValues
 ) -> list[PerPair]:
     across, radial = weights
-    change, projection = _change(d, own, other)
+    change = [b - a for a, b in zip(own.vector, other.vector, strict=True)]
+    projection = sum(x * e for x, e in zip(d[1:], change[1:], strict=True)) + d[0] * change[0]
     return [across * e + radial * projection * x for x, e in zip(d, change, strict=True)]
 
 

@@ -1,6 +1,5 @@
 """Which pairs there are, and how the mechanics asks the kernels for a sum over them."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -44,21 +43,19 @@ class Graph(eqx.Module):
         return replace(self, table=self.kernels.narrowed(self.table, balls), wide=False)
 
 
-class PairTile(PairEnds):
-    """The values at both ends of one pair, or of the pairs in one tile of XLA's table."""
+def offset_of(tile: PairEnds, law: PairLaw) -> list[PerPair]:
+    """The vector from the row's cell to its neighbour, for one pair or a tile of pairs."""
+    ends = zip(tile.own.position, tile.other.position, law.periods, strict=True)
+    return [nearest_image(b - a, period) for a, b, period in ends]
 
-    def offset(self, law: PairLaw) -> list[PerPair]:
-        """The vector from the row's cell to its neighbour."""
-        ends = zip(self.own.position, self.other.position, law.periods, strict=True)
-        return [nearest_image(b - a, period) for a, b, period in ends]
 
-    def pairs(self, law: PairLaw) -> Pair:
-        return Pair(law, squared_norm(self.offset(law)), self.own, self.other, self.empty)
+def pairs_of(tile: PairEnds, law: PairLaw) -> Pair:
+    return Pair(law, squared_norm(offset_of(tile, law)), tile.own, tile.other, tile.empty)
 
 
 def sweep(
     stages: Sequence[Callable[..., Any]],
-    assemble: Callable[[Any, PairTile], PairArrays],
+    assemble: Callable[[Any, PairEnds], PairArrays],
     combines: Sequence[Combine],
     total: T,
     values: CellValues,
@@ -66,19 +63,9 @@ def sweep(
     dtype: DTypeLike | None = None,
     wanted: Mask | None = None,
 ) -> tuple[Sums, T]:
-    """The reductions by row and the total, of a `PairSum` whose functions take a `PairTile`.
+    """The reductions by row and the total of a `PairSum`, with other devices' neighbours too.
 
     The outputs have the `dtype`, which by default is that of the positions.
     """
-
-    def on_tile(stage: Callable[..., Any], ends: PairEnds, *earlier: Any) -> Any:
-        return stage(PairTile(*ends), *earlier)
-
-    work = PairSum(
-        [functools.partial(on_tile, stage) for stage in stages],
-        lambda weights, ends: assemble(weights, PairTile(*ends)),
-        combines,
-        dtype or values.position[0].dtype,
-        total,
-    )
-    return graph.kernels.sum(work, values, graph.table, wanted)
+    work = PairSum(stages, assemble, combines, dtype or values.position[0].dtype, total)
+    return graph.kernels.sum(work, graph.share(values), graph.table, wanted)

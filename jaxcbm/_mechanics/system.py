@@ -8,15 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._core.arrays import (
-    change_of,
-    inverse,
-    length,
-    max_norm,
-    max_of,
-    replace,
-    take,
-)
+from .._core.arrays import change_of, inverse, length, max_norm, max_of, replace, take
 from .._core.devices.domain import Domain
 from .._core.devices.kernels import Searched, Sums
 from .._core.functions.by_state import for_present_cells
@@ -242,18 +234,14 @@ class System(eqx.Module):
         assert balls is not None
         cells = Searched(*lax.stop_gradient(balls), present, owned)
         table = graph.kernels.restricted(graph.table, rows, cells, self.forces.law.periods)
-        return self._cells(rows, Graph(graph.kernels, table, halo, graph.mode))
-
-    def _cells(self, rows: Slots, graph: Graph) -> "System":
-        slots = len(self.free)
         radius, types, free, drag = take((self.radius, self.type, self.free, self.drag), rows)
         return replace(
             self,
-            graph=graph,
+            graph=Graph(graph.kernels, table, halo, graph.mode),
             radius=radius,
             type=types,
-            present=rows < slots,
-            free=free & (rows < slots),
+            present=present,
+            free=free & present,
             drag=drag,
             drive=None,
             state=take(self.state, rows),
@@ -268,7 +256,8 @@ class System(eqx.Module):
         return Elastic.of(lax.stop_gradient(contacts))
 
     def _swelling(self, d: int) -> PerCell:
-        """Zeros, with the derivative of the log radius of a cell whose weight is a volume."""
+        """Zeros whose derivative is each cell's relative growth in radius. Extra weight counts as
+        extra volume."""
         assert self.material is not None
         return change_of(jnp.log(self.radius) + self.material.weight / d)
 
