@@ -1,6 +1,7 @@
 """A whole run as one function that JAX can differentiate, batch and compile."""
 
 import functools
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
@@ -20,27 +21,15 @@ from ..compiling import loop_jit
 from ..devices import agreed, on_each_device
 from ..loop.frames import Frame
 from ..loop.loop import Outputs, Recording, Summary, WholeRun, whole_run
-from ..problem import Problem, Reading
+from ..problem import Problem
 from .amplification import report_explosion
 from .checks import differentiated, warn_of_model
 from .influence import Influence
 from .linear_map import linear_map, no_second_derivative
 from .replay import floats
-from .sweeps import Inputs, pull_back, push_forward
+from .sweeps import Inputs, Residuals, pull_back, push_forward
 
 T = TypeVar("T")
-
-
-class _Residuals(eqx.Module):
-    """What the sweeps know of the run."""
-
-    problem: Problem
-    varying: Problem  # the leaves that have tangents
-    tissue: Tissue
-    times: Times
-    recording: Recording
-    outputs: Outputs
-    names: frozenset[str] = eqx.field(static=True)  # the per-cell values that have a derivative
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -83,7 +72,7 @@ def _tangent_rule(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     problem, tissue, times, made = when_differentiated(primals, no_second_derivative)
     moving, moving_cells = differentiated(tangents[:2])
     influence = Influence(problem, tissue, moving, moving_cells)
-    if problem.reading is None:  # or else an ensemble has warned already
+    if problem.reading is None:  # in an ensemble, `before_members` has warned already
         warn_of_model(problem, influence)
     outputs, summary, recording = made or _run(problem, tissue, times, True)
 
@@ -96,7 +85,7 @@ def _tangent_rule(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     inputs = jax.tree.leaves(Inputs(eqx.filter(tangents[0], moving), cells))
     varying = eqx.filter(problem, moving)
     smooth = floats(outputs)
-    known = _Residuals(problem, varying, tissue, times, recording, smooth, influence.values())
+    known = Residuals(problem, varying, tissue, times, recording, smooth, influence.values())
     like = jax.tree.leaves(smooth)
     results = linear_map(_push, _pull, known, inputs, like, problem.domain.batches)
     zeros = zero_from_primal((outputs, summary), symbolic_zeros=True)
@@ -110,22 +99,22 @@ differentiable_run.defjvp(_tangent_rule, symbolic_zeros=True)
 def compile_reverse_sweep(
     problem: Problem, tissue: Tissue, times: Times, recording: Recording, outputs: Outputs
 ) -> None:
-    """Starts to compile what `grad` will ask for after the run, of which only the shapes count.
+    """Starts to compile the reverse sweep before the run, from the shapes of the run's results.
 
-    `problem` and `tissue` hold tracers. If we guess their part wrongly, `grad` compiles its own.
+    We guess that the traced leaves are the differentiated ones. If not, `grad` compiles again.
     """
     moving, moving_cells = jax.tree.map(is_traced, (problem, tissue))
     problem, tissue, times = jax.lax.stop_gradient((problem, tissue, times))
     names = Influence(problem, tissue, moving, moving_cells).values()
     smooth = floats(outputs)
     varying = eqx.filter(problem, moving)
-    known = _Residuals(problem, varying, tissue, times, recording, smooth, names)
+    known = Residuals(problem, varying, tissue, times, recording, smooth, names)
     # JAX transposes within an explicit mesh, and caches what it traces there apart.
     with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
         _sweep_backwards.compile_ahead(known, jax.tree.leaves(smooth))
 
 
-def _push(known: _Residuals, inputs: list[Array]) -> list[Array]:
+def _push(known: Residuals, inputs: list[Array]) -> list[Array]:
     (frames, score, fields), readings = _sweep_forwards(known, inputs)
     limit = known.problem.max_amplification
     if limit is not None and is_traced(readings):
@@ -138,7 +127,7 @@ def _push(known: _Residuals, inputs: list[Array]) -> list[Array]:
     return jax.tree.leaves(Outputs(frames, score, readings[..., -1, :], fields))
 
 
-def _pull(known: _Residuals, cotangents: list[Array]) -> list[Array]:
+def _pull(known: Residuals, cotangents: list[Array]) -> list[Array]:
     inputs, reading = _sweep_backwards(known, cotangents)
     limit = known.problem.max_amplification
     if limit is not None and is_traced(reading):
@@ -160,45 +149,33 @@ def _nan_where(condition: Bool[Array, "*leading"], tree: T) -> T:
 
 @loop_jit(lambda known: known.problem)
 def _sweep_forwards(
-    known: _Residuals, inputs: list[Array]
+    known: Residuals, inputs: list[Array]
 ) -> tuple[Frame, Float[Array, "*devices frames 3"]]:
-    @on_each_device
-    def sweep(
-        problem: Problem,
-        shared: tuple[Problem, Times, Problem],
-        own: tuple[Tissue, Tissue, Outputs],
-    ) -> tuple[Frame, Array]:
-        varying, times, parameters = shared
-        tissue, cells, outputs = own
-        final = outputs.frames.position[-1]
-        frames, readings = push_forward(
-            problem, varying, known.names, tissue, times, Inputs(parameters, cells), final
-        )
-        return frames._replace(log_likelihood=frames.log_likelihood[-1]), readings
-
     structure = jax.tree.structure(Inputs(known.varying, floats(known.tissue)))
     parameters, cells = jax.tree.unflatten(structure, inputs)
-    own = (known.tissue, cells, known.outputs)
-    return sweep(known.problem, (known.varying, known.times, parameters), own)
+    return _sweep(push_forward, known, parameters, cells)
 
 
 @loop_jit(lambda known: known.problem)
 def _sweep_backwards(
-    known: _Residuals, cotangents: list[Array]
+    known: Residuals, cotangents: list[Array]
 ) -> tuple[Inputs, Float[Array, "*devices 3"]]:
-    @on_each_device
-    def sweep(
-        problem: Problem, shared: tuple[Problem, Times], own: tuple[Tissue, Recording, Outputs]
-    ) -> tuple[Inputs, Reading]:
-        varying, times = shared
-        tissue, recording, outputs = own
-        scores = jnp.zeros(len(times), times.dtype).at[-1].set(outputs.log_likelihood)
-        frames = Frame(outputs.frames, scores, outputs.fields)
-        return pull_back(problem, varying, known.names, tissue, times, recording, frames)
-
     outputs = jax.tree.unflatten(jax.tree.structure(known.outputs), cotangents)
-    own = (known.tissue, known.recording, outputs)
-    inputs, reading = sweep(known.problem, (known.varying, known.times), own)
+    inputs, reading = _sweep(pull_back, known, None, outputs)
     if known.problem.domain.split:  # each device holds its own cells' share
         inputs = inputs._replace(varying=jax.tree.map(lambda a: a.sum(0), inputs.varying))
     return inputs, reading
+
+
+def _sweep(sweep: Callable[..., T], known: Residuals, shared: PyTree, own: PyTree) -> T:
+    """`sweep(known, shared, own)` on each device, with that device's part of `known` and `own`."""
+
+    @on_each_device
+    def local(problem: Problem, shared: PyTree, own: PyTree) -> T:
+        varying, times, shared = shared
+        tissue, recording, outputs, own = own
+        part = Residuals(problem, varying, tissue, times, recording, outputs, known.names)
+        return sweep(part, shared, own)
+
+    by_device = (known.tissue, known.recording, known.outputs, own)
+    return local(known.problem, (known.varying, known.times, shared), by_device)

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,10 +13,10 @@ from ..._core.arrays import entry_at, length
 from ..._core.devices.kernels import kept_unless
 from ..._core.errors import Status
 from ..._core.population.tissue import Tissue
-from ..._core.typing import Count, Flag, Scalar, Vectors
+from ..._core.typing import Count, Flag, Scalar
 from ..._events.interface.times import Times
 from ..loop.frames import Frame
-from ..loop.loop import Recording, is_before, iterate
+from ..loop.loop import Outputs, Recording, is_before, iterate
 from ..loop.state import State, initial_state
 from ..problem import Problem, Reading
 from .amplification import Gauge, Probes
@@ -23,6 +24,18 @@ from .checkpoints import BuiltEntries, Stack, empty_stack, state_at
 from .replay import Carried, Replay, Seen, floats
 
 T = TypeVar("T")
+
+
+class Residuals(eqx.Module):
+    """What the sweeps know of the run."""
+
+    problem: Problem
+    varying: Problem  # the leaves that have tangents
+    tissue: Tissue
+    times: Times
+    recording: Recording
+    outputs: Outputs
+    names: frozenset[str] = eqx.field(static=True)  # the per-cell values that have a derivative
 
 
 class Inputs(NamedTuple):
@@ -44,10 +57,11 @@ def _nan_unless(good: Flag, tree: T) -> T:
     return jax.tree.map(lambda a: jnp.where(good, a, jnp.nan), tree)
 
 
-def _probes(problem: Problem, names: frozenset[str], first: Tissue, reverse: bool) -> Probes | None:
-    if problem.max_amplification is None or not names:
+def _probes(known: Residuals, first: Tissue, reverse: bool) -> Probes | None:
+    problem = known.problem
+    if problem.max_amplification is None or not known.names:
         return None
-    return Probes(names, first, problem.domain, reverse, problem.field_events)
+    return Probes(known.names, first, problem.domain, reverse, problem.field_events)
 
 
 class _Forward(NamedTuple):
@@ -58,22 +72,17 @@ class _Forward(NamedTuple):
 
 
 def push_forward(
-    problem: Problem,
-    varying: Problem,
-    names: frozenset[str],
-    tissue: Tissue,
-    times: Times,
-    tangents: Inputs,
-    final: Vectors,
+    known: Residuals, parameters: Problem, first: Tissue
 ) -> tuple[Frame, Float[Array, "frames 3"]]:
     """The tangents of all frames, and a reading of the amplification for each.
 
-    The run is made again beside them, and must end at the same `final` positions. `names` are the
-    per-cell values that have a derivative.
+    `parameters` and `first` are the tangents of the problem and of the first cells. The run is made
+    again beside them, and must end where it did before.
     """
+    problem, varying, tissue, times = known.problem, known.varying, known.tissue, known.times
     replay = Replay(problem, "forward")
     state = initial_state(problem, tissue)
-    probes = _probes(problem, names, state.core.tissue, reverse=False)
+    probes = _probes(known, state.core.tissue, reverse=False)
 
     def turn(now: _Forward) -> _Forward:
         after = iterate(problem, now.state)
@@ -88,7 +97,7 @@ def push_forward(
         def alone(part: Carried) -> tuple[Problem, Carried]:
             return _zeros(varying), part
 
-        inputs = (tangents.varying, carried)
+        inputs = (parameters, carried)
         if probes is None or now.gauge is None:
             (seen, same), _ = linear(inputs)
             return _Forward(after, seen, now.good & same, None)
@@ -102,19 +111,21 @@ def push_forward(
         now = lax.while_loop(lambda now: is_before(now.state, time), turn, now)
         frame = functools.partial(replay.frame, now.state, time)
         primals = (varying, replay.seen_in(now.state))
-        _, tangent = jax.jvp(frame, primals, (tangents.varying, now.tangent))
+        _, tangent = jax.jvp(frame, primals, (parameters, now.tangent))
         if probes is None or now.gauge is None:
             return now, (tangent, jnp.zeros(3, times.dtype))
         return now, (tangent, probes.reading(now.gauge, jnp.minimum(time, now.state.core.clock.t)))
 
     begin = functools.partial(replay.start, tissue)
-    _, carried = jax.jvp(begin, (varying, floats(tissue)), tuple(tangents))
+    _, carried = jax.jvp(begin, (varying, floats(tissue)), (parameters, first))
     seen = _zeros(replay.seen_in(state))._replace(carried=carried)
     gauge = None if probes is None else probes.start(carried, state.core)
     start = _Forward(state, seen, jnp.array(True), gauge)
     end, results = lax.scan(to_frame, start, times)
     frames, readings = results
-    # Had this program rounded in another way, a chaotic run would have ended with other cells.
+    frames = frames._replace(log_likelihood=frames.log_likelihood[-1])
+    # This program may round differently from the run's own, and a chaotic run then ends elsewhere.
+    final = known.outputs.frames.position[-1]
     cells = end.state.core.tissue
     strayed = problem.domain.any(cells.alive & (length(cells.position - final) > cells.radius))
     good = end.good & ~strayed & (end.state.status == Status.SUCCESS)
@@ -133,18 +144,14 @@ class _Reverse(NamedTuple):
     worst: Reading  # of the greatest amplification so far
 
 
-def pull_back(
-    problem: Problem,
-    varying: Problem,
-    names: frozenset[str],
-    tissue: Tissue,
-    times: Times,
-    recording: Recording,
-    cotangents: Frame,
-) -> tuple[Inputs, Reading]:
-    """From the cotangents of all frames, those of the inputs, and their greatest amplification."""
+def pull_back(known: Residuals, _: None, outputs: Outputs) -> tuple[Inputs, Reading]:
+    """From the cotangents of the `outputs`, those of the inputs, and the greatest amplification."""
+    problem, varying, tissue, times = known.problem, known.varying, known.tissue, known.times
+    recording = known.recording
+    scores = jnp.zeros(len(times), times.dtype).at[-1].set(outputs.log_likelihood)
+    cotangents = Frame(outputs.frames, scores, outputs.fields)
     replay = Replay(problem, "reverse")
-    probes = _probes(problem, names, tissue, reverse=True)
+    probes = _probes(known, tissue, reverse=True)
     kernels = problem.domain.kernels
 
     def add_frames(now: _Reverse) -> tuple[Problem, Seen, Count]:
@@ -166,9 +173,8 @@ def pull_back(
 
     def step_back(now: _Reverse) -> _Reverse:
         target = now.after.iteration - 1
-        before, stack = state_at(
-            problem, recording.tape, now.stack, BuiltEntries.of(now.after), target
-        )
+        buffer = BuiltEntries.of(now.after)
+        before, stack = state_at(problem, recording.tape, now.stack, buffer, target)
         now = now._replace(after=now.after.with_entries(now.held.entries))
         total, seen, frame = add_frames(now)
         iteration = functools.partial(replay.iteration, before, now.after)
@@ -199,7 +205,8 @@ def pull_back(
         return _Reverse(before, held, carried, _add(total, more), frame, stack, good, gauge, worst)
 
     def turn(now: _Reverse, own: Flag | bool) -> _Reverse:
-        """A member of an ensemble that is back at its start has no more use for its stack."""
+        """A member of an ensemble that has finished keeps its values, except for the large stack,
+        which it no longer reads."""
         new = step_back(now)
         kept = kept_unless(own, new._replace(stack=None), now._replace(stack=None))
         return kept._replace(stack=new.stack)
@@ -219,6 +226,6 @@ def pull_back(
         worst=jnp.zeros(3, times.dtype),
     )
     end = kernels.until_all_end(lambda now: succeeded & (now.after.iteration > 0), turn, start)
-    _, pull = jax.vjp(functools.partial(replay.start, tissue), varying, floats(tissue))
+    pull = jax.vjp(functools.partial(replay.start, tissue), varying, floats(tissue))[1]
     more, cells = pull(end.carried)
     return _nan_unless(end.good, Inputs(_add(end.varying, more), cells)), end.worst
