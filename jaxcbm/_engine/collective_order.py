@@ -21,12 +21,11 @@ from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
 from .._core.devices.domain import AXIS
-from .._core.gradients.dependence import open_jaxpr, scan_counts
+from .._core.gradients.dependence import Program, inner_programs, open_jaxpr, scan_counts
 from .._core.typing import Flag
 
 T = TypeVar("T")
 COLLECTIVES = ("psum", "all_gather", "ppermute", "reduce_scatter", "pmax", "pmin", "all_to_all")
-_Program = core.Jaxpr | core.ClosedJaxpr
 _Results = tuple[Flag, list[Array]]
 
 
@@ -44,16 +43,12 @@ def in_order(function: Callable[..., T], *arguments: PyTree) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _programs(equation: core.JaxprEqn) -> list[_Program]:
-    return [p for p in jax.tree.leaves(list(equation.params.values())) if hasattr(p, "eqns")]
-
-
 def _communicates(equation: core.JaxprEqn) -> bool:
-    inner = (e for program in _programs(equation) for e in program.eqns)
+    inner = (e for program in inner_programs(equation) for e in program.eqns)
     return equation.primitive.name.startswith(COLLECTIVES) or any(map(_communicates, inner))
 
 
-def _evaluated(program: _Program, flag: Flag, arguments: Sequence[Array]) -> _Results:
+def _evaluated(program: Program, flag: Flag, arguments: Sequence[Array]) -> _Results:
     jaxpr = open_jaxpr(program)
     given = [*getattr(program, "consts", ()), *arguments]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
@@ -62,7 +57,7 @@ def _evaluated(program: _Program, flag: Flag, arguments: Sequence[Array]) -> _Re
         return [v.val if isinstance(v, core.Literal) else known[v] for v in variables]
 
     def run(equations: list[core.JaxprEqn], change: Callable[[Array], Array]) -> list[Array]:
-        """As they are, apart from a `change` of their inputs."""
+        """Evaluates the equations, with `change` applied to each of their inputs."""
         made = [v for equation in equations for v in equation.outvars]
         used = (v for equation in equations for v in equation.invars if isinstance(v, core.Var))
         inputs = [v for v in dict.fromkeys(used) if v in known]
@@ -76,7 +71,7 @@ def _evaluated(program: _Program, flag: Flag, arguments: Sequence[Array]) -> _Re
             run(list(equations), lambda value: value)
             continue
         for equation in equations:
-            if _programs(equation):
+            if inner_programs(equation):
                 flag, results = _nested(equation, flag, read(equation.invars))
                 known.update(zip(equation.outvars, results, strict=True))
                 continue
@@ -104,7 +99,7 @@ def _nested(equation: core.JaxprEqn, flag: Flag, inputs: list[Array]) -> _Result
         counts = params["const_lengths"]
         constants = inputs[counts.matvec + counts.vecmat :][: counts.solve]
         return _evaluated(params["jaxprs"].solve, flag, constants + inputs[sum(counts) :])
-    (called,) = _programs(equation)
+    (called,) = inner_programs(equation)
     return _evaluated(called, flag, inputs)
 
 

@@ -5,6 +5,7 @@ gradients reach it, and compiled code is keyed by what it computes: a fresh lamb
 nothing, and a changed global is not missed.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 
 import equinox as eqx
@@ -18,28 +19,21 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, Float, PyTree
 
 from ..arrays import is_real
-from ..gradients.dependence import Dependence, dependences, open_jaxpr
+from ..gradients.dependence import Dependence, dependences, inner_programs, open_jaxpr
 from ..population.by_type import Types, is_keyed, resolve
 from ..typing import Parameter
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class _Program:
     """A jaxpr that compares equal to any other which computes the same."""
 
-    def __init__(
-        self, jaxpr: core.Jaxpr, outputs: PyTreeDef, names: tuple[str, ...], arguments: PyTreeDef
-    ) -> None:
-        self.jaxpr = jaxpr
-        self.outputs = outputs  # their structure
-        self.names = names  # of the parameters, for messages
-        self.arguments = arguments  # their structure
-        self.key = (str(jaxpr), outputs, names, arguments, tuple(_embedded_values(jaxpr)))
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
+    jaxpr: core.Jaxpr = dataclasses.field(compare=False)
+    text: str  # with `embedded`, it stands in for the jaxpr in comparisons
+    embedded: tuple[bytes, ...]
+    outputs: PyTreeDef  # their structure
+    names: tuple[str, ...]  # of the parameters, for messages
+    arguments: PyTreeDef  # their structure
 
 
 def _embedded_values(jaxpr: core.Jaxpr) -> Iterator[bytes]:
@@ -48,11 +42,10 @@ def _embedded_values(jaxpr: core.Jaxpr) -> Iterator[bytes]:
         if isinstance(variable, core.Literal):
             yield np.asarray(variable.val).tobytes()
     for equation in jaxpr.eqns:
-        for inner in jax.tree.leaves(list(equation.params.values())):
+        for inner in inner_programs(equation):
             for constant in getattr(inner, "consts", ()):
                 yield np.asarray(constant).tobytes()
-            if hasattr(inner, "eqns"):
-                yield from _embedded_values(open_jaxpr(inner))
+            yield from _embedded_values(open_jaxpr(inner))
 
 
 class Parametrized(eqx.Module):
@@ -75,7 +68,7 @@ class Parametrized(eqx.Module):
         return closure | dict(zip(self.program.names, self.shared + self.by_type, strict=True))
 
     def dependences(self, arguments: list[Dependence], prefix: str = "") -> PyTree[Dependence]:
-        """In the structure of the outputs, given that of each array among the arguments."""
+        """What each output depends on, given what each array among the arguments depends on."""
         names = [prefix + name for name in self.parameters()]
         inputs = [Dependence(frozenset({name})) for name in names] + arguments
         return jax.tree.unflatten(self.program.outputs, dependences(self.program.jaxpr, inputs))
@@ -116,9 +109,9 @@ def bind_function(
     closed, outputs = jax.make_jaxpr(flat, return_shape=True)(*shapes)
     paths = [path for path, _ in jax.tree.leaves_with_path(params, is_keyed)]
     names = tuple("params" + jax.tree_util.keystr(paths[i]) for i in numbers + keyed)
-    program = _Program(
-        closed.jaxpr, jax.tree.structure(outputs), names, jax.tree.structure(examples)
-    )
+    jaxpr = closed.jaxpr
+    returned, given = map(jax.tree.structure, (outputs, examples))
+    program = _Program(jaxpr, str(jaxpr), tuple(_embedded_values(jaxpr)), returned, names, given)
     return Parametrized(program, list(closed.consts), shared, by_type), outputs
 
 

@@ -25,6 +25,7 @@ CONTINUOUS = {*dir(jax.nn), "_interp", "hypot", "sinc", "norm", "nan_to_num", "e
 NO_CHOICES = "without choices"
 CHOICES = "with choices"
 
+Program = core.Jaxpr | core.ClosedJaxpr
 _Atom = core.Var | core.Literal
 
 
@@ -54,7 +55,7 @@ def continuous() -> Iterator[None]:
 def dependences(
     jaxpr: core.Jaxpr, inputs: Sequence[Dependence], choosing: bool = True
 ) -> list[Dependence]:
-    """Of each output, from those of the jaxpr's constants and then its arguments."""
+    """What each output depends on. `inputs` says that of the constants, then the arguments."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(variable: _Atom) -> Dependence:
@@ -71,8 +72,13 @@ def dependences(
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def open_jaxpr(function: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr:
+def open_jaxpr(function: Program) -> core.Jaxpr:
     return function.jaxpr if isinstance(function, core.ClosedJaxpr) else function
+
+
+def inner_programs(equation: core.JaxprEqn) -> list[Program]:
+    """The bodies of a call, a loop or a branch."""
+    return [p for p in jax.tree.leaves(list(equation.params.values())) if hasattr(p, "eqns")]
 
 
 def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
@@ -101,7 +107,7 @@ def _through(
 ) -> list[Dependence]:
     name = equation.primitive.name
     merged = _union(operands)
-    inner = [p for p in jax.tree.leaves(list(equation.params.values())) if hasattr(p, "eqns")]
+    inner = inner_programs(equation)
     is_nan_test = name == "ne" and equation.invars[0] is equation.invars[1]
     if name in ("stop_gradient", "is_finite") or is_nan_test:
         # The user has asked for no derivative, or only guards against invalid numbers.
@@ -120,9 +126,7 @@ def _through(
     return [merged if _is_float(result) else discrete for result in equation.outvars]
 
 
-def _called(
-    function: core.Jaxpr | core.ClosedJaxpr, operands: list[Dependence], choosing: bool
-) -> list[Dependence]:
+def _called(function: Program, operands: list[Dependence], choosing: bool) -> list[Dependence]:
     jaxpr = open_jaxpr(function)
     return dependences(jaxpr, [Dependence()] * len(jaxpr.constvars) + operands, choosing)
 

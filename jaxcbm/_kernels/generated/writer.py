@@ -20,12 +20,11 @@ from jax import Array
 from jax.extend import core
 from jaxtyping import PyTree
 
-from ..._core.gradients.dependence import CALLS, open_jaxpr, scan_counts
+from ..._core.gradients.dependence import CALLS, Program, open_jaxpr, scan_counts
 from . import arithmetic, lookups, small_arrays
 from .statements import Statements, Unwritable, Written, lane_type, require_size
 
 Value = np.ndarray | Array | Written
-Program = core.Jaxpr | core.ClosedJaxpr
 RULES: dict[str, Any] = arithmetic.RULES | small_arrays.RULES | lookups.RULES
 # Derivatives are taken before a function is written, so a custom rule no longer matters.
 INLINED = (*CALLS, "custom_jvp_call", "custom_vjp_call")
