@@ -17,7 +17,7 @@ from .._core.capacity import Capacity, Needs
 from .._core.devices.domain import Domain, Route
 from .._core.devices.kernels import UNSORTED_UP_TO, Searched, Table
 from .._core.population.tissue import Tissue
-from .._core.typing import Count, Flag, Labels, Mask, PerCell, Periods, Scalar, Vectors
+from .._core.typing import Count, Flag, Labels, Mask, PerCell, Periods, Vectors
 from . import slabs
 
 SKIN = 0.075  # in diameters, round each cell: a pair's is twice that
@@ -84,7 +84,8 @@ def rebuild(
     halo = None
     needs = Needs()
     if domain.split:
-        search_distance = _search_distance(search_radius, tissue.alive, domain)
+        tiny = jnp.finfo(search_radius.dtype).tiny
+        widest = domain.max(jnp.where(tissue.alive, search_radius, tiny))
         # First each cell moves to the device whose slab it is in.
         edges = slabs.borders(domain, position[domain.axis], present)
         sizes = (capacity.halo, capacity.hops)
@@ -98,8 +99,7 @@ def rebuild(
         x = position[domain.axis]
         present = tissue.alive
         first, last = (
-            slabs.device_of(x + way * (search_radius + search_distance / 2), edges)
-            for way in (-1, 1)
+            slabs.device_of(x + way * (search_radius + widest), edges) for way in (-1, 1)
         )
         halo, copies, sharing = slabs.plan_route(domain, first, last, present, ~present, *sizes)
         position, search_radius = halo((position, search_radius))
@@ -138,11 +138,6 @@ def refilled(
     cells = Searched(built.anchor, built.search_radius, present, alive)
     table = replace(built.table, entries=entries)
     return domain.kernels.refilled(table, cells, periods, built.order, many_passes)
-
-
-def _search_distance(search_radius: PerCell, alive: Mask, domain: Domain) -> Scalar:
-    tiny = jnp.finfo(search_radius.dtype).tiny  # keeps the bins' width positive with no cell alive
-    return 2 * domain.max(jnp.where(alive, search_radius, tiny))
 
 
 def rearrange(tissue: Tissue, built: Neighborhood) -> Tissue:

@@ -21,8 +21,8 @@ from ..._core.typing import Mask
 from ..xla.kernels import XlaKernels
 from ..xla.table import TiledTable
 from .either import either
-from .launch import launch
-from .summing import Arrays, Rows, Summand, real_type, sum_kernel
+from .launch import Kernel, launch
+from .summing import Arrays, Summand, real_type, sum_kernel
 
 # Each number of a total takes a register, and a place for each row. The reverse derivative in a
 # longer table of forces or a larger network is XLA's, which adds it up for many pairs at a time.
@@ -34,7 +34,8 @@ class GeneratedKernels(Kernels):
     architecture: str | None = None  # of the GPU, such as "90"
 
     @abc.abstractmethod
-    def rows_of(self, table: Any) -> Rows: ...
+    def rows_of(self, table: Any) -> Kernel:
+        """The part of a sum's kernel that finds the pairs of each row."""
 
     @abc.abstractmethod
     def as_tiles(self, table: Any, xla: XlaKernels) -> TiledTable:
@@ -138,7 +139,7 @@ def _tangent_rule(
 ) -> tuple[list[Array], list[Any]]:
     """The derivative of a sum is the sum of the derivatives, and so another kernel.
 
-    It is apart from the values' own. Those are often known already, and are then not computed.
+    It is separate from the kernel for the values, so that one is dropped where they are known.
     """
     shared, values, table = primals
     outputs = _summed(kernels, summand, shared, values, table)

@@ -48,7 +48,7 @@ class Kernel(NamedTuple):
     phases: Sequence[KernelPhase]
     sizes: Mapping[str, int]
     operands: Mapping[str, Array]
-    results: Mapping[str, jax.ShapeDtypeStruct]  # they hold anything until the kernel writes them
+    results: Mapping[str, jax.ShapeDtypeStruct] = {}  # uninitialised until the kernel writes them
     reused: Mapping[str, Array] = {}  # buffers that results of these names take over
 
 

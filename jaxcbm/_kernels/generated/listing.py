@@ -17,9 +17,8 @@ from ..xla.kernels import XlaKernels
 from ..xla.table import TiledTable, as_tiles
 from .either import either
 from .kernels import GeneratedKernels
-from .launch import KernelPhase, launch
+from .launch import Kernel, KernelPhase, launch
 from .sorting import GROUP, SORT_BYTES, groups_of, list_kernel
-from .summing import Rows
 
 Lists = Int[Array, "groups width 8"]  # as list.h lays them out
 
@@ -50,9 +49,9 @@ class ListingKernels(GeneratedKernels):
         empty = self.empty_table(cells.anchor, width, periods, jnp)
         return _listed(empty, cells, periods, renumbers=False)[0]
 
-    def rows_of(self, table: Table) -> Rows:
+    def rows_of(self, table: Table) -> Kernel:
         groups, width, _ = table.entries.shape
-        return Rows(
+        return Kernel(
             {"WALKS": 0, "GROUP": GROUP},
             [],
             [KernelPhase("add_up", groups, 24)],

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from . import arithmetic
-from .launch import C_TYPES, Kernel, KernelPhase, text
+from .launch import C_TYPES, Kernel, text
 from .stages import in_stages
 from .statements import Written, lane_type
 from .writer import Writer, storable
@@ -38,22 +37,15 @@ class Summand:
         return len(self.maxima) + sum(map(math.prod, self.totals))
 
 
-class Rows(NamedTuple):
-    """How a kernel finds the pairs of each row."""
-
-    constants: Mapping[str, int | str]
-    text: Sequence[str]
-    phases: Sequence[KernelPhase]
-    sizes: Mapping[str, int]
-    operands: Mapping[str, Array]
-
-
 def real_type(values: Arrays) -> np.dtype:
     return np.result_type(np.float32, *(a.dtype for a in values if a.dtype.kind == "f"))
 
 
-def sum_kernel(summand: Summand, shared: Arrays, values: Arrays, rows: Rows) -> Kernel:
-    """Its result `sums` has a row for each number of the outputs, and a column for each cell."""
+def sum_kernel(summand: Summand, shared: Arrays, values: Arrays, rows: Kernel) -> Kernel:
+    """Completes the kernel `rows`, which finds the pairs of each row of the table.
+
+    Its result `sums` has a row for each number of the outputs, and a column for each cell.
+    """
     writer = Writer()
     updates = _updates(writer, summand, shared, values)
     sums = [f"sum{k}" for k in range(len(updates))]

@@ -21,9 +21,8 @@ from ..xla.kernels import XlaKernels
 from ..xla.table import TiledTable
 from .either import either
 from .kernels import GeneratedKernels
-from .launch import KernelPhase, launch, text
+from .launch import Kernel, KernelPhase, launch, text
 from .sorting import LIGHT, SORT_BYTES, Shape, Sorted, sort_kernel, sorted_shapes
-from .summing import Rows
 
 TABLE_BYTES = 52  # for each cell: a ball, up to four keys, its own key, three bins, and its place
 
@@ -83,9 +82,9 @@ class WalkingKernels(GeneratedKernels):
         _, present, periods = table.entries
         return self._in_place(table, Searched(*balls(), present, table.count > 0), periods)
 
-    def rows_of(self, table: BinTable) -> Rows:
+    def rows_of(self, table: BinTable) -> Kernel:
         shape = Shape.of(len(table.count), table.entries.periods)
-        return Rows(
+        return Kernel(
             shape.constants | {"WALKS": 1},
             [text("runs.h")],
             [KernelPhase("pack_cells", shape.rows, LIGHT), KernelPhase("add_up", shape.rows, 64)],

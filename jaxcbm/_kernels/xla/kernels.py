@@ -18,10 +18,11 @@ from ..._core.arrays import (
     nearest_image,
     put,
     reorder,
+    replace,
     squared_norm,
 )
 from ..._core.devices.kernels import UNSORTED_UP_TO, Kernels, PairSum, Searched, Sums, Table
-from ..._core.numerics.reductions import count
+from ..._core.numerics.reductions import any_of, count
 from ..._core.typing import Labels, Mask, Periods, Slots, Vectors
 from .grid import sort_into_bins, stable_sort
 from .search import fill_from_all_pairs, fill_table
@@ -34,13 +35,12 @@ from .table import (
     Tile,
     TiledTable,
     empty_table,
-    only_for,
     restrict,
     rows_apart,
 )
 
 REGION = 65536  # cells are only regrouped within so many places of the grid, which fit a cache
-WIDTHS = 64  # groups of rows, by their layers
+WIDTHS = 64  # rows are sorted into so many classes, by how many layers they fill
 SEARCH_NUMBERS = 40  # that a search holds for each cell
 FEW = 16  # up to one cell in so many is worth packing into a table of its own
 
@@ -66,7 +66,7 @@ class XlaKernels(Kernels):
         passes, it pays to put cells with similar numbers of neighbours together."""
         assert isinstance(old, TiledTable)
         if len(cells.present) <= UNSORTED_UP_TO:
-            return fill_from_all_pairs(old, *cells, periods), arange(len(cells.present))
+            return fill_from_all_pairs(old, cells, periods), arange(len(cells.present))
         grid = sort_into_bins(cells, periods)
         if not (many_passes and _can_regroup(old)):
             return fill_table(old, grid, cells, periods), grid.order
@@ -114,7 +114,9 @@ class XlaKernels(Kernels):
         room = len(wanted) // (FEW * PACKED_BLOCK) * PACKED_BLOCK
 
         def in_blocks() -> tuple[Sums, PyTree]:
-            return sweep(work, values, only_for(table, wanted), self.plain)
+            # The loops skip a block that has no layers.
+            layers = jnp.where(any_of(wanted.reshape(-1, table.block)), table.layers, 0)
+            return sweep(work, values, replace(table, layers=layers), self.plain)
 
         def packed() -> tuple[Sums, PyTree]:
             rows = compact(wanted, room)

@@ -55,7 +55,7 @@ Words = list[Float32[Array, " runs #rows 32"]]  # likewise, for a word of candid
 class _Candidates(NamedTuple):
     """The cells in the grid's order."""
 
-    points: Points  # twice over
+    points: Points  # each cell is listed twice: see `_twice_over`
     present: Count  # how many there are
     slots: UInt32[Array, " slots"] | None  # None if the slots are in the grid's order too
 
@@ -90,16 +90,10 @@ def fill_table(
     return _block_by_block(table, owned, fill_block)
 
 
-def fill_from_all_pairs(
-    table: TiledTable,
-    position: Vectors,
-    search_radius: PerCell,
-    present: Mask,
-    owned: Mask,
-    periods: Periods,
-) -> TiledTable:
+def fill_from_all_pairs(table: TiledTable, cells: Searched, periods: Periods) -> TiledTable:
     """As `fill_table`, for so few cells that a grid's runs would hold as many candidates."""
     block = table.block
+    position, search_radius, present, owned = cells
     *axes, radius = _search_points(position, search_radius, jnp.argmax(present), periods)
     # No distance is within a radius of NaN.
     points = [*axes, jnp.where(present, radius, jnp.nan)]
@@ -161,7 +155,7 @@ def _fill_rows(
         return _extract(entries, first, masks, start, before, own_place, candidates, kernels)
 
     words = (largest(length.ravel()) + WORD - 1) // WORD
-    if kernels.lockstep:  # there is always a first word, so a GPU need not ask for it
+    if kernels.lockstep:  # there is always a first word, so a GPU skips the loop's test for it
         return lax.fori_loop(jnp.int32(1), words, add_word, add_word(jnp.int32(0), (entries, None)))
     return loop(words, add_word, (entries, jnp.zeros_like(own_place)))
 

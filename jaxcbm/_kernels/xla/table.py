@@ -20,8 +20,8 @@ from jaxtyping import Bool, Int, UInt32
 
 from ..._core.arrays import arange, inverse, lookup, replace, take
 from ..._core.devices.kernels import Kernels, Table
-from ..._core.numerics.reductions import any_of, largest
-from ..._core.typing import Count, Mask, Slots
+from ..._core.numerics.reductions import largest
+from ..._core.typing import Count, Slots
 
 T = TypeVar("T")
 WIDTH = 4  # of a layer: wider ones are more often half empty
@@ -108,12 +108,6 @@ def blocks_in_use(flags: Bool[Array, " blocks"]) -> Count | int:
     if len(flags) == 1:
         return 1
     return largest(jnp.where(flags, arange(len(flags)) + 1, 0))
-
-
-def only_for(table: TiledTable, wanted: Mask) -> TiledTable:
-    """The same table, in which loops skip the blocks that hold no wanted row."""
-    layers = jnp.where(any_of(wanted.reshape(-1, table.block)), table.layers, 0)
-    return replace(table, layers=layers)
 
 
 def rows_apart(table: TiledTable, rows: Slots) -> TiledTable:
