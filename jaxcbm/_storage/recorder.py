@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from types import FrameType
 
@@ -61,11 +61,11 @@ class Recorder(Progress):
     def on_start(self, run: Run) -> None:
         """Nothing is touched before here, where the run is known to be valid and to fit."""
         self._times = run.times
-        self._resources.enter_context(self._catching_signals())
+        self._catch_signals()
         if self._writes:
             require_no_link(self._directory / FRAMES)
             (self._directory / FRAMES).mkdir(parents=True, exist_ok=True)
-            self._resources.enter_context(_locked(self._directory))
+            _lock(self._directory, self._resources)
             if self._initial is not None:
                 _remove_run(self._directory)
                 first = (tissue_of(self._initial), self._initial.fields)
@@ -104,22 +104,16 @@ class Recorder(Progress):
         # Checkpoints of a huge run must not take up most of its time.
         self._due = time.monotonic() + max(self._interval, 4 * (time.monotonic() - started))
 
-    @contextlib.contextmanager
-    def _catching_signals(self) -> Iterator[None]:
+    def _catch_signals(self) -> None:
         def request_stop(number: int, frame: FrameType | None) -> None:
             if self._stop_requested and number == signal.SIGINT:
                 raise KeyboardInterrupt
             self._stop_requested = True
 
-        main = threading.current_thread() is threading.main_thread()
-        previous = {
-            n: signal.signal(n, request_stop) for n in (signal.SIGINT, signal.SIGTERM) if main
-        }
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                previous = signal.signal(number, request_stop)
+                self._resources.callback(signal.signal, number, previous or signal.SIG_DFL)
 
 
 def any_process(flags: Sequence[bool]) -> Bool[np.ndarray, " flags"]:
@@ -140,29 +134,24 @@ def require_unused(directory: Path, overwrite: bool) -> None:
 
 
 def _remove_run(directory: Path) -> None:
-    """Only the files that a run writes, and its settings first, so that no mixture is a run."""
+    """Only a run's own files. Its settings go first, so that a half-removed run never loads."""
     for name in (RUN_SETTINGS, CHECKPOINT, INITIAL):
         (directory / name).unlink(missing_ok=True)
     for path in (directory / FRAMES).glob("[0-9]" * 6 + "*.h5"):
         path.unlink()
 
 
-@contextlib.contextmanager
-def _locked(directory: Path) -> Iterator[None]:
-    """The lock goes with the process, so a killed run leaves none behind."""
+def _lock(directory: Path, resources: contextlib.ExitStack) -> None:
+    """Until `resources` is closed or the process ends, so a killed run leaves no lock behind."""
     if os.name != "posix":
-        yield
         return
     import fcntl
 
     descriptor = os.open(directory, os.O_RDONLY)
+    resources.callback(os.close, descriptor)
     try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise FileExistsError(f"another process is writing to {directory}") from None
-        except OSError:
-            pass  # a file system without locks
-        yield
-    finally:
-        os.close(descriptor)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise FileExistsError(f"another process is writing to {directory}") from None
+    except OSError:
+        pass  # a file system without locks
