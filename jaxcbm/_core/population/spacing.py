@@ -36,7 +36,7 @@ def disagreement(spacing: float | None, radius: float, assumed: bool) -> str | N
 
 
 def check_spacing(cells: Cells) -> None:
-    """Warns as the readers do. Traced cells are not checked."""
+    """Warns if the cells' spacing does not fit their radius. Traced cells are not checked."""
     positions, radii, alive = (concrete(a) for a in (cells.positions, cells.radius, cells.alive))
     if positions is None or radii is None or alive is None or alive.sum() < FEWEST:
         return
@@ -55,11 +55,8 @@ def check_spacing(cells: Cells) -> None:
         return
     spacing = typical_spacing(positions)
     if spacing and (message := disagreement(spacing, radius, assumed)):
-        warn(
-            f"{message}, such as {spacing / 2:.3g}, or {radius:.3g} if that is what you mean"
-            if assumed
-            else f"{message}, such as {spacing / 2:.3g}"
-        )
+        default = f", or {radius:.3g} if that is what you mean" if assumed else ""
+        warn(f"{message}, such as {spacing / 2:.3g}{default}")
 
 
 def _nearest_distance(positions: Float[np.ndarray, "cells d"], k: int) -> float:

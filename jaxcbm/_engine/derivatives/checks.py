@@ -32,21 +32,20 @@ def _jumps(potential: Potential) -> Flag:
 
 
 def guard_cutoff(problem: Problem, tissue: Tissue) -> Tissue:
-    """Moving a cutoff where the force jumps has an effect that no step's derivative holds."""
+    """Refuses a derivative in a cutoff at which the force jumps, since autodiff misses the jump.
+
+    Under `jit` the derivative becomes NaN instead.
+    """
     for part in problem.forces.law.potential._parts():
-        tissue = _guard_cutoff_of(part, tissue)
-    return tissue
-
-
-def _guard_cutoff_of(potential: Potential, tissue: Tissue) -> Tissue:
-    if not is_traced(potential) or not is_traced(cutoff := for_all_pairs(potential).cutoff):
-        return tissue
-    jumps = _jumps(potential)
-    known = concrete(jumps)
-    if known is None:
-        return replace(tissue, drag=tissue.drag + unknown_derivative_if(jumps, cutoff))
-    if known:
-        no_derivative(cutoff, "the cutoff", "the force jumps there. Use a law that falls to zero")
+        if not is_traced(part) or not is_traced(cutoff := for_all_pairs(part).cutoff):
+            continue
+        jumps = _jumps(part)
+        known = concrete(jumps)
+        if known is None:
+            tissue = replace(tissue, drag=tissue.drag + unknown_derivative_if(jumps, cutoff))
+        elif known:
+            reason = "the force jumps there. Use a law that falls to zero"
+            no_derivative(cutoff, "the cutoff", reason)
     return tissue
 
 
@@ -63,7 +62,7 @@ def warn_of_model(problem: Problem, influence: Influence) -> None:
 
 
 def warn_of_run(problem: Problem, totals: Float[np.ndarray, " fields"]) -> None:
-    """What only shows with concrete values."""
+    """The warnings that need the concrete values of a finished run."""
     ringing = int(Totals(*totals).ringing)
     if ringing > 1 and not problem.population:
         warn(

@@ -122,13 +122,6 @@ class Observer:
         return False
 
 
-class _Ahead(NamedTuple):
-    """The code for the next buffers."""
-
-    capacity: Capacity
-    compiler: threading.Thread | None  # None if it was compiled before
-
-
 class Run:
     """A run in progress. Frames and `final` have a first axis over devices."""
 
@@ -141,13 +134,14 @@ class Run:
         self.log = [np.zeros((0, len(LogRow._fields)), times.dtype)]
         self.frames_taken = 0
         self.iterations: list[int] = []  # at which each frame was taken
-        self._warned: set[int] = set()  # the updating events whose field cells have left
+        self._warned: set[int] = set()  # events whose grid some cells have left, once reported
         self.status = Status.RUNNING
         self.detail = ""  # of a failure
         self.clock = agreed(problem.domain, state.core.clock)
         self.cells = 0
         self._fillings: list[Filling] = []  # after each chunk
-        self._ahead: _Ahead | None = None
+        self._foreseen: Capacity | None = None  # the buffers that the run will probably need next
+        self._compiler: threading.Thread | None = None  # of their code, unless that was cached
 
     @property
     def t(self) -> float:
@@ -156,8 +150,7 @@ class Run:
     @property
     def compiling_for(self) -> Capacity | None:
         """The buffers whose code is being compiled in the background, if any."""
-        ahead = self._ahead
-        return ahead.capacity if ahead and ahead.compiler and ahead.compiler.is_alive() else None
+        return self._foreseen if self._compiler and self._compiler.is_alive() else None
 
     @classmethod
     def start(cls, problem: Problem, tissue: Tissue, times: Times, observer: Observer) -> "Run":
@@ -238,7 +231,7 @@ class Run:
         return _sorted_frame if self.problem.domain.kernels.lockstep and not self.tape else _frame
 
     def _chunk(self) -> None:
-        """The budget is not timed, so that processes agree on it."""
+        """A chunk is a number of iterations and not a time, so that all processes stop together."""
         work = self.problem.domain.kernels.chunk_work
         budget = np.int32(np.clip(work // self.problem.capacity.cells, 1, LOG_ROWS))
         until = (self._next_frame, budget)
@@ -255,7 +248,7 @@ class Run:
         self._fillings.append(Filling(self.t, *map(int, report.filling)))
 
     def _compile_ahead(self) -> None:
-        if self._ahead is not None or len(self._fillings) < 2:
+        if self._foreseen is not None or len(self._fillings) < 2:
             return
         # A chunk may end at a frame after a few steps, so the trend is taken over many.
         earlier = self._fillings[3 * (len(self._fillings) - 1) // 4]
@@ -264,7 +257,8 @@ class Run:
             larger = replace(self.problem, capacity=capacity)
             until = (self._next_frame, np.int32(0))
             start = (state_shapes(larger, self.state.core), None)
-            self._ahead = _Ahead(capacity, _advance.compile_ahead(larger, until, start))
+            self._compiler = _advance.compile_ahead(larger, until, start)
+            self._foreseen = capacity
 
     def _take(self, time: Scalar) -> Frame:
         self.iterations.append(int(agreed(self.problem.domain, self.state.iteration)))
@@ -289,4 +283,4 @@ class Run:
         self.status = Status.RUNNING
         self.state = place(larger.domain, sharded_state(larger, core))
         self.observer.on_new_buffers(self)
-        self._ahead = None
+        self._foreseen = None

@@ -96,22 +96,19 @@ def grown(problem: Problem, needs: Needs | Int[np.ndarray, " buffers"]) -> Capac
 
 
 def _checkpoints(problem: Problem, cells: int) -> int:
-    """A step of a population gradient costs several of the run's own, so repeating more of those
-    is a small price for the memory."""
+    """A large population gradient keeps fewer, to save memory. It then repeats more forward steps,
+    which are cheap beside its reverse steps."""
     if not problem.population:
         return CHECKPOINTS
     return min(CHECKPOINTS, max(8, multiple(TAPED_CELLS / cells, 2)))
 
 
 def rounded_size(n: float) -> int:
-    """Powers of two up to 256, then four sizes per doubling, in whole blocks above one."""
+    """Powers of two up to 256, then four sizes per doubling, rounded up to the table's blocks."""
     if n <= 256:
         return max(64, 1 << math.ceil(math.log2(max(n, 1))))
-    return multiple(n, max(_block_unit(n), 1 << (int(math.log2(n)) - 2)))
-
-
-def _block_unit(n: float) -> int:
-    return CPU_BLOCK if n > CPU_BLOCK else SMALL_BLOCK if n > SMALL_BLOCK else 1
+    block = CPU_BLOCK if n > CPU_BLOCK else SMALL_BLOCK if n > SMALL_BLOCK else 1
+    return multiple(n, max(block, 1 << (int(math.log2(n)) - 2)))
 
 
 def multiple(n: float, unit: int) -> int:
@@ -206,20 +203,17 @@ def neighbor_slots(
 
 
 def _most_neighbors(position: Float[np.ndarray, "d cells"], reach: float) -> int:
-    """Counted round one cell from each of the fullest bins."""
+    """Estimates the most neighbours of any cell, from one cell in each of the fullest bins."""
     n = position.shape[1]
     if n < 2:
         return 0
     bins = np.floor(np.clip(position / reach, -2e9, 2e9)).astype(np.int64)
-    key = sum(b * m for b, m in zip(bins, (73856093, 19349663, 83492791), strict=False)) % (
-        2 * n + 1
-    )
-    filling = np.bincount(key)
+    hashes = sum(b * m for b, m in zip(bins, (73856093, 19349663, 83492791), strict=False))
+    key = hashes % (2 * n + 1)
+    filling = np.minimum(np.bincount(key), 2**15 - 1).astype(np.int16)  # which NumPy sorts fastest
     member = np.zeros(2 * n + 1, int)
     member[key] = np.arange(n)
-    samples = member[
-        np.argsort(-np.minimum(filling, 2**15 - 1).astype(np.int16), kind="stable")[:8]
-    ]
+    samples = member[np.argsort(-filling, kind="stable")[:8]]
     counts = []
     for k in samples:
         near = position[:, np.abs(position[0] - position[0, k]) < reach]

@@ -4,6 +4,7 @@ Rates taken from the last field would lag by one exchange. Where diffusion is fa
 negative feedback swing for ever, however short the interval.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,10 +21,8 @@ Map = Callable[[PerCell], PerCell]
 
 
 def settled(result_of: Map, start: PerCell, domain: Domain) -> PerCell:
-    """The levels that are their own result, or NaN if none are found. They have a derivative."""
-
-    def root(gap: Map, first: PerCell) -> PerCell:
-        return _root(gap, first, domain)
+    """The fixed point of `result_of`, or NaN if none is found. It has a derivative."""
+    root = functools.partial(_root, domain=domain)
 
     def solved(linear: Map, target: PerCell) -> PerCell:
         return root(lambda values: linear(values) - target, jnp.zeros_like(target))

@@ -79,7 +79,8 @@ class Medium(FieldEvent):
     def first_field(self, cells: Tissue, context: Context) -> Span:
         t = context.t
         grid = self.space.grid_for(cells, context)
-        values = self._padded(self._first_values(grid), grid, self.boundary.at(t, t))
+        values = self._first_values(grid)
+        values = with_ghosts(values, grid, self.boundary.held, self.boundary.at(t, t))
         unknown = jnp.zeros(2 + len(self.boundary.formulas), t.dtype)
         zero = jnp.zeros_like(t)
         return Span(values, values, t, t, t, grid.low, grid.spacing, unknown, unknown, zero, zero)
@@ -116,7 +117,7 @@ class Medium(FieldEvent):
         levels = self._settled_levels(lambda cells: solved(cells)[0], cells, start, context)
         span, failed, valid = solved(cells if levels is None else self._at_levels(cells, levels))
         if levels is not None:
-            valid |= context.domain.any(jnp.isnan(levels))  # it is the solver that failed
+            valid |= context.domain.any(jnp.isnan(levels))  # report no convergence, not bad input
 
         status = jnp.where(failed, Status.OUTSIDE_FIELD, Status.RUNNING)
         status = jnp.where(jnp.isfinite(span.after).all(), status, Status.FIELD_UNCONVERGED)
@@ -182,7 +183,7 @@ class Medium(FieldEvent):
         """The span with its values, and whether those at its boundary are valid."""
         region = equation.region
         start, end = span.start, span.end
-        # Where decay ends within a step, one of second order would undershoot as after a jump.
+        # If the substance decays almost fully within the span, a second-order step undershoots.
         sudden = (span.disturbed == start) | (self.decay * (end - start) > FAST_DECAY)
         share = first_stage(sudden, start.dtype)
         times = (start, start + share * (end - start), end)
@@ -191,7 +192,7 @@ class Medium(FieldEvent):
         def padded(values: Voxels, boundary: OnSides) -> Voxels:
             # Only a grid round the tissue has voxels outside its region, and they are the medium.
             values = jnp.where(region.inside, values, boundary[0, 0])
-            return self._padded(values, region.grid, boundary)
+            return with_ghosts(values, region.grid, self.boundary.held, boundary)
 
         if self.steady:
             before = after = padded(equation.steady(boundaries[0], old), boundaries[0])
@@ -253,6 +254,3 @@ class Medium(FieldEvent):
             return jnp.broadcast_to(initial, grid.shape)
         axes = jnp.meshgrid(*map(grid.centers, range(len(grid.shape))), indexing="ij")
         return jax.vmap(initial)(jnp.stack(axes, -1).reshape(-1, len(axes))).reshape(grid.shape)
-
-    def _padded(self, values: Voxels, grid: Grid, boundary: OnSides) -> Voxels:
-        return with_ghosts(values, grid, self.boundary.held, boundary)

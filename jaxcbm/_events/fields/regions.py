@@ -20,13 +20,13 @@ from .balance import Network
 from .grid import Grid, Sides, Voxels, along, moved
 
 BLUR = math.sqrt(1 / 6 + 1 / 2)  # in voxels: the spread of a deposit, and then of its smoothing
-SHORTEST = 1e-3  # share of a link
+SHORTEST = 1e-3  # the least share of a link that is left where a boundary cuts it
 NEARBY = 3  # voxels within which a surface looks for the bulk behind it
 LOOSEST = 0.5  # share of space: in a looser patch beside a dense tissue, cells count as strays
 COARSENING = 8  # further rounds of smoothing, which close a gap of under four voxels
 OPEN = 0.4  # of the bulk: where the coarse share is lower, the medium flows
-SEEPING = 3  # voxels
-FLOODS = 3  # that a GPU takes between two questions, which is enough for a convex tissue
+SEEPING = 3  # voxels by which the medium reaches beyond the wide gaps
+FLOODS = 3  # rounds of the flood fill between two tests on a GPU: enough for a convex tissue
 VoxelMask = Bool[Array, "*voxels"]
 OnSides = Float[Array, "d 2"]
 
@@ -151,23 +151,19 @@ def _medium(filled: Voxels, empty: VoxelMask, kernels: Kernels) -> VoxelMask:
 
 
 def _connected_to_outside(passable: VoxelMask, kernels: Kernels) -> VoxelMask:
+    """Each round adds the voxels with a passable line along an axis to a face or a reached one."""
+
     def flooded(now: tuple[VoxelMask, Flag]) -> tuple[VoxelMask, Flag]:
-        reached = _in_sight(now[0], passable)
-        return reached, (reached != now[0]).any()
+        sources = reached = now[0]
+        for axis, count in enumerate(passable.shape):
+            places = along(np.arange(1, count + 1, dtype=np.int32), axis, passable.ndim)
+            for reverse in (False, True):
+                # What counts is the last voxel on the way that is a source or an obstacle. A
+                # running maximum finds it: marks rise along the way, and are odd for an obstacle.
+                passed = count + 1 - places if reverse else places
+                marks = jnp.where(passable & ~sources, 0, 2 * passed + ~passable)
+                reached |= lax.cummax(marks, axis, reverse) % 2 == 0
+        return reached, (reached != sources).any()
 
     start = (jnp.zeros_like(passable), jnp.array(True))
     return kernels.repeat(lambda now: now[1], flooded, start, FLOODS)[0]
-
-
-def _in_sight(sources: VoxelMask, passable: VoxelMask) -> VoxelMask:
-    """The voxels with a passable line along an axis to one of the `sources`, or to a face."""
-    seen = sources
-    for axis, count in enumerate(passable.shape):
-        places = along(np.arange(1, count + 1, dtype=np.int32), axis, passable.ndim)
-        for reverse in (False, True):
-            # What counts is the last voxel on the way that is a source or an obstacle. A running
-            # maximum finds it: their marks rise along the way, and are odd for an obstacle.
-            passed = count + 1 - places if reverse else places
-            marks = jnp.where(passable & ~sources, 0, 2 * passed + ~passable)
-            seen |= lax.cummax(marks, axis, reverse) % 2 == 0
-    return seen
