@@ -147,10 +147,12 @@ class _Attacks(Event):
         def holds(attacker: Cell, target: Cell, gap: Gap) -> Flag:
             return (attacker["_target"] == target.id) & (gap.contact > 0) & ~target.dead
 
-        def sums(own: Cell, other: Cell, gap: Gap) -> Float[Array, "3"]:
-            suffered = jnp.where(holds(other, own, gap), other["_damage"], 0)
-            held = holds(own, other, gap).astype(suffered.dtype)
-            return jnp.stack([rate_towards(own, other, gap), held, suffered])
+        def sums(own: Cell, other: Cell, gap: Gap) -> Float[Array, "2"]:
+            rate = rate_towards(own, other, gap)
+            return jnp.stack([rate, holds(own, other, gap).astype(rate.dtype)])
+
+        def damage_from(own: Cell, other: Cell, gap: Gap) -> Scalar:
+            return jnp.where(holds(other, own, gap), other["_damage"], 0)
 
         attacking = cells.columns[ATTACKING] & cells.living
         values = {
@@ -159,7 +161,9 @@ class _Attacks(Event):
             "_target": jnp.where(attacking, state.target, -1),
             "_damage": _nan_if_negative(self.damage(cells, context)),
         }
-        start_rate, held, suffered = neighbor_sum(sums, cells, system, **values)
+        start_rate, held = neighbor_sum(sums, cells, system, **values)
+        # In one sum with the rates, a gradient would take the damage to decide when attacks begin.
+        suffered = neighbor_sum(damage_from, cells, system, **values)
         attacking &= lax.stop_gradient(held) > 0
         draws = context.draws("attack target", cells.ids, context.step)
         candidate = drawn_neighbor(rate_towards, cells, system, draws, **values)

@@ -62,7 +62,7 @@ def drawn_neighbor(
         # The sum of two uniform numbers, less any whole one, is uniform and independent of each.
         total = own["_draws"][0] + other["_draws"][1]
         uniform = jnp.clip(jnp.where(total >= 1, total - 1, total), 1e-7, 1 - 1e-7)
-        return rate(own, other, gap) / -jnp.log(uniform)
+        return jnp.divide(rate(own, other, gap), -jnp.log(uniform))
 
     def winner(own: Cell, other: Cell, gap: Gap) -> Count:
         wins = (own["_best"] > 0) & (score(own, other, gap) >= (1 - CLOSE) * own["_best"])
@@ -70,4 +70,4 @@ def drawn_neighbor(
 
     values["_draws"] = draws.uniform(cells.radius.dtype, 2)
     best = neighbor_max(score, cells, system, **values)
-    return jnp.asarray(neighbor_max(winner, cells, system, _best=best, **values) - 1)
+    return neighbor_max(winner, cells, system, _best=best, **values) - 1

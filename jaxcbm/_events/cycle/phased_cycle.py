@@ -60,7 +60,8 @@ class PhaseClock(NamedTuple):
     countdown: Countdown  # of the present phase, in its time at full speed
     speeds: ByPhase  # at which the cell would pass through each phase, as last sensed
     finished: Mask  # whether the last phase is over, so that the cell is about to divide
-    # For a population gradient. Both are 0, and only their derivatives count.
+    # For a population gradient. The last two are 0, and only their derivatives count.
+    charged: PerCell  # the time up to which its weight has lost what its phase takes
     lost: PerCell  # the log weight that the cell has lost in its present phase
     surplus: PerCell  # what it has gained since the weights were last balanced
 
@@ -155,7 +156,8 @@ class PhasedCycle(Dividing):
             self._countdown(cells, first, state.speeds, cells.birth, context),
             state.speeds,
             jnp.zeros_like(state.finished),
-            jnp.where(state.finished, state.lost, 0),
+            cells.birth,
+            jnp.zeros_like(state.lost),
             state.surplus / 2,  # since it was one cell that gained it
         )
         return Update(self._in_phase(cells, first), newborn)
@@ -180,13 +182,16 @@ class PhasedCycle(Dividing):
                 lost = of_phase(lengths.passage().loss, phase) * ages.in_phase
                 gained = jnp.where(cells.active, lengths.log_density(ages), 0)
                 cells = self._reweighted(cells, gained)
-        state = PhaseClock(countdown, speeds, jnp.zeros_like(cells.alive), lost, gained)
+        state = PhaseClock(
+            countdown, speeds, jnp.zeros_like(cells.alive), cells.birth, lost, gained
+        )
         return Update(self._in_phase(cells, phase), state)
 
     @continuous()
     def sense(
         self, cells: Tissue, state: PhaseClock, system: System, context: Context
     ) -> tuple[Tissue, PhaseClock]:
+        cells, state = self._charged(cells, state, context)
         factors = []
         for mean, rate in zip(self._lengths(cells).mean, self._exits, strict=True):
             factor = 1.0 if rate is None else rate(cells, context) * mean
@@ -194,7 +199,7 @@ class PhasedCycle(Dividing):
         state = state._replace(speeds=cells.pace[None] * jnp.stack(factors))
         if any(rate is not None for rate in self._exits):
             cells = cells.slowed(of_phase(jnp.stack(factors), cells.columns[PHASE]))
-        return self._balanced(cells, state, context)
+        return cells, state
 
     def longest_step(
         self, cells: Tissue, state: PhaseClock, system: System, context: Context
@@ -202,19 +207,11 @@ class PhasedCycle(Dividing):
         intervals = [rate.interval for rate in self._exits if rate is not None]
         return jnp.array(intervals).min() if intervals else None
 
-    @continuous()
     def after_step(
         self, cells: Tissue, state: PhaseClock, dt: Scalar, context: Context
     ) -> tuple[Tissue, PhaseClock]:
-        phase = cells.columns[PHASE]
-        countdown = state.countdown.after(of_phase(state.speeds, phase), context.t, dt)
-        state = state._replace(countdown=countdown)
-        if cells.weight is None:
-            return cells, state
-        loss = of_phase(self._felt(cells, state).passage().loss, phase)
-        lost = jnp.where(cells.active, loss * dt, 0)
-        state = state._replace(lost=state.lost + lost, surplus=state.surplus - lost)
-        return self._balanced(self._reweighted(cells, -lost), state, context)
+        speed = of_phase(state.speeds, cells.columns[PHASE])
+        return cells, state._replace(countdown=state.countdown.after(speed, context.t, dt))
 
     def due(self, cells: Tissue, state: PhaseClock, context: Context) -> list[PerCell]:
         end = state.countdown.end(of_phase(state.speeds, cells.columns[PHASE]), context.t)
@@ -231,16 +228,14 @@ class PhasedCycle(Dividing):
         finished = new == 0
         countdown = self._countdown(cells, new, state.speeds, time, context)
         countdown = countdown._replace(ended=jnp.where(finished, time, jnp.inf))
-        state = state._replace(countdown=countdown, finished=finished)
         if cells.weight is not None:
-            # Since `time`, the cell has been losing weight at the old phase's rate.
             passage = self._felt(cells, state).passage()
             loss, _, gain, refund = (of_phase(terms, old) for terms in passage)
-            too_much = loss * (context.t - time)
-            lost = of_phase(passage.loss, new) * (context.t - time)
-            gained = gain + refund * (state.lost - too_much) + too_much - lost
+            lost = loss * (time - state.charged)
+            gained = gain + refund * (state.lost + lost) - lost
             cells = self._reweighted(cells, gained)
-            state = state._replace(lost=lost, surplus=state.surplus + gained)
+            state = state._replace(lost=jnp.zeros_like(lost), surplus=state.surplus + gained)
+        state = state._replace(countdown=countdown, finished=finished, charged=time)
         return self._in_phase(cells, jnp.where(finished, old, new)), state
 
     def after_type_change(
@@ -279,21 +274,33 @@ class PhasedCycle(Dividing):
             return with_volume_as_weight(cells, gained)
         return cells.reweighted(gained)
 
-    def _balanced(
+    def _charged(
         self, cells: Tissue, state: PhaseClock, context: Context
     ) -> tuple[Tissue, PhaseClock]:
-        """Passing from one phase to the next makes no cells, so gains and losses must cancel.
-
-        What is left of their sum is noise. It is taken off the cells by how fast they cycle.
-        """
+        """Takes from the weights what the cells have lost in their phases since the last step."""
+        domain = context.domain
+        # Crowded transitions are applied a little early or late, so the phases are those of a time
+        # near now. The losses must run to that time too, or they would not match the gains.
+        known = lax.stop_gradient(state)
+        pending = domain.min(jnp.minimum(*self.due(cells, known, context)))
+        applied = domain.max(jnp.where(cells.alive, known.charged, -jnp.inf))
+        charged = jnp.full_like(
+            state.charged, jnp.maximum(jnp.minimum(context.t, pending), applied)
+        )
         if cells.weight is None:
-            return cells, state
-        cycle = lax.stop_gradient(self._felt(cells, state).mean.sum(0))
-        share = jnp.where(cells.active, 1 / cycle, 0)
-        total = context.domain.sum(share)
-        surplus = context.domain.sum(jnp.where(cells.alive, state.surplus, 0))
-        cells = self._reweighted(cells, -surplus * (share / jnp.where(total > 0, total, 1)))
-        return cells, state._replace(surplus=jnp.zeros_like(state.surplus))
+            return cells, state._replace(charged=charged)
+        lengths = self._felt(cells, state)
+        loss = of_phase(lengths.passage().loss, cells.columns[PHASE])
+        lost = jnp.where(cells.active, loss * (charged - state.charged), 0)
+
+        # Passing from one phase to the next makes no cells, so any surplus of the gains over the
+        # losses is noise. The cells give it back, by how fast they cycle.
+        surplus = domain.sum(jnp.where(cells.alive, state.surplus - lost, 0))
+        share = jnp.where(cells.active, 1 / lax.stop_gradient(lengths.mean.sum(0)), 0)
+        total = domain.sum(share)
+        cells = self._reweighted(cells, -lost - surplus * (share / jnp.where(total > 0, total, 1)))
+        zeros = jnp.zeros_like(lost)
+        return cells, state._replace(charged=charged, lost=state.lost + lost, surplus=zeros)
 
 
 def _prepared(phase: Phase, setting: Setting) -> Phase:
