@@ -13,7 +13,7 @@ from ..._core.capacity import Capacity, Needs
 from ..._core.checks import concrete, is_traced
 from ..._core.population.by_type import all_values
 from ..._core.population.tissue import Tissue
-from ..._events.interface.traits import Changes, Die, Divide
+from ..._events.interface.traits import Changes, Die, Divide, Transition
 from ..._kernels.xla.table import CPU_BLOCK, PACKED_BLOCK, SMALL_BLOCK, WIDTH
 from ..._mechanics.system import Forces
 from ..._neighbors.neighborhood import SKIN
@@ -172,7 +172,9 @@ def _derived(problem: Problem, cells: int, can_grow: bool) -> dict[str, int]:
     if problem.outcomes:
         # Where cells both divide and die, each slot sees several lives.
         history += cells * (4 if problem.has_outcome(Die) and problem.has_outcome(Divide) else 1)
-    batch = max(512, cells // 16) if can_grow else cells
+    # A cell passes through several phases for each division.
+    share = 4 if problem.has_outcome(Transition) else 16
+    batch = max(512, cells // share) if can_grow else cells
     return {
         "fast": min(cells, fast if fast < PACKED_BLOCK else multiple(fast, PACKED_BLOCK)),
         "batch": min(cells, batch) if problem.outcomes else 0,
