@@ -49,6 +49,7 @@ nav:
       - Build a model:
           - models.md
           - biology.md
+          - life.md
           - substances.md
           - signalling.md
           - extending.md

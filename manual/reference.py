@@ -66,7 +66,9 @@ def kinds() -> str:
         "`[[model.events]]`": description.EVENTS,
         "`[[model.external]]`": description.WALLS,
         "`[solver]`": description.SOLVERS,
-        "the value of a key": {kind.__name__: kind for kind in (cbm.ByState, cbm.Schedule)},
+        "the value of a key": {
+            kind.__name__: kind for kind in (cbm.ByState, cbm.Schedule, cbm.Phase)
+        },
     }
     parts = []
     for place, known in tables.items():

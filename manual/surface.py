@@ -23,16 +23,19 @@ MODULES = (
 )
 # What a user's own classes may rely on. The other members of these types are the engine's.
 MEMBERS = {
-    "Context": "t t_start diameter tol domain uniform normal",
+    "Context": "t t_start diameter tol domain uniform normal step fields leeway draws",
+    "Countdown": "started end after",
+    "Quantity": "of interval",
     "Limits": "cut elapsed unit",
-    "Setting": "cells types t_start events label resolve population",
-    "SolverTraits": "stages record vectors gradient_warning",
+    "Setting": "cells types t_start events label resolve population with_likelihood brought "
+    "by_population_only",
+    "SolverTraits": "stages record vectors gradient_warning keeps_state batches_events",
     "Step": "position size stages state work converged record",
     "StepSize": "dt bound",
     "System": "velocity force acceleration force_and_stiffness mobility diameter domain",
     "Tissue": "position radius type fixed drag ids alive columns dead activity drive slots living "
     "free active pace birth generation by_type replace with_columns slowed weight reweighted "
-    "weighted",
+    "weighted drifting",
     "Work": "force jacobian newton",
 }
 LISTED = MEMBERS | {
@@ -44,9 +47,10 @@ LISTED = MEMBERS | {
 RESULTS = {
     *("Calibration", "Fit", "ForceCurve", "GradientCheck", "Layers", "Lineage", "Profile"),
     *("Scenario", "SimulationError", "Solution", "Stats", "Steps", "TrackFit", "Tracks"),
-    *("Context", "Limits", "Setting", "StepSize", "System", "Tissue"),
+    *("Context", "Gap", "Limits", "Setting", "StepSize", "System", "Tissue"),
 }
-BASES = (cbm.Event, cbm.Solver, cbm.Potential)
+ROLES = (cbm.extend.Attaching, cbm.extend.FieldEvent, cbm.extend.RandomClock, cbm.extend.RoughPath)
+BASES = (cbm.Event, cbm.Solver, cbm.Potential, *ROLES)
 
 
 class Item(NamedTuple):
@@ -105,9 +109,10 @@ def _class(path: str, kind: type) -> Item:
     members = []
     for member, value in vars(kind).items():
         value = getattr(value, "method", value)  # Equinox wraps each method
+        value = getattr(kind, member) if isinstance(value, classmethod) else value
         if shown(member) and not is_part and isinstance(value, property):
             members.append(Item(f"{path}.{member}", value, [], [], []))
-        elif shown(member) and not is_part and inspect.isfunction(value):
+        elif shown(member) and not is_part and inspect.isroutine(value):
             members.append(_function(f"{path}.{member}", value))
     return Item(path, kind, arguments, attributes, members)
 

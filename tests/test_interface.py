@@ -9,7 +9,7 @@ import inspect
 from known import ROOT, python
 
 import jaxcbm as cbm
-from manual.surface import MEMBERS, MODULES, commands
+from manual.surface import BASES, MEMBERS, MODULES, commands
 
 LAYERS = [
     ["_core"],
@@ -41,7 +41,7 @@ FACADES = {
 
 
 def extension_interface():
-    for base in (cbm.Event, cbm.Solver, cbm.Potential):
+    for base in BASES:
         for name, method in vars(base).items():
             if callable(method) and name[0] != "_":
                 arguments = ", ".join(inspect.signature(method).parameters)
@@ -114,7 +114,7 @@ def test_the_engine_tests_for_no_concrete_event_or_solver():
 
     kinds = descendants(cbm.Event) | descendants(cbm.Solver)
     concrete = {kind.__name__ for kind in kinds if not inspect.isabstract(kind)}
-    assert {"CellCycle", "BrownianMotion", "Timetable", "Multirate"} <= concrete
+    assert {"CellCycle", "BrownianMotion", "Division", "Multirate"} <= concrete
     for path in (ROOT / "jaxcbm/_engine").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":

@@ -17,7 +17,8 @@ from jaxcbm.extend import Changes, Die, Step, Traits
 
 BLOCKS = re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text("utf-8"), re.S)
 PAGE = {"__name__": "page"}
-exec("\n".join(BLOCKS[:3]), PAGE)
+CLASSES = [block for block in BLOCKS if "class " in block]
+exec("\n".join(CLASSES), PAGE)
 Adder, Ralston, Soft = (PAGE[name] for name in ("Adder", "Ralston", "Soft"))
 CELLS = cbm.Cells(cbm.lattices.ball(4))
 EULER = cbm.Euler(0.05)
@@ -28,7 +29,7 @@ def model(stiffness=5.0, rate=0.5):
 
 
 def test_the_pages_classes_are_short():
-    assert max(block.count("\n") for block in BLOCKS[:3]) < 40
+    assert max(block.count("\n") for block in CLASSES) < 40
 
 
 def test_the_adder_gains_volume_at_its_rate_and_divides_when_it_has_added_enough():

@@ -13,6 +13,7 @@ import jaxcbm as cbm
 EULER = cbm.Euler(0.05)
 LONG = cbm.Chebyshev()
 STILL = cbm.potentials.Cubic(0.0)
+WAYS = ("apoptosis", "necrosis", "lysis")
 
 
 def apart(n, **options):
@@ -34,6 +35,7 @@ def is_exponential(times, rate, until):
     return min(counted, shaped) > 0.003
 
 
+@pytest.mark.thorough
 def test_each_way_to_die_has_its_own_course_and_release():
     events = [
         cbm.WayToDie("apoptosis", 2.0, 0.25),
@@ -55,9 +57,6 @@ def test_each_way_to_die_has_its_own_course_and_release():
 
     later = cbm.simulate(with_events(*events[:3], events[4]), run.frames[0], 3.0, EULER, t_start=1)
     assert_allclose(later.final.radius, run.final.radius)
-
-
-WAYS = ("apoptosis", "necrosis", "lysis")
 
 
 @pytest.mark.thorough

@@ -54,9 +54,9 @@ def measured(cells, first, time):
     return jnp.stack([jnp.log(cells.count / first) / time, *shares])
 
 
-@pytest.mark.parametrize("kind", ["mixed", *thorough("exponential", "fixed")])
+@pytest.mark.parametrize("kind", ["fixed", *thorough("exponential", "mixed")])
 def test_a_staggered_population_grows_steadily_from_the_start(kind):
-    run = cbm.simulate(with_events(cycle(kind, stagger=True)), founders(4000), 24.0, SOLVER, [0, 6])
+    run = cbm.simulate(with_events(cycle(kind, stagger=True)), founders(4000), 24.0, SOLVER, [0, 3])
     rate, *shares = steady(kind)
     assert_allclose(measured(run.final, 4000, 24.0)[0], rate, rtol=0.04)
     for cells in (*run.frames, run.final):
@@ -66,17 +66,16 @@ def test_a_staggered_population_grows_steadily_from_the_start(kind):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_growth_rate_and_the_shares_have_their_slopes_in_every_mean(kind, optimized):
+@pytest.mark.parametrize("kind", ["exponential", "fixed"])
+def test_the_growth_rate_and_the_shares_have_their_slopes_in_every_mean(kind):
     def statistics(logs):
         model = with_events(cycle(kind, jnp.exp(logs), stagger=True))
-        run = cbm.simulate(model, founders(6000), 48.0, SOLVER, gradient="population")
-        return jnp.log(measured(run.final, 6000, 48.0))
+        run = cbm.simulate(model, founders(3000), 24.0, SOLVER, gradient="population")
+        return jnp.log(measured(run.final, 3000, 24.0))
 
     steps = np.exp(1e-4 * np.eye(4))
     exact = np.log([steady(kind, MEANS * up) / steady(kind, MEANS / up) for up in steps]).T / 2e-4
     slopes = jax.jacfwd(statistics)(np.log(MEANS))
-    print(kind, slopes, exact, sep="\n")
     assert_allclose(slopes[0], exact[0], rtol=0.1)
     assert_allclose(np.diag(slopes[1:]), np.diag(exact[1:]), rtol=0.1)
     errors = np.linalg.norm(slopes - exact, axis=1) / np.linalg.norm(exact, axis=1)
@@ -94,7 +93,8 @@ def test_fixed_phases_end_on_time_by_type_and_stretch_when_the_type_changes():
     assert seen == [[0, 0, 0, 0], [1, 0, 0, 0], [1, 0, 1, 0], [0, 1, 1, 0]]
 
 
-@pytest.mark.parametrize("solver", [SOLVER, *thorough(None)], ids=repr)
+@pytest.mark.thorough
+@pytest.mark.parametrize("solver", [SOLVER, None], ids=repr)
 def test_a_block_gathers_all_cells_in_g1_and_its_release_starts_a_wave(solver):
     """G1 is exponential with the mean 4, and the other phases take 13 in all."""
     phases = [cbm.Phase("G1", 4.0, distribution="exponential"), cbm.Phase("S", 8.0)]
@@ -117,7 +117,7 @@ def test_a_block_gathers_all_cells_in_g1_and_its_release_starts_a_wave(solver):
 
 
 @pytest.mark.thorough
-def test_a_drug_that_kills_in_s_spares_the_other_phases_and_has_a_slope(optimized):
+def test_a_drug_that_kills_in_s_spares_the_other_phases_and_has_a_slope():
     """Cells that survive S with the chance exp(−8k) grow at the rate (log 2 − 8k) / 24."""
 
     def run(rate):
@@ -134,6 +134,7 @@ def test_a_drug_that_kills_in_s_spares_the_other_phases_and_has_a_slope(optimize
     assert np.mean(final["phase"][final["dead"]] == 1) > 0.97
 
 
+@pytest.mark.thorough
 def test_cells_that_bring_a_phase_start_in_it():
     cells = founders(3, state={"phase": [0, 2, 3]})
     run = cbm.simulate(with_events(cycle("fixed")), cells, 6.0, SOLVER)

@@ -47,6 +47,9 @@ def continuous() -> Iterator[None]:
     """Marks code that compares or rounds, but whose result does not jump, such as interpolation.
 
     Without it, a gradient warns of each such choice. Use it in `with`, or as `@continuous()`.
+
+    Returns:
+        A context manager.
     """
     with jax.named_scope(NO_CHOICES):
         yield

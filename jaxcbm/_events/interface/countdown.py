@@ -25,6 +25,9 @@ class Countdown(NamedTuple):
 
         Args:
             amount: a rate times a time, of shape (slots,).
+
+        Returns:
+            A `Countdown`.
         """
         amount = lax.stop_gradient(amount)
         return cls(amount, jnp.zeros_like(amount), jnp.full_like(amount, jnp.inf))
@@ -35,6 +38,9 @@ class Countdown(NamedTuple):
         Args:
             rate: at which they run from now on, per time.
             t: the time now.
+
+        Returns:
+            Times, of shape (slots,).
         """
         foreseen = jnp.where(rate > 0, t + self.left / jnp.where(rate > 0, rate, 1), jnp.inf)
         return jnp.where(jnp.isfinite(self.ended), self.ended, foreseen)
@@ -45,6 +51,9 @@ class Countdown(NamedTuple):
         Args:
             rate: at which they ran, per time.
             t, dt: the step's start and length, as times.
+
+        Returns:
+            A new `Countdown`.
         """
         rate = lax.stop_gradient(rate)
         end = self.end(rate, t)

@@ -317,15 +317,21 @@ class FieldEvent(Event):
         Args:
             cells: a `Tissue`, with the first cells.
             context: the time.
+
+        Returns:
+            Any arrays of floats.
         """
 
     @abc.abstractmethod
     def shown(self, field: PyTree, time: Scalar) -> Field:
-        """Makes the `cbm.Field` that a frame holds.
+        """Makes what a frame holds.
 
         Args:
             field: the state.
             time: of the frame.
+
+        Returns:
+            A `cbm.Field`.
         """
 
     def is_outdated(self, cells: Tissue, context: Context) -> Flag:
@@ -334,6 +340,9 @@ class FieldEvent(Event):
         Args:
             cells: a `Tissue`, with all cells.
             context: the time and the fields.
+
+        Returns:
+            One boolean, the same on all devices.
         """
         return jnp.array(False)
 
@@ -342,6 +351,9 @@ class FieldEvent(Event):
 
         Args:
             field: the state, or a derivative of it.
+
+        Returns:
+            One array.
         """
         return jnp.concatenate([values.ravel() for values in jax.tree.leaves(field)])
 
@@ -354,14 +366,21 @@ class Attaching(Event):
 
     @abc.abstractmethod
     def springs(self) -> Springs:
-        """The `Springs` between partners."""
+        """Gives the energy of a bond.
+
+        Returns:
+            `Springs`.
+        """
 
     @abc.abstractmethod
     def first_partners(self, cells: Tissue) -> Column:
-        """The ids of each cell's partners, with -1 for none, of shape (most bonds, slots).
+        """Makes the bonds at the start.
 
         Args:
             cells: a `Tissue`, with the first cells.
+
+        Returns:
+            The ids of each cell's partners, with -1 for none, of shape (most bonds, slots).
         """
 
 

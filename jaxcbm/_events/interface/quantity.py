@@ -47,6 +47,9 @@ class Quantity(eqx.Module):
             behavior: the name by which responses change it, as listed in `Traits.behaviors`.
             given: its value without them: a number, a `ByType`, or a function of one cell.
             setting: as given to `prepare`.
+
+        Returns:
+            A `Quantity`.
         """
 
         def value(cell: Cell, params: PyTree) -> ArrayLike:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from every_event import CELLS, MODELS, ageing, clocks, lives, schedules, signals, sizes
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from known import PAIR, thorough, with_events
@@ -13,71 +14,16 @@ import jaxcbm as cbm
 from jaxcbm._engine.prepare.options import Options
 from jaxcbm._engine.prepare.setup import with_defaults
 
-CELLS = cbm.Cells(cbm.lattices.ball(12, dimension=2, jitter=0.05), np.linspace(0.45, 0.58, 12))
-
-
-def ageing(cell, dt, rate):
-    damage = cell.damage + dt * rate * (1.2 - cell.damage)
-    return {"damage": damage, "die": damage > 1 + cell.id / 10}
-
-
-def clocks(hours):
-    """`hours` is the length of the unit of time."""
-    return [
-        cbm.CellCycle(4 / hours, 1 / hours, stagger=True),
-        cbm.Death(0.03 * hours, shrink_time=1 / hours),
-        cbm.Nutrient(3 * hours, hours, 8.0, points=9, quiescent_below=0.4, necrotic_below=0.3),
-        cbm.Motility(0.1 * hours, 3 / hours),
-        cbm.Remove(lambda cell: cell.position[0] > 2),
-        cbm.Pressure(),
-    ]
-
-
-def sizes(hours):
-    return [
-        cbm.Growth(0.15 * hours),
-        cbm.DivideAtSize(0.6),
-        cbm.ContactInhibition(3 * hours),
-        cbm.Nutrient(3 * hours, hours, 8.0, points=9, quiescent_below=0.4),
-    ]
-
-
-def schedules(hours):
-    return [
-        cbm.Division(np.array([0.5, 0.51, 0.53, 2.0]) / hours),
-        cbm.Pin(1 / hours, [1]),
-        cbm.Release(3 / hours),
-        cbm.AssignTypes(2 / hours, {0: 0.5, 1: 0.5}),
-        cbm.At(4 / hours, lambda cell, _: {"radius": 1.1 * cell.radius}),
-        cbm.Rule(ageing, {"damage": 0.0}, 0.6 * hours),
-    ]
-
-
-def signals(hours):
-    dose = cbm.Schedule(np.array([0.7, 3.1]) / hours, [1.0, 0.2])
-    return [
-        cbm.CellCycle(4 / hours, 1 / hours, stagger=True),
-        cbm.Substance("drug", 5 * hours, uptake=hours, boundary=dose, points=16),
-        cbm.Substance("lure", 2 * hours, decay=hours, secretion=hours, box=(-8, 8)),
-        cbm.Chemotaxis("lure", drift=0.3 * hours),
-        cbm.NeighborSum("near", "contact * other.drug"),
-        cbm.Response("near", raises="death", to=0.1 * hours, half_max=3.0),
-        cbm.Bonds(hours, formation_rate=hours, breakage_rate=hours),
-        cbm.Compaction(0.05 * hours),
-    ]
-
 
 def test_the_models_here_hold_every_event():
     public = {kind for name in cbm.__all__ if hasattr(kind := getattr(cbm, name), "at_birth")} - {
         cbm.Event
     }
-    assert {
-        type(e) for events in (clocks, sizes, schedules, signals) for e in events(1.0)
-    } == public
+    assert {type(e) for events in MODELS for e in events(1.0)} == public
 
 
 @pytest.mark.parametrize("solver", [None, *thorough(cbm.SRFES())], ids=repr)
-@pytest.mark.parametrize("events", [sizes, *thorough(clocks, schedules, signals)])
+@pytest.mark.parametrize("events", [sizes, *thorough(clocks, schedules, signals, lives)])
 @settings(max_examples=6)
 @example(hours=54.109375, mu=5.7, seed=63)  # here rounding parts two updates at the same time
 @given(
