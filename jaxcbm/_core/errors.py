@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
         INTERRUPTED: by Ctrl-C or a signal.
         OUT_OF_MEMORY: the tissue outgrew the device.
         OUTSIDE_FIELD: cells left a nutrient's or substance's grid, under `jit` or `vmap`.
+        ENDLESS_TRANSITION: an event's `Transition` was due again and again at one time.
     """
 
     SUCCESS = 0
@@ -34,6 +35,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 9
     OUT_OF_MEMORY = 10
     OUTSIDE_FIELD = 11
+    ENDLESS_TRANSITION = 12
 
     @property
     def message(self) -> str:
@@ -77,6 +79,10 @@ _MESSAGES = {
     Status.OUTSIDE_FIELD: (
         "living cells left the nutrient's ball or a substance's box, or a tissue spread too far "
         "for a substance's grid. Outside jit and vmap, the run says which"
+    ),
+    Status.ENDLESS_TRANSITION: (
+        "transitions kept coming due while no time passed. After `at_transition`, an event's `due` "
+        "must give a later time, or inf"
     ),
 }
 

@@ -71,7 +71,7 @@ class Problem(eqx.Module):
 
     @property
     def acts_before_step(self) -> bool:
-        methods = ("before_step", "sense")
+        methods = ("before_step", "at_step_start")
         senses = any(overrides(event, method) for event in self.events for method in methods)
         return senses or self.forces.law.springs is not None
 

@@ -129,7 +129,7 @@ def view(
         jump = {
             "mode": "immediate",
             "frame": {"duration": 0, "redraw": True},
-            "transition": {"duration": 0},
+            "at_transition": {"duration": 0},
         }
         stops = [
             {"method": "animate", "label": f"{timeline.ts[k]:.4g}", "args": [[str(n)], jump]}

@@ -130,7 +130,7 @@ class Sisters(extend.Attaching):
     def first_partners(self, cells):
         return np.full((1, cells.slots), -1, np.int32)
 
-    def sense(self, cells, state, system, context):
+    def at_step_start(self, cells, state, system, context):
         partners = jnp.where(context.domain.sum(cells.alive) > 1, 1 - cells.ids, -1)
         return cells.with_columns(bond_partners=partners[None]), state
 
@@ -168,3 +168,59 @@ def test_a_choice_before_a_step_warns_unless_it_is_marked_continuous():
     jax.make_jaxpr(jax.jacfwd(lambda level: size(Ramp, level)))(1.0)
     with pytest.raises(cbm.SimulationWarning, match="Gate makes for 'activity'.*Gate's level"):
         jax.make_jaxpr(jax.jacfwd(lambda level: size(Gate, level)))(1.0)
+
+
+class Timer(cbm.Event):
+    """Rings after the `delay`, and then starts anew with the amount `again`."""
+
+    delay: float
+    again: float = np.inf
+
+    def traits(self):
+        return Traits(outcomes=(extend.Transition(),), changes=Changes.NOTHING)
+
+    def at_birth(self, cells, state, context):
+        return extend.Countdown.started(cells.by_type(self.delay))
+
+    def after_step(self, cells, state, dt, context):
+        return cells, state.after(cells.pace, context.t, dt)
+
+    def due(self, cells, state, context):
+        return [state.end(cells.pace, context.t)]
+
+    def at_transition(self, cells, state, outcome, time, context):
+        return cells, extend.Countdown.started(cells.by_type(self.again))
+
+
+def test_a_timer_that_ends_for_good_leaves_divisions_alone_and_a_broken_one_stops_the_run():
+    def run(delay, again):
+        model = with_events(Timer(delay, again), cbm.CellCycle(0.9))
+        return cbm.simulate(model, cbm.Cells(cbm.lattices.line(2)), 2.0, EULER).final
+
+    assert len(run(0.3, np.inf)) == 8
+    for again, cause in ((0.0, "kept coming due"), (np.nan, "invalid value")):
+        with pytest.raises(cbm.SimulationError, match=cause):
+            run(0.3, again)
+    with pytest.raises(cbm.SimulationWarning, match="when Timer.*Timer's delay"):
+        jax.make_jaxpr(jax.jacfwd(lambda delay: run(delay, np.inf).positions))(0.3)
+
+
+class Farthest(cbm.Event):
+    factor: float
+
+    def traits(self):
+        return Traits(columns={"far": 0.0})
+
+    def at_step_start(self, cells, state, system, context):
+        far = extend.neighbor_max(lambda own, other, gap: self.factor * gap.distance, cells, system)
+        return cells.with_columns(far=far), state
+
+
+def test_a_maximum_over_neighbours_does_not_pass_for_a_zero_slope():
+    def far(factor):
+        return cbm.simulate(with_events(Farthest(factor)), cbm.Cells([[0.0], [1.0]]), 0.1).final[
+            "far"
+        ]
+
+    with pytest.raises(cbm.SimulationWarning, match="'far'.*Farthest's factor"):
+        jax.make_jaxpr(jax.jacfwd(far))(2.0)

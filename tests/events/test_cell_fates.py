@@ -158,6 +158,26 @@ def test_attacks_end_and_damage_is_repaired_with_exact_derivatives():
 
 
 @pytest.mark.thorough
+def test_attacks_that_are_shorter_than_a_step_do_all_their_damage():
+    attack = cbm.Attack({"T": {"a": 0.5}}, duration=0.02)
+    run = cbm.simulate(with_events(attack), groups(2000, "a", "T"), 6.0, LONG, [1.0, 2.2])
+    assert np.median(run.steps.dt) > 0.1 and min(cells["damage"].min() for cells in run.frames) >= 0
+    assert_allclose(run.final["damage"][::2].mean(), 6 * 0.01 / 1.01, rtol=0.07)
+
+
+@pytest.mark.thorough
+def test_the_types_at_a_division_follow_the_mothers_age_and_must_be_valid():
+    def run(chance):
+        by_age = cbm.Response("age", raises="asymmetric division to b", to=chance, half_max=1e-6)
+        events = [cbm.CellCycle(1.0), asymmetric(0.0), by_age]
+        return cbm.simulate(with_events(*events), groups(1, "a", "b"), 1.0, EULER).final
+
+    assert run(1.0).type.tolist() == [0, 1, 1, 1]
+    with pytest.raises(cbm.SimulationError, match="unknown type"):
+        run(2.0)
+
+
+@pytest.mark.thorough
 def test_an_attacker_stops_crawling_until_its_target_has_died():
     events = [
         cbm.Attack({"T": {"a": 1e6}}),
@@ -253,7 +273,7 @@ NO_SLOPE = {
     "a rate of attack": lambda p: [cbm.Attack({"a": {"b": p}})],
     "duration of an attack": lambda p: [cbm.Attack({"a": {"b": 1.0}}, duration=p)],
     "a rate of engulfment": lambda p: [cbm.Engulfment({"a": {"b": p}})],
-    "when Engulfment.*Growth's rate": lambda p: [cbm.Engulfment({"a": {"b": 1}}), cbm.Growth(p)],
+    "Engulfment.*Growth's rate": lambda p: [cbm.Engulfment({"a": {"b": 1}}), cbm.Growth(p)],
     "Attack.*Growth's rate": lambda p: [cbm.Attack({"a": {"b": 1}}), cbm.Growth(p)],
     "AsymmetricDivision.*CellCycle's mean": lambda p: [cbm.CellCycle(p, 0.1), asymmetric(0.5)],
     "persistence": lambda p: [cbm.Motility(1.0, cbm.ByType({"a": p}, 1.0))],

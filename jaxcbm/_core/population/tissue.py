@@ -151,7 +151,7 @@ class Tissue(eqx.Module):
         return replace(self, columns=self.columns | columns)
 
     def slowed(self, factor: PerCell) -> "Tissue":
-        """Slows growth and cycle clocks. For `Event.sense`.
+        """Slows growth and cycle clocks. For `Event.at_step_start`.
 
         Args:
             factor: on each cell's activity, from 0 to 1.
@@ -164,7 +164,7 @@ class Tissue(eqx.Module):
         return replace(self, activity=self.activity * factor)
 
     def drifting(self, velocity: Vectors) -> "Tissue":
-        """Adds a velocity for the next step, to dead cells too. For `Event.sense`.
+        """Adds a velocity for the next step, to dead cells too. For `Event.at_step_start`.
 
         Args:
             velocity: shape (d, slots), in length per time.

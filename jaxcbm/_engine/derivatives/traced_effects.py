@@ -133,7 +133,7 @@ def _results(problem: Problem, k: int, cells: Tissue, fields: dict[str, PyTree])
         results.append(("position", placing))
     changes: list[Update | tuple[Tissue, EventState]] = [
         event.before_step(cells, state, system),
-        event.sense(cells, state, system, context),
+        event.at_step_start(cells, state, system, context),
         event.after_step(cells, state, problem.window, context),
         (cells, event.after_type_change(cells, state, cells.type, context)),
         *((new, state) for new in event.at_division(cells, cells, context)),
@@ -150,7 +150,7 @@ def _results(problem: Problem, k: int, cells: Tissue, fields: dict[str, PyTree])
         results.append((TIMING, event.due(cells, state, context)))
     for place, outcome in enumerate(traits.outcomes):
         if isinstance(outcome, Transition):
-            changes.append(event.transition(cells, state, place, times, context))
+            changes.append(event.at_transition(cells, state, place, times, context))
         elif isinstance(outcome, Divide):
             results.append(("position", (outcome.separation, outcome.direction)))
         else:

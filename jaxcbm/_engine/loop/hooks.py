@@ -32,9 +32,9 @@ def before_step(
         # The neighbour table has just been checked for the cells' geometry, so that must stay.
         result = event.before_step(tissue, tissue.event_states[k], system_of(tissue))
         tissue = taken_over(event, k, "before_step", tissue, result, GEOMETRY)
-        own = context.calling(problem.events, k, "sense")
-        result = event.sense(tissue, tissue.event_states[k], system_of(tissue), own)
-        tissue = taken_over(event, k, "sense", tissue, result, GEOMETRY)
+        own = context.calling(problem.events, k, "at_step_start")
+        result = event.at_step_start(tissue, tissue.event_states[k], system_of(tissue), own)
+        tissue = taken_over(event, k, "at_step_start", tissue, result, GEOMETRY)
     if tissue.activity is not None:
         tissue = tissue.replace(activity=jnp.where(tissue.active, tissue.activity, 0))
     if tissue.tethers is not None:

@@ -23,6 +23,8 @@ from .state import LogRow, State, context_at, initial_state
 from .step import attempt_step
 from .tape import Tape, empty_tape, record
 
+MOST_ROUNDS = 10_000  # of outcomes between two steps
+
 
 class Log(NamedTuple):
     rows: Float[Array, "steps fields"]  # each a packed `LogRow`
@@ -74,6 +76,7 @@ def iterate(problem: Problem, state: State) -> State:
     """Each part happens whole or not at all, so after an overflow the host can simply go on."""
     branch = problem.domain.kernels.branch
     nothing = jnp.array(False)
+    had_stepped = state.done.stepped
     state = state._replace(iteration=state.iteration + 1)
     state = state.having_done(
         phases=jnp.zeros_like(state.done.phases), rebuilt=nothing, stepped=nothing
@@ -82,6 +85,10 @@ def iterate(problem: Problem, state: State) -> State:
     for phase in phases:
         due = (state.status == Status.RUNNING) & scheduler.are_due([phase], phases, state.core)
         state = branch(due, functools.partial(_apply, phase, phases), state)
+    if state.rounds is not None:  # a transition that stays due would be applied for ever
+        rounds = jnp.where(had_stepped, 0, state.rounds) + state.done.phases[-1]
+        status = jnp.where(rounds > MOST_ROUNDS, Status.ENDLESS_TRANSITION, state.status)
+        state = state._replace(rounds=rounds, status=status)
     # If events are still due, the iteration ends here and they get their turn in the next.
     ready = state.status == Status.RUNNING
     if phases:

@@ -25,7 +25,7 @@ from ..._core.errors import Status
 from ..._core.numerics.reductions import largest
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Flag, PerCell, Scalar
-from ..._events.interface.event import FieldEvent
+from ..._events.interface.event import FieldEvent, overrides
 from ..._events.interface.traits import Die
 from ..._solvers.solver import StepSize
 from ..outcomes.due import apply_due, due_times, next_due
@@ -220,6 +220,7 @@ def _divide(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
     )
     tissue = _reset_divided(problem, tissue, core.tissue)
     counters = core.counters.at[k].set(counters)
+    status = _unless_invalid(problem, tissue, status)
     return Applied(core._replace(tissue=tissue, lineage=lineage, counters=counters), status, needs)
 
 
@@ -236,7 +237,17 @@ def _apply_due(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
     if problem.has_outcome(Die):
         tissue = _reset_solver(problem, tissue)
     tissue = _reset_divided(problem, tissue, core.tissue)
+    status = _unless_invalid(problem, tissue, status)
     return Applied(core._replace(tissue=tissue, lineage=lineage), status, needs)
+
+
+def _unless_invalid(problem: Problem, tissue: Tissue, status: Count) -> Count:
+    """Cells are checked after each step too, but none follows an outcome at the run's end."""
+    methods = ("at_division", "at_transition")
+    if not any(overrides(event, method) for event in problem.events for method in methods):
+        return status
+    invalid = (status == Status.RUNNING) & ~hooks.is_valid(problem, tissue)
+    return jnp.where(invalid, Status.INVALID_VALUE, status)
 
 
 def _reset_divided(problem: Problem, tissue: Tissue, before: Tissue) -> Tissue:

@@ -16,6 +16,7 @@ from ..._core.errors import Status
 from ..._core.population.tissue import Column, Tissue, require_per_slot
 from ..._core.typing import Count, Flag, Number, PerCell, Scalar, Vectors
 from ..._events.interface.context import Context
+from ..._events.interface.traits import Transition
 from ..._neighbors.neighborhood import Neighborhood, empty_neighborhood
 from ..._solvers.fast_set import no_substeps
 from ..._solvers.solver import StepSize, Substeps
@@ -136,6 +137,7 @@ class State(NamedTuple):
     iteration: Count
     done: Done
     log_row: Float[Array, " fields"]
+    rounds: Count | None  # of outcomes since the last step. None if the model has no transitions
 
     def needing(self, needs: Needs) -> "State":
         return self._replace(needs=jnp.maximum(self.needs, needs.packed()))
@@ -176,6 +178,7 @@ def state_of(problem: Problem, core: Core, xp: ModuleType = jnp) -> State:
         iteration=xp.zeros((), np.int32),
         done=Done(xp.zeros(len(problem.events) + 1, bool), *flags),
         log_row=xp.zeros(len(LogRow._fields), x.dtype),
+        rounds=xp.zeros((), np.int32) if problem.has_outcome(Transition) else None,
     )
 
 

@@ -50,6 +50,8 @@ def attempt_step(problem: Problem, state: State) -> State:
     moved = after_move(problem, tissue, step, context_at(problem, core))
 
     status, converged = _verdict(problem, tissue, step, displacement, moved)
+    # One NaN among the times that are due would hide all the others.
+    status = jnp.where(jnp.isnan(scheduler.deadline(problem, core)), Status.INVALID_VALUE, status)
     accepted = (status == Status.RUNNING) & converged
     if displacement is not None:
         # Forces away from the start are only right if the table held there too. If it did not,

@@ -156,8 +156,8 @@ def _after_transitions(
     for k, event in enumerate(events):
         outcomes = event.traits().outcomes
         for place in (n for n, outcome in enumerate(outcomes) if isinstance(outcome, Transition)):
-            result = event.transition(cells, cells.event_states[k], place, time, context)
-            changed = taken_over(event, k, "transition", cells, result)
+            result = event.at_transition(cells, cells.event_states[k], place, time, context)
+            changed = taken_over(event, k, "at_transition", cells, result)
             changed = after_type_changes(events, changed, cells.type, context)
             cells = jax.tree.map(functools.partial(_where, cause == first + place), changed, cells)
         first += len(outcomes)

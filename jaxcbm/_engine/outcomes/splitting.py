@@ -46,20 +46,17 @@ def offsets_for(
 def with_new_states(events: Sequence[Event], cells: Tissue, context: Context) -> Tissue:
     """For cells that have just been born, or for the first cells, which have no states yet."""
     inherited = cells.event_states or (None,) * len(events)
+    # A cell's id and generation tell its births apart, so the draws need not depend on the steps.
+    context = context._replace(step=jnp.int32(0))
     states = []
     for k, event in enumerate(events):
-        state = event.at_birth(cells, inherited[k], _at_births(context, events, k, "at_birth"))
+        state = event.at_birth(cells, inherited[k], context.calling(events, k, "at_birth"))
         if isinstance(state, Update):
             cells = checked(event, "at_birth", cells, state.cells)
             state = state.state
         require_per_slot(f"{type(event).__name__}.at_birth", state, cells.slots)
         states.append(state)
     return cells.replace(event_states=tuple(states))
-
-
-def _at_births(context: Context, events: Sequence[Event], k: int, method: str) -> Context:
-    """A cell's id and generation tell its births apart, so the draws need not depend on steps."""
-    return context.calling(events, k, method)._replace(step=jnp.int32(0))
 
 
 def split(
@@ -76,7 +73,6 @@ def split(
     mother = mother.replace(
         radius=mother.radius * shrinkage,
         position=mother.position - jnp.where(mother.fixed[None], 0, offset / 2),
-        lifetime=Lifetime(births.times, mother.generation + 1),
     )
     daughter = mother.replace(
         position=mother.position + offset, ids=births.ids, fixed=jnp.zeros_like(used)
@@ -86,12 +82,13 @@ def split(
             **{PARTNERS: jnp.full_like(daughter.columns[PARTNERS], -1)}
         )
     for k, event in enumerate(events):
-        first, second = event.at_division(
-            mother, daughter, _at_births(context, events, k, "at_division")
-        )
+        own = context.calling(events, k, "at_division")._replace(step=mother.generation)
+        first, second = event.at_division(mother, daughter, own)
         mother = checked(event, "at_division", mother, first)
         daughter = checked(event, "at_division", daughter, second)
     both = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), mother, daughter)
+    lifetime = Lifetime(jnp.tile(births.times, 2), both.generation + 1)
+    both = both.replace(lifetime=lifetime)
     both = with_new_states(events, both, context)
 
     vacant = take(compact(~tissue.alive, size), ranks(used))

@@ -26,8 +26,8 @@ from ..outcomes.due import outcomes_of
 from .options import Options
 
 IN_THE_LOOP = (
-    *("at_birth", "at_division", "before_step", "sense", "longest_step", "after_step"),
-    *("update_time", "update", "due", "transition", "after_type_change"),
+    *("at_birth", "at_division", "before_step", "at_step_start", "longest_step", "after_step"),
+    *("update_time", "update", "due", "at_transition", "after_type_change"),
 )
 
 

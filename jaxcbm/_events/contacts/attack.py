@@ -32,6 +32,7 @@ from .encounters import (
     prepared_rates,
     rate_towards,
     rates_of,
+    shortest_interval_of,
 )
 
 DAMAGE = "damage"
@@ -117,6 +118,10 @@ class Assault(NamedTuple):
     countdown: Countdown  # until it begins or ends one
     draws: Labels  # how many countdowns it has started
     suffered: PerCell  # the damage per time that others do to it
+    # A crowded start or end is applied a little early or late, and a short attack may fall between
+    # two steps. So the attacker notes the time that the steps miss, and its target is charged next.
+    missed: PerCell
+    arrears: PerCell  # the damage that this adds to its own in the next step
 
 
 class _Attacks(Event):
@@ -136,34 +141,39 @@ class _Attacks(Event):
         zeros = jnp.zeros_like(cells.radius)
         draws = jnp.zeros_like(cells.ids) if state is None else state.draws + 1
         countdown = Countdown.started(exponential(context.draws("attack", cells.ids, draws), zeros))
+        arrears = zeros if state is None else state.arrears
         peaceful = cells.with_columns(**{ATTACKING: jnp.zeros_like(cells.alive)})
         return Update(
-            peaceful, Assault(jnp.full_like(cells.ids, -1), zeros, countdown, draws, zeros)
+            peaceful,
+            Assault(jnp.full_like(cells.ids, -1), zeros, countdown, draws, zeros, zeros, arrears),
         )
 
-    def sense(
+    def at_step_start(
         self, cells: Tissue, state: Assault, system: System, context: Context
     ) -> tuple[Tissue, Assault]:
         def holds(attacker: Cell, target: Cell, gap: Gap) -> Flag:
-            return (attacker["_target"] == target.id) & (gap.contact > 0) & ~target.dead
+            attacks = attacker[ATTACKING] & ~attacker.dead & (attacker["_target"] == target.id)
+            return attacks & (gap.contact > 0) & ~target.dead
 
         def sums(own: Cell, other: Cell, gap: Gap) -> Float[Array, "2"]:
             rate = rate_towards(own, other, gap)
             return jnp.stack([rate, holds(own, other, gap).astype(rate.dtype)])
 
-        def damage_from(own: Cell, other: Cell, gap: Gap) -> Scalar:
-            return jnp.where(holds(other, own, gap), other["_damage"], 0)
+        def damage_from(own: Cell, other: Cell, gap: Gap) -> Float[Array, "2"]:
+            missed = jnp.where(other["_target"] == own.id, other["_missed"], 0)
+            return other["_damage"] * jnp.stack([jnp.where(holds(other, own, gap), 1, 0), missed])
 
         attacking = cells.columns[ATTACKING] & cells.living
         values = {
             "_rates": rates_of(self.rates, cells, context),
             "_kinds": jnp.stack([cells.living & (cells.type == k) for k in self.targets]),
-            "_target": jnp.where(attacking, state.target, -1),
+            "_target": state.target,
+            "_missed": state.missed,
             "_damage": _nan_if_negative(self.damage(cells, context)),
         }
         start_rate, held = neighbor_sum(sums, cells, system, **values)
         # In one sum with the rates, a gradient would take the damage to decide when attacks begin.
-        suffered = neighbor_sum(damage_from, cells, system, **values)
+        suffered, arrears = neighbor_sum(damage_from, cells, system, **values)
         attacking &= lax.stop_gradient(held) > 0
         draws = context.draws("attack target", cells.ids, context.step)
         candidate = drawn_neighbor(rate_towards, cells, system, draws, **values)
@@ -178,12 +188,13 @@ class _Attacks(Event):
         if cells.drive is not None:
             cells = cells.drifting(jnp.where(attacking[None], -cells.drive, 0))
         state = state._replace(target=target, start_rate=start_rate, suffered=suffered)
+        state = state._replace(missed=jnp.zeros_like(arrears), arrears=state.arrears + arrears)
         return cells.with_columns(**{ATTACKING: attacking}), state
 
     def longest_step(
         self, cells: Tissue, state: Assault, system: System, context: Context
     ) -> Scalar:
-        return self.interval
+        return shortest_interval_of(self.interval, [*self.rates, self.damage, self.repair])
 
     @continuous()
     def after_step(
@@ -194,21 +205,29 @@ class _Attacks(Event):
         sizable = ~(decay < 1e-4)
         kept = jnp.where(sizable, -jnp.expm1(-decay) / jnp.where(sizable, decay, 1), 1 - decay / 2)
         old = cells.columns[DAMAGE]
-        damage = jnp.where(cells.living, old * jnp.exp(-decay) + state.suffered * dt * kept, old)
+        new = (old + state.arrears) * jnp.exp(-decay) + state.suffered * dt * kept
+        # An attack that was applied early has not begun yet, so what is owed back may have to wait.
+        arrears = jnp.where((new < 0) & (state.arrears < 0), new, 0)
+        damage = jnp.where(cells.living, new - arrears, old)
         countdown = state.countdown.after(self._rate(cells, state), context.t, dt)
-        return cells.with_columns(**{DAMAGE: damage}), state._replace(countdown=countdown)
+        return cells.with_columns(**{DAMAGE: damage}), state._replace(
+            countdown=countdown, arrears=arrears
+        )
 
     def due(self, cells: Tissue, state: Assault, context: Context) -> list[PerCell]:
         end = state.countdown.end(self._rate(cells, state), context.t)
         return [jnp.where(cells.living, end, jnp.inf)]
 
-    def transition(
+    def at_transition(
         self, cells: Tissue, state: Assault, outcome: int, time: PerCell, context: Context
     ) -> tuple[Tissue, Assault]:
         """Begins or ends an attack."""
         cells = cells.with_columns(**{ATTACKING: ~cells.columns[ATTACKING]})
         used = self._rate(cells, state) * (context.t - time)
-        return cells, self._redrawn(cells, state, used, context)
+        missed = state.missed + jnp.where(
+            cells.columns[ATTACKING], context.t - time, time - context.t
+        )
+        return cells, self._redrawn(cells, state._replace(missed=missed), used, context)
 
     def _rate(self, cells: Tissue, state: Assault) -> PerCell:
         end_rate = 1 / cells.by_type(self.duration)

@@ -33,6 +33,11 @@ def prepared_rates(prefix: str, rates: Towards, setting: Setting) -> tuple[Quant
     return tuple(Quantity.of(name, known[name], setting) for name in behaviors_of(prefix, rates))
 
 
+def shortest_interval_of(own: Scalar, quantities: Sequence[Quantity]) -> Scalar:
+    intervals = [rate.interval for rate in quantities if rate.interval is not None]
+    return jnp.array([own, *intervals]).min()
+
+
 @continuous()
 def rates_of(quantities: Sequence[Quantity], cells: Tissue, context: Context) -> Rates:
     rates = jnp.stack([quantity(cells, context) for quantity in quantities])

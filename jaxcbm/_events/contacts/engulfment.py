@@ -36,6 +36,7 @@ from .encounters import (
     prepared_rates,
     rate_towards,
     rates_of,
+    shortest_interval_of,
 )
 
 ENGULFED = "engulfed"
@@ -131,7 +132,7 @@ class _Meals(Event):
 
     def traits(self) -> Traits:
         changes = Changes.RADIUS | Changes.UNCHECKED
-        # The next `sense` makes new pairs, so those whose time has passed must not wait for it.
+        # Each step makes new pairs, so one whose time has passed must be applied before the next.
         return Traits(outcomes=(Die(), Transition()), changes=changes, order=2, in_hindsight=True)
 
     def at_birth(self, cells: Tissue, state: Meal | None, context: Context) -> Meal:
@@ -143,7 +144,7 @@ class _Meals(Event):
         none = jnp.zeros_like(cells.ids)
         return Meal(countdown, zeros, zeros, zeros + jnp.inf, none > 0, zeros, none)
 
-    def sense(
+    def at_step_start(
         self, cells: Tissue, state: Meal, system: System, context: Context
     ) -> tuple[Tissue, Meal]:
         def risk_from(own: Cell, other: Cell, gap: Gap) -> Scalar:
@@ -177,7 +178,9 @@ class _Meals(Event):
         )
         total = context.domain.sum(rates)
         typical = context.domain.sum(rates**2) / jnp.where(total > 0, total, 1)
-        return jnp.minimum(self.interval, BUSY * context.leeway / typical)
+        return shortest_interval_of(
+            jnp.minimum(self.interval, BUSY * context.leeway / typical), self.rates
+        )
 
     def after_step(
         self, cells: Tissue, state: Meal, dt: Scalar, context: Context
@@ -189,7 +192,7 @@ class _Meals(Event):
         time = with_change_of(state.time, state.risk)
         return [jnp.where(state.eaten, time, jnp.inf), jnp.where(state.eaten, jnp.inf, time)]
 
-    def transition(
+    def at_transition(
         self, cells: Tissue, state: Meal, outcome: int, time: PerCell, context: Context
     ) -> tuple[Tissue, Meal]:
         d = len(cells.position)

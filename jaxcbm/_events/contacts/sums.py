@@ -84,7 +84,7 @@ class _Summing(Event):
     def traits(self) -> Traits:
         return Traits(changes=Changes.UNCHECKED)
 
-    def sense(
+    def at_step_start(
         self, cells: Tissue, state: None, system: System, context: Context
     ) -> tuple[Tissue, None]:
         times = {

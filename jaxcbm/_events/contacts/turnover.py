@@ -48,7 +48,7 @@ class Rates(eqx.Module):
 
 class BondClock(NamedTuple):
     last: PerCell  # the time of the last round
-    score: PerCell  # the log-likelihood of its half of all that its pairs have drawn in its life
+    score: PerCell  # the log-likelihood of its pairs' draws so far, of which each cell holds half
 
 
 class _Lot(NamedTuple):
@@ -120,7 +120,7 @@ class Turnover(RandomClock):
     ) -> PerCell:
         return state.score
 
-    def sense(
+    def at_step_start(
         self, cells: Tissue, state: BondClock, system: System, context: Context
     ) -> tuple[Tissue, BondClock]:
         assert cells.tethers is not None
@@ -285,9 +285,9 @@ def _flows(turn: _Round, pair: Pair) -> PairArrays:
 def _strength(cells: Tissue, flows: _Flows, max_bonds: int, context: Context) -> PerCell:
     """The population derivative of the number of bonds, which acts as one of their stiffness.
 
-    Each bond stands for the chance that its pair has one. That chance is multiplied by that of each
-    outcome which the bond has met. A new bond also needs a free pair, and room at both its ends.
-    More bonds leave less of either, which we estimate for the tissue as a whole.
+    Each bond carries the derivative of the log-probability that its pair is bonded. That is the sum
+    over the draws that formed it and then kept it. A new bond also needs an unbonded pair, and room
+    at both its ends. More bonds leave less of either, which we estimate for the tissue as a whole.
     """
     assert cells.tethers is not None
     total = context.domain.sum

@@ -31,7 +31,8 @@ class AsymmetricDivision(Event):
     """At each division, whatever its cause, one or both cells may take another type.
 
     With the chance that is left, both keep the mother's type. Responses change the chances as
-    "asymmetric division to TYPE" and "symmetric division to TYPE".
+    "asymmetric division to TYPE" and "symmetric division to TYPE". They see the mother at her age
+    at division, but with the volume that she has after it.
 
     Args:
         daughter: for each type of mother, the chance that only her daughter takes each other type:

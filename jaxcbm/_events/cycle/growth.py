@@ -20,7 +20,7 @@ from ..interface.traits import DISCRETE, Changes, Traits
 from .dividing import Dividing, with_volume_as_weight
 
 RADIUS_CHANGE = 0.01  # the relative change of a radius in one step, at the default tolerance
-CYCLING = 0.45  # of the volume at division: from here on a cell counts as being within its cycle
+CYCLING = 0.45  # share of the volume at division. A smaller cell cannot come from one
 
 
 class Growth(Event):
@@ -60,7 +60,9 @@ class Growth(Event):
         if self.max_radius is not None:
             limit = for_types(self.max_radius, cells.type)
             radius = jnp.where((cells.radius < limit) & (radius > limit), limit, radius)
-            if cells.weight is not None:  # a cell at the limit has made up for earlier divisions
+            if (
+                cells.weight is not None
+            ):  # at the limit, the radius has the limit's derivative alone
                 radius = jnp.where(radius == limit, limit, radius)
         return cells.replace(radius=radius), None
 

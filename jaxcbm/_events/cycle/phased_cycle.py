@@ -188,7 +188,7 @@ class PhasedCycle(Dividing):
         return Update(self._in_phase(cells, phase), state)
 
     @continuous()
-    def sense(
+    def at_step_start(
         self, cells: Tissue, state: PhaseClock, system: System, context: Context
     ) -> tuple[Tissue, PhaseClock]:
         cells, state = self._charged(cells, state, context)
@@ -219,7 +219,7 @@ class PhasedCycle(Dividing):
         return [jnp.where(state.finished, end, jnp.inf), jnp.where(state.finished, jnp.inf, end)]
 
     @continuous()
-    def transition(
+    def at_transition(
         self, cells: Tissue, state: PhaseClock, outcome: int, time: PerCell, context: Context
     ) -> tuple[Tissue, PhaseClock]:
         """Ends a phase. After the last, the cell's division is due at the same time."""

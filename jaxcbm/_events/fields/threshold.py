@@ -82,9 +82,10 @@ def _lent(cells: Tissue, moved: PerCell, holders: PerCell, domain: Domain) -> Ti
     """Keeps the weight that has `moved` between the living and the dead out of the mechanics.
 
     A cell that dies stays where it is, and only its shrinking moves others. If the living lost
-    their volume at once, a ring of them would contract, while the dead swelled into the room that
-    they have made. So the weight is borrowed. As the dead shrink or the spared grow, the borrowed
-    volumes no longer cancel, and what is left over takes up room among the `holders`.
+    the weight's volume at once, a ring of them would contract while the dead swelled. So the moved
+    weight is noted in `Tissue.borrowed`, which the mechanics subtracts. As the dead shrink or the
+    spared grow, the borrowed volumes no longer add up to 0. The difference is real volume, and is
+    given to the cells at the front, in the shares of `holders`.
     """
     assert cells.borrowed is not None
     volume = lax.stop_gradient(jnp.where(cells.alive, cells.radius ** len(cells.position), 0))

@@ -135,7 +135,7 @@ class Context(NamedTuple):
         """Random numbers between 0 and 1.
 
         They are new for each event, each call and each purpose, and do not depend on a cell's slot
-        or device. Draw in `at_birth`, `at_division`, `sense`, `after_step` or `update`.
+        or device. Draw in `at_birth`, `at_division`, `at_step_start`, `after_step` or `update`.
 
         Args:
             cells: a `Tissue`.

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from ..._core.gradients.dependence import continuous
 from ..._core.typing import PerCell, Scalar
 
 
 class Countdown(NamedTuple):
-    """A timer for each cell, to be kept in an event's state. It has no derivative.
+    """A timer for each cell, to be kept in an event's state.
 
     With a time as the amount and a pace as the rate, it is a clock that can be slowed. With an
     amount drawn from the exponential distribution of mean 1, it ends at random at that rate.
@@ -24,12 +25,11 @@ class Countdown(NamedTuple):
         """Starts one for each cell.
 
         Args:
-            amount: a rate times a time, of shape (slots,).
+            amount: a rate times a time, of shape (slots,). With inf it never ends.
 
         Returns:
             A `Countdown`.
         """
-        amount = lax.stop_gradient(amount)
         return cls(amount, jnp.zeros_like(amount), jnp.full_like(amount, jnp.inf))
 
     def end(self, rate: PerCell, t: Scalar) -> PerCell:
@@ -45,6 +45,7 @@ class Countdown(NamedTuple):
         foreseen = jnp.where(rate > 0, t + self.left / jnp.where(rate > 0, rate, 1), jnp.inf)
         return jnp.where(jnp.isfinite(self.ended), self.ended, foreseen)
 
+    @continuous()
     def after(self, rate: PerCell, t: Scalar, dt: Scalar) -> "Countdown":
         """The timers after a step. For `Event.after_step`.
 
@@ -59,4 +60,5 @@ class Countdown(NamedTuple):
         end = self.end(rate, t)
         used = rate * dt + self.rest
         left = self.left - used
-        return Countdown(left, used - (self.left - left), jnp.where(end <= t + dt, end, jnp.inf))
+        rest = jnp.where(jnp.isfinite(left), used - (self.left - left), 0)
+        return Countdown(left, rest, jnp.where(end <= t + dt, end, jnp.inf))

@@ -94,7 +94,7 @@ class Event(eqx.Module):
     def before_step(
         self, cells: Tissue, state: EventState, system: System
     ) -> tuple[Tissue, EventState]:
-        """As `sense`, for an event that needs no context.
+        """As `at_step_start`, for an event that needs no context.
 
         Args:
             cells: a `Tissue`, with all cells.
@@ -106,7 +106,7 @@ class Event(eqx.Module):
         """
         return cells, state
 
-    def sense(
+    def at_step_start(
         self, cells: Tissue, state: EventState, system: System, context: Context
     ) -> tuple[Tissue, EventState]:
         """Reads forces and neighbours before each step, and again if that step is repeated.
@@ -197,7 +197,7 @@ class Event(eqx.Module):
         """
         raise NotImplementedError(f"{type(self).__name__} lists outcomes, but has no `due`")
 
-    def transition(
+    def at_transition(
         self, cells: Tissue, state: EventState, outcome: int, time: PerCell, context: Context
     ) -> tuple[Tissue, EventState]:
         """Brings about a `Transition`. After it, `due` must no longer give this time.
@@ -220,7 +220,8 @@ class Event(eqx.Module):
         """Makes the two cells of any division differ. It comes before `at_birth`.
 
         Args:
-            mothers, daughters: a `Tissue` each, in their new places and with their new sizes.
+            mothers, daughters: a `Tissue` each, in their new places and with their new sizes. Both
+                still have the mother's age.
             context: the time and the random numbers.
 
         Returns:
@@ -361,7 +362,7 @@ class FieldEvent(Event):
 class Attaching(Event):
     """An event that ties cells together with springs. A model takes one.
 
-    Its `sense` may change the column "bond_partners". Both cells of a bond must list each other.
+    Its `at_step_start` may change the column "bond_partners". Partners must list each other.
     """
 
     @abc.abstractmethod

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -47,12 +48,12 @@ _Numbers = tuple[PairFunction, Periods]
 
 
 def neighbor_sum(function: OfPair, cells: Tissue, system: System, **values: Column) -> Column:
-    """Adds up a function over the cells in the potential's range, dead ones too. For `sense`.
+    """Adds up a function over the cells in the potential's range, dead ones too.
 
     Args:
         function: `function(own, other, gap)`, which gives a number or a vector. `own` and `other`
             are cells as a rule sees them, without age and time, and `gap` is a `Gap`.
-        cells, system: as given to `sense`.
+        cells, system: as given to `at_step_start`.
         values: further per-cell arrays, which `own` and `other` then have by these names.
 
     Returns:
@@ -63,7 +64,7 @@ def neighbor_sum(function: OfPair, cells: Tissue, system: System, **values: Colu
 
 
 def neighbor_max(function: OfPair, cells: Tissue, system: System, **values: Column) -> Column:
-    """The largest of 0 and a function over the cells in range. It has no derivative.
+    """The largest of 0 and a function over the cells in range. It counts as a choice.
 
     Args:
         function: as for `neighbor_sum`, but it gives one number, which may be a whole one.
@@ -78,7 +79,10 @@ def neighbor_max(function: OfPair, cells: Tissue, system: System, **values: Colu
     bound, system, x, state = lax.stop_gradient(known)
     summand = functools.partial(_summand, (bound, system.forces.law.periods))
     dtype = bound.dtype if bound.dtype.kind == "f" else np.int32
-    return sweeps.neighbor_max(summand, 1, dtype, system, x, state)[0]
+    (found,) = sweeps.neighbor_max(summand, 1, dtype, system, x, state)
+    # It has no derivative. The compiler drops this comparison, but tracing sees it and warns.
+    inputs = jax.tree.leaves((known[0], *known[2:]))
+    return jnp.where(sum(jnp.sum(part) * 1.0 for part in inputs) > 0, found, found)
 
 
 def pair_function(

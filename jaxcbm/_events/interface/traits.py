@@ -67,7 +67,7 @@ class Die:
 
 @dataclasses.dataclass(frozen=True)
 class Transition:
-    """The cell changes in some other way, which `Event.transition` brings about."""
+    """The cell changes in some other way, which `Event.at_transition` brings about."""
 
 
 Outcome = Divide | Die | Transition

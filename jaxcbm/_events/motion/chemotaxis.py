@@ -18,12 +18,12 @@ from ..interface.context import Context, Setting
 from ..interface.event import Event
 from ..interface.quantity import Quantity, Rate, checked_rate
 from ..interface.traits import Changes, Traits
-from .motility import Bias, Motility, Steering
+from .motility import Motility
 
 STRIDE = 0.2  # in diameters: the longest drift in one step, at the default tolerance
 
 
-class Chemotaxis(Steering):
+class Chemotaxis(Event):
     """Free cells move up a substance's gradient, or with a negative value down it.
 
     Give one of `drift` and `bias`: a number, a `ByType`, or a formula or function of one cell.
@@ -57,15 +57,9 @@ class Chemotaxis(Steering):
         behaviors = {f"{way} to {self.substance}": value}
         return Traits(changes=Changes.NOTHING, drifts=self.drift is not None, behaviors=behaviors)
 
-    def steering(self, setting: Setting) -> Bias | None:
-        if self.bias is None:
-            return None
-        return Bias(
-            self._gradient(setting), Quantity.of(f"bias to {self.substance}", self.bias, setting)
-        )
-
     def prepare(self, setting: Setting) -> Sequence[Event]:
-        gradient = self._gradient(setting)
+        require_substance(self.substance, setting)
+        gradient = gradient_name(self.substance)
         if self.drift is not None:
             return [
                 _Drift(gradient, Quantity.of(f"drift to {self.substance}", self.drift, setting))
@@ -73,10 +67,6 @@ class Chemotaxis(Steering):
         if not any(isinstance(event, Motility) for event in setting.events):
             raise ValueError("a bias needs Motility among the model's events. Or give drift=")
         return []
-
-    def _gradient(self, setting: Setting) -> str:
-        require_substance(self.substance, setting)
-        return gradient_name(self.substance)
 
 
 def require_substance(name: str, setting: Setting) -> None:
@@ -94,7 +84,7 @@ class _Drift(Event):
     def traits(self) -> Traits:
         return Traits(changes=Changes.NOTHING, order=1)
 
-    def sense(
+    def at_step_start(
         self, cells: Tissue, state: None, system: System, context: Context
     ) -> tuple[Tissue, None]:
         velocity = self.sensitivity(cells, context)[None] * cells.columns[self.gradient]

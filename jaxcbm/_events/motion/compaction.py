@@ -41,7 +41,7 @@ class Compaction(Event):
         return [setting.resolve(self)]
 
     @continuous()
-    def sense(
+    def at_step_start(
         self, cells: Tissue, state: None, system: System, context: Context
     ) -> tuple[Tissue, None]:
         rate = jnp.where(cells.free, cells.by_type(self.rate), 0)

@@ -1,6 +1,5 @@
 """Persistent random crawling."""
 
-import abc
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
@@ -15,12 +14,14 @@ from ..._core.population.by_type import all_values, is_keyed
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Parameter, PerCell, Scalar, Vectors
 from ..._mechanics.system import System
+from ..fields.medium import gradient_name
 from ..interface.context import Context, Setting
 from ..interface.curves import curves_for
 from ..interface.event import Event, Update
 from ..interface.quantity import Quantity, Rate, checked_rate
 from ..interface.traits import DISCRETE, Changes, Traits
 
+BIAS = "bias to "  # starts the name of a behaviour that steers towards a substance
 CHANCES = 8  # to turn, per shortest persistence time
 
 
@@ -31,13 +32,6 @@ class Heading(NamedTuple):
 class Bias(eqx.Module):
     towards: str = eqx.field(static=True)  # the name of a column of vectors
     weight: Quantity
-
-
-class Steering(Event):
-    """An event that may draw crawling cells in a direction."""
-
-    @abc.abstractmethod
-    def steering(self, setting: Setting) -> Bias | None: ...
 
 
 class Motility(Event):
@@ -66,10 +60,12 @@ class Motility(Event):
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
         persistence = no_derivative(self.persistence, "persistence", DISCRETE)
-        steered = (
-            event.steering(setting) for event in setting.events if isinstance(event, Steering)
+        biases = tuple(
+            Bias(gradient_name(name.removeprefix(BIAS)), Quantity.of(name, weight, setting))
+            for event in setting.events
+            for name, weight in event.traits().behaviors.items()
+            if name.startswith(BIAS)
         )
-        biases = tuple(bias for bias in steered if bias is not None)
         speed = Quantity.of("speed", self.speed, setting)
         curves = curves_for("persistence", setting.events)
         # A response only leads from its base towards `to`, so no cell's is shorter than these.
@@ -124,7 +120,7 @@ class _Sensing(_Crawling):
     def traits(self) -> Traits:
         return Traits(changes=Changes.NOTHING, drives=True, order=1)
 
-    def sense(
+    def at_step_start(
         self, cells: Tissue, state: Heading, system: System, context: Context
     ) -> tuple[Tissue, Heading]:
         direction = state.direction

@@ -268,7 +268,7 @@ class _Pacing(Event):
     def traits(self) -> Traits:
         return Traits(changes=Changes.UNCHECKED, order=1)
 
-    def sense(
+    def at_step_start(
         self, cells: Tissue, state: None, system: System, context: Context
     ) -> tuple[Tissue, None]:
         return cells.slowed(self.factor(cells, context)), None

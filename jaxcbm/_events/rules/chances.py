@@ -18,15 +18,19 @@ from ..._core.typing import Number, PerCell, Scalar
 from ..interface.context import Context
 
 MAX_CHANCE = 0.03  # by default: the share of a type's cells to which something happens in a step
-TYPE_GROUPS = 8  # types are judged apart, but those whose numbers differ by this much together
-AT_ONCE = 30  # a rate times the longest step
-LENIENCE = 1 / 3  # three times that chance still gives an error below 5% in a few cells
+# The mean rate is taken for each type, so that a rare type is not hidden by a common one. To keep
+# the arrays small, types whose numbers differ by a multiple of this are taken together.
+TYPE_GROUPS = 8
+AT_ONCE = 30  # a rate above this many per longest step is taken to mean "at once"
+# Where only a few cells are concerned, three times the usual chance per step keeps the error in
+# their statistics below 5%. So their rate counts by this factor.
+LENIENCE = 1 / 3
 MOST_HALVINGS = 20  # of a step, so that it stays above 0 at an infinite rate
 
 # The further outputs of a rule that calls `happens`.
 SCORE = "_score"  # the log-likelihood of its draws
 RATE = "_rate"  # the sum of the rates of the calls that would change the cell
-INTERPLAY = "_interplay"  # only there if a call may compete with, or hang on, another of its draws
+INTERPLAY = "_interplay"  # present if one random draw of the rule may affect another
 EARLY = {"die": "_early die", "divide": "_early divide"}  # by how long it precedes the step's end
 
 Values = Mapping[str, Array]
@@ -73,7 +77,7 @@ def mean_rate(rates: PerCell, cells: Tissue, context: Context) -> Scalar:
 
 
 def typical_rate(rates: Array, weights: Array, longest: Scalar, context: Context) -> Scalar:
-    """The weighted mean, for where a few cells count too, on the scale of `mean_rate`.
+    """A weighted mean of the rates, in which a few fast cells show. It compares with `mean_rate`.
 
     Rates that mean "at once" are left out, since no step could follow them.
     """
