@@ -197,6 +197,12 @@ def test_every_built_in_part_survives_its_description():
         ),
         cbm.Response("c", lowers="death", to=0.0, half_max=1.0, type="a", shrink_time=np.inf),
         cbm.Compaction(0.1),
+        cbm.PhasedCycle([cbm.Phase("G1", cbm.ByType({"a": np.inf}, 1.0), 0.1), cbm.Phase("S", 2)]),
+        cbm.AsymmetricDivision(both={"a": {"b": 0.5}}),
+        cbm.DivisionAxis("c_gradient"),
+        cbm.WayToDie("lysis", np.inf, [(1, 2)], releases={"c": cbm.ByType({"a": 1.0}, 0.0)}),
+        cbm.Attack({"a": {"b": 1.0}, "b": {"a": 2.0}}, damage="u"),
+        cbm.Engulfment({"a": {"dead": 1.0}}),
     ]
     external = [
         cbm.walls.Plane((0, 0), (0, 1)),
