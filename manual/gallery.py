@@ -15,6 +15,7 @@ FIGURES = Path(__file__).parents[1] / "docs/figures"
 ANIMATED = {"spheroid": {}, "sorting": {"color": "type"}}
 STILL = {
     "melanoma": {"color": "activity", "cut": "half"},
+    "fucci": {"color": "phase"},
     "delta-notch": {"color": "delta"},
     "crypt": {"color": "activity", "substance": None},
     "immune": {"substance": "chemokine"},

@@ -234,6 +234,7 @@ def test_a_mistake_gets_one_line_and_exit_code_2(jaxcbm, tmp_path, text, line, m
     [
         ("spheroid", 13),
         ("tumor", 500),
+        ("fucci", 2500),
         ("sorting", 400),
         ("delta-notch", 700),
         ("crypt", 160),
