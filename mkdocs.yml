@@ -43,6 +43,7 @@ nav:
       - tutorials/6-signalling.md
       - tutorials/7-your-own-potential-rule-and-event.md
       - tutorials/8-four-solvers.md
+      - tutorials/9-cell-cycle-phases.md
   - Gallery: gallery.md
   - How to:
       - coming-from.md

@@ -24,6 +24,18 @@ def assert_drawn_without_warnings(notebook):
     assert "Warning" not in str([output.get("text") for cell in code for output in cell.outputs])
 
 
+def assert_cycling_at_the_rim_and_dead_at_the_core(notebook):
+    printed = "".join(
+        output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", [])
+    )
+    dead, green = (
+        {place: int(share) for place, share in re.findall(rf"(.+), at .* (\d+)% {state}", printed)}
+        for state in ("dead", "green")
+    )
+    assert green["rim"] > 50 and green["inner layer"] < 10
+    assert dead["core"] > 80 and dead["inner layer"] < 15 and dead["rim"] == 0
+
+
 @each_notebook
 def test_a_notebook_is_saved_with_its_outputs_and_is_small(path):
     assert_drawn_without_warnings(nbformat.read(path, 4))
@@ -37,4 +49,7 @@ def test_a_notebook_runs(path, monkeypatch):
         monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
         monkeypatch.delenv("XLA_FLAGS", raising=False)
     data = shared("data/melanoma_confocal.csv") if notebooks.needs_data(path) else None
-    assert_drawn_without_warnings(notebooks.executed(path, data))
+    notebook = notebooks.executed(path, data)
+    assert_drawn_without_warnings(notebook)
+    if path.stem.endswith("cell-cycle-phases"):  # a test of its own would compile the model again
+        assert_cycling_at_the_rim_and_dead_at_the_core(notebook)
