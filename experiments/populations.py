@@ -193,6 +193,20 @@ def attacked(killing, speed, bias):
 
 # The shear stiffness was chosen on the first two, and the band at a threshold on the first and the
 # third. The two hollow tissues, which have shrinking dead cells, also shaped the method's form.
+def gated(g1: float, s: float, uptake: float, half_max: float) -> cbm.Model:
+    phases = [
+        cbm.Phase("G1", g1, distribution="exponential"),
+        cbm.Phase("S", s),
+        cbm.Phase("G2", 5.0),
+    ]
+    events = [
+        cbm.PhasedCycle(phases, stagger=True),
+        cbm.Substance("oxygen", 100.0, uptake=uptake, boundary=1.0, steady=True),
+        cbm.Response("oxygen", raises="G1 exit", base=0.0, to=1 / g1, half_max=half_max, power=6),
+    ]
+    return cbm.Model(Cubic(), events)
+
+
 POPULATIONS = {
     "Nutrient, lingering dead cells, 3D": Population(
         starving,
@@ -283,5 +297,8 @@ POPULATIONS = {
     ),
     "Weak bonds that form and break, no growth, 2D": Population(
         resting, {"stiffness": 0.2, "formation": 0.5, "breakage": 0.5}, ball(400, 2), 40.0
+    ),
+    "Phases, with G1 gated by oxygen, 2D": Population(
+        gated, {"g1": 8.0, "s": 8.0, "uptake": 2.0, "half_max": 0.5}, ball(400, 2), 72.0
     ),
 }

@@ -68,10 +68,13 @@ def test_a_staggered_population_grows_steadily_from_the_start(kind):
 @pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["exponential", "fixed"])
 def test_the_growth_rate_and_the_shares_have_their_slopes_in_every_mean(kind):
+    """A share's slope has the noise of a mean over the phase's cells, of which M has few."""
+    n = 12000 if kind == "exponential" else 3000
+
     def statistics(logs):
         model = with_events(cycle(kind, jnp.exp(logs), stagger=True))
-        run = cbm.simulate(model, founders(3000), 24.0, SOLVER, gradient="population")
-        return jnp.log(measured(run.final, 3000, 24.0))
+        run = cbm.simulate(model, founders(n), 24.0, SOLVER, gradient="population")
+        return jnp.log(measured(run.final, n, 24.0))
 
     steps = np.exp(1e-4 * np.eye(4))
     exact = np.log([steady(kind, MEANS * up) / steady(kind, MEANS / up) for up in steps]).T / 2e-4
@@ -117,21 +120,31 @@ def test_a_block_gathers_all_cells_in_g1_and_its_release_starts_a_wave(solver):
 
 
 @pytest.mark.thorough
-def test_a_drug_that_kills_in_s_spares_the_other_phases_and_has_a_slope():
-    """Cells that survive S with the chance exp(−8k) grow at the rate (log 2 − 8k) / 24."""
+def test_a_drug_that_kills_in_s_and_one_that_hastens_g1_have_their_slopes():
+    """With exponential phases, the expected counts obey a linear equation."""
 
-    def run(rate):
-        drug = cbm.Response("radius", raises="death", to=rate, half_max=1e-6, phase="S")
-        model = with_events(cycle("fixed", stagger=True), drug, cbm.Death(0.0, shrink_time=np.inf))
-        return cbm.simulate(model, founders(4000), 24.0, SOLVER, gradient="population").final
+    def exact(p):
+        rates = jnp.array([p[1] / 11, *1 / MEANS[1:]])
+        flows = jnp.roll(jnp.diag(rates * np.array([1, 1, 1, 2])), 1, 0)
+        matrix = flows - jnp.diag(rates.at[1].add(p[0]))
+        return jnp.log(jnp.sum(jax.scipy.linalg.expm(24 * matrix) @ steady("exponential")[1:]))
 
-    def log_living(rate):
-        final = run(rate)
-        return jnp.log(cbm.measure.count(final, state="living") / 4000), final
+    def log_living(p):
+        always = {"signal": "radius", "half_max": 1e-6}
+        events = [
+            cycle("exponential", stagger=True),
+            cbm.Response(**always, raises="death", to=p[0], phase="S", shrink_time=np.inf),
+            cbm.Response(**always, raises="G1 exit", base=0.0, to=p[1] / 11),
+        ]
+        run = cbm.simulate(
+            with_events(*events), founders(3000), 24.0, SOLVER, gradient="population"
+        )
+        return jnp.log(cbm.measure.count(run, state="living") / 3000), run.final
 
-    (value, slope, final) = jax.jvp(log_living, (0.05,), (1.0,), has_aux=True)
-    assert_allclose([value, slope], [np.log(2) - 0.4, -8], rtol=0.1)
-    assert np.mean(final["phase"][final["dead"]] == 1) > 0.97
+    p = np.array([0.03, 0.7])
+    (value, final), slopes = jax.value_and_grad(log_living, has_aux=True)(p)
+    assert_allclose([value, *slopes], [exact(p), *jax.grad(exact)(p)], rtol=0.1)
+    assert np.mean(final["phase"][final["dead"]] == 1) > 0.95
 
 
 @pytest.mark.thorough

@@ -173,7 +173,7 @@ def state_of(problem: Problem, core: Core, xp: ModuleType = jnp) -> State:
             x, problem.forces.law.periods, capacity, problem.domain, xp
         ),
         last_step=last_step,
-        status=xp.full((), Status.RUNNING, np.int32),
+        status=xp.full((), int(Status.RUNNING), np.int32),
         needs=xp.zeros(len(Needs._fields), np.int32),
         iteration=xp.zeros((), np.int32),
         done=Done(xp.zeros(len(problem.events) + 1, bool), *flags),

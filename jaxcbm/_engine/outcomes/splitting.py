@@ -87,7 +87,9 @@ def split(
         mother = checked(event, "at_division", mother, first)
         daughter = checked(event, "at_division", daughter, second)
     both = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), mother, daughter)
-    lifetime = Lifetime(jnp.tile(births.times, 2), both.generation + 1)
+    # A row that is not used may have an infinite time, which would put NaN into a derivative.
+    times = jnp.where(used, births.times, context.t)
+    lifetime = Lifetime(jnp.tile(times, 2), both.generation + 1)
     both = both.replace(lifetime=lifetime)
     both = with_new_states(events, both, context)
 
