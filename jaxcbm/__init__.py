@@ -38,6 +38,7 @@ from ._events.cycle.cell_cycle import CellCycle
 from ._events.cycle.division import Division
 from ._events.cycle.growth import DivideAtSize, Growth
 from ._events.cycle.phased_cycle import Phase, PhasedCycle
+from ._events.cycle.target_volume import Breakdown, TargetVolume
 from ._events.dying.death import Death
 from ._events.dying.ways import WayToDie
 from ._events.fields.boundaries import Schedule
@@ -48,6 +49,7 @@ from ._events.motion.chemotaxis import Chemotaxis
 from ._events.motion.compaction import Compaction
 from ._events.motion.motility import Motility
 from ._events.responses.response import Response
+from ._events.responses.values import CellValue
 from ._events.rules.rule import At, Rule
 from ._events.rules.selections import AssignTypes, Pin, Release, Remove
 from ._fitting.check import GradientCheck, check_gradient
@@ -80,6 +82,7 @@ __all__ = [
     "BackwardEuler",
     "Bonds",
     "Bound",
+    "Breakdown",
     "ByPair",
     "ByState",
     "ByType",
@@ -87,6 +90,7 @@ __all__ = [
     "CalibrationError",
     "Capacity",
     "CellCycle",
+    "CellValue",
     "Cells",
     "Chebyshev",
     "Chemotaxis",
@@ -137,6 +141,7 @@ __all__ = [
     "Status",
     "Steps",
     "Substance",
+    "TargetVolume",
     "TrackFit",
     "Tracks",
     "Units",

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import equinox as eqx
 
-from .._core.checks import require
+from .._core.checks import is_traced, require
 from .._core.functions.by_state import as_pair_parameter, has_states
 from .._core.population.by_type import is_keyed
 from .._core.typing import Number, Parameter
@@ -30,6 +30,8 @@ class Model(eqx.Module):
             is none.
         periodic: each axis's period, as a length, or None where it is open. By default all are
             open.
+        thickness: makes a 2D model a layer of balls in a medium this thick, as a length. Cells then
+            grow, halve, secrete and take up by the volume of a ball. By default they are discs.
 
     Example:
         >>> events = [cbm.CellCycle(mean=24.0, sd=3.0), cbm.Death(rate=0.005)]  # hours
@@ -42,6 +44,7 @@ class Model(eqx.Module):
     adhesion: Parameter | None
     noise: Parameter | None
     periodic: tuple[Number | None, ...] | None
+    thickness: float | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -52,6 +55,7 @@ class Model(eqx.Module):
         adhesion: Parameter | None = None,
         noise: Parameter | None = None,
         periodic: Sequence[Number | None] | None = None,
+        thickness: float | None = None,
     ) -> None:
         if isinstance(potential, list | tuple):
             potential = Sum(potential)
@@ -67,6 +71,11 @@ class Model(eqx.Module):
         if periodic is not None and not hasattr(periodic, "__len__"):
             raise TypeError(f"periodic must list a period or None for each axis, got {periodic!r}")
         self.periodic = None if periodic is None else tuple(periodic)
+        if thickness is not None:
+            if is_keyed(thickness) or is_traced(thickness):
+                raise TypeError("thickness must be one plain number, which has no derivative")
+            require("thickness", thickness, above=0)
+        self.thickness = None if thickness is None else float(thickness)
 
         for name, value in (("adhesion", self.adhesion), ("noise", noise)):
             if value is not None:

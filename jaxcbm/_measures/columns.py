@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.checks import require_choice
-from .._core.functions.cell import UNIT_VOLUME
 from .._core.population.cells import Cells, live
 from .._core.population.states import DEAD_BY, IN_PHASE, PHASE, TIME_DEAD, phases_of, ways_of
+from .._core.population.tissue import UNIT_VOLUME
 from .._core.typing import Number
 from .._core.units import Units
 from .._engine.solution import Solution

@@ -10,10 +10,10 @@ from jaxtyping import ArrayLike, Float
 
 from .._core.arrays import dot, namespace
 from .._core.checks import require, require_choice, require_finite
-from .._core.functions.cell import UNIT_VOLUME
 from .._core.numerics.smooth import root, smooth_step
 from .._core.population.by_type import TypeKey
 from .._core.population.cells import ATTRIBUTES, Cells
+from .._core.population.tissue import UNIT_VOLUME
 from .._core.typing import PerCell, Scalar
 from .._engine.solution import Solution
 from .counts import membership, named_states

@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from .._core.arrays import namespace
 from .._core.checks import is_traced, require_choice
-from .._core.functions.cell import UNIT_VOLUME
 from .._core.population.by_type import TypeKey
 from .._core.population.cells import Cells
+from .._core.population.tissue import UNIT_VOLUME
 from .._core.typing import PerCell
 from .._engine.solution import Solution
 

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from .._core.arrays import dot
-from .._core.functions.cell import UNIT_VOLUME
 from .._core.numerics.smooth import root
+from .._core.population.tissue import UNIT_VOLUME
 from .._core.typing import PerCell, Scalar
 
 PerShell: TypeAlias = Float[Array, " shells"]

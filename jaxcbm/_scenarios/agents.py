@@ -27,6 +27,8 @@ from .._events.contacts.bonds import Bonds
 from .._events.contacts.engulfment import Engulfment
 from .._events.cycle.division import Division
 from .._events.cycle.growth import DivideAtSize, Growth
+from .._events.cycle.target_volume import TargetVolume
+from .._events.fields.substance import Substance
 from .._events.interface.event import Event
 from .._events.responses.response import Response
 from .._events.rules.selections import Pin, Release
@@ -92,6 +94,8 @@ def as_agents(cells: Cells, size: float, potential: Potential) -> Cells:
 
 
 def model_of_agents(model: Model, size: float, dimension: int) -> Model:
+    if model.thickness is not None:
+        raise ValueError(f"agents cannot stand for a layer of balls. Set cells.{SETTING} to 1")
     stretch = size ** (1 / dimension)
     events = [_with_agent_sizes(event, stretch, size) for event in model.events]
     model = replace(model, events=tuple(events))
@@ -123,7 +127,9 @@ def _is_about_single_cells(event: Event) -> bool:
     if isinstance(event, Pin | Release):
         return event.cells is not None
     return (
-        isinstance(event, Division | Attack | Engulfment)
+        isinstance(event, Division | Attack | Engulfment | TargetVolume)
+        or isinstance(event, Substance)
+        and event.export is not None
         or isinstance(event, Bonds)
         and bool(event.pairs)
     )

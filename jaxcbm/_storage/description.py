@@ -32,6 +32,7 @@ from .._events.cycle.cell_cycle import CellCycle
 from .._events.cycle.division import Division
 from .._events.cycle.growth import DivideAtSize, Growth
 from .._events.cycle.phased_cycle import Phase, PhasedCycle
+from .._events.cycle.target_volume import Breakdown, TargetVolume
 from .._events.dying.death import Death
 from .._events.dying.ways import WayToDie
 from .._events.fields.boundaries import Schedule
@@ -42,6 +43,7 @@ from .._events.motion.chemotaxis import Chemotaxis
 from .._events.motion.compaction import Compaction
 from .._events.motion.motility import Motility
 from .._events.responses.response import Response
+from .._events.responses.values import CellValue
 from .._events.rules.rule import At, Rule
 from .._events.rules.selections import AssignTypes, Pin, Release, Remove
 from .._mechanics.potential import Potential
@@ -109,11 +111,15 @@ EVENTS = _by_name(
     WayToDie,
     Attack,
     Engulfment,
+    TargetVolume,
+    CellValue,
 )
-VALUES = _by_name(ByState, Schedule, Phase) | POTENTIALS  # parts that are arguments of other parts
+VALUES = (
+    _by_name(ByState, Schedule, Phase, Breakdown) | POTENTIALS
+)  # parts that are arguments of other parts
 # Arguments whose tables are no values by type, and those of them whose entries may be such values.
 PLAIN_TABLES = ("fractions", "function", "state", "rates", "daughter", "both")
-TABLES_OF_VALUES = ("params", "releases")
+TABLES_OF_VALUES = ("params", "releases", "towards")
 
 
 def describe(value: object) -> Any:

@@ -1,7 +1,6 @@
 """One cell, as a user's function sees it."""
 
 import itertools
-import math
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -12,12 +11,11 @@ from ..checks import suggestion
 from ..numerics import random
 from ..numerics.chance import Chance
 from ..population.by_type import TypeKey, Types
-from ..population.tissue import Column, Tissue
+from ..population.tissue import UNIT_VOLUME, Column, Tissue
 from ..typing import Flag, Number, Scalar
 
 FIELDS = ("position", "radius", "type", "fixed", "drag")  # of a `Tissue`, that a rule may set
 AXES = "xyz"
-UNIT_VOLUME = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}  # of a cell of radius 1, by dimension
 
 
 class Cell:
@@ -106,9 +104,10 @@ class Cell:
 
 def own_values(cells: Tissue) -> dict[str, Column]:
     """What a function may read of each cell, by name, apart from times."""
-    return (
-        {name: getattr(cells, name) for name in FIELDS} | cells.shown_values() | {"id": cells.ids}
-    )
+    values = {name: getattr(cells, name) for name in FIELDS} | cells.shown_values()
+    # A `Cell` works out any other volume from its radius and dimension.
+    ball = {} if cells.thickness is None else {"volume": cells.volume}
+    return values | ball | {"id": cells.ids}
 
 
 def examples_of(values: dict[str, Column]) -> dict[str, np.ndarray]:

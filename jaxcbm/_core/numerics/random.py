@@ -36,6 +36,10 @@ class Stream(NamedTuple):
         high, low = self.words(1)
         return _fine_fraction(high[0], low[0], dtype)
 
+    def exponential(self, dtype: DTypeLike) -> PerCell:
+        """One draw with a mean of 1."""
+        return -jnp.log(self.uniform(dtype, 1)[0])
+
     def normal(self, dtype: DTypeLike, count: int) -> Float[Array, "count cells"]:
         radial, angular = (_fraction(word, np.float32) for word in self.words(count))
         return (jnp.sqrt(-2 * jnp.log(radial)) * jnp.cos(2 * np.pi * angular)).astype(dtype)

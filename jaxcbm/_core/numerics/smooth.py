@@ -29,3 +29,9 @@ def unit_or_zero(vectors: Vectors) -> Vectors:
     sizable = (size > float(jnp.finfo(size.dtype).tiny) ** 0.8)[None]
     scaled = jnp.where(sizable, vectors, 1) * jnp.where(sizable, 1 / size[None], 1)
     return jnp.where(sizable, random.unit(scaled), 0)
+
+
+def mean_survival(decay: Array) -> Array:
+    """(1 − exp(−decay)) / decay: the share that is left of what came in evenly during a step."""
+    sizable = ~(decay < 1e-4)
+    return jnp.where(sizable, -jnp.expm1(-decay) / jnp.where(sizable, decay, 1), 1 - decay / 2)

@@ -1,5 +1,6 @@
 """The cells as the compiled loop holds them: padded, in spatial order, cell axis last."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from .cells import Cells
 
 Column = Shaped[Array, "*components slots"]
 PARTNERS = "bond_partners"  # the column of the ids that a cell is bonded to, with -1 for none
+UNIT_VOLUME = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}  # of a cell of radius 1, by dimension
 
 
 class Lifetime(NamedTuple):
@@ -55,6 +57,7 @@ class Tissue(eqx.Module):
         drive: a velocity of the cell's own, in length per time.
         weight: always 1. Its derivative says how many more cells like this one there would be. It
             is None unless the run has `gradient="population"`.
+        thickness: the model's, as a length, if its cells are a layer of balls.
     """
 
     position: Vectors
@@ -78,11 +81,22 @@ class Tissue(eqx.Module):
     solver_state: PyTree[Column] = None
     weight: PerCell | None = None
     borrowed: PerCell | None = None  # always 0. Its derivative is the weight that fills no space
+    thickness: float | None = eqx.field(static=True, default=None)
 
     @property
     def slots(self) -> int:
         """The length of every array's last axis."""
         return self.ids.shape[-1]
+
+    @property
+    def volume_power(self) -> int:
+        """A cell's volume goes with this power of its radius."""
+        return len(self.position) if self.thickness is None else 3
+
+    @property
+    def volume(self) -> PerCell:
+        """Each cell's volume. In 2D that is an area, unless the model has a `thickness`."""
+        return UNIT_VOLUME[self.volume_power] * self.radius**self.volume_power
 
     @property
     def living(self) -> Mask:

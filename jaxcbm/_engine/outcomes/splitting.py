@@ -69,7 +69,7 @@ def split(
     offset = births.offsets * (2 * mother.radius)[None]
     if mother.weight is not None:  # a cell that stands for more cells is larger
         offset = with_share_of(offset, mother.weight[None] / len(offset))
-    shrinkage = jnp.where(births.halved, 0.5 ** (1 / len(offset)), 1).astype(offset.dtype)
+    shrinkage = jnp.where(births.halved, 0.5 ** (1 / mother.volume_power), 1).astype(offset.dtype)
     mother = mother.replace(
         radius=mother.radius * shrinkage,
         position=mother.position - jnp.where(mother.fixed[None], 0, offset / 2),

@@ -53,6 +53,9 @@ def prepare_cells(model: Model, cells: Cells) -> tuple[Tissue, Types]:
         raise ValueError(f"positions must have shape (N, d), got {cells.positions.shape}")
     dtype = jax.dtypes.canonicalize_dtype(cells.positions.dtype)
     tissue = jax.tree.map(lambda a: cast(a, dtype) if is_float(a) else a, tissue_of(cells))
+    if model.thickness is not None and cells.dimension != 2:
+        raise ValueError(f"a model with a thickness needs cells in 2D, got {cells.dimension}D")
+    tissue = tissue.replace(thickness=model.thickness)
     return tissue, types_of(cells.type_names, concrete(cells.type), model)
 
 

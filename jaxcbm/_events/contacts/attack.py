@@ -15,6 +15,7 @@ from ..._core.checks import require
 from ..._core.functions.cell import Cell
 from ..._core.gradients.dependence import continuous
 from ..._core.gradients.guards import no_derivative
+from ..._core.numerics.smooth import mean_survival
 from ..._core.population.by_type import NestedTable, Towards
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Flag, Labels, Number, Parameter, PerCell, Scalar
@@ -23,16 +24,14 @@ from ..interface.context import Context, Setting
 from ..interface.countdown import Countdown
 from ..interface.event import Event, Update
 from ..interface.neighbors import Gap, neighbor_sum
-from ..interface.quantity import Quantity, Rate, checked_rate
+from ..interface.quantity import Quantity, Rate, checked_rate, shortest_interval_of
 from ..interface.traits import DISCRETE, Changes, Traits, Transition
 from .encounters import (
     behaviors_of,
     drawn_neighbor,
-    exponential,
     prepared_rates,
     rate_towards,
     rates_of,
-    shortest_interval_of,
 )
 
 DAMAGE = "damage"
@@ -56,6 +55,8 @@ class Attack(Event):
         repair: the rate at which damage decays, per time. A number, a `ByType`, or a formula or
             function of the damaged cell. Default: 0.
         interval: the longest time between two looks at the contacts. By default as for `Nutrient`.
+        whole_range: whether the rates hold in full throughout the potential's range. By default
+            they fade with `contact`.
 
     Example:
         >>> attack = cbm.Attack({"T cell": {"tumor": 2.0}}, duration=0.25, repair=0.05)  # hours
@@ -67,6 +68,7 @@ class Attack(Event):
     duration: Parameter
     repair: Rate
     interval: Number | None
+    whole_range: bool | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -76,6 +78,7 @@ class Attack(Event):
         duration: Parameter = math.inf,
         repair: Rate | str = 0.0,
         interval: Number | None = None,
+        whole_range: bool | None = None,
     ) -> None:
         self.rates = Towards("the rates of attack", rates)
         if not self.rates.keys:
@@ -87,6 +90,7 @@ class Attack(Event):
         self.duration = duration
         self.repair = checked_rate("repair", repair)
         self.interval = interval
+        self.whole_range = whole_range
 
     def traits(self) -> Traits:
         return Traits(
@@ -108,6 +112,7 @@ class Attack(Event):
             Quantity.of("attack damage", self.damage, setting),
             Quantity.of("damage repair", self.repair, setting),
             *setting.resolve(times),
+            whole_range=bool(self.whole_range),
         )
         return [attacks]
 
@@ -131,6 +136,7 @@ class _Attacks(Event):
     repair: Quantity
     duration: Parameter
     interval: Scalar
+    whole_range: bool = eqx.field(static=True, kw_only=True)
     label: ClassVar[str] = "Attack"
 
     def traits(self) -> Traits:
@@ -140,7 +146,9 @@ class _Attacks(Event):
     def at_birth(self, cells: Tissue, state: Assault | None, context: Context) -> Update:
         zeros = jnp.zeros_like(cells.radius)
         draws = jnp.zeros_like(cells.ids) if state is None else state.draws + 1
-        countdown = Countdown.started(exponential(context.draws("attack", cells.ids, draws), zeros))
+        countdown = Countdown.started(
+            context.draws("attack", cells.ids, draws).exponential(zeros.dtype)
+        )
         arrears = zeros if state is None else state.arrears
         peaceful = cells.with_columns(**{ATTACKING: jnp.zeros_like(cells.alive)})
         return Update(
@@ -151,12 +159,14 @@ class _Attacks(Event):
     def at_step_start(
         self, cells: Tissue, state: Assault, system: System, context: Context
     ) -> tuple[Tissue, Assault]:
+        start = functools.partial(rate_towards, self.whole_range)
+
         def holds(attacker: Cell, target: Cell, gap: Gap) -> Flag:
             attacks = attacker[ATTACKING] & ~attacker.dead & (attacker["_target"] == target.id)
-            return attacks & (gap.contact > 0) & ~target.dead
+            return attacks & (self.whole_range or gap.contact > 0) & ~target.dead
 
         def sums(own: Cell, other: Cell, gap: Gap) -> Float[Array, "2"]:
-            rate = rate_towards(own, other, gap)
+            rate = start(own, other, gap)
             return jnp.stack([rate, holds(own, other, gap).astype(rate.dtype)])
 
         def damage_from(own: Cell, other: Cell, gap: Gap) -> Float[Array, "2"]:
@@ -176,7 +186,7 @@ class _Attacks(Event):
         suffered, arrears = neighbor_sum(damage_from, cells, system, **values)
         attacking &= lax.stop_gradient(held) > 0
         draws = context.draws("attack target", cells.ids, context.step)
-        candidate = drawn_neighbor(rate_towards, cells, system, draws, **values)
+        candidate = drawn_neighbor(start, cells, system, draws, **values)
 
         # A countdown that ran out for an attack that has now broken off must not start another.
         outdated = jnp.isfinite(state.countdown.ended) & ~attacking
@@ -193,8 +203,8 @@ class _Attacks(Event):
 
     def longest_step(
         self, cells: Tissue, state: Assault, system: System, context: Context
-    ) -> Scalar:
-        return shortest_interval_of(self.interval, [*self.rates, self.damage, self.repair])
+    ) -> Scalar | None:
+        return shortest_interval_of([*self.rates, self.damage, self.repair], self.interval)
 
     @continuous()
     def after_step(
@@ -202,10 +212,8 @@ class _Attacks(Event):
     ) -> tuple[Tissue, Assault]:
         # The exact solution of d(damage)/dt = suffered − repair · damage.
         decay = _nan_if_negative(self.repair(cells, context)) * dt
-        sizable = ~(decay < 1e-4)
-        kept = jnp.where(sizable, -jnp.expm1(-decay) / jnp.where(sizable, decay, 1), 1 - decay / 2)
         old = cells.columns[DAMAGE]
-        new = (old + state.arrears) * jnp.exp(-decay) + state.suffered * dt * kept
+        new = (old + state.arrears) * jnp.exp(-decay) + state.suffered * dt * mean_survival(decay)
         # An attack that was applied early has not begun yet, so what is owed back may have to wait.
         arrears = jnp.where((new < 0) & (state.arrears < 0), new, 0)
         damage = jnp.where(cells.living, new - arrears, old)
@@ -236,7 +244,7 @@ class _Attacks(Event):
     def _redrawn(
         self, cells: Tissue, state: Assault, used: PerCell | int, context: Context
     ) -> Assault:
-        amount = exponential(context.draws("attack", cells.ids, state.draws + 1), cells.radius)
+        amount = context.draws("attack", cells.ids, state.draws + 1).exponential(cells.radius.dtype)
         return state._replace(countdown=Countdown.started(amount - used), draws=state.draws + 1)
 
 

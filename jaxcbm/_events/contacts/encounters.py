@@ -12,7 +12,7 @@ from ..._core.gradients.guards import SECANTS, no_derivative
 from ..._core.numerics import random
 from ..._core.population.by_type import Towards
 from ..._core.population.tissue import Column, Tissue
-from ..._core.typing import Count, Labels, Parameter, PerCell, Scalar
+from ..._core.typing import Count, Labels, Parameter, Scalar
 from ..._mechanics.system import System
 from ..interface.context import Context, Setting
 from ..interface.neighbors import Gap, OfPair, neighbor_max
@@ -33,25 +33,17 @@ def prepared_rates(prefix: str, rates: Towards, setting: Setting) -> tuple[Quant
     return tuple(Quantity.of(name, known[name], setting) for name in behaviors_of(prefix, rates))
 
 
-def shortest_interval_of(own: Scalar, quantities: Sequence[Quantity]) -> Scalar:
-    intervals = [rate.interval for rate in quantities if rate.interval is not None]
-    return jnp.array([own, *intervals]).min()
-
-
 @continuous()
 def rates_of(quantities: Sequence[Quantity], cells: Tissue, context: Context) -> Rates:
     rates = jnp.stack([quantity(cells, context) for quantity in quantities])
     return jnp.where(cells.living[None], rates, 0)
 
 
-def rate_towards(actor: Cell, target: Cell, gap: Gap) -> Scalar:
+def rate_towards(whole_range: bool, actor: Cell, target: Cell, gap: Gap) -> Scalar:
     """For cells with their `rates` towards each kind of target, and the `kinds` that they are."""
     each = zip(actor["_rates"], target["_kinds"], strict=True)
-    return gap.contact * sum(jnp.where(is_kind, rate, 0) for rate, is_kind in each)
-
-
-def exponential(draws: random.Stream, like: PerCell) -> PerCell:
-    return -jnp.log(draws.uniform(like.dtype, 1)[0])
+    total = jnp.asarray(sum(jnp.where(is_kind, rate, 0) for rate, is_kind in each))
+    return total if whole_range else gap.contact * total
 
 
 def drawn_neighbor(

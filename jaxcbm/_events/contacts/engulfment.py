@@ -27,16 +27,14 @@ from ..interface.context import Context, Setting
 from ..interface.countdown import Countdown
 from ..interface.event import Event
 from ..interface.neighbors import Gap, neighbor_max, neighbor_sum
-from ..interface.quantity import Quantity
+from ..interface.quantity import Quantity, shortest_interval_of
 from ..interface.traits import DISCRETE, Changes, Die, Traits, Transition
 from .encounters import (
     behaviors_of,
     drawn_neighbor,
-    exponential,
     prepared_rates,
     rate_towards,
     rates_of,
-    shortest_interval_of,
 )
 
 ENGULFED = "engulfed"
@@ -56,6 +54,8 @@ class Engulfment(Event):
             for all the dead, and the name of a `WayToDie` for those dead. Rates that apply add up.
         keep: the share of the prey's volume that the eater gains. Default: 1.
         interval: the longest time between two looks at the contacts. By default as for `Nutrient`.
+        whole_range: whether the rates hold in full throughout the potential's range. By default
+            they fade with `contact`.
 
     Example:
         >>> clearing = cbm.Engulfment({"macrophage": {"dead": 1.0}}, keep=0.2)  # per hour
@@ -64,9 +64,15 @@ class Engulfment(Event):
     rates: Towards
     keep: Parameter
     interval: Number | None
+    whole_range: bool | None = eqx.field(static=True)
 
     def __init__(
-        self, rates: NestedTable, *, keep: Parameter = 1.0, interval: Number | None = None
+        self,
+        rates: NestedTable,
+        *,
+        keep: Parameter = 1.0,
+        interval: Number | None = None,
+        whole_range: bool | None = None,
     ) -> None:
         self.rates = Towards("the rates of engulfment", rates)
         if not self.rates.keys:
@@ -79,6 +85,7 @@ class Engulfment(Event):
             require("interval", interval, above=0)
         self.keep = keep
         self.interval = interval
+        self.whole_range = whole_range
 
     def traits(self) -> Traits:
         return Traits(
@@ -95,6 +102,7 @@ class Engulfment(Event):
             prepared_rates("engulfment of", self.rates, setting),
             tuple(_prey(name, setting) for name in self.rates.by_target()),
             *setting.resolve((self.keep, no_derivative(self.interval, "an interval", DISCRETE))),
+            whole_range=bool(self.whole_range),
         )
         return [meals]
 
@@ -128,6 +136,7 @@ class _Meals(Event):
     prey: tuple[int | str, ...] = eqx.field(static=True)  # for each rate
     keep: Parameter
     interval: Scalar
+    whole_range: bool = eqx.field(static=True, kw_only=True)
     label: ClassVar[str] = "Engulfment"
 
     def traits(self) -> Traits:
@@ -138,7 +147,7 @@ class _Meals(Event):
     def at_birth(self, cells: Tissue, state: Meal | None, context: Context) -> Meal:
         zeros = jnp.zeros_like(cells.radius)
         draws = context.draws("engulfment", cells.ids, cells.generation)
-        countdown = Countdown.started(exponential(draws, zeros))
+        countdown = Countdown.started(draws.exponential(zeros.dtype))
         if state is not None:
             return state._replace(countdown=countdown, volume=state.volume / 2)
         none = jnp.zeros_like(cells.ids)
@@ -148,10 +157,10 @@ class _Meals(Event):
         self, cells: Tissue, state: Meal, system: System, context: Context
     ) -> tuple[Tissue, Meal]:
         def risk_from(own: Cell, other: Cell, gap: Gap) -> Scalar:
-            return rate_towards(other, own, gap)
+            return rate_towards(self.whole_range, other, own, gap)
 
         def rates(own: Cell, other: Cell, gap: Gap) -> Float[Array, "2"]:
-            return jnp.stack([risk_from(own, other, gap), rate_towards(own, other, gap)])
+            return jnp.stack([risk_from(own, other, gap), risk_from(other, own, gap)])
 
         values = {
             "_rates": rates_of(self.rates, cells, context),
@@ -172,15 +181,15 @@ class _Meals(Event):
         time = jnp.where(eaten | (prey > 0), context.t + (horizon - urgency), jnp.inf)
         return cells, Meal(state.countdown, risk, appetite, time, eaten, volume, prey)
 
-    def longest_step(self, cells: Tissue, state: Meal, system: System, context: Context) -> Scalar:
+    def longest_step(
+        self, cells: Tissue, state: Meal, system: System, context: Context
+    ) -> Scalar | None:
         rates = jnp.where(
             cells.alive & (state.appetite * self.interval < AT_ONCE), state.appetite, 0
         )
         total = context.domain.sum(rates)
         typical = context.domain.sum(rates**2) / jnp.where(total > 0, total, 1)
-        return shortest_interval_of(
-            jnp.minimum(self.interval, BUSY * context.leeway / typical), self.rates
-        )
+        return shortest_interval_of(self.rates, self.interval, BUSY * context.leeway / typical)
 
     def after_step(
         self, cells: Tissue, state: Meal, dt: Scalar, context: Context
@@ -195,7 +204,7 @@ class _Meals(Event):
     def at_transition(
         self, cells: Tissue, state: Meal, outcome: int, time: PerCell, context: Context
     ) -> tuple[Tissue, Meal]:
-        d = len(cells.position)
+        d = cells.volume_power
         radius = (cells.radius**d + cells.by_type(self.keep) * state.volume) ** (1 / d)
         meals = cells.columns[ENGULFED] + state.prey
         cells = cells.replace(radius=radius).with_columns(**{ENGULFED: meals})
@@ -213,7 +222,7 @@ def _paired(
 ) -> tuple[Mask, PerCell, Labels, PerCell]:
     """Whether each cell is eaten next, the volume and number of its prey, and how urgent that is.
 
-    Volumes are radii to the power d.
+    Volumes are radii to the `volume_power`.
     """
 
     def offered(own: Cell, other: Cell, gap: Gap) -> Scalar:
@@ -229,7 +238,7 @@ def _paired(
     def sums(own: Cell, other: Cell, gap: Gap) -> Float[Array, "3"]:
         eats = agree(other, own).astype(own.radius.dtype)
         eaten = agree(own, other).astype(eats.dtype)
-        return jnp.stack([eaten, eats * other.radius ** len(gap.offset), eats])
+        return jnp.stack([eaten, eats * other.radius**cells.volume_power, eats])
 
     values = {"_eater": eater, "_urgency": urgency}
     values["_offered"] = neighbor_max(offered, cells, system, **values)

@@ -53,7 +53,7 @@ def with_volume_as_weight(cells: Tissue, log_volume: PerCell) -> Tissue:
 
     The tissue is as large as before, but is made of more cells and not of larger ones.
     """
-    radius = with_share_of(cells.radius, -log_volume / len(cells.position))
+    radius = with_share_of(cells.radius, -log_volume / cells.volume_power)
     return cells.replace(radius=radius).reweighted(log_volume)
 
 

@@ -28,9 +28,14 @@ NEWTON_STEPS = 8
 LEAST_SPREAD = 1e-3  # sd / mean. It keeps mean / sd finite, and changes the rate by under 1e-6
 
 
-def require_duration(name: str, distribution: str, mean: Parameter, sd: Parameter) -> None:
+def require_duration(
+    name: str, distribution: str, mean: Parameter, sd: Parameter, may_skip: bool = False
+) -> None:
     require_choice("distribution", distribution, DISTRIBUTIONS)
-    require(f"{name}'s mean", mean, above=0, infinite=is_keyed(mean))
+    if may_skip and is_keyed(mean):
+        require(f"{name}'s mean", mean, at_least=0, infinite=True)
+    else:
+        require(f"{name}'s mean", mean, above=0, infinite=is_keyed(mean))
     require(f"{name}'s sd", sd, at_least=0)
     if distribution == "gamma":
         require("the sd of a gamma distribution", sd, above=0)

@@ -44,7 +44,7 @@ class Growth(Event):
 
     @continuous()
     def _radial_rate(self, cells: Tissue) -> PerCell:
-        rate = for_types(self.rate, cells.type) * cells.pace / len(cells.position)
+        rate = for_types(self.rate, cells.type) * cells.pace / cells.volume_power
         if self.max_radius is None:
             return rate
         return jnp.where(cells.radius < for_types(self.max_radius, cells.type), rate, 0)
@@ -136,7 +136,7 @@ class _SizeWatch(Dividing):
         if cells.weight is None:
             return cells, None
         target = for_types(self.radius, cells.type)
-        share = (cells.radius / target) ** len(cells.position)
+        share = (cells.radius / target) ** cells.volume_power
         cycling = cells.active & (share > CYCLING)
         if self.growth.max_radius is not None:
             cycling &= for_types(self.growth.max_radius, cells.type) >= target

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._core.arrays import replace
+from ..._core.arrays import namespace, replace
 from ..._core.checks import concrete, is_traced, require_count, warn
 from ..._core.gradients.dependence import continuous
 from ..._core.population.by_type import all_values, total_of
@@ -20,13 +20,14 @@ from ..._mechanics.system import System
 from ..interface.context import Context, Setting
 from ..interface.countdown import Countdown
 from ..interface.event import Event, Update
-from ..interface.quantity import Quantity
+from ..interface.quantity import Quantity, shortest_interval_of
 from ..interface.traits import Changes, Traits, Transition
 from .dividing import Dividing, with_volume_as_weight
 from .durations import NEVER, made_finite, mean_and_sd, require_duration
 from .steady_growth import ByPhase, Lengths, of_phase
 
-MOST_PHASES = 16
+MOST_PHASES = 24
+SKIPPED = 1e-12  # stands for a mean of 0, which could not be divided by
 SLOWEST = 1e-6  # speed of a phase in a population gradient, where a full stop would give 0 / 0
 
 
@@ -35,7 +36,8 @@ class Phase(eqx.Module):
 
     Args:
         name: such as "G1".
-        mean: of its length, in the unit of time. A type whose mean is inf stays in this phase.
+        mean: of its length, in the unit of time. A type whose mean is inf stays in this phase, and
+            one whose mean is 0 skips it.
         sd: its standard deviation, in the unit of time. Default: 0.
         distribution: "normal" (cut off at 0), "gamma", "exponential" or "fixed". Default: "normal".
     """
@@ -48,18 +50,19 @@ class Phase(eqx.Module):
     def __check_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise TypeError(f'a phase needs a name such as "G1", got {self.name!r}')
-        require_duration(self.name, self.distribution, self.mean, self.sd)
+        require_duration(self.name, self.distribution, self.mean, self.sd, may_skip=True)
 
     @property
     def _exit(self) -> tuple[str, Parameter]:
         """The behaviour by which responses know the phase, and its base."""
-        return f"{self.name} exit", jax.tree.map(lambda mean: 1 / mean, self.mean)
+        return f"{self.name} exit", jax.tree.map(lambda mean: 1 / mean, _above_zero(self.mean))
 
 
 class PhaseClock(NamedTuple):
     countdown: Countdown  # of the present phase, in its time at full speed
     speeds: ByPhase  # at which the cell would pass through each phase, as last sensed
     finished: Mask  # whether the last phase is over, so that the cell is about to divide
+    restarting: Mask  # whether it has changed its type, and so is about to start its first phase
     # For a population gradient. The last two are 0, and only their derivatives count.
     charged: PerCell  # the time up to which its weight has lost what its phase takes
     lost: PerCell  # the log weight that the cell has lost in its present phase
@@ -77,6 +80,8 @@ class PhasedCycle(Dividing):
         stagger: whether the first cells have the phases and ages of steady growth. Otherwise they
             start at the beginning of the first phase. Cells that bring a "phase" keep it.
             Default: False.
+        restart: whether a cell that changes its type starts the cycle anew. By default it only does
+            so if the new type skips its phase.
         separation: the distance between the two cells, in diameters of the mother. Default: 0.3.
         direction: the axis of division, of shape (d,). By default it is random.
         conserve_volume: whether each cell gets half the volume; by default, if the model grows.
@@ -88,6 +93,7 @@ class PhasedCycle(Dividing):
 
     phases: Sequence[Phase] = eqx.field(converter=tuple)
     stagger: bool = eqx.field(kw_only=True, static=True, default=False)
+    restart: bool | None = eqx.field(kw_only=True, static=True, default=None)
     # These are set by `prepare`.
     _exits: tuple[Quantity | None, ...] = eqx.field(init=False, repr=False, default=())
     _brought: bool = eqx.field(init=False, repr=False, static=True, default=False)
@@ -104,6 +110,8 @@ class PhasedCycle(Dividing):
         cycles = concrete(all_values(total_of([phase.mean for phase in self.phases])))
         if cycles is not None and np.isinf(cycles).all():
             raise ValueError("some type must have a finite mean in every phase")
+        if cycles is not None and (cycles == 0).any():
+            raise ValueError("no type may skip all phases")
 
     def traits(self) -> Traits:
         dividing = Dividing.traits(self)
@@ -151,11 +159,12 @@ class PhasedCycle(Dividing):
     def at_birth(self, cells: Tissue, state: PhaseClock | None, context: Context) -> Update:
         if state is None:
             return self._first(cells, context)
-        first = jnp.zeros_like(cells.ids)
+        first = self._phase_from(cells, jnp.zeros_like(cells.ids))
         newborn = PhaseClock(
             self._countdown(cells, first, state.speeds, cells.birth, context),
             state.speeds,
             jnp.zeros_like(state.finished),
+            jnp.zeros_like(state.restarting),
             cells.birth,
             jnp.zeros_like(state.lost),
             state.surplus / 2,  # since it was one cell that gained it
@@ -165,7 +174,7 @@ class PhasedCycle(Dividing):
     def _first(self, cells: Tissue, context: Context) -> Update:
         lengths = self._lengths(cells)
         speeds = jnp.ones_like(lengths.mean)
-        phase = cells.columns[PHASE]
+        phase = self._phase_from(cells, cells.columns[PHASE])
         lost = gained = jnp.zeros_like(cells.radius)
         countdown = self._countdown(cells, phase, speeds, cells.birth, context)
         if self.stagger and self._brought:
@@ -182,9 +191,8 @@ class PhasedCycle(Dividing):
                 lost = of_phase(lengths.passage().loss, phase) * ages.in_phase
                 gained = jnp.where(cells.active, lengths.log_density(ages), 0)
                 cells = self._reweighted(cells, gained)
-        state = PhaseClock(
-            countdown, speeds, jnp.zeros_like(cells.alive), cells.birth, lost, gained
-        )
+        no = jnp.zeros_like(cells.alive)
+        state = PhaseClock(countdown, speeds, no, no, cells.birth, lost, gained)
         return Update(self._in_phase(cells, phase), state)
 
     @continuous()
@@ -204,8 +212,7 @@ class PhasedCycle(Dividing):
     def longest_step(
         self, cells: Tissue, state: PhaseClock, system: System, context: Context
     ) -> Scalar | None:
-        intervals = [rate.interval for rate in self._exits if rate is not None]
-        return jnp.array(intervals).min() if intervals else None
+        return shortest_interval_of(self._exits)
 
     def after_step(
         self, cells: Tissue, state: PhaseClock, dt: Scalar, context: Context
@@ -224,28 +231,41 @@ class PhasedCycle(Dividing):
     ) -> tuple[Tissue, PhaseClock]:
         """Ends a phase. After the last, the cell's division is due at the same time."""
         old = cells.columns[PHASE]
-        new = (old + 1) % len(self.phases)
-        finished = new == 0
+        new = self._phase_from(cells, jnp.where(state.restarting, 0, old + 1))
+        finished = (new <= old) & ~state.restarting
         countdown = self._countdown(cells, new, state.speeds, time, context)
         countdown = countdown._replace(ended=jnp.where(finished, time, jnp.inf))
         if cells.weight is not None:
             passage = self._felt(cells, state).passage()
             loss, _, gain, refund = (of_phase(terms, old) for terms in passage)
             lost = loss * (time - state.charged)
-            gained = gain + refund * (state.lost + lost) - lost
+            gained = jnp.where(state.restarting, 0, gain + refund * (state.lost + lost) - lost)
             cells = self._reweighted(cells, gained)
             state = state._replace(lost=jnp.zeros_like(lost), surplus=state.surplus + gained)
         state = state._replace(countdown=countdown, finished=finished, charged=time)
+        state = state._replace(restarting=jnp.zeros_like(finished))
         return self._in_phase(cells, jnp.where(finished, old, new)), state
 
     def after_type_change(
         self, cells: Tissue, state: PhaseClock, old_types: Labels, context: Context
     ) -> PhaseClock:
-        """What is left of a phase stretches with its mean."""
+        """What is left of a phase stretches with its mean, unless the cycle starts anew."""
         means = [self._lengths(own).mean for own in (cells, cells.replace(type=old_types))]
         stretch = lax.stop_gradient(of_phase(means[0] / means[1], cells.columns[PHASE]))
         countdown = jax.tree.map(lambda amount: amount * stretch, state.countdown)
-        return state._replace(countdown=countdown._replace(ended=state.countdown.ended))
+        skips = of_phase(means[0], cells.columns[PHASE]) <= SKIPPED
+        anew = (cells.type != old_types) & (skips | bool(self.restart)) & ~state.finished
+        ended = jnp.where(anew, context.t, state.countdown.ended)
+        return state._replace(
+            countdown=countdown._replace(ended=ended), restarting=state.restarting | anew
+        )
+
+    def _phase_from(self, cells: Tissue, start: Labels) -> Labels:
+        """The next phase from `start` on that each cell's type does not skip, round the cycle."""
+        count = len(self.phases)
+        ahead = (np.arange(count, dtype=np.int32)[:, None] - start[None]) % count
+        nearest = jnp.where(self._lengths(cells).mean > SKIPPED, ahead, count).min(0)
+        return (start + nearest) % count
 
     def _lengths(self, cells: Tissue) -> Lengths:
         laws = [mean_and_sd(cells, phase.mean, phase.sd) for phase in self.phases]
@@ -291,7 +311,7 @@ class PhasedCycle(Dividing):
             return cells, state._replace(charged=charged)
         lengths = self._felt(cells, state)
         loss = of_phase(lengths.passage().loss, cells.columns[PHASE])
-        lost = jnp.where(cells.active, loss * (charged - state.charged), 0)
+        lost = jnp.where(cells.active & ~state.restarting, loss * (charged - state.charged), 0)
 
         # Passing from one phase to the next makes no cells, so any surplus of the gains over the
         # losses is noise. The cells give it back, by how fast they cycle.
@@ -303,10 +323,16 @@ class PhasedCycle(Dividing):
         return cells, state._replace(charged=charged, lost=state.lost + lost, surplus=zeros)
 
 
+def _above_zero(mean: Parameter) -> Parameter:
+    return jax.tree.map(lambda value: namespace(value).maximum(value, SKIPPED), mean)
+
+
 def _prepared(phase: Phase, setting: Setting) -> Phase:
     name = f"the mean or sd of the phase {phase.name}"
     reason = "it only decides when cells enter phases and divide, so one run has no slope in it"
-    mean, sd = setting.by_population_only((made_finite(phase.mean), phase.sd), name, reason)
+    mean, sd = setting.by_population_only(
+        (made_finite(_above_zero(phase.mean)), phase.sd), name, reason
+    )
     # A fixed length compiles to far less than a normal one without spread.
     fixed = phase.distribution == "normal" and not (is_traced(sd) or any(jax.tree.leaves(sd)))
     return replace(phase, mean=mean, sd=sd, distribution="fixed" if fixed else phase.distribution)

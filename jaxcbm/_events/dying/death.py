@@ -102,7 +102,7 @@ class Death(Killing, RandomClock):
         draws = context.draws(purpose, cells.ids, cells.generation)
         # A crowded division is applied a little before or after its exact time.
         so_far = self._rate(cells) * (context.t - cells.birth)
-        return Hazard(so_far, -jnp.log(draws.uniform(so_far.dtype, 1)[0]))
+        return Hazard(so_far, draws.exponential(so_far.dtype))
 
     def due(self, cells: Tissue, state: Hazard, context: Context) -> list[PerCell]:
         rate = self._rate(cells)

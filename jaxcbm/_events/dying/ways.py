@@ -44,6 +44,8 @@ class WayToDie(Event):
         rate: at which free cells die in this way without any signal, per time. Default: 0.
         releases: for each substance that the dead give off, a rate as for the `secretion` of a
             `Substance`: {"toxin": 2.0}. By default there are none.
+        removed_at_random: whether each cell's time to removal is exponential, with `duration` as
+            its mean. By default it is the same for all.
 
     Example:
         >>> apoptosis = cbm.WayToDie("apoptosis", duration=8.0, volume=0.1, rate=0.002)  # hours
@@ -55,6 +57,7 @@ class WayToDie(Event):
     volume: PyTree
     rate: Parameter
     releases: dict[str, Rate] | None
+    removed_at_random: bool | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -64,6 +67,7 @@ class WayToDie(Event):
         *,
         rate: Parameter = 0.0,
         releases: Mapping[str, Rate | str] | None = None,
+        removed_at_random: bool | None = None,
     ) -> None:
         if not isinstance(name, str) or not name.strip() or name in RESERVED:
             raise ValueError(f'{name!r} cannot name a way to die. Use one such as "apoptosis"')
@@ -77,6 +81,7 @@ class WayToDie(Event):
         self.duration = duration
         self.volume = _checked_volume(volume, duration)
         self.rate = rate
+        self.removed_at_random = removed_at_random
         self.releases = releases and {  # type: ignore[assignment]
             substance: checked_rate(f"the release of {substance!r}", given)
             for substance, given in releases.items()
@@ -109,6 +114,7 @@ class WayToDie(Event):
             setting.resolve(duration),
             Quantity.of(f"{self.name} volume", share, setting),
             releasing=any(" release" in name for name in behaviors),
+            at_random=bool(self.removed_at_random),
         )
         responds = Quantity.of(self.name, self.rate, setting).interval is not None
         if responds:  # the responses then kill, with this rate as their base
@@ -181,6 +187,7 @@ class _Remains(Event):
     duration: Scalar
     volume: Quantity
     releasing: bool = eqx.field(static=True)  # whether any dead cells release a substance
+    at_random: bool = eqx.field(static=True)  # whether they are removed at random
 
     def traits(self) -> Traits:
         outcomes = (Die(math.inf, name=self.label), Die())
@@ -192,7 +199,10 @@ class _Remains(Event):
 
     def due(self, cells: Tissue, state: PerCell, context: Context) -> list[PerCell]:
         doomed = cells.living & cells.columns[DEAD_BY + self.label]
-        removal = context.t + self.duration - cells.columns[TIME_DEAD]
+        duration = self.duration
+        if self.at_random:
+            duration *= context.draws("removal", cells.ids, 0).exponential(duration.dtype)
+        removal = context.t + duration - cells.columns[TIME_DEAD]
         return [
             jnp.where(doomed, context.t, jnp.inf),
             jnp.where(self._own(cells), removal, jnp.inf),
@@ -205,7 +215,7 @@ class _Remains(Event):
         share, slope = jax.jvp(
             lambda since: self._share(cells, since, context), (since,), (jnp.ones_like(since),)
         )
-        rate = context.domain.max(jnp.abs(slope / share)) / len(cells.position)
+        rate = context.domain.max(jnp.abs(slope / share)) / cells.volume_power
         limit = jnp.inf if context.tol is None else DEAD_RADIUS_CHANGE * context.leeway / rate
         # A cell releases nothing in the step in which a response or rule draws its death.
         return jnp.minimum(limit, UNSEEN * self.duration if self.releasing else jnp.inf)
@@ -217,8 +227,10 @@ class _Remains(Event):
         before = cells.columns[TIME_DEAD]
         since = jnp.where(own, before + dt, before)
         share = self._share(cells, since, context)
-        radius = cells.radius * (share / state) ** (1 / len(cells.position))
+        radius = cells.radius * (share / state) ** (1 / cells.volume_power)
         cells = cells.replace(radius=radius).with_columns(**{TIME_DEAD: since})
+        if self.at_random:
+            return cells.reweighted((before - since) / self.duration), share
         duration = lax.stop_gradient(self.duration)
         aged = (jnp.clip(time / duration, 0, 1) for time in (before, since))
         return cells.reweighted(lingering(self.duration, *aged)), share

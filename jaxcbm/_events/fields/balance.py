@@ -63,13 +63,13 @@ class _Waves(NamedTuple):
     damping: Voxels  # keeps the waves out of voxels that drain much faster than the mean
 
     @classmethod
-    def of(cls, network: Network) -> "_Waves":
+    def of(cls, network: Network, local: bool) -> "_Waves":
         shape = network.inside.shape
         typical = 2 * network.links.sum() + network.absorption
         own = jnp.maximum(2 * network.links.sum() + network.beyond_links, typical)
         damping = jnp.where(network.inside, jnp.sqrt(typical / own), 0)
         dtype = jnp.float32 if math.prod(shape) > LARGE else typical.dtype
-        if max(shape) > LONGEST_AXIS:
+        if local or max(shape) > LONGEST_AXIS:
             return cls([], jnp.ones(shape, dtype), damping)
         bases = []
         rates = network.absorption
@@ -105,8 +105,10 @@ class Balance(NamedTuple):
     kernels: Kernels
 
     @classmethod
-    def of(cls, network: Network, kernels: Kernels) -> "Balance":
-        return cls(network, _Waves.of(lax.stop_gradient(network)), kernels)
+    def of(cls, network: Network, kernels: Kernels, local: bool = False) -> "Balance":
+        """A `local` solve does without the waves. It suits voxels that are only weakly linked, and
+        keeps the digits of a faint tail, which the waves would drown in their rounding errors."""
+        return cls(network, _Waves.of(lax.stop_gradient(network), local), kernels)
 
     def solve(self, source: Voxels, guess: Voxels | None = None) -> Voxels:
         """The values whose loss equals the `source`, or NaN if they are not found.

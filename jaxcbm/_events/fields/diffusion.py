@@ -46,8 +46,9 @@ class Equation(NamedTuple):
         filling_time = jnp.maximum(voxels, 1) / drain.sum()
         return jnp.sum(drain * values), gained.sum(), filling_time
 
-    def steady(self, boundary: OnSides, guess: Voxels) -> Voxels:
-        balance = Balance.of(self.region.network(self.diffusion, self.absorption), self.kernels)
+    def steady(self, boundary: OnSides, guess: Voxels, local: bool = False) -> Voxels:
+        network = self.region.network(self.diffusion, self.absorption)
+        balance = Balance.of(network, self.kernels, local)
         return self._solved(balance, self.source, boundary, guess)
 
     def stepped(

@@ -62,7 +62,6 @@ class Medium(FieldEvent):
     diffusion: Scalar
     decay: Scalar
     exchange: Exchange
-    saturation: Scalar | None
     boundary: HeldValues
     initial: Voxels | Parametrized | Field
     interval: Scalar
@@ -208,7 +207,7 @@ class Medium(FieldEvent):
         """Where the rates follow the substance itself, its levels at which the two agree."""
         if not any(rate.follows(self.name) for rate in self.exchange.quantities):
             return None
-        exchanging = cells.alive if self.exchange.releases else cells.living
+        exchanging = self.exchange.exchanging(cells)
 
         def levels_in(span: Span, time: Scalar) -> PerCell:
             sensed = self.probe.sensed(cells, span, time, context)
@@ -236,8 +235,8 @@ class Medium(FieldEvent):
         secretion, uptake = self.exchange.rates(cells, context)
         valid = ~context.domain.any(~((secretion >= 0) & (uptake >= 0)))
         failed = self.space.fails(layout, cells, secretion + uptake > 0, context)
-        if self.saturation is not None:
-            uptake += secretion / self.saturation
+        if self.exchange.saturation is not None:
+            uptake += secretion / self.exchange.saturation
         volume = cells.weighted(jnp.where(layout.within, volumes(cells), 0))
         absorption, source = (
             layout.footprints.density(volume * rate, context.domain) for rate in (uptake, secretion)

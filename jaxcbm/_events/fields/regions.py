@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from ..._core.devices.kernels import Kernels
-from ..._core.functions.cell import UNIT_VOLUME
+from ..._core.population.tissue import UNIT_VOLUME
 from ..._core.typing import Flag, Scalar
 from .balance import Network
 from .grid import Grid, Sides, Voxels, along, moved
@@ -61,12 +61,12 @@ class Region(eqx.Module):
         return total
 
 
-def whole_box(grid: Grid, held: Sides) -> Region:
-    """A face lies half a link from the last voxel's centre."""
+def whole_box(grid: Grid, held: Sides, beyond: float = 0.5) -> Region:
+    """A held value lies so many links `beyond` the last voxel's centre. Half a link is the face."""
 
     def crossing(axis: int, side: int) -> Voxels:
         last = np.arange(grid.shape[axis]) == side * (grid.shape[axis] - 1)
-        return grid.along(axis, (2 * (last & held[axis][side])).astype(grid.low.dtype))
+        return grid.along(axis, ((last & held[axis][side]) / beyond).astype(grid.low.dtype))
 
     crossings = [[crossing(axis, side) for side in (0, 1)] for axis in range(len(held))]
     return Region(grid, jnp.ones(grid.shape, bool), crossings, held)

@@ -8,7 +8,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ..._core.functions.cell import UNIT_VOLUME
 from ..._core.population.field import Field
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Flag, Mask, PerCell, Scalar
@@ -23,8 +22,8 @@ SPARSE = 0.25  # a tissue that fills less than a cube of this share of its grid 
 
 
 def volumes(cells: Tissue) -> PerCell:
-    d = len(cells.position)
-    return UNIT_VOLUME[d] * cells.radius**d
+    """The room that each cell takes in a field. A 2D field counts per unit of its thickness."""
+    return cells.volume if cells.thickness is None else cells.volume / cells.thickness
 
 
 class Layout(NamedTuple):
@@ -125,7 +124,8 @@ class RoundTheTissue(Space):
 
     def layout(self, grid: Grid, held: Sides, cells: Tissue, context: Context) -> Layout:
         footprints = Footprints.of(grid, cells, self.any_large)
-        volume = cells.weighted(jnp.where(cells.alive, volumes(cells), 0))
+        covered = cells.replace(thickness=None).volume
+        volume = cells.weighted(jnp.where(cells.alive, covered, 0))
         filled = footprints.density(volume, context.domain)
         return Layout(tissue_region(grid, filled, context.domain.kernels), footprints, cells.alive)
 

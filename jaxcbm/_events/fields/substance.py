@@ -18,6 +18,7 @@ from ..._core.checks import (
     require,
     require_count,
     require_finite,
+    suggestion,
     vector,
     warn,
 )
@@ -43,6 +44,7 @@ from .grid import ON_THE_FACE, Grid, Voxels
 from .medium import Medium, Probe, gradient_name
 from .spaces import MARGIN, FixedBox, RoundTheTissue, Space
 from .span import GHOSTS
+from .voxel_medium import voxel_medium_for
 
 POINTS = {1: 256, 2: 64, 3: 32}  # across a grid round the tissue, by dimension
 Corner = tuple[float, ...] | float
@@ -66,8 +68,8 @@ class Substance(Event):
             there is none.
         box: the corners (low, high) of the region, as lengths: a number each, or one per axis. By
             default the region is the tissue itself, in a stirred medium.
-        spacing: the width of a voxel, as a length; by default a cell's diameter. Without a box it
-            is the least, and grows with the tissue.
+        spacing: the width of a voxel, as a length, or in a box one for each axis. By default it is a
+            cell's diameter. Without a box it is the least, and grows with the tissue.
         boundary: "closed", "periodic", or a concentration that is held there: a number, a
             `Schedule`, or a formula or function of `time`. A box also takes a list by axis, in
             which an entry may be a pair for the two faces. By default a box is closed, and periodic
@@ -82,6 +84,14 @@ class Substance(Event):
         interval: the longest time between two exchanges with the cells. They come sooner where
             rates change or cells crawl. The default is as for `Nutrient`.
         store: whether frames and the final cells hold the whole field. Default: True.
+        target: a concentration, given as `secretion` is. Secretion and release are then rates per
+            time, at which cells drive c towards it: secretion · (target − c). Default: None.
+        export: an amount per time that each living cell gives off, whatever its volume. It is given
+            as `secretion` is. Default: None.
+        dead_uptake: the share of their uptake that dead cells keep. By default none.
+        by_voxel: whether each cell exchanges with, and reads, just the voxel that holds its centre.
+            A held value is then that of the outermost voxels, and exchanges are one `interval`
+            apart. It needs a box. By default values are interpolated.
 
     Example:
         >>> oxygen = cbm.Substance("oxygen", 6e6, uptake=600.0, boundary=38.0, steady=True)  # µm, h
@@ -94,7 +104,7 @@ class Substance(Event):
     uptake: Rate
     release: Rate | None
     box: tuple[Corner, Corner] | None = eqx.field(static=True)
-    spacing: float | None = eqx.field(static=True)
+    spacing: Corner | None = eqx.field(static=True)
     boundary: Boundary
     initial: PyTree
     steady: bool = eqx.field(static=True)
@@ -102,6 +112,10 @@ class Substance(Event):
     points: int | None = eqx.field(static=True)
     interval: Number | None
     store: bool = eqx.field(static=True)
+    target: Rate | None
+    export: Rate | None
+    dead_uptake: Number | None
+    by_voxel: bool | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -113,7 +127,7 @@ class Substance(Event):
         uptake: Rate | str = 0.0,
         release: Rate | str | None = None,
         box: Sequence[ArrayLike | Sequence[float]] | None = None,
-        spacing: float | None = None,
+        spacing: float | Sequence[float] | None = None,
         boundary: Boundary = None,
         initial: ArrayLike | str | Callable[[Array], ArrayLike] = 0.0,
         steady: bool = False,
@@ -121,11 +135,20 @@ class Substance(Event):
         points: int | None = None,
         interval: Number | None = None,
         store: bool = True,
+        target: Rate | str | None = None,
+        export: Rate | str | None = None,
+        dead_uptake: Number | None = None,
+        by_voxel: bool | None = None,
     ) -> None:
         require_value_name(name)
         if is_traced((box, spacing)):
             raise TypeError("box and spacing set the grid's size, so they must be plain numbers")
-        lengths = {"spacing": spacing, "saturation": saturation, "interval": interval}
+        widths = [spacing] if np.ndim(spacing) == 0 else list(spacing)  # type: ignore[arg-type]
+        for width in () if spacing is None else widths:
+            if is_keyed(width):
+                raise TypeError(f"the spacing of {name!r} must be one number for all types")
+            require(f"the spacing of {name!r}", width, above=0)
+        lengths = {"saturation": saturation, "interval": interval}
         for key, value in ({"diffusion": diffusion, "decay": decay} | lengths).items():
             if is_keyed(value):
                 raise TypeError(f"the {key} of {name!r} must be one number for all types")
@@ -137,11 +160,14 @@ class Substance(Event):
         self.decay = decay
         self.secretion = checked_rate(f"the secretion of {name!r}", secretion)
         self.uptake = checked_rate(f"the uptake of {name!r}", uptake)
-        self.release = (
-            None if release is None else checked_rate(f"the release of {name!r}", release)
+        self.release, self.target, self.export = (
+            None if rate is None else checked_rate(f"the {key} of {name!r}", rate)
+            for key, rate in (("release", release), ("target", target), ("export", export))
         )
+        self.dead_uptake = dead_uptake
+        self.by_voxel = by_voxel
         self.box = None if box is None else _checked_box(box)
-        self.spacing = None if spacing is None else float(spacing)
+        self.spacing = None if spacing is None else _plain(np.asarray(spacing, float))
         self.boundary = None if boundary is None else checked_boundary(boundary)
         self.initial = _checked_initial(initial)
         self.steady = bool(steady)
@@ -153,6 +179,18 @@ class Substance(Event):
     def __check_init__(self) -> None:
         if self.steady:
             require(f"the diffusion of the steady {self.name!r}", self.diffusion, above=0)
+        if self.target is not None and self.saturation is not None:
+            raise ValueError(f"give {self.name!r} either a target or a saturation")
+        if self.dead_uptake is not None:
+            if is_keyed(self.dead_uptake):
+                raise TypeError(
+                    f"the dead_uptake of {self.name!r} must be one number for all types"
+                )
+            require(f"the dead_uptake of {self.name!r}", self.dead_uptake, at_least=0)
+        if self.by_voxel and (self.steady or self.box is None):
+            raise ValueError(f"with by_voxel, {self.name!r} needs a box and steady=False")
+        if self.box is None and isinstance(self.spacing, tuple):
+            raise ValueError(f"without a box, {self.name!r} takes one spacing for all axes")
         if self.box is not None:
             if self.points is not None:
                 raise ValueError("points is for a substance without a box. Give spacing= instead")
@@ -168,6 +206,7 @@ class Substance(Event):
 
     def traits(self) -> Traits:
         rates = {"secretion": self.secretion, "uptake": self.uptake, "release": self.release}
+        rates |= {"target": self.target, "export": self.export}
         return Traits(
             columns={self.name: 0.0},
             vector_columns=(gradient_name(self.name),),
@@ -192,7 +231,21 @@ class Substance(Event):
                 "uptake or a held boundary, or steady=False"
             )
         interval = no_derivative(self.interval, "a substance's interval", DISCRETE)
-        medium = Medium(
+        target, export = (
+            None if rate is None else Quantity.of(f"{self.name} {way}", rate, setting)
+            for way, rate in (("target", self.target), ("export", self.export))
+        )
+        exchange = Exchange(
+            secretion=Quantity.of(f"{self.name} secretion", self.secretion, setting),
+            uptake=Quantity.of(f"{self.name} uptake", self.uptake, setting),
+            releases=self._releases(setting),
+            saturation=setting.resolve(self.saturation),
+            target=target,
+            export=export,
+            dead_uptake=setting.resolve(self.dead_uptake),
+        )
+        kind = Medium if not self.by_voxel else voxel_medium_for(self.diffusion, interval, space)
+        medium = kind(
             name=self.name,
             probe=probe,
             store=self.store,
@@ -200,12 +253,7 @@ class Substance(Event):
             space=space,
             diffusion=setting.resolve(self.diffusion),
             decay=setting.resolve(self.decay),
-            exchange=Exchange(
-                secretion=Quantity.of(f"{self.name} secretion", self.secretion, setting),
-                uptake=Quantity.of(f"{self.name} uptake", self.uptake, setting),
-                releases=self._releases(setting),
-            ),
-            saturation=setting.resolve(self.saturation),
+            exchange=exchange,
             boundary=boundary,
             initial=self._initial(setting, space),
             interval=setting.resolve(interval),
@@ -240,9 +288,11 @@ class Substance(Event):
     def _is_taken_away(self, setting: Setting) -> bool:
         if curves_for(f"{self.name} uptake", setting.events) or callable(self.uptake):
             return True
-        return _may_be_positive((self.uptake, self.decay, self.saturation))
+        return self.target is not None or _may_be_positive(
+            (self.uptake, self.decay, self.saturation)
+        )
 
-    def _spacing(self, setting: Setting) -> float:
+    def _spacing(self, setting: Setting) -> Corner:
         radius = concrete(setting.cells.radius)
         if radius is None or not radius.size:
             if self.spacing is None:
@@ -251,7 +301,7 @@ class Substance(Event):
         diameter = 2 * float(radius.mean())
         if self.spacing is None:
             return diameter
-        if self.box is None and self.spacing < 0.99 * diameter:
+        if self.box is None and np.min(self.spacing) < 0.99 * diameter:
             warn(
                 f"the grid of {self.name!r} is so fine that gaps between cells may count as "
                 f"medium. Use at least spacing={diameter:.3g}"
@@ -263,15 +313,17 @@ class Substance(Event):
             raise ValueError(f"in a periodic model {self.name!r} needs a box=(low, high)")
         shape = (self.points or POINTS[setting.dimension],) * setting.dimension
         self._require_countable(shape, "fewer points")
-        finest = self._spacing(setting)
+        finest = float(np.min(self._spacing(setting)))
         any_large = may_be_large(setting, finest, shape)
         return RoundTheTissue(any_large, setting.resolve(finest), shape)
 
     def _box(self, setting: Setting, periodic: tuple[bool, ...]) -> Space:
         assert self.box is not None
         d = setting.dimension
-        if any(np.shape(corner) not in ((), (d,)) for corner in self.box):
-            raise ValueError(f"the corners of a box must have {d} components like the cells")
+        if any(np.shape(corner) not in ((), (d,)) for corner in (*self.box, self.spacing)):
+            raise ValueError(
+                f"the corners of a box and its spacing must have {d} components like the cells"
+            )
         low, high = (np.broadcast_to(np.array(corner, float), d) for corner in self.box)
         for width, wraps, given in zip(high - low, periodic, setting.periods or (), strict=False):
             period = None if given is None else concrete(given)
@@ -334,6 +386,13 @@ class Substance(Event):
         return cast(initial, setting.dtype)
 
 
+def require_substance(name: str, setting: Setting) -> None:
+    names = [event.name for event in setting.events if isinstance(event, Substance)]
+    if name not in names:
+        hint = suggestion(name, names) if names else "The model has no cbm.Substance."
+        raise ValueError(f"unknown substance {name!r}. {hint}")
+
+
 def _may_be_positive(numbers: PyTree) -> bool:
     return any(known is None or known > 0 for known in map(concrete, jax.tree.leaves(numbers)))
 
@@ -347,7 +406,11 @@ def _checked_box(box: Sequence[ArrayLike | Sequence[float]]) -> tuple[Corner, Co
         raise ValueError(f"a box's corners must have a number for each axis, got {box!r}")
     if (low >= high).any():
         raise ValueError(f"a box is (low, high), with low < high on every axis, got {box!r}")
-    return tuple(tuple(c.tolist()) if c.ndim else float(c) for c in (low, high))  # type: ignore[return-value]
+    return _plain(low), _plain(high)
+
+
+def _plain(lengths: np.ndarray) -> Corner:
+    return tuple(lengths.tolist()) if lengths.ndim else float(lengths)
 
 
 def _checked_initial(initial: object) -> PyTree:

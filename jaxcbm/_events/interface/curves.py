@@ -20,6 +20,9 @@ from .traits import DISCRETE
 
 NO_ODDS = -1e30  # the log-odds of a curve that does not apply to a cell
 GRADIENT = " gradient"
+SENSITIVITY = "sensitivity to "
+VALUE = "value of "
+SIGNED = (SENSITIVITY, VALUE)  # start the names of the behaviours that may be negative
 
 
 class Curve(Event):
@@ -35,6 +38,8 @@ class Curve(Event):
     type: TypeKey | None = eqx.field(static=True, default=None, kw_only=True)
     phase: str | None = eqx.field(static=True, default=None, kw_only=True)
     interval: Number | None = eqx.field(default=None, kw_only=True)
+    thickness: float | None = eqx.field(static=True, default=None, kw_only=True)
+    name: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     def behavior(self) -> str:
@@ -43,6 +48,12 @@ class Curve(Event):
     def applies(self, cell: Cell) -> Flag:
         of_type = jnp.array(True) if self.type is None else cell.is_type(self.type)
         return of_type if self.phase is None else of_type & cell[IN_PHASE + self.phase]
+
+    def for_cell(self, value: Parameter, cell: Cell) -> Scalar:
+        """`to` or `base`. A disc exchanges by its area, so a ball's rate is converted for it."""
+        if self.thickness is None or cell._dimension != 2 or "volume" in cell._values:
+            return value  # type: ignore[return-value]
+        return value * 4 * cell.radius / (3 * self.thickness)
 
     def sensed(self, cell: Cell) -> Scalar:
         if self.signal in cell._names:
@@ -65,7 +76,7 @@ def responded(cell: Cell, base: Scalar, curves: Sequence[Curve]) -> Scalar:
     """A behaviour's value. First the signals that raise it act, and then those that lower it."""
     for curve in curves:
         if curve.base is not None:
-            base = jnp.where(curve.applies(cell), curve.base, base)
+            base = jnp.where(curve.applies(cell), curve.for_cell(curve.base, cell), base)
     raised = _drawn_towards(cell, base, [curve for curve in curves if curve.raises])
     return _drawn_towards(cell, raised, [curve for curve in curves if curve.lowers])
 
@@ -84,5 +95,7 @@ def _drawn_towards(cell: Cell, value: Scalar, curves: Sequence[Curve]) -> Scalar
     largest = lax.stop_gradient(functools.reduce(jnp.maximum, logs, jnp.zeros_like(logs[0])))
     rest = jnp.exp(-largest)
     odds = [jnp.exp(log - largest) for log in logs]
-    drawn = sum(share * curve.to for share, curve in zip(odds, curves, strict=True))
+    drawn = sum(
+        share * curve.for_cell(curve.to, cell) for share, curve in zip(odds, curves, strict=True)
+    )
     return (rest * value + drawn) / (rest + sum(odds))

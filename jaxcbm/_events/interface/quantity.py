@@ -1,6 +1,6 @@
 """Rates that differ from cell to cell."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
 import equinox as eqx
@@ -94,3 +94,9 @@ class Quantity(eqx.Module):
         """Whether it is a smooth function of the per-cell value of this name."""
         how = dependences_of(self.function)
         return name in how.smooth - how.chosen
+
+
+def shortest_interval_of(quantities: Iterable[Quantity | None], *own: Scalar) -> Scalar | None:
+    """The longest step that all their responses allow, and any of an event's `own` intervals."""
+    intervals = [rate.interval for rate in quantities if rate and rate.interval is not None]
+    return jnp.array([*own, *intervals]).min() if own or intervals else None

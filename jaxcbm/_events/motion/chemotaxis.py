@@ -4,21 +4,19 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from ..._core.arrays import length
-from ..._core.checks import concrete, suggestion
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Scalar
 from ..._mechanics.system import System
 from ..fields.medium import gradient_name
-from ..fields.substance import Substance
+from ..fields.substance import require_substance
 from ..interface.context import Context, Setting
 from ..interface.event import Event
 from ..interface.quantity import Quantity, Rate, checked_rate
 from ..interface.traits import Changes, Traits
-from .motility import Motility
+from .motility import Motility, require_bias
 
 STRIDE = 0.2  # in diameters: the longest drift in one step, at the default tolerance
 
@@ -48,9 +46,7 @@ class Chemotaxis(Event):
         self.substance = substance
         self.drift = None if drift is None else checked_rate("drift", drift, signed=True)
         self.bias = None if bias is None else checked_rate("bias", bias, signed=True)
-        for value in map(concrete, () if callable(self.bias) else jax.tree.leaves(self.bias)):
-            if value is not None and abs(value) > 1:
-                raise ValueError(f"bias must lie between -1 and 1, got {value}")
+        require_bias(self.bias)
 
     def traits(self) -> Traits:
         way, value = ("bias", self.bias) if self.drift is None else ("drift", self.drift)
@@ -67,13 +63,6 @@ class Chemotaxis(Event):
         if not any(isinstance(event, Motility) for event in setting.events):
             raise ValueError("a bias needs Motility among the model's events. Or give drift=")
         return []
-
-
-def require_substance(name: str, setting: Setting) -> None:
-    names = [event.name for event in setting.events if isinstance(event, Substance)]
-    if name not in names:
-        hint = suggestion(name, names) if names else "The model has no cbm.Substance."
-        raise ValueError(f"unknown substance {name!r}. {hint}")
 
 
 class _Drift(Event):

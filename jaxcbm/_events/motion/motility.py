@@ -1,24 +1,27 @@
 """Persistent random crawling."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
-from ..._core.checks import require
+from ..._core.arrays import namespace
+from ..._core.checks import concrete, require
 from ..._core.gradients.guards import no_derivative
 from ..._core.numerics import random
 from ..._core.numerics.smooth import unit_or_zero
 from ..._core.population.by_type import all_values, is_keyed
 from ..._core.population.tissue import Tissue
-from ..._core.typing import Count, Parameter, PerCell, Scalar, Vectors
+from ..._core.typing import Count, Labels, Mask, Number, Parameter, PerCell, Scalar, Vectors
 from ..._mechanics.system import System
 from ..fields.medium import gradient_name
+from ..fields.substance import require_substance
 from ..interface.context import Context, Setting
-from ..interface.curves import curves_for
+from ..interface.curves import SENSITIVITY, curves_for
 from ..interface.event import Event, Update
-from ..interface.quantity import Quantity, Rate, checked_rate
+from ..interface.quantity import Quantity, Rate, checked_rate, shortest_interval_of
 from ..interface.traits import DISCRETE, Changes, Traits
 
 BIAS = "bias to "  # starts the name of a behaviour that steers towards a substance
@@ -30,8 +33,23 @@ class Heading(NamedTuple):
 
 
 class Bias(eqx.Module):
-    towards: str = eqx.field(static=True)  # the name of a column of vectors
     weight: Quantity
+    towards: dict[
+        str, Quantity | None
+    ]  # the sensitivity to each column of gradients, or None for 1
+    unit_gradients: Parameter | None = None
+
+    def direction(self, cells: Tissue, context: Context) -> Vectors:
+        total = jnp.zeros_like(cells.position)
+        for column, sensitivity in self.towards.items():
+            gradient = cells.columns[column]
+            if self.unit_gradients is not None:
+                is_unit = cells.by_type(self.unit_gradients)[None] > 0
+                gradient = jnp.where(is_unit, unit_or_zero(gradient), gradient)
+            total += (
+                gradient if sensitivity is None else sensitivity(cells, context)[None] * gradient
+            )
+        return unit_or_zero(total)
 
 
 class Motility(Event):
@@ -42,50 +60,120 @@ class Motility(Event):
     Args:
         speed: in length per time: a number, a `ByType`, or a formula or function of one cell.
         persistence: the mean time between turns: a number or a `ByType`.
+        bias: from 0 to 1, the weight of the direction that `towards` gives against the random one.
+            It is given as `speed` is. Default: None.
+        towards: a sensitivity for each substance, given as `speed` is: {"oxygen": 1.0}. The bias
+            follows the sum of their gradients, each times its sensitivity. Default: None.
+        unit_gradients: 1 to scale each of those gradients to the length 1 first, or 0 not to. It
+            may be a `ByType`. By default 0.
+        holds_course: whether a cell only takes up a new speed or bias when it turns, and stops when
+            it changes its type. By default it follows its signals at every step.
+        turn_every: the time between two chances to turn, each of which ends a step. It is cut to
+            twice the shortest persistence. By default it is an eighth of that persistence.
     """
 
     speed: Rate
     persistence: Parameter
+    bias: Rate | None
+    towards: dict[str, Rate] | None
+    unit_gradients: Parameter | None
+    holds_course: bool | None = eqx.field(static=True)
+    turn_every: Number | None
 
-    def __init__(self, speed: Rate | str, persistence: Parameter) -> None:
+    def __init__(
+        self,
+        speed: Rate | str,
+        persistence: Parameter,
+        *,
+        bias: Rate | str | None = None,
+        towards: Mapping[str, Rate | str] | None = None,
+        unit_gradients: Parameter | None = None,
+        holds_course: bool | None = None,
+        turn_every: Number | None = None,
+    ) -> None:
+        if (bias is None) != (not towards) or not isinstance(towards, Mapping | None):
+            raise ValueError('bias= and towards= go together, as in towards={"oxygen": 1.0}')
         self.speed = checked_rate("speed", speed)
         self.persistence = persistence
+        self.bias = None if bias is None else checked_rate("bias", bias)
+        self.towards = {
+            name: checked_rate(f"the sensitivity to {name!r}", sensitivity, signed=True)
+            for name, sensitivity in (towards or {}).items()
+        } or None
+        self.unit_gradients = unit_gradients
+        self.holds_course = holds_course
+        self.turn_every = turn_every
 
     def __check_init__(self) -> None:
         require("persistence", self.persistence, above=0)
+        if self.turn_every is not None:
+            if is_keyed(self.turn_every):
+                raise TypeError("turn_every must be one number for all types")
+            require("turn_every", self.turn_every, above=0)
+        require_bias(self.bias)
+        if any(concrete(flag) not in (0, 1) for flag in jax.tree.leaves(self.unit_gradients)):
+            raise ValueError(f"unit_gradients must be 0 or 1, got {self.unit_gradients}")
 
     def traits(self) -> Traits:
         behaviors = {"speed": self.speed, "persistence": self.persistence}
+        if self.towards:
+            behaviors["bias"] = self.bias
+            behaviors |= {SENSITIVITY + name: value for name, value in self.towards.items()}
         return Traits(changes=Changes.NOTHING, drives=True, repeatable=False, behaviors=behaviors)
 
     def prepare(self, setting: Setting) -> Sequence[Event]:
         persistence = no_derivative(self.persistence, "persistence", DISCRETE)
-        biases = tuple(
-            Bias(gradient_name(name.removeprefix(BIAS)), Quantity.of(name, weight, setting))
-            for event in setting.events
-            for name, weight in event.traits().behaviors.items()
-            if name.startswith(BIAS)
-        )
+        biases = self._biases(setting)
         speed = Quantity.of("speed", self.speed, setting)
         curves = curves_for("persistence", setting.events)
         # A response only leads from its base towards `to`, so no cell's is shorter than these.
         bounds = (persistence, [(curve.base, curve.to) for curve in curves])
-        times = all_values(no_derivative(bounds, "persistence", DISCRETE))
-        require("the persistence that a response leads to", times.min(), above=0)
-        varies = is_keyed(persistence) or curves
+        shortest = all_values(no_derivative(bounds, "persistence", DISCRETE)).min()
+        require("the persistence that a response leads to", shortest, above=0)
+        tick = shortest / CHANCES
+        if self.turn_every is not None:
+            asked = no_derivative(self.turn_every, "turn_every", DISCRETE)
+            tick = namespace(asked, shortest).minimum(asked, 2 * shortest)
+        varies = is_keyed(persistence) or curves or self.turn_every is not None
         turning = (
-            setting.resolve(times.min()),
+            setting.resolve(tick),
             Quantity.of("persistence", persistence, setting) if varies else None,
         )
+        if self.holds_course:
+            return [_Holding(speed, *turning, biases)]
         if not (biases or speed.interval is not None or callable(self.speed)):
             return [_Crawling(speed, *turning)]
         return [_Sensing(speed, *turning, biases)]
 
+    def _biases(self, setting: Setting) -> tuple[Bias, ...]:
+        """Its own, and those of the model's `Chemotaxis` events."""
+        biases = [
+            Bias(Quantity.of(name, weight, setting), {gradient_name(name.removeprefix(BIAS)): None})
+            for event in setting.events
+            for name, weight in event.traits().behaviors.items()
+            if name.startswith(BIAS)
+        ]
+        if not self.towards or self.bias is None:
+            return tuple(biases)
+        sensitivities: dict[str, Quantity | None] = {}
+        for name, sensitivity in self.towards.items():
+            require_substance(name, setting)
+            behavior = SENSITIVITY + name
+            sensitivities[gradient_name(name)] = Quantity.of(behavior, sensitivity, setting)
+        unit = setting.resolve(no_derivative(self.unit_gradients, "unit_gradients", DISCRETE))
+        return (*biases, Bias(Quantity.of("bias", self.bias, setting), sensitivities, unit))
+
+
+def require_bias(bias: Rate | None) -> None:
+    for value in map(concrete, () if callable(bias) else jax.tree.leaves(bias)):
+        if value is not None and abs(value) > 1:
+            raise ValueError(f"bias must lie between -1 and 1, got {value}")
+
 
 class _Crawling(Event):
     speed: Quantity
-    shortest: Scalar  # persistence of any cell
-    persistence: Quantity | None  # None if it is the same for all
+    tick: Scalar  # the time between two chances to turn
+    persistence: Quantity | None  # None if it is `CHANCES` ticks for all
     label: ClassVar[str] = "Motility"
 
     def traits(self) -> Traits:
@@ -95,18 +183,23 @@ class _Crawling(Event):
         return state or Heading(jnp.zeros_like(cells.position))
 
     def update_time(self, count: Count, context: Context) -> Scalar:
-        return context.t_start + count.astype(context.t.dtype) * (self.shortest / CHANCES)
+        return context.t_start + count.astype(context.t.dtype) * self.tick
 
     def update(self, cells: Tissue, state: Heading, count: Count, context: Context) -> Update:
+        turns, drawn = self._turns(cells, count, context)
+        direction = jnp.where(turns[None], drawn, state.direction)
+        return Update(self._driven(cells, direction, context), Heading(direction))
+
+    def _turns(self, cells: Tissue, count: Count, context: Context) -> tuple[Mask, Vectors]:
+        """The cells that turn now, and a random direction for each."""
         dtype = context.t.dtype
         chances: PerCell | int = CHANCES
         if self.persistence is not None:
-            chances = CHANCES * self.persistence(cells, context) / self.shortest
+            chances = self.persistence(cells, context) / self.tick
         # With this chance, the velocity's correlations add up to exactly the persistence time.
         turns = context.draws("turn", cells.ids, count).uniform(dtype, 1)[0] < 2 / (2 * chances + 1)
         drawn = context.draws("heading", cells.ids, count).normal(dtype, len(cells.position))
-        direction = jnp.where(turns[None] | (count == 0), random.unit(drawn), state.direction)
-        return Update(self._driven(cells, direction, context), Heading(direction))
+        return turns | (count == 0), random.unit(drawn)
 
     def _driven(self, cells: Tissue, direction: Vectors, context: Context) -> Tissue:
         return cells.replace(drive=self.speed(cells, context)[None] * direction)
@@ -123,18 +216,38 @@ class _Sensing(_Crawling):
     def at_step_start(
         self, cells: Tissue, state: Heading, system: System, context: Context
     ) -> tuple[Tissue, Heading]:
-        direction = state.direction
-        if self.biases:
-            weights = [bias.weight(cells, context)[None] for bias in self.biases]
-            direction *= jnp.maximum(1 - sum(map(jnp.abs, weights)), 0)
-            for bias, weight in zip(self.biases, weights, strict=True):
-                direction += weight * unit_or_zero(cells.columns[bias.towards])
-            direction = unit_or_zero(direction)
-        return self._driven(cells, direction, context), state
+        return self._driven(cells, self._steered(cells, state.direction, context), context), state
 
     def longest_step(
         self, cells: Tissue, state: Heading, system: System, context: Context
     ) -> Scalar | None:
-        rates = (self.speed, *(bias.weight for bias in self.biases))
-        intervals = [rate.interval for rate in rates if rate.interval is not None]
-        return jnp.array(intervals).min() if intervals else None
+        rates = [rate for bias in self.biases for rate in (bias.weight, *bias.towards.values())]
+        return shortest_interval_of([self.speed, *rates])
+
+    def _steered(self, cells: Tissue, direction: Vectors, context: Context) -> Vectors:
+        if not self.biases:
+            return direction
+        weights = [bias.weight(cells, context)[None] for bias in self.biases]
+        direction *= jnp.maximum(1 - sum(map(jnp.abs, weights)), 0)
+        for bias, weight in zip(self.biases, weights, strict=True):
+            direction += weight * bias.direction(cells, context)
+        return unit_or_zero(direction)
+
+
+class _Holding(_Sensing):
+    """Crawling that only heeds signals at a turn. Its `Heading` holds the whole velocity."""
+
+    def update(self, cells: Tissue, state: Heading, count: Count, context: Context) -> Update:
+        turns, drawn = self._turns(cells, count, context)
+        new = self.speed(cells, context)[None] * self._steered(cells, drawn, context)
+        return Update(cells, Heading(jnp.where(turns[None], new, state.direction)))
+
+    def at_step_start(
+        self, cells: Tissue, state: Heading, system: System, context: Context
+    ) -> tuple[Tissue, Heading]:
+        return cells.replace(drive=state.direction), state
+
+    def after_type_change(
+        self, cells: Tissue, state: Heading, old_types: Labels, context: Context
+    ) -> Heading:
+        return Heading(jnp.where((cells.type == old_types)[None], state.direction, 0))

@@ -15,20 +15,19 @@ from jaxtyping import PyTree
 from ..._core.checks import concrete, require, require_choice, suggestion, warn
 from ..._core.functions.cell import AXES, Cell
 from ..._core.population.by_type import Lookup
-from ..._core.population.states import IN_PHASE
+from ..._core.population.states import DEAD_BY, IN_PHASE
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Number, Parameter, Scalar
 from ..._mechanics.system import System
 from ..contacts.sums import NeighborSum
 from ..dying.death import Death, dying, prepared_shrink_time, require_shrink_time
-from ..fields.substance import Substance
+from ..fields.substance import Substance, require_substance
 from ..interface.cell_view import example_values
 from ..interface.context import Context, Setting
-from ..interface.curves import GRADIENT, Curve, curves_for, responded, shortest_interval
+from ..interface.curves import GRADIENT, SIGNED, Curve, curves_for, responded, shortest_interval
 from ..interface.event import Event
 from ..interface.quantity import Quantity
 from ..interface.traits import Changes, Die, Traits
-from ..motion.chemotaxis import require_substance
 from ..rules.chances import step_for
 from .fates import Fates
 
@@ -36,10 +35,14 @@ DEATHS = ("death", "necrosis")
 CHANGE = "change to "
 EXCHANGES = ("secretion", "uptake")
 CONTACT = "contact with "
-# The signals that are sums over neighbours, besides the contact with each type.
+OF_TYPE = "neighbors of type "
+BY_WAY = "neighbors dead by "
+# The signals that are sums over neighbours, besides those that name a type or a way to die.
 SUMS = {
     "contact with live cell": "contact * (not other.dead)",
     "contact with dead cell": "contact * other.dead",
+    "living neighbors": "not other.dead",
+    "dead neighbors": "other.dead",
     # The overlaps of 12 neighbours in PhysiCell's reference packing add up to the divisor.
     "PhysiCell pressure": "max(1 - distance / (own.radius + other.radius), 0)**2 / 0.02728882067",
 }
@@ -55,8 +58,9 @@ class Response(Curve):
 
     Args:
         signal: a per-cell value such as a substance, x, y, z, volume, age or time; or "NAME
-            gradient", "contact with TYPE", "contact with live cell" or "contact with dead cell"; or
-            a formula.
+            gradient", "contact with TYPE", "contact with live cell" or "contact with dead cell"; a
+            count within the potential's range, as "neighbors of type TYPE", "living neighbors",
+            "dead neighbors" or "neighbors dead by WAY"; or a formula.
         raises, lowers: one of them names the behaviour. "division", "death", "necrosis" and "change
             to TYPE" are rates per time. So are the name of a `WayToDie`, and "NAME exit" for a
             `Phase`. Other events offer more, such as "speed" or "NAME uptake". Default: None.
@@ -71,6 +75,10 @@ class Response(Curve):
             Steps are shorter where deaths or changes of type are likely within it.
         shrink_time: for "death" and "necrosis", as in `Death`. By default a death takes that of
             `Death`, and else the cell is removed at once.
+        thickness: for a secretion or uptake among discs in 2D: `to` and `base` are those of a ball
+            in a layer this thick, as a length. The model's own `thickness` takes its place.
+            Default: None.
+        name: by which a scenario's values know this response. By default it has none.
 
     Example:
         >>> hypoxia = cbm.Response("oxygen", lowers="necrosis", base=0.2, to=0.0, half_max=4.0)
@@ -83,11 +91,18 @@ class Response(Curve):
             raise ValueError("a Response names one behaviour, as either raises= or lowers=")
         if not isinstance(self.signal, str) or not isinstance(self.raises or self.lowers, str):
             raise TypeError("a Response's signal and behaviour must be given as text")
-        require("to", self.to, at_least=0)
+        least = None if self.behavior.startswith(SIGNED) else 0
+        require("to", self.to, at_least=least)
         require("half_max", self.half_max, above=0)
         require("power", self.power, above=0)
         if self.base is not None:
-            require("base", self.base, at_least=0)
+            require("base", self.base, at_least=least)
+        if self.thickness is not None:
+            require("thickness", self.thickness, above=0)
+            if self.behavior.rpartition(" ")[2] not in (*EXCHANGES, "release"):
+                raise ValueError(
+                    f"only a secretion or uptake has a thickness, not {self.behavior!r}"
+                )
         if self.interval is not None:
             require("interval", self.interval, above=0)
         if self.shrink_time is not None:
@@ -133,6 +148,10 @@ class Response(Curve):
     @property
     def _summand(self) -> str:
         """The formula of a signal that is a sum over neighbours."""
+        if self.signal.startswith(OF_TYPE):
+            return f"other.type == {self.signal.removeprefix(OF_TYPE)!r}"
+        if self.signal.startswith(BY_WAY):
+            return f"other.dead and other[{DEAD_BY + self.signal.removeprefix(BY_WAY)!r}]"
         if self.signal in SUMS or not self.signal.startswith(CONTACT):
             return SUMS.get(self.signal, "")
         return f"contact * (other.type == {self.signal.removeprefix(CONTACT)!r} and not other.dead)"
@@ -143,6 +162,10 @@ class Response(Curve):
         known += [*AXES[: setting.dimension], "volume"]
         if self.signal.startswith(CONTACT) and self.signal not in SUMS:
             setting.types.index(self.signal.removeprefix(CONTACT))
+        elif self.signal.startswith(OF_TYPE):
+            setting.types.index(self.signal.removeprefix(OF_TYPE))
+        elif self.signal.startswith(BY_WAY):
+            require_choice("way to die", self.signal.removeprefix(BY_WAY), _named_ways(setting))
         elif self.signal not in known and self.signal.endswith(GRADIENT):
             require_substance(self.signal.removesuffix(GRADIENT), setting)
         elif self.signal not in known and not re.search(r"[+*/%(\[<>=]| - ", self.signal):
@@ -181,13 +204,19 @@ class Response(Curve):
         to, start = (self._for_its_types(value, setting) for value in (self.to, base))
         if to is None or start is None:
             return
+        if self.lowers and any(curve.raises for curve in curves):
+            return
         if self.lowers and (start <= to).all() or self.raises and (start > to).all():
             verb = "lower" if self.lowers else "raise"
-            if not (self.lowers and any(curve.raises for curve in curves)):
-                raise ValueError(
-                    f"{self.signal!r} cannot {verb} {self.behavior!r} to {to.max():g}, since it "
-                    f"starts from {start.max():g}. Give base=, its value without the signal"
-                )
+            of_type = "" if self.type is None else f" in {self.type!r} cells"
+            problem = (
+                f"{self.signal!r} cannot {verb} {self.behavior!r} to {to.max():g}{of_type}, since "
+                f"it starts from {start.max():g}"
+            )
+            if self.base is not None and (start == to).all():
+                warn(f"{problem}. That response has no effect")
+            else:
+                raise ValueError(f"{problem}. Give base=, its value without the signal")
 
     def _meets(self, other: Curve, setting: Setting) -> bool:
         kinds = {setting.types.index(c.type) for c in (self, other) if c.type is not None}
@@ -295,7 +324,7 @@ def _fates(responses: Sequence[Response], setting: Setting) -> Event:
     changes = [behavior for behavior in behaviors if behavior.startswith(CHANGE)]
     rates = tuple(Quantity.of(b, _own_base(b, setting), setting) for b in (*ways, *named, *changes))
     changing = (e for e in setting.events if isinstance(e, Substance) and not e.steady)
-    probes = [substance._probe(setting) for substance in changing]
+    probes = [substance._probe(setting) for substance in changing if not substance.by_voxel]
     shrink_times = setting.resolve(tuple(_shrink_time(way, responses, setting) for way in ways))
     interval = setting.resolve(shortest_interval(responses))
     if any(isinstance(event, Substance) and event.release is not None for event in setting.events):

@@ -65,6 +65,7 @@ class _UserEvent(Event):
         examples = example_values(setting) | dict.fromkeys(Flags._fields, np.zeros((), bool))
         kept = {
             *READ_ONLY,
+            "volume",
             *(name for event in setting.events for name in event.traits().read_only),
         }
         writable = [name for name in examples if name not in kept]
