@@ -49,6 +49,7 @@ from ._events.motion.chemotaxis import Chemotaxis
 from ._events.motion.compaction import Compaction
 from ._events.motion.motility import Motility
 from ._events.responses.response import Response
+from ._events.responses.type_change import TypeChange
 from ._events.responses.values import CellValue
 from ._events.rules.rule import At, Rule
 from ._events.rules.selections import AssignTypes, Pin, Release, Remove
@@ -144,6 +145,7 @@ __all__ = [
     "TargetVolume",
     "TrackFit",
     "Tracks",
+    "TypeChange",
     "Units",
     "WayToDie",
     "__version__",

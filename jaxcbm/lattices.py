@@ -1,13 +1,13 @@
 """Initial positions, as NumPy arrays of shape (N, d)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
-from ._core.checks import require, require_count
+from ._core.checks import require, require_count, require_finite
 
-__all__ = ["ball", "close_packed", "honeycomb", "line", "shell", "square"]
+__all__ = ["ball", "close_packed", "honeycomb", "line", "random", "shell", "square"]
 
 
 def line(n: int, *, spacing: float = 1.0, dimension: int = 1) -> Float[np.ndarray, "cells d"]:
@@ -136,6 +136,28 @@ def shell(n: int, *, distance: float, dimension: int = 3) -> Float[np.ndarray, "
     height = 1 - 2 * share
     ring = np.sqrt(1 - height**2)
     return distance * np.stack([ring * np.cos(angle), ring * np.sin(angle), height], 1)
+
+
+def random(
+    n: int, *, lower: Sequence[float], upper: Sequence[float], seed: int | Sequence[int] = 0
+) -> Float[np.ndarray, "cells d"]:
+    """Cells at independent, uniform places in a box. They may overlap.
+
+    Args:
+        n: the number of cells.
+        lower, upper: the box's corners, as lengths, each of shape (d,).
+        seed: one whole number, or several. Default: 0.
+
+    Returns:
+        Positions, as lengths, of shape (cells, d).
+    """
+    require_count("n", n, 0)
+    low, high = (np.asarray(corner, float) for corner in (lower, upper))
+    require_finite("a box", np.append(low, high))
+    if low.ndim != 1 or low.shape != high.shape or (low > high).any():
+        raise ValueError(f"lower and upper must be the corners of a box, got {lower} and {upper}")
+    _require_dimension(len(low))
+    return np.random.default_rng(seed).uniform(low, high, (n, len(low)))
 
 
 def _require_dimension(dimension: int) -> None:

@@ -42,7 +42,9 @@ def run(args: argparse.Namespace) -> int:
     if args.scenario is None and args.cells is None:
         if args.out or args.set or args.t_end is not None or args.until_cells is not None:
             names = ", ".join(scenarios.built_in())
-            raise ValueError(f"name a scenario ({names} or a TOML file), or give --cells FILE")
+            raise ValueError(
+                f"name a scenario ({names} or a TOML or XML file), or give --cells FILE"
+            )
         print(_listing())
         return 0
     devices = hardware.set_up(args, args.precision, splits=True)
@@ -117,9 +119,10 @@ def _with_flags(scenario: scenarios.Scenario, args: argparse.Namespace) -> scena
     flags = {name: getattr(args, name) for name in ("t_end", "until_cells", "seed", "save_every")}
     run |= {name: value for name, value in flags.items() if value is not None}
     if args.cells is not None:
-        cells = {name: cells[name] for name in ("type_names", "drag", SETTING) if name in cells} | {
-            "file": args.cells
-        }
+        kept = ["type_names", "drag", SETTING]
+        if isinstance(cells.get("radius"), dict):  # it belongs to the types, as their names do
+            kept.append("radius")
+        cells = {name: cells[name] for name in kept if name in cells} | {"file": args.cells}
     solver = description.describe(scenario.solver)
     if args.solver is not None or (args.dt is not None and "dt" not in solver):
         solver = {"kind": args.solver or "Euler"}

@@ -11,12 +11,13 @@ from .._core.checks import require, require_choice, require_count, require_vecto
 from .._core.population.cells import DEFAULT_RADIUS, Cells
 from .._mechanics.potential import Potential
 from .._storage.description import Description, call, require_plain_table, require_table
+from .._tables.geometry import radii_by_type
 from .._tables.readers import read_cells
 from .agents import SETTING, agents_in, as_agents, cells_per_agent, fitting_size
 
 EXTRAS = ("type", "type_names", "drag", "fixed")  # arguments of `Cells` that any source may have
 LATTICE_KEYS = ("lattice", "file", "radius", "n", "counts", "spacing", "distance", "dimension")
-BY_NUMBER = ("ball", "line", "shell")  # the lattices that take n, and not counts
+BY_NUMBER = ("ball", "line", "random", "shell")  # the lattices that take n, and not counts
 
 
 def located(table: Description, folder: Path) -> Description:
@@ -32,10 +33,15 @@ def located(table: Description, folder: Path) -> Description:
     return table
 
 
-def cells_of(table: Description, potential: Potential) -> Cells:
-    """The `potential` sets the drag of any agents."""
+def cells_of(table: Description, potential: Potential, seed: int = 0) -> Cells:
+    """The `potential` sets the drag of any agents, and the run's `seed` any random places."""
     size = None if cells_per_agent(table) == 1 else agent_size(table)
-    groups = [_group_of(group, size, potential, place) for group, place in _groups(table)]
+    groups = []
+    for number, (group, place) in enumerate(_groups(table)):
+        if group.get("lattice") == "random":
+            require_plain_table({"seed": (own := group.get("seed", seed))}, ["seed"], place)
+            group["seed"] = [own, number]  # so that two groups in one box do not coincide
+        groups.append(_group_of(group, size, potential, place))
     return _joined(groups) if "groups" in table else groups[0]
 
 
@@ -111,6 +117,9 @@ def _types(cells: Cells) -> np.ndarray:
 
 
 def _from_file(table: Description, extras: Description, place: str) -> Cells:
+    if isinstance(radii := table.get("radius"), dict):  # a file may hold the types' numbers
+        names = enumerate(extras.get("type_names", ()))
+        table["radius"] = {str(k): radii[name] for k, name in names if name in radii} | radii
     cells = call(read_cells, {"path": table.pop("file")} | table, place)
     known = {
         "positions": cells.positions,
@@ -122,8 +131,9 @@ def _from_file(table: Description, extras: Description, place: str) -> Cells:
 
 
 def _from_lattice(table: Description, extras: Description, place: str) -> Cells:
-    known = (*LATTICE_KEYS, "jitter", "seed", "offset", "groups", SETTING, *EXTRAS)
-    require_plain_table(table, known, place)
+    known = (*LATTICE_KEYS, "lower", "upper", "jitter", "seed", "offset", "groups", SETTING)
+    seeded = {"seed": 0} if table.get("lattice") == "random" else {}  # `cells_of` has checked it
+    require_plain_table(table | seeded, (*known, *EXTRAS), place)
     if "lattice" not in table:
         raise ValueError(
             "there are no cells: give --cells FILE, or a file or a lattice under [cells]"
@@ -131,9 +141,11 @@ def _from_lattice(table: Description, extras: Description, place: str) -> Cells:
     kind = table.pop("lattice")
     radius = table.pop("radius", DEFAULT_RADIUS)
     require_choice("lattice", kind, lattices.__all__)
+    if isinstance(radius, dict):
+        radius = float(radii_by_type(radius, np.array([extras.get("type", 0)]))[0])
     require(f"{place}.radius", radius, above=0)
-    size = "distance" if kind == "shell" else "spacing"
-    if kind != "shell":
+    size = {"shell": "distance", "random": "the corners lower and upper"}.get(kind, "spacing")
+    if size == "spacing":
         table.setdefault("spacing", 2 * radius)
     counts = table.pop("counts", []) if kind != "ball" else []
     try:

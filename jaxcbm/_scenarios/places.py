@@ -87,6 +87,18 @@ def find(document: Mapping[str, Any], name: str) -> Place:
     raise ValueError(f"the scenario has no {name!r}. {suggestion(name, numbers_in(document))}")
 
 
+def change(document: Mapping[str, Any], name: str, value: object) -> tuple[Keys, object]:
+    """Where a new value goes, and as what. One type's value splits a number that all types share."""
+    *start, last = _parts(name) or [""]
+    cells = document.get("cells")
+    types = cells.get("type_names") if isinstance(cells, Mapping) else None
+    if isinstance(types, list) and last in types:
+        found = _matching(_all_places(document), start)
+        if len(found) == 1 and found[0].keys[0] == "model" and is_number(found[0].value):
+            return found[0].keys, {"*": found[0].value, last: value}
+    return find(document, name).keys, value
+
+
 def _matching(places: list[Place], parts: Sequence[str]) -> list[Place]:
     found = {place.keys: place for place in places if parts and place.goes_by(parts)}
     whole = [place for place in found.values() if len(place.keys) == len(parts)]

@@ -14,12 +14,13 @@ import numpy as np
 
 from .._api.simulate import simulate
 from .._core.arrays import replace
-from .._core.checks import require, suggestion
+from .._core.checks import is_traced, require, suggestion
 from .._core.files import PathLike, write_export
 from .._core.population.cells import Cells
 from .._core.units import NO_UNITS, Units
 from .._engine.model import Model
 from .._engine.solution import Solution
+from .._physicell.translation import is_project, translated
 from .._solvers.solver import Solver
 from .._storage import description
 from .._storage.description import call, require_keys, require_plain_table, require_table
@@ -30,6 +31,7 @@ from .._tables.text_rows import guess_encoding
 from . import places
 from .agents import agents_for, cells_per_agent, model_of_agents
 from .first_cells import agent_size, cells_of, dimension_of_agents, located
+from .first_fields import with_first_field
 
 RUN_KEYS = ("t_end", "t_start", "save_every", "save_at", "seed", "window", "until_cells")
 TABLES = ("cells", "run", "plot", "units")
@@ -65,7 +67,7 @@ class Scenario:
         Returns:
             `Cells`.
         """
-        return cells_of(self.cells, self.model.potential)
+        return cells_of(self.cells, self.model.potential, self.run.get("seed", 0))
 
     @property
     def values(self) -> dict[str, float]:
@@ -75,13 +77,17 @@ class Scenario:
     def with_values(self, values: Mapping[str, object]) -> "Scenario":
         """A copy with other values. The text keeps its comments.
 
+        Under `jax.grad` the model takes traced values, and the text then keeps its old ones.
+
         Args:
             values: by their place in the file, such as {"CellCycle.mean": 20.0}, and in its units.
 
         Returns:
             A new `Scenario`.
         """
-        return from_text(edited(self.text, values), self.folder)
+        traced = {name: value for name, value in values.items() if is_traced(value)}
+        text = edited(self.text, {name: v for name, v in values.items() if name not in traced})
+        return from_text(text, self.folder, traced)
 
     def simulate(self, **options: Any) -> Solution:
         """Runs it.
@@ -99,8 +105,9 @@ class Scenario:
             run.pop("save_at", None)
         settings: TomlTable = {"solver": self.solver, "units": self.units}
         settings |= {key: value for key, value in options.items() if key not in RUN_KEYS}
-        settings |= dataclasses.replace(self, run=run).options()
-        cells = settings.pop("cells") if "cells" in settings else self.make_cells()
+        changed = dataclasses.replace(self, run=run)
+        settings |= changed.options()
+        cells = settings.pop("cells") if "cells" in settings else changed.make_cells()
         return simulate(self.model, cells, **settings)
 
     def save(self, path: PathLike) -> None:
@@ -159,6 +166,8 @@ def scenario_text(name: str) -> str:
     """The text of the file with this name, or else of the built-in scenario."""
     path = Path(name)
     known = built_in()
+    if path.is_file() and is_project(path):
+        return translated(path)
     if path.is_file():
         raw = path.read_bytes()
         try:
@@ -176,7 +185,8 @@ def read_scenario(name: PathLike, values: Mapping[str, object] | None = None) ->
     """Reads a scenario file.
 
     Args:
-        name: the path of a TOML file, or the name of a built-in scenario such as "melanoma".
+        name: the path of a TOML file or of a PhysiCell project's XML settings, or the name of a
+            built-in scenario such as "melanoma".
         values: to use in place of the file's, by their place in it: {"CellCycle.mean": 20.0}. By
             default none.
 
@@ -189,8 +199,10 @@ def read_scenario(name: PathLike, values: Mapping[str, object] | None = None) ->
         13
     """
     text = scenario_text(os.fspath(name))
+    # A translation names its files from the working directory, where it may be printed and saved.
+    folder = Path.cwd() if is_project(Path(name)) else Path(name).parent
     try:
-        return from_text(edited(text, values or {}), Path(name).parent)
+        return from_text(edited(text, values or {}), folder)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f"{name} is not valid TOML: {error}. A table of cells goes after --cells"
@@ -208,9 +220,10 @@ def edited(text: str, values: Mapping[str, object]) -> str:
     document = places.document_of(text)
     with_comments = tomlkit.parse(text)
     for name, value in values.items():
-        keys = places.find(document, name).keys
+        plain = value.tolist() if hasattr(value, "tolist") else value
+        keys, entry = places.change(document, name, plain)
         for target in (document, with_comments):
-            places.put(target, keys, value.tolist() if hasattr(value, "tolist") else value)
+            places.put(target, keys, entry)
     # tomlkit may start a new table among dotted keys, and the keys below would then fall into it.
     with contextlib.suppress(tomllib.TOMLDecodeError):
         if tomllib.loads(changed := tomlkit.dumps(with_comments)) == document:
@@ -218,8 +231,13 @@ def edited(text: str, values: Mapping[str, object]) -> str:
     return tomlkit.dumps(document)
 
 
-def from_text(text: str, folder: Path = Path()) -> Scenario:
-    return dataclasses.replace(parse(places.document_of(text), folder), text=text, folder=folder)
+def from_text(
+    text: str, folder: Path = Path(), traced: Mapping[str, object] | None = None
+) -> Scenario:
+    document = places.document_of(text)
+    for name, value in (traced or {}).items():
+        places.put(document, *places.change(document, name, value))
+    return dataclasses.replace(parse(document, folder), text=text, folder=folder)
 
 
 def parse(document: TomlTable, folder: Path = Path()) -> Scenario:
@@ -241,6 +259,8 @@ def _model(given: object, folder: Path) -> Model:
     """A file of rules becomes responses, which a stored run then holds itself."""
     table = dict(require_table(given, "model"))
     rules = table.pop("rules", None)
+    if isinstance(table.get("events"), list):
+        table["events"] = [with_first_field(event, folder) for event in table["events"]]
     model = description.build_model(table)
     if rules is None:
         return model

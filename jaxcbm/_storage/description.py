@@ -43,6 +43,7 @@ from .._events.motion.chemotaxis import Chemotaxis
 from .._events.motion.compaction import Compaction
 from .._events.motion.motility import Motility
 from .._events.responses.response import Response
+from .._events.responses.type_change import TypeChange
 from .._events.responses.values import CellValue
 from .._events.rules.rule import At, Rule
 from .._events.rules.selections import AssignTypes, Pin, Release, Remove
@@ -113,10 +114,11 @@ EVENTS = _by_name(
     Engulfment,
     TargetVolume,
     CellValue,
+    TypeChange,
 )
-VALUES = (
-    _by_name(ByState, Schedule, Phase, Breakdown) | POTENTIALS
-)  # parts that are arguments of other parts
+# Parts that are arguments of other parts, and the arguments that are lists of one kind of them.
+VALUES = _by_name(ByState, Schedule, Phase, Breakdown) | POTENTIALS
+LISTS_OF = {"phases": "Phase", "dead": "Breakdown"}
 # Arguments whose tables are no values by type, and those of them whose entries may be such values.
 PLAIN_TABLES = ("fractions", "function", "state", "rates", "daughter", "both")
 TABLES_OF_VALUES = ("params", "releases", "towards")
@@ -197,9 +199,11 @@ def build(table: object, kinds: Mapping[str, type], place: str) -> Any:
     for name, value in arguments.items():
         if name in TABLES_OF_VALUES and isinstance(value, dict):
             arguments[name] = {key: argument(v, f"{place}.{name}") for key, v in value.items()}
-        elif name == "phases" and isinstance(value, list):
-            places = [f"{place}.phases[{k}]" for k in range(len(value))]
-            tables = ({"kind": "Phase"} | table for table in map(require_table, value, places))
+        elif name in LISTS_OF and isinstance(value, list):
+            places = [f"{place}.{name}[{k}]" for k in range(len(value))]
+            tables = (
+                {"kind": LISTS_OF[name]} | table for table in map(require_table, value, places)
+            )
             arguments[name] = list(map(build, tables, itertools.repeat(VALUES), places))
         elif kind in POTENTIALS and isinstance(value, str) and value != "inf":
             arguments[name] = call(ByState, {"function": value}, f"{place}.{name}")

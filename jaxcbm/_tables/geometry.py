@@ -1,13 +1,13 @@
 """Positions and radii from a table's columns."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
-from .._core.checks import require, warn
+from .._core.checks import require, suggestion, warn
 from .._core.population.cells import DEFAULT_RADIUS
 from .._core.population.spacing import disagreement, typical_spacing
 from .._core.units import Units
@@ -117,9 +117,9 @@ def _point_out_planes(table: Table, positions: Points) -> None:
 
 
 def radii_of(
-    table: Table, positions: Points, given: float | str | None, scale: Scale
+    table: Table, positions: Points, given: float | str | Column | None, scale: Scale
 ) -> Float[np.ndarray, "*rows"]:
-    """One radius for all cells, or one for each."""
+    """One radius for all cells, or one for each. A `given` column never replaces the file's."""
     own = file_radii(table, positions.shape[1], scale, given is None)
     spacing = typical_spacing(positions)
     if isinstance(given, str):
@@ -128,9 +128,9 @@ def radii_of(
                 f'radius must be a number, or "auto" for two or more separate cells, got {given!r}'
             )
         given = spacing / 2
-    elif given is not None:
+    elif given is not None and not np.ndim(given):
         require("radius", given, above=0)
-    if own is not None and np.isnan(own).any():
+    if own is not None and (np.isnan(own).any() or isinstance(given, np.ndarray) and given.ndim):
         if given is None:
             raise table.fail(
                 np.argmax(np.isnan(own)),
@@ -146,6 +146,20 @@ def radii_of(
         warn(f'{table.name}: {message}, or "auto" for {spacing / 2:.3g}')
     # An array, so that `simulate` does not take it for the default and warn again.
     return radius
+
+
+def radii_by_type(radii: Mapping[str, float], types: Column) -> Column:
+    """For each of these names or numbers of types. The key "*" stands for all that are not listed."""
+    known = {str(name): radius for name, radius in radii.items()}
+    kinds, rows = np.unique(types.astype(str), return_inverse=True)
+    own = [known.get(kind, known.get("*")) for kind in kinds.tolist()]
+    for kind, radius in zip(kinds.tolist(), own, strict=True):
+        if radius is None:
+            raise ValueError(
+                f"radius has no value for the type {kind!r}. {suggestion(kind, known)}"
+            )
+        require("radius", radius, above=0)
+    return np.array(own, float)[rows]
 
 
 def _of_ball(volume: Column) -> Column:

@@ -6,7 +6,7 @@ core/PhysiCell_signal_behavior.cpp in PhysiCell's source.
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,33 +21,56 @@ from .text_rows import TableError, is_number, open_rows, starts_comment
 COLUMNS = "cell type, signal, direction, behavior, saturation value, half-max, Hill power, dead"
 RAISING = ("increases", "increase", "promotes")
 LOWERING = ("decreases", "decrease", "inhibits")
+NECROTIC_TIME = 86400.0  # minutes for which PhysiCell keeps a necrotic cell
 # PhysiCell's names as patterns, each with ours, or with None where we lack it. The first that fits
 # counts. A signal that fits none is the name of a substance.
 SIGNALS = {
     r"pressure": "PhysiCell pressure",
     r"(current |global )?time": "time",
-    r"contact with (live|dead) cells?": r"contact with \1 cell",
-    r"contact with (basement membrane|BM|(apoptotic|necrotic|other dead) cells?)": None,
-    r"contact with (?:cell type )?(.+)": r"contact with \1",
+    r"contact with live cells?": "living neighbors",
+    r"contact with dead cells?": "dead neighbors",
+    r"contact with (apopto|necro)tic cells?": r"neighbors dead by \1sis",
+    r"contact with (basement membrane|BM|other dead cells?)": None,
+    r"contact with (?:cell type )?(.+)": r"neighbors of type \1",
     r"(?:grad\((.+)\)|gradient of (.+))": r"\1\2 gradient",
     r"custom: ?(.+)": r"\1",
     r"custom \d+|(intracellular|internalized) .+|immunogenicity to .+": None,
-    r"damage( delivered)?|total (attack time|damage delivered)|(is[ _])?attacking": None,
-    r"(is[ _])?(dead|apoptotic|necrotic)": None,
+    r"(total )?damage delivered|total attack time": None,
+    r"(?:is[ _])?(attacking|dead)": r"\1",
+    r"(?:is[ _])?(apopto|necro)tic": r"dead_by_\1sis",
     r"(.+)": r"\1",
 }
 BEHAVIORS = {
     r"cycle entry|exit from cycle phase 0": "division",
     r"apoptosis": "death",
     r"necrosis": "necrosis",
-    r"migration speed": "speed",
+    r"migration (speed|bias)": r"\1",
+    r"migration persistence time": "persistence",
+    r"chemotactic (?:response|sensitivity) to (.+)": r"sensitivity to \1",
     r"trans(?:form|ition) to (?:cell type )?(.+)": r"change to \1",
-    r"custom[: ].+": None,
-    r"(.+ (?:secretion|uptake))": r"\1",
+    r"asymmetric division to .+": r"\g<0>",
+    r"attack damage rate": "attack damage",
+    r"damage repair rate": "damage repair",
+    r"attack duration|custom \d+|phagocytos(e|is of) other dead cells?": None,
+    r"attack (?:cell type )?(.+)": r"attack on \1",
+    r"phagocytos(?:e|is of) (apopto|necro)tic cells?": r"engulfment of \1sis",
+    r"phagocytos(?:e|is of) (?:cell type )?(.+)": r"engulfment of \1",
+    r"custom: ?(.+)": r"value of \1",
+    r"(.+) secretion (?:target|saturation density)": r"\1 target",
+    r".+ (secretion|uptake|export)": r"\g<0>",
 }
+# By our names. Any model has these signals and behaviours, or has them with Motility or a Substance.
+_FURTHER_SIGNALS = re.compile(r"damage|attacking|dead|dead_by_.+|neighbors dead by .+")
+_BASIC = re.compile(r"division|death|necrosis|speed|change to .+|.+ (secretion|uptake)")
+_TIMELESS = re.compile(r"bias|(sensitivity to|asymmetric division to|value of) .+|.+ target")
+_EXCHANGE = re.compile(r".+ (secretion|uptake|release)")
+# The behaviours that the dead have in PhysiCell, and that a rule cannot set for them here.
+_OF_THE_DEAD = re.compile(r"division|value of .+|.+ (uptake|export|target)")
 
 
-class _RuleRow(NamedTuple):
+class RuleRow(NamedTuple):
+    """In PhysiCell's names and units."""
+
     line: int
     type: str
     signal: str
@@ -65,6 +88,7 @@ def read_rules(
     *,
     base: Mapping[str, Parameter] | None = None,
     minutes: float = 1.0,
+    dz: float = 20.0,
     skip_unsupported: bool = False,
     encoding: str | None = None,
 ) -> list[Response]:
@@ -72,7 +96,8 @@ def read_rules(
 
     Each row has: cell type, signal, direction, behavior, saturation value, half-max, Hill power,
     and whether it applies to dead cells. The first version's rows, with a base value before the
-    saturation value, are read too. Lengths are micrometres.
+    saturation value, are read too. Lengths are micrometres, and cells are balls in 2D too. For a
+    whole project, give its XML file to `read_scenario` instead.
 
     Args:
         path: the file.
@@ -80,19 +105,20 @@ def read_rules(
             keeps in its XML file. Each is a number or a `ByType`, in PhysiCell's units. By default
             they are the model's own, as for `Response`.
         minutes: the model's unit of time, in minutes; 60 for a model in hours. Default: 1.
-        skip_unsupported: whether to leave out, with a warning, the rules with a signal or behaviour
-            that we lack. By default they are refused. Default: False.
+        dz: the thickness of PhysiCell's voxels in 2D, in µm, by which secretion and uptake are
+            converted for a model without a `thickness`. Default: 20.
+        skip_unsupported: whether to leave out, with a warning, the rules that we lack, and those
+            that need more of the model than a cycle, `Motility` and substances. By default the
+            first are refused, and the others are read. Default: False.
         encoding: of the text. By default it is detected.
 
     Returns:
         A list of `Response`.
     """
     require("minutes", minutes, above=0)
+    require("dz", dz, above=0)
     file = Path(path)
-    try:
-        rules = _rules(file, encoding)
-    except TableError as error:
-        raise TableError(f"{file}: {error}") from None
+    rules = rows_of(file, encoding)
     if not rules:
         warn(f"{file} holds no rules")
     bases = dict(base or {})
@@ -101,73 +127,102 @@ def read_rules(
             raise ValueError(
                 f"no rule in {file} has the behavior {name!r}. {suggestion(name, used)}"
             )
-    lacking = {rule.line: reason for rule in rules if (reason := _lacking(rule))}
+    lacking = {r.line: reason for r in rules if (reason := _lacking(r, skip_unsupported))}
     if lacking:
         listed = "; ".join(f"{reason} (line {line})" for line, reason in lacking.items())
         if not skip_unsupported:
             raise TableError(
-                f"{file} uses what jaxcbm lacks: {listed}. Give skip_unsupported=True to leave "
-                "those rules out"
+                f"{file} uses what read_rules lacks: {listed}. Give skip_unsupported=True to leave "
+                "those rules out, or run the project's XML file"
             )
         warn(f"{file}: left out the rules with {listed}")
     rules = [rule for rule in rules if rule.line not in lacking]
-    _check_saturations(file, rules)
-    return [_response(file, rule, bases.get(rule.behavior, rule.base), minutes) for rule in rules]
+    responses = []
+    for rule in rules:
+        behavior = str(ours(rule.behavior, BEHAVIORS))
+        alike = [r for r in rules if (r.type, ours(r.behavior, BEHAVIORS)) == (rule.type, behavior)]
+        given = rule._replace(to=saturation(rule, alike), base=bases.get(rule.behavior, rule.base))
+        try:
+            for own in behaviors_with_the_dead(behavior, rule.for_dead):
+                responses.append(_response(given, own, minutes, dz))
+        except ValueError as error:
+            raise TableError(f"{file}: line {rule.line}: {error}") from None
+    return responses
 
 
-def _translated(name: str, table: Mapping[str, str | None]) -> str | None:
-    for pattern, ours in table.items():
+def ours(name: str, table: Mapping[str, str | None]) -> str | None:
+    """Our name for a signal or behaviour of PhysiCell's, or None."""
+    for pattern, translation in table.items():
         if match := re.fullmatch(pattern, name):
-            return ours and match.expand(ours)
+            return translation and match.expand(translation)
     return None
 
 
-def _lacking(rule: _RuleRow) -> str:
-    reasons = [
-        f"the signal {rule.signal!r}" * (_translated(rule.signal, SIGNALS) is None),
-        f"the behavior {rule.behavior!r}" * (_translated(rule.behavior, BEHAVIORS) is None),
-        "a response of dead cells" * rule.for_dead,
-    ]
-    return " and ".join(filter(None, reasons))
+def saturation(rule: RuleRow, alike: Sequence[RuleRow]) -> float:
+    """The rules of one type and behaviour share the most extreme value in each direction."""
+    values = [other.to for other in alike if other.raises == rule.raises]
+    return max(values) if rule.raises else min(values)
 
 
-def _check_saturations(file: Path, rules: list[_RuleRow]) -> None:
-    first: dict[tuple[str, str, bool], _RuleRow] = {}
-    for rule in rules:
-        other = first.setdefault((rule.type, rule.behavior, rule.raises), rule)
-        if other.to != rule.to:
-            warn(
-                f"{file}: lines {other.line} and {rule.line} drive {rule.behavior!r} towards "
-                "different values. PhysiCell keeps one for both, and here each keeps its own"
-            )
+def behaviors_with_the_dead(behavior: str, for_dead: bool) -> list[str]:
+    """What PhysiCell calls the secretion of a dead cell is a behaviour of its own here."""
+    if for_dead and behavior.endswith(" secretion"):
+        return [behavior, behavior.removesuffix("secretion") + "release"]
+    return [behavior]
 
 
-def _response(file: Path, rule: _RuleRow, base: Parameter | None, minutes: float) -> Response:
-    """Every behaviour is a rate or a speed, and so is per minute."""
-    signal = str(_translated(rule.signal, SIGNALS))
-    behavior = _translated(rule.behavior, BEHAVIORS)
+def acts_on_the_dead(behavior: str) -> bool:
+    """Whether PhysiCell's rule would change dead cells, in a way that ours cannot."""
+    return _OF_THE_DEAD.fullmatch(behavior) is not None
+
+
+def _lacking(rule: RuleRow, only_basic: bool) -> str:
+    signal = ours(rule.signal, SIGNALS)
+    behavior = ours(rule.behavior, BEHAVIORS)
+    reasons = []
+    if signal is None or only_basic and _FURTHER_SIGNALS.fullmatch(signal):
+        reasons.append(f"the signal {rule.signal!r}")
+    if behavior is None or only_basic and not _BASIC.fullmatch(behavior):
+        reasons.append(f"the behavior {rule.behavior!r}")
+    if rule.for_dead and (only_basic or acts_on_the_dead(behavior or "")):
+        reasons.append("a response of dead cells")
+    return " and ".join(reasons)
+
+
+def _response(rule: RuleRow, behavior: str, minutes: float, dz: float) -> Response:
+    signal = str(ours(rule.signal, SIGNALS))
+    factor = 1 if _TIMELESS.fullmatch(behavior) else minutes
+    if behavior == "persistence":
+        factor = 1 / minutes
+    return Response(
+        # Our own "volume" would be an area in a 2D model without a thickness.
+        "4 / 3 * pi * radius**3" if rule.signal == "volume" else signal,
+        raises=behavior if rule.raises else None,
+        lowers=None if rule.raises else behavior,
+        to=rule.to * factor,
+        half_max=rule.half_max / (minutes if signal == "time" else 1),
+        power=rule.power,
+        base=jax.tree.map(lambda value: value * factor, rule.base),
+        type=rule.type,
+        thickness=dz if _EXCHANGE.fullmatch(behavior) else None,
+        default_shrink_time=NECROTIC_TIME / minutes if behavior == "necrosis" else None,
+    )
+
+
+def rows_of(file: Path, encoding: str | None = None) -> list[RuleRow]:
     try:
-        return Response(
-            signal,
-            raises=behavior if rule.raises else None,
-            lowers=None if rule.raises else behavior,
-            to=rule.to * minutes,
-            half_max=rule.half_max / (minutes if signal == "time" else 1),
-            power=rule.power,
-            base=jax.tree.map(lambda value: value * minutes, base),
-            type=rule.type,
-        )
-    except ValueError as error:
-        raise TableError(f"{file}: line {rule.line}: {error}") from None
+        return _rules(file, encoding)
+    except TableError as error:
+        raise TableError(f"{file}: {error}") from None
 
 
-def _rules(file: Path, encoding: str | None) -> list[_RuleRow]:
+def _rules(file: Path, encoding: str | None) -> list[RuleRow]:
     with open(file, "rb") as stream:
         head = stream.read(4096)
     # A rule is known by its direction, so the delimiter is the one that sets most of those apart.
     readings = {mark: list(open_rows(file, head, encoding, mark, None)[0]) for mark in ",\t;|"}
     delimiter = max(readings, key=lambda mark: sum(_is_rule(row) for _, row in readings[mark]))
-    rules: list[_RuleRow] = []
+    rules: list[RuleRow] = []
     for line, row in readings[delimiter]:
         fields = [" ".join(field.split()) for field in row]
         while fields and not fields[-1]:
@@ -186,7 +241,7 @@ def _is_rule(fields: list[str]) -> bool:
     return any(field.strip().lower() in RAISING + LOWERING for field in fields)
 
 
-def _rule(line: int, fields: list[str], delimiter: str) -> _RuleRow:
+def _rule(line: int, fields: list[str], delimiter: str) -> RuleRow:
     if len(fields) not in (8, 9) or not all(fields):
         filled = len(list(filter(None, fields)))
         raise TableError(f"line {line} has {filled} values, and a rule has 8: {COLUMNS}")
@@ -200,7 +255,7 @@ def _rule(line: int, fields: list[str], delimiter: str) -> _RuleRow:
     *base, to, half_max, power = (_number(line, field, delimiter) for field in numbers)
     raises = direction.lower() in RAISING
     first = base[0] if base else None
-    return _RuleRow(line, kind, signal, raises, behavior, first, to, half_max, power, for_dead)
+    return RuleRow(line, kind, signal, raises, behavior, first, to, half_max, power, for_dead)
 
 
 def _number(line: int, field: str, delimiter: str) -> float:

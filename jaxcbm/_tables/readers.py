@@ -1,9 +1,11 @@
 """Cells from a user's table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from .._core.population.cells import Cells
-from .geometry import Scale, positions_of, radii_of
+from .geometry import Scale, positions_of, radii_by_type, radii_of
 from .labels import deaths_of, flags_of, types_of, whole_numbers
 from .selection import (
     Selection,
@@ -23,7 +25,7 @@ from .table_layout import ColumnChoice
 def read_cells(
     path: Source,
     *,
-    radius: float | str | None = None,
+    radius: float | str | Mapping[str, float] | None = None,
     frame: float | None = None,
     select: Selection = None,
     dimension: int | None = None,
@@ -43,8 +45,9 @@ def read_cells(
         path: a table, a label image, or the output of a tracker or simulator; a folder of those
             with a file for each frame; or an array, data frame or dict of columns.
         radius: a length, in the unit of the scaled positions, or "auto" for half the typical
-            spacing. It replaces the file's sizes, or fills the gaps if only some rows have one. By
-            default the file's sizes, or else 0.5.
+            spacing. It replaces the file's sizes, or fills the gaps if only some rows have one. A
+            length for each type, as {"tumor": 8.4}, only fills gaps. By default the file's sizes,
+            or else 0.5.
         frame: which frame, image or slice to read: its number, or its time in the table's unit if
             the table has no frame column. By default there must be only one.
         select: which rows to read, by any columns, as {"EmbryoID": 2}. A column may also have a
@@ -84,7 +87,7 @@ def read_cells(
 
 def cells_of(
     table: Table,
-    radius: float | str | None,
+    radius: float | str | Mapping[str, float] | None,
     frame: float | None,
     dimension: int | None,
     scale: Scale,
@@ -99,10 +102,16 @@ def cells_of(
         name: whole_numbers(table, column)
         for name, column in (("file_id", "id"), ("track", "track"))
     }
+    types = types_of(table)
+    given = (
+        radii_by_type(radius, np.broadcast_to(types, len(positions)))
+        if isinstance(radius, Mapping)
+        else radius
+    )
     return Cells(
         positions,
-        radii_of(table, positions, radius, scale),
-        types_of(table),
+        radii_of(table, positions, given, scale),
+        types,
         flags_of(table, "fixed"),
         state={name: values for name, values in state.items() if values is not None}
         | deaths_of(table),

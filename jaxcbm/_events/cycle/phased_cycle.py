@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from ..._core.arrays import namespace, replace
-from ..._core.checks import concrete, is_traced, require_count, warn
+from ..._core.checks import concrete, is_traced, require_choice, require_count, warn
 from ..._core.gradients.dependence import continuous
 from ..._core.population.by_type import all_values, total_of
 from ..._core.population.states import IN_PHASE, PHASE
@@ -82,6 +82,8 @@ class PhasedCycle(Dividing):
             Default: False.
         restart: whether a cell that changes its type starts the cycle anew. By default it only does
             so if the new type skips its phase.
+        start: the name of the phase in which cells start, or start anew. Daughters always start in
+            the first. By default that is the first too.
         separation: the distance between the two cells, in diameters of the mother. Default: 0.3.
         direction: the axis of division, of shape (d,). By default it is random.
         conserve_volume: whether each cell gets half the volume; by default, if the model grows.
@@ -94,6 +96,7 @@ class PhasedCycle(Dividing):
     phases: Sequence[Phase] = eqx.field(converter=tuple)
     stagger: bool = eqx.field(kw_only=True, static=True, default=False)
     restart: bool | None = eqx.field(kw_only=True, static=True, default=None)
+    start: str | None = eqx.field(kw_only=True, static=True, default=None)
     # These are set by `prepare`.
     _exits: tuple[Quantity | None, ...] = eqx.field(init=False, repr=False, default=())
     _brought: bool = eqx.field(init=False, repr=False, static=True, default=False)
@@ -107,6 +110,8 @@ class PhasedCycle(Dividing):
         require_count("the number of phases", len(names), 1, MOST_PHASES)
         if len(set(names)) < len(names):
             raise ValueError(f"the phases need different names, got {names}")
+        if self.start is not None:
+            require_choice("phase", self.start, names)
         cycles = concrete(all_values(total_of([phase.mean for phase in self.phases])))
         if cycles is not None and np.isinf(cycles).all():
             raise ValueError("some type must have a finite mean in every phase")
@@ -174,7 +179,9 @@ class PhasedCycle(Dividing):
     def _first(self, cells: Tissue, context: Context) -> Update:
         lengths = self._lengths(cells)
         speeds = jnp.ones_like(lengths.mean)
-        phase = self._phase_from(cells, cells.columns[PHASE])
+        phase = self._phase_from(
+            cells, cells.columns[PHASE] + (0 if self._brought else self._start)
+        )
         lost = gained = jnp.zeros_like(cells.radius)
         countdown = self._countdown(cells, phase, speeds, cells.birth, context)
         if self.stagger and self._brought:
@@ -231,7 +238,7 @@ class PhasedCycle(Dividing):
     ) -> tuple[Tissue, PhaseClock]:
         """Ends a phase. After the last, the cell's division is due at the same time."""
         old = cells.columns[PHASE]
-        new = self._phase_from(cells, jnp.where(state.restarting, 0, old + 1))
+        new = self._phase_from(cells, jnp.where(state.restarting, self._start, old + 1))
         finished = (new <= old) & ~state.restarting
         countdown = self._countdown(cells, new, state.speeds, time, context)
         countdown = countdown._replace(ended=jnp.where(finished, time, jnp.inf))
@@ -259,6 +266,10 @@ class PhasedCycle(Dividing):
         return state._replace(
             countdown=countdown._replace(ended=ended), restarting=state.restarting | anew
         )
+
+    @property
+    def _start(self) -> int:
+        return 0 if self.start is None else [phase.name for phase in self.phases].index(self.start)
 
     def _phase_from(self, cells: Tissue, start: Labels) -> Labels:
         """The next phase from `start` on that each cell's type does not skip, round the cycle."""

@@ -15,7 +15,7 @@ from ..._core.numerics.smooth import mean_survival
 from ..._core.population.by_type import all_values
 from ..._core.population.states import DEAD_BY, IN_PHASE
 from ..._core.population.tissue import Tissue
-from ..._core.typing import Number, Parameter, PerCell, Scalar
+from ..._core.typing import Labels, Number, Parameter, PerCell, Scalar
 from ..._mechanics.system import System
 from ..interface.context import Context, Setting
 from ..interface.event import Event, Update
@@ -86,8 +86,10 @@ class TargetVolume(Event):
         dead: a list with a `Breakdown` for each way to die. Other dead cells are left alone.
             `cells["swelling"]` is their volume over that at death, and `cells["burst"]` marks those
             that have burst. Default: ().
-        interval: the longest step, as a time. By default as for `Nutrient`, or shorter if the solids
-            relax faster.
+        own_targets: whether each first cell takes its own volume as the target, which its line
+            keeps until it changes its type. Default: False.
+        interval: the longest step, as a time. By default as for `Nutrient`, or shorter if the
+            solids relax faster.
 
     Example:
         >>> size = cbm.TargetVolume(2500.0, 3.0, 0.27, 0.33, doubled_in=["S", "G2"])  # µm, hours
@@ -101,6 +103,7 @@ class TargetVolume(Event):
     nuclear_fraction: Parameter = eqx.field(kw_only=True, default=0.2)
     doubled_in: Sequence[str] = eqx.field(kw_only=True, static=True, converter=tuple, default=())
     dead: Sequence[Breakdown] = eqx.field(kw_only=True, converter=tuple, default=())
+    own_targets: bool = eqx.field(kw_only=True, static=True, default=False)
     interval: Number | None = eqx.field(kw_only=True, default=None)
     _brought: bool = eqx.field(init=False, repr=False, static=True, default=False)
 
@@ -141,11 +144,19 @@ class TargetVolume(Event):
         ]
 
     def at_birth(self, cells: Tissue, state: PerCell | None, context: Context) -> Update:
-        # The state only tells the first cells from later ones.
-        if state is None and not self._brought:
+        """The state is each cell's target over that of its type."""
+        if state is not None:
+            return Update(cells, state)
+        if not self._brought:
             shares = {key: cells.by_type(getattr(self, key)) for key in (FLUID, NUCLEAR)}
             cells = cells.with_columns(**shares)
-        return Update(cells, jnp.zeros_like(cells.alive))
+        own = cells.volume / cells.by_type(self.volume)
+        return Update(cells, own if self.own_targets else jnp.ones_like(own))
+
+    def after_type_change(
+        self, cells: Tissue, state: PerCell, old_types: Labels, context: Context
+    ) -> PerCell:
+        return jnp.where(cells.type == old_types, state, 1)
 
     def longest_step(
         self, cells: Tissue, state: PerCell, system: System, context: Context
@@ -161,7 +172,7 @@ class TargetVolume(Event):
         solids = (1 - cells.columns[FLUID]) * volume
         nucleus = cells.columns[NUCLEAR] * solids
         old = _Parts(volume - solids, solids - nucleus, nucleus)
-        new = select(cells.living, self._in_life(cells, old, dt), old)
+        new = select(cells.living, self._in_life(cells, old, state, dt), old)
         for course in self.dead:
             own = cells.alive & ~cells.living & cells.columns[DEAD_BY + course.name]
             parts, burst = _after_death(course, cells, old, dt)
@@ -176,10 +187,10 @@ class TargetVolume(Event):
         radius = jnp.where(cells.alive, radius, cells.radius)
         return cells.replace(radius=radius).with_columns(**columns), state
 
-    def _in_life(self, cells: Tissue, old: _Parts, dt: Scalar) -> _Parts:
+    def _in_life(self, cells: Tissue, old: _Parts, scale: PerCell, dt: Scalar) -> _Parts:
         numbers = (self.volume, self.fluid_fraction, self.nuclear_fraction)
         volume, fluid_share, nuclear_share = map(cells.by_type, numbers)
-        target = (1 - fluid_share) * volume
+        target = (1 - fluid_share) * volume * scale
         for phase in self.doubled_in:
             target *= jnp.where(cells.columns[IN_PHASE + phase], 2, 1)
 

@@ -57,9 +57,10 @@ class Grid(eqx.Module):
         steps = np.arange(0.5, self.shape[axis], dtype=self.low.dtype)
         return self.low[axis] + self.spacing[axis] * steps
 
-    def holds(self, position: Vectors) -> Mask:
+    def holds(self, position: Vectors, slack: float = ON_THE_FACE) -> Mask:
+        """`slack` is in voxels."""
         place = (position - self.low[:, None]) / self.spacing[:, None]
-        inside = (place >= -ON_THE_FACE) & (place <= self._counts + ON_THE_FACE)
+        inside = (place >= -slack) & (place <= self._counts + slack)
         return (inside | np.array(self.periodic)[:, None]).all(0)
 
     def located(self, position: Vectors) -> tuple[Int[Array, "d slots"], Vectors]:

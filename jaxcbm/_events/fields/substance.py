@@ -68,8 +68,8 @@ class Substance(Event):
             there is none.
         box: the corners (low, high) of the region, as lengths: a number each, or one per axis. By
             default the region is the tissue itself, in a stirred medium.
-        spacing: the width of a voxel, as a length, or in a box one for each axis. By default it is a
-            cell's diameter. Without a box it is the least, and grows with the tissue.
+        spacing: the width of a voxel, as a length, or in a box one for each axis. By default it is
+            a cell's diameter. Without a box it is the least, and grows with the tissue.
         boundary: "closed", "periodic", or a concentration that is held there: a number, a
             `Schedule`, or a formula or function of `time`. A box also takes a list by axis, in
             which an entry may be a pair for the two faces. By default a box is closed, and periodic
@@ -320,7 +320,7 @@ class Substance(Event):
     def _box(self, setting: Setting, periodic: tuple[bool, ...]) -> Space:
         assert self.box is not None
         d = setting.dimension
-        if any(np.shape(corner) not in ((), (d,)) for corner in (*self.box, self.spacing)):
+        if any(np.shape(corner) not in ((), (d,)) for corner in (*self.box, self.spacing or 0)):
             raise ValueError(
                 f"the corners of a box and its spacing must have {d} components like the cells"
             )

@@ -47,8 +47,8 @@ class Levels(NamedTuple):
         return (1 - share) * self.before + share * self.after
 
 
-def voxel_medium_for(diffusion: Number, interval: Number, space: Space) -> Callable[..., Medium]:
-    assert isinstance(space, FixedBox)
+def voxel_medium_for(diffusion: Number, interval: Number | None, space: Space) -> Callable[..., Medium]:
+    assert isinstance(space, FixedBox) and interval is not None
     known = concrete(diffusion * interval / space.grid.spacing.min() ** 2)
     return functools.partial(VoxelMedium, local=known is not None and bool(known < WEAK_LINKS))
 
@@ -81,7 +81,9 @@ class VoxelMedium(Medium):
         end = timing.span_end(start, self.interval, self.interval, jumps, context.t_start)
         end = lax.stop_gradient(end)
         footprints = Footprints(grid, _stencil(grid, cells), None)
-        layout = Layout(whole_box(grid, self.boundary.held), footprints, grid.holds(cells.position))
+        # A cell that is pressed a little way through a soft wall belongs to the nearest voxel.
+        within = grid.holds(cells.position, slack=1)
+        layout = Layout(whole_box(grid, self.boundary.held), footprints, within)
         equation, failed, valid = self._equation(layout, cells, context)
         boundary = self.boundary.at(end, start)
         new = self._stepped(equation, old, end - start, boundary)
@@ -159,8 +161,8 @@ def _rows(grid: Grid, cells: Tissue) -> list[Labels]:
 
 
 def _stencil(grid: Grid, cells: Tissue) -> Stencil:
-    """All of a cell's exchange goes to its own voxel. A derivative in its position moves some to the
-    voxels round it, as an interpolated deposit would."""
+    """All of a cell's exchange goes to its own voxel. A derivative in its position moves some to
+    the voxels round it, as an interpolated deposit would."""
     steps = strides(grid.shape).tolist()
     own = jnp.asarray(sum(row * step for row, step in zip(_rows(grid, cells), steps, strict=True)))
     around = grid.stencil(cells.position)

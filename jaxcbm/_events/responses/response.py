@@ -75,6 +75,8 @@ class Response(Curve):
             Steps are shorter where deaths or changes of type are likely within it.
         shrink_time: for "death" and "necrosis", as in `Death`. By default a death takes that of
             `Death`, and else the cell is removed at once.
+        default_shrink_time: the same, but only if no other event or response says what becomes of
+            these dead. Default: None.
         thickness: for a secretion or uptake among discs in 2D: `to` and `base` are those of a ball
             in a layer this thick, as a length. The model's own `thickness` takes its place.
             Default: None.
@@ -85,6 +87,7 @@ class Response(Curve):
     """
 
     shrink_time: Number | None = eqx.field(default=None, kw_only=True)
+    default_shrink_time: Number | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if (self.raises is None) == (self.lowers is None):
@@ -105,17 +108,18 @@ class Response(Curve):
                 )
         if self.interval is not None:
             require("interval", self.interval, above=0)
-        if self.shrink_time is not None:
-            require_shrink_time(self.shrink_time)
+        for time in jax.tree.leaves((self.shrink_time, self.default_shrink_time)):
+            require_shrink_time(time)
             if self.behavior not in DEATHS:
                 raise ValueError(
                     f"only a death or necrosis has a shrink_time, not {self.behavior!r}"
                 )
 
     def traits(self) -> Traits:
+        stays = self.default_shrink_time if self.shrink_time is None else self.shrink_time
         return Traits(
             columns={self.signal: 0.0} if self._summand else {},
-            outcomes=(dying(self.shrink_time),) if self.behavior in DEATHS else (),
+            outcomes=(dying(stays),) if self.behavior in DEATHS else (),
             changes=Changes.TYPE if self.behavior.startswith(CHANGE) else Changes.NOTHING,
             slows=self.behavior == "division" or self.behavior.endswith(" exit"),
         )
@@ -138,11 +142,8 @@ class Response(Curve):
         events = [NeighborSum(name, text).prepare(alone)[0] for name, text in summands.items()]
         if division := [r for r in responses if r.behavior == "division"]:
             events.append(_pacing(division, setting))
-        deaths = (*DEATHS, *_named_ways(setting))
-        if random := [
-            r for r in responses if r.behavior in deaths or r.behavior.startswith(CHANGE)
-        ]:
-            events.append(_fates(random, setting))
+        if random_responses(setting):
+            events.append(fates_of(setting))
         return events
 
     @property
@@ -213,7 +214,7 @@ class Response(Curve):
                 f"{self.signal!r} cannot {verb} {self.behavior!r} to {to.max():g}{of_type}, since "
                 f"it starts from {start.max():g}"
             )
-            if self.base is not None and (start == to).all():
+            if (start == to).all() and (self.base is not None or start.any()):
                 warn(f"{problem}. That response has no effect")
             else:
                 raise ValueError(f"{problem}. Give base=, its value without the signal")
@@ -311,8 +312,19 @@ def _named_ways(setting: Setting) -> list[str]:
     return list(dict.fromkeys(o.name for o in outcomes if isinstance(o, Die) and o.name))
 
 
-def _fates(responses: Sequence[Response], setting: Setting) -> Event:
-    behaviors = list(dict.fromkeys(response.behavior for response in responses))
+def random_responses(setting: Setting) -> list[Response]:
+    """Those in a way to die, or in a change of type."""
+    deaths = (*DEATHS, *_named_ways(setting))
+    responses = (event for event in setting.events if isinstance(event, Response))
+    return [r for r in responses if r.behavior in deaths or r.behavior.startswith(CHANGE)]
+
+
+def fates_of(setting: Setting, own_interval: Number | None = None) -> Event:
+    """The one event that draws all `random_responses`, and all changes of type."""
+    responses = random_responses(setting)
+    offered = (name for event in setting.events for name in event.traits().behaviors)
+    behaviors = [response.behavior for response in responses]
+    behaviors = list(dict.fromkeys(behaviors + [b for b in offered if b.startswith(CHANGE)]))
     named = tuple(way for way in _named_ways(setting) if way in behaviors)
     ways = tuple(way for way in DEATHS if way in behaviors and way not in named)
     for response in responses:
@@ -326,7 +338,7 @@ def _fates(responses: Sequence[Response], setting: Setting) -> Event:
     changing = (e for e in setting.events if isinstance(e, Substance) and not e.steady)
     probes = [substance._probe(setting) for substance in changing if not substance.by_voxel]
     shrink_times = setting.resolve(tuple(_shrink_time(way, responses, setting) for way in ways))
-    interval = setting.resolve(shortest_interval(responses))
+    interval = setting.resolve(shortest_interval(responses) if responses else own_interval)
     if any(isinstance(event, Substance) and event.release is not None for event in setting.events):
         # Remains release nothing in the step in which their death is drawn.
         for time in jax.tree.leaves(jax.lax.stop_gradient(shrink_times)):
@@ -347,4 +359,6 @@ def _shrink_time(way: str, responses: Sequence[Response], setting: Setting) -> N
     if len({float(time) for time in map(concrete, times) if time is not None}) > 1:
         raise ValueError(f"the responses in {way} must have the same shrink_time, got {times}")
     times += [e.shrink_time for e in setting.events if isinstance(e, Death) and way == "death"]
+    defaults = (r.default_shrink_time for r in responses if r.behavior == way)
+    times += [time for time in defaults if time is not None]
     return prepared_shrink_time(times[0] if times else 0.0, setting)
