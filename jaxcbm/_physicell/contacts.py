@@ -1,5 +1,6 @@
 """The tables for how cells push, crawl, and act on those that they touch."""
 
+from .._events.responses.response import SUMS
 import functools
 import math
 
@@ -42,6 +43,17 @@ def potential(project: Project) -> Description:
     if project.rules_for("value of repulsion"):
         repulsion = "sqrt(own.repulsion * other.repulsion)"
     return {"kind": "PhysiCell", "c_a": adhesion, "c_r": repulsion, "r_a": project.by_type("range")}
+
+
+def pressure(project: Project) -> list[Description]:
+    """PhysiCell applies its rules once before it has any forces, and so without any pressure.
+
+    In a crowded tissue that lets a few percent of the cells divide, which still shows days later.
+    """
+    if not any(rule.signal == "pressure" for rule in project.rules):
+        return []
+    function = f"{SUMS['PhysiCell pressure']} * (own.time >= {project.step:.9g})"
+    return [{"kind": "NeighborSum", "name": "pressure", "function": function}]
 
 
 def values(project: Project) -> list[Description]:

@@ -23,7 +23,7 @@ from .settings import Node
 MOST_RULES = 2000
 NOTHING = "nothing"  # a signal that is always 0, or a behaviour that only a project's C++ reads
 # These come before the names that a file of rules has by itself.
-OWN_SIGNALS = {r"contact with (basement membrane|BM|other dead cells?)": NOTHING}
+OWN_SIGNALS = {r"pressure": "pressure", r"contact with (basement membrane|BM|other dead cells?)": NOTHING}
 OWN_BEHAVIORS = {
     r"apoptosis": "apoptosis",
     r"cell-cell (adhesion|repulsion)": r"value of \1",
@@ -34,7 +34,7 @@ OWN_BEHAVIORS = {
 DEAD_SIGNALS = ("dead", *(f"dead_by_{way}" for way in WAYS.values()))
 MOTILITY = ("speed", "persistence", "bias")
 OWN_VALUES = re.compile(
-    r"adhesion|repulsion|affinity.*|damage.*|dead.*|phase.*|time.*|volume|attacking|engulfed|_.*"
+    r"adhesion|repulsion|pressure|affinity.*|damage.*|dead.*|phase.*|time.*|volume|attacking|engulfed|_.*"
     r"|.*_(fraction|gradient)|swelling|burst|activity|weight|key|bond_partners|last_type"
 )
 
@@ -148,7 +148,7 @@ def _signal(project: Project, given: str, line: Node) -> str:
         return text
     signal = _custom(project, text) or ours(text, OWN_SIGNALS) or ours(text, SIGNALS)
     known = [
-        *(NOTHING, "PhysiCell pressure", "volume", "time", "damage", "attacking", *DEAD_SIGNALS),
+        *(NOTHING, "pressure", "volume", "time", "damage", "attacking", *DEAD_SIGNALS),
         *("living neighbors", "dead neighbors", *(f"neighbors dead by {w}" for w in WAYS.values())),
         *(f"neighbors of type {name}" for name in project.types),
         *(f"{name} gradient" for name in project.substrates),

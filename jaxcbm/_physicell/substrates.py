@@ -34,6 +34,8 @@ def substances(project: Project) -> list[Description]:
             "spacing": domain.spacing if len(set(domain.spacing)) > 1 else domain.spacing[0],
             "by_voxel": True,
             "interval": project.step,
+            # PhysiCell's own step shows in its results: it gives a spheroid some 5% less oxygen.
+            "substep": (project.root / "overall/dt_diffusion").positive(0.01),
         }
         for number, node in enumerate(variables)
     ]

@@ -69,6 +69,7 @@ def _scenario(root: Node) -> tuple[str, list[str], set[str]]:
         *contacts.motility(project),
         *contacts.attachments(project),
         *contacts.interactions(project),
+        *contacts.pressure(project),
         *contacts.values(project),
         *contacts.damage(project),
         *contacts.leaving(project),

@@ -4,6 +4,7 @@ Where a link between two voxels crosses a curved boundary, it is shortened to en
 the network symmetric and the solution second order (Gibou, Fedkiw, Cheng and Kang, 2002).
 """
 
+from jaxtyping import Float
 import functools
 import math
 
@@ -61,12 +62,13 @@ class Region(eqx.Module):
         return total
 
 
-def whole_box(grid: Grid, held: Sides, beyond: float = 0.5) -> Region:
-    """A held value lies so many links `beyond` the last voxel's centre. Half a link is the face."""
+def whole_box(grid: Grid, held: Sides, beyond: Float[Array, " d"] | None = None) -> Region:
+    """A held value lies so many links `beyond` the last voxel's centre, or else on the face."""
 
     def crossing(axis: int, side: int) -> Voxels:
         last = np.arange(grid.shape[axis]) == side * (grid.shape[axis] - 1)
-        return grid.along(axis, ((last & held[axis][side]) / beyond).astype(grid.low.dtype))
+        links = 0.5 if beyond is None else beyond[axis]
+        return grid.along(axis, (last & held[axis][side]).astype(grid.low.dtype) / links)
 
     crossings = [[crossing(axis, side) for side in (0, 1)] for axis in range(len(held))]
     return Region(grid, jnp.ones(grid.shape, bool), crossings, held)

@@ -90,8 +90,10 @@ class Substance(Event):
             as `secretion` is. Default: None.
         dead_uptake: the share of their uptake that dead cells keep. By default none.
         by_voxel: whether each cell exchanges with, and reads, just the voxel that holds its centre.
-            A held value is then that of the outermost voxels, and exchanges are one `interval`
-            apart. It needs a box. By default values are interpolated.
+            A held value is then that of the outermost voxels, and cells read and exchange once in
+            each `interval`. It needs a box. By default values are interpolated.
+        substep: with `by_voxel`, a time. The result is then that of a solver which takes diffusion,
+            held values and cells in turns, with steps this long. By default all act at once.
 
     Example:
         >>> oxygen = cbm.Substance("oxygen", 6e6, uptake=600.0, boundary=38.0, steady=True)  # µm, h
@@ -116,6 +118,7 @@ class Substance(Event):
     export: Rate | None
     dead_uptake: Number | None
     by_voxel: bool | None = eqx.field(static=True)
+    substep: Number | None
 
     def __init__(
         self,
@@ -139,6 +142,7 @@ class Substance(Event):
         export: Rate | str | None = None,
         dead_uptake: Number | None = None,
         by_voxel: bool | None = None,
+        substep: Number | None = None,
     ) -> None:
         require_value_name(name)
         if is_traced((box, spacing)):
@@ -166,6 +170,7 @@ class Substance(Event):
         )
         self.dead_uptake = dead_uptake
         self.by_voxel = by_voxel
+        self.substep = substep
         self.box = None if box is None else _checked_box(box)
         self.spacing = None if spacing is None else _plain(np.asarray(spacing, float))
         self.boundary = None if boundary is None else checked_boundary(boundary)
@@ -181,12 +186,13 @@ class Substance(Event):
             require(f"the diffusion of the steady {self.name!r}", self.diffusion, above=0)
         if self.target is not None and self.saturation is not None:
             raise ValueError(f"give {self.name!r} either a target or a saturation")
-        if self.dead_uptake is not None:
-            if is_keyed(self.dead_uptake):
-                raise TypeError(
-                    f"the dead_uptake of {self.name!r} must be one number for all types"
-                )
-            require(f"the dead_uptake of {self.name!r}", self.dead_uptake, at_least=0)
+        for key in ("dead_uptake", "substep"):
+            if is_keyed(value := getattr(self, key)):
+                raise TypeError(f"the {key} of {self.name!r} must be one number for all types")
+            if value is not None:
+                require(f"the {key} of {self.name!r}", value, at_least=0)
+        if self.substep is not None and not self.by_voxel:
+            raise ValueError(f"a substep of {self.name!r} needs by_voxel=True")
         if self.by_voxel and (self.steady or self.box is None):
             raise ValueError(f"with by_voxel, {self.name!r} needs a box and steady=False")
         if self.box is None and isinstance(self.spacing, tuple):
@@ -244,7 +250,10 @@ class Substance(Event):
             export=export,
             dead_uptake=setting.resolve(self.dead_uptake),
         )
-        kind = Medium if not self.by_voxel else voxel_medium_for(self.diffusion, interval, space)
+        kind: Callable[..., Medium] = Medium
+        if self.by_voxel:
+            substep = setting.resolve(0.0 if self.substep is None else self.substep)
+            kind = voxel_medium_for(self.diffusion, interval, space, substep)
         medium = kind(
             name=self.name,
             probe=probe,

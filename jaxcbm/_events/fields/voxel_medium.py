@@ -1,7 +1,7 @@
 """A prepared `Substance` with `by_voxel`: each cell belongs to the voxel that holds its centre.
 
 Nothing is interpolated, so a substance that hardly diffuses stays in the voxel where it was made.
-Cells and field exchange at fixed times, and each exchange solves ahead to the next.
+Cells read the field and exchange with it at fixed times, and each exchange solves ahead to the next.
 """
 
 import functools
@@ -47,14 +47,18 @@ class Levels(NamedTuple):
         return (1 - share) * self.before + share * self.after
 
 
-def voxel_medium_for(diffusion: Number, interval: Number | None, space: Space) -> Callable[..., Medium]:
+def voxel_medium_for(
+    diffusion: Number, interval: Number | None, space: Space, substep: Scalar
+) -> Callable[..., Medium]:
     assert isinstance(space, FixedBox) and interval is not None
     known = concrete(diffusion * interval / space.grid.spacing.min() ** 2)
-    return functools.partial(VoxelMedium, local=known is not None and bool(known < WEAK_LINKS))
+    local = known is not None and bool(known < WEAK_LINKS)
+    return functools.partial(VoxelMedium, local=local, substep=substep)
 
 
 class VoxelMedium(Medium):
     space: FixedBox
+    substep: Scalar
     local: bool = eqx.field(static=True)
 
     @continuous()
@@ -108,12 +112,20 @@ class VoxelMedium(Medium):
             for count, (low, high) in zip(grid.shape, held, strict=True)
         )
         old, absorption, source = (part[free] for part in (old, *equation[2:4]))
+        # Cells that exchange between substeps see their own effect at once, which damps it.
+        of_cells = absorption - self.decay
+        damping = 1 + self.substep * of_cells
+        absorption = self.decay + of_cells / damping
+        source /= damping
         memory = jnp.exp(-absorption * dt) / (dt * mean_survival(absorption * dt))
-        region = whole_box(Grid(grid.low, grid.spacing, old.shape, grid.periodic), held, 1)
+        # A held voxel that is only refilled between substeps runs down during each. Less gets in,
+        # just as if the held value lay this many links away.
+        beyond = 1 + self.diffusion * self.substep / grid.spacing**2
+        region = whole_box(Grid(grid.low, grid.spacing, old.shape, grid.periodic), held, beyond)
         inner = equation._replace(
             region=region, absorption=absorption + memory, source=source + memory * old
         )
-        values = inner.steady(boundary, old, self.local)
+        values = inner.steady(boundary, old, self.local) / damping + self.substep * source
         for axis, sides in enumerate(held):
             widths = [tuple(map(int, sides)) if k == axis else (0, 0) for k in range(len(held))]
             values = jnp.pad(values, widths, constant_values=tuple(boundary[axis]))
@@ -122,7 +134,7 @@ class VoxelMedium(Medium):
     def after_step(
         self, cells: Tissue, state: None, dt: Scalar, context: Context
     ) -> tuple[Tissue, None]:
-        return self._sensed(cells, context.fields[self.name].at(context.t + dt)), None
+        return cells, None  # they keep what they read at the last exchange
 
     @continuous()
     def _sensed(self, cells: Tissue, values: Voxels) -> Tissue:
