@@ -101,7 +101,12 @@ def put(tree: T, index: Slots, values: T) -> T:
 
 
 def select(condition: Bool[Array, "..."], new: T, old: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+    def one(a: Array, b: Array) -> Array:
+        # Most of a state is often unchanged, and would only cost time to trace and to copy.
+        same = a is b and isinstance(a, Array) and not jnp.ndim(condition)
+        return a if same else jnp.where(condition, a, b)
+
+    return jax.tree.map(one, new, old)
 
 
 def arange(size: int) -> Int[Array, " size"]:

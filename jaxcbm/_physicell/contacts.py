@@ -1,9 +1,9 @@
 """The tables for how cells push, crawl, and act on those that they touch."""
 
-from .._events.responses.response import SUMS
 import functools
 import math
 
+from .._events.responses.response import SUMS
 from .._storage.description import Description
 from .definitions import AFFINITY, ASYMMETRIC, WAYS, Definition, radius_of
 from .project import Project
@@ -12,7 +12,7 @@ from .rules import base_of, has_attacks, has_damage, moves, steers, value_name
 # Per minute. PhysiCell's wall pushes with 100 · (overlap / radius)² µm per minute. This spring is
 # as hard for a cell of the usual size that is pressed with 3 µm per minute.
 WALL = 2.0
-LONGEST_CRAWL = 0.25  # in diameters, between two chances to turn
+LONGEST_CRAWL = 0.4  # in diameters, between two updates of a cell's course
 
 
 def potential(project: Project) -> Description:
@@ -97,19 +97,16 @@ def motility(project: Project) -> list[Description]:
     if not moving:
         return []
     times = {own.name: max(own["persistence"], project.mechanics_step) for own in moving}
-    shortest = min(
-        *times.values(), *(rule.to for rule in project.rules_for("persistence")), math.inf
-    )
     fastest = max(*(own["speed"] for own in moving), *(r.to for r in project.rules_for("speed")), 0)
     diameter = 2 * min(radius_of(own["volume"]) for own in project.definitions)
     # Turns that fall on the substances' exchanges need no steps of their own.
-    longest = min(2 * shortest, LONGEST_CRAWL * diameter / fastest or project.step)
+    updates = max(math.ceil(project.step * fastest / (LONGEST_CRAWL * diameter)), 1)
     table = {
         "kind": "Motility",
         "speed": project.by_type(lambda own: _speed(project, own)),
         "persistence": project.by_type(lambda own: times.get(own.name, max(times.values()))),
     }
-    ending = {"holds_course": True, "turn_every": project.step / math.ceil(project.step / longest)}
+    ending = {"holds_course": True, "turn_every": project.step / updates}
     return [table | _steering(project, moving) | ending]
 
 

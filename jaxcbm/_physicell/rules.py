@@ -23,7 +23,10 @@ from .settings import Node
 MOST_RULES = 2000
 NOTHING = "nothing"  # a signal that is always 0, or a behaviour that only a project's C++ reads
 # These come before the names that a file of rules has by itself.
-OWN_SIGNALS = {r"pressure": "pressure", r"contact with (basement membrane|BM|other dead cells?)": NOTHING}
+OWN_SIGNALS = {
+    r"pressure": "pressure",
+    r"contact with (basement membrane|BM|other dead cells?)": NOTHING,
+}
 OWN_BEHAVIORS = {
     r"apoptosis": "apoptosis",
     r"cell-cell (adhesion|repulsion)": r"value of \1",

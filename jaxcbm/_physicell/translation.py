@@ -78,7 +78,9 @@ def _scenario(root: Node) -> tuple[str, list[str], set[str]]:
     groups = cells.table.pop("groups", [])
     thickness = project.domain.thickness
     parts = [
-        writing.comment(f"The settings, cells and rules of the PhysiCell project {root.file.as_posix()}."),
+        writing.comment(
+            f"The settings, cells and rules of the PhysiCell project {root.file.as_posix()}."
+        ),
         f"format_version = {SCENARIO_VERSION}\n",
         writing.table("units", {"length": "µm", "time": "min"}),
         writing.table("cells", cells.table),

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from ..._core.arrays import is_float
 from ..._core.functions.whole_numbers import OVERFLOWED, is_whole
-from ..._core.population.tissue import PARTNERS, Tissue
+from ..._core.population.tissue import PARTNERS, Column, Tissue
 from ..._core.typing import Count, Flag, Mask, Scalar
 from ..._events.interface.context import Context
 from ..._events.interface.event import FieldEvent, Update
@@ -81,18 +82,24 @@ def update(
     return changed, fields, jnp.asarray(result.status, jnp.int32)
 
 
-def is_valid(problem: Problem, tissue: Tissue) -> Flag:
-    """Whether the user's code left values that make sense."""
+def is_valid(problem: Problem, tissue: Tissue, before: Tissue | None = None) -> Flag:
+    """Whether the user's code left values that make sense. Those of `before` are known to."""
     if Changes.UNCHECKED not in problem.changes:
         return jnp.array(True)
-    good = (tissue.radius > 0) & (tissue.drag > 0) & (tissue.type >= 0)
-    if problem.type_count:
-        good &= tissue.type < problem.type_count
-    for values in (tissue.position, tissue.radius, tissue.drag):
-        good &= jnp.isfinite(values).reshape(-1, tissue.slots).all(0)
+    known = {id(values) for values in jax.tree.leaves(before)}
+
+    def new(tree: PyTree) -> list[Column]:
+        return [values for values in jax.tree.leaves(tree) if id(values) not in known]
+
+    checks = [values > 0 for values in new((tissue.radius, tissue.drag))]
+    for types in new(tissue.type):
+        checks += [types >= 0, types < problem.type_count] if problem.type_count else [types >= 0]
+    checks += map(jnp.isfinite, new((tissue.position, tissue.radius, tissue.drag)))
     # A NaN among the times in an event's state would keep a cell from ever coming due.
-    for values in jax.tree.leaves((tissue.columns, tissue.activity, tissue.event_states)):
-        good &= ~jnp.isnan(values).reshape(-1, tissue.slots).any(0)
-    for values in filter(is_whole, (tissue.type, *tissue.columns.values())):
-        good &= (values != OVERFLOWED).reshape(-1, tissue.slots).all(0)
+    others = new((tissue.columns, tissue.activity, tissue.event_states))
+    checks += [~jnp.isnan(values) for values in others if is_float(values)]
+    checks += [own != OVERFLOWED for own in new((tissue.type, tissue.columns)) if is_whole(own)]
+    good = jnp.ones_like(tissue.alive)
+    for check in checks:
+        good &= check.reshape(-1, tissue.slots).all(0)
     return ~problem.domain.any(tissue.alive & ~good)

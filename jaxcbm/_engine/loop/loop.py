@@ -82,9 +82,12 @@ def iterate(problem: Problem, state: State) -> State:
         phases=jnp.zeros_like(state.done.phases), rebuilt=nothing, stepped=nothing
     )
     phases = scheduler.phases(problem)
+    times = scheduler.next_times(phases, state.core) if phases else jnp.zeros(0)
     for phase in phases:
-        due = (state.status == Status.RUNNING) & scheduler.are_due([phase], phases, state.core)
-        state = branch(due, functools.partial(_apply, phase, phases), state)
+        due = (state.status == Status.RUNNING) & scheduler.are_due(
+            [phase], phases, state.core, times
+        )
+        state, times = branch(due, functools.partial(_apply, phase, phases), (state, times))
     if state.rounds is not None:  # a transition that stays due would be applied for ever
         rounds = jnp.where(had_stepped, 0, state.rounds) + state.done.phases[-1]
         status = jnp.where(rounds > MOST_ROUNDS, Status.ENDLESS_TRANSITION, state.status)
@@ -92,7 +95,8 @@ def iterate(problem: Problem, state: State) -> State:
     # If events are still due, the iteration ends here and they get their turn in the next.
     ready = state.status == Status.RUNNING
     if phases:
-        ready &= ~scheduler.are_due(phases, phases, state.core)
+        times = scheduler.next_times(phases, state.core)
+        ready &= ~scheduler.are_due(phases, phases, state.core, times)
 
     finished = state.core.clock.until(problem.t_end) <= 0
     finished |= problem.domain.sum(state.core.tissue.alive) >= problem.until_cells
@@ -106,14 +110,18 @@ def iterate(problem: Problem, state: State) -> State:
     return state._replace(status=jnp.where(ready & finished, Status.SUCCESS, state.status))
 
 
-def _apply(phase: scheduler.Phase, phases: list[scheduler.Phase], state: State) -> State:
+def _apply(
+    phase: scheduler.Phase, phases: list[scheduler.Phase], before: tuple[State, Times]
+) -> tuple[State, Times]:
+    state, times = before
     core, status, needs = scheduler.apply_in_turn(phase, phases, state.core)
     built = state.neighborhood
     if phase.changes_population:
         built = replace(built, valid=jnp.array(False))
     status = lax.convert_element_type(status, jnp.int32)
     state = state._replace(core=core, neighborhood=built, status=status).needing(needs)
-    return state.having_done(phases=state.done.phases.at[phase.number].set(True))
+    state = state.having_done(phases=state.done.phases.at[phase.number].set(True))
+    return state, scheduler.after_turn(phase, phases, core, times)
 
 
 def _before_step(problem: Problem, state: State) -> State:

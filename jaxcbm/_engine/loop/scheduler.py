@@ -26,6 +26,7 @@ from ..._core.numerics.reductions import largest
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Flag, PerCell, Scalar
 from ..._events.interface.event import FieldEvent, overrides
+from ..._events.interface.times import Times
 from ..._events.interface.traits import Die
 from ..._solvers.solver import StepSize
 from ..outcomes.due import apply_due, due_times, next_due
@@ -69,14 +70,32 @@ def phases(problem: Problem) -> list[Phase]:
     return found
 
 
-def are_due(asked: list[Phase], all_phases: list[Phase], core: Core) -> Flag:
-    """Whether it is the turn of any of the `asked` phases.
+def next_times(all_phases: list[Phase], core: Core) -> Times:
+    return jnp.stack([phase.next_time(core) for phase in all_phases])
+
+
+def after_turn(phase: Phase, all_phases: list[Phase], core: Core, times: Times) -> Times:
+    """The `next_times` once this phase has been applied, for those that follow it.
+
+    An update may make cells due, but it takes a pass over them to find out. That is made once,
+    when all phases have had their turn.
+    """
+    if phase is all_phases[-1]:
+        return times
+    own = phase.changes_population
+    pairs = zip(all_phases, times, strict=True)
+    return jnp.stack(
+        [p.next_time(core) if own or not p.changes_population else t for p, t in pairs]
+    )
+
+
+def are_due(asked: list[Phase], all_phases: list[Phase], core: Core, times: Times) -> Flag:
+    """Whether it is the turn of any of the `asked` phases, given their `next_times`.
 
     Phases take turns in the order of their exact times, and at equal times in the list's. The order
     matters even among crowded events: a cell must be born before it can be pinned. A field that is
     outdated comes last, when all else has changed the cells.
     """
-    times = jnp.stack([phase.next_time(core) for phase in all_phases])
     clock = core.clock
     limits = [clock.due_until if p.changes_population else clock.now for p in all_phases]
     first = jnp.argmin(times)
@@ -89,6 +108,8 @@ def are_due(asked: list[Phase], all_phases: list[Phase], core: Core) -> Flag:
 
 def apply_in_turn(phase: Phase, all_phases: list[Phase], core: Core) -> Applied:
     """What the phase has due before any other phase's turn comes."""
+    if not phase.changes_population:  # it has one update at a time
+        return phase.apply_until(core, core.clock.due_until)
     others = [other.next_time(core) for other in all_phases if other is not phase]
     return phase.apply_until(core, functools.reduce(jnp.minimum, others, core.clock.due_until))
 
@@ -196,7 +217,7 @@ def _update(problem: Problem, k: int, core: Core, until: Scalar) -> Applied:
     tissue, fields, status = hooks.update(problem, k, core.tissue, core.counters[k, 0], context)
     outside = status == Status.OUTSIDE_FIELD
     status = jnp.where(outside, Status.RUNNING, status)
-    invalid = (status == Status.RUNNING) & ~hooks.is_valid(problem, tissue)
+    invalid = (status == Status.RUNNING) & ~hooks.is_valid(problem, tissue, core.tissue)
     status = jnp.where(invalid, Status.INVALID_VALUE, status)
     new = (_reset_solver(problem, tissue), fields, core.counters.at[k, 0].add(1))
     old = (core.tissue, core.fields, core.counters)

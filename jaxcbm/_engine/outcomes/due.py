@@ -23,6 +23,9 @@ from .changes import after_type_changes, taken_over
 from .lineage_log import DEATH, LineageLog
 from .splitting import Births, log_likelihood, offsets_for, split
 
+# Among so few cells most rounds of transitions hold no division, and a CPU then skips that part.
+FEW = 8192
+
 
 class Due(NamedTuple):
     """What befalls each cell next."""
@@ -111,16 +114,30 @@ def apply_due(
     if any(isinstance(outcome, Die | Transition) for outcome in outcomes):
         lineage = lineage.record(ending & is_a(Die, cause), cells.ids, DEATH, time)
         changed = _after_transitions(events, cells, time, cause, context)
-        tissue = put(tissue, slots, _killed(outcomes, changed, time, cause, context.t))
-    if any(isinstance(outcome, Divide) for outcome in outcomes):
-        dividing = is_a(Divide, cause)
+
+        def written(whole: Column, new: Column, old: Column) -> Column:
+            return whole if new is old else put(whole, slots, new)
+
+        changed = _killed(outcomes, changed, time, cause, context.t)
+        tissue = jax.tree.map(written, tissue, changed, cells)
+    dividing = is_a(Divide, cause)
+
+    def divided(tissue: Tissue, lineage: LineageLog) -> tuple[Tissue, LineageLog]:
         births = Births(
             jnp.where(dividing, slots, tissue.slots + arange(batch)),
             lineage.next_id + _rank(jnp.where(dividing, time, jnp.inf), cells.ids, context),
             time,
             *_offsets(outcomes, cells, cause, context),
         )
-        tissue, lineage = split(tissue, lineage, births, events, context)
+        return split(tissue, lineage, births, events, context)
+
+    kinds = {type(outcome) for outcome in outcomes}
+    if {Divide, Transition} <= kinds and tissue.slots <= FEW and not domain.kernels.lockstep:
+        tissue, lineage = lax.cond(
+            domain.any(dividing), divided, lambda *same: same, tissue, lineage
+        )
+    elif Divide in kinds:
+        tissue, lineage = divided(tissue, lineage)
     return tissue, lineage, jnp.where(fits, Status.RUNNING, Status.OVERFLOW), needs
 
 
@@ -165,7 +182,7 @@ def _after_transitions(
 
 
 def _where(mask: Mask, new: Column, old: Column) -> Column:
-    return jnp.where(jnp.broadcast_to(mask, old.shape), new, old)
+    return old if new is old else jnp.where(jnp.broadcast_to(mask, old.shape), new, old)
 
 
 def _killed(

@@ -4,7 +4,6 @@ Where a link between two voxels crosses a curved boundary, it is shortened to en
 the network symmetric and the solution second order (Gibou, Fedkiw, Cheng and Kang, 2002).
 """
 
-from jaxtyping import Float
 import functools
 import math
 

@@ -73,9 +73,13 @@ def on_every_cell(
     time = jnp.full_like(cells.radius, context.t)
     values = values_of(cells, time, jnp.maximum(context.t - cells.birth, 0))
     keys = context.draws(purpose, cells.ids, counter).key_data()
+    with jax.named_scope(CHOICES):
+        return _mapped(function, values, keys, dt)
 
+
+@jax.jit  # so that an event which calls its function several times traces it once
+def _mapped(function: Parametrized, values: dict[str, Column], keys: Array, dt: Scalar) -> PyTree:
     def one(values: dict[str, Array], key: Array) -> PyTree:
         return for_types(function, values["type"])(values, key, dt)
 
-    with jax.named_scope(CHOICES):
-        return jax.vmap(one, in_axes=(-1, 0), out_axes=-1)(values, keys)
+    return jax.vmap(one, in_axes=(-1, 0), out_axes=-1)(values, keys)

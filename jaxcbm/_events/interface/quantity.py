@@ -38,6 +38,7 @@ class Quantity(eqx.Module):
     function: Parametrized
     behavior: str = eqx.field(static=True)
     _interval: Scalar | None = None
+    _plain: bool = eqx.field(static=True, default=False)  # one number, or one for each type
 
     @classmethod
     def of(cls, behavior: str, given: Rate, setting: Setting) -> "Quantity":
@@ -61,7 +62,9 @@ class Quantity(eqx.Module):
         curves = curves_for(behavior, setting.events)
         numbers = {"value": None if callable(given) else given, "responses": curves}
         interval = setting.resolve(shortest_interval(curves)) if curves else None
-        return replace(cls.computed(behavior, value, numbers, setting), _interval=interval)
+        quantity = cls.computed(behavior, value, numbers, setting)
+        plain = not (curves or callable(given))
+        return replace(quantity, _interval=interval, _plain=plain)
 
     @property
     def interval(self) -> Scalar | None:
@@ -82,6 +85,9 @@ class Quantity(eqx.Module):
         return cls(bind_cell_function(value, setting.resolve(params), setting)[0], behavior)
 
     def __call__(self, cells: Tissue, context: Context) -> PerCell:
+        if self._plain:
+            (value,) = (*self.function.shared, *self.function.by_type)
+            return cells.by_type(value)
         no_time = jnp.zeros_like(context.t)
         return on_every_cell(self.function, cells, no_time, context, self.behavior, context.step)
 

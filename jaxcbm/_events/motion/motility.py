@@ -1,13 +1,15 @@
 """Persistent random crawling."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from ..._core.arrays import namespace
+from ..._core.arrays import arange, namespace
 from ..._core.checks import concrete, require
 from ..._core.gradients.guards import no_derivative
 from ..._core.numerics import random
@@ -25,6 +27,7 @@ from ..interface.quantity import Quantity, Rate, checked_rate, shortest_interval
 from ..interface.traits import DISCRETE, Changes, Traits
 
 BIAS = "bias to "  # starts the name of a behaviour that steers towards a substance
+MOST_LEGS = 32  # of a path within one step
 CHANCES = 8  # to turn, per shortest persistence time
 
 
@@ -69,7 +72,8 @@ class Motility(Event):
         holds_course: whether a cell only takes up a new speed or bias when it turns, and stops when
             it changes its type. By default it follows its signals at every step.
         turn_every: the time between two chances to turn, each of which ends a step. It is cut to
-            twice the shortest persistence. By default it is an eighth of that persistence.
+            twice the shortest persistence, except that a cell which holds its course then takes the
+            mean of several turns. By default it is an eighth of that persistence.
     """
 
     speed: Rate
@@ -131,16 +135,19 @@ class Motility(Event):
         shortest = all_values(no_derivative(bounds, "persistence", DISCRETE)).min()
         require("the persistence that a response leads to", shortest, above=0)
         tick = shortest / CHANCES
+        legs = 1
         if self.turn_every is not None:
             asked = no_derivative(self.turn_every, "turn_every", DISCRETE)
-            tick = namespace(asked, shortest).minimum(asked, 2 * shortest)
+            if self.holds_course and (ratio := concrete(asked / (2 * shortest))) is not None:
+                legs = min(math.ceil(ratio - 1e-6), MOST_LEGS)
+            tick = namespace(asked, shortest).minimum(asked, 2 * shortest * legs)
         varies = is_keyed(persistence) or curves or self.turn_every is not None
         turning = (
             setting.resolve(tick),
             Quantity.of("persistence", persistence, setting) if varies else None,
         )
         if self.holds_course:
-            return [_Holding(speed, *turning, biases)]
+            return [_Holding(speed, *turning, biases, legs)]
         if not (biases or speed.interval is not None or callable(self.speed)):
             return [_Crawling(speed, *turning)]
         return [_Sensing(speed, *turning, biases)]
@@ -170,6 +177,17 @@ def require_bias(bias: Rate | None) -> None:
             raise ValueError(f"bias must lie between -1 and 1, got {value}")
 
 
+def _turns(
+    cells: Tissue, chances: PerCell | int, count: Count, context: Context
+) -> tuple[Mask, Vectors]:
+    """The cells that turn now, and a random direction for each."""
+    dtype = context.t.dtype
+    # With this chance, the velocity's correlations add up to exactly the persistence time.
+    turns = context.draws("turn", cells.ids, count).uniform(dtype, 1)[0] < 2 / (2 * chances + 1)
+    drawn = context.draws("heading", cells.ids, count).normal(dtype, len(cells.position))
+    return turns | (count == 0), random.unit(drawn)
+
+
 class _Crawling(Event):
     speed: Quantity
     tick: Scalar  # the time between two chances to turn
@@ -186,20 +204,13 @@ class _Crawling(Event):
         return context.t_start + count.astype(context.t.dtype) * self.tick
 
     def update(self, cells: Tissue, state: Heading, count: Count, context: Context) -> Update:
-        turns, drawn = self._turns(cells, count, context)
+        turns, drawn = _turns(cells, self._chances(cells, context), count, context)
         direction = jnp.where(turns[None], drawn, state.direction)
         return Update(self._driven(cells, direction, context), Heading(direction))
 
-    def _turns(self, cells: Tissue, count: Count, context: Context) -> tuple[Mask, Vectors]:
-        """The cells that turn now, and a random direction for each."""
-        dtype = context.t.dtype
-        chances: PerCell | int = CHANCES
-        if self.persistence is not None:
-            chances = self.persistence(cells, context) / self.tick
-        # With this chance, the velocity's correlations add up to exactly the persistence time.
-        turns = context.draws("turn", cells.ids, count).uniform(dtype, 1)[0] < 2 / (2 * chances + 1)
-        drawn = context.draws("heading", cells.ids, count).normal(dtype, len(cells.position))
-        return turns | (count == 0), random.unit(drawn)
+    def _chances(self, cells: Tissue, context: Context) -> PerCell | int:
+        """To turn, within each cell's persistence time."""
+        return CHANCES if self.persistence is None else self.persistence(cells, context) / self.tick
 
     def _driven(self, cells: Tissue, direction: Vectors, context: Context) -> Tissue:
         return cells.replace(drive=self.speed(cells, context)[None] * direction)
@@ -216,7 +227,8 @@ class _Sensing(_Crawling):
     def at_step_start(
         self, cells: Tissue, state: Heading, system: System, context: Context
     ) -> tuple[Tissue, Heading]:
-        return self._driven(cells, self._steered(cells, state.direction, context), context), state
+        direction = self._steering(cells, context)(state.direction)
+        return self._driven(cells, direction, context), state
 
     def longest_step(
         self, cells: Tissue, state: Heading, system: System, context: Context
@@ -224,30 +236,53 @@ class _Sensing(_Crawling):
         rates = [rate for bias in self.biases for rate in (bias.weight, *bias.towards.values())]
         return shortest_interval_of([self.speed, *rates])
 
-    def _steered(self, cells: Tissue, direction: Vectors, context: Context) -> Vectors:
+    def _steering(self, cells: Tissue, context: Context) -> Callable[[Vectors], Vectors]:
+        """From a random direction to the one that a cell takes."""
         if not self.biases:
-            return direction
+            return lambda direction: direction
         weights = [bias.weight(cells, context)[None] for bias in self.biases]
-        direction *= jnp.maximum(1 - sum(map(jnp.abs, weights)), 0)
-        for bias, weight in zip(self.biases, weights, strict=True):
-            direction += weight * bias.direction(cells, context)
-        return unit_or_zero(direction)
+        rest = jnp.maximum(1 - sum(map(jnp.abs, weights)), 0)
+        pairs = zip(self.biases, weights, strict=True)
+        pulls = [weight * bias.direction(cells, context) for bias, weight in pairs]
+        return lambda direction: unit_or_zero(sum(pulls, direction * rest))
+
+
+class Course(NamedTuple):
+    velocity: Vectors  # since the last turn
+    mean: Vectors  # until the next update
 
 
 class _Holding(_Sensing):
-    """Crawling that only heeds signals at a turn. Its `Heading` holds the whole velocity."""
+    """Crawling that only heeds signals at a turn.
 
-    def update(self, cells: Tissue, state: Heading, count: Count, context: Context) -> Update:
-        turns, drawn = self._turns(cells, count, context)
-        new = self.speed(cells, context)[None] * self._steered(cells, drawn, context)
-        return Update(cells, Heading(jnp.where(turns[None], new, state.direction)))
+    An update draws the `legs` of each cell's path until the next, and the cell takes the straight
+    way to their end. So it spreads as far as it should, however briefly it persists.
+    """
 
-    def at_step_start(
-        self, cells: Tissue, state: Heading, system: System, context: Context
-    ) -> tuple[Tissue, Heading]:
-        return cells.replace(drive=state.direction), state
+    legs: int = eqx.field(static=True)
+
+    def at_birth(self, cells: Tissue, state: Course | None, context: Context) -> Course:  # type: ignore[override]
+        return state or Course(jnp.zeros_like(cells.position), jnp.zeros_like(cells.position))
+
+    def update(self, cells: Tissue, state: Course, count: Count, context: Context) -> Update:  # type: ignore[override]
+        speed = self.speed(cells, context)[None]
+        steered = self._steering(cells, context)
+        chances = self._chances(cells, context) * self.legs
+
+        def leg(course: Course, number: Count) -> tuple[Course, None]:
+            turns, drawn = _turns(cells, chances, count * self.legs + number, context)
+            velocity = jnp.where(turns[None], speed * steered(drawn), course.velocity)
+            return Course(velocity, course.mean + velocity / self.legs), None
+
+        start = state._replace(mean=jnp.zeros_like(state.mean))
+        return Update(cells, lax.scan(leg, start, arange(self.legs))[0])
+
+    def at_step_start(  # type: ignore[override]
+        self, cells: Tissue, state: Course, system: System, context: Context
+    ) -> tuple[Tissue, Course]:
+        return cells.replace(drive=state.mean), state
 
     def after_type_change(
-        self, cells: Tissue, state: Heading, old_types: Labels, context: Context
-    ) -> Heading:
-        return Heading(jnp.where((cells.type == old_types)[None], state.direction, 0))
+        self, cells: Tissue, state: Course, old_types: Labels, context: Context
+    ) -> Course:
+        return Course(*(jnp.where((cells.type == old_types)[None], own, 0) for own in state))
