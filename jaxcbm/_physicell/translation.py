@@ -131,7 +131,7 @@ def _run(project: Project) -> Description:
     # A seed from the clock could not be repeated, so 0 stands for it.
     seeds = [(root / f"{place}/random_seed").text for place in ("user_parameters", "options")]
     seed = next((int(seed) for seed in seeds if seed.isdecimal() and len(seed) < 20), 0)
-    return table | {"seed": seed % 2**31, "window": project.step / 2}
+    return table | {"seed": seed % 2**31, "window": project.step}
 
 
 def _plot(project: Project) -> Description:

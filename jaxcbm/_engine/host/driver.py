@@ -252,7 +252,7 @@ class Run:
             return
         # A chunk may end at a frame after a few steps, so the trend is taken over many.
         earlier = self._fillings[3 * (len(self._fillings) - 1) // 4]
-        capacity = next_capacity(self.problem, earlier, self._fillings[-1])
+        capacity = next_capacity(self.problem, self._fillings[0], earlier, self._fillings[-1])
         if capacity is not None:
             larger = replace(self.problem, capacity=capacity)
             until = (self._next_frame, np.int32(0))

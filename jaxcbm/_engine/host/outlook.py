@@ -16,6 +16,7 @@ from ..problem import Problem
 from .sharding import ENTRIES
 
 FULL = 0.5  # the share of a buffer from which its trend is trusted
+USED = 0.2  # and the share of the room for cells that was free at first
 
 
 class Filling(NamedTuple):
@@ -26,7 +27,7 @@ class Filling(NamedTuple):
     history: int
 
 
-def next_capacity(problem: Problem, earlier: Filling, now: Filling) -> Capacity | None:
+def next_capacity(problem: Problem, first: Filling, earlier: Filling, now: Filling) -> Capacity | None:
     """What the buffers will grow to, if at the present pace one overflows before the run ends."""
     capacity = problem.capacity
     if now.t <= earlier.t:
@@ -39,7 +40,8 @@ def next_capacity(problem: Problem, earlier: Filling, now: Filling) -> Capacity 
         left = min(
             left, math.log(int(problem.until_cells) / problem.domain.size / now.cells) / rate
         )
-        if now.cells > FULL * capacity.cells:
+        # A run starts half full, and a burst of divisions at its start is no trend.
+        if now.cells > max(FULL * capacity.cells, first.cells + USED * (capacity.cells - first.cells)):
             time = math.log(capacity.cells / now.cells) / rate
             overflows.append((time, Needs(cells=capacity.cells + 1)))
     if now.history > max(earlier.history, FULL * capacity.history):
