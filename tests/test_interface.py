@@ -20,7 +20,7 @@ LAYERS = [
     ["_engine"],
     ["_storage", "_tables"],
     ["_api", "_export"],
-    ["_fitting", "_measures"],
+    ["_fitting", "_measures", "_physicell"],
     ["_scenarios", "_viz"],
     ["_calibration", "_track_fit"],
     ["_cli"],

@@ -14,6 +14,7 @@ READING = ("radius", "dimension", "scale", "columns", "delimiter", "decimal", "e
 EXPORTS = {
     "csv": "cells.csv",
     "physicell": "physicell.csv",
+    "multicellds": "multicellds",
     "paraview": "cells.pvd",
     "newick": "lineage.nwk",
     "table": "frames.csv",
@@ -118,7 +119,7 @@ def parser() -> argparse.ArgumentParser:
         choices=EXPORTS,
         default="csv",
         help="csv and physicell hold the final cells, table every frame, and measures the "
-        "radii and counts by time (default: csv)",
+        "radii and counts by time. multicellds is a folder as PhysiCell writes it (default: csv)",
     )
     export.add_argument(
         "--scale", type=float, default=1.0, help="for physicell: micrometres per unit of length"

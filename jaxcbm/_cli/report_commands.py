@@ -22,6 +22,7 @@ from .._engine.prepare.kernels import choose_kernels
 from .._engine.prepare.setup import prepare_cells, prepare_forces
 from .._engine.solution import Solution
 from .._export import exports
+from .._export.multicellds import write_snapshots
 from .._kernels.choice import Choice, kernels_for
 from .._measures.columns import table
 from .._measures.counts import count
@@ -171,6 +172,9 @@ def export(args: argparse.Namespace) -> int:
     elif args.format == "measures":
         periods = read_settings(Path(args.directory)).model.get("periodic")
         exports.write_csv(table(solution, periodic=periods), path)
+    elif args.format == "multicellds":
+        require_free(path / "initial.xml", args.overwrite or not args.out)
+        write_snapshots(solution, path, read_settings(Path(args.directory)).model)
     elif args.format == "paraview":
         path = exports.paraview(
             solution, require_free(path.with_suffix(".pvd"), args.overwrite or not args.out)

@@ -27,7 +27,9 @@ class Filling(NamedTuple):
     history: int
 
 
-def next_capacity(problem: Problem, first: Filling, earlier: Filling, now: Filling) -> Capacity | None:
+def next_capacity(
+    problem: Problem, first: Filling, earlier: Filling, now: Filling
+) -> Capacity | None:
     """What the buffers will grow to, if at the present pace one overflows before the run ends."""
     capacity = problem.capacity
     if now.t <= earlier.t:
@@ -41,7 +43,9 @@ def next_capacity(problem: Problem, first: Filling, earlier: Filling, now: Filli
             left, math.log(int(problem.until_cells) / problem.domain.size / now.cells) / rate
         )
         # A run starts half full, and a burst of divisions at its start is no trend.
-        if now.cells > max(FULL * capacity.cells, first.cells + USED * (capacity.cells - first.cells)):
+        if now.cells > max(
+            FULL * capacity.cells, first.cells + USED * (capacity.cells - first.cells)
+        ):
             time = math.log(capacity.cells / now.cells) / rate
             overflows.append((time, Needs(cells=capacity.cells + 1)))
     if now.history > max(earlier.history, FULL * capacity.history):
