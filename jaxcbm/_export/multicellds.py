@@ -239,7 +239,7 @@ def _add_cells(root: Element, folder: Path, stem: str, cells: Cells, units: Unit
 
     ids = np.asarray(cells.ids)
     nobody = np.zeros((len(cells), 0), int)
-    graphs = {
+    graphs: dict[str, tuple[str, Iterable[np.ndarray]]] = {
         "neighbor_graph": ("cell_neighbor_graph", _neighbors(cells)),
         "attached_cells_graph": ("attached_cells_graph", nobody),
         "spring_attached_cells_graph": (

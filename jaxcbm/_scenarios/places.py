@@ -88,7 +88,7 @@ def find(document: Mapping[str, Any], name: str) -> Place:
 
 
 def change(document: Mapping[str, Any], name: str, value: object) -> tuple[Keys, object]:
-    """Where a new value goes, and as what. One type's value splits a number that all types share."""
+    """Where a new value goes, and as what. One type's value splits a number shared by all."""
     *start, last = _parts(name) or [""]
     cells = document.get("cells")
     types = cells.get("type_names") if isinstance(cells, Mapping) else None

@@ -149,7 +149,7 @@ def radii_of(
 
 
 def radii_by_type(radii: Mapping[str, float], types: Column) -> Column:
-    """For each of these names or numbers of types. The key "*" stands for all that are not listed."""
+    """For each of these names or numbers of types. The key "*" stands for all others."""
     known = {str(name): radius for name, radius in radii.items()}
     kinds, rows = np.unique(types.astype(str), return_inverse=True)
     own = [known.get(kind, known.get("*")) for kind in kinds.tolist()]

@@ -59,7 +59,7 @@ BEHAVIORS = {
     r"(.+) secretion (?:target|saturation density)": r"\1 target",
     r".+ (secretion|uptake|export)": r"\g<0>",
 }
-# By our names. Any model has these signals and behaviours, or has them with Motility or a Substance.
+# By our names. A basic model has a cycle, Motility and substances, and further signals need more.
 _FURTHER_SIGNALS = re.compile(r"damage|attacking|dead|dead_by_.+|neighbors dead by .+")
 _BASIC = re.compile(r"division|death|necrosis|speed|change to .+|.+ (secretion|uptake)")
 _TIMELESS = re.compile(r"bias|(sensitivity to|asymmetric division to|value of) .+|.+ target")

@@ -52,7 +52,7 @@ def next_capacity(
         time = (capacity.history - now.history) / (now.history - earlier.history)
         overflows.append((time, Needs(history=capacity.history + 1)))
     # A timetable's buffers are large enough from the start.
-    if not problem.outcomes or not overflows or min(overflows)[0] >= left:
+    if not overflows or min(overflows)[0] >= left or not problem.outcomes:
         return None
     return grown(problem, min(overflows)[1])
 

@@ -1,7 +1,7 @@
 """A prepared `Substance` with `by_voxel`: each cell belongs to the voxel that holds its centre.
 
 Nothing is interpolated, so a substance that hardly diffuses stays in the voxel where it was made.
-Cells read the field and exchange with it at fixed times, and each exchange solves ahead to the next.
+Cells read the field and exchange with it at fixed times. Each exchange solves ahead to the next.
 """
 
 import functools

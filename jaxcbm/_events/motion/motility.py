@@ -269,13 +269,16 @@ class _Holding(_Sensing):
         steered = self._steering(cells, context)
         chances = self._chances(cells, context) * self.legs
 
-        def leg(course: Course, number: Count) -> tuple[Course, None]:
-            turns, drawn = _turns(cells, chances, count * self.legs + number, context)
+        def leg(course: Course, chance: tuple[Mask, Vectors]) -> tuple[Course, None]:
+            turns, drawn = chance
             velocity = jnp.where(turns[None], speed * steered(drawn), course.velocity)
             return Course(velocity, course.mean + velocity / self.legs), None
 
+        # Drawn within the loop, each number would be computed anew in every kernel that reads it.
+        numbers = count * self.legs + arange(self.legs)
+        drawn = lax.map(lambda number: _turns(cells, chances, number, context), numbers)
         start = state._replace(mean=jnp.zeros_like(state.mean))
-        return Update(cells, lax.scan(leg, start, arange(self.legs))[0])
+        return Update(cells, lax.scan(leg, start, drawn)[0])
 
     def at_step_start(  # type: ignore[override]
         self, cells: Tissue, state: Course, system: System, context: Context
