@@ -44,9 +44,11 @@ nav:
       - tutorials/7-your-own-potential-rule-and-event.md
       - tutorials/8-four-solvers.md
       - tutorials/9-cell-cycle-phases.md
+      - tutorials/10-a-physicell-project.md
   - Gallery: gallery.md
   - How to:
       - coming-from.md
+      - physicell.md
       - Build a model:
           - models.md
           - biology.md

@@ -1,6 +1,6 @@
 """Runs the notebooks, and saves them with their outputs.
 
-python -m manual.notebooks [--melanoma ConfocalData.csv] [NOTEBOOK ...]
+python -m manual.notebooks [--melanoma ConfocalData.csv] [--hypoxia FOLDER] [NOTEBOOK ...]
 """
 
 import argparse
@@ -11,19 +11,22 @@ import nbclient
 import nbformat
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
-MELANOMA = "ConfocalData.csv"  # Browning et al.'s, which is no part of this project
+# What notebooks read that is no part of this project, by its flag: Browning et al.'s spheroids, and
+# a project from PhysiCell's grammar_samples.
+DATA = {"melanoma": "ConfocalData.csv", "hypoxia": "hypoxia/config"}
 
 
-def needs_data(path: Path) -> bool:
-    return MELANOMA in path.read_text("utf-8")
+def needs_data(path: Path) -> str | None:
+    """The flag of what it reads."""
+    return next((flag for flag, name in DATA.items() if name in path.read_text("utf-8")), None)
 
 
-def executed(path: Path, melanoma: Path | None = None) -> nbformat.NotebookNode:
+def executed(path: Path, data: Path | None = None) -> nbformat.NotebookNode:
     """In an empty folder, and without the times and versions that would change on every run."""
     notebook = nbformat.read(path, 4)
     with tempfile.TemporaryDirectory() as folder:
-        if melanoma is not None:
-            Path(folder, MELANOMA).symlink_to(melanoma.resolve())
+        if data is not None:
+            Path(folder, Path(DATA[str(needs_data(path))]).parts[0]).symlink_to(data.resolve())
         client = nbclient.NotebookClient(
             notebook, timeout=1200, record_timing=False, coalesce_streams=True
         )
@@ -35,13 +38,18 @@ def executed(path: Path, melanoma: Path | None = None) -> nbformat.NotebookNode:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("notebooks", nargs="*", type=Path, default=sorted(FOLDER.glob("*.ipynb")))
-    parser.add_argument("--melanoma", type=Path, metavar="FILE", help=f"the path of {MELANOMA}")
+    for flag, name in DATA.items():
+        parser.add_argument(
+            f"--{flag}", type=Path, metavar="PATH", help=f"of {Path(name).parts[0]}"
+        )
     args = parser.parse_args()
     for path in args.notebooks:
-        if needs_data(path) and args.melanoma is None:
-            print(f"left {path.name} as it is: it needs --melanoma")
+        flag = needs_data(path)
+        data = getattr(args, flag) if flag else None
+        if flag and data is None:
+            print(f"left {path.name} as it is: it needs --{flag}")
             continue
-        nbformat.write(executed(path, args.melanoma), path)
+        nbformat.write(executed(path, data), path)
         print(f"refreshed {path.name}")
 
 

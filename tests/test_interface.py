@@ -29,7 +29,7 @@ LAYERS = [
 MADE_FOR_THE_USER = {
     "Calibration": "plot plot_profiles",
     "TrackFit": "converged model plot save",
-    "Scenario": "model solver units text values make_cells with_values simulate save",
+    "Scenario": "model solver units text values parameters make_cells with_values simulate save",
 }
 FACADES = {
     "potentials": "_mechanics",

@@ -8,6 +8,7 @@ from known import shared, shows_data
 
 from manual import notebooks
 
+DATA = {"melanoma": "data/melanoma_confocal.csv", "hypoxia": "physicell/hypoxia"}
 each_notebook = pytest.mark.parametrize(
     "path", sorted(notebooks.FOLDER.glob("*.ipynb")), ids=lambda path: path.stem
 )
@@ -36,6 +37,14 @@ def assert_cycling_at_the_rim_and_dead_at_the_core(notebook):
     assert dead["core"] > 80 and dead["inner layer"] < 15 and dead["rim"] == 0
 
 
+def assert_slopes_near_secants(notebook):
+    printed = "".join(o.get("text", "") for cell in notebook.cells for o in cell.get("outputs", []))
+    rows = re.findall(r"gradient +(\S+) +secant +(\S+)", printed)
+    assert len(rows) == 5
+    for slope, secant in rows:  # each secant has a standard error of about 0.03
+        assert float(slope) == pytest.approx(float(secant), abs=0.12)
+
+
 @each_notebook
 def test_a_notebook_is_saved_with_its_outputs_and_is_small(path):
     assert_drawn_without_warnings(nbformat.read(path, 4))
@@ -45,11 +54,14 @@ def test_a_notebook_is_saved_with_its_outputs_and_is_small(path):
 @each_notebook
 @pytest.mark.thorough
 def test_a_notebook_runs(path, monkeypatch):
-    if notebooks.needs_data(path):  # a calibration runs much longer than it compiles
+    needed = notebooks.needs_data(path)
+    if needed:  # these run much longer than they compile
         monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
         monkeypatch.delenv("XLA_FLAGS", raising=False)
-    data = shared("data/melanoma_confocal.csv") if notebooks.needs_data(path) else None
+    data = shared(DATA[needed]) if needed else None
     notebook = notebooks.executed(path, data)
     assert_drawn_without_warnings(notebook)
     if path.stem.endswith("cell-cycle-phases"):  # a test of its own would compile the model again
         assert_cycling_at_the_rim_and_dead_at_the_core(notebook)
+    if needed == "hypoxia":
+        assert_slopes_near_secants(notebook)

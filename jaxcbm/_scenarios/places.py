@@ -4,9 +4,10 @@ A full name runs from the top, as in `model.events[0].mean`. An entry of a list 
 kind, name or behaviour, and the start may be left out if only one value fits: `CellCycle.mean`.
 """
 
+import math
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from typing import Any, NamedTuple
 
 from .._core.checks import suggestion
@@ -15,6 +16,11 @@ from .._storage.values import TOO_DEEP, require_shallow
 Keys = tuple[str | int, ...]
 TOP = ("units", "cells", "model", "solver", "run", "plot")
 ALIASES = ("name", "raises", "lowers", "kind", "type")  # the keys whose text names their table
+# The keys of a model that lay out its space, its steps or its arrays.
+LAYOUT = {
+    *("thickness", "periodic", "external", "box", "spacing", "points", "column", "unit_gradients"),
+    *("interval", "substep", "turn_every", "max_step", "max_chance", "max_bonds", "state"),
+}
 _PART = re.compile(r'"([^"]*)"|\[(\d+)\]|([^."\[\]]+)')
 
 # Python's spelling of a flag. Quoted text is matched too, so that it can be passed over.
@@ -119,10 +125,17 @@ def is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def numbers_in(document: Mapping[str, Any]) -> dict[str, float]:
+def is_parameter(place: Place) -> bool:
+    of_the_model = place.keys[0] == "model" and math.isfinite(place.value)
+    return of_the_model and LAYOUT.isdisjoint(place.keys)
+
+
+def numbers_in(
+    document: Mapping[str, Any], wanted: Callable[[Place], bool] = lambda _: True
+) -> dict[str, float]:
     """Every number that the file gives, by its short name."""
     places = _all_places(document)
-    numbers = (p for p in places if is_number(p.value) and p.keys[0] in TOP)
+    numbers = (p for p in places if is_number(p.value) and p.keys[0] in TOP and wanted(p))
     return {_short_name(places, place): place.value for place in numbers}
 
 

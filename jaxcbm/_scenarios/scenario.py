@@ -74,6 +74,11 @@ class Scenario:
         """Every number in the file, by the name that `with_values` and `calibrate` take."""
         return places.numbers_in(tomllib.loads(self.text))
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The model's finite `values`, without those that lay out space or steps."""
+        return places.numbers_in(tomllib.loads(self.text), places.is_parameter)
+
     def with_values(self, values: Mapping[str, object]) -> "Scenario":
         """A copy with other values. The text keeps its comments.
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._core.arrays import namespace, replace
+from ..._core.arrays import change_of, namespace, replace, with_share_of
 from ..._core.checks import concrete, is_traced, require_choice, require_count, warn
 from ..._core.gradients.dependence import continuous
 from ..._core.population.by_type import all_values, total_of
@@ -63,10 +63,11 @@ class PhaseClock(NamedTuple):
     speeds: ByPhase  # at which the cell would pass through each phase, as last sensed
     finished: Mask  # whether the last phase is over, so that the cell is about to divide
     restarting: Mask  # whether it has changed its type, and so is about to start its first phase
-    # For a population gradient. The last two are 0, and only their derivatives count.
+    # For a population gradient. The last three are 0, and only their derivatives count.
     charged: PerCell  # the time up to which its weight has lost what its phase takes
     lost: PerCell  # the log weight that the cell has lost in its present phase
     surplus: PerCell  # what it has gained since the weights were last balanced
+    unshrunk: PerCell  # what it has gained before this step, and is still to lose in log volume
 
 
 class PhasedCycle(Dividing):
@@ -173,6 +174,7 @@ class PhasedCycle(Dividing):
             cells.birth,
             jnp.zeros_like(state.lost),
             state.surplus / 2,  # since it was one cell that gained it
+            state.unshrunk,
         )
         return Update(self._in_phase(cells, first), newborn)
 
@@ -199,7 +201,9 @@ class PhasedCycle(Dividing):
                 gained = jnp.where(cells.active, lengths.log_density(ages), 0)
                 cells = self._reweighted(cells, gained)
         no = jnp.zeros_like(cells.alive)
-        state = PhaseClock(countdown, speeds, no, no, cells.birth, lost, gained)
+        state = PhaseClock(
+            countdown, speeds, no, no, cells.birth, lost, gained, jnp.zeros_like(lost)
+        )
         return Update(self._in_phase(cells, phase), state)
 
     @continuous()
@@ -224,6 +228,10 @@ class PhasedCycle(Dividing):
     def after_step(
         self, cells: Tissue, state: PhaseClock, dt: Scalar, context: Context
     ) -> tuple[Tissue, PhaseClock]:
+        if self.conserve_volume and cells.weight is not None:
+            # Radii cannot change at a step's start, where the weights did.
+            radius = with_share_of(cells.radius, -state.unshrunk / cells.volume_power)
+            cells = cells.replace(radius=radius)
         speed = of_phase(state.speeds, cells.columns[PHASE])
         return cells, state._replace(countdown=state.countdown.after(speed, context.t, dt))
 
@@ -257,8 +265,9 @@ class PhasedCycle(Dividing):
         self, cells: Tissue, state: PhaseClock, old_types: Labels, context: Context
     ) -> PhaseClock:
         """What is left of a phase stretches with its mean, unless the cycle starts anew."""
-        means = [self._lengths(own).mean for own in (cells, cells.replace(type=old_types))]
-        stretch = lax.stop_gradient(of_phase(means[0] / means[1], cells.columns[PHASE]))
+        both = (cells, cells.replace(type=old_types))
+        means = lax.stop_gradient([self._lengths(own).mean for own in both])
+        stretch = of_phase(means[0] / means[1], cells.columns[PHASE])
         countdown = jax.tree.map(lambda amount: amount * stretch, state.countdown)
         skips = of_phase(means[0], cells.columns[PHASE]) <= SKIPPED
         anew = (cells.type != old_types) & (skips | bool(self.restart)) & ~state.finished
@@ -329,9 +338,11 @@ class PhasedCycle(Dividing):
         surplus = domain.sum(jnp.where(cells.alive, state.surplus - lost, 0))
         share = jnp.where(cells.active, 1 / lax.stop_gradient(lengths.mean.sum(0)), 0)
         total = domain.sum(share)
-        cells = self._reweighted(cells, -lost - surplus * (share / jnp.where(total > 0, total, 1)))
-        zeros = jnp.zeros_like(lost)
-        return cells, state._replace(charged=charged, lost=state.lost + lost, surplus=zeros)
+        gained = -lost - surplus * (share / jnp.where(total > 0, total, 1))
+        state = state._replace(
+            charged=charged, lost=state.lost + lost, surplus=jnp.zeros_like(lost)
+        )
+        return cells.reweighted(gained), state._replace(unshrunk=change_of(gained))
 
 
 def _above_zero(mean: Parameter) -> Parameter:

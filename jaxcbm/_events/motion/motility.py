@@ -269,16 +269,13 @@ class _Holding(_Sensing):
         steered = self._steering(cells, context)
         chances = self._chances(cells, context) * self.legs
 
-        def leg(course: Course, chance: tuple[Mask, Vectors]) -> tuple[Course, None]:
-            turns, drawn = chance
-            velocity = jnp.where(turns[None], speed * steered(drawn), course.velocity)
-            return Course(velocity, course.mean + velocity / self.legs), None
-
-        # Drawn within the loop, each number would be computed anew in every kernel that reads it.
+        # A loop of its own, or each number would be drawn anew in every kernel that reads it.
         numbers = count * self.legs + arange(self.legs)
-        drawn = lax.map(lambda number: _turns(cells, chances, number, context), numbers)
-        start = state._replace(mean=jnp.zeros_like(state.mean))
-        return Update(cells, lax.scan(leg, start, drawn)[0])
+        turns, drawn = lax.map(lambda number: _turns(cells, chances, number, context), numbers)
+        velocities = [state.velocity]
+        for turned, new in zip(turns, jax.vmap(steered)(drawn), strict=True):
+            velocities.append(jnp.where(turned[None], speed * new, velocities[-1]))
+        return Update(cells, Course(velocities[-1], jnp.stack(velocities[1:]).mean(0)))
 
     def at_step_start(  # type: ignore[override]
         self, cells: Tissue, state: Course, system: System, context: Context
