@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,27 +42,42 @@ def measures(cells: cbm.Cells) -> dict[str, float]:
     }
 
 
-def agreement(project: Path, reference: Path, seeds: int) -> list[object]:
-    """Prints every comparison, and returns a row that sums them up."""
+class Comparison(NamedTuple):
+    measure: str
+    time: float
+    mean: float  # PhysiCell's, over its seeds
+    sd: float
+    ours: float
+
+    def is_within(self, share: float) -> bool:
+        return abs(self.ours - self.mean) <= max(share * self.mean, DEVIATIONS * self.sd)
+
+
+def compared(project: Path, reference: Path, seeds: int, until: float = np.inf) -> list[Comparison]:
     with open(reference, newline="", encoding="utf-8") as file:
-        theirs = [row for row in csv.DictReader(file) if row["project"] == project.name]
-    times = sorted({float(row["time"]) for row in theirs})
+        rows = [row for row in csv.DictReader(file) if row["project"] == project.name]
+    theirs = [(r["measure"], *(float(r[key]) for key in ("time", "mean", "sd"))) for r in rows]
+    theirs = sorted(row for row in theirs if row[1] <= until)
+    times = sorted({row[1] for row in theirs})
     scenario = cbm.read_scenario(project / SETTINGS)
     runs = (scenario.simulate(seed=seed, t_end=times[-1], save_at=times) for seed in range(seeds))
     ours = [dict(zip(times, map(measures, run.frames), strict=True)) for run in runs]
+    return [Comparison(*row, np.mean([run[row[1]][row[0]] for run in ours])) for row in theirs]
+
+
+def agreement(project: Path, reference: Path, seeds: int) -> list[object]:
+    """Prints every comparison, and returns a row that sums them up."""
+    comparisons = compared(project, reference, seeds)
     rows = []
-    met = np.zeros(2, int)
-    for row in sorted(theirs, key=lambda row: row["measure"]):
-        mean, sd = float(row["mean"]), float(row["sd"])
-        own = np.mean([run[float(row["time"])][row["measure"]] for run in ours])
-        apart = abs(own - mean)
-        within = [apart <= max(share * mean, DEVIATIONS * sd) for share in (ALLOWED, GOAL)]
-        met += within
-        verdict = "" if within[1] else "misses the goal" if within[0] else "too far"
-        shown = [f"{value:.4g}" for value in (mean, sd, own)]
-        relative = f"{own / mean - 1:+.1%}" if mean else ""
-        rows.append([row["measure"], row["time"], *shown, relative, verdict])
+    for own in comparisons:
+        verdict = "" if own.is_within(GOAL) else "misses the goal"
+        shown = [f"{value:.4g}" for value in own[1:]]
+        relative = f"{own.ours / own.mean - 1:+.1%}" if own.mean else ""
+        rows.append(
+            [own.measure, *shown, relative, verdict if own.is_within(ALLOWED) else "too far"]
+        )
     print_table([project.name, "Minutes", "PhysiCell", "SD", "jaxcbm", "Apart", ""], rows)
+    met = [sum(own.is_within(share) for own in comparisons) for share in (ALLOWED, GOAL)]
     return [project.name, len(rows), *met]
 
 

@@ -75,4 +75,24 @@ def lives(hours):
     ]
 
 
-MODELS = (clocks, sizes, schedules, signals, lives)
+def bodies(hours):
+    steering = {
+        "bias": 0.5,
+        "towards": {"food": 1.0},
+        "holds_course": True,
+        "turn_every": 1 / hours,
+    }
+    grid = {"box": (-8, 8), "by_voxel": True, "interval": 0.5 / hours, "substep": 0.01 / hours}
+    wasting = cbm.Breakdown("wasting", hours, 0.1 * hours, 0.1 * hours)
+    return [
+        cbm.CellCycle(4 / hours, 1 / hours, stagger=True, conserve_volume=True),
+        cbm.Substance("food", 2 * hours, uptake=hours, boundary=1.0, dead_uptake=0.1, **grid),
+        cbm.Motility(0.1 * hours, 0.2 / hours, **steering),
+        cbm.WayToDie("wasting", 3 / hours, rate=0.05 * hours, removed_at_random=True),
+        cbm.TargetVolume(0.9, hours, 0.2 * hours, 0.3 * hours, dead=[wasting]),
+        cbm.TypeChange({0: {1: 0.1 * hours}}),
+        cbm.CellValue("mark", cbm.ByType({1: 2.0}, 1.0)),
+    ]
+
+
+MODELS = (clocks, sizes, schedules, signals, lives, bodies)

@@ -62,7 +62,7 @@ def parser() -> argparse.ArgumentParser:
     run = command(
         "run", "run a scenario or a file of cells, and store the run, its cells and a picture"
     )
-    run.add_argument("scenario", nargs="?", help=f"a TOML file, or one of: {', '.join(built_in())}")
+    run.add_argument("scenario", nargs="?", help=_scenarios())
     run.add_argument(
         "--print", action="store_true", help="print the scenario, as a start for your own"
     )
@@ -211,8 +211,12 @@ def _add_track_options(group: argparse._ArgumentGroup) -> None:
     )
 
 
+def _scenarios() -> str:
+    return f"a TOML file, a PhysiCell project's XML file, or one of: {', '.join(built_in())}"
+
+
 def _add_calibration(command: argparse.ArgumentParser) -> None:
-    command.add_argument("scenario", help=f"a TOML file, or one of: {', '.join(built_in())}")
+    command.add_argument("scenario", help=_scenarios())
     command.add_argument(
         "data", help="a table with time, measures such as outer_radius, and optionally group"
     )

@@ -111,7 +111,9 @@ def _is_run(path: Path) -> bool:
 
 
 def _is_scenario(name: str) -> bool:
-    return name.lower().endswith(".toml") or name in built_in() and not Path(name).exists()
+    return (
+        name.lower().endswith((".toml", ".xml")) or name in built_in() and not Path(name).exists()
+    )
 
 
 def _describe_scenario(scenario: Scenario) -> str:

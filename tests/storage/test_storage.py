@@ -203,6 +203,9 @@ def test_every_built_in_part_survives_its_description():
         cbm.WayToDie("lysis", np.inf, [(1, 2)], releases={"c": cbm.ByType({"a": 1.0}, 0.0)}),
         cbm.Attack({"a": {"b": 1.0}, "b": {"a": 2.0}}, damage="u"),
         cbm.Engulfment({"a": {"dead": 1.0}}),
+        cbm.TargetVolume(1.0, 1.0, 2.0, 3.0, dead=[cbm.Breakdown("lysis", 1.0, 2.0, 3.0, 2.0)]),
+        cbm.TypeChange({"a": {"b": 1.0}}),
+        cbm.CellValue("mark", cbm.ByType({"a": -1.0}, 0.0), conserved=True),
     ]
     external = [
         cbm.walls.Plane((0, 0), (0, 1)),

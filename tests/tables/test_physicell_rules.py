@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import jaxcbm as cbm
@@ -28,13 +29,19 @@ def test_rules_become_responses_in_the_models_unit_of_time(tmp_path):
             cbm.Response("oxygen", raises="division", to=0.06, half_max=21.5, **division),
             cbm.Response("PhysiCell pressure", lowers="division", to=0, half_max=1, **division),
             cbm.Response(
-                "contact with tumor", lowers="speed", to=0.6, half_max=0.1, power=10, **killer
+                "neighbors of type tumor", lowers="speed", to=0.6, half_max=0.1, power=10, **killer
             ),
             cbm.Response(
                 "IFN-gamma gradient", raises="change to spent", to=0.012, half_max=0.5, **killer
             ),
             cbm.Response(
-                "time", raises="IFN-gamma secretion", to=30, half_max=2, power=8, type="tumor"
+                "time",
+                raises="IFN-gamma secretion",
+                to=30,
+                half_max=2,
+                power=8,
+                type="tumor",
+                thickness=20.0,
             ),
         ]
     )
@@ -61,15 +68,57 @@ def test_the_first_version_has_a_base(tmp_path):
 
 def test_what_we_lack_is_named_with_its_line(tmp_path):
     text = RULES + (
-        "tumor,damage,increases,apoptosis,0.1,5,8,0\n"
-        "CD8 T cell,oxygen,increases,attack tumor,0.1,5,8,0\n"
-        "tumor,oxygen,increases,debris secretion,0.1,5,8,1\n"
+        "tumor,intracellular oxygen,increases,apoptosis,0.1,5,8,0\n"
+        "CD8 T cell,oxygen,increases,fuse to tumor,0.1,5,8,0\n"
+        "tumor,oxygen,increases,debris uptake,0.1,5,8,1\n"
     )
-    named = r"signal 'damage' \(line 9\).*behavior 'attack tumor' \(line 10\).*dead cells \(line 11"
+    named = r"oxygen' \(line 9\).*behavior 'fuse to tumor' \(line 10\).*dead cells \(line 11"
     with pytest.raises(ValueError, match=named):
         read(tmp_path, text)
     with pytest.warns(cbm.SimulationWarning, match=named):
         assert len(read(tmp_path, text, skip_unsupported=True)) == 5
+
+
+def test_rules_that_need_further_events_are_read_unless_they_are_to_be_skipped(tmp_path):
+    text = (
+        "tumor,damage,increases,migration persistence time,120,5,8,0\n"
+        "T,oxygen,increases,attack tumor,0.1,5,8,0\n"
+        "T,oxygen,increases,migration bias,0.5,5,8,0\n"
+        "tumor,necrotic,increases,debris secretion,0.2,0.5,8,1\n"
+    )
+    assert [(r.signal, r.raises, r.to) for r in read(tmp_path, text, minutes=60)] == [
+        ("damage", "persistence", 2),
+        ("oxygen", "attack on tumor", 6),
+        ("oxygen", "bias", 0.5),
+        ("dead_by_necrosis", "debris secretion", 12),
+        ("dead_by_necrosis", "debris release", 12),
+    ]
+    with pytest.warns(cbm.SimulationWarning, match="line 1.*line 2.*line 3.*line 4"):
+        assert read(tmp_path, text, skip_unsupported=True) == []
+
+
+def test_the_more_extreme_saturation_holds_for_both_rules(tmp_path):
+    text = "".join(f"t,{s},increases,apoptosis,{to},1,1,0\n" for s, to in (("a", 2), ("b", 3)))
+    assert [response.to for response in read(tmp_path, text)] == [3, 3]
+
+
+def test_in_2d_cells_are_balls_in_a_layer_and_the_necrotic_stay(tmp_path):
+    text = (
+        "stem,volume,increases,apoptosis,0.1,1100,8,0\n"
+        "gland,time,increases,mucin secretion,2.0,0.001,4,0\n"
+        "starving,time,increases,necrosis,10,0.001,4,0\n"
+        "gland,contact with stem,decreases,migration speed,0,0.5,4,0\n"
+    )
+    mucin = cbm.Substance("mucin", 1e5, box=(-100.0, 900.0), spacing=100.0, saturation=1.0)
+    events = [mucin, cbm.Motility(0.0, 5.0), *read(tmp_path, text, base={"migration speed": 0.0})]
+    types = ["gland"] * 25 + ["starving"] * 20 + ["stem"] * 355
+    cells = cbm.Cells(cbm.lattices.square(20, 20, spacing=40.0), 8.4127, types)
+    with pytest.warns(cbm.SimulationWarning, match="'gland' cells.*no effect"):
+        final = cbm.simulate(cbm.Model(cbm.potentials.PhysiCell(), events), cells, 10.0).final
+    assert cbm.measure.count(final, "stem") == pytest.approx(355 / np.e, abs=30)  # 3.3 SD
+    assert cbm.measure.count(final, "starving", "dead") == 20
+    filled = 1 - np.exp(-2 * 10 * 25 * 2494 / (1000**2 * 20))
+    assert final.fields["mucin"].values.mean() == pytest.approx(filled, rel=0.04)
 
 
 @pytest.mark.parametrize(

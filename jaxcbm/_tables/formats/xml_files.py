@@ -25,7 +25,7 @@ def columns_of_xml(path: Path) -> ArrayColumns:
         return columns_of_snapshot(root, path.parent)
     remedy = {
         "VTKFile": "Of Chaste's output, give results.viznodes or loggedcell.dat",
-        "PhysiCell_settings": "Give its file of first cells, or one of its output",
+        "PhysiCell_settings": "Run it as a scenario, or give its file of first cells or an output",
     }.get(tag, "Export its cells as CSV")
     raise TableError(
         f"it is XML of the kind <{tag}>, not TrackMate's or PhysiCell's output. {remedy}"

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from every_event import CELLS, MODELS, ageing, clocks, lives, schedules, signals, sizes
+from every_event import CELLS, MODELS, ageing, bodies, clocks, lives, schedules, signals, sizes
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from known import PAIR, thorough, with_events
@@ -23,7 +23,7 @@ def test_the_models_here_hold_every_event():
 
 
 @pytest.mark.parametrize("solver", [None, *thorough(cbm.SRFES())], ids=repr)
-@pytest.mark.parametrize("events", [sizes, *thorough(clocks, schedules, signals, lives)])
+@pytest.mark.parametrize("events", [sizes, *thorough(clocks, schedules, signals, lives, bodies)])
 @settings(max_examples=6)
 @example(hours=54.109375, mu=5.7, seed=63)  # here rounding parts two updates at the same time
 @given(
