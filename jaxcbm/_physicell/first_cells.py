@@ -65,9 +65,9 @@ def _of_file(project: Project, node: Node, file: Path, found: FirstCells) -> lis
         filled.update(k for k, field in enumerate(fields) if k > 3 and is_number(field))
         place = zip(map(_number, fields), domain.lower, domain.upper, strict=False)
         outside += any(x < low or x > high for x, low, high in place)
-    by_number = {str(k): name for k, name in enumerate(project.types)}
+    by_number: dict[float, str] = dict(enumerate(project.types))
     names = {
-        label: label if label in project.types else by_number.get(label.removesuffix(".0"))
+        label: label if label in project.types else by_number.get(_number(label))
         for label in labels
     }
     types = {name for name in names.values() if name}

@@ -11,7 +11,7 @@ from . import contacts, life, substrates, writing
 from .definitions import ASYMMETRIC, definitions_of
 from .first_cells import first_cells
 from .project import Project, Rule, domain_of
-from .rules import with_rules
+from .rules import DEAD_SIGNALS, with_rules
 from .settings import Node, Problem, root_of
 
 NO_CODE = "jaxcbm reads a PhysiCell project's settings, cells and rules. Its own C++ is not run"
@@ -110,6 +110,9 @@ def _response(project: Project, rule: Rule) -> Description:
         "half_max": rule.half_max,
         "power": rule.power,
     }
+    if rule.signal in DEAD_SIGNALS:
+        # PhysiCell's rules see a death one step late, when a quarter of the cell may be gone.
+        table["signal"] = f"{rule.signal} * (time_dead >= {project.step:.9g})"
     own = project.definitions[project.types.index(rule.type)]
     for stage in own.cycle:
         # Such a phase has another mean than one over its rate.
@@ -137,9 +140,10 @@ def _run(project: Project) -> Description:
 def _plot(project: Project) -> Description:
     shown = project.root / "save/SVG/plot_substrate"
     name = (shown / "substrate").text
-    return {"color": "type"} | (
-        {"substance": name} if shown.flag("enabled") and name in project.substrates else {}
+    substances = (
+        [name] if shown.flag("enabled") and name in project.substrates else project.substrates
     )
+    return {"color": "type"} | ({"substance": substances[0]} if substances else {})
 
 
 def _occurring(project: Project, first: set[str]) -> set[str]:

@@ -150,7 +150,7 @@ def restored_core(problem: Problem, first: Tissue, saved: SavedRun) -> Core:
     counters = np.zeros((len(problem.events), 2), np.int32)
     for k, row in counter_rows(problem)[0].items():
         counters[k] = saved.counters[row]
-    tissue = saved.cells.replace(**private)
+    tissue = saved.cells.replace(**private, thickness=first.thickness)
     fields = {
         name: _field_state(state, saved.field_states[name])
         for name, state in jax.eval_shape(first_fields, alone, blank).items()

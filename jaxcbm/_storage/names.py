@@ -19,8 +19,9 @@ from .._events.cycle.cell_cycle import CycleClock
 from .._events.dying.death import Hazard
 from .._events.fields.span import Span
 from .._events.fields.threshold import Front
+from .._events.fields.voxel_medium import Levels
 from .._events.interface.event import Event
-from .._events.motion.motility import Heading
+from .._events.motion.motility import Course, Heading
 from .._events.motion.noise import BrownianMotion
 from .._events.responses.fates import Fate, Fates
 from .._events.rules.prepared import Chances, Flags, PreparedRule
@@ -49,6 +50,7 @@ NAMES: dict[type, tuple[str, ...]] = {
         *("before", "after", "start", "end", "disturbed", "low", "spacing"),
         *("drivers", "peak", "most", "repeats"),
     ),
+    Levels: ("before", "after", "start", "end"),
     # Per cell.
     Lifetime: ("_birth", "_generation"),
     Remains: ("_removal", "_shrink_time"),
@@ -58,6 +60,7 @@ NAMES: dict[type, tuple[str, ...]] = {
     Hazard: ("_hazard", "_lethal_hazard"),
     Front: ("_lowest margin", "_spared"),
     Heading: ("_heading",),
+    Course: ("_velocity", "_mean velocity"),
     Flags: ("_die {label}", "_divide {label}"),
     Chances: (
         "_die {label}",

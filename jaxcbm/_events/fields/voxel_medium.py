@@ -97,7 +97,10 @@ class VoxelMedium(Medium):
         valid &= (self.diffusion >= 0) & (self.decay >= 0)
         valid &= (boundary >= 0).all() & (old >= 0).all()
         status = jnp.where(valid, status, Status.INVALID_VALUE)
-        return Update(self._sensed(cells, old), None, status, Levels(old, new, start, end))
+        # What cells read holds until the next exchange, so it is the mean until then. A cell that
+        # has just entered a voxel then sees its own uptake too. At first they read what was given.
+        read = jnp.where(count > 0, (old + new) / 2, old)
+        return Update(self._sensed(cells, read), None, status, Levels(old, new, start, end))
 
     def _stepped(self, equation: Equation, old: Voxels, dt: Scalar, boundary: OnSides) -> Voxels:
         """One implicit step of the voxels that are not held.

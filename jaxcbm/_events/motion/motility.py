@@ -275,7 +275,8 @@ class _Holding(_Sensing):
         velocities = [state.velocity]
         for turned, new in zip(turns, jax.vmap(steered)(drawn), strict=True):
             velocities.append(jnp.where(turned[None], speed * new, velocities[-1]))
-        return Update(cells, Course(velocities[-1], jnp.stack(velocities[1:]).mean(0)))
+        course = Course(velocities[-1], jnp.stack(velocities[1:]).mean(0))
+        return Update(cells.replace(drive=course.mean), course)
 
     def at_step_start(  # type: ignore[override]
         self, cells: Tissue, state: Course, system: System, context: Context
