@@ -37,7 +37,7 @@ def grown(root, values):
 
 
 def written(folder, types, rules=None, cells=None, settings=None, parents=None):
-    """`types` has each definition's values within <phenotype>, or beside it if they start with /."""
+    """`types` has each definition's values in <phenotype>, or beside it if they start with /."""
     config = folder / "config"
     config.mkdir(exist_ok=True)
     root = ElementTree.Element("PhysiCell_settings")

@@ -162,9 +162,9 @@ def attachments(project: Project) -> list[Description]:
         return math.sqrt(a["spring"] * a[AFFINITY + b.name] * b["spring"] * b[AFFINITY + a.name])
 
     def formation(a: Definition, b: Definition) -> float:
-        """Either cell may make the bond."""
+        """Either cell may make the bond. One that never pulls would only cost time."""
         rate = a["attachment"] * a[AFFINITY + b.name] + b["attachment"] * b[AFFINITY + a.name]
-        return rate if a["attachments"] and b["attachments"] else 0.0
+        return rate if a["attachments"] and b["attachments"] and stiffness(a, b) else 0.0
 
     bonds = {
         "kind": "Bonds",

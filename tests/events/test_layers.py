@@ -20,7 +20,7 @@ def apart(n, **options):
 
 
 def in_turns(cells, steps, dt=0.01):
-    """Oxygen on 10 × 10 voxels of 20³ µm³, by one implicit sweep along each axis and then the cells."""
+    """Oxygen on 10 × 10 voxels of 20³ µm³, by an implicit sweep along each axis, then the cells."""
     links = 1e5 * dt / 400
     neighbors = np.eye(10, k=1) + np.eye(10, k=-1)
     sweep = np.linalg.inv(

@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.thorough, told_of_code]
         ("template", 4, 5400),
         ("asymmetric_division", 6, 1440),
         ("hypoxia", 2, 1440),
-        ("rules_sample", 3, 720),
+        ("rules_sample", 4, 720),
     ],
 )
 def test_a_project_agrees_with_physicell(name, seeds, until, optimized):

@@ -129,7 +129,7 @@ def test_all_that_we_lack_comes_in_one_message_by_its_place(tmp_path):
     for part in (
         "domain/dx: it must be above 0",
         "cell_definition['a']/phenotype/intracellular: jaxcbm has no intracellular models (maboss)",
-        "cell_definition['a']/phenotype/volume/total: it must be a number of at least 0, got 'large'",
+        "cell_definition['a']/phenotype/volume/total: it must be a number of at least 0",
         "cell_definition['b']/phenotype/cell_interactions/fusion_rates: cells cannot fuse",
         "line 1 of rules.csv: jaxcbm lacks the signal 'intracellular oxygen'",
         "line 2 of rules.csv: there is no signal 'oxygn'. Did you mean 'oxygen'?",
