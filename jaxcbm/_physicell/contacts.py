@@ -103,17 +103,11 @@ def motility(project: Project) -> list[Description]:
     updates = max(math.ceil(project.step * fastest / (LONGEST_CRAWL * diameter)), 1)
     table = {
         "kind": "Motility",
-        "speed": project.by_type(lambda own: _speed(project, own)),
+        "speed": project.by_type(lambda own: own["speed"] if own.name in times else 0.0),
         "persistence": project.by_type(lambda own: times.get(own.name, max(times.values()))),
     }
     ending = {"holds_course": True, "turn_every": project.step / updates}
     return [table | _steering(project, moving) | ending]
-
-
-def _speed(project: Project, own: Definition) -> float:
-    """A cell that is wholly biased, but towards nothing, stands still."""
-    aimless = own["bias"] == 1 and not steers(project, own)
-    return own["speed"] if own.motile and not aimless else 0.0
 
 
 def _steering(project: Project, moving: list[Definition]) -> Description:

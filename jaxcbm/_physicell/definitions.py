@@ -51,7 +51,7 @@ EXCHANGES = {
 # The element within a death model's <parameters>, and its defaults for apoptosis and necrosis.
 BREAKDOWN = {
     "fluid_rate": ("unlysed_fluid_change_rate", 3 / 60, 0.67 / 60),
-    "burst_rate": ("lysed_fluid_change_rate", 0.0, 0.05 / 60),
+    "burst_rate": ("lysed_fluid_change_rate", 0.05 / 60, 0.05 / 60),
     "cytoplasm_rate": ("cytoplasmic_biomass_change_rate", 1 / 60, 0.0032 / 60),
     "nucleus_rate": ("nuclear_biomass_change_rate", 0.35 / 60, 0.013 / 60),
     "bursts_at": ("relative_rupture_volume", 2.0, 2.0),
@@ -157,7 +157,7 @@ def _read(
         for entry in asymmetric.each("asymmetric_division_probability"):
             target = _known(entry, entry.attribute("name"), types, "cell type")
             own.numbers[ASYMMETRIC + target] = entry.number()
-    _read_deaths(own, phenotype / "death")
+    _read_deaths(own, phenotype / "death", inherits=bool(parent.name))
     _read_equilibrium(own, phenotype / "mechanics/options")
     _read_motility(own, phenotype / "motility/options", substrates)
     _read_interactions(own, phenotype / "cell_interactions")
@@ -178,7 +178,8 @@ def way_of(model: Node) -> str | None:
     return WAYS.get(model.attribute("code").strip() or by_name.get(model.attribute("name"), ""))
 
 
-def _read_deaths(own: Definition, death: Node) -> None:
+def _read_deaths(own: Definition, death: Node, inherits: bool) -> None:
+    """What a first definition leaves out of a model, PhysiCell takes from apoptosis's defaults."""
     for model in death.each("model"):
         way = way_of(model)
         rate = (model / "rate" or model / "death_rate").number(0.0)
@@ -187,9 +188,10 @@ def _read_deaths(own: Definition, death: Node) -> None:
                 model.refuse("the ways to die are apoptosis (100) and necrosis (101)")
             continue
         own.numbers[way] = rate
-        for name, (tag, *_) in BREAKDOWN.items():
+        for name, (tag, of_apoptosis, _) in BREAKDOWN.items():
             key = f"{way} {name}"
-            own.numbers[key] = (model / f"parameters/{tag}").number(own[key])
+            default = own[key] if inherits else of_apoptosis
+            own.numbers[key] = (model / f"parameters/{tag}").number(default)
 
 
 def _read_equilibrium(own: Definition, options: Node) -> None:
@@ -248,6 +250,10 @@ def _read_custom(own: Definition, node: Node) -> None:
             own.conserved |= {name} if entry.flag("conserved") else set()
 
 
+def _is_not_disabled(node: Node) -> bool:
+    return node.flag("enabled") or not node.attribute("enabled")
+
+
 def _refuse_what_we_lack(own: Definition, phenotype: Node, types: Sequence[str]) -> None:
     if intracellular := phenotype / "intracellular":
         intracellular.refuse(
@@ -258,9 +264,9 @@ def _refuse_what_we_lack(own: Definition, phenotype: Node, types: Sequence[str])
     for name, value in own.numbers.items():
         if name.endswith(" export") and value < 0:
             (phenotype / "secretion").refuse(f"the {name} is negative. Give it as an uptake")
-    if (distributions := own.node / "initial_parameter_distributions").flag("enabled"):
+    if _is_not_disabled(distributions := own.node / "initial_parameter_distributions"):
         for entry in distributions.each("distribution"):
-            if entry.flag("enabled"):
+            if _is_not_disabled(entry):
                 behavior = (entry / "behavior").text
                 entry.refuse(f"jaxcbm draws no {behavior!r} for each of the first cells")
     limits: Mapping[str, bool] = {

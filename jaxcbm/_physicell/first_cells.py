@@ -12,6 +12,8 @@ from .project import Project
 from .rules import OWN_BEHAVIORS, value_name
 from .settings import Node
 
+MOVABLE = ("is_movable", "is movable", "movable")  # as all cells are here
+
 
 @dataclasses.dataclass
 class FirstCells:
@@ -52,7 +54,7 @@ def _of_file(project: Project, node: Node, file: Path, found: FirstCells) -> lis
     domain = project.domain
     header: list[str] = []
     labels: set[str] = set()
-    filled: set[int] = set()
+    filled: set[str] = set()
     outside = 0
     for _, row in lines:
         fields = [field.strip() for field in row]
@@ -62,7 +64,8 @@ def _of_file(project: Project, node: Node, file: Path, found: FirstCells) -> lis
             header = header or fields
             continue
         labels.add(fields[3])
-        filled.update(k for k, field in enumerate(fields) if k > 3 and is_number(field))
+        pairs = zip(header[4:], fields[4:], strict=False)
+        filled.update(column for column, field in pairs if _sets_a_value(column, field))
         place = zip(map(_number, fields), domain.lower, domain.upper, strict=False)
         outside += any(x < low or x > high for x, low, high in place)
     by_number: dict[float, str] = dict(enumerate(project.types))
@@ -72,7 +75,7 @@ def _of_file(project: Project, node: Node, file: Path, found: FirstCells) -> lis
     }
     types = {name for name in names.values() if name}
     found.types |= types
-    for column in (header[k] for k in sorted(filled) if k < len(header)):
+    for column in sorted(filled):
         found.own_volumes |= column == "volume"
         if _is_used(project, column):
             node.refuse(f"{file.name} sets {column!r} for single cells, which jaxcbm does not read")
@@ -98,10 +101,14 @@ def _number(field: str) -> float:
         return math.nan
 
 
+def _sets_a_value(column: str, field: str) -> bool:
+    return is_number(field) and not (column in MOVABLE and _number(field) > 0.5)
+
+
 def _is_used(project: Project, column: str) -> bool:
     """Whether the run would differ with the values in this column."""
     if column.startswith("custom"):
         name = value_name(project, column.partition(":")[2].strip())
         return any(rule.signal == name for rule in project.rules)
-    ignored = column == "volume"
-    return not ignored and (ours(column, OWN_BEHAVIORS | BEHAVIORS) is not None or " " in column)
+    is_known = column in MOVABLE or ours(column, OWN_BEHAVIORS | BEHAVIORS) is not None
+    return is_known or " " in column  # as in the names of all other behaviours that we lack

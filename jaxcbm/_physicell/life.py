@@ -18,28 +18,22 @@ DYING = {
 }
 
 
-def fastest_exit(project: Project, own: Definition, stage: Stage) -> float:
-    """The rate by which a phase gets its mean. If that is 0, a rule's saturation stands in."""
-    rules = project.rules_for(f"{stage.phase} exit", own)
-    return stage.rate or max((rule.to for rule in rules), default=0.0)
-
-
 def _mean(project: Project, own: Definition, phase: str) -> float:
     """PhysiCell leaves a phase at most once in a step. A mean of 0 skips a phase."""
     for stage in own.cycle:
         if stage.phase == phase:
-            rate = fastest_exit(project, own, stage)
+            rate = project.exit_rate(own, stage)
             return max(1 / rate, project.step) if rate else math.inf
     return 0.0
 
 
 def cycle(project: Project) -> list[Description]:
     definitions = project.definitions
-    if not any(fastest_exit(project, own, own.cycle[0]) for own in definitions):
+    if not project.cycles():
         return []
     stages = cycles.in_order({own.name: own.cycle for own in definitions})
     # A `PhasedCycle` needs some type that gets round it, however slowly.
-    divides = any(all(fastest_exit(project, own, s) for s in own.cycle) for own in definitions)
+    divides = any(all(project.exit_rate(own, s) for s in own.cycle) for own in definitions)
     longest = math.inf if divides else NEVER
 
     def phase(stage: Stage) -> Description:

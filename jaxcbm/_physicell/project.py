@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from .._storage.description import DEFAULT, Description
+from .cycles import Stage
 from .definitions import Definition
 from .settings import Node
 
@@ -68,6 +69,15 @@ class Project:
         """Whether it can be other than 0, in one type or in any."""
         definitions = self.definitions if own is None else [own]
         return any(d[behavior] for d in definitions) or bool(self.rules_for(behavior, own))
+
+    def exit_rate(self, own: Definition, stage: Stage) -> float:
+        """The rate by which a phase gets its mean. If that is 0, a rule's saturation stands in."""
+        rules = self.rules_for(f"{stage.phase} exit", own)
+        return stage.rate or max((rule.to for rule in rules), default=0.0)
+
+    def cycles(self) -> bool:
+        """Whether any cell can leave its first phase."""
+        return any(self.exit_rate(own, own.cycle[0]) for own in self.definitions)
 
     def by_type(self, value: str | Callable[[Definition], float]) -> float | Description:
         """One of the definitions' numbers by its name, or a function of each."""

@@ -76,6 +76,12 @@ def with_rules(project: Project) -> tuple[Project, list[str]]:
         if rules == project.rules:
             break
     kept = {rule.name.removesuffix(" when dead") for rule in rules}
+    for _, rule in found:
+        own = project.definitions[project.types.index(rule.type)]
+        if rule.behavior == "bias" and rule.to < 1 and own.motile and _is_aimless(project, own):
+            (own.node / "phenotype/motility/migration_bias").refuse(
+                f"a bias of 1 without chemotaxis stops the cells, and {rule.name!r} cannot end that"
+            )
     return project, [rule.name for _, rule in found if rule.name not in kept]
 
 
@@ -224,7 +230,10 @@ def has_damage(project: Project) -> bool:
 
 def _has_effect(project: Project, rule: Rule) -> bool:
     own = project.definitions[project.types.index(rule.type)]
+    if _only_undoes(own, rule) and not any(r.raises for r in project.rules_for(rule.behavior, own)):
+        return False
     dies = {way: project.acts(way) for way in WAYS.values()}
+    reads_damage = any(other.signal == "damage" for other in project.rules)
     signals = {
         NOTHING: False,
         "damage": has_damage(project),
@@ -234,11 +243,12 @@ def _has_effect(project: Project, rule: Rule) -> bool:
     }
     behaviors = {
         NOTHING: False,
-        "speed": own.motile,
-        "persistence": own.motile and project.acts("speed", own),
+        "speed": own.motile and not _is_aimless(project, own),
+        "persistence": moves(project, own),
         "bias": steers(project, own),
         "attack damage": has_attacks(project),
-        "damage repair": has_damage(project),
+        "damage repair": has_attacks(project) or has_damage(project) and reads_damage,
+        **{f"{stage.phase} exit": project.cycles() for stage in own.cycle},
         f"change to {own.name}": False,
         **{ASYMMETRIC + name: own.asymmetric and name != own.name for name in project.types},
         **{f"engulfment of {way}": dies[way] for way in dies},
@@ -249,12 +259,29 @@ def _has_effect(project: Project, rule: Rule) -> bool:
     return signals.get(rule.signal, True) and behaviors.get(rule.behavior, True)
 
 
+def _only_undoes(own: Definition, rule: Rule) -> bool:
+    """Whether it leads back to the base. For the dead that counts, since they start from 0."""
+    base = base_of(own, rule.behavior)
+    revives = rule.behavior.endswith(" release") and base > 0
+    return not rule.raises and rule.to >= base and not revives
+
+
+def _has_aim(project: Project, own: Definition) -> bool:
+    if own.follows is not None:
+        return own.follows[1] != 0
+    weighs = any(project.acts(f"sensitivity to {name}", own) for name in project.substrates)
+    return own.weighs_gradients and weighs
+
+
+def _is_aimless(project: Project, own: Definition) -> bool:
+    """A cell that is wholly biased, but towards nothing, stands still."""
+    return own["bias"] == 1 and not _has_aim(project, own)
+
+
 def moves(project: Project, own: Definition) -> bool:
-    return own.motile and project.acts("speed", own)
+    return own.motile and project.acts("speed", own) and not _is_aimless(project, own)
 
 
 def steers(project: Project, own: Definition) -> bool:
     """Whether it follows any gradient."""
-    weighs = any(project.acts(f"sensitivity to {name}", own) for name in project.substrates)
-    follows = own.follows is not None or own.weighs_gradients and weighs
-    return moves(project, own) and follows and project.acts("bias", own)
+    return moves(project, own) and _has_aim(project, own) and project.acts("bias", own)

@@ -34,7 +34,10 @@ def translated(path: Path) -> str:
         raise ValueError(f"{path} cannot be run as it is:{_listed(binding)}")
     warn_once(NO_CODE)
     if problems:
-        warn(f"{path}: this is left out, since no cell can have its type:{_listed(problems)}")
+        warn(
+            f"{path}: this is left out, since none of the project's cells can get its type. Add no "
+            f"cells of such a type:{_listed(problems)}"
+        )
     for note in notes:
         warn(f"{note}. They are left out, as in PhysiCell")
     return text

@@ -96,7 +96,8 @@ def test_a_held_course_spreads_as_its_persistence_says_even_between_rare_updates
     cells = apart(60, type=np.arange(3600) % 2)
     run = cbm.simulate(cbm.Model(LAW, [crawling]), cells, 240.0, cbm.Chebyshev())
     squares = ((run.final.positions - cells.positions) ** 2).sum(1).reshape(-1, 2).mean(0)
-    expected = [2 * 0.5**2 * p * (240 - p) for p in (0.5, 8.0)]
+    # The wait for the first turn takes another persistence time.
+    expected = [2 * 0.5**2 * p * (240 - 2 * p) for p in (0.5, 8.0)]
     assert squares.tolist() == pytest.approx(expected, rel=0.08)  # 3.4 standard errors
 
 

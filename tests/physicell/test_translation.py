@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from known import shared
 from projects import OXYGEN, STILL, events_of, project, told_of_code, written
@@ -13,6 +13,8 @@ from scipy.io import savemat
 import jaxcbm as cbm
 from jaxcbm._core.functions.cell import Cell
 from jaxcbm._core.population.by_type import Types
+from jaxcbm._engine.prepare.options import Options
+from jaxcbm._engine.prepare.setup import prepare
 from jaxcbm._events.interface.curves import responded
 from jaxcbm._storage.description import describe
 
@@ -116,13 +118,114 @@ a,oxygen,decreases,oxygen uptake,10,1,4,0
     assert scenario.text.count("#   a: ") == 7
 
 
+CHEMOTAXIS = "motility/options/chemotaxis"
+MOTILE = {"motility/options/enabled": "true"}
+FOLLOWING = MOTILE | {f"{CHEMOTAXIS}/enabled": "true", f"{CHEMOTAXIS}/substrate": "oxygen"}
+PARTS = [
+    MOTILE,
+    FOLLOWING,  # in the direction 0
+    FOLLOWING | {f"{CHEMOTAXIS}/direction": 1},
+    MOTILE | {"motility/options/advanced_chemotaxis/enabled": "true"},
+    {"motility/migration_bias": 0.5},
+    {"motility/persistence_time": 0},
+    {"motility/speed": 0},
+    {UPTAKE: 0.5, "secretion/substrate[name=oxygen]/secretion_rate": 0.5},
+    {"death/model[code=100]/death_rate": 0.5},
+    {"death/model[code=101]/death_rate": 0.5},
+    {"cell_integrity/damage_rate": 0.5},
+    {"cell_interactions/attack_rates/attack_rate[name=b]": 0.5},
+    {"cycle[code=2]/phase_transition_rates/rate[start_index=0]": 0},
+    {"cycle[code=5]/phase_transition_rates/rate": 0.01},
+    {"cycle/standard_asymmetric_division[enabled=true]": ""},
+]
+SIGNALS = [
+    "oxygen",
+    "damage",
+    "attacking",
+    "dead",
+    "necrotic",
+    "contact with dead cell",
+    "custom:x",
+]
+BEHAVIORS = [
+    *("cycle entry", "exit from cycle phase 1", "apoptosis", "necrosis", "custom:x"),
+    *("migration speed", "migration bias", "migration persistence time"),
+    *("chemotactic response to oxygen", "cell-cell adhesion", "adhesive affinity to b"),
+    *("oxygen secretion", "oxygen uptake", "oxygen export", "oxygen secretion target"),
+    *("attack b", "attack damage rate", "damage rate", "damage repair rate"),
+    *("phagocytose b", "phagocytose necrotic cell", "transform to b", "asymmetric division to b"),
+]
+
+
+def ready_to_run(parts, rules):
+    own = {"/custom_data/x": 0.5} | {path: text for part in parts for path, text in part.items()}
+    own |= {p: v for p, v in STILL.items() if not any(p[:5] == other[:5] for other in own)}
+    with tempfile.TemporaryDirectory() as folder:
+        scenario = project(Path(folder), {"a": own, "b": {}}, rules, ONE)
+        prepare(scenario.model, scenario.make_cells(), Options(t_start=0.0, t_end=60.0))
+    return scenario
+
+
+@pytest.mark.parametrize(
+    ("parts", "rules"),
+    [
+        ([], "damage,increases,oxygen uptake,2;oxygen,decreases,oxygen uptake,0"),
+        ([PARTS[8]], "dead,increases,oxygen uptake,2;oxygen,decreases,oxygen uptake,0"),
+        ([PARTS[12]], "oxygen,increases,exit from cycle phase 1,0.1"),
+        ([PARTS[10]], "oxygen,increases,damage repair rate,0.1"),
+        ([FOLLOWING], "oxygen,increases,migration bias,0.5"),
+        ([MOTILE, {"motility/migration_bias": 1}], "oxygen,increases,migration speed,3"),
+    ],
+)
+def test_a_rule_goes_with_whatever_gave_it_an_effect(parts, rules):
+    scenario = ready_to_run(parts, "".join(f"a,{rule},1,2,0\n" for rule in rules.split(";")))
+    assert events_of(scenario, cbm.Response) == []
+
+
+ROW = st.tuples(
+    st.sampled_from(SIGNALS),
+    st.sampled_from(["increases", "decreases"]),
+    st.sampled_from([0, 0.5, 0.8]),
+    st.booleans(),
+)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*That response has no effect")
+@settings(max_examples=60)
+@given(
+    st.lists(st.sampled_from(PARTS), max_size=5),
+    st.dictionaries(st.sampled_from(BEHAVIORS), st.lists(ROW, min_size=1, max_size=3), max_size=4),
+)
+def test_a_project_is_refused_by_its_place_or_gives_a_model_that_the_engine_takes(parts, rules):
+    text = "".join(
+        f"a,{signal},{verb},{behavior},{to},1,2,{int(dead and behavior.endswith('secretion'))}\n"
+        for behavior, rows in rules.items()
+        for signal, verb, to, dead in rows
+    )
+    try:
+        ready_to_run(parts, text)
+    except ValueError as error:
+        assert "cannot be run as it is:\n  cell_" in str(error), text
+
+
+def test_a_first_definition_takes_what_its_necrosis_leaves_out_from_apoptosis(tmp_path):
+    scenario = project(tmp_path, {"a": {"death/model[code=101]/death_rate": 0.1}})
+    apoptosis, necrosis = described(scenario, cbm.TargetVolume)["dead"]
+    for rate, value in {"fluid": 3 / 60, "cytoplasm": 1 / 60, "nucleus": 0.35 / 60}.items():
+        assert necrosis[f"{rate}_rate"] == apoptosis[f"{rate}_rate"] == pytest.approx(value)
+
+
 def test_all_that_we_lack_comes_in_one_message_by_its_place(tmp_path):
     types = {
         "a": STILL | {"intracellular[type=maboss]": "", "volume/total": "large"},
         "b": {"cell_interactions/fusion_rates/fusion_rate[name=a]": 0.1, "volume/total": 900},
+        "c": MOTILE | {"motility/migration_bias": 1},
+        "d": {"/initial_parameter_distributions/distribution/behavior": "volume"},
     }
     rules = (
         "a,intracellular oxygen,increases,apoptosis,1,1,1,0\nb,oxygn,increases,is_movable,1,1,1,0\n"
+        "c,oxygen,decreases,migration bias,0,1,1,0\n"
     )
     with pytest.raises(ValueError) as error:
         project(tmp_path, types, rules, settings={"domain/dx": 0})
@@ -131,6 +234,8 @@ def test_all_that_we_lack_comes_in_one_message_by_its_place(tmp_path):
         "cell_definition['a']/phenotype/intracellular: jaxcbm has no intracellular models (maboss)",
         "cell_definition['a']/phenotype/volume/total: it must be a number of at least 0",
         "cell_definition['b']/phenotype/cell_interactions/fusion_rates: cells cannot fuse",
+        "cell_definition['c']/phenotype/motility/migration_bias: a bias of 1 without chemotaxis",
+        "cell_definition['d']/initial_parameter_distributions/distribution: jaxcbm draws no",
         "line 1 of rules.csv: jaxcbm lacks the signal 'intracellular oxygen'",
         "line 2 of rules.csv: there is no signal 'oxygn'. Did you mean 'oxygen'?",
         "line 2 of rules.csv: jaxcbm lacks the behavior 'is_movable'",
@@ -140,7 +245,7 @@ def test_all_that_we_lack_comes_in_one_message_by_its_place(tmp_path):
 
 def test_a_type_that_no_cell_can_have_is_no_obstacle(tmp_path):
     types = {"a": dict(STILL), "b": {"intracellular[type=maboss]": ""}}
-    with pytest.warns(cbm.SimulationWarning, match=r"(?s)no cell can have.*intracellular"):
+    with pytest.warns(cbm.SimulationWarning, match=r"(?s)can get its type.*intracellular"):
         project(tmp_path, types, cells=ONE)
     with pytest.raises(ValueError, match="intracellular"):
         project(tmp_path, types, "a,oxygen,increases,transform to b,1,1,1,0", ONE)
@@ -177,6 +282,10 @@ def test_columns_for_single_cells_are_read_or_refused(tmp_path):
     assert described(scenario, cbm.TargetVolume)["own_targets"]
     with pytest.raises(ValueError, match="sets 'cycle entry' for single cells"):
         project(tmp_path, {"a": STILL}, cells=header + "0,0,0,a,1000,0.1\n")
+    movable = "x,y,z,type,is_movable\n0,0,0,a,1\n"
+    assert len(project(tmp_path, {"a": STILL}, cells=movable).make_cells()) == 1
+    with pytest.raises(ValueError, match="sets 'is_movable' for single cells"):
+        project(tmp_path, {"a": STILL}, cells=movable + "20,0,0,a,0\n")
 
 
 @pytest.mark.parametrize("kind", ["header", "bare", "matlab"])

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import jaxcbm as cbm
+from jaxcbm._engine.prepare.options import Options
+from jaxcbm._engine.prepare.setup import prepare
 from jaxcbm._storage.description import describe
 
 RULES = """// a comment, with commas
@@ -119,6 +121,16 @@ def test_in_2d_cells_are_balls_in_a_layer_and_the_necrotic_stay(tmp_path):
     assert cbm.measure.count(final, "starving", "dead") == 20
     filled = 1 - np.exp(-2 * 10 * 25 * 2494 / (1000**2 * 20))
     assert final.fields["mucin"].values.mean() == pytest.approx(filled, rel=0.04)
+
+
+def test_among_discs_a_base_that_is_not_converted_gives_a_warning(tmp_path):
+    rules = read(tmp_path, "a,time,increases,mucin uptake,1.5,1,4,0\n")
+    events = [cbm.Substance("mucin", 1e5, uptake=1.0, box=(-100.0, 100.0), spacing=50.0), *rules]
+    cells = cbm.Cells([[0.0, 0.0]], 8.4, ["a"])
+    options = Options(t_start=0.0, t_end=1.0)
+    prepare(cbm.Model(cbm.potentials.PhysiCell(), events, thickness=20.0), cells, options)
+    with pytest.warns(cbm.SimulationWarning, match="own rate, which is not converted"):
+        prepare(cbm.Model(cbm.potentials.PhysiCell(), events), cells, options)
 
 
 @pytest.mark.parametrize(

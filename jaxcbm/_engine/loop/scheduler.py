@@ -94,7 +94,7 @@ def are_due(asked: list[Phase], all_phases: list[Phase], core: Core, times: Time
 
     Phases take turns in the order of their exact times, and at equal times in the list's. The order
     matters even among crowded events: a cell must be born before it can be pinned. A field that is
-    outdated comes last, when all else has changed the cells.
+    outdated waits for all that `times` shows to be due, so that it is seldom solved twice.
     """
     clock = core.clock
     limits = [clock.due_until if p.changes_population else clock.now for p in all_phases]

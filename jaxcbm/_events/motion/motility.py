@@ -69,8 +69,9 @@ class Motility(Event):
             follows the sum of their gradients, each times its sensitivity. Default: None.
         unit_gradients: 1 to scale each of those gradients to the length 1 first, or 0 not to. It
             may be a `ByType`. By default 0.
-        holds_course: whether a cell only takes up a new speed or bias when it turns, and stops when
-            it changes its type. By default it follows its signals at every step.
+        holds_course: whether a cell only takes up a new speed or bias when it turns. It then rests
+            until its first turn, and again after a change of type. By default it follows its
+            signals at every step.
         turn_every: the time between two chances to turn, each of which ends a step. It is cut to
             twice the shortest persistence, except that a cell which holds its course then takes the
             mean of several turns. By default it is an eighth of that persistence.
@@ -185,7 +186,7 @@ def _turns(
     # With this chance, the velocity's correlations add up to exactly the persistence time.
     turns = context.draws("turn", cells.ids, count).uniform(dtype, 1)[0] < 2 / (2 * chances + 1)
     drawn = context.draws("heading", cells.ids, count).normal(dtype, len(cells.position))
-    return turns | (count == 0), random.unit(drawn)
+    return turns, random.unit(drawn)
 
 
 class _Crawling(Event):
@@ -205,7 +206,7 @@ class _Crawling(Event):
 
     def update(self, cells: Tissue, state: Heading, count: Count, context: Context) -> Update:
         turns, drawn = _turns(cells, self._chances(cells, context), count, context)
-        direction = jnp.where(turns[None], drawn, state.direction)
+        direction = jnp.where(turns[None] | (count == 0), drawn, state.direction)
         return Update(self._driven(cells, direction, context), Heading(direction))
 
     def _chances(self, cells: Tissue, context: Context) -> PerCell | int:

@@ -205,6 +205,13 @@ class Response(Curve):
         to, start = (self._for_its_types(value, setting) for value in (self.to, base))
         if to is None or start is None:
             return
+        among_discs = setting.dimension == 2 and "volume" not in example_values(setting)
+        if self.thickness is not None and among_discs and not given and start.any():
+            warn(
+                f"a response converts its {self.behavior!r} from balls to discs, but starts from "
+                "the model's own rate, which is not converted. Give the model a thickness, or the "
+                "response a base="
+            )
         if self.lowers and any(curve.raises for curve in curves):
             return
         if self.lowers and (start <= to).all() or self.raises and (start > to).all():
