@@ -65,6 +65,7 @@ nav:
           - clusters.md
       - Fit to data:
           - calibration.md
+          - measurements.md
           - tracks.md
           - gradients.md
           - populations.md

@@ -55,6 +55,7 @@ from ._events.rules.rule import At, Rule
 from ._events.rules.selections import AssignTypes, Pin, Release, Remove
 from ._fitting.check import GradientCheck, check_gradient
 from ._fitting.fit import Fit, fit
+from ._measurements.reader import read_measurements
 from ._mechanics.potential import Potential
 from ._scenarios.scenario import Scenario, read_scenario
 from ._solvers.chebyshev.solver import Chebyshev
@@ -170,6 +171,7 @@ __all__ = [
     "potentials",
     "pressure",
     "read_cells",
+    "read_measurements",
     "read_rules",
     "read_scenario",
     "read_tracks",

@@ -1,7 +1,21 @@
 """What a microscope would measure of a tissue. The measures are smooth, and use `cells.weight`."""
 
-from ._measures.columns import table
-from ._measures.counts import count, share, unlike_boundary
+from ._measures.correlation import pair_correlation
+from ._measures.counts import count, select, share, unlike_boundary
+from ._measures.measuring import table
 from ._measures.radial import Layers, layers, profile
+from ._measures.wound import Wound, wound
 
-__all__ = ["Layers", "count", "layers", "profile", "share", "table", "unlike_boundary"]
+__all__ = [
+    "Layers",
+    "Wound",
+    "count",
+    "layers",
+    "pair_correlation",
+    "profile",
+    "select",
+    "share",
+    "table",
+    "unlike_boundary",
+    "wound",
+]

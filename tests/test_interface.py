@@ -21,15 +21,16 @@ LAYERS = [
     ["_storage", "_tables"],
     ["_api", "_export"],
     ["_fitting", "_measures", "_physicell"],
-    ["_scenarios", "_viz"],
+    ["_scenarios", "_measurements", "_viz"],
     ["_calibration", "_track_fit"],
     ["_cli"],
 ]
 # Functions return these, so their constructors are no part of the interface.
 MADE_FOR_THE_USER = {
-    "Calibration": "plot plot_profiles",
+    "Calibration": "plot plot_profiles plot_responses",
     "TrackFit": "converged model plot save",
-    "Scenario": "model solver units text values parameters make_cells with_values simulate save",
+    "Scenario": "model solver units text values parameters conditions suggested measures "
+    "make_cells with_values under simulate save",
 }
 FACADES = {
     "potentials": "_mechanics",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,7 +21,7 @@ from .._core.errors import SimulationError, Status
 from .._core.population.cells import Cells
 from .._core.population.tissue import Tissue
 from .._core.typing import Count, Number, Scalar
-from .._engine.compiling import loop_jit, with_present_settings
+from .._engine.compiling import loop_jit, signature, with_present_settings
 from .._engine.derivatives.checks import guard_cutoff
 from .._engine.derivatives.member_warnings import after_members, before_members
 from .._engine.devices import default_device, mesh_of, usable_cores
@@ -52,6 +52,7 @@ class _Models(NamedTuple):
     problems: Problem
     first: Tissue
     sharded: Tissue
+    times: Times
 
 
 class _Member(NamedTuple):
@@ -204,12 +205,13 @@ def _ensemble(
         batch = _batch_size(
             sized[0], tissues[0], len(times[0]), is_traced((problems, tissues)), share
         )
-        stacked = _stack([_Models(p, t, shard(p, t)) for p, t in zip(sized, tissues, strict=True)])
+        each = zip(sized, tissues, times, strict=True)
+        stacked = _stack([_Models(p, tissue, shard(p, tissue), own) for p, tissue, own in each])
         readings = before_members(n, stacked.problems, stacked.first)
         members = _Member(cast(np.arange(n), np.int32), member_seeds, readings)
         static = _Static(cells.type_names, most, devices, batch, eager)
         threads = _threads(sized[0], n) if plain and devices is None else 1
-        result = _run_in_threads(threads, stacked, members, times[0], static)
+        result = _run_in_threads(threads, stacked, members, static)
         status = concrete(result.solution.status)
         if status is None or (status == Status.SUCCESS).all():
             break
@@ -224,6 +226,40 @@ def _ensemble(
             member = left[:, k].argmin()
             warn_of_leaving(problems[0], int(k), left[member, k], f" in member {member}")
     return result.solution, result.log_likelihood
+
+
+def run_batch(
+    prepared: Sequence[tuple[Problem, Tissue, Times]],
+    names: Sequence[tuple[str, ...]],
+    capacity: Capacity,
+    size: int,
+) -> Iterator[tuple[int, Solution]]:
+    """Runs side by side, up to `size` at a time, all those that differ only in their numbers and in
+    their first cells. `names` are those of each one's cell types.
+
+    It yields the runs that succeed, with their numbers. The buffers do not grow.
+    """
+    shapes: dict[int, list[tuple[int, _Models]]] = {}
+    for k, (problem, tissue, times) in enumerate(prepared):
+        if tissue.slots <= capacity.cells:
+            sized = replace(problem, capacity=first_capacity(problem, tissue, capacity, False))
+            capacity = sized.capacity  # all share the first's, and so its code
+            sharded = shard(sized, tissue)
+            model = _Models(sized, jax.tree.map(lambda a: a[0], sharded), sharded, times)
+            shapes.setdefault(hash((signature(model), names[k])), []).append((k, model))
+    for alike in shapes.values():
+        number, first = alike[0]
+        batch = _batch_size(first.problems, first.first, len(first.times), False, size)
+        static = _Static(names[number], None, None, batch, False)
+        for start in range(0, len(alike), batch):
+            numbers, models = zip(*alike[start : start + batch], strict=True)
+            stacked = _stack([models[k] for k in _filled_up(len(models), batch)])
+            readings = cast(np.zeros((batch, 3)), first.times.dtype)
+            members = _Member(cast(np.arange(batch), np.int32), stacked.problems.seed, readings)
+            solutions = jax.device_get(_run_members(stacked, members, static).solution)
+            for k, number in enumerate(numbers):
+                if solutions.status[k] == Status.SUCCESS:
+                    yield number, solutions[k]
 
 
 def _checked_seeds(seeds: Seeds | None, models: int) -> UInt32[Array, " members"]:
@@ -260,20 +296,18 @@ def _threads(problem: Problem, members: int) -> int:
     return min(usable_cores(), members)
 
 
-def _run_in_threads(
-    threads: int, models: _Models, members: _Member, times: Times, static: _Static
-) -> _Result:
+def _run_in_threads(threads: int, models: _Models, members: _Member, static: _Static) -> _Result:
     if threads == 1:
-        return _run_members(models, members, times, static)
+        return _run_members(models, members, static)
     n = len(members.seed)
     numbers = _filled_up(n, threads).reshape(threads, -1)
     shares = [jax.tree.map(lambda a, k=k: np.asarray(a)[k], members) for k in numbers]
-    compiler = _run_members.compile_ahead(models, shares[0], times, static)
+    compiler = _run_members.compile_ahead(models, shares[0], static)
     if compiler is not None:
         compiler.join()
 
     def run(share: _Member) -> _Result:
-        return jax.tree.map(np.asarray, _run_members(models, share, times, static))
+        return jax.tree.map(np.asarray, _run_members(models, share, static))
 
     with ThreadPoolExecutor(threads) as pool:
         results = list(pool.map(with_present_settings(run), shares))
@@ -285,17 +319,19 @@ def _filled_up(n: int, shares: int) -> Int[np.ndarray, " filled"]:
     return np.minimum(np.arange(multiple(n, shares)), n - 1)
 
 
-@loop_jit(lambda models: models.problems, static_argnums=3)
-def _run_members(models: _Models, members: _Member, times: Times, static: _Static) -> _Result:
+@loop_jit(lambda models: models.problems, static_argnums=2)
+def _run_members(models: _Models, members: _Member, static: _Static) -> _Result:
     names, most, devices, batch, can_warn = static
 
-    def run_share(models: _Models, times: Times, members: _Member) -> _Result:
+    def run_share(models: _Models, members: _Member) -> _Result:
         def run_one(member: _Member) -> _Result:
             own = jax.tree.map(lambda a: a[0] if len(a) == 1 else a[member.number], models)
             problem = replace(own.problems, seed=member.seed, reading=member.reading)
-            outputs, summary = run_traced(problem, own.sharded, times)
+            outputs, summary = run_traced(problem, own.sharded, own.times)
             return _Result(
-                traced_solution(problem, outputs, summary, own.first, times, names, most, can_warn),
+                traced_solution(
+                    problem, outputs, summary, own.first, own.times, names, most, can_warn
+                ),
                 outputs.log_likelihood[0],
                 summary.needs[0],
                 summary.time_outside[0],
@@ -321,8 +357,8 @@ def _run_members(models: _Models, members: _Member, times: Times, static: _Stati
         run_share = jax.shard_map(
             run_share,
             mesh=mesh_of(devices),
-            in_specs=(everywhere, everywhere, each),
+            in_specs=(everywhere, each),
             out_specs=each,
             check_vma=False,
         )
-    return jax.tree.map(lambda a: a[:n], run_share(models, times, members))
+    return jax.tree.map(lambda a: a[:n], run_share(models, members))

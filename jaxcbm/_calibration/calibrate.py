@@ -1,31 +1,40 @@
 """`calibrate`: checks the request, runs the fit and writes the results."""
 
+import functools
+import json
 import sys
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import jax
+import numpy as np
 from tqdm import tqdm
 
 from .._core.arrays import replace
-from .._core.checks import require_count, warn
+from .._core.checks import require_count, require_flags, warn
 from .._core.files import PathLike
+from .._core.population.cells import Cells
+from .._core.typing import Number
 from .._engine.prepare.events import with_event_values
 from .._engine.prepare.setup import prepare_cells
-from .._measures.columns import Column, columns_for
+from .._measurements.groups import label_name
+from .._measurements.meanings import vocabulary_of
+from .._measurements.reader import Observations, read_observations
+from .._measures.columns import Column, OwnMeasure, columns_for, correlations_among, with_own
 from .._scenarios import places
 from .._scenarios.scenario import Scenario, from_text, read_scenario
-from .._tables.observations import read_observations
 from .._tables.sources import Source
 from . import stages
-from .inputs import names_files
+from .arms import arms_of, group_names
+from .inputs import digest_of_all, names_files
 from .journal import Journal, Request
 from .outputs import remove_results, write_results
-from .parameters import Parameters, Wanted, parameters_of
+from .parameters import Levels, Parameters, Point, Wanted, parameters_of
 from .result import Calibration, calibration_of
 from .runs import Runner
-from .series import series_of
+from .series import Series, fitted_groups, series_of
+from .setups import Job, Setups
 
 SEEDS = 8
 QUIET_INTERVAL = 30  # seconds between two lines of progress, where there is no terminal
@@ -34,7 +43,7 @@ QUIET_INTERVAL = 30  # seconds between two lines of progress, where there is no 
 def calibrate(
     scenario: Scenario | PathLike,
     data: Source,
-    params: Wanted = (),
+    params: Wanted | bool = (),
     *,
     fit_on: str | Sequence[str] | None = None,
     profile: bool | Sequence[str] = False,
@@ -47,20 +56,25 @@ def calibrate(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    measure: str | None = None,
+    measures: Mapping[str, OwnMeasure] | None = None,
+    secants: bool = False,
 ) -> Calibration:
     """Fits values of a scenario to measurements over time, and predicts those. It warns unless the
     fit converges.
 
-    Each group of the data starts as a ball with its first measured size, at the time of that.
+    Each group of the data runs with the values of its conditions. It starts from its first measured
+    size or profile, or with only an endpoint from the scenario's cells.
 
     Args:
         scenario: a `Scenario`, the path of a scenario file, or the name of a built-in one.
-        data: a file, data frame or dict of columns, in the scenario's units. It has `time`, a
-            column for each measure of `cbm.measure.table`, and optionally `group` and `replicate`.
-            Rows at the same time are replicates, and empty fields are gaps.
+        data: a file, data frame or dict of columns, as for `read_measurements`. It has `time`, a
+            column for each measure of `cbm.measure.table`, and optionally `group`, `replicate` and
+            the place in a profile. Rows at the same time are replicates, and empty fields are gaps.
         params: what to fit, by its place in the scenario, such as ["CellCycle.mean"]. Or a dict
-            that gives each a start or (start, low, high), in its own unit. With none, it predicts.
-            Default: ().
+            that gives each a start or (start, low, high), in its own unit. "NAME@group" is fitted
+            for each group, and "NAME@line" for each label in that column. True takes the scenario's
+            list under [fit]. With none, it predicts. Default: ().
         fit_on: the groups to fit. The others are only predicted. By default all are fitted.
         profile: True for the profile likelihood of every parameter, or the names of some.
             Default: False.
@@ -70,8 +84,15 @@ def calibrate(
         overwrite: whether `out` may hold something else, and is to start afresh. Default: False.
         progress: whether to show the runs and the misfit as it goes. Default: False.
         columns: which column is what, as {"time": "Day", "necrotic_radius": "eta*R"}. Columns and
-            numbers may be multiplied and divided. By default they go by their names.
+            numbers may be multiplied and divided. {"Death.rate": "hazard"} sets that value for each
+            group. By default they go by their names.
         delimiter, decimal, encoding, sheet: as for `read_cells`. By default they are detected.
+        measure: as for `read_measurements`, what a table with a column for each well holds.
+            Default: None.
+        measures: your own, by the names of their columns: each a formula of other measures, or a
+            function of the cells that gives one number. By default only the scenario's.
+        secants: whether all parameters get secants in place of derivatives. That compiles less, so
+            it is quicker where a run takes under a second. Default: False.
 
     Returns:
         A `Calibration`. Print it for the report.
@@ -82,32 +103,60 @@ def calibrate(
     if not isinstance(scenario, Scenario):
         scenario = read_scenario(scenario)
     require_count("seeds", seeds, 2)
-    parameters = parameters_of(scenario, params)
-    units = {name: c.unit(scenario.units) for name, c in _measurable(scenario).items()}
-    units["time"] = scenario.units.time
-    groups = [fit_on] if isinstance(fit_on, str | int) else fit_on
+    require_flags(calibrate, {"secants": secants})
+    if params is True and not scenario.suggested:
+        raise ValueError("the scenario has no list of params under [fit], so name what to fit")
+    own = dict(measures or {})
+    known = functools.partial(_measurable, scenario, _example_cells(scenario), own)
+    vocabulary = vocabulary_of(columns, known, functools.partial(_is_value, scenario))
+    text = (delimiter, decimal, encoding, sheet)
+    observations = read_observations(data, scenario.units, vocabulary, measure, *text)
+    given = [fit_on] if isinstance(fit_on, str | int) else fit_on
+    names = None if given is None else tuple(map(str, given))
+    levels = _levels(observations, fitted_groups(observations, group_names(observations), names))
+    wanted = (scenario.suggested if params else ()) if isinstance(params, bool) else params
+    parameters = parameters_of(scenario, wanted, arms_of(scenario, observations), levels)
     request = Request(
         scenario=scenario.text,
         folder=str(scenario.folder.resolve()) if names_files(scenario) else ".",
         precision=jax.dtypes.canonicalize_dtype(float).name,
-        data=read_observations(data, units, columns, delimiter, decimal, encoding, sheet),
+        data=observations,
         parameters=parameters.each,
-        fit_on=None if groups is None else tuple(map(str, groups)),
+        fit_on=names,
         seeds=seeds,
         profile=_profiled(scenario, parameters, profile),
+        secants=secants,
+        measures={name: given if isinstance(given, str) else None for name, given in own.items()},
     )
-    return carry_out(request, None if out is None else Path(out), overwrite, progress)
+    functions = {name: given for name, given in own.items() if not isinstance(given, str)}
+    return carry_out(request, None if out is None else Path(out), overwrite, progress, functions)
 
 
-def carry_out(request: Request, out: Path | None, overwrite: bool, progress: bool) -> Calibration:
+def carry_out(
+    request: Request,
+    out: Path | None,
+    overwrite: bool,
+    progress: bool,
+    functions: Mapping[str, Callable[[Cells], Number]] = {},
+) -> Calibration:
+    """`functions` are the measures that a request cannot hold."""
+    if missing := [n for n, text in request.measures.items() if not text and n not in functions]:
+        raise ValueError(
+            f"the measure {missing[0]!r} is a Python function. Continue by calling cbm.calibrate "
+            "as before"
+        )
     scenario = from_text(request.scenario, Path(request.folder))
     parameters = Parameters(request.parameters)
-    series = series_of(request.data, _measurable(scenario), scenario, request.fit_on)
-    if parameters.each and series.fitted.sum() <= len(parameters.each):
-        raise ValueError(
-            f"{series.fitted.sum()} means besides the first sizes cannot determine "
-            f"{len(parameters.each)} parameters and their errors. Fit fewer, or give more times"
-        )
+    own = {name: text or functions[name] for name, text in request.measures.items()}
+    cells = _example_cells(scenario)
+    known = _measurable(scenario, cells, own, request.data.measures)
+    arms = arms_of(scenario, request.data)
+    fitted = fitted_groups(request.data, list(arms), request.fit_on)
+    series = series_of(request.data, known, arms, fitted, bool(parameters.each))
+    _require_enough(series, parameters)
+    setups = Setups(
+        scenario, arms, parameters, series, bool(parameters.each and not request.secants)
+    )
     journal = Journal()
     with tqdm(
         bar_format="{desc}: {n} runs in {elapsed}{postfix}" + ("" if _has_terminal() else "\n"),
@@ -116,17 +165,19 @@ def carry_out(request: Request, out: Path | None, overwrite: bool, progress: boo
         mininterval=0.1 if _has_terminal() else QUIET_INTERVAL,
         miniters=1,
     ) as bar:
-        runs = Runner(scenario, parameters, series, journal, bar)
+        runs = Runner(setups, parameters, series, journal, bar)
         # Only now, so that a mistake in the input leaves the folder as it was.
         if out is not None:
-            journal.keep_in(out, request, runs.inputs, overwrite)
+            inputs = digest_of_all(runs.inputs.values(), functions.values(), cells)
+            journal.keep_in(out, request, inputs, overwrite)
             if not journal:
                 remove_results(out)
         if parameters.each:
-            outcome = stages.fitted(runs, request.seeds, request.profile)
+            start = _best_inherited(runs, journal)
+            outcome = stages.fitted(runs, start, request.seeds, request.profile, request.secants)
         else:
             outcome = stages.predicted(runs, request.seeds)
-    result = calibration_of(scenario, parameters, series, outcome, len(runs.used))
+    result = calibration_of(scenario, runs, outcome)
     if out is not None:
         write_results(result, out)
     if not result.converged:
@@ -134,16 +185,71 @@ def carry_out(request: Request, out: Path | None, overwrite: bool, progress: boo
     return result
 
 
+def _require_enough(series: Series, parameters: Parameters) -> None:
+    # Smoothing leaves a free curve only its height and its slope for certain.
+    unknowns = len(parameters.each) - sum(max(k.sum() - 2, 0) for k in parameters.curves.values())
+    if parameters.each and series.fitted.sum() <= unknowns:
+        raise ValueError(
+            f"{series.fitted.sum()} means besides the first sizes cannot determine "
+            f"{unknowns} parameters and their errors. Fit fewer, or give more times"
+        )
+
+
+def _best_inherited(runs: Runner, journal: Journal) -> Point:
+    """Where an earlier release's search had got to, or else the start."""
+    series = runs.series
+    each = runs.parameters.each
+    best, lowest = runs.parameters.start, np.inf
+    for values in dict.fromkeys(tuple(json.loads(key)[0]) for key in journal.inherited):
+        point = np.array([p.coordinate(value) for p, value in zip(each, values, strict=True)])
+        measures = np.zeros(series.mean.shape)
+        for group in (group for group in series.groups if group.fitted):
+            key = runs.key(Job(point, group, 0))
+            is_there = key in journal.inherited and not isinstance(journal[key], str)
+            measures[group.span] = journal[key] if is_there else 1e100
+        if (squares := (series.residuals(measures) ** 2).sum()) < lowest:
+            best, lowest = point, squares
+    return best
+
+
 def _has_terminal() -> bool:
     return sys.stderr.isatty() or "ipykernel" in sys.modules
 
 
-def _measurable(scenario: Scenario) -> dict[str, Column]:
-    """The measures that the scenario offers, including per-cell values that its events add."""
+def _example_cells(scenario: Scenario) -> Cells:
+    """The first cells, with the per-cell values that the scenario's events add."""
     cells = scenario.make_cells()
     tissue = with_event_values(scenario.model, prepare_cells(scenario.model, cells)[0])
-    state = {name: values.T for name, values in tissue.shown_values().items()}
-    return columns_for(replace(cells, state=state))
+    return replace(cells, state={name: values.T for name, values in tissue.shown_values().items()})
+
+
+def _measurable(
+    scenario: Scenario, cells: Cells, own: Mapping[str, OwnMeasure], names: Sequence[str]
+) -> dict[str, Column]:
+    """The measures that the scenario offers, with any correlations among these `names`."""
+    return with_own(
+        columns_for(cells) | correlations_among(cells, names), {**scenario.measures, **own}
+    )
+
+
+def _is_value(scenario: Scenario, name: str) -> bool:
+    try:
+        keys, _ = places.change(tomllib.loads(scenario.text), name, 0)
+    except ValueError:
+        return False
+    # A bare word such as "radius" is more likely meant as a measure.
+    return "." in name and keys[0] in ("model", "cells", "solver", "run")
+
+
+def _levels(data: Observations, fitted: Sequence[str]) -> Levels:
+    levels: dict[str, dict[str, list[str]]] = {}
+    if data.group is not None:
+        for column, labels in {"group": data.group, **data.factors}.items():
+            for label, group in dict.fromkeys(zip(labels, data.group, strict=True)):
+                if group in fitted:
+                    name = label if column == "group" else label_name(column, label)
+                    levels.setdefault(column, {}).setdefault(name, []).append(group)
+    return levels
 
 
 def _profiled(
@@ -151,15 +257,14 @@ def _profiled(
 ) -> tuple[str, ...]:
     if profile and not parameters.each:
         raise ValueError("a profile likelihood needs parameters to fit")
+    names = [parameter.name for parameter in parameters.each if not parameter.curve]
     if isinstance(profile, bool):
-        return tuple(parameters.names) if profile else ()
+        return tuple(names) if profile else ()
     document = tomllib.loads(scenario.text)
-    names = {places.find(document, name).keys: name for name in parameters.names}
-    wanted = {
-        n: places.find(document, n).keys
-        for n in ([profile] if isinstance(profile, str) else profile)
-    }
-    for name, keys in wanted.items():
-        if keys not in names:
-            raise ValueError(f"{name} has no profile, since it is not among {parameters.names}")
-    return tuple(names[keys] for keys in wanted.values())
+    shared = {places.find(document, p.name).keys: p.name for p in parameters.each if not p.groups}
+    found = []
+    for name in [profile] if isinstance(profile, str) else profile:
+        found.append(name if name in names else shared.get(places.find(document, name).keys, ""))
+        if found[-1] not in names:
+            raise ValueError(f"{name} has no profile, since it is not among {names}")
+    return tuple(found)

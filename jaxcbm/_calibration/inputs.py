@@ -3,6 +3,8 @@
 import hashlib
 import json
 import tomllib
+import uuid
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -21,7 +23,7 @@ def names_files(scenario: Scenario) -> bool:
     return bool(places.files_in(tomllib.loads(scenario.text)))
 
 
-def digest_of(scenario: Scenario, own_cells: Cells | None) -> str | None:
+def digest_of_arm(scenario: Scenario, own_cells: Cells | None) -> str | None:
     """A hash of the model and the first cells as they were built, or None if the text says all.
 
     So it covers every file that was read, also one that another file names, and it stays the same
@@ -30,10 +32,26 @@ def digest_of(scenario: Scenario, own_cells: Cells | None) -> str | None:
     if not (names_files(scenario) or _has_rescaled_agents(scenario, own_cells is not None)):
         return None
     names = () if own_cells is None else (own_cells.type_names, sorted(own_cells.state))
-    digest = hashlib.sha256(json.dumps([describe(scenario.model), names]).encode())
+    digest = hashlib.sha256(json.dumps([describe(scenario.with_values({}).model), names]).encode())
     for values in jax.tree.leaves(own_cells):
         digest.update(np.asarray(values).tobytes())
     return digest.hexdigest()
+
+
+def digest_of_all(
+    of_arms: Iterable[str | None], functions: Iterable[Callable[[Cells], object]], cells: Cells
+) -> str | None:
+    """With the user's own measures, as JAX traces them on these `cells`."""
+    digests = list(dict.fromkeys(filter(None, of_arms)))
+    for function in functions:
+        try:
+            program = jax.make_jaxpr(function)(cells)
+            digests += [str(program), *(np.asarray(a).tobytes().hex() for a in program.consts)]
+        except (TypeError, IndexError):  # nothing shows that it is still the same, so it is not
+            digests.append(uuid.uuid4().hex)
+    if len(digests) < 2:
+        return next(iter(digests), None)
+    return hashlib.sha256(json.dumps(digests).encode()).hexdigest()
 
 
 def _has_rescaled_agents(scenario: Scenario, uses_own_cells: bool) -> bool:

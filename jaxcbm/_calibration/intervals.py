@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float
 
 from .parameters import Point
 from .series import Series, Values
-from .slopes import Axes, SlopePair, noise_of, residuals_of, weighted
+from .slopes import Axes
 
 Samples: TypeAlias = Float[np.ndarray, "times measures samples"]
 Matrix: TypeAlias = Float[np.ndarray, "parameters parameters"]
@@ -35,11 +35,20 @@ class Source(NamedTuple):
     moved: Samples | float = 0.0  # each sample's effect on the curves, through the first sizes
 
     def in_residuals(self, series: Series) -> Float[np.ndarray, "means samples"]:
-        return weighted(series, self.moved - self.samples)
+        return series.weighted(self.moved - self.samples)
+
+
+class Fitted(NamedTuple):
+    """The fit near its optimum. `axes` and `noise` are those of a `Linearisation`."""
+
+    slopes: Float[np.ndarray, "times measures parameters"]
+    axes: Axes
+    noise: float
+    penalty: Float[np.ndarray, "bends parameters"]  # the residuals that smooth any free curves
 
 
 class Errors(NamedTuple):
-    """All in terms of the parameters' logarithms.
+    """All in the coordinates of a point.
 
     Attributes:
         half_width: of each parameter's interval; infinite if the data say nothing of it.
@@ -59,14 +68,14 @@ class Errors(NamedTuple):
 def errors_of(
     series: Series,
     replicas: Float[np.ndarray, "seeds times measures"],
-    slopes: SlopePair,
-    axes: Axes,
+    fit: Fitted,
     by_first_size: Values,
 ) -> Errors:
     model = np.nan_to_num(replicas)
     seeds = len(model)
-    jacobian = weighted(series, slopes.mean)
-    inverse, unseen = _inverse_curvature(jacobian, noise_of(series, slopes, axes), axes)
+    slopes, axes, noise, penalty = fit
+    jacobian = series.weighted(slopes)
+    inverse, unseen = _inverse_curvature(np.vstack([jacobian, penalty]), noise, axes)
     gain = inverse @ jacobian.T  # from a change of the residuals to minus that of the fit
 
     between_seeds = np.moveaxis(model - model.mean(0), 0, -1) / np.sqrt(seeds - 1)
@@ -80,12 +89,23 @@ def errors_of(
     if len(axes):
         known = [*of_replicates, Source(between_seeds / np.sqrt(seeds), seeds - 1)]
         rank = len(axes) - len(unseen)
-        basis = np.linalg.svd(gain.T, full_matrices=False)[0][:, :rank]
+        removed = gain.T
+        if len(penalty):  # a smooth curve removes less than its knots alone would
+            removed = jacobian @ gain
+            rank = min(round(np.trace(removed)), rank, len(jacobian) - 1)
+        basis = np.linalg.svd(removed, full_matrices=False)[0][:, :rank]
         misfit, factor = _of_misfit(series, model.mean(0), basis, known, by_first_size)
         sources.append(misfit)
         direct.append((factor * series.noise(model.mean(0))) ** 2 * (model.mean(0) != 0))
 
     shifts = [-gain @ source.in_residuals(series) for source in sources]
+    if len(penalty):
+        # The true curve has bends of its own, which the smoothing flattens. The weight was chosen
+        # such that those scatter as the data's residuals do.
+        spread = np.sqrt((series.residuals(model.mean(0)) ** 2).sum() / misfit.freedom)
+        sources.append(Source(np.zeros(0), misfit.freedom))
+        shifts.append(spread * inverse @ penalty.T)
+        direct.append(0.0)
     parts = np.array([(shift**2).sum(1) for shift in shifts])
     freedoms = np.array([source.freedom for source in sources], float)
     quantile = _quantile(parts, freedoms)
@@ -94,7 +114,7 @@ def errors_of(
 
     curves = np.array(
         [
-            ((slopes.mean @ shift + source.moved) ** 2).sum(-1) + own
+            ((slopes @ shift + source.moved) ** 2).sum(-1) + own
             for shift, source, own in zip(shifts, sources, direct, strict=True)
         ]
     )
@@ -107,8 +127,8 @@ def _started(series: Series, source: Source, by_first_size: Values) -> Source:
     """An error in the data also moves the model, since that starts from their first sizes."""
     moved = np.zeros_like(source.samples)
     for group in series.groups:
-        if group.size is not None:
-            first = source.samples[group.span.start, group.size]
+        if group.size:
+            first = source.samples[group.span.start, group.size].sum(0)
             moved[group.span] = by_first_size[group.span, :, None] * first
     return source._replace(moved=moved)
 
@@ -128,7 +148,7 @@ def _of_misfit(
     def left_over(samples: np.ndarray) -> float:
         return float((samples**2).sum() - ((basis.T @ samples) ** 2).sum())
 
-    residuals = residuals_of(series, model)
+    residuals = series.residuals(model)
     # A radius that is 0 in both the data and the model says nothing of the noise.
     telling = series.fitted & ((model != 0) | (series.mean != 0))
     freedom = telling.sum() - basis.shape[1]
@@ -198,10 +218,10 @@ def _unit_misfit(
     correlation = table.T @ table
     np.fill_diagonal(correlation, 1)
     sizes, directions = np.linalg.eigh(correlation)
-    root = directions * np.sqrt(np.maximum(sizes, 0))
+    root = (directions * np.sqrt(np.maximum(sizes, 0)))[:, sizes > 1e-9]
     present = telling | series.used & ~series.fitted
     times = np.flatnonzero(present.any(1))
-    samples = np.zeros((*table.shape, len(times), len(root)))
+    samples = np.zeros((*table.shape, len(times), root.shape[1]))
     for k, time in enumerate(times):
         samples[time, :, k] = np.where(present[time], noise[time], 0)[:, None] * root
     return samples.reshape(*table.shape, -1)

@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.files import make_folder, write_atomically
+from .._measurements.reader import Observations
 from .._storage.formats import CALIBRATION_VERSION, read_json
-from .._tables.observations import Observations
 from .parameters import Parameter
 
 REQUEST = "request.json"
@@ -35,6 +35,8 @@ class Request:
     fit_on: tuple[str, ...] | None
     seeds: int
     profile: tuple[str, ...]
+    secants: bool = False
+    measures: dict[str, str | None] = dataclasses.field(default_factory=dict)  # None for a function
 
     def described(self) -> dict[str, Any]:
         return listed(vars(self) | {"data": self.data._asdict()})
@@ -67,6 +69,7 @@ def read_request(directory: Path) -> Request:
     try:
         data = content["data"]
         arrays = {name: np.array(data[name], float) for name in ("time", "values")}
+        arrays |= {} if data.get("place") is None else {"place": np.array(data["place"], float)}
         names = {name: tuple(data[name]) for name in ("measures", "unused")}
         content["data"] = Observations(**(data | arrays | names))
         content["parameters"] = tuple(Parameter(*entry) for entry in content["parameters"])
@@ -83,6 +86,8 @@ class Journal(UserDict[str, Any]):
         self._directory: Path | None = None
         self._inputs: str | None = None
         self._lock = threading.Lock()
+        # The runs that an earlier release's search made. Ours starts from the best of them.
+        self.inherited: list[str] = []
 
     def keep_in(
         self, directory: Path, request: Request, inputs: str | None, overwrite: bool
@@ -94,16 +99,19 @@ class Journal(UserDict[str, Any]):
         if not overwrite and directory.exists() and any(directory.iterdir()):
             _require_same(directory, request)
             if (directory / RUNS).exists():
-                stored, _ = read_json(directory / RUNS, CALIBRATION_VERSION)
+                stored, version = read_json(directory / RUNS, CALIBRATION_VERSION)
                 if stored.get("inputs") == inputs:
                     self.data = stored.get("runs", {})
+                    self.inherited = (
+                        list(self.data) if version == 1 else stored.get("inherited", [])
+                    )
         make_folder(directory)
         # The runs come first, so that those of an earlier request are never taken for this one's.
         self._write(directory)
         write_json(directory / REQUEST, request.described())
 
     def __getitem__(self, key: str) -> Float[np.ndarray, "times measures"] | str:
-        """The measures, or why the run failed."""
+        """The measures or their derivatives, or why the run failed."""
         entry = self.data[key]
         return entry if isinstance(entry, str) else np.array(entry, float)
 
@@ -114,7 +122,8 @@ class Journal(UserDict[str, Any]):
                 self._write(self._directory)
 
     def _write(self, directory: Path) -> None:
-        write_json(directory / RUNS, {"inputs": self._inputs, "runs": self.data})
+        content = {"inputs": self._inputs, "inherited": self.inherited, "runs": self.data}
+        write_json(directory / RUNS, content)
 
 
 def _require_same(directory: Path, request: Request) -> None:
@@ -124,7 +133,9 @@ def _require_same(directory: Path, request: Request) -> None:
         raise FileExistsError(f"{directory} is not empty, and holds no calibration. {remedy}")
     earlier = read_request(directory).described()
     present = request.described()
-    names = ("scenario", "data", "parameters", "fit_on", "precision")
+    for described in (earlier, present):
+        del described["data"]["unused"]
+    names = ("scenario", "data", "parameters", "fit_on", "precision", "measures")
     if differing := [name for name in names if earlier[name] != present[name]]:
         raise FileExistsError(
             f"{directory} holds a calibration that differs in its {' and '.join(differing)}. "

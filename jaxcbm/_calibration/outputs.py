@@ -13,6 +13,7 @@ RESULTS = (
     "curves.csv",
     "calibration.png",
     "profiles.png",
+    "responses.png",
     "report.txt",
     "report.json",
 )
@@ -38,6 +39,9 @@ def write_results(result: Calibration, directory: Path) -> None:
         "rms",
         "notes",
         "runs",
+        "derivatives",
+        "by_secants",
+        "responses",
     )
     report = {name: getattr(result, name) for name in names}
     report["profiles"] = {name: profile._asdict() for name, profile in result.profiles.items()}
@@ -45,3 +49,5 @@ def write_results(result: Calibration, directory: Path) -> None:
     write_figure(result.plot(), directory / "calibration.png")
     if result.profiles:
         write_figure(result.plot_profiles(), directory / "profiles.png")
+    if result.responses:
+        write_figure(result.plot_responses(), directory / "responses.png")

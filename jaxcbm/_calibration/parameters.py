@@ -4,37 +4,73 @@ import dataclasses
 import inspect
 import math
 import tomllib
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from .._core.checks import require, suggestion
+from .._core.checks import require, require_choice, suggestion
 from .._scenarios import places
-from .._scenarios.scenario import Scenario
+from .._scenarios.conditions import with_conditions
+from .._scenarios.scenario import Scenario, from_text
 from .._storage import description
+from .arms import Arm
 
-# The logarithms of the parameters' sizes, in which the search and the intervals are worked out.
+# The parameters as the search and the intervals see them: mostly the logarithms of their sizes.
 Point: TypeAlias = Float[np.ndarray, " parameters"]
 Start: TypeAlias = float | tuple[float | None, float | None, float | None] | None
 Wanted: TypeAlias = str | Sequence[str] | Mapping[str, Start]
+# For "group" and for each column that splits the groups, the fitted groups by their label in it.
+Levels: TypeAlias = Mapping[str, Mapping[str, Sequence[str]]]
 
 WIDEST = 1000  # without bounds, the factor by which a parameter may move from its start
 KINDS = description.EVENTS | description.POTENTIALS | description.WALLS
+EACH = "@"  # as in CellCycle.mean@line
 
 
 class Parameter(NamedTuple):
+    """One number.
+
+    Attributes:
+        groups: those in which it acts, if it is not shared by all. Its name then ends in their
+            label, as in "CellCycle.mean@WM164".
+        scale: for the value at a free curve's knot, the size of the curve. It moves by amounts of
+            this, so it may be 0. All others move by factors, and keep the sign of their start.
+    """
+
     name: str
     start: float
     low: float
     high: float
+    groups: Sequence[str] = ()
+    scale: float = 0.0
+
+    @property
+    def place(self) -> str:
+        return self.name.partition(EACH)[0] if self.groups else self.name
+
+    @property
+    def label(self) -> str:
+        return self.name.partition(EACH)[2] if self.groups else ""
+
+    @property
+    def curve(self) -> str:
+        """The name of the free curve to which it belongs, if any."""
+        name = self.place.rpartition("[")[0] + f"{EACH}{self.label}" * bool(self.groups)
+        return name if self.scale else ""
+
+    def coordinate(self, value: float) -> float:
+        return value / self.scale if self.scale else math.log(abs(value))
+
+    def value(self, coordinate: float) -> float:
+        with np.errstate(over="ignore"):
+            size = float(np.exp(coordinate))
+        return coordinate * self.scale if self.scale else math.copysign(size, self.start)
 
 
 @dataclasses.dataclass(frozen=True)
 class Parameters:
-    """Each keeps the sign of its start."""
-
     each: tuple[Parameter, ...]
 
     @property
@@ -43,44 +79,88 @@ class Parameters:
 
     @property
     def start(self) -> Point:
-        return np.log(np.abs([parameter.start for parameter in self.each]))
+        return np.array([parameter.coordinate(parameter.start) for parameter in self.each])
 
     @property
     def box(self) -> Float[np.ndarray, "2 parameters"]:
         """The least and the greatest point."""
-        ends = np.array([(p.low, p.high) for p in self.each]).reshape(-1, 2)
-        return np.sort(np.log(np.abs(ends)), axis=1).T
+        ends = [(p.coordinate(p.low), p.coordinate(p.high)) for p in self.each]
+        return np.sort(np.reshape(ends, (-1, 2)), axis=1).T
+
+    @property
+    def curves(self) -> dict[str, Bool[np.ndarray, " parameters"]]:
+        """The values at the knots of each free curve."""
+        names = np.array([parameter.curve for parameter in self.each], object)
+        return {name: names == name for name in dict.fromkeys(names) if name}
 
     def values(self, point: Point) -> dict[str, float]:
         """Rounded, so that the scenario which is written is the very one that was run."""
-        with np.errstate(over="ignore"):
-            sizes = np.exp(point)
-        return {
-            parameter.name: float(f"{math.copysign(size, parameter.start):.6g}")
-            for parameter, size in zip(self.each, sizes, strict=True)
-        }
+        pairs = zip(self.each, point, strict=True)
+        return {parameter.name: float(f"{parameter.value(u):.6g}") for parameter, u in pairs}
+
+    def acting_in(self, scenario: Scenario, group: str, arm: Arm) -> dict[int, str]:
+        """By their numbers, the full names of those that change this group's runs."""
+        document = tomllib.loads(scenario.text)
+        found = {}
+        for k, parameter in enumerate(self.each):
+            if group in parameter.groups:
+                found[k] = parameter.place
+            elif not parameter.groups:
+                keys = places.find(document, parameter.place).keys
+                found |= {} if arm.sets(keys) else {k: places.full_name(keys)}
+        return found
+
+    def applied(self, scenario: Scenario, point: Point) -> Scenario:
+        """The values for some groups only are written as conditions."""
+        shared = {}
+        conditions: dict[str, dict[str, float]] = {}
+        for parameter, value in zip(self.each, self.values(point).values(), strict=True):
+            if parameter.groups:
+                conditions.setdefault(parameter.label, {})[parameter.place] = value
+            else:
+                shared[parameter.place] = value
+        scenario = scenario.with_values(shared)
+        if not conditions:
+            return scenario
+        return from_text(with_conditions(scenario.text, conditions), scenario.folder)
 
 
-def parameters_of(scenario: Scenario, wanted: Wanted) -> Parameters:
+def parameters_of(
+    scenario: Scenario, wanted: Wanted, arms: Mapping[str, Arm], levels: Levels
+) -> Parameters:
     if not isinstance(wanted, Mapping):
         entries = [_parsed(entry) for entry in ([wanted] if isinstance(wanted, str) else wanted)]
     else:
         entries = list(wanted.items())
     document = tomllib.loads(scenario.text)
-    found = [places.find(document, name) for name, _ in entries]
-    if len({place.keys for place in found}) < len(found):
-        raise ValueError(f"a parameter is named twice among {[name for name, _ in entries]}")
-    each = []
-    for (name, given), place in zip(entries, found, strict=True):
-        if place.keys[0] != "model":
-            raise ValueError(f"{name} cannot be fitted: only the numbers under [model] can")
-        start, low, high = given if isinstance(given, tuple | list) else (given, None, None)
-        if start is None:
-            start = _own_value(scenario, name, place)
-        each.append(_bounded(name, start, low, high))
+    each: list[Parameter] = []
+    seen: set[places.Keys] = set()
+    for entry, given in entries:
+        name, _, column = _split(entry)
+        if not column:
+            own = list(_numbers_at(scenario, name, given))
+            sources = [document] * len(own)
+        else:
+            require_choice("column after @", column, levels)
+            own, sources = [], []
+            for label, groups in levels[column].items():
+                arm = arms[groups[0]].scenario
+                for one in _numbers_at(arm, name, given):
+                    own.append(one._replace(name=f"{one.name}{EACH}{label}", groups=tuple(groups)))
+                    sources.append(tomllib.loads(arm.text))
+        keys = {places.find(s, p.place).keys for s, p in zip(sources, own, strict=True)}
+        if keys & seen:
+            raise ValueError(f"a parameter is named twice among {[name for name, _ in entries]}")
+        seen |= keys
+        each += own
     parameters = Parameters(tuple(each))
-    scenario.with_values(parameters.values(parameters.start))  # which checks them
+    parameters.applied(scenario, parameters.start)  # which checks them
     return parameters
+
+
+def _split(entry: str) -> tuple[str, str, str]:
+    """Round the @ before a column. An earlier one would be part of an event's name."""
+    return entry.rpartition(EACH) if EACH in entry.rpartition(".")[2] else (entry, "", "")
 
 
 def _parsed(entry: str) -> tuple[str, Start]:
@@ -97,8 +177,29 @@ def _parsed(entry: str) -> tuple[str, Start]:
     return name.strip(), (start, low, high)
 
 
+def _numbers_at(scenario: Scenario, name: str, given: Start) -> Iterator[Parameter]:
+    """One, or one for each entry of a list."""
+    document = tomllib.loads(scenario.text)
+    place = places.find(document, name)
+    if place.keys[0] != "model":
+        raise ValueError(f"{name} cannot be fitted: only the numbers under [model] can")
+    start, low, high = given if isinstance(given, tuple | list) else (given, None, None)
+    if not (isinstance(place.value, list) and all(map(places.is_number, place.value))):
+        yield _bounded(
+            name, _own_value(scenario, name, place) if start is None else start, low, high
+        )
+        return
+    starts = place.value if start is None else [start] * len(place.value)
+    is_curve = place.keys[-1] == "values" and "Response" in place.names[-2]
+    for k, value in enumerate(starts):
+        if is_curve:
+            yield _at_knot(f"{name}[{k}]", value, low, high, max(map(abs, starts)), min(starts))
+        else:
+            yield _bounded(f"{name}[{k}]", value, low, high)
+
+
 def _own_value(scenario: Scenario, name: str, place: places.Place) -> float:
-    value = place.value
+    value: Any = place.value
     if value is None:
         kind = next((KINDS[kind] for kind in place.names[-2] if kind in KINDS), None)
         arguments = inspect.signature(kind).parameters if kind else {}
@@ -117,6 +218,21 @@ def _bounded(name: str, start: float, low: float | None, high: float | None) -> 
     least, most = sorted((start / WIDEST, start * WIDEST))
     low = least if low is None or low * start <= 0 < start else low
     high = most if high is None or start < 0 <= high else high
+    return _within(name, start, low, high)
+
+
+def _at_knot(
+    name: str, start: float, low: float | None, high: float | None, size: float, least: float
+) -> Parameter:
+    """`size` and `least` are those of the whole curve at the start."""
+    if not size:
+        curve = name.rpartition("[")[0]
+        raise ValueError(f"a free curve cannot start at 0 throughout. Give its size: {curve}=VALUE")
+    low = -WIDEST * size * (least < 0) + 0.0 if low is None else low
+    return _within(name, start, low, WIDEST * size if high is None else high)._replace(scale=size)
+
+
+def _within(name: str, start: float, low: float, high: float) -> Parameter:
     for end in (low, high):
         require(f"a bound of {name}", end)
     if not low <= start <= high or low == high:

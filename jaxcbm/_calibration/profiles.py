@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._fitting.search import LONGEST, descend, finished
+from .._fitting.squares import NoisySquares, Trial
 from .intervals import Errors
-from .search import LONGEST, Box, Evaluate, Trial, descend
 
 MOST_POINTS = 5  # to each side
 STRIDE = 0.65  # of the Gauss–Newton interval's half width
@@ -29,9 +30,7 @@ class Profile(NamedTuple):
     interval: tuple[float, float]
 
 
-def profile_of(
-    evaluate: Evaluate, best: Trial, box: Box, errors: Errors, k: int, sign: float
-) -> Profile:
+def profile_of(problem: NoisySquares, best: Trial, errors: Errors, k: int, sign: float) -> Profile:
     """Of the parameter at `k`, which has this `sign`."""
     known = np.isfinite(errors.half_width[k])
     # The sum of squares only knows the weights, so it is scaled to the covariance of all sources.
@@ -48,19 +47,18 @@ def profile_of(
         move = way * stride * valley
         end = np.nan
         for _ in range(MOST_POINTS):
-            point = np.clip(now.point + np.clip(move, -LONGEST, LONGEST), *box)
+            point = np.clip(now.point + np.clip(move, -LONGEST, LONGEST), *problem.box)
             if point[k] in found:  # at a bound
                 break
-            (residuals,) = evaluate([point])
-            if residuals is None:  # the others may have gone too far, so they stay behind
+            (trial,) = problem.trials([point])
+            if trial is None:  # the others may have gone too far, so they stay behind
                 point = np.where(others, now.point, point)
-                (residuals,) = evaluate([point])
-            if residuals is None:
+                (trial,) = problem.trials([point])
+            if trial is None:
                 move = move / 2
                 continue
-            trial = Trial(point, residuals)
             if others.any():
-                trial = descend(evaluate, trial, box, others)[0]
+                trial = finished(descend(problem, trial, others))[0]
             found[point[k]] = (trial.squares - best.squares) / scale
             if found[point[k]] >= threshold:
                 # The root of a deviance is nearly straight.

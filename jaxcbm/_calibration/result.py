@@ -2,17 +2,22 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+import tomllib
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from .._core.units import amount
+from .._fitting.squares import secant_notes
+from .._scenarios import places
 from .._scenarios.scenario import Scenario
-from .parameters import Parameters
+from .notes import doubts, limits, starts_and_conditions
+from .parameters import Parameter
 from .profiles import Profile
-from .series import Series, Values
+from .runs import DERIVATIVE, Runner
+from .series import Band, Series, Values
 from .stages import Outcome
 
 if TYPE_CHECKING:
@@ -21,10 +26,7 @@ if TYPE_CHECKING:
 Table: TypeAlias = dict[str, np.ndarray]
 
 VAGUE = 10  # an interval whose ends differ by more than this factor determines nothing
-TIED = 0.95  # the correlation from which two parameters are said to trade off
-POOR = 4  # a misfit of so many standard errors of the means is pointed out
-FEW_SEEDS = 4
-UNEXPLAINED = 0.5  # so is a misfit above this share of the means' own variation
+MOST_CORRELATED = 10  # parameters whose correlations the report shows
 RADII = "all radii"
 
 
@@ -40,13 +42,16 @@ class Calibration:
         correlation: between the parameters' logarithms, in the order of `params`.
         undetermined: the names of the parameters that the data do not fix within a factor of 10.
         profiles: for the parameters that were asked for, their profile likelihoods.
-        prediction: the model's mean at the data's times, as columns by name.
+        prediction: the model's mean at the data's times and places, as columns by name.
         curves: the same at more times, with the ends of the 95% band as NAME_low and NAME_high.
         rms: by group and measure, the root mean square of the model's distance from the means of
             the data, in the measure's unit. "all radii" pools the three radii.
         converged: whether the search came to rest.
         notes: in plain words, what the data cannot determine, and what else is in doubt.
-        runs: how many simulations it took.
+        runs, derivatives: how many simulations it took, and how many more with their derivatives.
+        by_secants: for each parameter that got secants in place of a derivative, why it did.
+        responses: for each free curve, the columns "signal" and "value" at its knots, with the 95%
+            band as "low" and "high".
     """
 
     scenario: Scenario
@@ -61,7 +66,11 @@ class Calibration:
     converged: bool
     notes: tuple[str, ...]
     runs: int
+    derivatives: int
+    by_secants: dict[str, str]
+    responses: dict[str, Table]
     _series: Series
+    _band: Band
 
     def plot(self) -> "Figure":
         """The data against the model with its bands: a panel for each group and kind of measure.
@@ -71,7 +80,7 @@ class Calibration:
         """
         from .figures import data_and_model
 
-        return data_and_model(self._series, self.curves, self.scenario.units, bool(self.params))
+        return data_and_model(self._series, self._band, self.scenario.units, bool(self.params))
 
     def plot_profiles(self) -> "Figure":
         """The profile likelihoods, each beside its Gauss–Newton approximation.
@@ -85,9 +94,22 @@ class Calibration:
             raise ValueError("there are no profiles. Ask for them with profile=True")
         return profile_curves(self.profiles, self.params, self.intervals)
 
+    def plot_responses(self) -> "Figure":
+        """The fitted free curves, with their bands.
+
+        Returns:
+            A matplotlib figure.
+        """
+        from .figures import response_curves
+
+        if not self.responses:
+            raise ValueError("no free curve was fitted. Name a response's values among the params")
+        return response_curves(self.responses, self.scenario)
+
     def __repr__(self) -> str:
         verb = "Predicted" if not self.params else "Fitted" if self.converged else "Not converged"
-        lines = [f"{verb}, from {self.runs} runs."]
+        more = f" and {self.derivatives} more with derivatives" * bool(self.derivatives)
+        lines = [f"{verb}, from {self.runs} runs{more}."]
         if self.params:
             rows = [["parameter", "value", "95% interval", "by its profile" * bool(self.profiles)]]
             for name, value in self.params.items():
@@ -95,7 +117,7 @@ class Calibration:
                 interval = _span(self.intervals[name]) if self.converged else "unknown"
                 rows.append([name, f"{value:.4g}", interval, profile])
             lines += ["", *_aligned(rows)]
-        if len(self.params) > 1 and self.converged:
+        if 1 < len(self.params) <= MOST_CORRELATED and self.converged:
             names = list(self.params)
             rows = [["correlation", *names[:-1]]]
             for k in range(1, len(names)):
@@ -131,17 +153,18 @@ def _aligned(rows: list[list[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def calibration_of(
-    scenario: Scenario, parameters: Parameters, series: Series, outcome: Outcome, runs: int
-) -> Calibration:
-    errors = outcome.errors
+def calibration_of(scenario: Scenario, runs: Runner, outcome: Outcome) -> Calibration:
+    parameters, series, errors = runs.parameters, runs.series, outcome.errors
     params = parameters.values(outcome.point)
     half_width = errors.half_width if outcome.converged else np.full(len(params), np.nan)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        ends = np.array(list(params.values()))[:, None] * np.exp(np.outer(half_width, (-1, 1)))
         spread = np.where(np.isfinite(half_width), np.sqrt(np.diag(errors.covariance)), np.nan)
         correlation = errors.covariance / np.outer(spread, spread)
+    each = zip(parameters.each, outcome.point, half_width, strict=True)
+    intervals = {p.name: _interval(p, middle, width) for p, middle, width in each}
     vague = 2 * half_width > np.log(VAGUE)
+    for knots in parameters.curves.values():
+        vague[knots] = half_width[knots] > np.abs(outcome.point[knots]).max()
     for name, profile in outcome.profiles.items():
         # A profile that stays below the threshold but ends near the best value has met a bound.
         far = np.abs(np.log(profile.values[[0, -1]] / params[name])) > np.log(VAGUE) / 2
@@ -149,108 +172,87 @@ def calibration_of(
     # A mean over no cells is NaN in some runs.
     found = np.isfinite(outcome.replicas).sum(0)
     mean = np.where(found > 0, np.nansum(outcome.replicas, 0) / np.maximum(found, 1), np.nan)
+    least = np.array([-np.inf if column.is_signed else 0 for column in series.columns])
+    band = Band(np.maximum(mean - errors.band, least), mean, mean + errors.band)
 
-    curves = _table(series, mean)
-    prediction = {name: values[series.asked] for name, values in curves.items()}
-    for column, middle, band in zip(series.columns, mean.T, errors.band.T, strict=True):
-        least = -np.inf if column.family == "mean" else 0
-        curves[f"{column.name}_low"] = np.maximum(middle - band, least)
-        curves[f"{column.name}_high"] = middle + band
+    by_secants = {parameters.names[k]: why for k, why in sorted(outcome.by_secants.items())}
     notes = [
-        *_limits(parameters, outcome, vague, correlation),
-        *_doubts(series, mean, bool(params)),
+        *limits(parameters, outcome, vague, correlation),
+        *secant_notes(by_secants),
+        *starts_and_conditions(series, runs.setups.arms, parameters),
+        *doubts(series, mean, bool(params)),
     ]
+    derivatives = sum(key.startswith(DERIVATIVE) for key in runs.used)
+    everywhere = np.ones_like(series.asked) & series.asked.any(0)
+    ends = {"_low": band.low, "_high": band.high}
     return Calibration(
-        scenario=scenario.with_values(params),
+        scenario=parameters.applied(scenario, outcome.point),
         params=params,
-        intervals={
-            name: tuple(sorted(pair)) for name, pair in zip(params, ends.tolist(), strict=True)
-        },
+        intervals=intervals,
         correlation=correlation,
         undetermined=tuple(itertools.compress(params, vague)),
         profiles=outcome.profiles,
-        prediction=prediction,
-        curves=curves,
+        prediction=_table(series, series.asked, mean, {}),
+        curves=_table(series, everywhere, mean, ends),
         rms={group.name: _rms(series, (mean - series.mean)[group.span]) for group in series.groups},
         converged=outcome.converged,
         notes=tuple(notes),
-        runs=runs,
+        runs=len(runs.used) - derivatives,
+        derivatives=derivatives,
+        by_secants=by_secants,
+        responses=_responses(runs, params, intervals),
         _series=series,
+        _band=band,
     )
 
 
-def _table(series: Series, values: Values) -> Table:
-    table = {"time": series.time}
+def _interval(parameter: Parameter, middle: float, half_width: float) -> tuple[float, float]:
+    low, high = sorted(parameter.value(middle + way * half_width) for way in (-1, 1))
+    return max(low, parameter.low) if parameter.scale else low, high
+
+
+def _responses(
+    runs: Runner, params: Mapping[str, float], intervals: Mapping[str, tuple[float, float]]
+) -> dict[str, Table]:
+    tables = {}
+    for name, chosen in runs.parameters.curves.items():
+        each = list(itertools.compress(runs.parameters.each, chosen))
+        arm = runs.setups.arms[next(iter(each[0].groups or runs.setups.arms))]
+        knots = each[0].place.rpartition("values")[0] + "knots"
+        low, high = np.transpose([intervals[parameter.name] for parameter in each])
+        tables[name] = {
+            "signal": np.array(places.find(tomllib.loads(arm.scenario.text), knots).value, float),
+            "value": np.array([params[parameter.name] for parameter in each]),
+            "low": low,
+            "high": high,
+        }
+    return tables
+
+
+def _table(series: Series, rows: np.ndarray, values: Values, ends: Mapping[str, Values]) -> Table:
+    """With a row for each time and place that `rows` marks."""
+    times, slots = np.nonzero(rows)
+    table = {"time": series.time[times]}
     if series.data.group is not None:
         names = [[g.name] * (g.span.stop - g.span.start) for g in series.groups]
-        table["group"] = np.array(list(itertools.chain(*names)), object)
-    return table | dict(zip(series.data.measures, values.T, strict=True))
+        table["group"] = np.array(list(itertools.chain(*names)), object)[times]
+    if series.data.axis is not None:
+        table[series.data.axis] = series.layout.places[slots]
+
+    def of_measure(k: int, source: Values) -> np.ndarray:
+        columns = series.layout.column_at[slots, k]
+        return np.where(columns >= 0, source[times, columns], np.nan)
+
+    measures = list(enumerate(series.data.measures))
+    table |= {name: of_measure(k, values) for k, name in measures}
+    return table | {name + end: of_measure(k, ends[end]) for k, name in measures for end in ends}
 
 
 def _rms(series: Series, differences: Values) -> dict[str, float]:
-    parts = {name: differences[:, k] for k, name in enumerate(series.data.measures)}
+    names = np.array([column.name for column in series.columns])
+    parts = {name: differences[:, names == name].ravel() for name in series.data.measures}
     radii = [values for name, values in parts.items() if name.endswith("_radius")]
     if len(radii) > 1:
         parts[RADII] = np.concatenate(radii)
     seen = {name: values for name, values in parts.items() if np.isfinite(values).any()}
     return {name: float(np.sqrt(np.nanmean(values**2))) for name, values in seen.items()}
-
-
-def _limits(
-    parameters: Parameters, outcome: Outcome, vague: np.ndarray, correlation: np.ndarray
-) -> Iterator[str]:
-    """What the data cannot determine."""
-    names = parameters.names
-    if not names:
-        yield "The bands cover chance, and the error of a first size with replicates."
-        yield "They leave out the errors of the model and of its values."
-        return
-    if outcome.obstacle:
-        yield f"Runs that fail stopped the search, so it has no intervals: {outcome.obstacle}"
-        return
-    if not outcome.converged:
-        yield (
-            "The search did not come to rest, so there are no intervals. Start again from the "
-            "fitted scenario, from other values, or with fewer parameters."
-        )
-        return
-    errors = outcome.errors
-    shared = np.abs(errors.unseen.T @ errors.unseen) > 0.1
-    tied = shared | (np.abs(correlation) > TIED)
-    for k, name in enumerate(names):
-        partners = " and ".join(names[j] for j in np.flatnonzero(tied[k]) if j != k)
-        if vague[k] and partners:
-            yield f"The data cannot determine {name}: a change of {partners} makes up for it."
-        elif vague[k]:
-            yield f"The data cannot determine {name}: near this value it has too little effect."
-        if np.isclose(outcome.point[k], parameters.box[:, k], rtol=0, atol=1e-3).any():
-            yield f"{name} ended at a bound, which its interval takes no account of."
-    for j, k in zip(*np.nonzero(np.triu(tied, 1) & np.outer(~vague, ~vague)), strict=True):
-        kind = "ratio" if correlation[j, k] > 0 else "product"
-        yield f"{names[j]} and {names[k]} trade off: their {kind} is far surer than either."
-    if len(outcome.replicas) < FEW_SEEDS:
-        yield "So few seeds widen the intervals. Give more."
-    if vague.any():
-        yield "Try another start for such a parameter, fix its value, or measure more."
-    else:
-        yield "The data determine every fitted parameter, given the model and its other values."
-
-
-def _doubts(series: Series, mean: Values, has_fit: bool) -> Iterator[str]:
-    doubt = "It may lack a process, or the search may have ended in a local minimum."
-    noise = series.noise(series.mean)
-    misfit = np.where(series.fitted, np.nan_to_num(mean) - series.mean, 0) ** 2 / noise**2
-    n = series.replicates
-    repeated = series.fitted & (n > 1)
-    expected = (series.squares / noise**2)[repeated] @ (1 / (n * (n - 1))[repeated])
-    means = np.ma.masked_array(series.mean, ~series.fitted)
-    varying = (((means - means.mean(0)) / noise) ** 2).sum()
-    if has_fit and misfit[repeated].sum() > POOR**2 * expected > 0:
-        factor = np.sqrt(misfit[repeated].sum() / expected)
-        yield f"The model misses the means by {factor:.2g} times their standard error. {doubt}"
-    elif has_fit and misfit.sum() > UNEXPLAINED**2 * varying:
-        yield f"The model follows little of how the means change. {doubt}"
-    if has_fit and series.data.replicate is None and repeated.any():
-        yield "Each row counts as another specimen. If you followed any, add a replicate column."
-    if series.data.unused:
-        yield f"Columns that were not used: {', '.join(series.data.unused)}."

@@ -6,195 +6,269 @@ import functools
 import json
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from tqdm import tqdm
 
+from .._api.ensemble import run_batch
 from .._api.simulate import run_problem
 from .._core.capacity import Capacity
 from .._core.errors import CalibrationError, SimulationError
-from .._core.population.cells import Cells
 from .._engine.compiling import with_present_settings
 from .._engine.devices import single_domain, usable_cores
 from .._engine.prepare.capacity import rounded_size
-from .._engine.prepare.options import Options
-from .._engine.prepare.setup import prepare, with_defaults
+from .._fitting.objective import Chosen
+from .._measures.columns import Column
 from .._measures.counts import count
+from .._measures.measuring import measured
 from .._scenarios.scenario import Scenario
-from .inputs import digest_of
+from . import derivatives
+from .coarse import coarsening
+from .inputs import digest_of_arm
 from .journal import Journal
-from .parameters import Parameters, Point
+from .parameters import Parameters
 from .series import DataGroup, Series, Values
-from .starts import cells_of_size
+from .setups import Job, Setups
 from .watch import Limit, Watch
 
 ROOM = 2.5  # slots per agent of the largest measured tissue: shrunken dead cells take slots too
 UNKNOWN_GROWTH = 4.0  # the factor that is expected where the data give no later size
+MOST_GROWTH = 1000  # that is made room for, since data in a wrong unit might ask for all memory
 TOO_LARGE = 1.15  # a trial whose radius passes the data's largest by this factor is given up
 UNSIZED = 64  # or, if the data hold no size, one that has grown by this factor in number
 SHARED_UP_TO = 65536  # the most slots for parallel runs. A larger run uses all cores by itself
-
-
-class Job(NamedTuple):
-    point: Point
-    group: DataGroup
-    seed: int  # counted from the scenario's own
-    whole: bool = False  # whether it must reach the end, however large it grows
-    stretch: float = 1.0  # a factor on the first size
+WATCHED = 6  # a trial has a frame at one in so many of the times of a curve
+BATCH = 16  # runs side by side on a GPU. Each other number would compile anew
+COUNT = Column("count", "count")
+DERIVATIVE = "derivative "  # starts the key of one in the journal
 
 
 class Runner:
     def __init__(
-        self,
-        scenario: Scenario,
-        parameters: Parameters,
-        series: Series,
-        journal: Journal,
-        bar: tqdm,
+        self, setups: Setups, parameters: Parameters, series: Series, journal: Journal, bar: tqdm
     ) -> None:
+        self.setups = setups
         self.parameters = parameters
         self.series = series
         self.bar = bar
-        self.used: set[str] = set()
-        self._scenario = scenario
+        self.used: set[str] = set()  # the keys of all runs and derivatives so far
+        self.inputs = {group.name: self._digest(group) for group in series.groups}
         self._journal = journal
-        starts_as_written = any(group.size is None for group in series.groups)
-        self._own_cells = scenario.make_cells() if starts_as_written else None
-        self.inputs = digest_of(scenario, self._own_cells)
-        self._firsts: dict[tuple[str, float], Cells] = {}
         self._lock = threading.Lock()
-        self._capacity = Capacity(cells=self._first_slots())
-        self._compiled = False
+        firsts = [len(setups.first_cells(Job(parameters.start, g, 0))) for g in series.groups]
+        largest = max(map(self._most_agents, series.groups))
+        factor = coarsening(min(firsts), largest) if parameters.each else 1
+        self.has_coarse = factor > 1 and setups.coarsen(factor)
+        # Each size of the buffers compiles anew, so all runs of one kind get that of the largest.
+        self._capacities = {
+            coarse: Capacity(cells=rounded_size(ROOM * largest / (factor if coarse else 1)))
+            for coarse in (False, True)
+        }
+        self._compiled: set[tuple[str, bool]] = set()  # the kinds of work that have been done once
         self._cancelled = threading.Event()
 
     def __call__(self, jobs: Sequence[Job]) -> list[Values | str]:
-        """For each job the measures at its group's times, or why it failed."""
-        keys = [self._key(job) for job in jobs]
-        new = {key: job for key, job in zip(keys, jobs, strict=True) if key not in self._journal}
-        self.bar.update(len(set(keys) - self.used) - len(new))
-        self.used.update(keys)
-        waiting = list(new.items())
-        for job in new.values():
-            self.first_cells(job.group, job.stretch)
-        if waiting and not self._compiled:  # two threads would each compile the same code
-            self._make(*waiting.pop(0))
-        make = with_present_settings(self._make)
-        pool = ThreadPoolExecutor(self._threads())
+        """For each job the measures at its group's times, or why it failed. All jobs are coarse, or
+        none is."""
+        keys = [self.key(job) for job in jobs]
+        new = self._new(dict(zip(keys, jobs, strict=True)))
+        if single_domain().batches and len(new) > 1:
+            self._make_in_batches(new)
+        waiting = ((key, job) for key, job in new.items() if key not in self._journal)
+        tasks = [functools.partial(self._make, *pair) for pair in waiting]
+        self._in_threads("run", any(job.coarse for job in jobs), tasks)
+        return [self._journal[key] for key in keys]
+
+    def derivatives(
+        self, jobs: Sequence[Job], wanted: Chosen
+    ) -> list[Float[np.ndarray, "times measures parameters"]]:
+        """In the coordinates of a point, and 0 in the parameters that are not `wanted`."""
+        acting = [self._acting(job, wanted) for job in jobs]
+        keys = [
+            f"{DERIVATIVE}{list(own)} {self.key(job)}"
+            for job, own in zip(jobs, acting, strict=True)
+        ]
+        new = self._new({key: job for key, job, own in zip(keys, jobs, acting, strict=True) if own})
+        tasks = [functools.partial(self._derive, key, job, wanted) for key, job in new.items()]
+        self._in_threads(f"derivative {wanted}", any(job.coarse for job in jobs), tasks)
+        found = []
+        for key, job, own in zip(keys, jobs, acting, strict=True):
+            slopes = np.zeros((*self.series.mean[job.group.span].shape, len(wanted)))
+            if own:
+                values = np.array(list(self.parameters.values(job.point).values()))
+                scales = np.array([parameter.scale for parameter in self.parameters.each])
+                slopes[..., list(own)] = self._journal[key]
+                slopes *= np.where(scales > 0, scales, values)
+            found.append(slopes)
+        return found
+
+    def require_derivative(self, job: Job, wanted: Chosen) -> None:
+        if places := list(self._acting(job, wanted).values()):
+            derivatives.require_derivative(self.setups, self.series, job, places)
+
+    def is_cut_short(self, job: Job) -> bool:
+        """Whether its run, which has been made, was given up for growing too large."""
+        (values,) = self([job])
+        column, limit = self._limit(job)
+        if isinstance(values, str) or column not in self.series.columns:
+            return isinstance(values, str)
+        return bool((values[1:, self.series.columns.index(column)] > limit).any())
+
+    def key(self, job: Job) -> str:
+        values = list(self.setups.values(job).values())
+        coarse = ["coarse"] * job.coarse
+        return json.dumps([values, job.group.name, job.seed, job.whole, job.stretch, *coarse])
+
+    def _acting(self, job: Job, wanted: Chosen) -> dict[int, str]:
+        return {k: place for k, place in self.setups.acting[job.group.name].items() if wanted[k]}
+
+    def _new(self, jobs: Mapping[str, Job]) -> dict[str, Job]:
+        new = {key: job for key, job in jobs.items() if key not in self._journal}
+        self.bar.update(len(jobs.keys() - self.used - new.keys()))
+        self.used.update(jobs)
+        return new
+
+    def _in_threads(self, kind: str, coarse: bool, tasks: Sequence[Callable[[], None]]) -> None:
+        if (
+            tasks and (kind, coarse) not in self._compiled
+        ):  # two threads would each compile the same code
+            tasks[0]()
+            tasks = tasks[1:]
+            self._compiled.add((kind, coarse))
+        is_shared = (
+            single_domain().kernels.on_host and self._capacities[coarse].cells <= SHARED_UP_TO
+        )
+        pool = ThreadPoolExecutor(usable_cores() if is_shared else 1)
         try:
             # The context tells a thread whether a stored calibration is being continued.
-            tasks = [functools.partial(make, key, job) for key, job in waiting]
-            for future in [pool.submit(contextvars.copy_context().run, task) for task in tasks]:
+            run = (functools.partial(contextvars.copy_context().run, task) for task in tasks)
+            for future in [pool.submit(with_present_settings(task)) for task in run]:
                 future.result()
-        except BaseException:  # such as Ctrl-C, which only the main thread sees
+        except KeyboardInterrupt:  # which only the main thread sees
             self._cancelled.set()
             raise
         finally:
             pool.shutdown(cancel_futures=True)
-        return [self._journal[key] for key in keys]
 
-    def _key(self, job: Job) -> str:
-        values = list(self.parameters.values(job.point).values())
-        return json.dumps([values, job.group.name, job.seed, job.whole, job.stretch])
-
-    def _threads(self) -> int:
-        if not single_domain().kernels.on_host or self._capacity.cells > SHARED_UP_TO:
-            return 1
-        return usable_cores()
-
-    def first_cells(self, group: DataGroup, stretch: float = 1.0) -> Cells:
-        if group.size is None:
-            assert self._own_cells is not None
-            return self._own_cells
-        if (group.name, stretch) not in self._firsts:
-            size = stretch * self.series.mean[group.span.start, group.size]
-            cells = cells_of_size(self._scenario, self.series.columns[group.size], size)
-            self._firsts[group.name, stretch] = cells
-        return self._firsts[group.name, stretch]
-
-    def _first_slots(self) -> int:
-        """From the largest size in the data, since each size of the buffers compiles anew."""
-        agents = 0.0
-        for group in self.series.groups:
-            cells = self.first_cells(group)
-            growth = UNKNOWN_GROWTH
-            if group.size is not None:
-                sizes = self.series.mean[group.span, group.size]
-                power = cells.dimension / self.series.columns[group.size].size_power
-                if np.isfinite(sizes[1:]).any():
-                    growth = (np.nanmax(sizes) / sizes[0]) ** power
-            agents = max(agents, growth * len(cells))
-        return rounded_size(ROOM * agents)
+    def _most_agents(self, group: DataGroup) -> float:
+        """By the largest size in the data."""
+        cells = self.setups.first_cells(Job(self.parameters.start, group, 0))
+        growth = UNKNOWN_GROWTH
+        if found := self.series.later_sizes(group):
+            columns, sizes = found
+            first = measured(cells, columns, None).sum()
+            power = cells.dimension / columns[0].size_power
+            growth = max(sizes.max() / first, 1) ** power if first > 0 else growth
+        return min(growth, MOST_GROWTH) * len(cells)
 
     def _make(self, key: str, job: Job) -> None:
         outcome: Values | str
         try:
-            outcome = self._measures(self._scenario_for(job), job)
+            outcome = self._measures(self.setups.scenario(job), job)
         except (ValueError, SimulationError) as error:  # the search backs away from such values
             if self._cancelled.is_set():
                 return
             outcome = str(error)
-        self._require_same_inputs()
-        self._journal[key] = outcome
-        self._compiled = True
-        self.bar.update()
+        self._keep(key, job, outcome)
 
-    def _scenario_for(self, job: Job) -> Scenario:
-        values = self.parameters.values(job.point)
-        if job.group.size is not None:
-            # The size of an agent follows from the number of cells, and the model is scaled to it.
-            values["cells.n"] = round(float(count(self.first_cells(job.group, job.stretch))))
-        return self._scenario.with_values(values)
+    def _derive(self, key: str, job: Job, wanted: Chosen) -> None:
+        self._keep(key, job, self._derivative(job, list(self._acting(job, wanted).values())))
 
-    def _require_same_inputs(self) -> None:
-        """Each run builds its model anew, and so reads any file of rules again."""
-        if self.inputs and self.inputs != digest_of(
-            self._scenario.with_values({}), self._own_cells
-        ):
+    def _derivative(self, job: Job, places: Sequence[str]) -> Float[np.ndarray, "times measures n"]:
+        return derivatives.derivative(
+            self.setups, self.series, job, places, self._capacities[job.coarse]
+        )
+
+    def _keep(self, key: str, job: Job, outcome: np.ndarray | str) -> None:
+        # Each run builds its model anew, and so reads any file of rules again.
+        if self.inputs[job.group.name] not in (None, self._digest(job.group)):
             raise CalibrationError(
                 "a file that the scenario reads has changed during the calibration. Start it again"
             )
+        self._journal[key] = outcome
+        self.bar.update()
+
+    def _digest(self, group: DataGroup) -> str | None:
+        cells = (
+            None if group.size else self.setups.first_cells(Job(self.parameters.start, group, 0))
+        )
+        return digest_of_arm(self.setups.arms[group.name].scenario, cells)
+
+    def _watch(self, scenario: Scenario, job: Job) -> Watch:
+        limit = Limit(COUNT, math.inf) if job.whole else self._limit(job)
+        names = self.setups.first_cells(job).type_names
+        return Watch(self.series.columns, limit, names, scenario.model.periodic, self._cancelled)
 
     def _measures(self, scenario: Scenario, job: Job) -> Values:
         times = self.series.time[job.group.span]
-        cells = self.first_cells(job.group, job.stretch)
-        options = Options(
-            t_end=times[-1],
-            solver=scenario.solver,
-            save_at=times,
-            seed=(scenario.run.get("seed", 0) + job.seed) % 2**32,
-            t_start=times[0],
-            window=scenario.run.get("window"),
+        # A frame costs a small run more than its steps. So a trial has the data's, and just enough
+        # others to be given up in time.
+        is_needed = self.series.asked[job.group.span].any(1) | (
+            np.arange(len(times)) % WATCHED == 0
         )
-        model, options = with_defaults(scenario.model, cells, options)
-        limit = Limit("count", math.inf) if job.whole else self._limit(job.group, cells)
-        measures = self.series.data.measures
-        watch = Watch(measures, limit, cells.type_names, model.periodic, self._cancelled)
+        frames = times if job.whole else times[is_needed]
+        watch = self._watch(scenario, job)
+        prepared = self.setups.prepared(scenario, job, frames)
         try:
-            solution = run_problem(*prepare(model, cells, options), cells, self._capacity, watch)
+            solution = run_problem(
+                *prepared, self.setups.first_cells(job), self._capacities[job.coarse], watch
+            )
         except SimulationError:
             if not watch.given_up:
                 raise
         else:
-            self._keep_buffers(solution.capacity, job.whole)
-        return watch.values(times)
+            self._keep_buffers(solution.capacity, job)
+        return np.apply_along_axis(
+            functools.partial(np.interp, times, frames), 0, watch.values(frames)
+        )
 
-    def _keep_buffers(self, needed: Capacity, is_typical: bool) -> None:
+    def _make_in_batches(self, jobs: Mapping[str, Job]) -> None:
+        """A run that fails here, or outgrows its buffers, is left to be made alone."""
+        frames = max(group.span.stop - group.span.start for group in self.series.groups)
+        members = {}
+        for key, job in jobs.items():
+            times = self.series.time[job.group.span]
+            try:
+                scenario = self.setups.scenario(job)
+                padded = np.pad(times, (0, frames - len(times)), "edge")
+                members[key] = (scenario, self.setups.prepared(scenario, job, padded))
+            except ValueError:
+                continue
+        capacity = self._capacities[any(job.coarse for job in jobs.values())]
+        names = [self.setups.first_cells(jobs[key]).type_names for key in members]
+        runs = run_batch([prepared for _, prepared in members.values()], names, capacity, BATCH)
+        for number, solution in runs:
+            key = list(members)[number]
+            job = jobs[key]
+            times = self.series.time[job.group.span]
+            watch = self._watch(members[key][0], job)
+            for cells in solution.frames[: len(times)]:
+                watch.add(cells)
+            self._keep(key, job, watch.values(times))
+
+    def _keep_buffers(self, needed: Capacity, job: Job) -> None:
         """Buffers that a run had to grow are kept for the next. But spare slots cost time, so one
         stray trial must not enlarge them for all."""
         with self._lock:
-            if needed.cells == self._capacity.cells or is_typical:
-                own = dataclasses.asdict(self._capacity)
-                self._capacity = Capacity(**{n: max(own[n], getattr(needed, n)) for n in own})
+            own = dataclasses.asdict(self._capacities[job.coarse])
+            if needed.cells == own["cells"] or job.whole:
+                sizes = {name: max(own[name], getattr(needed, name)) for name in own}
+                self._capacities[job.coarse] = Capacity(**sizes)
 
-    def _limit(self, group: DataGroup, first: Cells) -> Limit:
+    def _limit(self, job: Job) -> Limit:
         """When to give up a run. Only a size that was measured at the last time is a safe limit."""
-        fitted = self.series.fitted[group.span]
+        span = job.group.span
+        first = self.setups.first_cells(job)
+        fitted = self.series.fitted[span]
         for last in fitted[fitted.any(1)][-1:]:
             for k, column in enumerate(self.series.columns):
-                if column.size_power and last[k]:
-                    largest = np.nanmax(self.series.mean[group.span, k])
-                    return Limit(column.name, TOO_LARGE**column.size_power * largest)
-        return Limit("count", UNSIZED * float(count(first)))
+                if column.size_power and not column.window and last[k]:
+                    # A tissue that shrinks under a drug may have been larger before its endpoint.
+                    largest = max(np.nanmax(self.series.mean[:, k][self.series.used[:, k]]), 0)
+                    own = np.nanmax(self.series.mean[span, k]) if job.group.size else largest
+                    own = max(own, measured(first, [column], None)[0])
+                    return Limit(column, TOO_LARGE**column.size_power * own)
+        return Limit(COUNT, UNSIZED * max(float(count(first)), 1))

@@ -10,15 +10,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._core.population.cells import Cells
 from .._engine.host.driver import Observer, Run
 from .._engine.host.results import as_cells, gathered
 from .._engine.loop.frames import Frame
-from .._measures.columns import Periods, measured
+from .._measures.columns import Column
+from .._measures.measuring import measured
+from .._measures.windows import Periods
 from .series import Values
 
 
 class Limit(NamedTuple):
-    measure: str
+    measure: Column
     value: float
 
 
@@ -27,7 +30,7 @@ class Watch(Observer):
 
     def __init__(
         self,
-        measures: Sequence[str],
+        measures: Sequence[Column],
         limit: Limit,
         type_names: tuple[str, ...],
         periodic: Periods,
@@ -42,9 +45,11 @@ class Watch(Observer):
         self._rows: list[Float[np.ndarray, " measures"]] = []
 
     def on_frame(self, index: int, frame: Frame) -> None:
+        self.add(as_cells(*gathered(frame), self._type_names, keep_on_host=True))
+
+    def add(self, cells: Cells) -> None:
         if not self.given_up:
-            cells = as_cells(*gathered(frame), self._type_names, keep_on_host=True)
-            self._rows[index:] = [measured(cells, self._measures, self._periodic)]
+            self._rows.append(measured(cells, self._measures, self._periodic))
 
     def on_pause(self, run: Run) -> bool:
         return self.given_up or self._cancelled.is_set()

@@ -66,6 +66,9 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--print", action="store_true", help="print the scenario, as a start for your own"
     )
+    run.add_argument(
+        "--condition", metavar="NAME", help="run this one of the scenario's conditions"
+    )
     run.add_argument("--cells", metavar="FILE", help="start from the cells in this table")
     run.add_argument("--seed", type=int, help="of all random events")
     run.add_argument("--save-every", type=float, metavar="T", help="the time between frames")
@@ -222,9 +225,10 @@ def _add_calibration(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument(
         "--params",
-        nargs="+",
+        nargs="*",
         metavar="NAME[=START[:LOW:HIGH]]",
-        help="what to fit; `jaxcbm info SCENARIO` lists the names (default: only predict)",
+        help="what to fit, or without names the scenario's own list. `jaxcbm info SCENARIO` lists "
+        "the names, and NAME@group fits one for each group (default: only predict)",
     )
     command.add_argument(
         "--fit-on", nargs="+", metavar="GROUP", help="fit these groups, and predict the others"
@@ -238,11 +242,17 @@ def _add_calibration(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--seeds", type=int, default=8, metavar="N", help="runs in the model's mean (default: 8)"
     )
+    command.add_argument(
+        "--secants", action="store_true", help="take no derivatives, which suits very quick runs"
+    )
     command.add_argument("--quiet", action="store_true", help="show no progress")
     _add_output(command, "DIR", "for the results; the same command continues in it")
     group = command.add_argument_group("reading the table")
     group.add_argument(
-        "--columns", help="which column is what, as time=Day,outer_radius=D/2,necrotic_radius=eta*R"
+        "--columns", help="which column is what, as time=Day,outer_radius=D/2,Death.rate=hazard"
+    )
+    group.add_argument(
+        "--measure", metavar="NAME", help="what a table with a column for each well holds"
     )
     _add_text_options(group)
     _add_hardware(command, precision=True, split=False)

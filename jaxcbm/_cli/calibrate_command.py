@@ -15,7 +15,7 @@ from . import hardware
 from .overrides import scenario_values
 from .report_commands import out_directory, plotting
 
-READING = ("columns", "delimiter", "decimal", "encoding", "sheet")
+READING = ("columns", "measure", "delimiter", "decimal", "encoding", "sheet")
 
 
 def calibrate(args: argparse.Namespace) -> int:
@@ -27,10 +27,11 @@ def calibrate(args: argparse.Namespace) -> int:
         lambda: calibrate_scenario(
             scenario,
             args.data,
-            args.params or (),
+            args.params is not None and (args.params or True),
             fit_on=args.fit_on,
             profile=args.profile is not None and (args.profile or True),
             seeds=args.seeds,
+            secants=args.secants,
             out=out,
             overwrite=args.overwrite,
             progress=not args.quiet,

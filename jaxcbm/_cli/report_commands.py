@@ -24,8 +24,8 @@ from .._engine.solution import Solution
 from .._export import exports
 from .._export.multicellds import write_snapshots
 from .._kernels.choice import Choice, kernels_for
-from .._measures.columns import table
 from .._measures.counts import count
+from .._measures.measuring import table
 from .._measures.radial import layers
 from .._measures.sample import CELLS_PER_AGENT
 from .._scenarios.scenario import Scenario, built_in, read_scenario
@@ -121,6 +121,8 @@ def _describe_scenario(scenario: Scenario) -> str:
     values = (f"  {name:{width}}  {value:g}" for name, value in scenario.values.items())
     cells = scenario.make_cells()
     first = [_describe_cells(cells, scenario.units), f"kernels      {_kernels_of(scenario, cells)}"]
+    lists = {"conditions": scenario.conditions, "to fit": scenario.suggested}
+    first += [f"{title:12} {', '.join(names)}" for title, names in lists.items() if names]
     return "\n".join([*first, "values       by their names for --set and --params", *values])
 
 

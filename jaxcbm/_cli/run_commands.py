@@ -35,8 +35,8 @@ from .report_commands import folded, out_directory, save_picture, summary
 def run(args: argparse.Namespace) -> int:
     if args.print:
         text = scenarios.scenario_text(args.scenario or "spheroid")
-        if args.set:
-            text = scenarios.read_scenario(args.scenario or "spheroid", scenario_values(args)).text
+        if args.set or args.condition is not None:
+            text = _scenario_named(args.scenario or "spheroid", args).text
         print(text, end="")
         return 0
     if args.scenario is None and args.cells is None:
@@ -48,12 +48,7 @@ def run(args: argparse.Namespace) -> int:
         print(_listing())
         return 0
     devices = hardware.set_up(args, args.precision, splits=True)
-    values = scenario_values(args)
-    if args.scenario:
-        scenario = scenarios.read_scenario(args.scenario, values)
-    else:
-        scenario = scenarios.from_text("").with_values(values)
-    scenario = _with_flags(scenario, args)
+    scenario = _with_flags(_scenario_named(args.scenario, args), args)
     options = scenario.options()
     with _on_host(devices):
         cells = scenario.make_cells()
@@ -64,6 +59,18 @@ def run(args: argparse.Namespace) -> int:
         out,
         lambda: simulate(scenario.model, cells, solver=scenario.solver, units=units, **options),
         scenario.plot,
+    )
+
+
+def _scenario_named(name: str | None, args: argparse.Namespace) -> scenarios.Scenario:
+    values = scenario_values(args)
+    if name:
+        scenario = scenarios.read_scenario(name, values)
+    else:
+        scenario = scenarios.from_text("").with_values(values)
+    # The command line has the last word.
+    return (
+        scenario if args.condition is None else scenario.under(args.condition).with_values(values)
     )
 
 

@@ -93,8 +93,7 @@ def check_gradient(
     objective = Objective(loss, params, False, None)
     u = objective.start
     shape = objective.values_at(u).shape
-    reverse = math.prod(shape) < len(u)
-    jacobians = np.array([objective.jacobian(u, seed, reverse) for seed in range(seeds)])
+    jacobians = np.array([objective.jacobian(u, seed) for seed in range(seeds)])
     names, moves = _moves(objective, np.nan_to_num(jacobians).mean(0))
     # Both are by a relative change, with the axes seeds, entries of the loss, and moves.
     gradients = jacobians @ moves.T

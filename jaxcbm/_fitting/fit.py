@@ -13,13 +13,13 @@ from .._core.checks import require, require_count, warn
 from . import noisy, optimizers
 from .objective import FEW, Objective
 from .seeded_loss import Loss
+from .squares import ASKED_FOR, secant_notes
 from .uncertainty import uncertainty
 
 if TYPE_CHECKING:
     import optax
 
 SEEDS = 8  # runs that show the noise of a loss
-SECANT = 0.1  # how far a secant reaches to each side, as a share of the parameter
 MESSAGES = {
     "converged": "converged",
     "max_steps": "did not converge within max_steps",
@@ -52,6 +52,7 @@ class Fit:
             of one is a parameter that has no effect.
         doubts: why the gradient at `params` cannot be trusted, if it cannot.
         noise: for a noisy loss, its standard deviation between seeds near `params`.
+        by_secants: for each parameter that got secants in place of a derivative, why it did.
     """
 
     params: PyTree
@@ -65,6 +66,7 @@ class Fit:
     confounded: tuple[tuple[str, ...], ...] = ()
     doubts: tuple[str, ...] = ()
     noise: float | None = None
+    by_secants: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -85,6 +87,7 @@ class Fit:
         for group in self.confounded:
             verb = "tell apart" if group[1:] else "determine"
             lines.append(f"  the data cannot {verb}: {', '.join(group)}")
+        lines += [f"  {line}" for line in secant_notes(self.by_secants)]
         lines += [f"  {doubt}" for doubt in self.doubts]
         return "\n".join(lines) + ")"
 
@@ -125,7 +128,8 @@ def fit(
 
     A loss counts as noisy if its runs have `gradient="population"`, if it needs an argument `seed`,
     or if `secants` or `seeds` is given. The fit then repeats it on other seeds, stops when no more
-    is to be gained than they differ by, and adds their scatter to the standard errors.
+    is to be gained than they differ by, and adds their scatter to the standard errors. With up to
+    30 parameters it checks the derivatives against pairs of runs. Any that fail get secants.
 
     Args:
         loss: a function of the parameters that returns a number or residuals, in any unit.
@@ -158,8 +162,9 @@ def fit(
     require("tol", tol, above=0)
     objective = Objective(loss, params, positive, bounds)
     if secants is not False:
-        objective.secant_share = SECANT if secants is True else secants
+        objective.secant_share = objective.secant_share if secants is True else secants
         require("secants", objective.secant_share, above=0)
+        objective.by_secants = dict.fromkeys(range(len(objective.start)), ASKED_FOR)
     least_squares = objective.values_at(objective.start).ndim > 0 and len(objective.start) <= FEW
     objective.seeds = _default_seeds(objective) if seeds is None else seeds
     require_count("seeds", objective.seeds)
@@ -215,12 +220,13 @@ def fit(
         confounded=() if doubts else confounded,
         doubts=doubts,
         noise=noise,
+        by_secants={objective.names[k]: why for k, why in sorted(objective.by_secants.items())},
     )
 
 
 def _default_seeds(objective: Objective) -> int:
     loss = objective.seeded
-    if objective.secant_share or loss.needs_seed:
+    if objective.by_secants or loss.needs_seed:
         return SEEDS
     return SEEDS if loss.has_population_gradient(objective.params(objective.start)) else 1
 

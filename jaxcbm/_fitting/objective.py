@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from .._core.arrays import is_real
-from .._core.errors import SimulationError
+from .._core.errors import GradientError, SimulationError
 from .._core.gradients.guards import collecting_doubts
 from .._core.typing import Scalar
 from .secants import denoised_jacobian
@@ -24,6 +24,7 @@ Vector: TypeAlias = Float[np.ndarray, " parameters"]
 TracedVector: TypeAlias = Float[Array, " parameters"]
 Residuals: TypeAlias = Float[np.ndarray, " residuals"]
 Jacobian: TypeAlias = Float[np.ndarray, "residuals parameters"]
+Chosen: TypeAlias = Bool[np.ndarray, " parameters"]
 Result = TypeVar("Result")
 
 FEW = 30  # up to this many parameters the Jacobian of the residuals is affordable
@@ -33,6 +34,12 @@ NOT_FINITE = (
     "this gradient is not finite. Under jit that is also how a failed run or an exploded gradient "
     "shows; without jit the run says which"
 )
+
+
+def prefers_reverse(rows: int, parameters: int) -> bool:
+    """Reverse mode takes about six runs for each row of a Jacobian, and forward mode one for each
+    column."""
+    return 6 * rows < parameters
 
 
 class Point(NamedTuple):
@@ -50,7 +57,7 @@ class Objective:
 
     seeds = 1  # how many replicas of the loss show its noise
     replica = 0  # the one that is evaluated, unless another is asked for
-    secant_share = 0.0  # how far secants reach, if they take the place of derivatives
+    secant_share = 0.1  # how far a secant reaches to each side, as a share of the parameter
     replicated_at: Vector | None = None  # where the replicas were last made
     linearised_at: Vector | None = None  # where the last Jacobian was taken
 
@@ -69,6 +76,7 @@ class Objective:
             raise ValueError(f"params must hold finite floating-point numbers, got {params!r}")
         self.dtype = flat.dtype
         self.evaluations = 0
+        self.by_secants: dict[int, str] = {}  # why, for each parameter that gets no derivative
         leaves = jax.tree.leaves_with_path(numbers)
         self.names: list[str] = []
         self.arrays: dict[str, slice] = {}  # where each leaf lies in `u`
@@ -104,7 +112,7 @@ class Objective:
         self._exploded: dict[bytes, str] = {}  # why the derivative is useless, by the bytes of `u`
         self.values = jax.jit(self._values)
         self._values_at = functools.lru_cache(REMEMBERED)(self._evaluate)
-        self._jacobian_at = functools.lru_cache(2)(self._differentiate)
+        self._derivative_at = functools.lru_cache(2)(self._differentiate)
         self._denoised_at = functools.lru_cache(1)(self._denoise)
 
     def _values(self, u: TracedVector) -> TracedVector:
@@ -173,39 +181,84 @@ class Objective:
         return float(np.std(losses - losses[0], ddof=1))
 
     def point(self, u: Vector) -> Point:
-        if self.secant_share:
+        if self.by_secants:
             values = self.values_at(u)
             # Secants of the residuals, since those of their squares would miss the minimum.
             slopes = 2 * values.ravel() / values.size if values.ndim else np.ones(1)
             return Point(u, self.loss(u), slopes @ self.jacobian(u))
         self.evaluations += 1
-        loss, gradient = self._derive(jax.value_and_grad(self.scalar), u)
+        loss, gradient = self._derive(jax.value_and_grad(self.scalar), u, u)
         return Point(u, float(loss), np.asarray(gradient, float))
 
-    def jacobian(self, u: Vector, replica: int | None = None, reverse: bool = False) -> Jacobian:
-        self.linearised_at = u
-        return self._jacobian_at(tuple(u), self._chosen(replica), reverse)
-
-    def _differentiate(self, at: tuple[float, ...], replica: int, reverse: bool) -> Jacobian:
-        u = np.array(at)
-        if self.secant_share:
-            steps = self._secant_steps(u)
-            return self.secants(u, np.diag(steps), replica) / steps
-        mode = jax.jacrev if reverse else jax.jacfwd
-        jacobian = self._derive(mode(functools.partial(self.output, replica=replica)), u)
-        return np.asarray(jacobian, float).reshape(-1, len(u))
+    def jacobian(self, u: Vector, replica: int | None = None) -> Jacobian:
+        replica = self._chosen(replica)
+        jacobian, secant = self._derived_part(u, replica)
+        steps = self.secant_steps(u)
+        if secant.any():
+            jacobian[:, secant] = self.secants(u, np.diag(steps)[secant], replica) / steps[secant]
+        return jacobian
 
     def denoised_jacobian(self, u: Vector) -> Jacobian:
-        """For secants of a noisy loss. It takes several seeds, and so many more runs."""
+        """For a noisy loss. Any secants take several seeds, and so many more runs."""
+        jacobian, secant = self._derived_part(u, self.replica)
+        if secant.any():
+            jacobian[:, secant] = self._denoised_at(tuple(u), tuple(secant))
+        return jacobian
+
+    def _derived_part(self, u: Vector, replica: int) -> tuple[Jacobian, Chosen]:
+        """Also says which columns are left for secants."""
         self.linearised_at = u
-        return self._denoised_at(tuple(u))
+        secant = np.isin(np.arange(len(u)), list(self.by_secants))
+        if secant.all():
+            return np.zeros((self._rows, len(u))), secant
+        derivative = self._derivative_at(tuple(u), replica, tuple(~secant))
+        jacobian = np.zeros((len(derivative), len(u)))
+        jacobian[:, ~secant] = derivative
+        return jacobian, secant
 
-    def _denoise(self, at: tuple[float, ...]) -> Jacobian:
+    @functools.cached_property
+    def _rows(self) -> int:
+        return self.values_at(self.start).size
+
+    def sound_derivative(self, u: Vector, wanted: Chosen) -> Jacobian:
+        """In the `wanted` parameters. Raises `GradientError` if there is any doubt of it."""
+        self.linearised_at = u
+        derivative = self._derivative_at(tuple(u), self.replica, tuple(wanted))
+        if doubts := self.doubts(u):
+            self._missing.clear()
+            self._exploded.clear()
+            self._derivative_at.cache_clear()
+            raise GradientError(doubts[0])
+        return derivative
+
+    def _differentiate(
+        self, at: tuple[float, ...], replica: int, flags: tuple[bool, ...]
+    ) -> Jacobian:
         u = np.array(at)
-        secants = functools.partial(self.secants, u)
-        return denoised_jacobian(secants, self._secant_steps(u), self.secant_share)
+        places = np.flatnonzero(flags)
+        moves = jax.tree.map(np.any, self.like_params(np.array(flags, float)))
+        held = eqx.filter(self.params(u), is_real)
 
-    def _secant_steps(self, u: Vector) -> Vector:
+        def output(part: TracedVector) -> Float[Array, "..."]:
+            numbers = self._unravel(self.values(jnp.asarray(u, self.dtype).at[places].set(part)))
+            # An array that is not traced at all cannot be refused for having no derivative.
+            numbers = jax.tree.map(lambda flag, a, b: a if flag else b, moves, numbers, held)
+            return jnp.asarray(self.seeded(eqx.combine(numbers, self._rest), replica))
+
+        mode = jax.jacrev if prefers_reverse(self._rows, len(places)) else jax.jacfwd
+        jacobian = self._derive(mode(output), u, u[places])
+        return np.asarray(jacobian, float).reshape(-1, len(places))
+
+    def _denoise(self, at: tuple[float, ...], flags: tuple[bool, ...]) -> Jacobian:
+        u = np.array(at)
+        axes = np.eye(len(u))[list(flags)]
+
+        def secants(moves: Float[np.ndarray, "moves chosen"], replica: int) -> Jacobian:
+            return self.secants(u, moves @ axes, replica)
+
+        return denoised_jacobian(secants, axes @ self.secant_steps(u), self.secant_share)
+
+    def secant_steps(self, u: Vector) -> Vector:
         bounded = np.isfinite(self._low) | np.isfinite(self._high)
         return self.secant_share * np.where(bounded, 1, np.maximum(np.abs(u), 0.1))
 
@@ -229,9 +282,12 @@ class Objective:
         exploded = self._exploded.get(u.tobytes())
         return (*self._missing, *([exploded] if exploded else []))
 
-    def _derive(self, derivative: Callable[[TracedVector], Result], u: Vector) -> Result:
+    def _derive(
+        self, derivative: Callable[[TracedVector], Result], u: Vector, of: Vector
+    ) -> Result:
+        """At the point `u`, of which it takes the part `of`."""
         with collecting_doubts() as doubts:
-            result = derivative(jnp.asarray(u, self.dtype))
+            result = derivative(jnp.asarray(of, self.dtype))
         if not all(np.isfinite(part).all() for part in jax.tree.leaves(result)):
             self._exploded[u.tobytes()] = NOT_FINITE
         for doubt in doubts:

@@ -21,9 +21,7 @@ def uncertainty(
     replicas = objective.replicas(u)
     residuals = replicas.mean(0)
     noisy = np.ptp(replicas, axis=0).any()
-    slopes_at = (
-        objective.denoised_jacobian if noisy and objective.secant_share else objective.jacobian
-    )
+    slopes_at = objective.denoised_jacobian if noisy else objective.jacobian
     jacobian = np.nan_to_num(slopes_at(linearised))
     # Columns are scaled to length 1, so that the rank does not depend on the parameters' units.
     norms = np.linalg.norm(jacobian, axis=0)

@@ -1,28 +1,27 @@
 """Measures by the names that they have as columns, in exported tables and in data."""
 
 import dataclasses
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Float
 
 from .._core.checks import require_choice
-from .._core.population.cells import Cells, live
+from .._core.functions.formula import Formula
+from .._core.population.cells import Cells
 from .._core.population.states import DEAD_BY, IN_PHASE, PHASE, TIME_DEAD, phases_of, ways_of
-from .._core.population.tissue import UNIT_VOLUME
 from .._core.typing import Number
 from .._core.units import Units
-from .._engine.solution import Solution
-from .._export.timeline import Timeline, runs_of, stacked
-from .counts import STATES, count, share, unlike_boundary
-from .radial import layers
-from .sample import CELLS_PER_AGENT, sample_of
+from .counts import STATES
+from .sample import CELLS_PER_AGENT
+from .windows import AXES, Window
 
 RADII = ("outer_radius", "inhibited_radius", "necrotic_radius")
-DERIVED = ("diameter", "section_area", "volume")  # of the outer radius, so tables leave them out
-Periods = Sequence[Number | None] | None
+DERIVED = ("diameter", "section_area", "volume")  # of the outer radius
+WOUND = ("wound_area", "wound_width", "front")
+CORRELATION = "_correlation"
+# A user's own measure: a formula of other measures, or a function of the cells.
+OwnMeasure = str | Callable[[Cells], Number]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,12 +31,39 @@ class Column:
     Attributes:
         power: of the unit of length in its own unit.
         size_power: it grows as this power of the outer radius, or 0 if it is no measure of size.
+        window: the strip or shell in which it is taken, if it is one point of a profile.
+        own, parts: a user's formula or function, and the measures that the formula reads.
     """
 
     name: str
     family: Literal["length", "extent", "count", "share", "mean"]
     power: int = 0
     size_power: int = 0
+    window: Window | None = None
+    own: Formula | Callable[[Cells], Number] | None = None
+    parts: tuple["Column", ...] = ()
+
+    @property
+    def is_local(self) -> bool:
+        """Whether a part of a tissue has it too, so that it has a profile."""
+        return self.family in ("count", "share", "mean") and all(p.is_local for p in self.parts)
+
+    @property
+    def grows(self) -> bool:
+        """Whether its scatter between specimens grows in step with it."""
+        return self.family in ("count", "extent") and not self.window and self.name not in WOUND
+
+    @property
+    def is_signed(self) -> bool:
+        return self.family == "mean" or self.name == "front"
+
+    def within(self, window: Window | None) -> "Column":
+        if window is not None and not self.is_local:
+            raise ValueError(f"{self.name} is a measure of the whole tissue, and has no profile")
+        if self.name.endswith(CORRELATION) and not self.own and (not window or window.axis != "r"):
+            raise ValueError(f"{self.name} needs the distances between the cells, as r")
+        parts = tuple(part.within(window) for part in self.parts)
+        return dataclasses.replace(self, window=window, parts=parts)
 
     def unit(self, units: Units) -> str:
         if self.family == "count":
@@ -47,15 +73,9 @@ class Column:
         return units.length + ("", "²", "³")[self.power - 1]
 
 
-def columns_for(cells: Cells, other_frames: Sequence[Cells] = ()) -> dict[str, Column]:
-    """All that can be measured on cells like these. Of the sizes, the best comes first.
-
-    `other_frames` help to put the phases in order.
-    """
-    d = cells.dimension
-    phases = [IN_PHASE + name for name in phases_of(cells, other_frames)]
-    ways = [DEAD_BY + name for name in ways_of(cells)]
-    columns = [
+def _of_any_tissue(d: int) -> list[Column]:
+    """Of the sizes, the best comes first."""
+    return [
         Column(RADII[0], "length", 1, 1),
         Column("diameter", "length", 1, 1),
         Column("section_area", "extent", min(d, 2), min(d, 2)),
@@ -65,6 +85,38 @@ def columns_for(cells: Cells, other_frames: Sequence[Cells] = ()) -> dict[str, C
         Column("count", "count", 0, d),
         Column("living_count", "count", 0, d),
         *(Column(f"{state}_count", "count") for state in STATES[1:]),
+    ]
+
+
+def _of_a_sheet() -> list[Column]:
+    return [Column(WOUND[0], "extent", 2), *(Column(name, "length", 1) for name in WOUND[1:])]
+
+
+def general_columns(names: Collection[str]) -> dict[str, Column]:
+    """Where no model is known: the usual measures, and those `names` that have a measure's form."""
+    columns = [*_of_any_tissue(3), *_of_a_sheet(), Column("unlike_boundary", "extent")]
+    usual = {column.name: column for column in columns}
+    for name in names:
+        if name.endswith("_count"):
+            columns.append(Column(name, "count"))
+        elif name.endswith(("_share", CORRELATION)):
+            columns.append(Column(name, "share"))
+        elif name.startswith("mean_"):
+            columns.append(Column(name, "mean"))
+    return {column.name: column for column in columns} | usual
+
+
+def columns_for(cells: Cells, other_frames: Sequence[Cells] = ()) -> dict[str, Column]:
+    """What can be measured on cells like these, apart from correlations.
+
+    `other_frames` help to put the phases in order.
+    """
+    d = cells.dimension
+    phases = [IN_PHASE + name for name in phases_of(cells, other_frames)]
+    ways = [DEAD_BY + name for name in ways_of(cells)]
+    columns = [
+        *_of_any_tissue(d),
+        *(_of_a_sheet() if d == 2 else ()),
         *(Column(f"{way}_count", "count") for way in ways),
         *(Column(f"{phase}_count", "count") for phase in phases),
         *(Column(f"{phase}_share", "share") for phase in phases),
@@ -83,7 +135,7 @@ def columns_for(cells: Cells, other_frames: Sequence[Cells] = ()) -> dict[str, C
     return {column.name: column for column in columns}
 
 
-def _states(cells: Cells) -> list[str]:
+def states_of(cells: Cells) -> list[str]:
     """By the names that their columns start with."""
     phases = (IN_PHASE + name for name in phases_of(cells))
     return [*STATES, *phases, *(DEAD_BY + name for name in ways_of(cells))]
@@ -92,74 +144,37 @@ def _states(cells: Cells) -> list[str]:
 def _type_counts(cells: Cells) -> dict[str, int]:
     """The types' numbers by the names of their columns."""
     if cells.type_names:
-        states = _states(cells)
+        states = states_of(cells)
         names = (f"type_{n}" if n in states else n for n in cells.type_names)
         return {f"{name}_count": k for k, name in enumerate(names)}
     codes = np.unique(np.asarray(cells.type)).tolist()
     return {f"type_{k}_count": k for k in codes} if codes != [0] else {}
 
 
-def measured(cells: Cells, names: Sequence[str], periodic: Periods) -> Float[np.ndarray, " names"]:
-    """A mean or a share over no cells is NaN."""
-    cells = live(cells)
-    sample = sample_of(cells)
-    radii = functools.cache(lambda: np.array(layers(cells), float))
-    d = cells.dimension
-    states = _states(cells)
-
-    def value(name: str) -> float:
-        if name in RADII:
-            return radii()[RADII.index(name)]
-        if name in DERIVED:
-            power = (1, min(d, 2), d)[DERIVED.index(name)]
-            return UNIT_VOLUME[power] * radii()[0] ** power
-        if name == "radius_of_gyration":
-            return float(np.sqrt(sample.positions.var(0).sum())) if len(cells) else 0.0
-        if name == "unlike_boundary":
-            return float(unlike_boundary(cells, periodic=periodic))
-        if name.startswith("mean_") and name.removeprefix("mean_") in cells.state:
-            values = np.asarray(cells.state[name.removeprefix("mean_")], float)[sample.dead == 0]
-            return float(values.mean()) if len(values) else np.nan
-        if name.endswith("_share"):
-            return float(share(cells, name.removesuffix("_share")))
-        part = name.removesuffix("_count")
-        if name == "count" or part in states:
-            return float(count(cells, state=part if part in states else None))
-        return float(count(cells, part if part in cells.type_names else part[5:], "living"))
-
-    return np.array([value(name) for name in names], float)
+def correlated_types(cells: Cells, name: str) -> tuple[str, str] | None:
+    """The two types in a name such as "tumor_stroma_correlation"."""
+    both = name.removesuffix(CORRELATION)
+    splits = [(both[:k], both[k + 1 :]) for k, sign in enumerate(both) if sign == "_"]
+    return next(
+        (pair for pair in splits if both != name and set(pair) <= set(cells.type_names)), None
+    )
 
 
-def table(
-    source: Solution | Cells, measures: Sequence[str] | None = None, *, periodic: Periods = None
-) -> dict[str, Float[np.ndarray, " frames"]]:
-    """A run's measures by time, as columns by name. `pandas.DataFrame` takes the result as it is.
+def correlations_among(cells: Cells, names: Collection[str]) -> dict[str, Column]:
+    return {name: Column(name, "share") for name in names if correlated_types(cells, name)}
 
-    Args:
-        source: a run, for each frame and its end. Or one frame, which gets the time 0. An
-            ensemble gets the further column "member".
-        measures: the columns that follow "time". By default the three radii, the radius of
-            gyration, the counts by state and by way to die, the counts and shares of the living by
-            phase, their counts by type, the unlike boundary, and the mean of each other per-cell
-            value over the living. "diameter", "section_area" and "volume" follow from the outer
-            radius.
-        periodic: the model's periods, as lengths, for the unlike boundary. By default all axes are
-            open.
 
-    Returns:
-        A dict of arrays, with an entry for each time.
-    """
-    timelines = [Timeline(run) for run in runs_of(source)]
-    known: dict[str, Column] = {}
-    for frames in timelines:
-        known |= columns_for(frames[0], frames) | columns_for(frames[-1])
-    if measures is None:
-        measures = [name for name in known if name not in DERIVED]
-    names = [measures] if isinstance(measures, str) else list(measures)
-    for name in names:
-        require_choice("measure", name, known)
-    tables = []
-    for frames in timelines:
-        rows = np.array([measured(frame, names, periodic) for frame in frames])
-        tables.append({"time": np.array(frames.ts)} | dict(zip(names, rows.T, strict=True)))
-    return stacked(source, tables)
+def with_own(known: Mapping[str, Column], own: Mapping[str, OwnMeasure]) -> dict[str, Column]:
+    """A formula may read the `known` measures, and the own ones before it."""
+    columns = dict(known)
+    for name, given in own.items():
+        if name in columns or name in ("time", "group", "replicate", "member", *AXES):
+            raise ValueError(f"{name!r} has a meaning already. Give your own measure another name")
+        if not (isinstance(given, str) or callable(given)):
+            raise TypeError(f"the measure {name!r} must be a formula or a function, got {given!r}")
+        formula = Formula(given) if isinstance(given, str) else None
+        for part in formula.names if formula else ():
+            require_choice(f"measure (in {name!r})", part, columns)
+        parts = tuple(columns[part] for part in formula.names) if formula else ()
+        columns[name] = Column(name, "mean", own=formula or given, parts=parts)  # type: ignore[arg-type]
+    return columns

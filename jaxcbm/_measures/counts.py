@@ -72,6 +72,30 @@ def share(cells: Cells | Solution, state: str, *, type: TypeKey | None = None) -
     return on_device(xp.where(whole > 0, fraction, xp.nan))
 
 
+def select(cells: Cells | Solution, type: TypeKey | None = None, state: str | None = None) -> Cells:
+    """The cells of a type or state, for any measure or loss. Unlike `cells[mask]` it keeps all rows
+    and sets their weights, so it works under `jit` and keeps a population gradient.
+
+    Args:
+        cells: one frame, or a run for its final cells.
+        type: a type's name or number. By default all are kept.
+        state: as for `count`. By default all are kept.
+
+    Returns:
+        `Cells`, in which the other rows are not `alive`.
+
+    Example:
+        >>> cells = cbm.Cells(cbm.lattices.line(4), state={"dead": [True, False, False, False]})
+        >>> float(cbm.measure.select(cells, state="living").count)
+        3.0
+    """
+    frame = one_frame(cells)
+    sample = sample_of(frame, type)
+    inside, among = membership(frame, sample, state)
+    weight = namespace(inside, among).where(among > 0, inside * sample.weight, 0)
+    return replace(frame, alive=on_device(weight != 0), _weight=on_device(weight))
+
+
 def named_states(cells: Cells) -> dict[str, list[str]]:
     """The per-cell values that each name of a phase or a way to die can mean, short or in full."""
     meanings: dict[str, list[str]] = {}

@@ -101,6 +101,17 @@ def _shells_of(sample: Sample) -> Shells:
     return Shells.of(sample.positions, volume, radius)
 
 
+def distances(sample: Sample) -> PerCell:
+    """Of each cell from the centre of volume."""
+    return namespace(sample).asarray(_distances(*padded(sample)))[: len(sample.radius)]
+
+
+@jax.jit
+def _distances(sample: Sample) -> PerCell:
+    shells = _shells_of(sample)
+    return shells.place * shells.width
+
+
 def _step(share: PerShell, threshold: Scalar | float) -> PerShell:
     """Rises smoothly from 0 to 1 round the `threshold`, and is level near the shares 0 and 1."""
     reach = SOFTNESS * jnp.minimum(threshold, 1 - threshold)

@@ -119,7 +119,7 @@ def _with_agent_sizes(event: Event, stretch: float, size: float) -> Event:
     if isinstance(event, DivideAtSize):
         return _scaled(event, stretch, "radius")
     if isinstance(event, Response) and event.signal in SIZE_SIGNALS:
-        return _scaled(event, stretch if event.signal == "radius" else size, "half_max")
+        return _scaled(event, stretch if event.signal == "radius" else size, "half_max", "knots")
     return event
 
 

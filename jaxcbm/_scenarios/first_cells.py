@@ -74,6 +74,11 @@ def is_ball(table: Description) -> bool:
     return table.get("lattice") == "ball" and not {"file", "groups"} & set(table)
 
 
+def is_random(table: Description) -> bool:
+    """Whether the cells depend on the run's seed."""
+    return any(group.get("lattice") == "random" for group, _ in _groups(table))
+
+
 def _groups(given: Description, place: str = "cells") -> Iterator[tuple[Description, str]]:
     """Each file or lattice, with the keys that it inherits, and its place in the scenario."""
     table = {key: value for key, value in given.items() if key not in (SETTING, "groups")}

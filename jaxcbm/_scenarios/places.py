@@ -15,11 +15,13 @@ from .._storage.values import TOO_DEEP, require_shallow
 
 Keys = tuple[str | int, ...]
 TOP = ("units", "cells", "model", "solver", "run", "plot")
+APART = ("conditions", "fit", "measures")  # the tables whose entries only go by their full names
 ALIASES = ("name", "raises", "lowers", "kind", "type")  # the keys whose text names their table
 # The keys of a model that lay out its space, its steps or its arrays.
 LAYOUT = {
     *("thickness", "periodic", "external", "box", "spacing", "points", "column", "unit_gradients"),
     *("interval", "substep", "turn_every", "max_step", "max_chance", "max_bonds", "state"),
+    "knots",
 }
 _PART = re.compile(r'"([^"]*)"|\[(\d+)\]|([^."\[\]]+)')
 
@@ -40,7 +42,8 @@ class Place(NamedTuple):
 
     def goes_by(self, parts: Sequence[str]) -> bool:
         ends = zip(reversed(parts), reversed(self.names), strict=False)
-        return len(parts) <= len(self.names) and all(part in names for part, names in ends)
+        least = len(self.names) if self.keys[0] in APART else 1
+        return least <= len(parts) <= len(self.names) and all(part in own for part, own in ends)
 
 
 def document_of(text: str) -> dict[str, Any]:
@@ -62,7 +65,7 @@ def _below(place: Place) -> Iterator[Place]:
 
 def _all_places(document: Mapping[str, Any]) -> list[Place]:
     """With the tables that every scenario has, also where the file leaves them out."""
-    whole: dict[str, Any] = {name: {} for name in TOP} | dict(document)
+    whole: dict[str, Any] = {name: {} for name in (*TOP, *APART)} | dict(document)
     if isinstance(whole["model"], Mapping):
         whole["model"] = {"potential": {"kind": "Cubic"}, **whole["model"]}
     return list(_below(Place((), (), whole)))
@@ -73,7 +76,9 @@ def _parts(name: str) -> list[str]:
 
 
 def _joined(parts: Sequence[str]) -> str:
-    spelt = (f"[{p}]" if p.isdigit() else f'."{p}"' if "." in p else f".{p}" for p in parts)
+    spelt = (
+        f"[{p}]" if p.isdigit() else f'."{p}"' if set(p) & set(".[]") else f".{p}" for p in parts
+    )
     return "".join(spelt).lstrip(".")
 
 
@@ -91,6 +96,18 @@ def find(document: Mapping[str, Any], name: str) -> Place:
         options = ", ".join(_short_name(places + found, place) for place in found)
         raise ValueError(f"{name!r} fits several values of the scenario. Name one of: {options}")
     raise ValueError(f"the scenario has no {name!r}. {suggestion(name, numbers_in(document))}")
+
+
+def is_known(document: Mapping[str, Any], name: str) -> bool:
+    try:
+        find(document, name)
+    except ValueError:
+        return False
+    return True
+
+
+def full_name(keys: Keys) -> str:
+    return _joined([str(key) for key in keys])
 
 
 def change(document: Mapping[str, Any], name: str, value: object) -> tuple[Keys, object]:
@@ -118,7 +135,7 @@ def _short_name(places: list[Place], place: Place) -> str:
             parts = names[-length:]
             if not parts[0].isdigit() and len(_matching(places, parts)) == 1:
                 return _joined(parts)
-    return _joined([str(key) for key in place.keys])
+    return full_name(place.keys)
 
 
 def is_number(value: object) -> bool:
@@ -141,8 +158,8 @@ def numbers_in(
 
 def files_in(document: Mapping[str, Any]) -> dict[str, str]:
     """The other files that it names, by their places."""
-    files = (place for place in _all_places(document) if place.keys[-1] == "file")
-    return {_joined([str(key) for key in place.keys]): str(place.value) for place in files}
+    files = (p for p in _all_places(document) if str(p.keys[-1]).split(".")[-1] == "file")
+    return {full_name(place.keys): str(place.value) for place in files}
 
 
 def put(document: MutableMapping[str, Any], keys: Keys, value: object) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._api.simulate import simulate
 from .._core.arrays import replace
-from .._core.checks import is_traced, require, suggestion
+from .._core.checks import is_traced, require, require_choice, suggestion
 from .._core.files import PathLike, write_export
 from .._core.population.cells import Cells
 from .._core.units import NO_UNITS, Units
@@ -30,11 +30,13 @@ from .._tables.physicell_rules import read_rules
 from .._tables.text_rows import guess_encoding
 from . import places
 from .agents import agents_for, cells_per_agent, model_of_agents
+from .conditions import conditions_in
 from .first_cells import agent_size, cells_of, dimension_of_agents, located
 from .first_fields import with_first_field
 
 RUN_KEYS = ("t_end", "t_start", "save_every", "save_at", "seed", "window", "until_cells")
 TABLES = ("cells", "run", "plot", "units")
+TOP_KEYS = ("format_version", "model", "solver", *TABLES, *places.APART)
 PLOT_KEYS = ("color", "substance")
 MAX_FRAMES = 1_000_000
 
@@ -49,6 +51,7 @@ class Scenario:
         model, solver: ready for `simulate`.
         units: the names of its units of length and time.
         text: the file's text, with any values that were changed.
+        measures: the formulas under [measures], by their names.
     """
 
     model: Model
@@ -60,6 +63,7 @@ class Scenario:
     units: Units = NO_UNITS
     text: str = ""
     folder: Path = Path()  # from which the text names other files
+    measures: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def make_cells(self) -> Cells:
         """Makes the cells at the start, from the table [cells].
@@ -78,6 +82,31 @@ class Scenario:
     def parameters(self) -> dict[str, float]:
         """The model's finite `values`, without those that lay out space or steps."""
         return places.numbers_in(tomllib.loads(self.text), places.is_parameter)
+
+    @property
+    def conditions(self) -> dict[str, dict[str, Any]]:
+        """For each table under [conditions], its values by the names that `with_values` takes."""
+        return conditions_in(tomllib.loads(self.text))
+
+    @property
+    def suggested(self) -> list[str]:
+        """The list `params` under [fit]: the values that the file suggests fitting."""
+        return list(tomllib.loads(self.text).get("fit", {}).get("params", []))
+
+    def under(self, condition: str) -> "Scenario":
+        """A copy with the values of one of its conditions.
+
+        Args:
+            condition: the NAME of a table [conditions."NAME"].
+
+        Returns:
+            A new `Scenario`.
+        """
+        conditions = self.conditions
+        if not conditions:
+            raise ValueError(f"the scenario has no conditions, so none is named {condition!r}")
+        require_choice("condition", condition, conditions)
+        return self.with_values(conditions[condition])
 
     def with_values(self, values: Mapping[str, object]) -> "Scenario":
         """A copy with other values. The text keeps its comments.
@@ -207,7 +236,9 @@ def read_scenario(name: PathLike, values: Mapping[str, object] | None = None) ->
     # A translation names its files from the working directory, where it may be printed and saved.
     folder = Path.cwd() if is_project(Path(name)) else Path(name).parent
     try:
-        return from_text(edited(text, values or {}), folder)
+        scenario = from_text(edited(text, values or {}), folder)
+        conditions_in(places.document_of(scenario.text))  # which checks their names
+        return scenario
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f"{name} is not valid TOML: {error}. A table of cells goes after --cells"
@@ -246,18 +277,30 @@ def from_text(
 
 
 def parse(document: TomlTable, folder: Path = Path()) -> Scenario:
-    require_keys(document, ("format_version", "model", "solver", *TABLES), "the scenario")
+    require_keys(document, TOP_KEYS, "the scenario")
     require_version("it", document.get("format_version", 1), SCENARIO_VERSION)
     cells, run, plot, units = (dict(require_table(document.get(n, {}), n)) for n in TABLES)
     require_plain_table(run, RUN_KEYS, "run")
     require_plain_table(plot, PLOT_KEYS, "plot")
+    _require_fit(require_table(document.get("fit", {}), "fit"))
+    measures = require_table(document.get("measures", {}), "measures")
+    for name, text in measures.items():
+        if not isinstance(text, str):
+            raise ValueError(f"measures.{name} must be a formula in quotes, got {text!r}")
     solver = {"kind": "Multirate"} | require_table(document.get("solver", {}), "solver")
     built = description.build(solver, description.SOLVERS, "solver")
     cells = located(cells, folder)
     model = _model(document.get("model", {}), folder)
     if cells_per_agent(cells) != 1:
         model = model_of_agents(model, agent_size(cells), dimension_of_agents(cells))
-    return Scenario(model, built, cells, run, plot, call(Units, units, "units"))
+    return Scenario(model, built, cells, run, plot, call(Units, units, "units"), measures=measures)
+
+
+def _require_fit(table: TomlTable) -> None:
+    require_keys(table, ["params"], "fit")
+    names = table.get("params", [])
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise ValueError(f'fit.params must be a list such as ["CellCycle.mean"], got {names!r}')
 
 
 def _model(given: object, folder: Path) -> Model:

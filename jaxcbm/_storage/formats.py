@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 RUN_VERSION = 3
 SCENARIO_VERSION = 1
 FIT_VERSION = 1
-CALIBRATION_VERSION = 1
+CALIBRATION_VERSION = 2
 
 
 def require_version(path: PathLike, version: object, newest: int) -> None:

@@ -15,7 +15,7 @@ TOO_DEEP = f"lists or tables are nested more than {DEEPEST} deep"
 # The keys that may hold flags, besides those that are declared as one.
 WITH_FLAGS = ("fixed", "function", "params", "select", "state")
 NUMBERS = (
-    *("times", "values", "cells", "pairs", "direction", "directions", "box", "r", "g"),
+    *("times", "knots", "values", "cells", "pairs", "direction", "directions", "box", "r", "g"),
     *("center", "point", "normal", "lower", "upper", "offset", "counts", "save_at", "frame"),
 )
 WHOLE_NUMBERS = ("dimension", "seed")

@@ -51,6 +51,15 @@ def edge_table(source: Column, target: Column) -> Table:
     return Table("its edges", lines, {"source": source, "target": target})
 
 
+def rows_of(source: ArrayColumns) -> Rows:
+    """The header and the rows, as a file would have them."""
+    if any(len(array) != source.length for array in source.arrays):
+        raise TableError(f"its columns differ in length: {[len(a) for a in source.arrays]}")
+    require_few_rows(source.length)
+    header = [] if source.names is None else [(0, [as_field(name) for name in source.names])]
+    return itertools.chain(header, _text_rows(source, np.arange(1, source.length + 1)))
+
+
 def table_from_arrays(
     name: str,
     source: ArrayColumns,
@@ -58,13 +67,8 @@ def table_from_arrays(
     decimal: str | None = None,
 ) -> Table:
     """`decimal` is that of `read_cells`, and only bears on text."""
-    if any(len(array) != source.length for array in source.arrays):
-        raise TableError(f"its columns differ in length: {[len(a) for a in source.arrays]}")
-    require_few_rows(source.length)
-
+    head = first_rows(rows_of(source))
     lines = np.arange(1, source.length + 1)
-    header = [] if source.names is None else [(0, [as_field(name) for name in source.names])]
-    head = first_rows(itertools.chain(header, _text_rows(source, lines)))
     layout = find_layout(head, source.tool)
     decimal = decimal_mark(decimal, layout.data, layout.columns, delimiter="")
 
@@ -74,7 +78,7 @@ def table_from_arrays(
     values = _values(source, lines, layout, decimal)
     if first_line == 0:
         # The names are numbers, as when pandas takes a headerless file's first row for a header.
-        _, top = parse_columns(iter(header), layout.columns, layout.width, decimal)
+        _, top = parse_columns(iter(head[:1]), layout.columns, layout.width, decimal)
         below = Table(name, lines, values)
         values = {
             key: np.concatenate([top[key], below.text(key) if is_label(key) else values[key]])

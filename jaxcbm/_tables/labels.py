@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .headers import matches, plain
-from .table import LARGEST_EXACT, MISSING, Column, Mask, Table
+from .table import LARGEST_EXACT, MISSING, Column, Mask, Table, point_out_lookalikes
 from .text_rows import is_number
 from .tools import CLASSIFIERS
 
@@ -114,7 +114,7 @@ def types_of(table: Table, lenient: bool = False) -> Column | int:
                 f"has the type {shown!r}, which is not UTF-8. Give encoding=, for instance "
                 "'cp1252'",
             )
-    table.point_out_lookalikes(distinct, "types")
+    point_out_lookalikes(table.name, distinct, "types")
     # An apostrophe is how a table keeps a spreadsheet from running a name as a formula.
     unquoted = {
         n: n[1:] if n[0] == "'" and (n[1:].startswith(FORMULA_STARTS) or is_number(n[1:])) else n

@@ -1,18 +1,19 @@
 """Tells what kind of source a table comes from, and hands it to the reader of that kind."""
 
 import contextlib
+import itertools
 import os
 import re
 import textwrap
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Protocol, TypeAlias, TypedDict, cast
+from typing import NamedTuple, Protocol, TypeAlias, TypedDict, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import tools
-from .array_columns import ArrayColumns, table_from_arrays
+from .array_columns import ArrayColumns, rows_of, table_from_arrays
 from .formats import chaste, geff, kinds, label_images
 from .formats.arrow import columns_of_arrow
 from .formats.compressed import unpacked
@@ -23,7 +24,16 @@ from .formats.xml_files import columns_of_xml
 from .table import Column, Table
 from .table_layout import ColumnChoice, FindLayout
 from .text_columns import table_from_rows
-from .text_rows import HEAD, TableError, open_rows, require_few_bytes, require_few_rows
+from .text_rows import (
+    HEAD,
+    SAMPLE,
+    Row,
+    Rows,
+    TableError,
+    open_rows,
+    require_few_bytes,
+    require_few_rows,
+)
 
 WIDEST = 32  # columns of an array of whole numbers; a wider one is a label image
 
@@ -59,22 +69,58 @@ def read_laid_out(
     sheet: str | None = None,
     dimension: int | None = None,
 ) -> Table:
+    with _opened(source, delimiter, encoding, sheet, dimension) as (name, content):
+        if isinstance(content, ArrayColumns):
+            return table_from_arrays(name, content, layout, decimal)
+        return table_from_rows(name, content.rows, layout, content.delimiter, decimal, content.tool)
+
+
+@contextlib.contextmanager
+def read_rows(
+    source: Source, most: int, delimiter: str | None, encoding: str | None, sheet: str | None
+) -> Iterator[tuple[str, list[Row], str]]:
+    """The source's name, all its rows as text, and any delimiter. Errors within get that name."""
+    with _opened(source, delimiter, encoding, sheet, None) as (name, content):
+        if isinstance(content, ArrayColumns):
+            content = _Text(rows_of(content), "", None)
+        rows = list(itertools.islice(content.rows, most + SAMPLE))
+        if len(rows) == most + SAMPLE:
+            raise TableError(f"it has more than the limit of {most:,} rows")
+        yield name, rows, content.delimiter
+
+
+class _Text(NamedTuple):
+    rows: Rows
+    delimiter: str
+    tool: tools.Tool | None
+
+
+@contextlib.contextmanager
+def _opened(
+    source: Source,
+    delimiter: str | None,
+    encoding: str | None,
+    sheet: str | None,
+    dimension: int | None,
+) -> Iterator[tuple[str, ArrayColumns | _Text]]:
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     name = "the table" if path is None else str(path)
     try:
         if path is None:
-            return table_from_arrays(name, _columns_in_memory(source), layout, decimal)
-        if path.is_dir() and geff.is_zarr(path):
-            return table_from_arrays(name, geff.columns_of_geff(path), layout, decimal)
-        with unpacked(path) as file:
-            require_few_bytes(file.stat().st_size)
-            with open(file, "rb") as stream:
-                head = stream.read(HEAD)
-            if (columns := _columns_of_format(file, head, dimension)) is not None:
-                return table_from_arrays(name, columns, layout, decimal)
-            rows, delimiter = open_rows(file, head, encoding, delimiter, sheet)
-            tool = tools.CHASTE_NODES if file.suffix.lower() == ".node" else None
-            return table_from_rows(name, rows, layout, delimiter, decimal, tool)
+            yield name, _columns_in_memory(source)
+        elif path.is_dir() and geff.is_zarr(path):
+            yield name, geff.columns_of_geff(path)
+        else:
+            with unpacked(path) as file:
+                require_few_bytes(file.stat().st_size)
+                with open(file, "rb") as stream:
+                    head = stream.read(HEAD)
+                tool = tools.CHASTE_NODES if file.suffix.lower() == ".node" else None
+                columns = _columns_of_format(file, head, dimension)
+                yield (
+                    name,
+                    columns or _Text(*open_rows(file, head, encoding, delimiter, sheet), tool),
+                )
     except TableError as error:
         raise TableError(f"{name}: {error}") from None
 
@@ -166,6 +212,7 @@ def _as_column(values: Collection[object]) -> Column:
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and np.asarray(values).ndim == 1:
         return np.asarray(values)
     if isinstance(values, np.ndarray) and values.ndim == 1:
-        return values
+        # Dates and durations in nanoseconds would otherwise turn into bare numbers.
+        return values.astype(f"{values.dtype.kind}8[s]") if values.dtype.kind in "mM" else values
     # NumPy's own conversion would round large whole numbers that have gaps between them.
     return np.fromiter(values, object, len(values))

@@ -23,7 +23,7 @@ FLAGS = ("fixed", "dead", "valid", "invalid", "valid_track")
 # The meanings whose columns may hold words.
 LABELS = (
     *("type", "id", "track", "parent", "parent_track", "name", *FLAGS),
-    *("source", "target", "group", "replicate", PART),
+    *("source", "target", PART),
 )
 MISSING = ("", "skip", "nan", "na", "n/a", "none", "null", "ø")  # the last is TrackMate's
 LARGEST_EXACT = 2**53  # floats hold every whole number below this
@@ -120,17 +120,6 @@ class Table(NamedTuple):
             return self.is_among(name, MISSING)
         return np.isnan(self.columns[name])
 
-    def point_out_lookalikes(self, names: Iterable[str], kinds: str) -> None:
-        seen: dict[str, str] = {}
-        for name in names:
-            look = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
-            if seen.setdefault(look, name) != name:
-                warn(
-                    f"{self.name}: {seen[look]!a} and {name!a} look alike, but are read as two "
-                    f"{kinds}. If they are one, spell them the same"
-                )
-                return
-
     def file_of(self, row: int | np.integer) -> str:
         files = self.origin.files
         return str(files[self.columns[FILE][row]]) if files else self.name
@@ -154,3 +143,15 @@ def concatenate(tables: list[Table]) -> Table:
     return Table(
         f"{names[0]} {'and' if len(names) == 2 else 'to'} {names[-1]}", lines, columns, origin
     )
+
+
+def point_out_lookalikes(source: str, names: Iterable[str], kinds: str) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        look = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+        if seen.setdefault(look, name) != name:
+            warn(
+                f"{source}: {seen[look]!a} and {name!a} look alike, but are read as two "
+                f"{kinds}. If they are one, spell them the same"
+            )
+            return

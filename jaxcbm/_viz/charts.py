@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from .._engine.solution import Solution, require_one_run
 from .._export.timeline import runs_of
 from .._fitting.fit import Fit
-from .._measures.columns import RADII, table
+from .._measures.columns import RADII
+from .._measures.measuring import table
 from .._measures.sample import largest_agent
 from .._solvers.solver import Bound
 from .coloring import LAYERS, PALETTE

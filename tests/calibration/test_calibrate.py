@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 import jaxcbm as cbm
 from jaxcbm._calibration.starts import cells_of_size
 from jaxcbm._calibration.watch import Watch
-from jaxcbm._measures.columns import columns_for, measured
+from jaxcbm._measures.columns import columns_for
+from jaxcbm._measures.measuring import measured
 
 COLONY = """
 [units]
@@ -166,7 +167,7 @@ def test_a_model_is_scaled_to_the_agents_that_a_group_starts_with(jaxcbm, monkey
     seen = set()
 
     def measures(runs, scenario, job):
-        first = runs.first_cells(job.group)
+        first = runs.setups.first_cells(job)
         seen.add((scenario.model.events[0].max_radius, float(first.radius[0])))
         return np.ones((len(runs.series.time), 1))
 
@@ -182,8 +183,10 @@ def test_a_model_is_scaled_to_the_agents_that_a_group_starts_with(jaxcbm, monkey
 )
 def test_a_group_starts_with_the_size_that_was_measured(measure, size):
     scenario = cbm.read_scenario("melanoma")
-    cells = cells_of_size(scenario, columns_for(scenario.make_cells())[measure], size)
-    assert_allclose(measured(cells, [measure], None), size, rtol=0.005)
+    column = columns_for(scenario.make_cells())[measure]
+    assert_allclose(
+        measured(cells_of_size(scenario, column, size), [column], None), size, rtol=0.005
+    )
 
 
 def test_data_in_another_unit_are_refused():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxcbm as cbm
-from jaxcbm._calibration import runs
+from jaxcbm._calibration import runs, setups
 from jaxcbm._scenarios.scenario import from_text
 
 SCENARIO = from_text("""
@@ -34,27 +34,45 @@ def logistic(t, first, rate, limit, factor=1.0, idle=1.0):
 
 @pytest.fixture
 def model(monkeypatch):
-    """Sets the runs' noise, and lists the runs that are made."""
+    """Sets the runs' noise and the derivatives' errors, and lists the runs that are made."""
 
     class Model:
         noise = 0.0
         made = []
         stop_at = None
+        bias = {}  # a factor on a parameter's derivative
+        refused = ()
 
     def measures(self, scenario, job):
         if len(Model.made) == Model.stop_at:
             raise KeyboardInterrupt
-        Model.made.append(self._key(job))
+        Model.made.append(self.key(job))
         params = scenario.model.events[0].params
         if params["rate"] > 0.7:
             raise ValueError("too fast")
         t = self.series.time[job.group.span]
         first = job.stretch * self.series.mean[job.group.span.start, 0]
-        rough = np.random.default_rng(zlib.crc32(self._key(job).encode())).normal(size=len(t))
+        rough = np.random.default_rng(zlib.crc32(self.key(job).encode())).normal(size=len(t))
         return (logistic(t - t[0], first, **params) + Model.noise * rough * (t > t[0]))[:, None]
 
+    def derivative(self, job, places):
+        params = self.setups.scenario(job).model.events[0].params
+        t = self.series.time[job.group.span]
+        first = self.series.mean[job.group.span.start, 0]
+        slopes = []
+        for name in (place.rpartition(".")[2] for place in places):
+            moved = logistic(t - t[0], first, **params | {name: params[name] + 1e-20j})
+            slopes.append(Model.bias.get(name, 1) * moved.imag / 1e-20)
+        return np.stack(slopes, -1)[:, None]
+
+    def require_derivative(setups, series, job, places):
+        if any(place.endswith(Model.refused) for place in places):
+            raise cbm.GradientError("it makes a choice. Do something else")
+
     monkeypatch.setattr(runs.Runner, "_measures", measures)
-    monkeypatch.setattr(runs, "cells_of_size", lambda *_: SCENARIO.make_cells())
+    monkeypatch.setattr(runs.Runner, "_derivative", derivative)
+    monkeypatch.setattr(runs.derivatives, "require_derivative", require_derivative)
+    monkeypatch.setattr(setups, "cells_of_size", lambda *_: SCENARIO.make_cells())
     return Model
 
 
@@ -83,11 +101,15 @@ def test_without_noise_in_the_runs_the_fit_and_its_errors_are_the_textbook_ones(
     assert_allclose(widths, stats.t.ppf(0.975, 4) * errors, rtol=0.05)
 
 
-@pytest.mark.parametrize("replicates, followed", [(1, False), (5, False), (5, True)])
+@pytest.mark.parametrize(
+    "replicates, followed, secants",
+    [(1, False, False), (5, False, False), (5, True, False), (5, False, True)],
+)
 def test_the_intervals_and_bands_cover_the_truth_and_are_not_far_too_wide(
-    model, replicates, followed
+    model, replicates, followed, secants
 ):
     model.noise = 0.1
+    model.bias = {"rate": 1.1, "limit": 0.9}
     inside, misses, widths = [], [], []
     for seed in range(30):
         table = data(seed, replicates)
@@ -96,7 +118,7 @@ def test_the_intervals_and_bands_cover_the_truth_and_are_not_far_too_wide(
             table["outer_radius"] += np.random.default_rng([seed, 1]).normal(size=5)[
                 table["replicate"]
             ]
-        result = cbm.calibrate(SCENARIO, table, TRUTH, seeds=4)
+        result = cbm.calibrate(SCENARIO, table, TRUTH, seeds=4, secants=secants)
         curves = result.curves
         end = [curves[f"outer_radius_{side}"][-1] for side in ("low", "high")]
         truths = [*TRUTH.values(), logistic(12, 5.0, **TRUTH)]
@@ -112,18 +134,41 @@ def test_noisy_runs_do_not_pass_for_data_that_determine_nothing(model):
     """These secants drown in the noise at their first length."""
     model.noise = 1.0
     for seed in range(8):
-        result = cbm.calibrate(SCENARIO, data(seed), {"rate": 0.3, "limit": 30.0})
+        result = cbm.calibrate(SCENARIO, data(seed), {"rate": 0.3, "limit": 30.0}, secants=True)
         assert result.undetermined == ()
 
 
-def test_it_says_what_the_data_cannot_determine(model):
+@pytest.mark.parametrize("secants", [False, True])
+def test_it_says_what_the_data_cannot_determine(model, secants):
+    """The derivatives' errors differ, so those alone would tell the rate from the factor."""
     model.noise = 0.1
-    result = cbm.calibrate(SCENARIO, data(), ["rate", "factor", "limit", "idle"])
+    model.bias = {"rate": 1.1, "factor": np.linspace(0.85, 1.1, 25)}
+    result = cbm.calibrate(SCENARIO, data(), ["rate", "factor", "limit", "idle"], secants=secants)
     assert result.undetermined == ("rate", "factor", "idle")
     assert_allclose(result.params["rate"] * result.params["factor"], 0.4, rtol=0.1)
     assert result.intervals["limit"][0] < 25 < result.intervals["limit"][1] < 28
     assert "cannot determine rate: a change of factor makes up" in str(result)
     assert "cannot determine idle: near this value it has too little effect" in str(result)
+
+
+@pytest.mark.parametrize("bias", [0.0, 0.4, -1.0, 3.0])
+@pytest.mark.parametrize("name", TRUTH)
+def test_just_the_parameter_with_a_wrong_derivative_gets_secants(model, name, bias):
+    model.noise = 0.02
+    sound = cbm.calibrate(SCENARIO, data(), list(TRUTH))
+    assert not sound.by_secants and sound.derivatives > 0
+    model.bias = {name: bias}
+    result = cbm.calibrate(SCENARIO, data(), list(TRUTH))
+    assert list(result.by_secants) == [name]
+    assert f"Secants were used for {name}: its derivative was" in str(result)
+    assert_allclose(list(result.intervals.values()), list(sound.intervals.values()), rtol=0.02)
+
+
+def test_a_refused_derivative_is_put_down_to_its_parameter(model):
+    model.refused = ("limit",)
+    result = cbm.calibrate(SCENARIO, data(), ["rate", "limit", "idle"])
+    assert result.by_secants == {"limit": "it makes a choice"}
+    assert_allclose(result.params["limit"], 25, rtol=0.05)
 
 
 def test_a_profile_agrees_where_the_fit_is_linear_and_is_open_where_it_is_not(model):
@@ -193,6 +238,71 @@ def test_an_interrupted_calibration_continues_without_repeating_a_run(model, tmp
         cbm.calibrate(SCENARIO, data(1), list(TRUTH), out=tmp_path)
 
 
+def two_lines(rates):
+    """Each line in two media, of which the poor one halves the limit."""
+    rows = [
+        (line, medium, t, logistic(t, 5.0, rate, limit) + error)
+        for line, rate in rates.items()
+        for medium, limit in (("rich", 25.0), ("poor", 12.5))
+        for t in TIMES
+        for error in (-0.3, 0.0, 0.3)
+    ]
+    return dict(zip(("line", "group", "time", "radius"), zip(*rows, strict=True), strict=True))
+
+
+def test_a_parameter_is_fitted_for_each_line_and_a_condition_overrides_a_shared_one(
+    model, tmp_path
+):
+    scenario = from_text(SCENARIO.text + "[conditions.poor]\nparams.limit = 12.5\n")
+    table = two_lines({"A": 0.3, "B": 0.5})
+    result = cbm.calibrate(scenario, table, ["rate@line", "limit"], out=tmp_path)
+    assert_allclose(list(result.params.values()), [0.3, 0.5, 25], rtol=0.01)
+    assert list(result.params) == ["rate@A", "rate@B", "limit"]
+    assert list(result.rms) == ["rich / A", "poor / A", "rich / B", "poor / B"]
+    saved = cbm.read_scenario(tmp_path / "scenario.toml")
+    assert saved.under("B").values["params.rate"] == result.params["rate@B"]
+    again = cbm.calibrate(saved, table)
+    assert_allclose(again.prediction["outer_radius"], result.prediction["outer_radius"])
+
+    result = cbm.calibrate(SCENARIO, table, ["rate", "limit@group"], fit_on="B")
+    assert_allclose(list(result.params.values()), [0.5, 25, 12.5], rtol=0.01)
+    assert "rich / A has the scenario's limit" in str(result)
+
+
+def test_groups_without_conditions_are_pointed_out(model):
+    table = two_lines({"A": 0.4})
+    assert "rich, poor run the same model" in str(cbm.calibrate(SCENARIO, table, ["rate"]))
+    with pytest.raises(ValueError, match="'poor' looks like the scenario's condition 'Poor'"):
+        cbm.calibrate(from_text(SCENARIO.text + "[conditions.Poor]\nlimit = 12.5"), table)
+    with pytest.warns(cbm.SimulationWarning, match="no conditions for the groups"):
+        cbm.calibrate(from_text(SCENARIO.text + "[conditions.starved]\nlimit = 12.5"), table)
+
+
+def test_the_scenario_suggests_what_to_fit(model):
+    scenario = from_text(SCENARIO.text + '[fit]\nparams = ["rate", "limit=30:10:50"]')
+    assert list(cbm.calibrate(scenario, data(), True).params) == ["rate", "limit"]
+    assert not cbm.calibrate(scenario, data()).params
+
+
+def test_a_fit_of_version_1_goes_on_from_its_best_run(model, tmp_path):
+    far = {"rate": 0.01, "limit": 300.0}
+    whole = cbm.calibrate(SCENARIO, data(), far, secants=True, out=tmp_path)
+    for name in ("request.json", "runs.json"):
+        stored = json.loads((tmp_path / name).read_text()) | {"format_version": 1}
+        for key in ("secants", "measures", "inherited"):
+            stored.pop(key, None)
+        for key in ("axis", "place", "settings", "factors"):
+            stored.get("data", {}).pop(key, None)
+        stored |= {"parameters": [p[:4] for p in stored["parameters"]]} if "data" in stored else {}
+        (tmp_path / name).write_text(json.dumps(stored))
+    continued = cbm.calibrate(SCENARIO, data(), far, out=tmp_path)
+    assert_allclose(list(continued.params.values()), list(whole.params.values()), rtol=0.005)
+    assert continued.derivatives <= 2
+    model.made.clear()
+    assert str(cbm.calibrate(SCENARIO, data(), far, out=tmp_path)) == str(continued)
+    assert not model.made
+
+
 @pytest.mark.parametrize(
     "params, options, message",
     [
@@ -203,6 +313,8 @@ def test_an_interrupted_calibration_continues_without_repeating_a_run(model, tmp
         (["rate=1:2:3"], {}, "outside its bounds"),
         (["Rule.function"], {}, "not one number"),
         (["Rule.rote"], {}, "has no 'Rule.rote'"),
+        (True, {}, "no list of params"),
+        (["rate@line"], {}, "column after @"),
         (["rate"], {"fit_on": "a"}, "no groups"),
         (["rate"], {"profile": ["limit"]}, "not among"),
     ],

@@ -32,7 +32,7 @@ def residuals(p, seed, data_seed=1000):
 @pytest.mark.parametrize("secants", [False, True])
 def test_least_squares_stops_at_the_noise_floor(secants):
     result = cbm.fit(residuals, START, positive=True, secants=secants)
-    assert result.converged and "noise floor" in repr(result)
+    assert result.converged and "noise floor" in repr(result) and "Secants" not in repr(result)
     assert result.evaluations < 60
     for name, true in TRUTH.items():
         assert abs(result.params[name] - true) < 3 * result.stderr[name] < 0.15 * true
@@ -71,10 +71,25 @@ def test_secants_fit_a_parameter_without_a_derivative():
     def steps(p, seed):
         return residuals(jax.tree.map(lambda v: jnp.round(200 * v) / 200, p), seed)
 
-    with pytest.warns(cbm.SimulationWarning, match="does not depend"):
-        cbm.fit(steps, START, positive=True)
-    result = cbm.fit(steps, START, positive=True, secants=True)
-    assert_allclose(result.params["rate"], TRUTH["rate"], rtol=0.05)
+    for secants in (False, True):
+        result = cbm.fit(steps, START, positive=True, secants=secants)
+        assert_allclose(result.params["rate"], TRUTH["rate"], rtol=0.05)
+        assert list(result.by_secants) == ["rate", "size"]
+
+
+@pytest.mark.parametrize("as_number", [False, True])
+@pytest.mark.parametrize(
+    "spoilt", [jax.lax.stop_gradient, lambda v: cbm.extend.no_derivative(v, "it", "it is a time")]
+)
+def test_just_the_parameter_whose_derivative_fails_gets_secants(spoilt, as_number):
+    def loss(p, seed):
+        values = residuals(p | {"rate": spoilt(p["rate"])}, seed)
+        return jnp.mean(values**2) if as_number else values
+
+    result = cbm.fit(loss, START, positive=True)
+    assert result.converged and list(result.by_secants) == ["rate"]
+    assert "Secants were used for rate" in repr(result)
+    assert_allclose(result.params["rate"], TRUTH["rate"], rtol=0.1)
 
 
 def log_survivors(rate, gradient="population"):

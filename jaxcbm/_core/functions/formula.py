@@ -84,6 +84,12 @@ class Formula(eqx.Module):
         return jnp.asarray(as_real(self._evaluated(cell, params, names)))
 
     @property
+    def names(self) -> list[str]:
+        """Of the values that it reads."""
+        nodes = (node.id for node in ast.walk(_parsed(self.text)) if isinstance(node, ast.Name))
+        return [name for name in dict.fromkeys(nodes) if name not in (*FUNCTIONS, *CONSTANTS)]
+
+    @property
     def scales(self) -> bool:
         """Whether it holds a number that is not just an exponent."""
         nodes = list(ast.walk(_parsed(self.text)))

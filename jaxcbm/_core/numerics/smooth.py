@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float
 
-from ..arrays import max_norm
+from ..arrays import max_norm, namespace
 from ..typing import Number, Vectors
 from . import random
 
@@ -12,7 +12,7 @@ from . import random
 def smooth_step(
     value: Float[Array, "*shape"], zero_at: Number, one_at: Number
 ) -> Float[Array, "*shape"]:
-    u = jnp.clip((value - zero_at) / (one_at - zero_at), 0, 1)
+    u = namespace(value, zero_at, one_at).clip((value - zero_at) / (one_at - zero_at), 0, 1)
     return u * u * (3 - 2 * u)
 
 

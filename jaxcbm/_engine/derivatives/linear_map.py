@@ -5,11 +5,13 @@ rule of a `custom_jvp`, `jvp`, `grad`, `vmap` and `jit` all work.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -20,6 +22,7 @@ from ..._core.errors import GradientError
 
 Linear = Callable[[PyTree, list[Array]], list[Array]]
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
+MOST_TOGETHER = 16  # inputs of one call. More would save little, and take more memory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +33,7 @@ class _Spec:
     inputs: Shapes
     outputs: Shapes
     batches: bool
+    together: Linear | None = None  # as `apply`, for inputs with a first axis over several
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,18 +59,19 @@ def linear_map(
     inputs: Sequence[Array],
     like: Sequence[Array],
     batches: bool = False,
+    together: Linear | None = None,
 ) -> list[Array]:
     """`apply(residuals, inputs)`, whose results have the shapes of `like`.
 
     With `batches`, the members of a compiled `vmap` over the residuals share their kernels.
+    A `vmap` over the inputs alone, as in `jacfwd`, calls `together` if that is given.
     """
     leaves, structure = jax.tree.flatten(residuals)
     given, returned = (
         tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in side) for side in (inputs, like)
     )
-    return _primitive.bind(
-        *leaves, *inputs, spec=_Spec(apply, transpose, structure, given, returned, batches)
-    )
+    spec = _Spec(apply, transpose, structure, given, returned, batches, together)
+    return _primitive.bind(*leaves, *inputs, spec=spec)
 
 
 def _apply(*operands: Array, spec: _Spec) -> list[Array]:
@@ -78,8 +83,8 @@ def _transpose(
     cotangents: Sequence[Array | ad.Zero], *operands: Array | ad.UndefinedPrimal, spec: _Spec
 ) -> list[Array | None]:
     n = spec.residuals.num_leaves
-    flipped = dataclasses.replace(
-        spec, apply=spec.transpose, transpose=spec.apply, inputs=spec.outputs, outputs=spec.inputs
+    flipped = _Spec(
+        spec.transpose, spec.apply, spec.residuals, spec.outputs, spec.inputs, spec.batches
     )
     results = _primitive.bind(*operands[:n], *map(ad.instantiate_zeros, cotangents), spec=flipped)
     wanted = (
@@ -92,26 +97,56 @@ def _batch(
     operands: Sequence[Array], axes: Sequence[int | None], spec: _Spec
 ) -> tuple[list[Array], list[int]]:
     many_runs = any(axis is not None for axis in axes[: spec.residuals.num_leaves])
-    together = spec.batches and many_runs and is_staging()
-    results = (_together if together else _in_turn)(operands, axes, spec)
+    size = next(a.shape[k] for a, k in zip(operands, axes, strict=True) if k is not None)
+    if not many_runs and spec.together is not None and size > 1:
+        results = _in_groups(operands, axes, spec, size)
+    elif spec.batches and many_runs and is_staging():
+        results = _together(operands, axes, spec, size)
+    else:
+        results = _in_turn(operands, axes, spec)
     return results, [0] * len(results)
 
 
-def _together(operands: Sequence[Array], axes: Sequence[int | None], spec: _Spec) -> list[Array]:
+def _together(
+    operands: Sequence[Array], axes: Sequence[int | None], spec: _Spec, size: int
+) -> list[Array]:
     n = spec.residuals.num_leaves
-    size = next(a.shape[k] for a, k in zip(operands, axes, strict=True) if k is not None)
-    # An input that all members share is repeated, so that its cotangent becomes their sum.
-    inputs = [
+    inputs = _stacked(operands[n:], axes[n:], size)
+    mapped = _for_several(spec, _Mapped(spec.apply, tuple(axes[:n])), axes[:n], size)
+    return _primitive.bind(*operands[:n], *inputs, spec=mapped)
+
+
+def _in_groups(
+    operands: Sequence[Array], axes: Sequence[int | None], spec: _Spec, size: int
+) -> list[Array]:
+    """Several inputs of one run. The groups are made equal, so that they share their code."""
+    assert spec.together is not None
+    n = spec.residuals.num_leaves
+    groups = math.ceil(size / MOST_TOGETHER)
+    each = math.ceil(size / groups)
+    members = np.minimum(np.arange(groups * each), size - 1).reshape(groups, each)
+    inputs = [a[members] for a in _stacked(operands[n:], axes[n:], size)]
+    mapped = _for_several(spec, spec.together, axes[:n], each)
+    results = _in_turn([*operands[:n], *inputs], [None] * n + [0] * len(inputs), mapped)
+    return [a.reshape(groups * each, *a.shape[2:])[:size] for a in results]
+
+
+def _stacked(inputs: Sequence[Array], axes: Sequence[int | None], size: int) -> list[Array]:
+    """An input that all members share is repeated, so that its cotangent becomes their sum."""
+    return [
         jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
-        for a, axis in zip(operands[n:], axes[n:], strict=True)
+        for a, axis in zip(inputs, axes, strict=True)
     ]
+
+
+def _for_several(spec: _Spec, apply: Linear, axes: Sequence[int | None], size: int) -> _Spec:
+    """`axes` are those of the residuals."""
     given, returned = (
         tuple(jax.ShapeDtypeStruct((size, *s.shape), s.dtype) for s in side)
         for side in (spec.inputs, spec.outputs)
     )
-    apply, transpose = (_Mapped(f, tuple(axes[:n])) for f in (spec.apply, spec.transpose))
-    mapped = _Spec(apply, transpose, spec.residuals, given, returned, spec.batches)
-    return _primitive.bind(*operands[:n], *inputs, spec=mapped)
+    transpose = _Mapped(spec.transpose, tuple(axes))
+    return _Spec(apply, transpose, spec.residuals, given, returned, spec.batches)
 
 
 def _in_turn(operands: Sequence[Array], axes: Sequence[int | None], spec: _Spec) -> list[Array]:

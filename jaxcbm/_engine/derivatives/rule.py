@@ -87,7 +87,8 @@ def _tangent_rule(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     smooth = floats(outputs)
     known = Residuals(problem, varying, tissue, times, recording, smooth, influence.values())
     like = jax.tree.leaves(smooth)
-    results = linear_map(_push, _pull, known, inputs, like, problem.domain.batches)
+    together = None if problem.domain.split else _push_together
+    results = linear_map(_push, _pull, known, inputs, like, problem.domain.batches, together)
     zeros = zero_from_primal((outputs, summary), symbolic_zeros=True)
     results = jax.tree.unflatten(jax.tree.structure(smooth), results)
     return (outputs, summary), (eqx.combine(results, zeros[0]), zeros[1])
@@ -114,8 +115,12 @@ def compile_reverse_sweep(
         _sweep_backwards.compile_ahead(known, jax.tree.leaves(smooth))
 
 
-def _push(known: Residuals, inputs: list[Array]) -> list[Array]:
-    (frames, score, fields), readings = _sweep_forwards(known, inputs)
+def _push_together(known: Residuals, inputs: list[Array]) -> list[Array]:
+    return _push(known, inputs, several=True)
+
+
+def _push(known: Residuals, inputs: list[Array], several: bool = False) -> list[Array]:
+    (frames, score, fields), readings = _sweep_forwards(known, inputs, several)
     limit = known.problem.max_amplification
     if limit is not None and is_traced(readings):
         # Frames from before the explosion keep their derivatives.
@@ -147,13 +152,18 @@ def _nan_where(condition: Bool[Array, "*leading"], tree: T) -> T:
     )
 
 
-@loop_jit(lambda known: known.problem)
+@loop_jit(lambda known: known.problem, static_argnums=2)
 def _sweep_forwards(
-    known: Residuals, inputs: list[Array]
+    known: Residuals, inputs: list[Array], several: bool
 ) -> tuple[Frame, Float[Array, "*devices frames 3"]]:
+    """With `several`, inputs and results have a first axis over tangents. The run itself does not
+    depend on those, so `vmap` makes it only once."""
     structure = jax.tree.structure(Inputs(known.varying, floats(known.tissue)))
-    parameters, cells = jax.tree.unflatten(structure, inputs)
-    return _sweep(push_forward, known, parameters, cells)
+
+    def sweep(inputs: list[Array]) -> tuple[Frame, Float[Array, "*devices frames 3"]]:
+        return _sweep(push_forward, known, *jax.tree.unflatten(structure, inputs))
+
+    return jax.vmap(sweep)(inputs) if several else sweep(inputs)
 
 
 @loop_jit(lambda known: known.problem)

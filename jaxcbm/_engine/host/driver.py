@@ -131,6 +131,7 @@ class Run:
         self.times = np.asarray(times)
         self.observer = observer
         self.tape: Tape | None = None
+        self._keeps_order = False  # whether frames must have the slots' own order
         self.log = [np.zeros((0, len(LogRow._fields)), times.dtype)]
         self.frames_taken = 0
         self.iterations: list[int] = []  # at which each frame was taken
@@ -157,9 +158,10 @@ class Run:
         sharded = place(problem.domain, shard(problem, tissue))
         return cls(problem, _start(problem, None, sharded), times, observer)
 
-    def keep_tape(self) -> None:
-        """From the start. The tape is dropped if the buffers grow."""
-        self.tape = _new_tape(self.problem, None, self.state)
+    def keep_order(self, taped: bool) -> None:
+        """For a derivative, from the start. Any tape is dropped if the buffers grow."""
+        self._keeps_order = True
+        self.tape = _new_tape(self.problem, None, self.state) if taped else None
 
     def start_compiling(self) -> bool:
         """Whether the loop is new. Other programs may then be compiled beside it."""
@@ -227,8 +229,9 @@ class Run:
 
     @property
     def _frame(self) -> LoopJit[Frame]:
-        """A GPU sorts a frame far faster than its host. A derivative needs the slots' own order."""
-        return _sorted_frame if self.problem.domain.kernels.lockstep and not self.tape else _frame
+        """A GPU sorts a frame far faster than its host."""
+        sorts = self.problem.domain.kernels.lockstep and not self._keeps_order
+        return _sorted_frame if sorts else _frame
 
     def _chunk(self) -> None:
         """A chunk is a number of iterations and not a time, so that all processes stop together."""

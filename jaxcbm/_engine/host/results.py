@@ -155,7 +155,7 @@ def traced_solution(
 
     frames = join(outputs.frames)
     size = frames.slots if most is None else min(most, frames.slots)
-    frames = jax.vmap(functools.partial(_padded_by_id, size))(frames, good)
+    frames = jax.vmap(functools.partial(padded_by_id, size))(frames, good)
     fields = jax.vmap(_nan_unless)(jax.tree.map(lambda a: a[0], outputs.fields), good)
     each = (jax.tree.map(lambda a, k=k: a[k], (frames, fields)) for k in range(len(times)))
     *cells, final = (as_cells(tissue, grids, names) for tissue, grids in each)
@@ -169,7 +169,7 @@ def traced_solution(
     )
 
 
-def _padded_by_id(size: int, frame: Tissue, good: Flag) -> Tissue:
+def padded_by_id(size: int, frame: Tissue, good: Flag) -> Tissue:
     """The cells in order, then padding with harmless values. All is NaN unless `good`."""
     frame = sorted_by_id(frame, size)
     padding = jax.tree.map(lambda _: 0, frame).replace(radius=1, drag=1, ids=-1)

@@ -52,6 +52,40 @@ def traced_run(problem: Problem, tissue: Tissue, times: Times, names: tuple[str,
     return traced_solution(problem, outputs, summary, tissue, times, names, most)
 
 
+def differentiated_outputs(
+    problem: Problem,
+    tissue: Tissue,
+    values: tuple[Problem, Tissue, Times],
+    names: tuple[str, ...],
+    observer: Observer,
+    taped: bool = True,
+) -> tuple[Outputs, Run, Solution]:
+    """The host makes the run with the concrete `values`, as it would without a derivative, and we
+    then hand it to JAX as the result of `differentiable_run`. Reverse mode needs it `taped`."""
+    plain, first, times = values
+    capacity = problem.capacity
+    # If the buffers grow, the run is made again at their last size, so that one tape covers it.
+    while True:
+        plain = replace(plain, capacity=capacity)
+        require_memory(plain, first, len(times), taped=taped)
+        run = Run.start(plain, first, times, observer)
+        run.keep_order(taped)
+        # A long run seldom ends with its first buffers, so a sweep for those would be wasted.
+        settled = not problem.population or capacity is not problem.capacity
+        ahead = taped and settled and _is_reverse((problem, tissue)) and not plain.domain.split
+        if run.start_compiling() and ahead:
+            _prepare_gradient(replace(problem, capacity=capacity), tissue, run)
+        run.finish()
+        if run.problem is plain or run.status != Status.SUCCESS:
+            break
+        capacity = run.problem.capacity
+    solution = run.solution(names)
+    warn_of_run(plain, np.asarray(agreed(plain.domain, run.state.core.totals)))
+    problem = replace(problem, capacity=capacity)
+    outputs, _ = run_traced(problem, shard(problem, tissue), times, _as_whole_run(run))
+    return outputs, run, solution
+
+
 def differentiated_run(
     problem: Problem,
     tissue: Tissue,
@@ -59,30 +93,8 @@ def differentiated_run(
     names: tuple[str, ...],
     observer: Observer,
 ) -> Solution:
-    """The host makes the run with the concrete `values`, as it would without a derivative, and we
-    then hand it to JAX as the result of `differentiable_run`."""
-    plain, first, times = values
-    capacity = problem.capacity
-    # If the buffers grow, the run is made again at their last size, so that one tape covers it.
-    while True:
-        plain = replace(plain, capacity=capacity)
-        require_memory(plain, first, len(times), taped=True)
-        run = Run.start(plain, first, times, observer)
-        run.keep_tape()
-        # A long run seldom ends with its first buffers, so a sweep for those would be wasted.
-        settled = not problem.population or capacity is not problem.capacity
-        ahead = settled and _is_reverse((problem, tissue)) and not plain.domain.split
-        if run.start_compiling() and ahead:
-            _prepare_gradient(replace(problem, capacity=capacity), tissue, run)
-        run.finish()
-        if run.tape is not None or run.status != Status.SUCCESS:
-            break
-        capacity = run.problem.capacity
-    solution = run.solution(names)
-    warn_of_run(plain, np.asarray(agreed(plain.domain, run.state.core.totals)))
-
-    problem = replace(problem, capacity=capacity)
-    outputs, _ = run_traced(problem, shard(problem, tissue), times, _as_whole_run(run))
+    outputs, run, solution = differentiated_outputs(problem, tissue, values, names, observer)
+    times = values[2]
     # The slots' order is known from the run itself, so only the picking is differentiated.
     shown = [join(frame.cells) for frame in (*observer.frames, run.final)]
     numbers = [*range(run.frames_taken), len(times) - 1]
@@ -135,7 +147,8 @@ def _as_whole_run(run: Run) -> WholeRun:
     )
     iterations = place(domain, cast(np.tile(taken_at, (domain.size, 1)), np.int32))
     tape = run.tape
-    assert tape is not None
+    if tape is None:
+        return WholeRun(outputs, None, None)
     if agreed(domain, tape.stride) == 1:
         tape = tape._replace(stride=None)
     return WholeRun(outputs, None, Recording(iterations, tape, run.state))

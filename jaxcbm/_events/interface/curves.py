@@ -1,13 +1,16 @@
-"""Hill curves from signals to a behaviour, and how several of them combine."""
+"""Hill curves and free curves from signals to a behaviour, and how several of them combine."""
 
 import functools
 from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
 
 from ..._core.arrays import namespace
+from ..._core.checks import vector
 from ..._core.functions.cell import Cell
 from ..._core.functions.formula import Formula, norm
 from ..._core.gradients.guards import no_derivative
@@ -18,6 +21,7 @@ from ..._core.typing import Flag, Number, Parameter, Scalar
 from .event import Event
 from .traits import DISCRETE
 
+Knots = Float[Array | np.ndarray, " knots"]
 NO_ODDS = -1e30  # the log-odds of a curve that does not apply to a cell
 GRADIENT = " gradient"
 SENSITIVITY = "sensitivity to "
@@ -31,8 +35,8 @@ class Curve(Event):
     signal: str = eqx.field(static=True)
     raises: str | None = eqx.field(static=True, default=None, kw_only=True)
     lowers: str | None = eqx.field(static=True, default=None, kw_only=True)
-    to: Parameter = eqx.field(kw_only=True)
-    half_max: Parameter = eqx.field(kw_only=True)
+    to: Parameter | None = eqx.field(default=None, kw_only=True)
+    half_max: Parameter | None = eqx.field(default=None, kw_only=True)
     power: Parameter = eqx.field(default=2.0, kw_only=True)
     base: Parameter | None = eqx.field(default=None, kw_only=True)
     type: TypeKey | None = eqx.field(static=True, default=None, kw_only=True)
@@ -40,10 +44,31 @@ class Curve(Event):
     interval: Number | None = eqx.field(default=None, kw_only=True)
     thickness: float | None = eqx.field(static=True, default=None, kw_only=True)
     name: str | None = eqx.field(static=True, default=None, kw_only=True)
+    knots: Knots | None = eqx.field(default=None, kw_only=True, converter=vector)
+    values: Knots | None = eqx.field(default=None, kw_only=True, converter=vector)
 
     @property
     def behavior(self) -> str:
         return str(self.raises or self.lowers)
+
+    @property
+    def is_free(self) -> bool:
+        return self.values is not None
+
+    @property
+    def least(self) -> Number | None:
+        """Of a free curve."""
+        return None if self.values is None else self.values.min()
+
+    def log_odds(self, cell: Cell) -> Scalar:
+        assert self.half_max is not None
+        return log_odds(self.sensed(cell), self.half_max, self.power)
+
+    def at_knots(self, cell: Cell) -> Scalar:
+        """A free curve is straight between its knots, and level beyond them."""
+        assert self.knots is not None and self.values is not None
+        passed = jnp.clip((self.sensed(cell) - self.knots[:-1]) / jnp.diff(self.knots), 0, 1)
+        return self.for_cell(self.values[0] + (passed * jnp.diff(self.values)).sum(), cell)
 
     def applies(self, cell: Cell) -> Flag:
         of_type = jnp.array(True) if self.type is None else cell.is_type(self.type)
@@ -73,10 +98,15 @@ def shortest_interval(curves: Sequence[Curve]) -> Number:
 
 
 def responded(cell: Cell, base: Scalar, curves: Sequence[Curve]) -> Scalar:
-    """A behaviour's value. First the signals that raise it act, and then those that lower it."""
+    """A behaviour's value. A free curve sets its base. Then the signals that raise it act, and last
+    those that lower it."""
     for curve in curves:
         if curve.base is not None:
             base = jnp.where(curve.applies(cell), curve.for_cell(curve.base, cell), base)
+    for curve in curves:
+        if curve.is_free:
+            base = jnp.where(curve.applies(cell), curve.at_knots(cell), base)
+    curves = [curve for curve in curves if not curve.is_free]
     raised = _drawn_towards(cell, base, [curve for curve in curves if curve.raises])
     return _drawn_towards(cell, raised, [curve for curve in curves if curve.lowers])
 
@@ -85,12 +115,7 @@ def _drawn_towards(cell: Cell, value: Scalar, curves: Sequence[Curve]) -> Scalar
     """(value + Σ odds · to) / (1 + Σ odds), where the odds are (signal / half_max) ** power."""
     if not curves:
         return value
-    logs = [
-        jnp.where(
-            curve.applies(cell), log_odds(curve.sensed(cell), curve.half_max, curve.power), NO_ODDS
-        )
-        for curve in curves
-    ]
+    logs = [jnp.where(curve.applies(cell), curve.log_odds(cell), NO_ODDS) for curve in curves]
     # Steep curves have odds that would overflow, so all are divided by the largest.
     largest = lax.stop_gradient(functools.reduce(jnp.maximum, logs, jnp.zeros_like(logs[0])))
     rest = jnp.exp(-largest)

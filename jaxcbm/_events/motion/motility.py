@@ -132,7 +132,7 @@ class Motility(Event):
         speed = Quantity.of("speed", self.speed, setting)
         curves = curves_for("persistence", setting.events)
         # A response only leads from its base towards `to`, so no cell's is shorter than these.
-        bounds = (persistence, [(curve.base, curve.to) for curve in curves])
+        bounds = (persistence, [(curve.base, curve.to, curve.least) for curve in curves])
         shortest = all_values(no_derivative(bounds, "persistence", DISCRETE)).min()
         require("the persistence that a response leads to", shortest, above=0)
         tick = shortest / CHANCES

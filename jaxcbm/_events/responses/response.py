@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._core.checks import concrete, require, require_choice, suggestion, warn
+from ..._core.checks import concrete, require, require_choice, require_finite, suggestion, warn
 from ..._core.functions.cell import AXES, Cell
 from ..._core.population.by_type import Lookup
 from ..._core.population.states import DEAD_BY, IN_PHASE
@@ -64,8 +64,9 @@ class Response(Curve):
         raises, lowers: one of them names the behaviour. "division", "death", "necrosis" and "change
             to TYPE" are rates per time. So are the name of a `WayToDie`, and "NAME exit" for a
             `Phase`. Other events offer more, such as "speed" or "NAME uptake". Default: None.
-        to: the behaviour's value at a strong signal, in its own unit.
-        half_max: the signal at which it is halfway there, in the signal's unit.
+        to: the behaviour's value at a strong signal, in its own unit. Only a free curve keeps the
+            default, None.
+        half_max: the signal at which it is halfway there, in the signal's unit. Default: None.
         power: how steep the curve is. Default: 2.
         base: the behaviour's value without any signal. By default it is the model's own: one over
             the cycle's mean, the rate of `Death`, and so on, or 0 where the model has none.
@@ -81,6 +82,10 @@ class Response(Curve):
             in a layer this thick, as a length. The model's own `thickness` takes its place.
             Default: None.
         name: by which a scenario's values know this response. By default it has none.
+        knots, values: in place of `to` and `half_max`, a free curve: rising levels of the signal,
+            and the behaviour at each, in their own units. It is straight in between and level
+            beyond, and may both rise and fall. Other responses take it as their base.
+            Default: None.
 
     Example:
         >>> hypoxia = cbm.Response("oxygen", lowers="necrosis", base=0.2, to=0.0, half_max=4.0)
@@ -95,8 +100,16 @@ class Response(Curve):
         if not isinstance(self.signal, str) or not isinstance(self.raises or self.lowers, str):
             raise TypeError("a Response's signal and behaviour must be given as text")
         least = None if self.behavior.startswith(SIGNED) else 0
-        require("to", self.to, at_least=least)
-        require("half_max", self.half_max, above=0)
+        given = [part is not None for part in (self.to, self.half_max, self.knots, self.values)]
+        if given not in ([True, True, False, False], [False, False, True, True]):
+            raise TypeError(
+                "a Response needs to and half_max, or for a free curve knots and values"
+            )
+        if self.is_free:
+            self._check_knots(least)
+        else:
+            require("to", self.to, at_least=least)
+            require("half_max", self.half_max, above=0)
         require("power", self.power, above=0)
         if self.base is not None:
             require("base", self.base, at_least=least)
@@ -114,6 +127,21 @@ class Response(Curve):
                 raise ValueError(
                     f"only a death or necrosis has a shrink_time, not {self.behavior!r}"
                 )
+
+    def _check_knots(self, least: float | None) -> None:
+        assert self.knots is not None and self.values is not None
+        shape = np.shape(self.knots)
+        if len(shape) != 1 or shape[0] < 2 or np.shape(self.values) != shape:
+            raise ValueError("a free curve needs two or more knots, and a value for each")
+        require_finite("knots", self.knots)
+        require_finite("values", self.values)
+        knots, values = map(concrete, (self.knots, self.values))
+        if knots is not None and (np.diff(knots) <= 0).any():
+            raise ValueError(f"the knots must rise, got {knots.tolist()}")
+        if values is not None and least is not None and values.min() < least:
+            raise ValueError(f"{self.behavior!r} cannot be negative, got {values.min():g}")
+        if self.base is not None:
+            raise ValueError("a free curve's values are the behaviour itself, so it takes no base")
 
     def traits(self) -> Traits:
         stays = self.default_shrink_time if self.shrink_time is None else self.shrink_time
@@ -194,6 +222,10 @@ class Response(Curve):
     def _check_direction(self, own: Parameter, setting: Setting) -> None:
         """A response that led the wrong way, or nowhere, would be a silent mistake."""
         curves = [c for c in curves_for(self.behavior, setting.events) if self._meets(c, setting)]
+        if sum(curve.is_free for curve in curves) > 1 and self.is_free:
+            raise ValueError(f"two free curves set {self.behavior!r}. Make one a Hill curve")
+        if any(curve.is_free for curve in curves):
+            return
         given = [curve.base for curve in curves if curve.base is not None]
         base = given[-1] if given else own
         for other in given if self.base is not None else ():
@@ -278,7 +310,8 @@ def _division_rate(setting: Setting) -> Parameter:
 def _pacing(responses: Sequence[Response], setting: Setting) -> Event:
     natural = _division_rate(setting)
     for response in responses:
-        to, rate = (response._for_its_types(value, setting) for value in (response.to, natural))
+        most = response.to if response.values is None else response.values.max()
+        to, rate = (response._for_its_types(value, setting) for value in (most, natural))
         if to is not None and rate is not None and (to > FASTEST * rate).all():
             warn(
                 f"a response gives division the rate {to.max():g}, but the model's own is "

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
@@ -31,6 +32,7 @@ class _Ways:
     in_xla: Flat | None  # of the `XlaKernels` for the platform
     architecture: str | None
     results: tuple[jax.ShapeDtypeStruct, ...]
+    batched: Callable[[Sequence[Array], Sequence[int | None]], list[Array] | None] | None = None
 
 
 def either(
@@ -39,10 +41,13 @@ def either(
     architecture: str | None,
     operands: PyTree,
     like: T,
+    batched: Callable[[Any, Any], T | None] | None = None,
 ) -> T:
     """One of two functions of the `operands`, whose results have the shapes of `like`.
 
     They are traced later, so they must not close over any array. The result has no derivative.
+    Under `vmap`, `batched` gets the operands and whether each has a first axis over the members.
+    It gives the results with such an axis, or None if it knows no better way than the usual one.
     """
     leaves, structure = jax.tree.flatten(operands)
     shapes, result_structure = jax.tree.flatten(like)
@@ -52,8 +57,20 @@ def either(
             function(first, jax.tree.unflatten(structure, arrays))
         )
 
+    def flat_batched(arrays: Sequence[Array], axes: Sequence[int | None]) -> list[Array] | None:
+        assert batched is not None
+        moved = [
+            a if k is None else jnp.moveaxis(a, k, 0) for a, k in zip(arrays, axes, strict=True)
+        ]
+        trees = (
+            jax.tree.unflatten(structure, own) for own in (moved, [k is not None for k in axes])
+        )
+        return jax.tree.leaves(batched(*trees)) or None
+
     results = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in shapes)
-    ways = _Ways(flat(generated), in_xla and flat(in_xla), architecture, results)
+    ways = _Ways(
+        flat(generated), in_xla and flat(in_xla), architecture, results, batched and flat_batched
+    )
     return jax.tree.unflatten(result_structure, _primitive.bind(*leaves, ways=ways))
 
 
@@ -83,6 +100,8 @@ def _lower(context: mlir.LoweringRuleContext, *operands: Any, ways: _Ways) -> An
 def _batch(
     operands: Sequence[Array], axes: Sequence[int | None], ways: _Ways
 ) -> tuple[list[Array], list[int]]:
+    if ways.batched is not None and (own := ways.batched(operands, axes)) is not None:
+        return own, [0] * len(own)
     size = next(a.shape[k] for a, k in zip(operands, axes, strict=True) if k is not None)
 
     def mapped(function: Flat) -> Flat:

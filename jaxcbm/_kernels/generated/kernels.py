@@ -27,6 +27,7 @@ from .summing import Arrays, Summand, real_type, sum_kernel
 # Each number of a total takes a register, and a place for each row. The reverse derivative in a
 # longer table of forces or a larger network is XLA's, which adds it up for many pairs at a time.
 LARGEST_TOTAL = 32
+MOST_SUMS = 64  # of a row in one pass. Each needs a register too
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -114,7 +115,47 @@ def _evaluated(
 
     shapes = [table.count.shape] * by_row + list(summand.totals)
     like: list[Any] = [jax.ShapeDtypeStruct(shape, summand.dtype) for shape in shapes]
-    return either(generated, in_xla, kernels.architecture, (shared, values, table), like)
+    batched = functools.partial(_side_by_side, kernels, summand)
+    return either(generated, in_xla, kernels.architecture, (shared, values, table), like, batched)
+
+
+def _side_by_side(
+    kernels: GeneratedKernels, summand: Summand, operands: Any, differ: Any
+) -> list[Array] | None:
+    """Members with the same pairs, such as the tangents of one run, are summed in one pass. It
+    reads the table and the positions once, and evaluates the law once."""
+    *lists, table = operands
+    *flags, of_table = differ
+    if any(jax.tree.leaves(of_table)) or summand.totals:
+        return None
+    places = [np.flatnonzero(own) for own in flags]
+    members = next(len(own[at[0]]) for own, at in zip(lists, places, strict=True) if len(at))
+    if members * len(summand.maxima) > MOST_SUMS:
+        return None
+
+    def function(*arguments: Any) -> Arrays:
+        """Each list holds the first member's entries, and then those in which the others differ."""
+        *given, empty, side = arguments
+        outputs: list[Array] = []
+        for member in range(members):
+            own = []
+            for entries, at in zip(given, (*places, places[1]), strict=True):
+                first = list(entries[: len(entries) - (members - 1) * len(at)])
+                further = entries[len(first) + (member - 1) * len(at) :]
+                for k, entry in zip(at if member else (), further, strict=False):
+                    first[k] = entry
+                own.append(first)
+            outputs += summand.function(*own, empty, side)  # type: ignore[call-arg,arg-type]
+        return outputs
+
+    shared, values = (
+        [a[0] if k in at else a for k, a in enumerate(own)]
+        + [own[k][member] for member in range(1, members) for k in at]
+        for own, at in zip(lists, places, strict=True)
+    )
+    wide = dataclasses.replace(summand, function=function, maxima=summand.maxima * members)
+    sums = _evaluated(kernels, wide, shared, values, table)
+    return [jnp.stack(sums[k :: len(summand.maxima)]) for k in range(len(summand.maxima))]
 
 
 def _on_tiles(summand: Summand, shared: Arrays) -> PairSum:

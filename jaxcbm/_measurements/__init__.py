@@ -1,0 +1,1 @@
+"""Reads the tables in which labs keep their measurements."""
