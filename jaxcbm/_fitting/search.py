@@ -207,10 +207,9 @@ def _stepped(
         point = here + step_from(now.trial, jacobian, problem.box, longest)
         (failure,) = problem.outputs([point], range(seeds), whole=True)
         if isinstance(failure, str):
-            # A slight gain may be noise along a direction that the data leave open.
-            return now, Ending(here, True) if gain <= NOISY_PROMISE else Ending(
-                here, False, failure
-            )
+            # A slight gain from a long step is noise, along a direction that the data leave open.
+            is_open = gain <= NOISY_PROMISE and longest > HOLDS
+            return now, Ending(here, is_open, "" if is_open else failure)
         after = _on_all_seeds(problem, point, seeds)
         gained = (now.trial.squares - after.trial.squares) / now.variance
         # A step with a small predicted gain is kept even if noise makes it look slightly worse.

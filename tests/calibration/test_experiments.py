@@ -40,6 +40,7 @@ def hill(to, half_max):
     return to * DOSES**2 / (DOSES**2 + half_max**2)
 
 
+@pytest.mark.thorough
 def test_a_dose_series_of_endpoints_is_fitted_by_derivatives(compilations, tmp_path):
     data = survivors(hill(0.8, 3.0))
     options = {"columns": "drug.base=dose", "seeds": 4, "out": tmp_path}

@@ -284,7 +284,7 @@ def test_a_table_is_drawn_as_the_message_says_and_not_labelled_in_diameters(jaxc
 
 def test_a_name_that_is_given_twice_is_refused(jaxcbm):
     Path("wide.csv").write_text("Day,A,B\n0,300,310\n2,380,372\n")
-    assert "a row of its own" in jaxcbm("calibrate melanoma wide.csv", code=2)
+    assert "with measure= (--measure)" in jaxcbm("calibrate melanoma wide.csv", code=2)
     twice = "calibrate melanoma wide.csv --columns time=Day,diameter=A,diameter=B"
     assert "diameter is given twice" in jaxcbm(twice, code=2)
     assert "x is given twice" in jaxcbm("info wide.csv --columns x=A,x=B", code=2)

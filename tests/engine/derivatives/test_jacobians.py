@@ -27,6 +27,7 @@ def test_a_jacobian_takes_one_sweep_and_equals_the_reverse_one(compilations):
     assert_allclose(forward, jax.jacrev(statistics)(numbers), rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_more_tangents_than_one_sweep_takes_equal_finite_differences():
     def ends(x):
         model = cbm.Model(cbm.potentials.Cubic())
