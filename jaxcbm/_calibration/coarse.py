@@ -1,13 +1,14 @@
 """A quicker stand-in for a large ball of cells: fewer, larger agents, on coarser grids.
 
 Its measures differ from the scenario's by a few percent, but they move with the parameters in the
-same way. So it finds the way to the optimum, and gives the derivatives. The steps that count, the
-checks of those derivatives and all results come from the scenario itself.
+same way. So it finds the way to the optimum, and gives the slopes. A pair of the scenario's own
+runs checks those, and the last steps and all curves come from such runs too.
 """
 
 import math
 
 from .._events.fields.nutrient import Nutrient
+from .._events.fields.spaces import MARGIN
 from .._events.fields.substance import Substance
 from .._scenarios.agents import SETTING, cells_per_agent
 from .._scenarios.first_cells import dimension_of_agents, is_ball
@@ -33,9 +34,9 @@ def coarser(scenario: Scenario, factor: float) -> Scenario | None:
     stretch = factor ** (1 / dimension_of_agents(scenario.cells))
     for k, event in enumerate(scenario.model.events):
         if isinstance(event, Substance | Nutrient) and (points := event.points):
-            values[f"model.events[{k}].points"] = min(
-                max(round(points / stretch), FEWEST_POINTS), points
-            )
+            # The margin round the tissue stays.
+            fewer = round(2 * MARGIN + (points - 2 * MARGIN) / stretch)
+            values[f"model.events[{k}].points"] = min(max(fewer, FEWEST_POINTS), points)
     try:
         return scenario.with_values(values)
     except ValueError:

@@ -25,6 +25,8 @@ class Misfit(NoisySquares):
 
     Attributes:
         smoothing: the weight of those bends.
+        offset: is added to all outputs. It makes those of coarse runs agree with the full ones.
+        stand_in: the same problem with coarse runs, if that gives the slopes.
         linearisation: from the last call of `refined`.
     """
 
@@ -37,9 +39,11 @@ class Misfit(NoisySquares):
         super().__init__(runs.parameters.box)
         self.runs = runs
         self.groups = groups
-        self._coarse = coarse
+        self.coarse = coarse
         self.bends = bends_of(runs.parameters)
         self.smoothing = FIRST_WEIGHT
+        self.offset: Outputs | float = 0.0
+        self.stand_in: Misfit | None = None
         self._sound: set[bytes] = set()  # the sets of parameters that are known to have derivatives
         if secants:
             self.by_secants = dict.fromkeys(range(len(runs.parameters.each)), ASKED_FOR)
@@ -72,13 +76,13 @@ class Misfit(NoisySquares):
         self, values: Float[np.ndarray, "seeds times measures"], point: Point
     ) -> np.ndarray:
         flat = np.nan_to_num(values).reshape(len(values), -1)
-        return np.hstack([flat, np.tile(point, (len(values), 1))])
+        return np.hstack([flat, np.tile(point, (len(values), 1))]) + self.offset
 
     def _runs_at(
         self, points: Sequence[Point], seeds: Sequence[int], whole: bool, stretch: float
     ) -> list[Float[np.ndarray, "seeds times measures"] | str]:
         jobs = [
-            Job(p, g, s, whole, stretch, self._coarse)
+            Job(p, g, s, whole, stretch, self.coarse)
             for p in points
             for s in seeds
             for g in self.groups
@@ -106,6 +110,9 @@ class Misfit(NoisySquares):
             where = ", ".join(f"{n} = {v:g}" for n, v in self.runs.parameters.values(point).items())
             raise CalibrationError(f"the run{where and f' with {where}'} failed: {values}")
         return values
+
+    def jobs_at(self, point: Point) -> list[Job]:
+        return [Job(point, group, 0, coarse=self.coarse) for group in self.groups]
 
     def replicas(self, point: Point, seeds: int) -> Float[np.ndarray, "seeds outputs"]:
         return self._as_outputs(self.whole_runs(point, seeds), point)
@@ -136,16 +143,19 @@ class Misfit(NoisySquares):
     def derivative(self, point: Point, wanted: Chosen, whole: bool = False) -> Slopes | None:
         """None where a run is cut short. Secants are then cheap, and a whole run is not."""
         self.require_derivative(point, wanted)
-        own = (Job(point, group, 0, coarse=self._coarse) for group in self.groups)
-        if not whole and any(map(self.runs.is_cut_short, own)):
+        jobs = self.jobs_at(point)
+        if not whole and any(map(self.runs.is_cut_short, jobs)):
             return None
-        jobs = [Job(point, group, 0, coarse=self.runs.has_coarse) for group in self.groups]
         slopes = np.zeros((*self.runs.series.mean.shape, len(point)))
         for group, part in zip(self.groups, self.runs.derivatives(jobs, wanted), strict=True):
             slopes[group.span] = part
         return np.vstack([slopes.reshape(-1, len(point)), np.eye(len(point))])[:, wanted]
 
     def refined(self, now: Trial, rough: Jacobian, variance: float) -> Jacobian:
+        if self.stand_in is not None:
+            jacobian = self.stand_in.refined(now, rough, variance)
+            self.linearisation = self.stand_in.linearisation
+            return jacobian
         assert self.latest is not None
         taken_at, slopes = self.latest
         derived = self.has_derivative
@@ -160,15 +170,10 @@ class Misfit(NoisySquares):
 
     def by_first_size(self, point: Point) -> Values:
         """The derivative of each group's measures in its first size, or 0 if none was measured."""
-        coarse = self.runs.has_coarse
-        sized = Misfit(self.runs, [group for group in self.groups if group.size], True, coarse)
-        # The step must add or remove at least one agent, even in a small ball.
-        firsts = (
-            self.runs.setups.first_cells(Job(point, g, 0, coarse=coarse)) for g in sized.groups
-        )
-        stretch = min(
-            max(STRETCH * (1 + coarse), 1.5 / max(min(map(len, firsts), default=1), 1)), 0.2
-        )
+        sized = Misfit(self.runs, [group for group in self.groups if group.size], True, self.coarse)
+        # The step must add or remove several agents, even in a small ball.
+        fewest = min(map(len, map(self.runs.setups.first_cells, sized.jobs_at(point))), default=1)
+        stretch = min(max(STRETCH * (1 + self.coarse), 1.5 / max(fewest, 1)), 0.2)
         up, down = (sized.whole_runs(point, 2, 1 + way * stretch) for way in (1, -1))
         slope = np.nan_to_num(up - down).mean(0)
         for group in sized.groups:

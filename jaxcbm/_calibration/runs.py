@@ -35,6 +35,7 @@ from .setups import Job, Setups
 from .watch import Limit, Watch
 
 ROOM = 2.5  # slots per agent of the largest measured tissue: shrunken dead cells take slots too
+SPARE = 1.2  # slots per agent, where a coarse run has shown how many there will be
 UNKNOWN_GROWTH = 4.0  # the factor that is expected where the data give no later size
 MOST_GROWTH = 1000  # that is made room for, since data in a wrong unit might ask for all memory
 TOO_LARGE = 1.15  # a trial whose radius passes the data's largest by this factor is given up
@@ -67,6 +68,8 @@ class Runner:
             coarse: Capacity(cells=rounded_size(ROOM * largest / (factor if coarse else 1)))
             for coarse in (False, True)
         }
+        self._factor = factor
+        self._peaks: dict[str, int] = {}  # the most agents in each run, by its key
         self._compiled: set[tuple[str, bool]] = set()  # the kinds of work that have been done once
         self._cancelled = threading.Event()
 
@@ -116,6 +119,13 @@ class Runner:
         if isinstance(values, str) or column not in self.series.columns:
             return isinstance(values, str)
         return bool((values[1:, self.series.columns.index(column)] > limit).any())
+
+    def size_buffers_by(self, jobs: Sequence[Job]) -> None:
+        """For the full runs, by these coarse ones. Spare slots take nearly as long as cells."""
+        if all(peaks := [self._peaks.get(self.key(job), 0) for job in jobs]):
+            self._capacities[False] = Capacity(
+                cells=rounded_size(SPARE * self._factor * max(peaks))
+            )
 
     def key(self, job: Job) -> str:
         values = list(self.setups.values(job).values())
@@ -204,12 +214,12 @@ class Runner:
 
     def _measures(self, scenario: Scenario, job: Job) -> Values:
         times = self.series.time[job.group.span]
-        # A frame costs a small run more than its steps. So a trial has the data's, and just enough
-        # others to be given up in time.
+        # A frame may cost a small run more than its steps, so a trial skips some. But a ball that
+        # starts small must be given up before it outgrows its buffers.
         is_needed = self.series.asked[job.group.span].any(1) | (
             np.arange(len(times)) % WATCHED == 0
         )
-        frames = times if job.whole else times[is_needed]
+        frames = times if job.whole or len(job.group.size) == 1 else times[is_needed]
         watch = self._watch(scenario, job)
         prepared = self.setups.prepared(scenario, job, frames)
         try:
@@ -221,6 +231,7 @@ class Runner:
                 raise
         else:
             self._keep_buffers(solution.capacity, job)
+            self._peaks[self.key(job)] = int(solution.steps.cells.max(initial=0))
         return np.apply_along_axis(
             functools.partial(np.interp, times, frames), 0, watch.values(frames)
         )

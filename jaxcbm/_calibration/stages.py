@@ -53,31 +53,27 @@ def fitted(
     report = functools.partial(_report, runs)
 
     runs.bar.set_description_str("searching")
-    coarse = Misfit(runs, problem.groups, secants, coarse=True)
-    if runs.has_coarse and (first := coarse.trials([start])[0]):
-        near = finished(searched(coarse, first), report)[0].point
-        runs.bar.set_description_str("searching at full size")
-        now = _first_trial(problem, [start, near])
-        now, jacobian = finished(descend(problem, now, np.ones(len(start), bool)), report)
-    else:
-        now, jacobian = finished(searched(problem, _first_trial(problem, [start])), report)
-    if len(problem.bends):
-        now, jacobian = _smoothed(problem, now, jacobian)
+    found = None
+    if runs.has_coarse:
+        start, found = _by_stand_in(problem, Misfit(runs, problem.groups, secants, True), start)
+    now, jacobian = found or _searched(problem, start)
+    guide = problem.stand_in or problem  # which gives the slopes
 
     runs.bar.set_description_str("refining on all seeds")
     point, converged, obstacle = finished(polished(problem, now.point, jacobian, seeds), report)
 
     runs.bar.set_description_str("predicting")
-    everything = Misfit(runs, series.groups, True)
-    replicas = everything.whole_runs(point, seeds)
+    replicas = Misfit(runs, series.groups, True).whole_runs(point, seeds)
+    by_first_size = Misfit(runs, series.groups, True, guide.coarse).by_first_size(point)
     linear = problem.linearisation
-    slopes = problem.measures_in(linear.slopes + _of_other_groups(problem, point))
+    slopes = problem.measures_in(linear.slopes + _of_other_groups(guide, point))
     fit = Fitted(slopes, linear.axes, linear.noise, problem.penalty)
-    errors = errors_of(series, replicas, fit, everything.by_first_size(point))
+    errors = errors_of(series, replicas, fit, by_first_size)
 
     profiles = {}
-    by_secants = dict(problem.by_secants)
+    by_secants = dict(guide.by_secants)
     problem.seeds = (0, 1)
+    problem.by_secants = guide.by_secants
     for name in profiled:
         runs.bar.set_description_str(f"profiling {name}")
         k = runs.parameters.names.index(name)
@@ -88,14 +84,46 @@ def fitted(
     return Outcome(point, converged, replicas, errors, profiles, obstacle, by_secants)
 
 
-def _first_trial(problem: Misfit, points: Sequence[Point]) -> Trial:
-    """The best of them."""
-    trials = [trial for trial in problem.trials(points) if trial is not None]
-    if not trials:
-        (failure,) = problem.outputs(points[:1], problem.seeds)
-        raise CalibrationError(f"the run with the first parameters failed: {failure}")
-    _report(problem.runs, best := min(trials, key=lambda trial: trial.squares))
-    return best
+def _searched(problem: Misfit, start: Point) -> tuple[Trial, Jacobian]:
+    report = functools.partial(_report, problem.runs)
+    (outputs,) = problem.outputs([start], problem.seeds)
+    if isinstance(outputs, str):
+        raise CalibrationError(f"the run with the first parameters failed: {outputs}")
+    report(now := problem.trial(start, outputs[0]))
+    now, jacobian = finished(searched(problem, now), report)
+    if not len(problem.bends):
+        return now, jacobian
+    # Only now do the residuals show how smooth the free curves should be.
+    rows = len(now.residuals) - len(problem.bends)
+    problem.smoothing = best_weight(jacobian[:rows], now.residuals[:rows], problem.bends, now.point)
+    now = problem.trial(now.point, now.outputs)
+    return finished(descend(problem, now, np.ones(len(start), bool)), report)
+
+
+def _by_stand_in(
+    problem: Misfit, coarse: Misfit, start: Point
+) -> tuple[Point, tuple[Trial, Jacobian] | None]:
+    """Searches with coarse runs. If full runs bear out their slopes, it returns what it has found,
+    and else only a point to start from."""
+    runs = problem.runs
+    if coarse.trials([start])[0] is None:
+        return start, None
+    near, jacobian = _searched(coarse, start)
+    runs.bar.set_description_str("comparing with full runs")
+    runs.size_buffers_by(coarse.jobs_at(near.point))
+    problem.smoothing = coarse.smoothing
+    (outputs,) = problem.outputs([near.point], (0, 1))
+    if isinstance(outputs, str):
+        return start, None
+    assert coarse.latest is not None
+    full = problem.trial(near.point, outputs[0])
+    if not problem.agrees(full, coarse.latest[1], problem.even_direction(full, jacobian)):
+        return near.point, None
+    problem.stand_in = coarse
+    coarse.offset = outputs.mean(0) - near.outputs
+    now = coarse.trial(near.point, outputs.mean(0))
+    report = functools.partial(_report, runs)
+    return start, finished(descend(coarse, now, np.ones(len(start), bool)), report)
 
 
 def _report(runs: Runner, now: Trial) -> None:
@@ -104,21 +132,13 @@ def _report(runs: Runner, now: Trial) -> None:
     runs.bar.set_postfix_str(f"misfit {np.sqrt(now.variance):.3g} at {shown}", refresh=False)
 
 
-def _smoothed(problem: Misfit, now: Trial, jacobian: Jacobian) -> tuple[Trial, Jacobian]:
-    """Chooses how smooth the free curves are, and goes on to the optimum for that."""
-    rows = len(now.residuals) - len(problem.bends)
-    problem.smoothing = best_weight(jacobian[:rows], now.residuals[:rows], problem.bends, now.point)
-    now = problem.trial(now.point, now.outputs)
-    return finished(descend(problem, now, np.ones(len(now.point), bool)))
-
-
 def _of_other_groups(problem: Misfit, point: Point) -> Slopes:
     """The slopes in the groups that are only predicted, for their bands. One seed will do."""
     linear = problem.linearisation
     groups = [group for group in problem.runs.series.groups if not group.fitted]
     if not groups:
         return np.zeros_like(linear.slopes)
-    others = Misfit(problem.runs, groups, False, problem.runs.has_coarse)
+    others = Misfit(problem.runs, groups, False, problem.coarse)
     others.latest = problem.latest
     measured, derived = linear.measured, linear.derived
     slopes = np.zeros_like(linear.slopes)

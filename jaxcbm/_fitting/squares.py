@@ -41,6 +41,32 @@ class Trial(NamedTuple):
         return self.squares / len(self.residuals)
 
 
+class _Pair(NamedTuple):
+    """A run to each side of a point, against a Jacobian. The norms are in units of the residuals.
+
+    Attributes:
+        span: from one run's point to the other's.
+        miss, missed: the part of their difference that the Jacobian does not predict, and its norm.
+        bent: the norm of their second difference. That is noise or curvature, and no fault.
+        size: the norm against which an error counts.
+    """
+
+    span: Vector
+    miss: Outputs
+    missed: float
+    bent: float
+    size: float
+
+    @property
+    def agrees(self) -> bool:
+        return bool(self.missed <= ALLOWED * self.size + self.bent)
+
+    @property
+    def trust(self) -> float:
+        """The share of the miss that is not noise. A second difference has thrice its variance."""
+        return max(1 - (self.bent / self.missed) ** 2 / 3, 0) if self.missed else 0
+
+
 class NoisySquares(abc.ABC):
     """A point is scaled so that a move of 1 changes a parameter by about its own size.
 
@@ -176,38 +202,43 @@ class NoisySquares(abc.ABC):
         typical = max(np.median(effects), np.sqrt(now.variance), 1e-300)
         return reach * typical / np.maximum(effects, typical)
 
+    def agrees(self, now: Trial, slopes: Slopes, direction: Vector) -> bool:
+        """Whether a pair of runs along `direction` bears out these slopes."""
+        pair = self._pair(now, slopes, direction)
+        return pair is not None and pair.agrees
+
     def _check(self, now: Trial, direction: Vector, among: Chosen) -> None:
         assert self.latest is not None
-        if not among.any():
-            return
         slopes = self.latest[1]
-        move = direction * among / np.abs(direction * among / self.reach(now.point)).max()
+        if not among.any() or (pair := self._pair(now, slopes, direction * among)) is None:
+            return
+        if not pair.agrees and among.sum() > 1:
+            for half in _halves(among):
+                self._check(now, direction, half)
+            return
+        slopes += pair.trust * np.outer(pair.miss, pair.span) / (pair.span @ pair.span)
+        if not pair.agrees:
+            self.is_derived &= ~among
+            off = f"{pair.missed / pair.size:.0%}"
+            self.by_secants[int(among.argmax())] = f"its derivative was {off} off a pair of runs"
+
+    def _pair(self, now: Trial, slopes: Slopes, direction: Vector) -> _Pair | None:
+        """None if there is no room to either side, or both runs fail."""
+        move = direction / np.abs(direction / self.reach(now.point)).max()
         points = [np.clip(now.point + way * move, *self.box) for way in (1, -1)]
         up, down = (trial or now for trial in self.trials(points))
         span = up.point - down.point
         if not span.any():
-            return
-        miss = up.outputs - down.outputs - slopes @ span
-        # What the two sides differ by is noise or curvature, and neither is the derivative's fault.
+            return None
         sides = [end.outputs - now.outputs - slopes @ (end.point - now.point) for end in (up, down)]
-        bend = sides[0] + sides[1] if up is not now and down is not now else miss / 2
-        missed, bent, seen = np.linalg.norm(
-            self.weighted(np.stack([miss, bend, up.outputs - down.outputs], 1)), axis=0
-        )
+        miss = sides[0] - sides[1]
+        is_one_sided = any(np.array_equal(end.point, now.point) for end in (up, down))
+        bend = miss / 2 if is_one_sided else sides[0] + sides[1]
+        changes = self.weighted(np.stack([miss, bend, up.outputs - down.outputs], 1))
+        missed, bent, seen = np.linalg.norm(changes, axis=0)
         # The parameters' effects may cancel, while their errors do not.
         size = max(seen, np.linalg.norm(self.weighted(slopes) * span))
-        if missed <= ALLOWED * size + bent:
-            trust = max(1 - (bent / missed) ** 2 / 3, 0) if missed else 0
-            slopes += trust * np.outer(miss, span) / (span @ span)
-        elif among.sum() > 1:
-            for half in _halves(among):
-                self._check(now, direction, half)
-        else:
-            slopes += np.outer(miss, span) / (span @ span)
-            self.is_derived &= ~among
-            self.by_secants[int(among.argmax())] = (
-                f"its derivative was {missed / size:.0%} off a pair of runs"
-            )
+        return _Pair(span, miss, missed, bent, size)
 
 
 def secant_notes(by_secants: Mapping[str, str]) -> Iterator[str]:
