@@ -16,7 +16,7 @@ from .._scenarios.scenario import Scenario
 
 LARGEST = 600  # agents in the largest tissue of the data. With fewer, a run is hardly quicker
 SMALLEST = 50  # agents in the smallest first ball
-WORTHWHILE = 3  # a smaller factor would not repay the time that it takes to compile
+WORTHWHILE = 5  # a smaller factor would not repay the time that it takes to compile
 FEWEST_POINTS = 12  # along an axis of a grid
 
 

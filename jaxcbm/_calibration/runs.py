@@ -17,9 +17,11 @@ from .._api.ensemble import run_batch
 from .._api.simulate import run_problem
 from .._core.capacity import Capacity
 from .._core.errors import CalibrationError, SimulationError
+from .._core.population.tissue import Tissue
 from .._engine.compiling import with_present_settings
 from .._engine.devices import single_domain, usable_cores
-from .._engine.prepare.capacity import rounded_size
+from .._engine.prepare.capacity import first_capacity, rounded_size
+from .._engine.problem import Problem
 from .._fitting.objective import Chosen
 from .._measures.columns import Column
 from .._measures.counts import count
@@ -222,6 +224,7 @@ class Runner:
         frames = times if job.whole or len(job.group.size) == 1 else times[is_needed]
         watch = self._watch(scenario, job)
         prepared = self.setups.prepared(scenario, job, frames)
+        self._widen_rows(*prepared[:2], job)
         try:
             solution = run_problem(
                 *prepared, self.setups.first_cells(job), self._capacities[job.coarse], watch
@@ -259,6 +262,14 @@ class Runner:
             for cells in solution.frames[: len(times)]:
                 watch.add(cells)
             self._keep(key, job, watch.values(times))
+
+    def _widen_rows(self, problem: Problem, tissue: Tissue, job: Job) -> None:
+        """Other values may pack the cells more tightly, and wider rows would then compile all code
+        anew. On a CPU, spare room for neighbours costs only memory."""
+        own = self._capacities[job.coarse]
+        if not own.neighbors and problem.domain.kernels.on_host and own.cells <= SHARED_UP_TO:
+            usual = first_capacity(problem, tissue, own, can_grow=True).neighbors
+            self._capacities[job.coarse] = dataclasses.replace(own, neighbors=2 * usual)
 
     def _keep_buffers(self, needed: Capacity, job: Job) -> None:
         """Buffers that a run had to grow are kept for the next. But spare slots cost time, so one

@@ -180,7 +180,9 @@ class _Numbers:
         return next(iter(parsed.values()))
 
     def are_in(self, k: int) -> bool:
-        return all(is_number(field) or field.lower() in MISSING for field in self.sheet.column(k))
+        fields = [field for field in self.sheet.column(k) if field.lower() not in MISSING]
+        # A date such as 27.02.2025 looks like a number with marks between its thousands.
+        return all(is_number(field) and not re.search(r"\.\d\d?\.", field) for field in fields)
 
     def converted(self, recipe: Recipe, factor: Callable[[int], float]) -> Values:
         """`factor` converts the column at a place. A number in a formula is taken to do that."""

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from .._core.checks import require_choice, require_count
 from .._storage.description import call
+from .._tables.table_layout import trimmed
 from .._tables.text_rows import HEAD, TableError, as_table_error, is_number, open_rows
 
 AXES = 3  # columns before the values, in 2D too
@@ -47,9 +48,7 @@ def table_of_voxels(path: Path) -> tuple[list[str], Matrix]:
             return [], np.asarray(matrix, float)
     with open(path, "rb") as file:
         rows, delimiter = open_rows(path, file.read(HEAD), None, None, None)
-    filled = (
-        (line, [field.strip() for field in row]) for line, row in rows if "".join(row).strip()
-    )
+    filled = ((line, [f.strip() for f in trimmed(row)]) for line, row in rows if trimmed(row))
     first = next(filled, None)
     if first is None:
         raise TableError("it is empty")
@@ -61,6 +60,8 @@ def table_of_voxels(path: Path) -> tuple[list[str], Matrix]:
             numbers.append(
                 [float(f if delimiter == "," else f.replace(",", ".")) for f, _ in pairs]
             )
+    if not numbers:
+        raise TableError("it has no rows below its header")
     return first[1] if has_header else [], np.reshape(numbers, (-1, len(first[1])))
 
 

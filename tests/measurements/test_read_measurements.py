@@ -275,3 +275,7 @@ def test_the_shared_lab_tables(name, options, times, means):
     found = table.groupby(["group", "time"])[table.columns[3]].mean()
     assert_allclose(found.index.get_level_values("time"), times)
     assert_allclose(found, means, rtol=1e-7)
+
+
+def test_dates_with_points_have_the_day_first(read):
+    assert read("Date,count\n01.02.2025,1\n01.03.2025,2\n")["time"].tolist() == [0, 28]
