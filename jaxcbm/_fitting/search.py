@@ -169,6 +169,7 @@ class _Mean(NamedTuple):
 
     trial: Trial
     variance: float  # of a residual, from the misfit and from the runs' own noise
+    resolution: float  # the standard error of a gain from here, in units of that variance
 
 
 def polished(
@@ -191,7 +192,10 @@ def _on_all_seeds(problem: NoisySquares, point: Vector, seeds: int) -> _Mean:
     replicas = problem.replicas(point, seeds)
     each = np.array([problem.residuals(outputs) for outputs in replicas])
     trial = Trial(point, each.mean(0), replicas.mean(0))
-    return _Mean(trial, trial.variance + each.var(0, ddof=1).mean())
+    variance = trial.variance + each.var(0, ddof=1).mean()
+    # A gain is the difference of two sums of squares, each of which the seeds leave uncertain.
+    error = (2 * each @ trial.residuals).std(ddof=1) * np.sqrt(2 / len(each))
+    return _Mean(trial, variance, error / variance if variance else 0.0)
 
 
 def _stepped(
@@ -216,7 +220,8 @@ def _stepped(
         if gained > 0 or gain <= SETTLED and gained >= -SETTLED:
             is_last = _is_settled(now, after, gain, gained, jacobian, problem.box)
             return after, Ending(point, True) if is_last else None
-    return now, Ending(here, gain <= NOISY_PROMISE)
+    # Where the model misses many means, the runs' noise can hide a larger gain than that.
+    return now, Ending(here, gain <= NOISY_PROMISE + 2 * now.resolution)
 
 
 def _is_settled(
