@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from known import ROOT
 from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
@@ -12,6 +13,7 @@ from jaxcbm._calibration.arms import arms_of
 from jaxcbm._measurements.reader import Observations
 from jaxcbm._scenarios.scenario import from_text
 
+DATA = ROOT.parent / "shared/data"
 # Cells that lie apart and only die, so that exp(−rate · time) of them are left.
 DISH = """
 cells = { lattice = "line", n = 1000, spacing = 3.0 }
@@ -160,3 +162,21 @@ def test_a_column_that_changes_with_time_is_a_schedule():
     assert schedule.times.tolist() == [0, 3] and schedule.values.tolist() == [1, 0]
     with pytest.raises(ValueError, match="only a substance's boundary can"):
         arms_of(from_text(MEDIUM), data._replace(settings={"Death.rate": [1.0, 1.0, 2.0, 2.0]}))
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(not DATA.exists(), reason="needs the shared data")
+@pytest.mark.parametrize(
+    "name, rows, measure, limit",
+    [
+        ("scratch", "group == 20000", "count", 10.0),
+        ("oxygen", "line == 'WM164' and group == '2% to 21% on day 4'", "all radii", 45.9),
+    ],
+)
+def test_the_shipped_experiments_follow_their_data(optimized, name, rows, measure, limit):
+    data = pd.read_csv(DATA / f"{name}.csv").query(rows)
+    data = (
+        data.groupby(["group", "time", "x"])["count"].mean().reset_index() if "x" in data else data
+    )
+    (errors,) = cbm.calibrate(name, data, seeds=4).rms.values()
+    assert errors[measure] < limit

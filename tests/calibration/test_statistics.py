@@ -323,3 +323,26 @@ def test_a_wrong_request_is_refused_before_anything_is_written(tmp_path, params,
     with pytest.raises(ValueError, match=message):
         cbm.calibrate(SCENARIO, data(), params, out=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("speed, is_used", [(1.1, True), (4.0, False)])
+def test_coarse_runs_lead_the_way_but_the_fit_is_that_of_the_full_ones(
+    model, monkeypatch, speed, is_used
+):
+    """A stand-in whose rate has the wrong effect is dropped."""
+    whole = cbm.calibrate(SCENARIO, data(), list(TRUTH), secants=True)
+    exact = runs.Runner._measures
+
+    def measures(self, scenario, job):
+        if job.coarse:
+            rate = scenario.model.events[0].params["rate"]
+            scenario = scenario.with_values({"rate": 0.42 * (rate / 0.4) ** speed})
+        return exact(self, scenario, job) * (1 + 0.03 * job.coarse)
+
+    monkeypatch.setattr(runs.Runner, "_measures", measures)
+    monkeypatch.setattr(runs, "coarsening", lambda *_: 5)
+    model.made.clear()
+    result = cbm.calibrate(SCENARIO, data(), {"rate": 0.3, "limit": 40.0}, secants=True)
+    assert_allclose(list(result.intervals.values()), list(whole.intervals.values()), rtol=0.02)
+    full_trials = sum("false" in key and "coarse" not in key for key in model.made)
+    assert (full_trials == 4) == is_used
