@@ -72,6 +72,8 @@ nav:
   - Explanations:
       - methods.md
       - melanoma.md
+      - oxygen.md
+      - scratch.md
       - performance.md
       - paper.md
       - development.md

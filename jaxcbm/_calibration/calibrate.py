@@ -91,8 +91,8 @@ def calibrate(
             Default: None.
         measures: your own, by the names of their columns: each a formula of other measures, or a
             function of the cells that gives one number. By default only the scenario's.
-        secants: whether all parameters get secants in place of derivatives. That compiles less, so
-            it is quicker where a run takes under a second. Default: False.
+        secants: whether all parameters get secants in place of derivatives. That compiles less, and
+            on a CPU it is often quicker. Default: False.
 
     Returns:
         A `Calibration`. Print it for the report.
