@@ -14,7 +14,6 @@ from typing import Any
 
 # Before JAX starts. Otherwise this process would hold most of the card while the others run.
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-os.environ.setdefault("JAXCBM_KERNELS", "generated")
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402

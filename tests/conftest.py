@@ -20,7 +20,6 @@ os.environ |= {"MPLBACKEND": "Agg", "JAX_PLATFORMS": "cpu"}
 if os.environ.get("JAXCBM_TEST_DEVICE") == "gpu":
     # Workers and their subprocesses share the card. Split runs still use the CPU's four devices.
     os.environ |= {"JAX_PLATFORMS": "cuda,cpu", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-    os.environ.setdefault("JAXCBM_KERNELS", "generated")
 
 import jax  # noqa: E402
 

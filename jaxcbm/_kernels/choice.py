@@ -18,7 +18,6 @@ SWITCH = "JAXCBM_KERNELS"
 ORIGINS = ("generated", "xla")
 LAYOUTS = ("cpu", "gpu")
 COMMAND_SWITCH = "JAXCBM_COMMAND_BUFFERS"
-UNPROVEN = f"the generated ones have not yet run on a GPU. {SWITCH}=generated tries them"
 
 
 class Choice(NamedTuple):
@@ -55,8 +54,8 @@ def kernels_for(device: jax.Device) -> Choice:
     xla = XlaKernels(lockstep=lockstep, on_host=on_host)
     if origin == "xla":
         return Choice(xla, f"{SWITCH} asks for them")
-    if origin is None and (lockstep or not on_host):
-        return Choice(xla, UNPROVEN)
+    if origin is None and lockstep == on_host:
+        return Choice(xla, f"{SWITCH} asks for the layout of another device")
     if on_host:
         kind = WalkingKernels if lockstep else ListingKernels
         return Choice(kind(lockstep=lockstep)).unless(_obstacle(None, *_environment()))

@@ -36,7 +36,7 @@ def one_step(model):
         ("cpu", "xla", "XLA's, for a CPU, since JAXCBM_KERNELS asks"),
         ("cpu", "gpu", "XLA's, for a GPU"),
         ("cpu", "generated,gpu", "generated, for a GPU"),
-        ("gpu", "", "XLA's, for a GPU, since the generated ones have not yet run on a GPU"),
+        ("gpu", "", "XLA's, for a GPU, since kernels are only generated for NVIDIA's"),
         ("gpu", "cpu", "XLA's, for a CPU"),
         ("gpu", "generated", "XLA's, for a GPU, since kernels are only generated for NVIDIA's"),
     ],

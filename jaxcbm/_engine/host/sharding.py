@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from ..._core.arrays import namespace, replace
-from ..._core.checks import concrete
-from ..._core.population.tissue import Tissue, pick
+from ..._core.checks import concrete, is_traced
+from ..._core.population.tissue import Column, Tissue, pick
 from ..loop.state import Core, State, state_of
 from ..outcomes.lineage_log import LineageLog
 from ..problem import Problem
@@ -18,6 +18,8 @@ def shard(problem: Problem, tissue: Tissue) -> Tissue:
     devices = problem.domain.size
     slots = problem.capacity.cells
     alive = concrete(tissue.alive)
+    if devices == 1 and tissue.slots and not is_traced(tissue) and np.all(alive):
+        return _padded(tissue, slots)
     order = np.arange(tissue.slots) if alive is None else np.flatnonzero(alive)
     if devices > 1:
         coordinate = np.asarray(concrete(tissue.position))[problem.domain.axis, order]
@@ -29,6 +31,17 @@ def shard(problem: Problem, tissue: Tissue) -> Tissue:
         lambda a: namespace(a).moveaxis(a.reshape(*a.shape[:-1], devices, slots), -2, 0),
         pick(tissue, index.ravel()),
     )
+
+
+def _padded(tissue: Tissue, slots: int) -> Tissue:
+    """As `pick` would give it, but by plain copies. A GPU waits for this with every large run."""
+
+    def column(values: Column) -> np.ndarray:
+        values = np.asarray(values)
+        spare = np.broadcast_to(values[..., :1], (*values.shape[:-1], slots - tissue.slots))
+        return np.concatenate([values, spare], -1)[None]
+
+    return replace(jax.tree.map(column, tissue), alive=np.arange(slots)[None] < tissue.slots)
 
 
 def join(tissue: Tissue) -> Tissue:
@@ -47,13 +60,16 @@ def joined_core(core: Core) -> Core:
 
 
 def joined_lineage(lineage: LineageLog) -> LineageLog:
-    used = np.arange(lineage.ids.shape[1])[None] < lineage.size[:, None]
+    def used(name: str) -> np.ndarray:
+        rows = zip(getattr(lineage, name), lineage.size, strict=True)
+        return np.concatenate([row[:size] for row, size in rows])
+
     return replace(
         lineage,
-        **{name: getattr(lineage, name)[used] for name in ENTRIES},
+        **{name: used(name) for name in ENTRIES},
         next_id=lineage.next_id[0],
         latest=lineage.latest[0],
-        size=np.int32(used.sum()),
+        size=np.int32(lineage.size.sum()),
         log_likelihood=lineage.log_likelihood.sum(),
     )
 

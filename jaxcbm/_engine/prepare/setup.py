@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -42,6 +43,7 @@ from .options import Options
 from .time_scales import with_time_defaults
 
 CONSTANT = "step sizes and times count as constants. Scale the model's rates instead"
+CRASHES_WHEN_SPLIT = "0.11.2"  # the releases before and after it do not
 
 
 def prepare_cells(model: Model, cells: Cells) -> tuple[Tissue, Types]:
@@ -244,6 +246,11 @@ def _checked_devices(devices: Sequence[jax.Device] | None) -> tuple[jax.Device, 
         or not all(isinstance(d, jax.Device) for d in devices)
     ):
         raise ValueError(f"devices must be distinct entries of jax.devices(), got {devices}")
+    if devices[0].platform == "cpu" and jaxlib.version.__version__ == CRASHES_WHEN_SPLIT:
+        raise ValueError(
+            f"the compiler of jaxlib {CRASHES_WHEN_SPLIT} crashes on a run that is split over CPU "
+            "devices. Upgrade JAX, or leave out devices="
+        )
     return devices
 
 
