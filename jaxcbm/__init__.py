@@ -67,6 +67,10 @@ from ._solvers.srbe import SRBE, BackwardEuler
 from ._solvers.srfe import SRFE
 from ._solvers.srfes import SRFES
 from ._storage.checkpoint import load
+from ._studies.optimize import optimize
+from ._studies.optimum import Optimum
+from ._studies.sensitivity import sensitivity
+from ._studies.sweep import sweep
 from ._tables.physicell_rules import read_rules
 from ._tables.readers import read_cells
 from ._tables.tracks import Tracks, read_tracks
@@ -120,6 +124,7 @@ __all__ = [
     "Multirate",
     "NeighborSum",
     "Nutrient",
+    "Optimum",
     "Phase",
     "PhasedCycle",
     "Pin",
@@ -168,6 +173,7 @@ __all__ = [
     "load",
     "losses",
     "measure",
+    "optimize",
     "potentials",
     "pressure",
     "read_cells",
@@ -176,7 +182,9 @@ __all__ = [
     "read_scenario",
     "read_tracks",
     "resume",
+    "sensitivity",
     "simulate",
+    "sweep",
     "walls",
 ]
 

@@ -19,7 +19,7 @@ TITLES = {
     "solvers": "Solvers",
     "reading": "Reading and writing",
     "results": "Results, measures and pictures",
-    "fitting": "Fitting",
+    "fitting": "Fitting and deciding",
     "extending": "Your own classes",
 }
 # The page of each name, by the first of these that its module starts with.
@@ -30,7 +30,7 @@ MODULES = {
     "_solvers _core.bound": "solvers",
     "_tables _export _storage _scenarios": "reading",
     "_engine.solution _core.population.field _measures _viz": "results",
-    "_fitting _calibration _track_fit": "fitting",
+    "_fitting _calibration _studies _track_fit": "fitting",
     "_api _core _engine": "running",
 }
 

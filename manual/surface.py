@@ -46,6 +46,7 @@ LISTED = MEMBERS | {
 # Functions return these, so users read their fields and never call them.
 RESULTS = {
     *("Calibration", "Fit", "ForceCurve", "GradientCheck", "Layers", "Lineage", "Profile"),
+    "Optimum",
     *("Scenario", "SimulationError", "Solution", "Stats", "Steps", "TrackFit", "Tracks"),
     *("Context", "Gap", "Limits", "Setting", "StepSize", "System", "Tissue"),
 }

@@ -93,3 +93,21 @@ def shows_data(picture):
 def thorough(*values):
     """Parameters that are run only with -m thorough."""
     return [pytest.param(value, marks=pytest.mark.thorough) for value in values]
+
+
+BIRTH_AND_DEATH = """
+units = { length = "µm", time = "days" }
+cells = { lattice = "ball", dimension = 2, n = 400, radius = 8.0 }
+model.potential = { kind = "Cubic", mu = 5.0 }
+model.events = [
+    { kind = "CellCycle", mean = 1.25, distribution = "exponential" },
+    { kind = "Death", rate = 0.5 },
+]
+solver = { kind = "Chebyshev", tol = 0.05 }
+run = { t_end = 2.0, save_every = 1.0 }
+"""
+
+
+def scenario_of(text, folder):
+    (path := folder / "colony.toml").write_text(text, "utf-8")
+    return cbm.read_scenario(path)

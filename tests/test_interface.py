@@ -22,12 +22,14 @@ LAYERS = [
     ["_api", "_export"],
     ["_fitting", "_measures", "_physicell"],
     ["_scenarios", "_measurements", "_viz"],
-    ["_calibration", "_track_fit"],
+    ["_trials"],
+    ["_calibration", "_studies", "_track_fit"],
     ["_cli"],
 ]
 # Functions return these, so their constructors are no part of the interface.
 MADE_FOR_THE_USER = {
-    "Calibration": "plot plot_profiles plot_responses",
+    "Calibration": "plot plot_posterior plot_profiles plot_responses",
+    "Optimum": "plot",
     "TrackFit": "converged model plot save",
     "Scenario": "model solver units text values parameters conditions suggested measures "
     "make_cells with_values under simulate save",
@@ -73,6 +75,7 @@ def interface():
                 "GradientCheck",
                 "Tracks",
                 "Calibration",
+                "Optimum",
                 "TrackFit",
             ):
                 names = (field.name for field in dataclasses.fields(thing))

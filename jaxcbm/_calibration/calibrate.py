@@ -2,42 +2,43 @@
 
 import functools
 import json
-import sys
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
-from .._core.arrays import replace
 from .._core.checks import require_count, require_flags, warn
 from .._core.files import PathLike
 from .._core.population.cells import Cells
 from .._core.typing import Number
-from .._engine.prepare.events import with_event_values
-from .._engine.prepare.setup import prepare_cells
 from .._measurements.groups import label_name
 from .._measurements.meanings import vocabulary_of
 from .._measurements.reader import Observations, read_observations
-from .._measures.columns import Column, OwnMeasure, columns_for, correlations_among, with_own
+from .._measures.columns import OwnMeasure
 from .._scenarios import places
 from .._scenarios.scenario import Scenario, from_text, read_scenario
 from .._tables.sources import Source
+from .._trials.inputs import digest_of_all, names_files
+from .._trials.measurable import example_cells, measurable
+from .._trials.wanted import Wanted
+from .._trials.workers import progress_bar
 from . import stages
 from .arms import arms_of, group_names
-from .inputs import digest_of_all, names_files
 from .journal import Journal, Request
 from .outputs import remove_results, write_results
-from .parameters import Levels, Parameters, Point, Wanted, parameters_of
+from .parameters import Levels, Parameters, Point, parameters_of
+from .posterior.chains import require_libraries
+from .posterior.prior import JointPrior
+from .posterior.rounds import posterior_of
 from .result import Calibration, calibration_of
 from .runs import Runner
 from .series import Series, fitted_groups, series_of
 from .setups import Job, Setups
 
 SEEDS = 8
-QUIET_INTERVAL = 30  # seconds between two lines of progress, where there is no terminal
+MOST_DRAWS = 100_000
 
 
 def calibrate(
@@ -59,6 +60,7 @@ def calibrate(
     measure: str | None = None,
     measures: Mapping[str, OwnMeasure] | None = None,
     secants: bool = False,
+    posterior: int = 0,
 ) -> Calibration:
     """Fits values of a scenario to measurements over time, and predicts those. It warns unless the
     fit converges.
@@ -93,6 +95,8 @@ def calibrate(
             function of the cells that gives one number. By default only the scenario's.
         secants: whether all parameters get secants in place of derivatives. That compiles less, and
             on a CPU it is often quicker. Default: False.
+        posterior: how many draws to take from the posterior, under the scenario's priors. The bands
+            then come from those. It needs the `posterior` extra. Default: 0.
 
     Returns:
         A `Calibration`. Print it for the report.
@@ -103,11 +107,12 @@ def calibrate(
     if not isinstance(scenario, Scenario):
         scenario = read_scenario(scenario)
     require_count("seeds", seeds, 2)
+    require_count("posterior", posterior, 0, MOST_DRAWS)
     require_flags(calibrate, {"secants": secants})
     if params is True and not scenario.suggested:
         raise ValueError("the scenario has no list of params under [fit], so name what to fit")
     own = dict(measures or {})
-    known = functools.partial(_measurable, scenario, _example_cells(scenario), own)
+    known = functools.partial(measurable, scenario, example_cells(scenario), own)
     vocabulary = vocabulary_of(columns, known, functools.partial(_is_value, scenario))
     text = (delimiter, decimal, encoding, sheet)
     observations = read_observations(data, scenario.units, vocabulary, measure, *text)
@@ -126,6 +131,7 @@ def calibrate(
         seeds=seeds,
         profile=_profiled(scenario, parameters, profile),
         secants=secants,
+        posterior=posterior,
         measures={name: given if isinstance(given, str) else None for name, given in own.items()},
     )
     functions = {name: given for name, given in own.items() if not isinstance(given, str)}
@@ -148,8 +154,8 @@ def carry_out(
     scenario = from_text(request.scenario, Path(request.folder))
     parameters = Parameters(request.parameters)
     own = {name: text or functions[name] for name, text in request.measures.items()}
-    cells = _example_cells(scenario)
-    known = _measurable(scenario, cells, own, request.data.measures)
+    cells = example_cells(scenario)
+    known = measurable(scenario, cells, own, request.data.measures)
     arms = arms_of(scenario, request.data)
     fitted = fitted_groups(request.data, list(arms), request.fit_on)
     series = series_of(request.data, known, arms, fitted, bool(parameters.each))
@@ -157,14 +163,11 @@ def carry_out(
     setups = Setups(
         scenario, arms, parameters, series, bool(parameters.each and not request.secants)
     )
+    prior = JointPrior(scenario, parameters) if request.posterior else None
+    if prior:
+        require_libraries()
     journal = Journal()
-    with tqdm(
-        bar_format="{desc}: {n} runs in {elapsed}{postfix}" + ("" if _has_terminal() else "\n"),
-        desc="compiling",
-        disable=not progress,
-        mininterval=0.1 if _has_terminal() else QUIET_INTERVAL,
-        miniters=1,
-    ) as bar:
+    with progress_bar(progress) as bar:
         runs = Runner(setups, parameters, series, journal, bar)
         # Only now, so that a mistake in the input leaves the folder as it was.
         if out is not None:
@@ -177,7 +180,8 @@ def carry_out(
             outcome = stages.fitted(runs, start, request.seeds, request.profile, request.secants)
         else:
             outcome = stages.predicted(runs, request.seeds)
-    result = calibration_of(scenario, runs, outcome)
+        drawn = prior and posterior_of(runs, prior, outcome, request.posterior)
+    result = calibration_of(scenario, runs, outcome, drawn)
     if out is not None:
         write_results(result, out)
     if not result.converged:
@@ -210,26 +214,6 @@ def _best_inherited(runs: Runner, journal: Journal) -> Point:
         if (squares := (series.residuals(measures) ** 2).sum()) < lowest:
             best, lowest = point, squares
     return best
-
-
-def _has_terminal() -> bool:
-    return sys.stderr.isatty() or "ipykernel" in sys.modules
-
-
-def _example_cells(scenario: Scenario) -> Cells:
-    """The first cells, with the per-cell values that the scenario's events add."""
-    cells = scenario.make_cells()
-    tissue = with_event_values(scenario.model, prepare_cells(scenario.model, cells)[0])
-    return replace(cells, state={name: values.T for name, values in tissue.shown_values().items()})
-
-
-def _measurable(
-    scenario: Scenario, cells: Cells, own: Mapping[str, OwnMeasure], names: Sequence[str]
-) -> dict[str, Column]:
-    """The measures that the scenario offers, with any correlations among these `names`."""
-    return with_own(
-        columns_for(cells) | correlations_among(cells, names), {**scenario.measures, **own}
-    )
 
 
 def _is_value(scenario: Scenario, name: str) -> bool:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from .._core.units import Units, amount
 from .._measures.columns import RADII
@@ -22,6 +23,7 @@ from .series import Band, DataGroup, Series
 
 PER_ROW = 3  # the most panels in a row
 MOST_TIMES = 8  # of a profile, in the legend
+MOST_PAIRED = 8  # parameters in the picture of a posterior
 SHADES = dict(zip(RADII, LAYERS, strict=True))
 
 
@@ -184,4 +186,34 @@ def profile_curves(
         ax.set(xlabel=literal(name), ylabel="deviance")
     entries = axes[0].get_legend_handles_labels()
     figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def pairs(draws: Mapping[str, np.ndarray], best: Mapping[str, float]) -> Figure:
+    names = list(draws)[:MOST_PAIRED]
+    side = max(2.1 * len(names), 4.5)
+    figure = plt.figure(figsize=(side + 0.5, side), layout="constrained")
+    is_wide = {n: 0 < 10 * draws[n].min() < draws[n].max() for n in names}
+    columns: dict[str, Axes] = {}
+    for row, up in enumerate(names):
+        for column, across in enumerate(names[: row + 1]):
+            place = row * len(names) + column + 1
+            ax = figure.add_subplot(len(names), len(names), place, sharex=columns.get(across))
+            columns.setdefault(across, ax)
+            own = draws[across]
+            if row == column:
+                spaced = np.geomspace if is_wide[across] else np.linspace
+                ax.hist(own, spaced(own.min(), own.max(), 21), color=PALETTE[0])
+                ax.axvline(best[across], color=PALETTE[1])
+                ax.set(yticks=[], xscale="log" if is_wide[across] else "linear")
+            else:
+                ax.plot(own, draws[up], ".", color=PALETTE[0], ms=3, alpha=0.5)
+                ax.plot(best[across], best[up], "X", color=PALETTE[1], mec="white", ms=9)
+                ax.set_yscale("log" if is_wide[up] else "linear")
+            if not is_wide[across]:
+                ax.xaxis.set_major_locator(MaxNLocator(4))
+            ax.set(xlabel=literal(across), ylabel=literal(up) * (row != column))
+            ax.label_outer()
+    entries = [Patch(color=PALETTE[0], label="draws"), Patch(color=PALETTE[1], label="best fit")]
+    figure.legend(handles=entries, loc="upper right", frameon=False)
     return figure

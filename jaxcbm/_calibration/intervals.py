@@ -55,6 +55,7 @@ class Errors(NamedTuple):
         inverse: of the Gauss–Newton Hessian JᵀJ.
         unseen: the directions in which the slopes are no larger than their own noise.
         band: the half width of the band round the model's mean.
+        besides: the variance in that band which is neither the parameters' nor chance.
     """
 
     covariance: Matrix
@@ -63,6 +64,21 @@ class Errors(NamedTuple):
     inverse: Matrix
     unseen: Float[np.ndarray, "directions parameters"]
     band: Values
+    besides: Values
+
+
+class Noise(NamedTuple):
+    """Of the residuals, for a likelihood.
+
+    Attributes:
+        known: samples whose outer products add up to the covariance from the replicates.
+        misfit: the covariance of any further error, up to a factor.
+        telling: the means that are not 0 in both the data and the model.
+    """
+
+    known: Float[np.ndarray, "means samples"]
+    misfit: Float[np.ndarray, "means means"]
+    telling: Bool[np.ndarray, " means"]
 
 
 def errors_of(
@@ -120,7 +136,22 @@ def errors_of(
     )
     band = _quantile(curves, freedoms) * np.sqrt(curves.sum(0))
     covariance = sum((shift @ shift.T for shift in shifts), np.zeros_like(inverse))
-    return Errors(covariance, half_width, quantile, inverse, unseen, band)
+    moved = sum((np.atleast_3d(source.moved) ** 2).sum(-1) for source in sources)
+    besides = np.maximum(moved + sum(direct) - chance, 0)
+    return Errors(covariance, half_width, quantile, inverse, unseen, band, besides)
+
+
+def noise_of(series: Series, model: Values, by_first_size: Values) -> Noise:
+    sources = (_started(series, source, by_first_size) for source in _of_replicates(series))
+    known = [np.zeros((series.fitted.sum(), 0)), *(s.in_residuals(series) for s in sources)]
+    telling, samples = _misfit_samples(series, model)
+    unit = _started(series, Source(samples, 0), by_first_size).in_residuals(series)
+    # A few times show the correlation between many measures poorly, so it is shrunk towards 0.
+    times = series.fitted.any(1).sum()
+    weight = times / (times + 2 * len(series.columns))
+    own = (series.weighted(samples) ** 2).sum(1)
+    misfit = weight * unit @ unit.T + (1 - weight) * np.diag(own)
+    return Noise(np.hstack(known), misfit, telling[series.fitted])
 
 
 def _started(series: Series, source: Source, by_first_size: Values) -> Source:
@@ -149,22 +180,28 @@ def _of_misfit(
         return float((samples**2).sum() - ((basis.T @ samples) ** 2).sum())
 
     residuals = series.residuals(model)
-    # A radius that is 0 in both the data and the model says nothing of the noise.
-    telling = series.fitted & ((model != 0) | (series.mean != 0))
+    telling, samples = _misfit_samples(series, model)
     freedom = telling.sum() - basis.shape[1]
     if freedom < 1:
         raise ValueError(
             f"only {telling.sum()} of the fitted means are other than 0 in the data or the model, "
             "which is too few for the errors of a fit. Fit fewer parameters, or give more data"
         )
-    noise = series.noise(series.mean)
-    # Few replicates make a mean's scatter larger, which is counted already, but not its misfit.
-    noise *= np.sqrt(np.minimum(series.replicates / series.usual_replicates, 1))
-    samples = _unit_misfit(series, residuals, telling, noise)
     unit = _started(series, Source(samples, freedom), by_first_size)
     excess = left_over(residuals) - sum(left_over(s.in_residuals(series)) for s in known)
     factor = np.sqrt(max(excess, 0) / left_over(unit.in_residuals(series)))
     return Source(factor * samples, freedom, factor * unit.moved), factor
+
+
+def _misfit_samples(
+    series: Series, model: Values
+) -> tuple[Bool[np.ndarray, "times measures"], Samples]:
+    # A radius that is 0 in both the data and the model says nothing of the noise.
+    telling = series.fitted & ((model != 0) | (series.mean != 0))
+    noise = series.noise(series.mean)
+    # Few replicates make a mean's scatter larger, which is counted already, but not its misfit.
+    noise *= np.sqrt(np.minimum(series.replicates / series.usual_replicates, 1))
+    return telling, _unit_misfit(series, series.residuals(model), telling, noise)
 
 
 def _inverse_curvature(

@@ -4,8 +4,6 @@ The search is the same sequence of runs each time, so it continues by looking th
 """
 
 import dataclasses
-import json
-import math
 import threading
 from collections import UserDict
 from pathlib import Path
@@ -14,9 +12,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._core.files import make_folder, write_atomically
+from .._core.files import make_folder
 from .._measurements.reader import Observations
-from .._storage.formats import CALIBRATION_VERSION, read_json
+from .._storage.formats import CALIBRATION_VERSION, listed, read_json, write_json
 from .parameters import Parameter
 
 REQUEST = "request.json"
@@ -36,28 +34,11 @@ class Request:
     seeds: int
     profile: tuple[str, ...]
     secants: bool = False
+    posterior: int = 0
     measures: dict[str, str | None] = dataclasses.field(default_factory=dict)  # None for a function
 
     def described(self) -> dict[str, Any]:
         return listed(vars(self) | {"data": self.data._asdict()})
-
-
-def listed(value: Any) -> Any:
-    """For JSON, which has neither arrays nor NaN nor infinity."""
-    if isinstance(value, np.ndarray | np.generic):
-        return listed(value.tolist())
-    if isinstance(value, dict):
-        return {key: listed(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [listed(entry) for entry in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value
-
-
-def write_json(path: Path, content: dict[str, Any], indent: int | None = None) -> None:
-    whole = {"format_version": CALIBRATION_VERSION} | listed(content)
-    write_atomically(path, json.dumps(whole, indent=indent, allow_nan=False).encode())
 
 
 def is_calibration(directory: Path) -> bool:
@@ -108,7 +89,7 @@ class Journal(UserDict[str, Any]):
         make_folder(directory)
         # The runs come first, so that those of an earlier request are never taken for this one's.
         self._write(directory)
-        write_json(directory / REQUEST, request.described())
+        write_json(directory / REQUEST, request.described(), CALIBRATION_VERSION)
 
     def __getitem__(self, key: str) -> Float[np.ndarray, "times measures"] | str:
         """The measures or their derivatives, or why the run failed."""
@@ -123,11 +104,11 @@ class Journal(UserDict[str, Any]):
 
     def _write(self, directory: Path) -> None:
         content = {"inputs": self._inputs, "inherited": self.inherited, "runs": self.data}
-        write_json(directory / RUNS, content)
+        write_json(directory / RUNS, content, CALIBRATION_VERSION)
 
 
 def _require_same(directory: Path, request: Request) -> None:
-    """More seeds or profiles only add runs, so they may differ."""
+    """More seeds, profiles or draws only add runs, so they may differ."""
     remedy = "Choose another folder, or pass --overwrite (overwrite=True)"
     if not is_calibration(directory):
         raise FileExistsError(f"{directory} is not empty, and holds no calibration. {remedy}")

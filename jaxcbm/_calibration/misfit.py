@@ -81,15 +81,28 @@ class Misfit(NoisySquares):
     def _runs_at(
         self, points: Sequence[Point], seeds: Sequence[int], whole: bool, stretch: float
     ) -> list[Float[np.ndarray, "seeds times measures"] | str]:
+        return self._assembled([(point, seeds) for point in points], whole, stretch)
+
+    def each_on_its_seed(
+        self, points: Sequence[Point] | np.ndarray, first_seed: int, whole: bool
+    ) -> list[Values | str]:
+        asked = [(point, [first_seed + k]) for k, point in enumerate(points)]
+        return [
+            own if isinstance(own, str) else own[0] for own in self._assembled(asked, whole, 1.0)
+        ]
+
+    def _assembled(
+        self, asked: Sequence[tuple[Point, Sequence[int]]], whole: bool, stretch: float
+    ) -> list[Float[np.ndarray, "seeds times measures"] | str]:
         jobs = [
-            Job(p, g, s, whole, stretch, self.coarse)
-            for p in points
-            for s in seeds
-            for g in self.groups
+            Job(point, group, seed, whole, stretch, self.coarse)
+            for point, seeds in asked
+            for seed in seeds
+            for group in self.groups
         ]
         results = iter(self.runs(jobs))
         found: list[np.ndarray | str] = []
-        for _ in points:
+        for _, seeds in asked:
             values = np.zeros((len(seeds), *self.runs.series.mean.shape))
             failure = ""
             for row in values:

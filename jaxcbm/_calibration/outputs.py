@@ -4,7 +4,7 @@ from pathlib import Path
 
 from .._core.files import write_atomically
 from .._export.exports import write_csv, write_figure
-from .journal import write_json
+from .._storage.formats import CALIBRATION_VERSION, write_json
 from .result import Calibration
 
 RESULTS = (
@@ -14,6 +14,8 @@ RESULTS = (
     "calibration.png",
     "profiles.png",
     "responses.png",
+    "posterior.csv",
+    "posterior.png",
     "report.txt",
     "report.json",
 )
@@ -42,12 +44,16 @@ def write_results(result: Calibration, directory: Path) -> None:
         "derivatives",
         "by_secants",
         "responses",
+        "effective_draws",
     )
     report = {name: getattr(result, name) for name in names}
     report["profiles"] = {name: profile._asdict() for name, profile in result.profiles.items()}
-    write_json(directory / "report.json", report, indent=1)
+    write_json(directory / "report.json", report, CALIBRATION_VERSION, indent=1)
     write_figure(result.plot(), directory / "calibration.png")
     if result.profiles:
         write_figure(result.plot_profiles(), directory / "profiles.png")
     if result.responses:
         write_figure(result.plot_responses(), directory / "responses.png")
+    if result.posterior:
+        write_csv(result.posterior, directory / "posterior.csv")
+        write_figure(result.plot_posterior(), directory / "posterior.png")

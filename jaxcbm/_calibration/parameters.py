@@ -1,31 +1,27 @@
 """The values of a scenario that a calibration may change."""
 
 import dataclasses
-import inspect
 import math
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._core.checks import require, require_choice, suggestion
+from .._core.checks import require, require_choice
 from .._scenarios import places
 from .._scenarios.conditions import with_conditions
 from .._scenarios.scenario import Scenario, from_text
-from .._storage import description
+from .._trials.wanted import Start, Wanted, entries_of, own_value
 from .arms import Arm
 
 # The parameters as the search and the intervals see them: mostly the logarithms of their sizes.
 Point: TypeAlias = Float[np.ndarray, " parameters"]
-Start: TypeAlias = float | tuple[float | None, float | None, float | None] | None
-Wanted: TypeAlias = str | Sequence[str] | Mapping[str, Start]
 # For "group" and for each column that splits the groups, the fitted groups by their label in it.
 Levels: TypeAlias = Mapping[str, Mapping[str, Sequence[str]]]
 
 WIDEST = 1000  # without bounds, the factor by which a parameter may move from its start
-KINDS = description.EVENTS | description.POTENTIALS | description.WALLS
 EACH = "@"  # as in CellCycle.mean@line
 
 
@@ -128,11 +124,8 @@ class Parameters:
 def parameters_of(
     scenario: Scenario, wanted: Wanted, arms: Mapping[str, Arm], levels: Levels
 ) -> Parameters:
-    if not isinstance(wanted, Mapping):
-        entries = [_parsed(entry) for entry in ([wanted] if isinstance(wanted, str) else wanted)]
-    else:
-        entries = list(wanted.items())
     document = tomllib.loads(scenario.text)
+    entries = entries_of(wanted)
     each: list[Parameter] = []
     seen: set[places.Keys] = set()
     for entry, given in entries:
@@ -163,20 +156,6 @@ def _split(entry: str) -> tuple[str, str, str]:
     return entry.rpartition(EACH) if EACH in entry.rpartition(".")[2] else (entry, "", "")
 
 
-def _parsed(entry: str) -> tuple[str, Start]:
-    name, _, numbers = entry.partition("=")
-    parts = numbers.split(":")
-    try:
-        start, low, high = (
-            float(p) if p else None for p in (parts if parts[1:] else [*parts, "", ""])
-        )
-    except ValueError:
-        raise ValueError(
-            f"a parameter is given as NAME, NAME=START or NAME=START:LOW:HIGH, got {entry!r}"
-        ) from None
-    return name.strip(), (start, low, high)
-
-
 def _numbers_at(scenario: Scenario, name: str, given: Start) -> Iterator[Parameter]:
     """One, or one for each entry of a list."""
     document = tomllib.loads(scenario.text)
@@ -186,7 +165,7 @@ def _numbers_at(scenario: Scenario, name: str, given: Start) -> Iterator[Paramet
     start, low, high = given if isinstance(given, tuple | list) else (given, None, None)
     if not (isinstance(place.value, list) and all(map(places.is_number, place.value))):
         yield _bounded(
-            name, _own_value(scenario, name, place) if start is None else start, low, high
+            name, own_value(scenario, name, place) if start is None else start, low, high
         )
         return
     starts = place.value if start is None else [start] * len(place.value)
@@ -196,19 +175,6 @@ def _numbers_at(scenario: Scenario, name: str, given: Start) -> Iterator[Paramet
             yield _at_knot(f"{name}[{k}]", value, low, high, max(map(abs, starts)), min(starts))
         else:
             yield _bounded(f"{name}[{k}]", value, low, high)
-
-
-def _own_value(scenario: Scenario, name: str, place: places.Place) -> float:
-    value: Any = place.value
-    if value is None:
-        kind = next((KINDS[kind] for kind in place.names[-2] if kind in KINDS), None)
-        arguments = inspect.signature(kind).parameters if kind else {}
-        if place.keys[-1] not in arguments:
-            raise ValueError(f"the scenario has no {name!r}. {suggestion(name, scenario.values)}")
-        value = arguments[str(place.keys[-1])].default
-    if not places.is_number(value):
-        raise ValueError(f"{name} is not one number in the scenario. Give a start: {name}=VALUE")
-    return value
 
 
 def _bounded(name: str, start: float, low: float | None, high: float | None) -> Parameter:

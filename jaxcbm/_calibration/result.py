@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+from .._core.text import aligned
 from .._core.units import amount
 from .._fitting.squares import secant_notes
 from .._scenarios import places
 from .._scenarios.scenario import Scenario
+from .intervals import LEVEL
 from .notes import doubts, limits, starts_and_conditions
 from .parameters import Parameter
+from .posterior.rounds import Posterior
 from .profiles import Profile
 from .runs import DERIVATIVE, Runner
 from .series import Band, Series, Values
@@ -52,6 +55,8 @@ class Calibration:
         by_secants: for each parameter that got secants in place of a derivative, why it did.
         responses: for each free curve, the columns "signal" and "value" at its knots, with the 95%
             band as "low" and "high".
+        posterior: draws of equal weight, as a column for each parameter. Empty unless asked for.
+        effective_draws: how many independent draws of the true posterior they are worth.
     """
 
     scenario: Scenario
@@ -69,6 +74,8 @@ class Calibration:
     derivatives: int
     by_secants: dict[str, str]
     responses: dict[str, Table]
+    posterior: Table
+    effective_draws: float
     _series: Series
     _band: Band
 
@@ -94,6 +101,18 @@ class Calibration:
             raise ValueError("there are no profiles. Ask for them with profile=True")
         return profile_curves(self.profiles, self.params, self.intervals)
 
+    def plot_posterior(self) -> "Figure":
+        """The posterior's draws, for each parameter and each pair.
+
+        Returns:
+            A matplotlib figure.
+        """
+        from .figures import pairs
+
+        if not self.posterior:
+            raise ValueError("there is no posterior. Ask for one with posterior=400")
+        return pairs(self.posterior, self.params)
+
     def plot_responses(self) -> "Figure":
         """The fitted free curves, with their bands.
 
@@ -112,18 +131,22 @@ class Calibration:
         lines = [f"{verb}, from {self.runs} runs{more}."]
         if self.params:
             rows = [["parameter", "value", "95% interval", "by its profile" * bool(self.profiles)]]
+            rows[0] += ["posterior median", "95% of it"] * bool(self.posterior)
             for name, value in self.params.items():
                 profile = _span(self.profiles[name].interval) if name in self.profiles else ""
                 interval = _span(self.intervals[name]) if self.converged else "unknown"
                 rows.append([name, f"{value:.4g}", interval, profile])
-            lines += ["", *_aligned(rows)]
+                if self.posterior:
+                    low, median, high = np.quantile(self.posterior[name], [0.025, 0.5, 0.975])
+                    rows[-1] += [f"{median:.4g}", _span((low, high))]
+            lines += ["", *aligned(rows)]
         if 1 < len(self.params) <= MOST_CORRELATED and self.converged:
             names = list(self.params)
             rows = [["correlation", *names[:-1]]]
             for k in range(1, len(names)):
                 entries = [f"{c:+.2f}" if np.isfinite(c) else "?" for c in self.correlation[k, :k]]
                 rows.append([names[k], *entries])
-            lines += ["", *_aligned(rows)]
+            lines += ["", *aligned(rows)]
         lines += ["", *self._misfits()] if any(self.rms.values()) else []
         return "\n".join(lines + ["", *self.notes] * bool(self.notes))
 
@@ -141,19 +164,16 @@ class Calibration:
                 for n in names
             )
             rows.append([f"{group.name}, {role}" if group.name else role, *entries])
-        return _aligned(rows)
+        return aligned(rows)
 
 
 def _span(ends: tuple[float, float]) -> str:
     return " to ".join("no limit found" if np.isnan(end) else f"{end:.3g}" for end in ends)
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in itertools.zip_longest(*rows, fillvalue="")]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-
-
-def calibration_of(scenario: Scenario, runs: Runner, outcome: Outcome) -> Calibration:
+def calibration_of(
+    scenario: Scenario, runs: Runner, outcome: Outcome, drawn: Posterior | None
+) -> Calibration:
     parameters, series, errors = runs.parameters, runs.series, outcome.errors
     params = parameters.values(outcome.point)
     half_width = errors.half_width if outcome.converged else np.full(len(params), np.nan)
@@ -173,7 +193,9 @@ def calibration_of(scenario: Scenario, runs: Runner, outcome: Outcome) -> Calibr
     found = np.isfinite(outcome.replicas).sum(0)
     mean = np.where(found > 0, np.nansum(outcome.replicas, 0) / np.maximum(found, 1), np.nan)
     least = np.array([-np.inf if column.is_signed else 0 for column in series.columns])
-    band = Band(np.maximum(mean - errors.band, least), mean, mean + errors.band)
+    low, high = _ends(drawn, errors.besides) if drawn else (mean - errors.band, mean + errors.band)
+    band = Band(np.maximum(np.minimum(low, mean), least), mean, np.maximum(high, mean))
+    rows = [parameters.values(point) for point in (drawn.points if drawn else ())]
 
     by_secants = {parameters.names[k]: why for k, why in sorted(outcome.by_secants.items())}
     notes = [
@@ -181,6 +203,7 @@ def calibration_of(scenario: Scenario, runs: Runner, outcome: Outcome) -> Calibr
         *secant_notes(by_secants),
         *starts_and_conditions(series, runs.setups.arms, parameters),
         *doubts(series, mean, bool(params)),
+        *(drawn.notes if drawn else ()),
     ]
     derivatives = sum(key.startswith(DERIVATIVE) for key in runs.used)
     everywhere = np.ones_like(series.asked) & series.asked.any(0)
@@ -201,9 +224,26 @@ def calibration_of(scenario: Scenario, runs: Runner, outcome: Outcome) -> Calibr
         derivatives=derivatives,
         by_secants=by_secants,
         responses=_responses(runs, params, intervals),
+        posterior={name: np.array([row[name] for row in rows]) for name in params if drawn},
+        effective_draws=drawn.effective if drawn else 0.0,
         _series=series,
         _band=band,
     )
+
+
+def _ends(drawn: Posterior, besides: Values) -> tuple[Values, Values]:
+    """Of a band from runs at the draws. They are too few for quantiles, so each side is a normal
+    one's with the spread on that side."""
+    from scipy import stats
+
+    curves = np.ma.masked_invalid(drawn.curves)
+    middle = curves.mean(0)
+    quantile = stats.t.ppf((1 + LEVEL) / 2, len(curves) - 1)
+    ends = []
+    for way in (-1, 1):
+        variance = 2 * (np.ma.maximum(way * (curves - middle), 0) ** 2).mean(0)
+        ends.append((middle + way * quantile * np.ma.sqrt(variance + besides)).filled(np.nan))
+    return ends[0], ends[1]
 
 
 def _interval(parameter: Parameter, middle: float, half_width: float) -> tuple[float, float]:

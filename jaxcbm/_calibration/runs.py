@@ -1,13 +1,8 @@
 """Makes a calibration's runs: several at a time, each only once, and all with the same code."""
 
-import contextvars
-import dataclasses
 import functools
 import json
-import math
-import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from jaxtyping import Float
@@ -15,26 +10,23 @@ from tqdm import tqdm
 
 from .._api.ensemble import run_batch
 from .._api.simulate import run_problem
-from .._core.capacity import Capacity
 from .._core.errors import CalibrationError, SimulationError
-from .._core.population.tissue import Tissue
-from .._engine.compiling import with_present_settings
-from .._engine.devices import single_domain, usable_cores
-from .._engine.prepare.capacity import first_capacity, rounded_size
-from .._engine.problem import Problem
+from .._engine.devices import single_domain
+from .._engine.prepare.capacity import rounded_size
 from .._fitting.objective import Chosen
-from .._measures.columns import Column
 from .._measures.counts import count
 from .._measures.measuring import measured
 from .._scenarios.scenario import Scenario
+from .._trials.buffers import Buffers
+from .._trials.inputs import digest_of_arm
+from .._trials.watch import COUNT, NO_LIMIT, Limit, Watch
+from .._trials.workers import BATCH, Workers, threads_for
 from . import derivatives
 from .coarse import coarsening
-from .inputs import digest_of_arm
 from .journal import Journal
 from .parameters import Parameters
 from .series import DataGroup, Series, Values
 from .setups import Job, Setups
-from .watch import Limit, Watch
 
 ROOM = 2.5  # slots per agent of the largest measured tissue: shrunken dead cells take slots too
 SPARE = 1.2  # slots per agent, where a coarse run has shown how many there will be
@@ -42,10 +34,7 @@ UNKNOWN_GROWTH = 4.0  # the factor that is expected where the data give no later
 MOST_GROWTH = 1000  # that is made room for, since data in a wrong unit might ask for all memory
 TOO_LARGE = 1.15  # a trial whose radius passes the data's largest by this factor is given up
 UNSIZED = 64  # or, if the data hold no size, one that has grown by this factor in number
-SHARED_UP_TO = 65536  # the most slots for parallel runs. A larger run uses all cores by itself
 WATCHED = 6  # a trial has a frame at one in so many of the times of a curve
-BATCH = 16  # runs side by side on a GPU. Each other number would compile anew
-COUNT = Column("count", "count")
 DERIVATIVE = "derivative "  # starts the key of one in the journal
 
 
@@ -60,20 +49,18 @@ class Runner:
         self.used: set[str] = set()  # the keys of all runs and derivatives so far
         self.inputs = {group.name: self._digest(group) for group in series.groups}
         self._journal = journal
-        self._lock = threading.Lock()
         firsts = [len(setups.first_cells(Job(parameters.start, g, 0))) for g in series.groups]
         largest = max(map(self._most_agents, series.groups))
         factor = coarsening(min(firsts), largest) if parameters.each else 1
         self.has_coarse = factor > 1 and setups.coarsen(factor)
         # Each size of the buffers compiles anew, so all runs of one kind get that of the largest.
-        self._capacities = {
-            coarse: Capacity(cells=rounded_size(ROOM * largest / (factor if coarse else 1)))
+        self._buffers = {
+            coarse: Buffers(rounded_size(ROOM * largest / (factor if coarse else 1)))
             for coarse in (False, True)
         }
         self._factor = factor
         self._peaks: dict[str, int] = {}  # the most agents in each run, by its key
-        self._compiled: set[tuple[str, bool]] = set()  # the kinds of work that have been done once
-        self._cancelled = threading.Event()
+        self._workers = Workers()
 
     def __call__(self, jobs: Sequence[Job]) -> list[Values | str]:
         """For each job the measures at its group's times, or why it failed. All jobs are coarse, or
@@ -125,9 +112,7 @@ class Runner:
     def size_buffers_by(self, jobs: Sequence[Job]) -> None:
         """For the full runs, by these coarse ones. Spare slots take nearly as long as cells."""
         if all(peaks := [self._peaks.get(self.key(job), 0) for job in jobs]):
-            self._capacities[False] = Capacity(
-                cells=rounded_size(SPARE * self._factor * max(peaks))
-            )
+            self._buffers[False] = Buffers(rounded_size(SPARE * self._factor * max(peaks)))
 
     def key(self, job: Job) -> str:
         values = list(self.setups.values(job).values())
@@ -144,26 +129,7 @@ class Runner:
         return new
 
     def _in_threads(self, kind: str, coarse: bool, tasks: Sequence[Callable[[], None]]) -> None:
-        if (
-            tasks and (kind, coarse) not in self._compiled
-        ):  # two threads would each compile the same code
-            tasks[0]()
-            tasks = tasks[1:]
-            self._compiled.add((kind, coarse))
-        is_shared = (
-            single_domain().kernels.on_host and self._capacities[coarse].cells <= SHARED_UP_TO
-        )
-        pool = ThreadPoolExecutor(usable_cores() if is_shared else 1)
-        try:
-            # The context tells a thread whether a stored calibration is being continued.
-            run = (functools.partial(contextvars.copy_context().run, task) for task in tasks)
-            for future in [pool.submit(with_present_settings(task)) for task in run]:
-                future.result()
-        except KeyboardInterrupt:  # which only the main thread sees
-            self._cancelled.set()
-            raise
-        finally:
-            pool.shutdown(cancel_futures=True)
+        self._workers.do((kind, coarse), tasks, threads_for(self._buffers[coarse].capacity.cells))
 
     def _most_agents(self, group: DataGroup) -> float:
         """By the largest size in the data."""
@@ -181,7 +147,7 @@ class Runner:
         try:
             outcome = self._measures(self.setups.scenario(job), job)
         except (ValueError, SimulationError) as error:  # the search backs away from such values
-            if self._cancelled.is_set():
+            if self._workers.cancelled.is_set():
                 return
             outcome = str(error)
         self._keep(key, job, outcome)
@@ -191,7 +157,7 @@ class Runner:
 
     def _derivative(self, job: Job, places: Sequence[str]) -> Float[np.ndarray, "times measures n"]:
         return derivatives.derivative(
-            self.setups, self.series, job, places, self._capacities[job.coarse]
+            self.setups, self.series, job, places, self._buffers[job.coarse]
         )
 
     def _keep(self, key: str, job: Job, outcome: np.ndarray | str) -> None:
@@ -210,9 +176,11 @@ class Runner:
         return digest_of_arm(self.setups.arms[group.name].scenario, cells)
 
     def _watch(self, scenario: Scenario, job: Job) -> Watch:
-        limit = Limit(COUNT, math.inf) if job.whole else self._limit(job)
+        limit = NO_LIMIT if job.whole else self._limit(job)
         names = self.setups.first_cells(job).type_names
-        return Watch(self.series.columns, limit, names, scenario.model.periodic, self._cancelled)
+        return Watch(
+            self.series.columns, limit, names, scenario.model.periodic, self._workers.cancelled
+        )
 
     def _measures(self, scenario: Scenario, job: Job) -> Values:
         times = self.series.time[job.group.span]
@@ -224,16 +192,17 @@ class Runner:
         frames = times if job.whole or len(job.group.size) == 1 else times[is_needed]
         watch = self._watch(scenario, job)
         prepared = self.setups.prepared(scenario, job, frames)
-        self._widen_rows(*prepared[:2], job)
+        buffers = self._buffers[job.coarse]
+        capacity = buffers.for_run(*prepared[:2])
         try:
-            solution = run_problem(
-                *prepared, self.setups.first_cells(job), self._capacities[job.coarse], watch
-            )
+            solution = run_problem(*prepared, self.setups.first_cells(job), capacity, watch)
         except SimulationError:
             if not watch.given_up:
                 raise
         else:
-            self._keep_buffers(solution.capacity, job)
+            # Spare slots cost time, so one stray trial must not enlarge the buffers for all.
+            if job.whole or solution.capacity.cells == buffers.capacity.cells:
+                buffers.keep(solution.capacity)
             self._peaks[self.key(job)] = int(solution.steps.cells.max(initial=0))
         return np.apply_along_axis(
             functools.partial(np.interp, times, frames), 0, watch.values(frames)
@@ -251,7 +220,7 @@ class Runner:
                 members[key] = (scenario, self.setups.prepared(scenario, job, padded))
             except ValueError:
                 continue
-        capacity = self._capacities[any(job.coarse for job in jobs.values())]
+        capacity = self._buffers[any(job.coarse for job in jobs.values())].capacity
         names = [self.setups.first_cells(jobs[key]).type_names for key in members]
         runs = run_batch([prepared for _, prepared in members.values()], names, capacity, BATCH)
         for number, solution in runs:
@@ -262,23 +231,6 @@ class Runner:
             for cells in solution.frames[: len(times)]:
                 watch.add(cells)
             self._keep(key, job, watch.values(times))
-
-    def _widen_rows(self, problem: Problem, tissue: Tissue, job: Job) -> None:
-        """Other values may pack the cells more tightly, and wider rows would then compile all code
-        anew. On a CPU, spare room for neighbours costs only memory."""
-        own = self._capacities[job.coarse]
-        if not own.neighbors and problem.domain.kernels.on_host and own.cells <= SHARED_UP_TO:
-            usual = first_capacity(problem, tissue, own, can_grow=True).neighbors
-            self._capacities[job.coarse] = dataclasses.replace(own, neighbors=2 * usual)
-
-    def _keep_buffers(self, needed: Capacity, job: Job) -> None:
-        """Buffers that a run had to grow are kept for the next. But spare slots cost time, so one
-        stray trial must not enlarge them for all."""
-        with self._lock:
-            own = dataclasses.asdict(self._capacities[job.coarse])
-            if needed.cells == own["cells"] or job.whole:
-                sizes = {name: max(own[name], getattr(needed, name)) for name in own}
-                self._capacities[job.coarse] = Capacity(**sizes)
 
     def _limit(self, job: Job) -> Limit:
         """When to give up a run. Only a size that was measured at the last time is a safe limit."""

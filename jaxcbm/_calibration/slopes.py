@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._fitting.objective import Jacobian
-from .._fitting.squares import NoisySquares, Slopes
+from .._fitting.squares import BIAS, NoisySquares, Slopes
 from .parameters import Point
 
 Axes: TypeAlias = Float[np.ndarray, "axes parameters"]  # each row is the step of one secant
@@ -20,7 +20,6 @@ Axes: TypeAlias = Float[np.ndarray, "axes parameters"]  # each row is the step o
 STANDARD_ERRORS = 3  # a secant's step to each side, in standard errors of the fit along its axis
 NEAREST = 0.03  # the shortest such step, in the parameters' logarithms
 FARTHEST = 0.7  # the longest
-BIAS = 0.1  # the share by which a derivative may be off
 DOUBTFUL = 0.3  # an axis gets secants if such errors could make up this share of its slope
 # An axis that a derivative covers has no noise. It counts as a secant so many times as long.
 NOISELESS = 100

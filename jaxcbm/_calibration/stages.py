@@ -16,6 +16,7 @@ from .misfit import Misfit
 from .parameters import Point
 from .profiles import Profile, profile_of
 from .runs import Runner
+from .series import Values
 from .slopes import changes_along
 from .smoothing import best_weight
 
@@ -27,7 +28,9 @@ class Outcome(NamedTuple):
     converged: bool
     replicas: Float[np.ndarray, "seeds times measures"]
     errors: Errors
-    profiles: dict[str, Profile]
+    by_first_size: Values
+    penalty: Float[np.ndarray, "bends parameters"]
+    profiles: dict[str, Profile] = {}
     obstacle: str = ""  # why runs fail where the search would go next, if they do
     by_secants: dict[int, str] = {}
 
@@ -42,7 +45,8 @@ def predicted(runs: Runner, seeds: int) -> Outcome:
     if any((series.replicates[group.span.start, group.size] > 1).any() for group in series.groups):
         by_first_size = everything.by_first_size(point)
     nothing = Fitted(np.zeros((*series.mean.shape, 0)), np.eye(0), 0.0, np.eye(0))
-    return Outcome(point, True, replicas, errors_of(series, replicas, nothing, by_first_size), {})
+    errors = errors_of(series, replicas, nothing, by_first_size)
+    return Outcome(point, True, replicas, errors, by_first_size, nothing.penalty)
 
 
 def fitted(
@@ -81,7 +85,17 @@ def fitted(
         profiles[name] = profile_of(
             problem, best, errors, k, np.sign(runs.parameters.each[k].start)
         )
-    return Outcome(point, converged, replicas, errors, profiles, obstacle, by_secants)
+    return Outcome(
+        point,
+        converged,
+        replicas,
+        errors,
+        by_first_size,
+        fit.penalty,
+        profiles,
+        obstacle,
+        by_secants,
+    )
 
 
 def _searched(problem: Misfit, start: Point) -> tuple[Trial, Jacobian]:

@@ -4,11 +4,12 @@ import argparse
 from collections.abc import Callable, Iterable
 from typing import cast
 
-from .._scenarios.scenario import built_in
 from .._storage.description import POTENTIALS, SOLVERS
 from .._tables.sources import TableOptions
 from .._track_fit.fit import FREE, TOL
 from .._version import __version__
+from .flags import add_hardware, add_output, scenario_help
+from .study_flags import add_optimize, add_sensitivity, add_sweep
 
 READING = ("radius", "dimension", "scale", "columns", "delimiter", "decimal", "encoding", "sheet")
 EXPORTS = {
@@ -19,6 +20,8 @@ EXPORTS = {
     "newick": "lineage.nwk",
     "table": "frames.csv",
     "measures": "measures.csv",
+    "anndata": "frames.h5ad",
+    "napari": "points.csv",
 }
 PLOTS = {
     "cells": "png",
@@ -62,7 +65,7 @@ def parser() -> argparse.ArgumentParser:
     run = command(
         "run", "run a scenario or a file of cells, and store the run, its cells and a picture"
     )
-    run.add_argument("scenario", nargs="?", help=_scenarios())
+    run.add_argument("scenario", nargs="?", help=scenario_help())
     run.add_argument(
         "--print", action="store_true", help="print the scenario, as a start for your own"
     )
@@ -77,17 +80,23 @@ def parser() -> argparse.ArgumentParser:
         "--tol", type=float, help="the error per step, in cell diameters (default: 0.005)"
     )
     run.add_argument("--dt", type=float, help="the step of a fixed-step solver")
-    _add_output(run, "DIR", "the run's directory (default: a new one, named after the scenario)")
+    add_output(run, "DIR", "the run's directory (default: a new one, named after the scenario)")
     _add_running(run)
     _add_reading(run).add_argument("--frame", type=float, help="which frame to start from")
-    _add_hardware(run, precision=True, split=True)
+    add_hardware(run, precision=True, split=True)
 
-    resume = command("resume", "continue a stored run or a calibration, or extend a run")
-    resume.add_argument("directory", metavar="DIR", help="of the run or calibration")
+    resume = command("resume", "continue a stored run, calibration or sweep, or extend a run")
+    resume.add_argument("directory", metavar="DIR", help="of the run, calibration or sweep")
     _add_running(resume)
-    _add_hardware(resume, precision=False, split=True)
+    add_hardware(resume, precision=False, split=True)
 
     _add_calibration(command("calibrate", "fit a scenario to measurements over time, and predict"))
+
+    add_sweep(command("sweep", "run a scenario with many values and seeds, into one table"))
+    add_sensitivity(
+        command("sensitivity", "rank a scenario's numbers by their effect on its measures")
+    )
+    add_optimize(command("optimize", "choose a schedule or other values that minimise a formula"))
 
     _add_fit(command("fit", "fit a force law to tracked cells"))
 
@@ -100,7 +109,7 @@ def parser() -> argparse.ArgumentParser:
     reading = _add_reading(info)
     reading.add_argument("--frame", type=float, help="which frame to describe")
     _add_track_options(reading)
-    _add_hardware(info, precision=False, split=True)
+    add_hardware(info, precision=False, split=True)
 
     selftest = commands.add_parser(
         "selftest",
@@ -113,7 +122,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="N",
         help="in the timed runs, or 0 for none (default: 20,000 on a CPU, 500,000 on a GPU)",
     )
-    _add_hardware(selftest, precision=True, split=True)
+    add_hardware(selftest, precision=True, split=True)
 
     export = command("export", "write a stored run in another tool's format")
     export.add_argument("directory", metavar="DIR", help="of the run")
@@ -122,7 +131,8 @@ def parser() -> argparse.ArgumentParser:
         choices=EXPORTS,
         default="csv",
         help="csv and physicell hold the final cells, table every frame, and measures the "
-        "radii and counts by time. multicellds is a folder as PhysiCell writes it (default: csv)",
+        "radii and counts by time. multicellds is a folder as PhysiCell writes it. "
+        "anndata and napari hold every frame (default: csv)",
     )
     export.add_argument(
         "--scale", type=float, default=1.0, help="for physicell: micrometres per unit of length"
@@ -133,7 +143,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="for physicell: the names of its cell definitions for the types 0, 1, ...",
     )
-    _add_output(export, "FILE", "default: a file in DIR")
+    add_output(export, "FILE", "default: a file in DIR")
 
     plot = command("plot", "draw a stored run")
     plot.add_argument("directory", metavar="DIR", help="of the run")
@@ -161,7 +171,7 @@ def parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "--frame", type=int, metavar="K", help="draw frame K in place of the final cells"
     )
-    _add_output(plot, "FILE", "default: a file in DIR")
+    add_output(plot, "FILE", "default: a file in DIR")
     return top
 
 
@@ -200,9 +210,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         "--tol", type=float, default=TOL, help=f"the predictions' tolerance (default: {TOL})"
     )
     fit.add_argument("--quiet", action="store_true", help="show no progress")
-    _add_output(fit, "DIR", "write the report, the figure, the curve and a scenario here")
+    add_output(fit, "DIR", "write the report, the figure, the curve and a scenario here")
     _add_track_options(_add_reading(fit))
-    _add_hardware(fit, precision=True, split=False)
+    add_hardware(fit, precision=True, split=False)
 
 
 def _add_track_options(group: argparse._ArgumentGroup) -> None:
@@ -214,12 +224,8 @@ def _add_track_options(group: argparse._ArgumentGroup) -> None:
     )
 
 
-def _scenarios() -> str:
-    return f"a TOML file, a PhysiCell project's XML file, or one of: {', '.join(built_in())}"
-
-
 def _add_calibration(command: argparse.ArgumentParser) -> None:
-    command.add_argument("scenario", help=_scenarios())
+    command.add_argument("scenario", help=scenario_help())
     command.add_argument(
         "data", help="a table with time, measures such as outer_radius, and optionally group"
     )
@@ -243,10 +249,17 @@ def _add_calibration(command: argparse.ArgumentParser) -> None:
         "--seeds", type=int, default=8, metavar="N", help="runs in the model's mean (default: 8)"
     )
     command.add_argument(
+        "--posterior",
+        type=int,
+        default=0,
+        metavar="N",
+        help="write N draws to posterior.csv, and take the bands from them",
+    )
+    command.add_argument(
         "--secants", action="store_true", help="take no derivatives, which suits very quick runs"
     )
     command.add_argument("--quiet", action="store_true", help="show no progress")
-    _add_output(command, "DIR", "for the results; the same command continues in it")
+    add_output(command, "DIR", "for the results; the same command continues in it")
     group = command.add_argument_group("reading the table")
     group.add_argument(
         "--columns", help="which column is what, as time=Day,outer_radius=D/2,Death.rate=hazard"
@@ -255,12 +268,7 @@ def _add_calibration(command: argparse.ArgumentParser) -> None:
         "--measure", metavar="NAME", help="what a table with a column for each well holds"
     )
     _add_text_options(group)
-    _add_hardware(command, precision=True, split=False)
-
-
-def _add_output(command: argparse.ArgumentParser, kind: str, text: str) -> None:
-    command.add_argument("--out", metavar=kind, help=text)
-    command.add_argument("--overwrite", action="store_true", help="replace what --out names")
+    add_hardware(command, precision=True, split=False)
 
 
 def _add_running(command: argparse.ArgumentParser) -> None:
@@ -319,60 +327,6 @@ def _add_text_options(group: argparse._ArgumentGroup) -> None:
     )
     group.add_argument("--encoding", help="of the text, such as cp1252 (default: detected)")
     group.add_argument("--sheet", help="which sheet of a workbook to read")
-
-
-def _add_hardware(command: argparse.ArgumentParser, precision: bool, split: bool) -> None:
-    group = command.add_argument_group("hardware")
-    group.add_argument(
-        "--device", choices=("cpu", "gpu"), help="fail if there is none (default: JAX's choice)"
-    )
-    if precision:
-        group.add_argument(
-            "--precision",
-            choices=("float64", "float32"),
-            default="float64",
-            help="of all numbers (default: float64)",
-        )
-    group.add_argument(
-        "--command-buffers",
-        action="store_true",
-        help="has no effect, and says so: a run that left its loops to the GPU never ended",
-    )
-    if split:
-        group.add_argument(
-            "--devices",
-            type=int,
-            metavar="N",
-            help="split the cells over N devices of each process",
-        )
-        group.add_argument(
-            "--distributed",
-            action="store_true",
-            help="join the processes of a job, as happens by itself under srun and mpirun",
-        )
-        group.add_argument(
-            "--no-distributed", action="store_true", help="run alone, even as a task of a job"
-        )
-        group.add_argument(
-            "--join-timeout",
-            type=float,
-            metavar="SECONDS",
-            help="to wait for the other processes (default: 120 in a job, else 300)",
-        )
-        group.add_argument(
-            "--coordinator",
-            metavar="HOST:PORT",
-            help="the first process's address, if no launcher tells it",
-        )
-        group.add_argument(
-            "--processes", type=int, metavar="N", help="their number, with --coordinator"
-        )
-        group.add_argument(
-            "--process-id",
-            type=int,
-            metavar="K",
-            help="this one's number from 0, with --coordinator",
-        )
 
 
 def radius(text: str) -> float | str:

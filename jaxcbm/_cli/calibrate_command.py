@@ -32,6 +32,7 @@ def calibrate(args: argparse.Namespace) -> int:
             profile=args.profile is not None and (args.profile or True),
             seeds=args.seeds,
             secants=args.secants,
+            posterior=args.posterior,
             out=out,
             overwrite=args.overwrite,
             progress=not args.quiet,

@@ -9,7 +9,14 @@ from collections.abc import Sequence
 import jax
 
 from .._core.errors import CalibrationError, SimulationError, SimulationWarning, Status
-from . import calibrate_command, fit_command, report_commands, run_commands, selftest
+from . import (
+    calibrate_command,
+    fit_command,
+    report_commands,
+    run_commands,
+    selftest,
+    study_commands,
+)
 from .arguments import parser
 from .cluster import NotJoined
 
@@ -26,6 +33,9 @@ COMMANDS = {
     "run": run_commands.run,
     "resume": run_commands.resume,
     "calibrate": calibrate_command.calibrate,
+    "sweep": study_commands.sweep,
+    "sensitivity": study_commands.sensitivity,
+    "optimize": study_commands.optimize,
     "fit": fit_command.fit,
     "info": report_commands.info,
     "selftest": selftest.selftest,

@@ -8,6 +8,7 @@ from typing import Any
 
 from .._core.arrays import replace
 from .._engine.solution import Solution
+from .._scenarios import scenario as scenarios
 from .._scenarios.places import assignments
 from .._storage.values import require_values
 
@@ -21,6 +22,18 @@ def scenario_values(args: argparse.Namespace) -> dict[str, Any]:
         name: Path(str(value)).resolve().as_posix() if name.split(".")[-1] == "file" else value
         for name, value in assignments(args.set).items()
     }
+
+
+def scenario_named(name: str | None, args: argparse.Namespace) -> scenarios.Scenario:
+    values = scenario_values(args)
+    if name:
+        scenario = scenarios.read_scenario(name, values)
+    else:
+        scenario = scenarios.from_text("").with_values(values)
+    # The command line has the last word.
+    return (
+        scenario if args.condition is None else scenario.under(args.condition).with_values(values)
+    )
 
 
 def allowed_values(args: argparse.Namespace, allowed: Collection[str]) -> dict[str, Any]:

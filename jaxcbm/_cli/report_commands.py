@@ -21,7 +21,7 @@ from .._engine.devices import default_device
 from .._engine.prepare.kernels import choose_kernels
 from .._engine.prepare.setup import prepare_cells, prepare_forces
 from .._engine.solution import Solution
-from .._export import exports
+from .._export import exports, viewers
 from .._export.multicellds import write_snapshots
 from .._kernels.choice import Choice, kernels_for
 from .._measures.counts import count
@@ -179,6 +179,8 @@ def export(args: argparse.Namespace) -> int:
     elif args.format == "multicellds":
         require_free(path / "initial.xml", args.overwrite or not args.out)
         write_snapshots(solution, path, read_settings(Path(args.directory)).model)
+    elif args.format in ("anndata", "napari"):
+        getattr(viewers, args.format)(solution, path)
     elif args.format == "paraview":
         path = exports.paraview(
             solution, require_free(path.with_suffix(".pvd"), args.overwrite or not args.out)

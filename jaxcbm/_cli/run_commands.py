@@ -26,9 +26,10 @@ from .._scenarios.agents import SETTING, agents_for
 from .._storage import description
 from .._storage.cell_files import INITIAL, read_cells_file
 from .._storage.settings import read_settings
-from . import calibrate_command, hardware
+from .._studies.sweep_folder import is_sweep
+from . import calibrate_command, hardware, study_commands
 from .arguments import reading_options
-from .overrides import PLOT, UNITS, allowed_values, scenario_values, with_units
+from .overrides import PLOT, UNITS, allowed_values, scenario_named, with_units
 from .report_commands import folded, out_directory, save_picture, summary
 
 
@@ -36,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
     if args.print:
         text = scenarios.scenario_text(args.scenario or "spheroid")
         if args.set or args.condition is not None:
-            text = _scenario_named(args.scenario or "spheroid", args).text
+            text = scenario_named(args.scenario or "spheroid", args).text
         print(text, end="")
         return 0
     if args.scenario is None and args.cells is None:
@@ -48,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
         print(_listing())
         return 0
     devices = hardware.set_up(args, args.precision, splits=True)
-    scenario = _with_flags(_scenario_named(args.scenario, args), args)
+    scenario = _with_flags(scenario_named(args.scenario, args), args)
     options = scenario.options()
     with _on_host(devices):
         cells = scenario.make_cells()
@@ -59,18 +60,6 @@ def run(args: argparse.Namespace) -> int:
         out,
         lambda: simulate(scenario.model, cells, solver=scenario.solver, units=units, **options),
         scenario.plot,
-    )
-
-
-def _scenario_named(name: str | None, args: argparse.Namespace) -> scenarios.Scenario:
-    values = scenario_values(args)
-    if name:
-        scenario = scenarios.read_scenario(name, values)
-    else:
-        scenario = scenarios.from_text("").with_values(values)
-    # The command line has the last word.
-    return (
-        scenario if args.condition is None else scenario.under(args.condition).with_values(values)
     )
 
 
@@ -94,6 +83,8 @@ def resume(args: argparse.Namespace) -> int:
     out = Path(args.directory)
     if is_calibration(out):
         return calibrate_command.resume(args)
+    if is_sweep(out):
+        return study_commands.resume_sweep(args)
     settings = read_settings(out)
     devices = hardware.set_up(args, settings.precision, splits=True)
     values = allowed_values(args, ("run.t_end", "run.until_cells", *UNITS, *PLOT))

@@ -64,10 +64,10 @@ def table(source: Solution | Cells) -> "pd.DataFrame":
         import pandas as pd
     except ImportError as error:
         raise ImportError("a table needs pandas: install jaxcbm's `tables` extra") from error
-    return pd.DataFrame(_all_columns(source, frames=not isinstance(source, Cells)))
+    return pd.DataFrame(all_columns(source, frames=not isinstance(source, Cells)))
 
 
-def _all_columns(source: Solution | Cells, frames: bool) -> dict[str, Column]:
+def all_columns(source: Solution | Cells, frames: bool) -> dict[str, Column]:
     runs = runs_of(source)
     return stacked(
         source, [_frame_columns(r) if frames else _columns(final_cells(r)) for r in runs]
@@ -91,7 +91,7 @@ def csv(source: Solution | Cells, path: PathLike, *, frames: bool = False) -> No
         path: of the CSV file.
         frames: whether to write every frame of a run, and not only its final cells. Default: False.
     """
-    write_csv(_all_columns(source, frames), path)
+    write_csv(all_columns(source, frames), path)
 
 
 def physicell(

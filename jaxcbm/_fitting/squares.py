@@ -8,7 +8,8 @@ a pair of runs, and give secants to just those parameters whose derivative fails
 """
 
 import abc
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -24,6 +25,7 @@ Slopes: TypeAlias = Float[np.ndarray, "outputs parameters"]
 
 ONE_SIDED = 1.5  # the factor on a secant's reach where it only goes to one side
 ASKED_FOR = "they were asked for"
+BIAS = 0.1  # the share by which a population gradient is usually off at most
 ALLOWED = 0.3  # the share by which a derivative may differ from a secant, besides the noise
 
 
@@ -152,21 +154,10 @@ class NoisySquares(abc.ABC):
                 return self.derivative(point, wanted)
             except GradientError as error:
                 # What only shows in the sweep itself, such as an explosion, is held against all.
-                if not self._find_refused(point, wanted):
-                    self.by_secants |= dict.fromkeys(np.flatnonzero(wanted).tolist(), _gist(error))
+                refused = refused_among(functools.partial(self.require_derivative, point), wanted)
+                every = dict.fromkeys(np.flatnonzero(wanted).tolist(), gist(error))
+                self.by_secants |= refused or every
         return None
-
-    def _find_refused(self, point: Vector, among: Chosen) -> bool:
-        """By bisection. Returns whether any has no derivative."""
-        try:
-            self.require_derivative(point, among)
-        except GradientError as error:
-            if among.sum() == 1:
-                self.by_secants[int(among.argmax())] = _gist(error)
-                return True
-            found = [self._find_refused(point, half) for half in _halves(among)]
-            return any(found)
-        return False
 
     def _secants(self, now: Trial, wanted: Chosen, rough: bool) -> Slopes:
         """Central differences. They are one-sided at a bound, where a run fails, or if `rough`,
@@ -213,7 +204,7 @@ class NoisySquares(abc.ABC):
         if not among.any() or (pair := self._pair(now, slopes, direction * among)) is None:
             return
         if not pair.agrees and among.sum() > 1:
-            for half in _halves(among):
+            for half in halves(among):
                 self._check(now, direction, half)
             return
         slopes += pair.trust * np.outer(pair.miss, pair.span) / (pair.span @ pair.span)
@@ -249,11 +240,23 @@ def secant_notes(by_secants: Mapping[str, str]) -> Iterator[str]:
             yield f"Secants were used for {names}: {why}."
 
 
-def _halves(among: Chosen) -> tuple[Chosen, Chosen]:
+def refused_among(require: Callable[[Chosen], None], among: Chosen) -> dict[int, str]:
+    """By bisection, the parameters for which `require` raises a `GradientError`, and why."""
+    try:
+        require(among)
+    except GradientError as error:
+        if among.sum() == 1:
+            return {int(among.argmax()): gist(error)}
+        first, second = halves(among)
+        return refused_among(require, first) | refused_among(require, second)
+    return {}
+
+
+def halves(among: Chosen) -> tuple[Chosen, Chosen]:
     is_early = np.cumsum(among) <= among.sum() // 2
     return among & is_early, among & ~is_early
 
 
-def _gist(error: GradientError) -> str:
+def gist(error: GradientError) -> str:
     """The cause, without the remedies."""
     return str(error).partition(". ")[0]

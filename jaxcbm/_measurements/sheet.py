@@ -41,14 +41,17 @@ class Sheet(NamedTuple):
         return TableError(f"line {self.rows[row][0]} {cause}")
 
 
-def sheet_of(source: str, rows: list[Row], merit: Callable[[list[str]], int]) -> Sheet | None:
-    """The header is the first row with the highest `merit`. None if no row has any."""
+def sheet_of(
+    source: str, rows: list[Row], merit: Callable[[list[str]], int], fewest: int = 2
+) -> Sheet | None:
+    """The header is the first row with the highest `merit`. None if no row has any, with the
+    `fewest` names or more."""
     rows = [row for row in rows if any(map(str.strip, row[1]))]
     if not rows:
         raise TableError("it is empty")
     heads = [[fields[0].lstrip("# "), *fields[1:]] for _, fields in rows[:SAMPLE]]
     candidates = [[name.strip() for name in trimmed(head)] for head in heads]
-    merits = [merit(names) if len(names) > 1 else 0 for names in candidates]
+    merits = [merit(names) if len(names) >= fewest else 0 for names in candidates]
     if not any(merits):
         return None
     k = merits.index(max(merits))

@@ -15,7 +15,8 @@ from .._storage.values import TOO_DEEP, require_shallow
 
 Keys = tuple[str | int, ...]
 TOP = ("units", "cells", "model", "solver", "run", "plot")
-APART = ("conditions", "fit", "measures")  # the tables whose entries only go by their full names
+# The tables whose entries only go by their full names.
+APART = ("conditions", "fit", "measures", "priors")
 ALIASES = ("name", "raises", "lowers", "kind", "type")  # the keys whose text names their table
 # The keys of a model that lay out its space, its steps or its arrays.
 LAYOUT = {

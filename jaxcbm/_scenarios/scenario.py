@@ -33,6 +33,7 @@ from .agents import agents_for, cells_per_agent, model_of_agents
 from .conditions import conditions_in
 from .first_cells import agent_size, cells_of, dimension_of_agents, located
 from .first_fields import with_first_field
+from .priors import priors_in
 
 RUN_KEYS = ("t_end", "t_start", "save_every", "save_at", "seed", "window", "until_cells")
 TABLES = ("cells", "run", "plot", "units")
@@ -237,7 +238,8 @@ def read_scenario(name: PathLike, values: Mapping[str, object] | None = None) ->
     folder = Path.cwd() if is_project(Path(name)) else Path(name).parent
     try:
         scenario = from_text(edited(text, values or {}), folder)
-        conditions_in(places.document_of(scenario.text))  # which checks their names
+        for read in (conditions_in, priors_in):  # which check their names
+            read(places.document_of(scenario.text))
         return scenario
     except tomllib.TOMLDecodeError as error:
         raise ValueError(

@@ -1,8 +1,9 @@
-"""Format versions, and the HDF5 files that carry one."""
+"""Format versions, and the JSON and HDF5 files that carry one."""
 
 import contextlib
 import io
 import json
+import math
 import numbers
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -25,6 +26,8 @@ RUN_VERSION = 3
 SCENARIO_VERSION = 1
 FIT_VERSION = 1
 CALIBRATION_VERSION = 2
+SWEEP_VERSION = 1
+OPTIMUM_VERSION = 1
 
 
 def require_version(path: PathLike, version: object, newest: int) -> None:
@@ -49,6 +52,26 @@ def read_json(path: Path, newest: int) -> tuple[dict[str, Any], int]:
         raise ValueError(f"{path} is damaged or not from jaxcbm: {error}") from error
     require_version(path, version, newest)
     return content, version
+
+
+def listed(value: Any) -> Any:
+    """For JSON, which has neither arrays nor NaN nor infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        return listed(value.tolist())
+    if isinstance(value, dict):
+        return {key: listed(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [listed(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def write_json(
+    path: Path, content: dict[str, Any], version: int, indent: int | None = None
+) -> None:
+    whole = {"format_version": version} | listed(content)
+    write_atomically(path, json.dumps(whole, indent=indent, allow_nan=False).encode())
 
 
 @contextlib.contextmanager

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 
 import jaxcbm as cbm
 from jaxcbm._calibration.starts import cells_of_size
-from jaxcbm._calibration.watch import Watch
 from jaxcbm._measures.columns import columns_for
 from jaxcbm._measures.measuring import measured
+from jaxcbm._trials.watch import Watch
 
 COLONY = """
 [units]

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ..checks import is_traced, warn
 from ..errors import GradientError
@@ -68,6 +68,14 @@ def when_differentiated(tree: T, action: Callable[[], None]) -> T:
 
     identity.defjvp(rule, symbolic_zeros=True)
     return jax.tree.map(lambda leaf: identity(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def is_differentiated(tree: PyTree) -> bool:
+    """Whether a derivative in any of these numbers is being taken just now. One that is taken later
+    of a program that `jit` or `scan` is recording does not count."""
+    seen: list[None] = []
+    when_differentiated(tree, lambda: seen.append(None))
+    return bool(seen)
 
 
 def no_derivative(tree: T, name: str, reason: str) -> T:

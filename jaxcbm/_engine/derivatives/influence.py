@@ -13,10 +13,10 @@ from ..._core.gradients.dependence import Dependence
 from ..._core.gradients.guards import POPULATION, SECANTS, Doubt, report
 from ..._core.population.tissue import Tissue
 from ..._events.interface.cell_view import dependence_of
-from ..._events.interface.traits import Divide
+from ..._events.interface.traits import Changes, Die, Divide
 from ..._mechanics.system import Forces
 from ..problem import Problem
-from .parameter_names import END_OF_NUMBER, owner_of, parameter_names, readable
+from .parameter_names import END_OF_NUMBER, OF_A_RAMP, owner_of, parameter_names, readable
 from .traced_effects import LIKELIHOOD, TIMING, UPDATES, WEIGHTS, Effect, traced_effects
 
 LISTED = 4  # parameters that a message names
@@ -71,6 +71,7 @@ class Influence:
                 self._report_held(choice, self._reaching(values))
         if self._problem.population:
             self._report_crawling()
+            self._report_ramps()
 
     def _of_steady_divisions(self) -> set[str]:
         """The causes behind the weights of events that divide cells at a mean rate."""
@@ -126,6 +127,22 @@ class Influence:
                 "Or use secants, as cbm.fit(..., secants=True) does"
             )
         _warn_of_held(what, causes, remedy)
+
+    def _report_ramps(self) -> None:
+        """Cells that survive a ramp carry its effect smoothly. But what becomes of the others is
+        only seen in the few that it befalls just then."""
+        for event in self._problem.events:
+            traits = event.traits()
+            removes = all(isinstance(o, Die) and o.shrink_time is None for o in traits.outcomes)
+            if not traits.in_hindsight or removes and Changes.TYPE not in traits.changes:
+                continue
+            own = (e for e in self._effects if (e.owner, e.result) == (owner_of(event), WEIGHTS))
+            if OF_A_RAMP in self._reaching(name for e in own for name in e.inputs.smooth):
+                message = (
+                    f"a population gradient in {OF_A_RAMP} is very noisy for the cells that "
+                    f"{owner_of(event)} makes, leaves dead or changes in type. {SECANTS}"
+                )
+                report(Doubt(message, exploded=False))
 
     def _report_crawling(self) -> None:
         inputs = {name for e in self._effects if e.result == "drive" for name in e.inputs.smooth}

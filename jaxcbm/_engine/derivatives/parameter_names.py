@@ -8,10 +8,13 @@ import equinox as eqx
 import jax
 
 from ..._core.functions.user_function import Parametrized
+from ..._events.fields.ramps import Ramped
 from ..._events.interface.event import Event, kind_of
 from ..._events.interface.quantity import Quantity
 
 END_OF_NUMBER = "\0"
+OF_A_RAMP = "a Schedule's times"
+WHOLE = Event | Quantity | Parametrized | Ramped  # the parts that name their own numbers
 
 
 def owner_of(event: Event) -> str:
@@ -35,7 +38,7 @@ def _names_in(part: eqx.Module) -> list[str]:
     inherited = {field.name for field in dataclasses.fields(kind)}
     names = []
     for path, node in jax.tree.leaves_with_path(
-        part, lambda node: node is not part and isinstance(node, Event | Quantity | Parametrized)
+        part, lambda node: node is not part and isinstance(node, WHOLE)
     ):
         if isinstance(node, Event):
             names += _names_in(node)
@@ -45,6 +48,8 @@ def _names_in(part: eqx.Module) -> list[str]:
                 response = re.search(r"\['responses'\]\[\d+\]\.(\w+)", name)
                 names.append(f"a Response's {response[1]}" if response else own)
             names += ["a Response's interval"] * (node.interval is not None)
+        elif isinstance(node, Ramped):
+            names += [OF_A_RAMP] * len(jax.tree.leaves(node))
         elif isinstance(node, Parametrized):
             names += [f"{owner}'s {name}" for name in _of_function(node)]
         else:

@@ -13,18 +13,19 @@ from ..._core.arrays import replace
 from ..._core.checks import concrete, require, require_finite, suggestion, vector
 from ..._core.functions.formula import Formula, as_function
 from ..._core.functions.user_function import Parametrized, bind_function
-from ..._core.gradients.guards import no_derivative
+from ..._core.gradients.guards import is_differentiated, no_derivative
 from ..._core.population.by_type import is_keyed
 from ..._core.typing import Scalar
 from ..interface.context import Setting
 from ..interface.times import Times, event_times
-from ..interface.traits import DISCRETE
 from .grid import Sides
+from .ramps import Ramp, Ramped
 from .regions import OnSides
 
 # The two words are kept as formulas, whose text is no leaf of a model.
 CLOSED = Formula("closed")
 PERIODIC = Formula("periodic")
+HIDDEN = "the run must know of that when it is set up. Write jit(grad(f)), and not grad(jit(f))"
 Boundary: TypeAlias = PyTree  # for all faces, or by axis, or by axis and side
 
 
@@ -32,7 +33,8 @@ class Schedule(eqx.Module):
     """A concentration that jumps at given times, as with a dose or a change of medium.
 
     Args:
-        times: rising times, in the unit of time.
+        times: rising times, in the unit of time. A run that is differentiated in them turns each
+            jump into a short ramp.
         values: the concentration from each of them on. Before the first it is 0.
     """
 
@@ -89,7 +91,7 @@ def by_face(boundary: Boundary, dimension: int) -> list[tuple[object, object]]:
     return faces
 
 
-_Value: TypeAlias = Scalar | Schedule | Parametrized | None
+_Value: TypeAlias = Scalar | Schedule | Ramped | Parametrized | None
 
 
 class HeldValues(eqx.Module):
@@ -98,8 +100,8 @@ class HeldValues(eqx.Module):
     faces: list[list[_Value]]
 
     @classmethod
-    def of(cls, faces: list[tuple[object, object]], setting: Setting) -> "HeldValues":
-        return cls([[_prepared(face, setting) for face in axis] for axis in faces])
+    def of(cls, faces: list[tuple[object, object]], setting: Setting, ramp: Ramp) -> "HeldValues":
+        return cls([[_prepared(face, setting, ramp) for face in axis] for axis in faces])
 
     @property
     def held(self) -> Sides:
@@ -109,7 +111,7 @@ class HeldValues(eqx.Module):
         """At a `time` within a span. No schedule jumps after the span's `start`."""
 
         def value(face: _Value) -> Scalar:
-            if isinstance(face, Schedule):
+            if isinstance(face, Schedule | Ramped):
                 passed = (face.times <= start).sum()
                 return jnp.where(passed > 0, jnp.asarray(face.values)[passed - 1], 0)
             if isinstance(face, Parametrized):
@@ -124,15 +126,18 @@ class HeldValues(eqx.Module):
 
     def jumps(self, start: Scalar) -> Times:
         """All the times of the schedules, and then inf."""
-        times = [face.times for axis in self.faces for face in axis if isinstance(face, Schedule)]
+        faces = (face for axis in self.faces for face in axis)
+        times = [face.times for face in faces if isinstance(face, Schedule | Ramped)]
         return jnp.concatenate([*times, jnp.full(1, jnp.inf, start.dtype)])
 
 
-def _prepared(face: object, setting: Setting) -> _Value:
+def _prepared(face: object, setting: Setting, ramp: Ramp) -> _Value:
     if is_word(face, CLOSED) or is_word(face, PERIODIC):
         return None
+    if isinstance(face, Schedule) and is_differentiated(face.times):
+        return setting.resolve(ramp.applied(face.times, face.values, setting.t_start))
     if isinstance(face, Schedule):
-        face = replace(face, times=no_derivative(face.times, "a Schedule's times", DISCRETE))
+        face = replace(face, times=no_derivative(face.times, "a Schedule's times", HIDDEN))
     if not callable(face):
         return setting.resolve(face)
 

@@ -42,6 +42,7 @@ from .exchange import Exchange
 from .footprints import may_be_large
 from .grid import ON_THE_FACE, Grid, Voxels
 from .medium import Medium, Probe, gradient_name
+from .ramps import Ramp
 from .spaces import MARGIN, FixedBox, RoundTheTissue, Space
 from .span import GHOSTS
 from .voxel_medium import voxel_medium_for
@@ -225,18 +226,19 @@ class Substance(Event):
     def prepare(self, setting: Setting) -> Sequence[Event]:
         setting.require_own_column(self.name)
         faces = by_face(self._boundary(setting), setting.dimension)
-        boundary = HeldValues.of(faces, setting)
         probe = self._probe(setting)
         if self.box is None:
             space = self._round_the_tissue(setting)
         else:
             space = self._box(setting, probe.periodic)
+        interval = no_derivative(self.interval, "a substance's interval", DISCRETE)
+        ramp = Ramp(interval, setting.population)
+        boundary = HeldValues.of(faces, setting, ramp)
         if self.steady and not np.any(boundary.held) and not self._is_taken_away(setting):
             raise ValueError(
                 f"nothing takes {self.name!r} away, so it has no steady state. Give it decay, "
                 "uptake or a held boundary, or steady=False"
             )
-        interval = no_derivative(self.interval, "a substance's interval", DISCRETE)
         target, export = (
             None if rate is None else Quantity.of(f"{self.name} {way}", rate, setting)
             for way, rate in (("target", self.target), ("export", self.export))

@@ -1,8 +1,9 @@
-"""Measures a calibration's run as it goes, and gives it up if it grows far too large.
+"""Measures a run as it goes, and gives it up if it grows far too large.
 
 Poor parameters can let a tissue grow without end, and such a run would cost more than all others.
 """
 
+import math
 import threading
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,12 +18,15 @@ from .._engine.loop.frames import Frame
 from .._measures.columns import Column
 from .._measures.measuring import measured
 from .._measures.windows import Periods
-from .series import Values
 
 
 class Limit(NamedTuple):
     measure: Column
     value: float
+
+
+COUNT = Column("count", "count")
+NO_LIMIT = Limit(COUNT, math.inf)
 
 
 class Watch(Observer):
@@ -58,7 +62,7 @@ class Watch(Observer):
     def given_up(self) -> bool:
         return len(self._rows) > 1 and self._rows[-1][-1] > self._limit
 
-    def values(self, times: Float[np.ndarray, " times"]) -> Values:
+    def values(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times measures"]:
         """From where it passed the limit, a run is carried on at its mean speed so far.
 
         That is continuous in the parameters, and tells the search that a later passing is better.

@@ -1,4 +1,4 @@
-"""What a calibration's runs depend on besides the text of its scenario."""
+"""What runs depend on besides the text of their scenario."""
 
 import hashlib
 import json

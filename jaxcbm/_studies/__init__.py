@@ -1,0 +1,1 @@
+"""Questions to a scenario: sweeps, sensitivities, and the best values."""

@@ -1,0 +1,1 @@
+"""Many runs of one scenario with other values: what calibrations and studies share."""
