@@ -45,6 +45,7 @@ nav:
       - tutorials/8-four-solvers.md
       - tutorials/9-cell-cycle-phases.md
       - tutorials/10-a-physicell-project.md
+      - tutorials/11-from-data-to-a-schedule.md
   - Gallery: gallery.md
   - How to:
       - coming-from.md
@@ -69,6 +70,9 @@ nav:
           - tracks.md
           - gradients.md
           - populations.md
+      - Decide:
+          - posteriors.md
+          - studies.md
   - Explanations:
       - methods.md
       - melanoma.md

@@ -23,10 +23,9 @@ TURNOVER = {
     'priors."Death.rate"': {"kind": "loguniform", "low": 0.1, "high": 1.0},
 }
 DISHES = 4
-Trial = tuple[dict[str, float], cbm.Calibration]
 
 
-def ridge(trial: int) -> Trial:
+def ridge(trial: int) -> tuple[dict[str, float], cbm.Calibration]:
     """The truth is drawn from the priors. Four dishes are followed through time."""
     rng = np.random.default_rng(trial)
     truth = {"CellCycle.mean": 4 ** rng.uniform(), "Death.rate": 0.1 ** rng.uniform()}
@@ -36,28 +35,17 @@ def ridge(trial: int) -> Trial:
     counts = table["count"] * (1 + doses.NOISE * rng.normal(size=len(table["count"])))
     data = {"time": table["time"], "replicate": table["seed"], "count": counts}
     start = {"CellCycle.mean": (2.0, 1.0, 4.0), "Death.rate": (0.3, 0.1, 1.0)}
-    own = scenario.with_values({"run.seed": 400 * trial})
+    own = scenario.with_values({"run.seed": 20_000 + 3000 * trial})
     return truth, cbm.calibrate(own, data, start, secants=True, posterior=400)
 
 
-def dose_series(trial: int) -> Trial:
-    truth = doses.scenario_with("to = 1.0\nhalf_max = 1.0").with_values(doses.HILL)
-    data = doses.synthetic(truth, doses.DOSES, trial)
-    start = {"killing.to": 0.5, "killing.half_max": 5.0}
-    own = truth.with_values({"run.seed": 400 * trial})
-    options = {"columns": doses.COLUMNS, "secants": True, "posterior": 400}
-    return doses.HILL, cbm.calibrate(own, data, start, **options)
-
-
 def main() -> None:
-    cases = {"ridge": ridge, "doses": dose_series}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=cases)
     parser.add_argument("--trials", type=int, default=20)
     args = parser.parse_args()
     held = []
     for trial in range(args.trials):
-        truth, fit = cases[args.case](trial)
+        truth, fit = ridge(trial)
         ends = {name: np.quantile(fit.posterior[name], [0.05, 0.95]) for name in truth}
         held.append([ends[name][0] < value < ends[name][1] for name, value in truth.items()])
         shown = (

@@ -19,6 +19,7 @@ STILL = {
     "delta-notch": {"color": "delta"},
     "crypt": {"color": "activity", "substance": None},
     "immune": {"substance": "chemokine"},
+    "therapy": {"color": "type", "cut": "half", "substance": None},
 }
 
 

@@ -26,6 +26,7 @@ Samples: TypeAlias = Float[np.ndarray, "times measures samples"]
 Matrix: TypeAlias = Float[np.ndarray, "parameters parameters"]
 
 LEVEL = 0.95
+POOLED_FREEDOM = 10  # the degrees of freedom that the pooled scatter counts for at one time
 BLIND = 0.05  # a parameter is undetermined above this squared overlap with `Errors.unseen`
 
 
@@ -145,6 +146,17 @@ def noise_of(series: Series, model: Values, by_first_size: Values) -> Noise:
     sources = (_started(series, source, by_first_size) for source in _of_replicates(series))
     known = [np.zeros((series.fitted.sum(), 0)), *(s.in_residuals(series) for s in sources)]
     telling, samples = _misfit_samples(series, model)
+    if series.data.replicate is None and np.isfinite(series.scatter).any():
+        # A few replicates show their own scatter poorly, and a likelihood would lean on the means
+        # where that happens to be small. So it is shrunk towards the pooled scatter.
+        freedom = series.usual_replicates - 1
+        trust = freedom / (freedom + POOLED_FREEDOM)
+        varies = series.used & np.isfinite(series.scatter) & (telling | ~series.fitted)
+        pooled = _started(
+            series, Source(_independent(series.noise(model), varies), 0), by_first_size
+        )
+        known = [np.sqrt(trust) * own for own in known]
+        known.append(np.sqrt(1 - trust) * pooled.in_residuals(series))
     unit = _started(series, Source(samples, 0), by_first_size).in_residuals(series)
     # A few times show the correlation between many measures poorly, so it is shrunk towards 0.
     times = series.fitted.any(1).sum()
@@ -234,11 +246,17 @@ def _of_replicates(series: Series) -> Iterator[Source]:
                 np.add.at(samples, (series.rows[rows], specimen), shares[rows])
                 yield Source(samples.transpose(0, 2, 1), specimen.max())
     # A mean of one row shows no scatter of its own, so it gets that of the others.
-    lone = np.argwhere(series.used & (series.replicates == 1) & np.isfinite(series.scatter))
-    if len(lone):
-        samples = np.zeros((*series.mean.shape, len(lone)))
-        samples[*lone.T, np.arange(len(lone))] = series.noise(series.mean)[*lone.T]
+    lone = series.used & (series.replicates == 1) & np.isfinite(series.scatter)
+    if lone.any():
+        samples = _independent(series.noise(series.mean), lone)
         yield Source(samples, (series.replicates[series.fitted] - 1).sum())
+
+
+def _independent(sizes: Values, chosen: Bool[np.ndarray, "times measures"]) -> Samples:
+    places = np.argwhere(chosen)
+    samples = np.zeros((*sizes.shape, len(places)))
+    samples[*places.T, np.arange(len(places))] = sizes[*places.T]
+    return samples
 
 
 def _unit_misfit(

@@ -50,7 +50,7 @@ class Runner:
         self.inputs = {group.name: self._digest(group) for group in series.groups}
         self._journal = journal
         firsts = [len(setups.first_cells(Job(parameters.start, g, 0))) for g in series.groups]
-        largest = max(map(self._most_agents, series.groups))
+        largest = max(map(self.most_agents, series.groups))
         factor = coarsening(min(firsts), largest) if parameters.each else 1
         self.has_coarse = factor > 1 and setups.coarsen(factor)
         # Each size of the buffers compiles anew, so all runs of one kind get that of the largest.
@@ -131,7 +131,7 @@ class Runner:
     def _in_threads(self, kind: str, coarse: bool, tasks: Sequence[Callable[[], None]]) -> None:
         self._workers.do((kind, coarse), tasks, threads_for(self._buffers[coarse].capacity.cells))
 
-    def _most_agents(self, group: DataGroup) -> float:
+    def most_agents(self, group: DataGroup) -> float:
         """By the largest size in the data."""
         cells = self.setups.first_cells(Job(self.parameters.start, group, 0))
         growth = UNKNOWN_GROWTH

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,7 +19,7 @@ from .._core.population.cells import Cells
 from .._core.population.tissue import Tissue
 from .._core.typing import Number
 from .._engine.devices import single_domain
-from .._engine.prepare.capacity import first_capacity
+from .._engine.prepare.capacity import doublings, first_capacity, rounded_size
 from .._engine.prepare.memory import require_memory
 from .._engine.prepare.options import Options
 from .._engine.prepare.setup import prepare
@@ -82,8 +83,12 @@ class Runs:
         )
         return Setup(*prepare(scenario.model, cells, options), cells, scenario)
 
-    def size_buffers_for(self, jobs: Sequence[Job]) -> None:
-        """For the largest of these runs. Raises if not even one of them can start."""
+    def size_buffers_for(self, jobs: Sequence[Job], growth: float = 1) -> None:
+        """For the largest of these runs. Raises if not even one of them can start.
+
+        Where something checks a tissue's growth, its size is not known in advance. It then gets room
+        for this `growth` factor, as far as its cycles allow that.
+        """
         slots = []
         errors = []
         for job in jobs:
@@ -91,7 +96,8 @@ class Runs:
                 problem, tissue, *_ = self.setup(job)
                 capacity = first_capacity(problem, tissue, None, can_grow=True)
                 require_memory(replace(problem, capacity=capacity), tissue, 1, taped=False)
-                slots.append(capacity.cells)
+                cycles = min(doublings(problem, fastest=True) or 0, math.log(growth))
+                slots.append(max(capacity.cells, rounded_size(tissue.slots * math.exp(cycles))))
             except FAILURES as error:
                 errors.append(error)
         if not slots:

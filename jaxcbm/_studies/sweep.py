@@ -29,6 +29,7 @@ Table = dict[str, np.ndarray]
 
 ERROR = "error"  # the column that says why a run failed
 CORNERS = 16  # of the grid, by which the buffers are sized
+GROWTH = 4  # that they have room for. A larger one compiles once more
 # Bytes for each number of the table: in memory while it is written, and in the files.
 IN_MEMORY = 100
 ON_DISK = 40
@@ -121,7 +122,7 @@ def carry_out(
     keys = list(map(key_of, jobs))
     with progress_bar(progress, len(jobs[share[0] :: share[1]])) as bar:
         runs = Runs(scenario, [known[name] for name in request.measures], bar)
-        runs.size_buffers_for(_corners(request))
+        runs.size_buffers_for(_corners(request), GROWTH)
         folder = Folder(out, share[0])
         # Only now, so that a mistake in the input leaves the folder as it was.
         folder.open(dataclasses.replace(request, inputs=_inputs(scenario)), overwrite)

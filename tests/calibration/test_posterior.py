@@ -17,20 +17,20 @@ Death.rate = { kind = "lognormal", median = 0.3, factor = 2.5 }
 """
 NAMES = ["CellCycle.mean", "Death.rate"]
 TIMES = np.repeat(np.linspace(0, 2, 9), 4)
-NOISE = 0.15 * (TIMES > 0)
-COUNTS = 400 * np.exp(0.3 * TIMES) * (1 + NOISE * np.random.default_rng(1).normal(size=len(TIMES)))
+NOISE = 0.15
+COUNTS = 400 * np.exp(0.3 * TIMES + NOISE * np.random.default_rng(1).normal(size=len(TIMES)))
 DATA = {"time": TIMES, "count": COUNTS}
 LEVELS = [0.05, 0.5, 0.95]
 
 
 def on_a_grid():
     """The quantiles and the spreads of the two logarithms, and of the net rate."""
-    axes = np.linspace(np.log(0.5), np.log(4), 400), np.linspace(-6, 2, 800)
+    axes = np.linspace(np.log(0.5), np.log(4), 300), np.linspace(-6, 2, 500)
     log_mean, log_rate = (a.ravel() for a in np.meshgrid(*axes))
     net = np.exp(-log_mean) - np.exp(log_rate)
-    model = 400 * np.exp(np.outer(net, TIMES[4:]))
-    scatter = NOISE[4:] * 400 * np.exp(0.3 * TIMES[4:])
-    density = stats.norm.logpdf(COUNTS[4:], model, scatter).sum(1)
+    # The first count is not known either. Integrating over it takes the mean from the residuals.
+    residuals = np.log(COUNTS) - np.outer(net, TIMES)
+    density = stats.norm.logpdf(residuals, residuals.mean(1, keepdims=True), NOISE).sum(1)
     density += stats.norm.logpdf(log_rate, np.log(0.3), np.log(2.5))
     weights = np.exp(density - density.max())
     for values in (log_mean, log_rate, net):
@@ -48,8 +48,9 @@ def test_the_draws_follow_a_bent_ridge_as_a_grid_does(tmp_path, optimized):
     assert 0.5 <= mean.min() < mean.max() <= 4
     assert np.corrcoef(np.log(mean), np.log(rate))[0, 1] < -0.9
     ours = (np.log(mean), np.log(rate), 1 / mean - rate)
-    # The grid knows the noise. We estimate it and allow for a misfit, which widens the net rate.
-    for draws, (quantiles, spread), allowed in zip(ours, on_a_grid(), (0.3, 0.3, 1.2), strict=True):
+    # A 5% quantile of 1,000 draws is off by 0.1 standard deviations, and the emulator's runs add as
+    # much. The grid also knows the noise, which we estimate from four replicates.
+    for draws, (quantiles, spread), allowed in zip(ours, on_a_grid(), (0.4, 0.4, 0.8), strict=True):
         assert_allclose(np.quantile(draws, LEVELS), quantiles, atol=allowed * spread)
     end = [fit.curves[name][-1] for name in ("count_low", "count_high")]
     assert 400 < end[0] < 400 * np.exp(0.6) < end[1] < 1100

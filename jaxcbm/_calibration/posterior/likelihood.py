@@ -2,7 +2,7 @@
 
 They are Gaussian, with the covariance K + σ²·U. K is known: the scatter of the replicates, the
 chance in a single specimen, and the emulator's error. U is the shape of any further misfit. Its
-size σ is not known, and is integrated out.
+size σ is not known, and is integrated out under a prior that is flat in its logarithm.
 """
 
 import numpy as np
@@ -21,7 +21,6 @@ class Likelihood:
         from scipy.linalg import eigh
 
         known = noise.known @ noise.known.T + further @ further.T
-        typical = np.median(np.diag(known))
         # A mean that is 0 in both the data and the model says nothing of σ, but must stay near 0.
         known += np.diag(~noise.telling * size**2)
         # In this basis the covariance is diagonal for every σ.
@@ -29,9 +28,7 @@ class Likelihood:
         sigma = size * SIZES
         variances = np.maximum(1 + np.outer(shares, sigma**2 - size**2), 1e-12)
         self._precisions = 1 / variances
-        # The prior of σ is flat in its logarithm, and below the known noise in σ itself.
-        prior = np.log(sigma) - np.log(sigma**2 + typical) / 2
-        self._constants = prior - np.log(variances).sum(0) / 2
+        self._constants = -np.log(variances).sum(0) / 2
 
     def __call__(self, residuals: Residuals) -> Float[np.ndarray, " points"]:
         """Its logarithm, up to a constant."""

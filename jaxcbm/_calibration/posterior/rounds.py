@@ -2,7 +2,7 @@
 
 A sampler needs a hundred thousand evaluations, and a run is slow and noisy. So an emulator learns
 the runs' mean, and the sampler works on that. Each round makes new runs where the last posterior
-lies and a little beyond, until a further round no longer changes it.
+lies and a little beyond, until more runs no longer change it.
 """
 
 from collections.abc import Iterator
@@ -25,9 +25,12 @@ FEWEST_ROUNDS = 3
 MOST_ROUNDS = 10
 RUNS_EACH = 6  # in a round, for each parameter
 FEWEST_RUNS = 24
+# A small tissue's runs are noisy but quick. So each point gets enough for so many agents in all.
+AGENTS = 6000
+MOST_REPEATS = 8
 FIRST_SEED = 100  # the fit has the ones below
 WIDEST = 0.5  # the first round's standard deviation in any direction, in the logarithms
-STEADY = 0.6  # the overlap with the round before at which the rounds end,
+STEADY = 0.6  # the overlap with the posterior of half the runs at which the rounds end,
 SHIFT = 0.4  # if no 5% or 95% quantile has moved by more than so many standard deviations
 POOL = 1000  # draws by which a round is judged
 STEPS = (1000, 10_000)  # of the chains at most: in a round, and at the end
@@ -58,12 +61,13 @@ class _Density:
         self.emulator = Emulator(series, design[~self._failed], found[~self._failed])
         # Runs far from the data may be much noisier than those that matter.
         nearer = np.argsort((found[~self._failed] ** 2).sum(1))[: (~self._failed).sum() // 2 + 1]
-        self.errors = self.emulator.errors[nearer]
+        repeats = _repeats(runs)
+        self.errors = self.emulator.errors[nearer] * np.sqrt(repeats)  # as for single runs
         mean = np.nan_to_num(outcome.replicas).mean(0)
         samples = self.errors.T / np.sqrt(len(nearer))
         is_one_specimen = np.broadcast_to(np.isnan(series.scatter), mean.shape)[series.fitted]
-        share = self.emulator.uncertainty(design[~self._failed][nearer])
-        further = np.hstack([samples * is_one_specimen[:, None], samples * np.sqrt(share)])
+        self._share = self.emulator.uncertainty(design[~self._failed][nearer]) / repeats
+        further = np.hstack([samples * is_one_specimen[:, None], samples * np.sqrt(self._share)])
         self._size = max(np.sqrt((series.residuals(mean) ** 2).mean()), 1e-6)
         noise = noise_of(series, mean, outcome.by_first_size)
         self.likelihood = Likelihood(noise, further, self._size)
@@ -78,6 +82,15 @@ class _Density:
         offsets = (points[:, None] - self._design[None]) / self._design.std(0)
         return np.where(self._failed[(offsets**2).sum(-1).argmin(1)], -np.inf, total)
 
+    def efficiency(self, draws: Points) -> float:
+        """The share of the draws that the emulator's own error leaves effective.
+
+        That error tilts the density. Log weights of the variance v leave the share exp(−v).
+        """
+        slopes = self.likelihood.whitened(self.emulator(draws))
+        tilts = slopes @ self.likelihood.whitened(self.errors).T
+        return float(np.exp(-self._share * (tilts**2).mean()))
+
 
 def posterior_of(runs: Runner, prior: JointPrior, outcome: Outcome, draws: int) -> Posterior:
     rng = np.random.default_rng(0)
@@ -85,20 +98,22 @@ def posterior_of(runs: Runner, prior: JointPrior, outcome: Outcome, draws: int) 
     design = np.zeros((0, len(outcome.point)))
     found = np.zeros((0, runs.series.fitted.sum()))
     new = _folded(_gauss_newton(outcome, batch, rng), prior.box)
-    last: tuple[_Density, Points] | None = None
+    earlier: list[tuple[_Density, Points]] = []
     overlap, shift = 0.0, np.inf
     for number in range(1, MOST_ROUNDS + 1):
         runs.bar.set_description_str(f"posterior, round {number}")
-        found = np.vstack([found, _residuals_at(runs, new, FIRST_SEED + len(design))])
+        found = np.vstack([found, _residuals_at(runs, new, len(design))])
         design = np.vstack([design, new])
         density = _Density(prior, outcome, runs, design, found)
-        starts = design if last is None else np.vstack([design, last[1][:POOL]])
+        starts = np.vstack([design, earlier[-1][1][:POOL]]) if earlier else design
         pool = sampled(density, starts, POOL, STEPS[0], rng).points[: 2 * POOL]
-        if last is not None:
-            overlap = min(_overlap(*last, density), _overlap(density, pool, last[0]))
-            moved = np.quantile(pool, [0.05, 0.95], 0) - np.quantile(last[1], [0.05, 0.95], 0)
+        if earlier:
+            # The change since half of the runs is about as large as the error that is left.
+            half = earlier[len(earlier) // 2]
+            overlap = min(_overlap(*half, density), _overlap(density, pool, half[0]))
+            moved = np.quantile(pool, [0.05, 0.95], 0) - np.quantile(half[1], [0.05, 0.95], 0)
             shift = np.abs(moved / pool.std(0)).max()
-        last = (density, pool)
+        earlier.append((density, pool))
         if number >= FEWEST_ROUNDS and overlap >= STEADY and shift <= SHIFT:
             break
         new = _next_runs(pool, design, batch, prior.box, rng)
@@ -106,18 +121,18 @@ def posterior_of(runs: Runner, prior: JointPrior, outcome: Outcome, draws: int) 
     chains = sampled(density, pool, 2 * max(draws, POOL), STEPS[1], rng)
     runs.bar.set_description_str("posterior, bands")
     at = chains.points[: BAND_RUNS * len(outcome.replicas)]
-    at, curves = _curves_at(runs, at, FIRST_SEED + len(design))
+    at, curves = _curves_at(runs, at, FIRST_SEED + len(design) * _repeats(runs))
     misses = np.array(list(map(runs.series.residuals, curves))) - density.emulator(at)
-    # The draws are only as good as the emulator, whose last change shows how far it may be off.
-    effective = overlap * min(draws, chains.effective)
+    # The draws are only as good as the emulator, whose change shows how far it may be off.
+    effective = min(overlap, density.efficiency(pool)) * min(draws, chains.effective)
     notes = [
         f"The posterior has {draws} draws, worth about {effective:.0f} independent ones. It rests "
-        f"on an emulator of {len(design)} runs.",
+        f"on an emulator of runs at {len(design)} points.",
         *_doubts(density, chains, misses, overlap >= STEADY and shift <= SHIFT),
         *_of_the_prior(runs, prior, chains.points),
     ]
     if failures := np.isnan(found).any(1).sum() + BAND_RUNS * len(outcome.replicas) - len(curves):
-        notes.append(f"{failures} of its runs failed, and values near theirs count as impossible.")
+        notes.append(f"{failures} of its points failed, and values near those count as impossible.")
     if effective < TRUSTED:
         notes.append(f"Under {TRUSTED} effective draws leave the ends of an interval rough.")
     return Posterior(chains.points[:draws], float(effective), curves, notes)
@@ -168,13 +183,22 @@ def _overlap(density: LogDensity, draws: Points, other: LogDensity) -> float:
     return float(weights.mean() ** 2 / (weights**2).mean())
 
 
-def _residuals_at(runs: Runner, points: Points, first_seed: int) -> Residuals:
-    """One run at each, on a seed of its own. They are NaN where it fails."""
+def _repeats(runs: Runner) -> int:
+    agents = sum(runs.most_agents(group) for group in runs.series.groups if group.fitted)
+    return int(np.clip(round(AGENTS / max(agents, 1)), 1, MOST_REPEATS))
+
+
+def _residuals_at(runs: Runner, points: Points, earlier: int) -> Residuals:
+    """Their means over runs on seeds that the `earlier` points have not had. NaN where one fails."""
     series = runs.series
+    repeats = _repeats(runs)
     fitted = Misfit(runs, [group for group in series.groups if group.fitted], True)
-    found = fitted.each_on_its_seed(points, first_seed, whole=False)
+    found = fitted.each_on_its_seed(
+        points.repeat(repeats, 0), FIRST_SEED + earlier * repeats, False
+    )
     failure = np.full(series.fitted.sum(), np.nan)
-    return np.array([failure if isinstance(own, str) else series.residuals(own) for own in found])
+    each = [failure if isinstance(own, str) else series.residuals(own) for own in found]
+    return np.reshape(each, (len(points), repeats, -1)).mean(1)
 
 
 def _curves_at(runs: Runner, points: Points, first_seed: int) -> tuple[Points, np.ndarray]:
@@ -190,7 +214,7 @@ def _doubts(density: _Density, chains: Chains, misses: Residuals, steady: bool) 
     doubt = "Do not trust the posterior:"
     remedy = "Give narrower priors, or fit fewer parameters."
     if not steady:
-        yield f"{doubt} its last round of runs still changed it. {remedy}"
+        yield f"{doubt} the second half of its runs still changed it. {remedy}"
     if not chains.mixed:
         yield f"{doubt} its chains did not mix, as happens with separate modes. {remedy}"
     fresh, own = (
