@@ -180,7 +180,7 @@ def carry_out(
             outcome = stages.fitted(runs, start, request.seeds, request.profile, request.secants)
         else:
             outcome = stages.predicted(runs, request.seeds)
-        drawn = prior and posterior_of(runs, prior, outcome, request.posterior)
+        drawn = posterior_of(runs, prior, outcome, request.posterior) if prior else None
     result = calibration_of(scenario, runs, outcome, drawn)
     if out is not None:
         write_results(result, out)

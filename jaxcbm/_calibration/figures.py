@@ -203,7 +203,7 @@ def pairs(draws: Mapping[str, np.ndarray], best: Mapping[str, float]) -> Figure:
             own = draws[across]
             if row == column:
                 spaced = np.geomspace if is_wide[across] else np.linspace
-                ax.hist(own, spaced(own.min(), own.max(), 21), color=PALETTE[0])
+                ax.hist(own, spaced(own.min(), own.max(), 21).tolist(), color=PALETTE[0])
                 ax.axvline(best[across], color=PALETTE[1])
                 ax.set(yticks=[], xscale="log" if is_wide[across] else "linear")
             else:

@@ -92,8 +92,8 @@ def _values_of(entry: str) -> tuple[str, Any]:
             if not 0 < int(parts[2]) <= MOST_VALUES:
                 raise ValueError(f"a range has 1 to {MOST_VALUES:,} values")
             spaced = np.geomspace if parts[3:] else np.linspace
-            values = spaced(float(parts[0]), float(parts[1]), int(parts[2]))
-            numbers = [float(f"{value:.10g}") for value in values]
+            steps = spaced(float(parts[0]), float(parts[1]), int(parts[2]))
+            numbers = [float(f"{value:.10g}") for value in steps]
             is_whole = all(map(str.isdigit, parts[:2])) and all(n.is_integer() for n in numbers)
             return name.strip(), list(map(int, numbers)) if is_whole else numbers
         (values,) = places.assignments([f"{name}=[{text}]"]).values()

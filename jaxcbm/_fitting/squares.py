@@ -229,7 +229,7 @@ class NoisySquares(abc.ABC):
         missed, bent, seen = np.linalg.norm(changes, axis=0)
         # The parameters' effects may cancel, while their errors do not.
         size = max(seen, np.linalg.norm(self.weighted(slopes) * span))
-        return _Pair(span, miss, missed, bent, size)
+        return _Pair(span, miss, missed, bent, float(size))
 
 
 def secant_notes(by_secants: Mapping[str, str]) -> Iterator[str]:

@@ -40,7 +40,7 @@ class Goals:
             text = re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.\[])", f"{CHOSEN}{k}", text)
         return text
 
-    def _of_one_run(self, results: Array, point: Array) -> Float[Array, " goals"]:
+    def _of_one_run(self, results: Vector, point: Vector) -> Float[Array, " goals"]:
         names = dict(zip(self.measures, results, strict=True))
         names |= {f"{CHOSEN}{k}": value for k, value in enumerate(point)}
         return jnp.stack([formula.given(None, **names) * 1.0 for formula in self._formulas])

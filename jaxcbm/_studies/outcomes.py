@@ -38,7 +38,7 @@ class Outcomes(NamedTuple):
         each = zip(names, kinds, strict=True)
         return cls(list(names), kinds, [known[name.removeprefix(kind)] for name, kind in each])
 
-    def __call__(
+    def taken(
         self, times: Float[np.ndarray, " rows"], table: Float[Array | np.ndarray, "rows names"]
     ) -> Float[Array, " names"]:
         """The last row is the run's end."""

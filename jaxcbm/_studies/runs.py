@@ -194,4 +194,5 @@ class Runs:
 def _with_end(watch: Watch, setup: Setup, solution: Solution) -> Float[np.ndarray, "rows columns"]:
     watch.add(solution.final)
     values = watch.values(np.asarray(setup.times))
-    return np.column_stack([[*setup.times[: len(values) - 1], solution.t], values]).astype(float)
+    times = np.append(setup.times[: len(values) - 1], solution.t)
+    return np.column_stack([times, values]).astype(float)

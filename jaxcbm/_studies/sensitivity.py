@@ -156,7 +156,7 @@ def _table(
     sizes = results if np.ptp(points, axis=0).any() else results.mean(0, keepdims=True)
     with np.errstate(divide="ignore", invalid="ignore"):
         elasticities = slopes * points[:, None] / sizes[..., None]
-    rows = []
+    rows: list[tuple[object, ...]] = []
     for m, measure in enumerate(problem.outcomes.names):
         own = []
         for k, name in enumerate(problem.names):

@@ -156,7 +156,9 @@ class Slopes:
 
     def _attempted(self, jobs: Sequence[Job]) -> list[np.ndarray | str]:
         return [
-            rows if isinstance(rows, str) else np.asarray(self.outcomes(rows[:, 0], rows[:, 1:]))
+            rows
+            if isinstance(rows, str)
+            else np.asarray(self.outcomes.taken(rows[:, 0], rows[:, 1:]))
             for rows in self.runs(jobs)
         ]
 
@@ -176,7 +178,7 @@ class Slopes:
             self.runs.columns,
             cells.type_names,
             scenario.model.periodic,
-            functools.partial(self.outcomes, times),
+            functools.partial(self.outcomes.taken, times),
             len(self.outcomes.names),
         )
         values = self._values(job, wanted)

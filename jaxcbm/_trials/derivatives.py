@@ -1,6 +1,7 @@
 """The derivatives of one run's measures in a scenario's values, from its population gradient."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -66,7 +67,9 @@ def require_derivative(prepare: Prepare, values: Mapping[str, float]) -> None:
 
     numbers = {name: jnp.asarray(value, float) for name, value in values.items()}
     try:
-        with collecting_doubts() as doubts:
+        with collecting_doubts() as doubts, warnings.catch_warnings():
+            # Equinox says this of a number that an event takes as fixed, which is refused below.
+            warnings.filterwarnings("ignore", "A JAX array is being set as static")
             jax.jvp(inspected, (numbers,), (numbers,))
     except GradientError:
         raise

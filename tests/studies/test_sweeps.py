@@ -51,19 +51,20 @@ def test_a_run_that_fails_is_a_row_with_its_reason(colony):
     assert table["error"][1:].tolist() == [""] * 3 and table["count"][1] == 400
 
 
-def test_processes_share_a_folder_and_a_killed_one_goes_on(colony, tmp_path, made):
+def test_processes_share_a_folder_and_a_killed_one_goes_on(colony, tmp_path):
     out = tmp_path / "out"
     whole = cbm.sweep(colony, RATES, seeds=2)
     cbm.sweep(colony, RATES, seeds=2, out=out, share=(1, 2))
     assert not (out / "sweep.csv").exists()
     runs = out / "runs-1.jsonl"
     runs.write_bytes(runs.read_bytes()[:-20])  # as a kill leaves it
-    made.clear()
     cbm.sweep(colony, RATES, seeds=2, out=out, share=(0, 2))
     table = cbm.sweep(colony, RATES, seeds=2, out=out)
-    assert len(made) == 3 and shows_data(out / "sweep.png")
-    for name in whole:
-        assert_array_equal(table[name], whole[name])
+    lines = (path.read_text().count("\n") for path in out.glob("runs-*"))
+    assert sum(lines) == 4 + 1 and shows_data(out / "sweep.png")
+    assert not table.pop("error").any()
+    for name in table:  # a GPU's batches round differently
+        assert_allclose(table[name], whole[name], rtol=1e-6)
     with pytest.raises(FileExistsError, match="differs in its scenario"):
         cbm.sweep(colony.with_values({"cells.n": 9}), RATES, out=out)
 

@@ -36,8 +36,8 @@ def shard(problem: Problem, tissue: Tissue) -> Tissue:
 def _padded(tissue: Tissue, slots: int) -> Tissue:
     """As `pick` would give it, but by plain copies. A GPU waits for this with every large run."""
 
-    def column(values: Column) -> np.ndarray:
-        values = np.asarray(values)
+    def column(given: Column) -> np.ndarray:
+        values = np.asarray(given)
         spare = np.broadcast_to(values[..., :1], (*values.shape[:-1], slots - tissue.slots))
         return np.concatenate([values, spare], -1)[None]
 
