@@ -55,7 +55,7 @@ def test_a_notebook_is_saved_with_its_outputs_and_is_small(path):
 @pytest.mark.thorough
 def test_a_notebook_runs(path, monkeypatch):
     needed = notebooks.needs_data(path)
-    if needed:  # these run much longer than they compile
+    if needed or path.stem.endswith("schedule"):  # these run much longer than they compile
         monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
         monkeypatch.delenv("XLA_FLAGS", raising=False)
     data = shared(DATA[needed]) if needed else None

@@ -146,17 +146,13 @@ def noise_of(series: Series, model: Values, by_first_size: Values) -> Noise:
     sources = (_started(series, source, by_first_size) for source in _of_replicates(series))
     known = [np.zeros((series.fitted.sum(), 0)), *(s.in_residuals(series) for s in sources)]
     telling, samples = _misfit_samples(series, model)
-    if series.data.replicate is None and np.isfinite(series.scatter).any():
-        # A few replicates show their own scatter poorly, and a likelihood would lean on the means
-        # where that happens to be small. So it is shrunk towards the pooled scatter.
-        freedom = series.usual_replicates - 1
-        trust = freedom / (freedom + POOLED_FREEDOM)
+    if np.isfinite(series.scatter).any():
+        own, of_pooled = _shrinkage(series)
         varies = series.used & np.isfinite(series.scatter) & (telling | ~series.fitted)
-        pooled = _started(
-            series, Source(_independent(series.noise(model), varies), 0), by_first_size
-        )
-        known = [np.sqrt(trust) * own for own in known]
-        known.append(np.sqrt(1 - trust) * pooled.in_residuals(series))
+        pooled = Source(_independent(series.noise(model), varies), 0)
+        known = [np.sqrt(own) * part for part in known]
+        pooled = _started(series, pooled, by_first_size)
+        known.append(np.sqrt(of_pooled) * pooled.in_residuals(series))
     unit = _started(series, Source(samples, 0), by_first_size).in_residuals(series)
     # A few times show the correlation between many measures poorly, so it is shrunk towards 0.
     times = series.fitted.any(1).sum()
@@ -164,6 +160,22 @@ def noise_of(series: Series, model: Values, by_first_size: Values) -> Noise:
     own = (series.weighted(samples) ** 2).sum(1)
     misfit = weight * unit @ unit.T + (1 - weight) * np.diag(own)
     return Noise(np.hstack(known), misfit, telling[series.fitted])
+
+
+def _shrinkage(series: Series) -> tuple[float, float]:
+    """The weights of the replicates' own covariance, and of their pooled scatter.
+
+    A few replicates show a covariance poorly. A likelihood would lean on the directions in which it
+    happens to be small, or 0.
+    """
+    freedom = series.usual_replicates - 1
+    if series.data.replicate is None:
+        own = freedom / (freedom + POOLED_FREEDOM)
+        return own, 1 - own
+    # Specimens that were followed differ in lasting ways, which only their own covariance holds.
+    # So that stays whole, and the pooled scatter fills in the directions that it cannot show.
+    times = series.fitted.any(1).sum() / sum(group.fitted for group in series.groups)
+    return 1.0, times / (times + freedom) / 2
 
 
 def _started(series: Series, source: Source, by_first_size: Values) -> Source:

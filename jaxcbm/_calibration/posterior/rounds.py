@@ -25,9 +25,9 @@ FEWEST_ROUNDS = 3
 MOST_ROUNDS = 10
 RUNS_EACH = 6  # in a round, for each parameter
 FEWEST_RUNS = 24
-# A small tissue's runs are noisy but quick. So each point gets enough for so many agents in all.
-AGENTS = 6000
-MOST_REPEATS = 8
+# A small tissue's runs are noisy but quick. Up to so many agents, each point gets as many runs as
+# the calibration has seeds, and a larger tissue gets fewer.
+AGENTS = 750
 FIRST_SEED = 100  # the fit has the ones below
 WIDEST = 0.5  # the first round's standard deviation in any direction, in the logarithms
 STEADY = 0.6  # the overlap with the posterior of half the runs at which the rounds end,
@@ -61,7 +61,7 @@ class _Density:
         self.emulator = Emulator(series, design[~self._failed], found[~self._failed])
         # Runs far from the data may be much noisier than those that matter.
         nearer = np.argsort((found[~self._failed] ** 2).sum(1))[: (~self._failed).sum() // 2 + 1]
-        repeats = _repeats(runs)
+        repeats = _repeats(runs, outcome)
         self.errors = self.emulator.errors[nearer] * np.sqrt(repeats)  # as for single runs
         mean = np.nan_to_num(outcome.replicas).mean(0)
         samples = self.errors.T / np.sqrt(len(nearer))
@@ -102,7 +102,7 @@ def posterior_of(runs: Runner, prior: JointPrior, outcome: Outcome, draws: int) 
     overlap, shift = 0.0, np.inf
     for number in range(1, MOST_ROUNDS + 1):
         runs.bar.set_description_str(f"posterior, round {number}")
-        found = np.vstack([found, _residuals_at(runs, new, len(design))])
+        found = np.vstack([found, _residuals_at(runs, new, len(design), _repeats(runs, outcome))])
         design = np.vstack([design, new])
         density = _Density(prior, outcome, runs, design, found)
         starts = np.vstack([design, earlier[-1][1][:POOL]]) if earlier else design
@@ -121,7 +121,7 @@ def posterior_of(runs: Runner, prior: JointPrior, outcome: Outcome, draws: int) 
     chains = sampled(density, pool, 2 * max(draws, POOL), STEPS[1], rng)
     runs.bar.set_description_str("posterior, bands")
     at = chains.points[: BAND_RUNS * len(outcome.replicas)]
-    at, curves = _curves_at(runs, at, FIRST_SEED + len(design) * _repeats(runs))
+    at, curves = _curves_at(runs, at, FIRST_SEED + len(design) * _repeats(runs, outcome))
     misses = np.array(list(map(runs.series.residuals, curves))) - density.emulator(at)
     # The draws are only as good as the emulator, whose change shows how far it may be off.
     effective = min(overlap, density.efficiency(pool)) * min(draws, chains.effective)
@@ -183,15 +183,14 @@ def _overlap(density: LogDensity, draws: Points, other: LogDensity) -> float:
     return float(weights.mean() ** 2 / (weights**2).mean())
 
 
-def _repeats(runs: Runner) -> int:
+def _repeats(runs: Runner, outcome: Outcome) -> int:
     agents = sum(runs.most_agents(group) for group in runs.series.groups if group.fitted)
-    return int(np.clip(round(AGENTS / max(agents, 1)), 1, MOST_REPEATS))
+    return max(round(len(outcome.replicas) * min(AGENTS / max(agents, 1), 1)), 1)
 
 
-def _residuals_at(runs: Runner, points: Points, earlier: int) -> Residuals:
+def _residuals_at(runs: Runner, points: Points, earlier: int, repeats: int) -> Residuals:
     """Their means over runs on seeds that the `earlier` points have not had. NaN where one fails."""
     series = runs.series
-    repeats = _repeats(runs)
     fitted = Misfit(runs, [group for group in series.groups if group.fitted], True)
     found = fitted.each_on_its_seed(
         points.repeat(repeats, 0), FIRST_SEED + earlier * repeats, False
