@@ -86,8 +86,8 @@ class Runs:
     def size_buffers_for(self, jobs: Sequence[Job], growth: float = 1) -> None:
         """For the largest of these runs. Raises if not even one of them can start.
 
-        Where something checks a tissue's growth, its size is not known in advance. It then gets room
-        for this `growth` factor, as far as its cycles allow that.
+        Where something checks a tissue's growth, its size is not known in advance. It then gets
+        room for this `growth` factor, as far as its cycles allow that.
         """
         slots = []
         errors = []

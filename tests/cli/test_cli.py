@@ -250,7 +250,7 @@ def test_built_in_scenarios_are_valid(name, cells):
     assert len(start) == cells
     assert shapes.shape == ()
     options = parsed.options()
-    assert options["save_at"][0] == 0
+    assert options["save_at"][0] == options.get("t_start", 0)
     assert_allclose(np.diff(options["save_at"]), parsed.run["save_every"])
     assert 0 <= options["t_end"] - options["save_at"][-1] < parsed.run["save_every"]
 

@@ -189,7 +189,7 @@ def _repeats(runs: Runner, outcome: Outcome) -> int:
 
 
 def _residuals_at(runs: Runner, points: Points, earlier: int, repeats: int) -> Residuals:
-    """Their means over runs on seeds that the `earlier` points have not had. NaN where one fails."""
+    """Their means, on seeds that the `earlier` points have not had. NaN where a run fails."""
     series = runs.series
     fitted = Misfit(runs, [group for group in series.groups if group.fitted], True)
     found = fitted.each_on_its_seed(
