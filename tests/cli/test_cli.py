@@ -241,6 +241,7 @@ def test_a_mistake_gets_one_line_and_exit_code_2(jaxcbm, tmp_path, text, line, m
         ("immune", 2200),
         ("oxygen", 450),
         ("scratch", 1200),
+        ("therapy", 400),
     ],
 )
 def test_built_in_scenarios_are_valid(name, cells):
