@@ -127,7 +127,8 @@ def posterior_of(runs: Runner, prior: JointPrior, outcome: Outcome, draws: int) 
     effective = min(overlap, density.efficiency(pool)) * min(draws, chains.effective)
     notes = [
         f"The posterior has {draws} draws, worth about {effective:.0f} independent ones. It rests "
-        f"on an emulator of runs at {len(design)} points.",
+        f"on an emulator of runs at {len(design)} points, and its 5% and 95% quantiles are "
+        f"uncertain by about {shift:.1f} standard deviations.",
         *_doubts(density, chains, misses, overlap >= STEADY and shift <= SHIFT),
         *_of_the_prior(runs, prior, chains.points),
     ]
