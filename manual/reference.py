@@ -28,7 +28,7 @@ MODULES = {
     "_mechanics _api.analysis": "potentials",
     "_events": "events",
     "_solvers _core.bound": "solvers",
-    "_tables _export _storage _scenarios": "reading",
+    "_tables _measurements _export _storage _scenarios": "reading",
     "_engine.solution _core.population.field _measures _viz": "results",
     "_fitting _calibration _studies _track_fit": "fitting",
     "_api _core _engine": "running",
