@@ -14,6 +14,7 @@ from .._scenarios.scenario import read_scenario
 from . import hardware
 from .overrides import scenario_values
 from .report_commands import out_directory, plotting
+from .timing import resumable, say_done
 
 READING = ("columns", "measure", "delimiter", "decimal", "encoding", "sheet")
 
@@ -54,12 +55,7 @@ def resume(args: argparse.Namespace) -> int:
 def _finish(out: Path, start: Callable[[], Calibration]) -> int:
     plotting()
     started = time.perf_counter()
-    try:
-        result = start()
-    except KeyboardInterrupt as interrupt:
-        interrupt.add_note(f"Continue with: jaxcbm resume {out}")
-        raise
+    result = resumable(out, start)
     print(result)
-    print(f"\nwall time    {time.perf_counter() - started:.0f} s, compilation included")
-    print(f"wrote        scenario.toml, prediction.csv, calibration.png and more in {out}")
+    say_done(started, "scenario.toml, prediction.csv, calibration.png and more", out)
     return 0 if result.converged else 1

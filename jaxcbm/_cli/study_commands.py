@@ -25,6 +25,7 @@ from . import hardware
 from .launchers import launched_job
 from .overrides import scenario_named
 from .report_commands import out_directory, plotting
+from .timing import resumable, say_done
 
 SHOWN = 10  # parameters for each measure, and reasons for failed runs
 MOST_VALUES = 10**7  # in one range
@@ -112,17 +113,13 @@ def _values_of(entry: str) -> tuple[str, Any]:
 def _finish_sweep(out: Path, start: Callable[[], Table]) -> int:
     plotting()
     started = time.perf_counter()
-    try:
-        table = start()
-    except KeyboardInterrupt as interrupt:
-        interrupt.add_note(f"Continue with: jaxcbm resume {out}")
-        raise
+    table = resumable(out, start)
     reasons = collections.Counter(reason for reason in table[ERROR] if reason)
     print(f"rows         {len(table[ERROR]):,}, of which {reasons.total():,} are runs that failed")
     for reason, count in reasons.most_common(SHOWN):
         print(f"failed       {count:,} × {reason}")
     if (out / sweep_folder.TABLE).exists():
-        _say_done(started, f"{sweep_folder.TABLE} and {sweep_folder.FIGURE}", out)
+        say_done(started, f"{sweep_folder.TABLE} and {sweep_folder.FIGURE}", out)
     else:
         print(f"This share is done. The last to finish writes the table in {out}")
     return int(0 < reasons.total() == len(table[ERROR]))
@@ -153,7 +150,7 @@ def sensitivity(args: argparse.Namespace) -> int:
     for reason in dict.fromkeys(filter(None, table["reason"])):
         names = dict.fromkeys(table["parameter"][table["reason"] == reason])
         print(f"No gradient for {', '.join(names)}: {reason}.")
-    _say_done(started, "sensitivity.csv and sensitivity.png", out)
+    say_done(started, "sensitivity.csv and sensitivity.png", out)
     return 0
 
 
@@ -192,14 +189,9 @@ def optimize(args: argparse.Namespace) -> int:
         **{name: getattr(args, name) for name in names},
     )
     print(result)
-    _say_done(started, "scenario.toml, optimum.png and the report", out)
+    say_done(started, "scenario.toml, optimum.png and the report", out)
     return int(bool(result.unmet))
 
 
 def _out(args: argparse.Namespace, kind: str) -> Path:
     return out_directory(args, f"{Path(args.scenario).stem}-{kind}")
-
-
-def _say_done(started: float, files: str, out: Path) -> None:
-    print(f"\nwall time    {time.perf_counter() - started:.0f} s, compilation included")
-    print(f"wrote        {files} in {out}")

@@ -50,7 +50,13 @@ class _Density:
     """The posterior's logarithm, by the emulator of all runs so far."""
 
     def __init__(
-        self, prior: JointPrior, outcome: Outcome, runs: Runner, design: Points, found: Residuals
+        self,
+        prior: JointPrior,
+        outcome: Outcome,
+        runs: Runner,
+        design: Points,
+        found: Residuals,
+        repeats: int,
     ) -> None:
         series = runs.series
         self._prior = prior
@@ -61,7 +67,6 @@ class _Density:
         self.emulator = Emulator(series, design[~self._failed], found[~self._failed])
         # Runs far from the data may be much noisier than those that matter.
         nearer = np.argsort((found[~self._failed] ** 2).sum(1))[: (~self._failed).sum() // 2 + 1]
-        repeats = _repeats(runs, outcome)
         self.errors = self.emulator.errors[nearer] * np.sqrt(repeats)  # as for single runs
         mean = np.nan_to_num(outcome.replicas).mean(0)
         samples = self.errors.T / np.sqrt(len(nearer))
@@ -100,11 +105,12 @@ def posterior_of(runs: Runner, prior: JointPrior, outcome: Outcome, draws: int) 
     new = _folded(_gauss_newton(outcome, batch, rng), prior.box)
     earlier: list[tuple[_Density, Points]] = []
     overlap, shift = 0.0, np.inf
+    repeats = _repeats(runs, outcome)
     for number in range(1, MOST_ROUNDS + 1):
         runs.bar.set_description_str(f"posterior, round {number}")
-        found = np.vstack([found, _residuals_at(runs, new, len(design), _repeats(runs, outcome))])
+        found = np.vstack([found, _residuals_at(runs, new, len(design), repeats)])
         design = np.vstack([design, new])
-        density = _Density(prior, outcome, runs, design, found)
+        density = _Density(prior, outcome, runs, design, found, repeats)
         starts = np.vstack([design, earlier[-1][1][:POOL]]) if earlier else design
         pool = sampled(density, starts, POOL, STEPS[0], rng).points[: 2 * POOL]
         if earlier:
@@ -114,14 +120,15 @@ def posterior_of(runs: Runner, prior: JointPrior, outcome: Outcome, draws: int) 
             moved = np.quantile(pool, [0.05, 0.95], 0) - np.quantile(half[1], [0.05, 0.95], 0)
             shift = np.abs(moved / pool.std(0)).max()
         earlier.append((density, pool))
-        if number >= FEWEST_ROUNDS and overlap >= STEADY and shift <= SHIFT:
+        is_steady = overlap >= STEADY and shift <= SHIFT
+        if number >= FEWEST_ROUNDS and is_steady:
             break
         new = _next_runs(pool, design, batch, prior.box, rng)
 
     chains = sampled(density, pool, 2 * max(draws, POOL), STEPS[1], rng)
     runs.bar.set_description_str("posterior, bands")
     at = chains.points[: BAND_RUNS * len(outcome.replicas)]
-    at, curves = _curves_at(runs, at, FIRST_SEED + len(design) * _repeats(runs, outcome))
+    at, curves = _curves_at(runs, at, FIRST_SEED + len(design) * repeats)
     misses = np.array(list(map(runs.series.residuals, curves))) - density.emulator(at)
     # The draws are only as good as the emulator, whose change shows how far it may be off.
     effective = min(overlap, density.efficiency(pool)) * min(draws, chains.effective)
@@ -129,7 +136,7 @@ def posterior_of(runs: Runner, prior: JointPrior, outcome: Outcome, draws: int) 
         f"The posterior has {draws} draws, worth about {effective:.0f} independent ones. It rests "
         f"on an emulator of runs at {len(design)} points, and its 5% and 95% quantiles are "
         f"uncertain by about {shift:.1f} standard deviations.",
-        *_doubts(density, chains, misses, overlap >= STEADY and shift <= SHIFT),
+        *_doubts(density, chains, misses, is_steady),
         *_of_the_prior(runs, prior, chains.points),
     ]
     if failures := np.isnan(found).any(1).sum() + BAND_RUNS * len(outcome.replicas) - len(curves):
