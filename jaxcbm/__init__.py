@@ -4,7 +4,7 @@ import importlib as _importlib
 import types as _types
 
 from . import export, extend, lattices, losses, measure, potentials, walls
-from ._api.analysis import contacts, energy, force, gershgorin, jacobian_product, pressure
+from ._api.analysis import contacts, energy, force, gershgorin, jacobian_product, pressure, torque
 from ._api.cache import keep_compiled
 from ._api.ensemble import ensemble, expectation
 from ._api.resume import resume
@@ -48,6 +48,10 @@ from ._events.interface.event import Event
 from ._events.motion.chemotaxis import Chemotaxis
 from ._events.motion.compaction import Compaction
 from ._events.motion.motility import Motility
+from ._events.polar.crawling import PolarCrawling
+from ._events.polar.lumen import Lumen
+from ._events.polar.polarity import Polarity
+from ._events.polar.terms import Alignment, Bending, ContactTurning, PolarAdhesion
 from ._events.responses.response import Response
 from ._events.responses.type_change import TypeChange
 from ._events.responses.values import CellValue
@@ -81,11 +85,13 @@ from ._version import __version__
 
 __all__ = [
     "AdamsBashforth",
+    "Alignment",
     "AssignTypes",
     "AsymmetricDivision",
     "At",
     "Attack",
     "BackwardEuler",
+    "Bending",
     "Bonds",
     "Bound",
     "Breakdown",
@@ -102,6 +108,7 @@ __all__ = [
     "Chemotaxis",
     "Compaction",
     "ContactInhibition",
+    "ContactTurning",
     "Death",
     "DivideAtSize",
     "Division",
@@ -117,6 +124,7 @@ __all__ = [
     "Growth",
     "Heun",
     "Lineage",
+    "Lumen",
     "MRFE",
     "Midpoint",
     "Model",
@@ -128,6 +136,9 @@ __all__ = [
     "Phase",
     "PhasedCycle",
     "Pin",
+    "PolarAdhesion",
+    "PolarCrawling",
+    "Polarity",
     "Potential",
     "Pressure",
     "Profile",
@@ -185,6 +196,7 @@ __all__ = [
     "sensitivity",
     "simulate",
     "sweep",
+    "torque",
     "walls",
 ]
 

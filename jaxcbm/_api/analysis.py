@@ -13,7 +13,9 @@ from .._core.arrays import cast, inverse, namespace, on_device, replace, take
 from .._core.capacity import Capacity
 from .._core.checks import concrete, is_traced, require_finite
 from .._core.devices.domain import Domain
+from .._core.functions.by_state import names_read
 from .._core.population.cells import Cells
+from .._core.population.polarity import POLARITY
 from .._core.population.tissue import Column, Tissue, pick, with_shown_values
 from .._core.typing import Count, Scalar, Vectors
 from .._engine.devices import default_device
@@ -24,10 +26,13 @@ from .._engine.prepare.events import with_event_values
 from .._engine.prepare.kernels import choose_kernels
 from .._engine.prepare.memory import require_table_memory
 from .._engine.prepare.setup import prepare_cells, prepare_forces
+from .._events.polar.polarity import PolarEnergy
 from .._kernels.choice import in_xla, kernels_for
 from .._kernels.xla.table import WIDTH
+from .._mechanics.assembly import system_of
+from .._mechanics.polar_system import PolarSystem
 from .._mechanics.sweep import Graph
-from .._mechanics.system import Forces, System, system_of
+from .._mechanics.system import Forces, System
 from .._neighbors.neighborhood import empty_neighborhood, rebuild
 
 Quantity = Callable[[System, Vectors, Vectors | None], Column]  # of the positions and a vector
@@ -38,7 +43,7 @@ def energy(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> S
     """The potential energy V of the cells. Each pair counts once, from 0 at its cutoff.
 
     Args:
-        model: gives the potential and the walls.
+        model: gives the potential, any polar terms and the walls.
         cells: where they are now.
         capacity: buffer sizes, for use under `jit` or `vmap`. By default they are found.
 
@@ -56,7 +61,7 @@ def force(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Ro
     """The force F = −∇V on each cell.
 
     Args:
-        model: gives the potential and the walls.
+        model: gives the potential, any polar terms and the walls.
         cells: where they are now.
         capacity: buffer sizes, for use under `jit` or `vmap`. By default they are found.
 
@@ -71,15 +76,31 @@ def force(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Ro
     return _per_cell(_force, model, cells, capacity)
 
 
+def torque(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Rows:
+    """The torque of the polar terms on each cell: p × (−∂V/∂p), for its polarity p.
+
+    Args:
+        model: gives the polar terms.
+        cells: where they are now, with their polarities.
+        capacity: buffer sizes, for use under `jit` or `vmap`. By default they are found.
+
+    Returns:
+        Shape (N, 3) in 3D, and (N,) in 2D, in drag · length² per time. It is zero on fixed cells.
+    """
+    if not any(isinstance(event, PolarEnergy) for event in model.events):
+        raise ValueError("the model has no polar term, such as cbm.Bending, and so no torque")
+    return _per_cell(_torque, model, cells, capacity)
+
+
 def jacobian_product(
     model: Model, cells: Cells, v: ArrayLike, *, capacity: Capacity | None = None
 ) -> Rows:
     """How the forces change when the free cells move: A·v, with A = ∂F/∂x.
 
     Args:
-        model: gives the potential and the walls.
+        model: gives the potential, any polar terms and the walls.
         cells: where they are now.
-        v: a move of each cell, as lengths, with shape (N, d).
+        v: a move of each cell, as lengths, with shape (N, d). Polarities stay as they are.
         capacity: buffer sizes, for use under `jit` or `vmap`. By default they are found.
 
     Returns:
@@ -100,7 +121,7 @@ def gershgorin(
     """Bounds the eigenvalues of the Jacobian A = ∂F/∂x, which set the longest stable step.
 
     Args:
-        model: gives the potential and the walls.
+        model: gives the potential, any polar terms and the walls.
         cells: where they are now.
         capacity: buffer sizes, for use under `jit` or `vmap`. By default they are found.
 
@@ -151,12 +172,21 @@ def _force(system: System, x: Vectors, v: Vectors | None) -> Column:
     return system.velocity(x)
 
 
+def _torque(system: System, x: Vectors, v: Vectors | None) -> Column:
+    assert isinstance(system, PolarSystem) and system.polarity is not None
+    arm = system.polarity
+    pull = system.polar_force(x)[len(x) :] * (system.mobility / system.turning)[None]
+    return arm[0] * pull[1] - arm[1] * pull[0] if len(x) == 2 else jnp.cross(arm, pull, axis=0)
+
+
 def _product(system: System, x: Vectors, v: Vectors | None) -> Column:
     assert v is not None
     return system.acceleration(x, jnp.where(system.free[None], v, 0))
 
 
 def _disc_ends(system: System, x: Vectors, v: Vectors | None) -> Column:
+    if isinstance(system, PolarSystem):
+        x = jnp.concatenate([x, system.polarity])  # type: ignore[list-item]
     _, centre, radius = system.acceleration_and_discs(x, jnp.zeros_like(x))
     lower = jnp.where(system.free, (centre - radius).min(0), jnp.inf)
     return jnp.stack([lower, jnp.where(system.free, (centre + radius).max(0), -jnp.inf)])
@@ -175,7 +205,7 @@ def _per_cell(
     n = tissue.slots
     dtype = tissue.position.dtype
     slots = rounded_size(n)
-    tissue = _for_the_law(model, tissue.replace(weight=None), forces.law.reads)
+    tissue = _for_the_law(model, tissue.replace(weight=None), forces)
     if v is not None:
         v = namespace(v).pad(cast(v, dtype), ((0, 0), (0, slots - n)))
     if types.limit and is_traced(tissue.type):
@@ -190,7 +220,7 @@ def _per_cell(
         # These functions have derivatives of any order, which only XLA's plain sums give.
         domain = Domain(in_xla(kernels_for(default_device()).kernels, plain=True))
     else:
-        domain = Domain(choose_kernels(default_device(), forces.law).announced())
+        domain = Domain(choose_kernels(default_device(), forces).announced())
     while True:
         capacity = Capacity(cells=slots, neighbors=multiple(neighbors, WIDTH))
         require_table_memory(capacity)
@@ -201,8 +231,11 @@ def _per_cell(
         neighbors = 3 * int(known) // 2
 
 
-def _for_the_law(model: Model, tissue: Tissue, reads: list[str]) -> Tissue:
-    """With only the values that the law `reads`. Others would make the code compile again."""
+def _for_the_law(model: Model, tissue: Tissue, forces: Forces) -> Tissue:
+    """With only the values that the forces read. Others would make the code compile again."""
+    reads = set(forces.law.reads)
+    if forces.polar is not None:
+        reads |= {POLARITY, *names_read(forces.polar)}
     full = with_event_values(model, tissue) if reads else tissue
     kept = {name: values for name, values in full.shown_values().items() if name in reads}
     return with_shown_values(tissue.replace(tethers=full.tethers), kept)

@@ -196,7 +196,7 @@ def _ensemble(
     most = None if None in bounds else max(bounds)  # type: ignore[type-var]
     devices = None if devices is None else tuple(devices)
     device = devices[0] if devices else default_device()
-    domain = Domain(choose_kernels(device, problems[0].forces.law, problems[0].events).announced())
+    domain = Domain(choose_kernels(device, problems[0].forces, problems[0].events).announced())
     n = len(member_seeds)
     share = math.ceil(n / len(devices or (None,)))
     # Members cannot grow their buffers, so after an overflow all run again with larger ones.

@@ -129,7 +129,7 @@ def _describe_scenario(scenario: Scenario) -> str:
 def _kernels_of(scenario: Scenario, cells: Cells) -> Choice:
     """A scenario's functions of two cells are formulas, which can all be written."""
     tissue, types = prepare_cells(scenario.model, cells)
-    return choose_kernels(default_device(), prepare_forces(scenario.model, tissue, types).law)
+    return choose_kernels(default_device(), prepare_forces(scenario.model, tissue, types))
 
 
 def summary(solution: Solution) -> str:

@@ -10,6 +10,7 @@ from .._core.functions.by_state import as_pair_parameter, has_states
 from .._core.population.by_type import is_keyed
 from .._core.typing import Number, Parameter
 from .._events.interface.event import Attaching, Event
+from .._events.polar.polarity import PolarEnergy
 from .._mechanics.potential import CellPotential, Potential
 from .._mechanics.summed import Sum
 
@@ -86,8 +87,10 @@ class Model(eqx.Module):
             if period is not None:
                 require("a period", period, above=0)
         for event in self.events:
-            if has_states(event) and not isinstance(event, Attaching):
-                raise TypeError("ByState only applies to pair potentials, adhesion and Bonds")
+            if has_states(event) and not isinstance(event, Attaching | PolarEnergy):
+                raise TypeError(
+                    "ByState only applies to pair potentials, adhesion, Bonds and polar terms"
+                )
         kinds = [type(event) for event in self.events if not event.traits().repeatable]
         for kind in kinds:
             if kinds.count(kind) > 1:

@@ -13,6 +13,7 @@ from .._events.interface.context import Context
 from .._events.interface.event import Event, FieldEvent, overrides
 from .._events.interface.times import Times
 from .._events.interface.traits import Changes, Outcome, Timetable
+from .._events.polar.polarity import Polar
 from .._mechanics.system import Forces
 from .._solvers.solver import DEFAULT_TOL, Solver, tolerance
 from .outcomes.changes import changes_of
@@ -74,6 +75,11 @@ class Problem(eqx.Module):
         methods = ("before_step", "at_step_start")
         senses = any(overrides(event, method) for event in self.events for method in methods)
         return senses or self.forces.law.springs is not None
+
+    @property
+    def has_polarity(self) -> bool:
+        polar_events = any(isinstance(event, Polar) for event in self.events)
+        return polar_events or self.forces.polar is not None
 
     @property
     def field_events(self) -> dict[str, FieldEvent]:

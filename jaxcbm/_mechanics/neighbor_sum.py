@@ -18,7 +18,7 @@ from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair
 from .sweep import Graph, pairs_of, sweep
 from .system import System
 
-# A function of parameters and of pairs. It must be 0 where a pair is neither `inside` nor `bonded`.
+# A function of parameters and of pairs. It must be 0 for a pair that is out of the law's range.
 Summand = Callable[[PyTree, Pair], PairArrays]
 
 
@@ -36,8 +36,15 @@ def neighbor_sum(
     The pairs hold `state` beside the law's own. All that has a derivative must be in the
     arguments, and not in a closure.
     """
-    inputs = _Operands(numbers, system.forces.law, _values(system, x, state))
-    graph = system.graph.in_range(inputs.law, inputs.values)
+    values = _values(system, x, state)
+    return summed_over(summand, outputs, numbers, system.forces.law, values, system.graph)
+
+
+def summed_over(
+    summand: Summand, outputs: int, numbers: PyTree, law: PairLaw, values: CellValues, graph: Graph
+) -> Sums:
+    inputs = _Operands(numbers, law, values)
+    graph = graph.in_range(law, values)
     return (_reversible if graph.mode == "reverse" else _summed)(inputs, graph, summand, outputs)
 
 

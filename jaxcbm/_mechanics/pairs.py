@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Real
 
-from .._core.arrays import squared_norm
+from .._core.arrays import nearest_image, squared_norm
 from .._core.functions.by_state import for_states, names_read
 from .._core.functions.pair_function import CellState
 from .._core.population.by_type import for_all_pairs, for_types
@@ -71,6 +71,7 @@ class PairLaw(eqx.Module):
     periods: Periods
     diameter: Scalar  # of every cell, where the values hold no radii
     springs: Springs | None = None
+    reach: Scalar | None = None  # in diameters, up to which other terms need the pairs
 
     @property
     def reads(self) -> list[str]:
@@ -79,7 +80,8 @@ class PairLaw(eqx.Module):
 
     def longest_cutoff(self) -> Scalar:
         """Of any pair of types."""
-        return jnp.max(for_all_pairs(lax.stop_gradient(self.potential)).cutoff)
+        own = jnp.max(for_all_pairs(lax.stop_gradient(self.potential)).cutoff)
+        return own if self.reach is None else jnp.maximum(own, self.reach)
 
     @property
     def tiny(self) -> Scalar:
@@ -104,6 +106,7 @@ class Pair:
     ) -> None:
         self.own = own
         self.other = other
+        self.empty = empty
         self.potential, self.adhesion, self.springs = self.values_of(
             (law.potential, law.adhesion, law.springs)
         )
@@ -184,6 +187,12 @@ class Term:
         coincident = squared_norm(offset) < law.tiny * law.tiny
         first = jnp.where(coincident, law.tiny * side.astype(law.tiny.dtype), offset[0])
         return [first, *(jnp.where(coincident, 0, component) for component in offset[1:])]
+
+
+def offset_between(own: CellValues, other: CellValues, periods: Periods) -> list[PerPair]:
+    """The vector from a cell to the nearest image of its neighbour."""
+    ends = zip(own.position, other.position, periods, strict=True)
+    return [nearest_image(b - a, period) for a, b, period in ends]
 
 
 def contact_stiffness(law: PairLaw) -> Scalar:

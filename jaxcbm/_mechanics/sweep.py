@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
-from .._core.arrays import nearest_image, replace, squared_norm
+from .._core.arrays import replace, squared_norm
 from .._core.devices.domain import Route
 from .._core.devices.kernels import Combine, Kernels, PairEnds, PairSum, Sums, Table
 from .._core.typing import Mask, PerCell, Vectors
-from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair
+from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair, offset_between
 
 T = TypeVar("T")
 
@@ -45,8 +45,7 @@ class Graph(eqx.Module):
 
 def offset_of(tile: PairEnds, law: PairLaw) -> list[PerPair]:
     """The vector from the row's cell to its neighbour, for one pair or a tile of pairs."""
-    ends = zip(tile.own.position, tile.other.position, law.periods, strict=True)
-    return [nearest_image(b - a, period) for a, b, period in ends]
+    return offset_between(tile.own, tile.other, law.periods)
 
 
 def pairs_of(tile: PairEnds, law: PairLaw) -> Pair:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._core.arrays import change_of, inverse, length, max_norm, max_of, replace, take
+from .._core.arrays import change_of, inverse, length, max_of, replace, take
 from .._core.devices.domain import Domain
 from .._core.devices.kernels import Searched, Sums
 from .._core.functions.by_state import for_present_cells
-from .._core.functions.pair_function import CellState, pair_values, state_of
+from .._core.functions.pair_function import CellState
 from .._core.gradients.dependence import continuous
 from .._core.population.by_type import has_lookups
 from .._core.population.tissue import Tissue
@@ -23,6 +23,7 @@ from .elastic import Contacts, Elastic, Material
 from .external import ExternalTerms
 from .pair_sum import pair_sum
 from .pairs import Block, CellValues, PairLaw, off_diagonal_sums, triangle
+from .polar_pairs import PolarLaw
 from .potential import CellPotential
 from .sweep import Graph
 
@@ -34,6 +35,7 @@ class Forces(eqx.Module):
     external: tuple[CellPotential, ...]
     equal_radii: bool = eqx.field(static=True)
     any_fixed: bool = eqx.field(static=True)
+    polar: PolarLaw | None = None
 
     def half_range(self, cells: Tissue) -> PerCell:
         """No two cells interact that are further apart than the sum of theirs."""
@@ -52,6 +54,9 @@ class System(eqx.Module):
     slots marked `present` hold a cell, and the `free` ones among them are not fixed. Reduce over
     slots with `domain`, which covers all devices. A stands for the Jacobian ∂F/∂x of the force.
     Lengths and times are in the model's units, and a force is a drag times a velocity.
+
+    If the cells have polar terms, a solver's x has d more rows: each polarity times `diameter`.
+    Forces and velocities then have those rows too.
 
     Attributes:
         domain: its `sum`, `max`, `min` and `any` reduce over the cells of all devices.
@@ -82,6 +87,26 @@ class System(eqx.Module):
     def mobility(self) -> PerCell:
         """Velocity per force, shape (slots,): 1 / drag, or 0 for fixed cells and empty slots."""
         return jnp.where(self.free, 1 / self.drag, 0)
+
+    @property
+    def dimension(self) -> int:
+        """Of space: 1, 2 or 3."""
+        return len(self.forces.law.periods)
+
+    def positions(self, x: Vectors) -> Vectors:
+        """Without any rows for polarities.
+
+        Args:
+            x: what a solver moves, or a change of that.
+
+        Returns:
+            Shape (d, slots), in the unit of `x`.
+        """
+        return x if len(x) == self.dimension else x[: self.dimension]
+
+    def relative_mobility(self, x: Vectors) -> Vectors | None:
+        """The factors on the rows of the force, if any, without which A would be symmetric."""
+        return None
 
     def energy(self, x: Vectors) -> PerCell:
         """Each cell's half of its pairs' energy, and its energy in the external potentials."""
@@ -123,14 +148,14 @@ class System(eqx.Module):
 
     def change_and_stiffness(
         self, x: Vectors, v: Vectors, wanted: Mask
-    ) -> tuple[PerCell, PerCell, PerCell]:
-        """The size of A·v, the size of its largest part from one pair, and the stiffness.
+    ) -> tuple[Vectors, PerCell, PerCell]:
+        """A·v, the size of its largest part from one pair, and the stiffness.
 
         The parts of several pairs may cancel in A·v. Only the `wanted` cells' values are valid.
         """
         d = len(x)
         *sums, largest = self._sum(pairs.PRODUCT_AND_BLOCK, self._values(x, v), wanted)
-        change = max_norm(jnp.stack(sums[:d]) + self._external.product(x, v))
+        change = jnp.stack(sums[:d]) + self._external.product(x, v)
         return change, jnp.sqrt(largest), self._stiffness(x, sums[d:])
 
     def acceleration(self, x: Vectors, v: Vectors) -> Vectors:
@@ -195,11 +220,12 @@ class System(eqx.Module):
 
     def external_stiffness(self, x: Vectors) -> PerCell:
         """Per cell, a bound on the fastest rate of decay that walls alone would give it at `x`."""
-        rows = jnp.abs(self._external.hessian(x)).sum(1)
+        rows = jnp.abs(self._external.hessian(self.positions(x))).sum(1)
         return self.mobility * max_of(rows)
 
     def stiffness_of_walls_within(self, x: Vectors, distance: PerCell) -> PerCell:
         """The largest `external_stiffness` at `x`, or this far from it along any axis."""
+        x = self.positions(x)
         axes = jnp.eye(len(x), dtype=x.dtype)
         ways = jnp.concatenate([axes, -axes, jnp.zeros_like(axes[:1])])[:, :, None]
         felt = jax.vmap(lambda way: self.external_stiffness(x + way * distance[None]))(ways)
@@ -272,7 +298,7 @@ class System(eqx.Module):
     def _values(self, x: Vectors, v: Vectors | None = None) -> CellValues:
         return CellValues(
             vector=() if v is None else tuple(v),
-            position=tuple(x),
+            position=tuple(self.positions(x)),
             radius=None if self.forces.equal_radii else self.radius,
             state=self.state,
             type=self.type if has_lookups(self.forces.law) else None,
@@ -293,26 +319,3 @@ class System(eqx.Module):
         """Each cell's block of −A, with `weight` on the pairs."""
         block = {index: weight * a for index, a in zip(triangle(len(x)), sums, strict=True)}
         return self._external.added_to(block, x)
-
-
-def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> System:
-    state = state_of(pair_values(tissue), forces.law.reads)
-    if tissue.tethers is not None and tissue.weight is not None:
-        state[pairs.STRENGTH] = (tissue.tethers.strength,)
-    drive = None if tissue.drive is None else jnp.where(tissue.active[None], tissue.drive, 0)
-    if tissue.drift is not None:
-        drift = jnp.where(tissue.free[None], tissue.drift, 0)  # the dead drift, but do not crawl
-        drive = drift if drive is None else drive + drift
-    return System(
-        forces,
-        graph,
-        domain,
-        tissue.radius,
-        tissue.type,
-        tissue.alive,
-        tissue.free,
-        tissue.drag,
-        drive,
-        state,
-        lax.stop_gradient(forces.half_range(tissue)),
-    )

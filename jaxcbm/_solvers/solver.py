@@ -89,14 +89,15 @@ class Substeps(NamedTuple):
     sizes: Float[Array, " substeps"]
     moves: Float[Array, "substeps d rows"]
 
-    def correction(self, elapsed: Scalar, fraction: Scalar, like: Vectors) -> Vectors:
+    def correction(self, elapsed: Scalar, fraction: Scalar, slots: int) -> Vectors:
         """How far these cells are from the straight line between the ends of the step."""
         sizes = self.sizes
         begun = jnp.cumsum(sizes) - sizes
         taken = jnp.clip((elapsed - begun) / jnp.where(sizes > 0, sizes, 1), 0, 1)
         weights = jnp.where(sizes > 0, taken - fraction, 0)
         offsets = (weights[:, None, None] * self.moves).sum(0)
-        return jnp.zeros_like(like).at[:, self.rows].set(offsets, mode="drop", unique_indices=True)
+        zeros = jnp.zeros((len(offsets), slots), offsets.dtype)
+        return zeros.at[:, self.rows].set(offsets, mode="drop", unique_indices=True)
 
 
 class Step(NamedTuple):
@@ -201,7 +202,8 @@ class Solver(eqx.Module):
 
         Args:
             system: gives velocities and their derivatives.
-            x: the positions, of shape (d, slots).
+            x: the positions, of shape (d, slots). With polar terms it has d more rows, as `System`
+                describes, which a solver moves like the others.
             state: what the last step returned as such.
             limits: on this step's size.
 

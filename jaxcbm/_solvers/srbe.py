@@ -52,7 +52,7 @@ class _Implicit(Solver):
         # Positions cannot be more exact than their rounding, which the stiffness amplifies.
         rounding = float(jnp.finfo(x.dtype).eps) * domain.max(jnp.where(free, jnp.abs(x), 0))
         acceptable = RESIDUAL * (tol * system.diameter + rounding)
-        root = jnp.sqrt(system.drag)[None]
+        root = _root_of_drag(system, x)
 
         def error(now: _Iterate) -> Scalar:
             return domain.max(max_norm(now.residual))
@@ -99,7 +99,7 @@ class _Implicit(Solver):
         if system.forces.any_fixed:
             change += size.dt * (frozen.velocity(y + pinned) - frozen.velocity(y))
         operator = _symmetric_jacobian(frozen, y, size.dt)
-        root = jnp.sqrt(frozen.drag)[None]
+        root = _root_of_drag(frozen, y)
         solution = lax.custom_linear_solve(
             operator,
             root * (change - pinned),
@@ -112,7 +112,15 @@ class _Implicit(Solver):
 def _symmetric_jacobian(system: System, x: Vectors, dt: Scalar) -> krylov.Operator:
     """I − dt·A, with the mobility shared between the two sides of A."""
     root = jnp.sqrt(system.mobility)[None]
-    return lambda v: v - dt * root * system.product(x, root * v)
+    if (relative := system.relative_mobility(x)) is None:
+        return lambda v: v - dt * root * system.product(x, root * v)
+    share = jnp.sqrt(relative)
+    return lambda v: v - dt * root / share * system.product(x, root * share * v)
+
+
+def _root_of_drag(system: System, x: Vectors) -> Vectors:
+    relative = system.relative_mobility(x)
+    return jnp.sqrt(system.drag[None] if relative is None else system.drag[None] / relative)
 
 
 class SRBE(_Implicit, Adaptive):

@@ -42,6 +42,10 @@ from .._events.interface.event import Event
 from .._events.motion.chemotaxis import Chemotaxis
 from .._events.motion.compaction import Compaction
 from .._events.motion.motility import Motility
+from .._events.polar.crawling import PolarCrawling
+from .._events.polar.lumen import Lumen
+from .._events.polar.polarity import Polarity
+from .._events.polar.terms import Alignment, Bending, ContactTurning, PolarAdhesion
 from .._events.responses.response import Response
 from .._events.responses.type_change import TypeChange
 from .._events.responses.values import CellValue
@@ -115,6 +119,13 @@ EVENTS = _by_name(
     TargetVolume,
     CellValue,
     TypeChange,
+    Polarity,
+    Bending,
+    Alignment,
+    PolarAdhesion,
+    ContactTurning,
+    PolarCrawling,
+    Lumen,
 )
 # Parts that are arguments of other parts, and the arguments that are lists of one kind of them.
 VALUES = _by_name(ByState, Schedule, Phase, Breakdown) | POTENTIALS

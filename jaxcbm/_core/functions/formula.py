@@ -32,6 +32,7 @@ FUNCTIONS: dict[str, Callable[..., ArrayLike]] = {
     "abs": jnp.abs,
     "clip": lambda x, low, high: jnp.minimum(jnp.maximum(x, low), high),
     "cos": jnp.cos,
+    "dot": lambda a, b: (a * b).sum(),
     "exp": jnp.exp,
     "hill": hill,
     "log": jnp.log,

@@ -7,6 +7,7 @@ in both precisions.
 import zlib
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,19 +85,24 @@ def threefry(
     return [left, right]
 
 
-class Noise(NamedTuple):
+class Noise(eqx.Module):
     """One step's Brownian motion, for a solver that draws it itself."""
 
     amplitude: PerCell  # √D, or 0 where a cell cannot move
     stream: Stream  # whose counter is the step
+    dimension: int = eqx.field(static=True)
 
-    def draw(self, number: Count | int, d: int) -> Vectors:
-        """The step's normal draw of this `number`, in `d` dimensions, times the amplitude."""
+    def draw(self, number: Count | int, rows: int) -> Vectors:
+        """The step's normal draw of this `number`, times the amplitude. Of its `rows`, any that
+        follow those of the position are 0."""
+        d = self.dimension
         own = self.stream.skipping(d * number)
-        return self.amplitude[None] * own.normal(self.amplitude.dtype, d)
+        draws = self.amplitude[None] * own.normal(self.amplitude.dtype, d)
+        return draws if rows == d else jnp.pad(draws, ((0, rows - d), (0, 0)))
 
     def of_next_step(self) -> "Noise":
-        return self._replace(stream=self.stream._replace(counter=self.stream.counter + 1))
+        following = self.stream._replace(counter=self.stream.counter + 1)
+        return Noise(self.amplitude, following, self.dimension)
 
 
 def stream(

@@ -153,7 +153,9 @@ def resolve(tree: T, types: Types, dtype: DTypeLike) -> T:
         if isinstance(leaf, Lookup | Computed):
             return leaf
         if isinstance(leaf, Deferred):
-            raise TypeError("ByState only applies to pair potentials, adhesion and Bonds")
+            raise TypeError(
+                "ByState only applies to pair potentials, adhesion, Bonds and polar terms"
+            )
         if callable(leaf):  # such as a network's activation, which compiled code cannot take
             return jax.tree_util.Partial(leaf)
         if isinstance(leaf, str):

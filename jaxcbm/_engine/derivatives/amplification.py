@@ -19,6 +19,7 @@ from jaxtyping import ArrayLike, Bool, Float
 from ..._core.arrays import max_of, replace, select
 from ..._core.devices.domain import Domain
 from ..._core.gradients.guards import POPULATION, SECANTS, Doubt, report
+from ..._core.population.polarity import POLARITY
 from ..._core.population.tissue import Column, Tissue
 from ..._core.typing import Count, Flag, Mask, Scalar
 from ..._events.interface.event import FieldEvent
@@ -88,6 +89,8 @@ class Probes(NamedTuple):
         # source, every rise would cost a further pass.
         kept = {"position", "radius", "drag"} - (self.names - {"position"})
         cells = replace(nothing.cells, **{name: getattr(derivative.cells, name) for name in kept})
+        if POLARITY in self.names:  # it moves with the positions, and so is no source of theirs
+            cells = cells.with_columns(**{POLARITY: derivative.cells.columns[POLARITY]})
         positions = derivative._replace(cells=cells, fields=nothing.fields)
         parts = [alone(positions), alone(derivative)][: self.number]
         numbers = jnp.arange(1, self.number + 1, dtype=jnp.int32)

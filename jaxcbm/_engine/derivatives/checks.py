@@ -69,7 +69,8 @@ def warn_of_run(problem: Problem, totals: Float[np.ndarray, " fields"]) -> None:
             f"{ringing} steps were at the stability limit, which makes gradients inaccurate. "
             f"{REMEDY}"
         )
-    if any(map(_jumps, problem.forces.law.potential._parts())):
+    polar = problem.forces.polar.terms if problem.forces.polar else ()
+    if any(map(_jumps, problem.forces.law.potential._parts())) or any(t.jumps for t in polar):
         warn(
             "the force jumps at its cutoff, and this gradient leaves out the effect of pairs that "
             "cross it. Use a law that falls to zero there"

@@ -11,6 +11,7 @@ from ..._core.errors import GradientError
 from ..._core.functions.by_state import state_lookups
 from ..._core.gradients.dependence import Dependence
 from ..._core.gradients.guards import POPULATION, SECANTS, Doubt, report
+from ..._core.population.polarity import POLARITY
 from ..._core.population.tissue import Tissue
 from ..._events.interface.cell_view import dependence_of
 from ..._events.interface.traits import Changes, Die, Divide
@@ -22,6 +23,7 @@ from .traced_effects import LIKELIHOOD, TIMING, UPDATES, WEIGHTS, Effect, traced
 LISTED = 4  # parameters that a message names
 FIRST = "the first cells' "
 BY_STATE = "{}" + END_OF_NUMBER + "ByState's "
+TURNING = "rotational_drag"
 MOVING_A_CELL = ("position", "radius", "drag", "drive", "drift", "weight")
 
 
@@ -176,23 +178,30 @@ def _first_causes(moving: Problem, cells: Tissue) -> Iterator[tuple[str, bool]]:
     for name, flag in ({name: getattr(cells, name) for name in fields} | cells.columns).items():
         yield FIRST + name, bool(flag)
     yield "adhesion", any(jax.tree.leaves(moving.forces.law.adhesion))
+    if moving.forces.polar is not None:
+        yield TURNING, any(jax.tree.leaves(moving.forces.polar.rotational_drag))
     for parts in (moving.events, _terms(moving.forces)):
         yield from zip(parameter_names(parts), jax.tree.leaves(parts), strict=True)
-    for k, lookup in enumerate(state_lookups(moving.forces.law)):
+    for k, lookup in enumerate(state_lookups(moving.forces)):
         for name, flags in lookup.function.function.parameters().items():
             yield BY_STATE.format(k) + name, any(jax.tree.leaves(flags))
 
 
 def _terms(forces: Forces) -> list[eqx.Module]:
     springs = [forces.law.springs] if forces.law.springs else []
-    return [*forces.law.potential._parts(), *springs, *forces.external]
+    polar = forces.polar.terms if forces.polar else ()
+    return [*forces.law.potential._parts(), *springs, *forces.external, *polar]
 
 
 def _mechanical_effects(forces: Forces) -> list[Effect]:
     parameters = parameter_names(_terms(forces))
     inputs = Dependence(frozenset({*MOVING_A_CELL, "adhesion", *parameters}))
     effects = [Effect("the mechanics", "position", inputs)]
-    for k, lookup in enumerate(state_lookups(forces.law)):
+    if forces.polar is not None:
+        turning = Dependence(frozenset({POLARITY, TURNING}))
+        effects.append(Effect("the mechanics", "position", turning))
+        effects.append(Effect("the mechanics", POLARITY, Dependence(frozenset({"position"}))))
+    for k, lookup in enumerate(state_lookups(forces)):
         pair = lookup.function
         how = pair.function.dependences([*map(dependence_of, pair.reads * 2)], BY_STATE.format(k))
         effects.append(Effect("ByState", "position", how))

@@ -34,7 +34,7 @@ def readable(name: str) -> str:
 
 def _names_in(part: eqx.Module) -> list[str]:
     kind = kind_of(part) if isinstance(part, Event) else type(part)
-    owner = owner_of(part) if isinstance(part, Event) else kind.__name__
+    owner = owner_of(part) if isinstance(part, Event) else getattr(part, "label", kind.__name__)
     inherited = {field.name for field in dataclasses.fields(kind)}
     names = []
     for path, node in jax.tree.leaves_with_path(

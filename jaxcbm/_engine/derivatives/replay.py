@@ -15,6 +15,7 @@ from jaxtyping import Float, PyTree
 from ..._core.arrays import if_only, is_float, replace
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Flag, Scalar
+from ..._mechanics.assembly import coordinates_of
 from ..._mechanics.system import System
 from ..._neighbors.neighborhood import rearrange
 from ..._solvers.solver import Step
@@ -136,7 +137,7 @@ def _replayed(problem: Problem, core: Core, known: State, mode: str) -> tuple[Co
         tissue = start[0]
         end = known.core.tissue
         taken = Step(
-            end.position,
+            coordinates_of(problem.forces, end),
             last.size,
             state=end.solver_state,
             record=last.record,
@@ -146,7 +147,8 @@ def _replayed(problem: Problem, core: Core, known: State, mode: str) -> tuple[Co
         replay = problem.solver.replay
         if problem.population:
             replay = functools.partial(population_step, problem.solver)
-        step = replay(system_of(tissue), tissue.position, tissue.solver_state, limits, taken)
+        x = coordinates_of(problem.forces, tissue)
+        step = replay(system_of(tissue), x, tissue.solver_state, limits, taken)
         moved = after_move(problem, tissue, step, context_at(problem, core))
         return moved, last._replace(before=smooth_values(tissue), substeps=step.substeps)
 

@@ -24,9 +24,9 @@ from ..._events.interface.cell_view import dependence_of
 from ..._events.interface.event import Event, EventState, FieldEvent, RandomClock, Update
 from ..._events.interface.traits import Divide, Transition
 from ..._events.motion.noise import DrawnBySolver
+from ..._mechanics.assembly import system_of
 from ..._mechanics.pairs import CellValues
 from ..._mechanics.sweep import Graph
-from ..._mechanics.system import system_of
 from ..loop.state import first_fields, first_tissue
 from ..outcomes.changes import with_state
 from ..problem import Problem

@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from ..._core.arrays import select
 from ..._core.errors import Status
 from ..._core.population.field import Fields
+from ..._core.population.polarity import POLARITY
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Scalar
 from ..._events.interface.event import RoughPath
+from ..._mechanics.assembly import unit_polarity
 from ..outcomes.splitting import log_likelihood
 from ..problem import Problem
 from .state import Core, LastStep, State, context_at, smooth_values, with_weights
@@ -36,12 +39,18 @@ def frame_at(problem: Problem, core: Core, last: LastStep, status: Count, time: 
     )
     position = values.position
     if last.substeps is not None:
-        position += last.substeps.correction(elapsed, fraction, position)
+        offsets = last.substeps.correction(elapsed, fraction, tissue.slots)
+        position += offsets[: len(position)]
+        if problem.forces.polar is not None:
+            turn = offsets[len(position) :] / lax.stop_gradient(context.diameter)
+            values.columns[POLARITY] += turn
     for event in problem.events:
         if isinstance(event, RoughPath):
             move = now.position - last.before.position
             position += event.dense_output(tissue, move, dt, fraction, context)
     values = select(running, values._replace(position=position), now)
+    if problem.has_polarity:
+        values.columns[POLARITY] = unit_polarity(tissue, values.columns[POLARITY])
 
     score = core.lineage.log_likelihood
     if problem.with_likelihood:

@@ -13,6 +13,7 @@ from ..._core.typing import Count, Flag, Mask, Scalar
 from ..._events.interface.context import Context
 from ..._events.interface.event import FieldEvent, Update
 from ..._events.interface.traits import Changes
+from ..._mechanics.assembly import coordinates_of
 from ..._mechanics.system import System
 from ..outcomes.changes import after_type_changes, taken_over
 from ..problem import Problem
@@ -53,7 +54,11 @@ def forgetting(problem: Problem, tissue: Tissue, changed: Mask) -> Tissue:
     old = tissue.solver_state
     newborn = problem.solver.traits().newborn
     lost = problem.domain.any(changed) if newborn is None else changed
-    new = problem.solver.init(tissue.position) if newborn is None else newborn(old)
+    new = (
+        problem.solver.init(coordinates_of(problem.forces, tissue))
+        if newborn is None
+        else newborn(old)
+    )
     state = jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(lost, b.shape), a, b), new, old)
     return tissue.replace(solver_state=state)
 

@@ -9,8 +9,9 @@ from ..._core.arrays import replace
 from ..._core.errors import Status
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Flag, PerCell, Scalar
+from ..._mechanics.assembly import system_of
 from ..._mechanics.sweep import Graph
-from ..._mechanics.system import System, system_of
+from ..._mechanics.system import System
 from ..._neighbors.neighborhood import SKIN, Neighborhood, rebuild, refilled
 from ..._solvers.solver import Reach
 from ..problem import Problem

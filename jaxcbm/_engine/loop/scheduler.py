@@ -28,6 +28,7 @@ from ..._core.typing import Count, Flag, PerCell, Scalar
 from ..._events.interface.event import FieldEvent, overrides
 from ..._events.interface.times import Times
 from ..._events.interface.traits import Die
+from ..._mechanics.assembly import coordinates_of
 from ..._solvers.solver import StepSize
 from ..outcomes.due import apply_due, due_times, next_due
 from ..outcomes.timetable import apply_timetable, time_of_division
@@ -284,4 +285,4 @@ def _reset_solver(problem: Problem, tissue: Tissue) -> Tissue:
     """Forces jump at an event, so what a solver remembers of the last step no longer holds."""
     if problem.solver.traits().keeps_state:
         return tissue
-    return tissue.replace(solver_state=problem.solver.init(tissue.position))
+    return tissue.replace(solver_state=problem.solver.init(coordinates_of(problem.forces, tissue)))

@@ -17,6 +17,7 @@ from ..._core.population.tissue import Column, Tissue, require_per_slot
 from ..._core.typing import Count, Flag, Number, PerCell, Scalar, Vectors
 from ..._events.interface.context import Context
 from ..._events.interface.traits import Transition
+from ..._mechanics.assembly import coordinates_of
 from ..._neighbors.neighborhood import Neighborhood, empty_neighborhood
 from ..._solvers.fast_set import no_substeps
 from ..._solvers.solver import StepSize, Substeps
@@ -160,11 +161,12 @@ def state_of(problem: Problem, core: Core, xp: ModuleType = jnp) -> State:
     def zeros(shapes: PyTree) -> PyTree:
         return jax.tree.map(lambda a: xp.zeros(a.shape, a.dtype), shapes)
 
+    rows = jax.eval_shape(coordinates_of, problem.forces, core.tissue)
     last_step = LastStep(
         before=zeros(smooth_values(core.tissue)),
         size=StepSize(xp.zeros((), x.dtype), xp.zeros((), np.int32)),
-        substeps=no_substeps(x, traits.substeps, capacity, xp) if traits.substeps else None,
-        record=zeros(jax.eval_shape(traits.record, x, capacity)),
+        substeps=no_substeps(rows, traits.substeps, capacity, xp) if traits.substeps else None,
+        record=zeros(jax.eval_shape(traits.record, rows, capacity)),
     )
     flags = (xp.zeros((), bool) for _ in range(3))
     return State(
@@ -188,7 +190,7 @@ def first_tissue(problem: Problem, tissue: Tissue) -> Tissue:
         birth = jnp.full_like(tissue.radius, problem.t_start)
         tissue = tissue.replace(lifetime=tissue.lifetime._replace(birth=birth))
     tissue = with_new_states(problem.events, tissue, problem.context(problem.t_start, jnp.int32(0)))
-    solver_state = problem.solver.init(tissue.position)
+    solver_state = problem.solver.init(coordinates_of(problem.forces, tissue))
     require_per_slot(f"{type(problem.solver).__name__}.init", solver_state, tissue.slots)
     return tissue.replace(
         solver_state=solver_state,

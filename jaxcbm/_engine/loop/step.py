@@ -13,9 +13,10 @@ from ..._core.bound import Bound
 from ..._core.capacity import Needs
 from ..._core.errors import Status
 from ..._core.population.tissue import Tissue
-from ..._core.typing import Count, Flag, PerCell, Scalar
+from ..._core.typing import Count, Flag, PerCell, Scalar, Vectors
 from ..._events.interface.context import Context
 from ..._events.motion.noise import DrawnBySolver
+from ..._mechanics.assembly import coordinates_of, moved_to
 from ..._mechanics.system import System
 from ..._solvers.solver import Limits, Solver, Step, StepSize, tolerance
 from ..problem import NO_LIMIT, Problem
@@ -44,8 +45,9 @@ def attempt_step(problem: Problem, state: State) -> State:
     tissue = core.tissue
     system = system_for(problem, tissue, state.neighborhood, "forward")
     target, limits = _limits(problem, core, system)
-    step = problem.solver.step(system, tissue.position, tissue.solver_state, limits)
-    displacement = _stage_displacement(problem.solver, tissue, step)
+    x = coordinates_of(problem.forces, tissue)
+    step = problem.solver.step(system, x, tissue.solver_state, limits)
+    displacement = _stage_displacement(problem.solver, system, x, step)
     _require_declared(problem.solver, step, tissue, state.last_step)
     moved = after_move(problem, tissue, step, context_at(problem, core))
 
@@ -89,7 +91,7 @@ def attempt_step(problem: Problem, state: State) -> State:
 def after_move(problem: Problem, tissue: Tissue, step: Step, context: Context) -> Tissue:
     """Everything that follows from the solver's move."""
     solver_state = tissue.solver_state if step.state is None else step.state
-    tissue = tissue.replace(position=step.position, solver_state=solver_state)
+    tissue = moved_to(tissue, step.position).replace(solver_state=solver_state)
     return hooks.after_step(problem, tissue, step.size.dt, context)
 
 
@@ -135,7 +137,7 @@ def _limits(problem: Problem, core: Core, system: System) -> tuple[Scalar, Limit
     return stop.dt, limits_of(problem, core, fit)
 
 
-def _stage_displacement(solver: Solver, tissue: Tissue, step: Step) -> PerCell | None:
+def _stage_displacement(solver: Solver, system: System, x: Vectors, step: Step) -> PerCell | None:
     """How far each cell was from the start when forces were evaluated, if ever away from it."""
     name = type(solver).__name__
     if not isinstance(step, Step) or not isinstance(step.size, StepSize):
@@ -151,8 +153,8 @@ def _stage_displacement(solver: Solver, tissue: Tissue, step: Step) -> PerCell |
             f"{name}.step must list the other positions at which it evaluated forces, as "
             "Step(..., stages=[...]), or pairs could be missed there. The list may be empty"
         )
-    distances = (length(stage - tissue.position) for stage in step.stages)
-    return functools.reduce(jnp.maximum, distances, jnp.zeros_like(tissue.radius))
+    distances = (length(system.positions(stage - x)) for stage in step.stages)
+    return functools.reduce(jnp.maximum, distances, jnp.zeros_like(system.radius))
 
 
 def _require_declared(solver: Solver, step: Step, tissue: Tissue, last: LastStep) -> None:
@@ -172,7 +174,7 @@ def _verdict(
     problem: Problem, tissue: Tissue, step: Step, displacement: PerCell | None, moved: Tissue
 ) -> tuple[Count, Flag]:
     """The run's status after the step, and whether the step need not be retried shorter."""
-    move = max_norm(step.position - tissue.position)
+    move = max_norm(step.position - coordinates_of(problem.forces, tissue))
     if displacement is not None:
         move = jnp.maximum(move, displacement)
     diameter = jnp.maximum(problem.forces.law.diameter, 2 * tissue.radius)

@@ -20,10 +20,11 @@ def known_range(forces: Forces, tissue: Tissue) -> float | None:
     """The longest distance over which two of the first cells interact, unless it is traced."""
     with jax.ensure_compile_time_eval():
         cutoff = concrete(for_all_pairs(forces.law.potential).cutoff)
+    reach = concrete(0 if forces.law.reach is None else forces.law.reach)
     radius, alive = map(concrete, (tissue.radius, tissue.alive))
-    if cutoff is None or radius is None or alive is None:
+    if cutoff is None or reach is None or radius is None or alive is None:
         return None
-    return float(cutoff.max() * 2 * radius[alive].max(initial=0))
+    return float(max(cutoff.max(), reach) * 2 * radius[alive].max(initial=0))
 
 
 def check_cutoffs(potential: Potential) -> None:

@@ -13,6 +13,7 @@ from ..._core.checks import concrete, is_traced, require, warn
 from ..._core.population.by_type import Types
 from ..._core.population.cells import state_values
 from ..._core.population.field import Fields
+from ..._core.population.polarity import POLARITY, unit_polarities
 from ..._core.population.tissue import Column, Lifetime, Remains, Tissue
 from ..._core.typing import Number, PerCell
 from ..._events.dying.death import Clearance
@@ -20,6 +21,7 @@ from ..._events.interface.context import Setting
 from ..._events.interface.event import Attaching, Event, kind_of, overrides
 from ..._events.interface.traits import Die, Outcome, Traits
 from ..._events.motion.noise import BrownianMotion, NoiseInStages
+from ..._events.polar.polarity import Polar
 from ..loop.tethers import with_bonds
 from ..model import Model
 from ..outcomes.due import outcomes_of
@@ -46,6 +48,11 @@ def setting_for(model: Model, tissue: Tissue, types: Types, t_start: Number) -> 
 def with_event_values(model: Model, tissue: Tissue) -> Tissue:
     """With the columns that the events declare, and the fields that they use."""
     tissue = _with_declared_values(tissue, [event.traits() for event in model.events])
+    if any(isinstance(event, Polar) for event in model.events):
+        given = tissue.columns.get(POLARITY)
+        tissue = tissue.with_columns(
+            **{POLARITY: unit_polarities(given, tissue.position, tissue.alive)}
+        )
     attaching = [event for event in model.events if isinstance(event, Attaching)]
     if len(attaching) > 1:
         raise ValueError("a model takes one event that ties cells together, such as Bonds")

@@ -20,6 +20,7 @@ WORKING_VECTORS = 20  # per-cell numbers that a step holds besides the state
 BATCH_SHARE = 0.5  # of the memory, that an ensemble takes to run its members side by side
 LOG_COPIES = 4  # of the log of steps, which outweighs the cells of a small tissue
 WORKING_GRIDS = 24  # numbers per voxel that solving for a field holds
+POLAR_NUMBERS = 100  # for each pair, where XLA takes the second derivatives of polar terms
 EVENT_NUMBERS = 6  # per-cell numbers that an event holds: as many as a `CellCycle` needs
 
 
@@ -99,11 +100,13 @@ def _foreseen_shortage(problem: Problem, tissue: Tissue) -> str | None:
 
 def _bytes_per_cell(problem: Problem, tissue: Tissue, frames: float, taped: bool) -> float:
     size = tissue.position.dtype.itemsize
-    d = len(tissue.position)
+    polar = problem.forces.polar is not None
+    d = len(tissue.position) * (2 if polar else 1)
     own = sum(values.size for values in jax.tree.leaves(tissue.columns)) // max(tissue.slots, 1)
     cell = size * (d + 4 + own + EVENT_NUMBERS * len(problem.events))
     stored = cell + size * (5 * d + 4)
-    numbers = (problem.solver.traits().pair_numbers + len(problem.forces.law.reads)) * (1 + taped)
+    numbers = problem.solver.traits().pair_numbers + len(problem.forces.law.reads)
+    numbers = (numbers + polar * POLAR_NUMBERS) * (1 + taped)
     table, working = problem.domain.kernels.bytes_per_cell(
         problem.capacity.neighbors, size, numbers
     )

@@ -27,6 +27,7 @@ from ..._core.typing import Count, Number
 from ..._events.interface.event import Attaching, RandomClock
 from ..._events.interface.times import Times, event_times, padded_times
 from ..._events.interface.traits import Changes
+from ..._events.polar.polarity import PolarEnergy
 from ..._mechanics import laws
 from ..._mechanics.pairs import PairLaw
 from ..._mechanics.system import Forces
@@ -40,6 +41,7 @@ from .checks import check_core, check_cutoffs, check_periods, check_resolution
 from .events import prepare_events, with_event_values
 from .kernels import choose_kernels
 from .options import Options
+from .polarity import polar_law, reach_of
 from .time_scales import with_time_defaults
 
 CONSTANT = "step sizes and times count as constants. Scale the model's rates instead"
@@ -85,11 +87,13 @@ def prepare_forces(
     check_cutoffs(potential)
     adhesion, springs = resolve(factors, types, dtype)
     lengths = tuple(None if period is None else cast(period, dtype) for period in periods)
+    terms = [event for event in model.events if isinstance(event, PolarEnergy)]
     return Forces(
-        PairLaw(potential, adhesion, lengths, size, springs),
+        PairLaw(potential, adhesion, lengths, size, springs, reach_of(model.events, dtype)),
         tuple(field._bind(types, dtype, d) for field in model.external),
         equal_radii=equal and not is_traced(tissue.radius) and Changes.RADIUS not in changes,
         any_fixed=fixed is None or bool(fixed.any()) or Changes.FIXED in changes,
+        polar=polar_law(terms, with_event_values(model, tissue), types) if terms else None,
     )
 
 
@@ -111,8 +115,8 @@ def with_defaults(model: Model, cells: Cells, options: Options) -> tuple[Model, 
     tissue, types = prepare_cells(model, cells)
     require("t_start", options.t_start)
     require("t_end", options.t_end)
-    law = prepare_forces(model, tissue, types).law
-    model, options = with_time_defaults(model, options, law, tissue, types)
+    forces = prepare_forces(model, tissue, types)
+    model, options = with_time_defaults(model, options, forces, tissue, types)
     start, end = (cast(t, tissue.position.dtype) for t in (options.t_start, options.t_end))
     return model, dataclasses.replace(options, leg=leg_of(start, end))
 
@@ -134,7 +138,7 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
     forces = prepare_forces(model, tissue, types, changes)
     periods = no_derivative(forces.law.periods, "a period", "it is held constant")
     forces = replace(forces, law=replace(forces.law, periods=periods))
-    kernels = choose_kernels((devices or [default_device()])[0], forces.law, events).announced()
+    kernels = choose_kernels((devices or [default_device()])[0], forces, events).announced()
     clocks = [event for event in events if isinstance(event, RandomClock)]
     cycles = [clock for clock in clocks if clock.traits().cycle is not None]
     if options.with_likelihood and Changes.TYPE in changes and has_lookups(cycles):

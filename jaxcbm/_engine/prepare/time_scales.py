@@ -22,6 +22,7 @@ from ..._core.typing import Count, Number, Scalar
 from ..._events.interface.traits import Changes
 from ..._events.rules.chances import MAX_CHANCE
 from ..._mechanics.pairs import PairLaw
+from ..._mechanics.system import Forces
 from ..._mechanics.walls import DEFAULT_STIFFNESS
 from ..._solvers.solver import DEFAULT_TOL
 from ..model import Model
@@ -38,11 +39,14 @@ HARD_WALL = 500  # and above which
 
 
 def with_time_defaults(
-    model: Model, options: Options, law: PairLaw, tissue: Tissue, types: Types
+    model: Model, options: Options, forces: Forces, tissue: Tissue, types: Types
 ) -> tuple[Model, Options]:
     """With a number for every time that the user left open."""
-    stiffness = _value(pair_stiffness(law))
+    stiffness = _value(pair_stiffness(forces.law))
     _check_walls(model, stiffness)
+    if forces.polar is not None:
+        polar = _value(forces.polar.meeting)[0] / 2  # two cells that meet share their stiffness
+        stiffness = namespace(stiffness, polar).maximum(stiffness, polar)
     traits = [event.traits() for event in model.events]
     drag, alive, start, end = map(
         _value, (tissue.drag, tissue.alive, options.t_start, options.t_end)

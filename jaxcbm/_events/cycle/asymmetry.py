@@ -129,12 +129,18 @@ class DivisionAxis(Event):
     Args:
         axis: the name of a per-cell vector such as "oxygen_gradient", or a formula or function of
             one cell that gives shape (d,). Its length does not count.
+        across: whether the cells part in a random direction at right angles to the vector. With
+            "polarity" they then divide in the plane of their sheet. By default they part along it.
     """
 
     axis: Callable[[Cell], ArrayLike]
+    across: bool | None = eqx.field(static=True)  # None, so that stored models need not name it
 
-    def __init__(self, axis: Callable[[Cell], ArrayLike] | str) -> None:
+    def __init__(
+        self, axis: Callable[[Cell], ArrayLike] | str, *, across: bool | None = None
+    ) -> None:
         self.axis = as_function("axis", axis)
+        self.across = across
 
     def traits(self) -> Traits:
         return Traits(changes=Changes.NOTHING, repeatable=False)
@@ -145,12 +151,16 @@ class DivisionAxis(Event):
             require_vector("the axis of a division", axis, setting.dimension)
             return axis[k]
 
+        if self.across and setting.dimension == 1:
+            raise ValueError("in 1D no direction lies across an axis")
         functions = (functools.partial(component, k) for k in range(setting.dimension))
-        return [_Orienting(tuple(Quantity.of("axis", part, setting) for part in functions))]
+        axis = tuple(Quantity.of("axis", part, setting) for part in functions)
+        return [_Orienting(axis, bool(self.across))]
 
 
 class _Orienting(Event):
     axis: tuple[Quantity, ...]
+    across: bool = eqx.field(static=True)
     label: ClassVar[str] = "DivisionAxis"
 
     def traits(self) -> Traits:
@@ -165,7 +175,13 @@ class _Orienting(Event):
         origin = mothers.position + own_share * offset
         undivided = mothers.replace(position=origin)
         axis = jnp.stack([component(undivided, context) for component in self.axis])
-        turned = unit_or_zero(axis) * root(squared_norm(offset))[None]
+        direction = unit_or_zero(axis)
+        if self.across:
+            draws = context.draws("direction across", mothers.ids, mothers.generation)
+            drawn = draws.normal(offset.dtype, len(offset))
+            level = drawn - direction * (drawn * direction).sum(0)[None]
+            direction = unit_or_zero(level * squared_norm(direction)[None])
+        turned = direction * root(squared_norm(offset))[None]
         turned = jnp.where(jnp.isfinite(axis), turned, jnp.nan)  # which stops the run
         offset = jnp.where((turned == 0).all(0)[None], offset, turned)
         first = origin - own_share * offset

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float, PyTree
 
-from ..._core.arrays import change_of, nearest_image, with_change_of, with_share_of
+from ..._core.arrays import change_of, with_change_of, with_share_of
 from ..._core.functions.cell import Cell
 from ..._core.functions.pair_function import CellState, PairFunction, pair_values, state_of
 from ..._core.gradients.dependence import continuous
@@ -20,7 +20,7 @@ from ..._core.population.by_type import Types
 from ..._core.population.tissue import Column, Tissue
 from ..._core.typing import Periods, Scalar
 from ..._mechanics import neighbor_sum as sweeps
-from ..._mechanics.pairs import Pair, PairArrays, PerPair
+from ..._mechanics.pairs import Pair, PairArrays, PerPair, offset_between
 from ..._mechanics.system import System
 
 APART = 1.25  # in pair diameters: where `contact` has fallen to 0, unless the range is shorter
@@ -147,8 +147,7 @@ def _of_the_population(
 
 def _summand(numbers: _Numbers, pair: Pair, strain: PerPair | None = None) -> PairArrays:
     function, periods = numbers
-    ends = zip(pair.own.position, pair.other.position, periods, strict=True)
-    lengths = [pair.distance, *(nearest_image(b - a, period) for a, b, period in ends)]
+    lengths = [pair.distance, *offset_between(pair.own, pair.other, periods)]
     if strain is not None:
         lengths = [with_share_of(length, strain + jnp.log(pair.size)) for length in lengths]
     distance, *offset = lengths

@@ -117,7 +117,7 @@ class NoiseInStages(BrownianMotion, DrawnBySolver):
         if cells.lifetime is not None:
             # A mother's first draw of this step went into the last one, so she needs another.
             stream = by_generation(stream, cells)
-        return Noise(self._spread(cells) / 2**0.5, stream)
+        return Noise(self._spread(cells) / 2**0.5, stream, len(cells.position))
 
     def longest_step(self, cells: Tissue, state: None, system: System, context: Context) -> Scalar:
         """The stages keep the equilibrium in any well, so only the moves need to be small."""

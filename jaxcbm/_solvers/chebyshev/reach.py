@@ -35,7 +35,8 @@ class Forecast(NamedTuple):
 def reach_of(system: System, x: Vectors, forecast: Forecast, scale: Scalar) -> Reach:
     """`scale` is the factor on all sizes that the tolerance asks for."""
     largest = LARGEST * scale * system.diameter
-    ahead = LEAD * (x - forecast.origin)
+    x = system.positions(x)
+    ahead = LEAD * (x - system.positions(forecast.origin))
     distance = length(ahead)
     lead = jnp.minimum(distance, 0.9 * largest)
     skin = _skin(system, forecast, scale) * system.diameter
@@ -63,7 +64,7 @@ def forecast_after(
         move = jnp.where((length(move) > NOISE_DEVIATIONS * thermal)[None], move, 0)
         most += NOISE_DEVIATIONS * domain.max(noise.amplitude) * jnp.sqrt(2 * dt) / system.diameter
     centre = reach_of(system, x, old, scale).centre
-    unforeseen = length(end - centre) - length(x - centre)
+    unforeseen = length(system.positions(end) - centre) - length(system.positions(x) - centre)
     used = domain.max(jnp.where(system.present, unforeseen, 0)) / system.diameter
     early: Flag = plan.taken < plan.planned
     skin = jnp.maximum(SPARE * used, jnp.where(early, 2, DECAY) * _skin(system, old, scale))

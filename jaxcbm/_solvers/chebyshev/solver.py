@@ -81,7 +81,10 @@ class Chebyshev(Adaptive):
 
         def looked_ahead(taken: Count, stage: Stage) -> _LookAhead:
             ahead = drifted(stage, taken, plan, noise)
-            beyond = length(ahead.position - reach.centre) > reach.radius
+            beyond = length(system.positions(ahead.position) - reach.centre) > reach.radius
+            if len(x) > system.dimension:  # a polarity's stiffness changes as it turns
+                turn = length((ahead.position - x)[system.dimension :])
+                beyond |= turn > LARGEST * self._scale * system.diameter
             return _LookAhead(taken, stage, ahead, domain.any(system.present & beyond))
 
         def next_stage(now: _LookAhead) -> _LookAhead:

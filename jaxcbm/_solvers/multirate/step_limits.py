@@ -82,7 +82,7 @@ def step_limits(
     estimate = accurate_steps(recent)
     exact = _in_doubt(system, state, estimate, last, fineness)
     change, largest_pair, stiffness = system.change_and_stiffness(x, velocity, exact)
-    change = jnp.maximum(change, PAIR_WEIGHT * largest_pair)
+    change = jnp.maximum(max_norm(change), PAIR_WEIGHT * largest_pair)
     accurate = jnp.where(exact, accurate_steps(change), estimate)
     stiffness = jnp.where(exact | ~known, stiffness, state.stiffness)
 

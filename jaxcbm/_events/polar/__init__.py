@@ -1,0 +1,1 @@
+"""Cells with a direction: terms of the energy, crawling, and the lumen of a closed sheet."""
