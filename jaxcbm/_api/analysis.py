@@ -54,7 +54,7 @@ def energy(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> S
 
 
 def energy_per_cell(model: Model, cells: Cells, capacity: Capacity | None = None) -> Rows:
-    return _per_cell(_energy, model, cells, capacity)
+    return per_cell(_energy, model, cells, capacity)
 
 
 def force(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Rows:
@@ -73,7 +73,7 @@ def force(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Ro
         >>> cbm.force(cbm.Model(cbm.potentials.Linear(mu=2.0)), pair).tolist()
         [[-1.0], [1.0]]
     """
-    return _per_cell(_force, model, cells, capacity)
+    return per_cell(_force, model, cells, capacity)
 
 
 def torque(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Rows:
@@ -89,7 +89,7 @@ def torque(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> R
     """
     if not any(isinstance(event, PolarEnergy) for event in model.events):
         raise ValueError("the model has no polar term, such as cbm.Bending, and so no torque")
-    return _per_cell(_torque, model, cells, capacity)
+    return per_cell(_torque, model, cells, capacity)
 
 
 def jacobian_product(
@@ -112,7 +112,7 @@ def jacobian_product(
             f"v must have the positions' shape {cells.positions.shape}, got {rows.shape}"
         )
     require_finite("v", rows)
-    return _per_cell(_product, model, cells, capacity, rows.T)
+    return per_cell(_product, model, cells, capacity, rows.T)
 
 
 def gershgorin(
@@ -128,7 +128,7 @@ def gershgorin(
     Returns:
         The lower and the upper bound, in drag per time; (0, 0) if no cell is free.
     """
-    ends = _per_cell(_disc_ends, model, cells, capacity)
+    ends = per_cell(_disc_ends, model, cells, capacity)
     free = (cells.alive & ~cells.fixed).any()
     return jnp.where(free, ends[:, 0].min(initial=np.inf), 0), jnp.where(
         free, ends[:, 1].max(initial=-np.inf), 0
@@ -146,7 +146,7 @@ def pressure(model: Model, cells: Cells, *, capacity: Capacity | None = None) ->
     Returns:
         Shape (N,), in drag · diameters per time, as for cells of diameter 1.
     """
-    return _per_cell(_crowding, model, cells, capacity)[:, 0]
+    return per_cell(_crowding, model, cells, capacity)[:, 0]
 
 
 def contacts(model: Model, cells: Cells, *, capacity: Capacity | None = None) -> Rows:
@@ -160,7 +160,7 @@ def contacts(model: Model, cells: Cells, *, capacity: Capacity | None = None) ->
     Returns:
         Shape (N,). It is -1 after an overflow under `jit` or `vmap`.
     """
-    counts = _per_cell(_crowding, model, cells, capacity)[:, 1]
+    counts = per_cell(_crowding, model, cells, capacity)[:, 1]
     return jnp.nan_to_num(counts, nan=-1).astype(jnp.int32)
 
 
@@ -196,9 +196,10 @@ def _crowding(system: System, x: Vectors, v: Vectors | None) -> Column:
     return system.crowding(x)
 
 
-def _per_cell(
+def per_cell(
     quantity: Quantity, model: Model, cells: Cells, given: Capacity | None, v: Vectors | None = None
 ) -> Rows:
+    """The `quantity` in the order of the cells. `v` holds any rows of further values."""
     tissue, types = prepare_cells(model, cells)
     forces = prepare_forces(model, tissue, types)
     check_periods(forces, tissue)

@@ -19,11 +19,12 @@ from .._core.checks import warn
 from .._core.files import PathLike, export_with, make_folder, write_atomically, write_export
 from .._core.population.cells import DEFAULT_RADIUS, Cells
 from .._core.population.field import Field
+from .._core.population.polarity import POLARITY, has_polarity
 from .._engine.solution import Solution
 from .._tables.labels import FORMULA_STARTS
 from .._tables.table import Column
 from .._tables.text_rows import is_number
-from .timeline import Timeline, final_cells, runs_of, stacked
+from .timeline import Timeline, bonded_rows, final_cells, runs_of, stacked
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -171,7 +172,8 @@ def write_figure(figure: "Figure", path: PathLike, dpi: int = 130) -> None:
 def paraview(source: Solution | Cells, path: PathLike) -> Path:
     """Writes a time series for ParaView, with a .vtp file per frame in a folder beside it.
 
-    Each substance that the frames hold gets a series of images beside that, named after it.
+    Each substance that the frames hold gets a series of images beside that, named after it. Bonds
+    are lines, and polarities are the active vectors, which the Glyph filter draws as arrows.
 
     Args:
         source: a run, or cells.
@@ -217,15 +219,26 @@ def _poly_data(cells: Cells) -> str:
     values = {name: np.asarray(v) for name, v in ({"id": cells.ids} | fields | cells.state).items()}
     if cells.type_names:
         values["type_name"] = _columns(cells)["type"]
+    active = 'Scalars="radius"'
+    if has_polarity(cells):  # VTK's vectors have three components
+        values[POLARITY] = np.pad(values[POLARITY], ((0, 0), (0, 3 - cells.dimension)))
+        active += f' Vectors="{POLARITY}"'
     data = "".join(_data_array(name, value) for name, value in values.items())
-    vertices = _data_array("connectivity", np.arange(n)) + _data_array("offsets", np.arange(n) + 1)
+    bonds = bonded_rows(cells)
+    lines = _joining("Lines", bonds) if len(bonds) else ""
     return _vtk_file(
         "PolyData",
-        f'<Piece NumberOfPoints="{n}" NumberOfVerts="{n}">\n<PointData '
-        f'Scalars="radius">\n{data}</PointData>\n'
+        f'<Piece NumberOfPoints="{n}" NumberOfVerts="{n}" NumberOfLines="{len(bonds)}">\n'
+        f"<PointData {active}>\n{data}</PointData>\n"
         f"<Points>\n{_data_array('position', points)}</Points>\n"
-        f"<Verts>\n{vertices}</Verts>\n</Piece>\n",
+        f"{_joining('Verts', np.arange(n)[:, None])}{lines}</Piece>\n",
     )
+
+
+def _joining(kind: str, points: Shaped[np.ndarray, "shapes corners"]) -> str:
+    ends = points.shape[1] * (np.arange(len(points)) + 1)
+    arrays = _data_array("connectivity", points.ravel()) + _data_array("offsets", ends)
+    return f"<{kind}>\n{arrays}</{kind}>\n"
 
 
 def _image(name: str, field: Field) -> str:

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
+from jaxtyping import Int
 
 from .._core.population.cells import Cells, live
+from .._core.population.tissue import PARTNERS
 from .._engine.solution import Solution, is_ensemble, require_one_run
 
 Source = TypeVar("Source", bound=Solution | Cells)
@@ -63,3 +65,15 @@ def stacked(
 
 def _has_members(source: Solution | Cells) -> TypeGuard[Solution]:
     return isinstance(source, Solution) and is_ensemble(source)
+
+
+def bonded_rows(cells: Cells) -> Int[np.ndarray, "bonds 2"]:
+    """The rows of the two cells of each bond. One whose partner is not among them is left out."""
+    partners = np.asarray(cells.state.get(PARTNERS, ()))
+    if partners.ndim != 2 or not len(cells):
+        return np.zeros((0, 2), int)
+    ids = np.asarray(cells.ids)
+    own, place = np.nonzero(partners > ids[:, None])
+    by_id = np.argsort(ids)
+    other = by_id[np.minimum(np.searchsorted(ids[by_id], partners[own, place]), len(ids) - 1)]
+    return np.stack([own, other], 1)[ids[other] == partners[own, place]]

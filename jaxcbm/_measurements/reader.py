@@ -288,6 +288,10 @@ def _measure(numbers: _Numbers, column: Column, recipe: Recipe, units: Units) ->
             )
         if not column.power:
             return 0.01 if column.family == "share" and "%" in heading else multiple_in(heading)
+        if column.power < 0:
+            # In "1/µm" or "µm-1" the unit is that of a length, and its factor is then inverted.
+            length = unit_in(re.sub(r"1 ?/|\bper\b|/", " ", heading), "[length]")
+            return multiple_in(heading) / factor_to(units.length, length, heading)
         power = column.power if recipe.formula is None else None
         return multiple_in(heading) * factor_to(
             units.length, unit_in(heading, "[length]"), heading, power

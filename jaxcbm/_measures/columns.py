@@ -9,6 +9,7 @@ import numpy as np
 from .._core.checks import require_choice
 from .._core.functions.formula import Formula
 from .._core.population.cells import Cells
+from .._core.population.polarity import has_polarity
 from .._core.population.states import DEAD_BY, IN_PHASE, PHASE, TIME_DEAD, phases_of, ways_of
 from .._core.typing import Number
 from .._core.units import Units
@@ -19,6 +20,8 @@ from .windows import AXES, Window
 RADII = ("outer_radius", "inhibited_radius", "necrotic_radius")
 DERIVED = ("diameter", "section_area", "volume")  # of the outer radius
 WOUND = ("wound_area", "wound_width", "front")
+SHEET = ("sheet_area", "lumen_volume", "curvature", "thickness")  # as in `Sheet`
+ORDER = ("polar_order", "nematic_order", "local_order")
 CORRELATION = "_correlation"
 # A user's own measure: a formula of other measures, or a function of the cells.
 OwnMeasure = str | Callable[[Cells], Number]
@@ -46,6 +49,8 @@ class Column:
     @property
     def is_local(self) -> bool:
         """Whether a part of a tissue has it too, so that it has a profile."""
+        if self.name in (*SHEET, *ORDER) and self.own is None:
+            return False
         return self.family in ("count", "share", "mean") and all(p.is_local for p in self.parts)
 
     @property
@@ -70,7 +75,7 @@ class Column:
             return "cells"
         if not self.power or not units.length:
             return ""
-        return units.length + ("", "²", "³")[self.power - 1]
+        return units.length + {-1: "⁻¹", 1: "", 2: "²", 3: "³"}[self.power]
 
 
 def _of_any_tissue(d: int) -> list[Column]:
@@ -92,9 +97,21 @@ def _of_a_sheet() -> list[Column]:
     return [Column(WOUND[0], "extent", 2), *(Column(name, "length", 1) for name in WOUND[1:])]
 
 
+def _of_polar_cells(d: int) -> list[Column]:
+    return [
+        Column(SHEET[0], "extent", d - 1),
+        Column(SHEET[1], "extent", d),
+        Column(SHEET[2], "mean", -1),
+        Column(SHEET[3], "length", 1),
+        *(Column(name, "share") for name in ORDER[:2]),
+        Column(ORDER[2], "mean"),
+    ]
+
+
 def general_columns(names: Collection[str]) -> dict[str, Column]:
     """Where no model is known: the usual measures, and those `names` that have a measure's form."""
     columns = [*_of_any_tissue(3), *_of_a_sheet(), Column("unlike_boundary", "extent")]
+    columns += _of_polar_cells(3)
     usual = {column.name: column for column in columns}
     for name in names:
         if name.endswith("_count"):
@@ -117,6 +134,7 @@ def columns_for(cells: Cells, other_frames: Sequence[Cells] = ()) -> dict[str, C
     columns = [
         *_of_any_tissue(d),
         *(_of_a_sheet() if d == 2 else ()),
+        *(_of_polar_cells(d) if has_polarity(cells) else ()),
         *(Column(f"{way}_count", "count") for way in ways),
         *(Column(f"{phase}_count", "count") for phase in phases),
         *(Column(f"{phase}_share", "share") for phase in phases),

@@ -17,7 +17,9 @@ from .._export.timeline import Timeline, runs_of, stacked
 from .columns import (
     CORRELATION,
     DERIVED,
+    ORDER,
     RADII,
+    SHEET,
     WOUND,
     Column,
     OwnMeasure,
@@ -30,7 +32,8 @@ from .columns import (
 from .correlation import correlation_in
 from .counts import count, share, unlike_boundary
 from .radial import layers
-from .sample import sample_of
+from .sample import mean_over, sample_of
+from .sheets import order, sheet
 from .windows import Periods, Window, coordinate, share_within, windows_at
 from .wound import wound
 
@@ -53,6 +56,8 @@ class _Frame:
         self._columns = columns
         self._radii = functools.cache(lambda: layers(cells))
         self._wound = functools.cache(lambda: wound(cells, periodic=periodic))
+        self._sheet = functools.cache(lambda: sheet(cells, periodic=periodic))
+        self._order = functools.cache(lambda: order(cells, periodic=periodic))
         self._coordinate = functools.cache(lambda axis: coordinate(cells, axis))
         self._correlations = functools.cache(self._correlations_of)
 
@@ -81,6 +86,10 @@ class _Frame:
             return UNIT_VOLUME[power] * xp.asarray(self._radii().outer) ** power
         if name in WOUND:
             return self._wound()[WOUND.index(name)]
+        if name in SHEET:
+            return self._sheet()[SHEET.index(name)]
+        if name in ORDER:
+            return self._order()[ORDER.index(name)]
         if name == "unlike_boundary":
             return unlike_boundary(self._cells, periodic=self._periodic)
         assert name == "radius_of_gyration"
@@ -113,9 +122,7 @@ def _of_a_part(cells: Cells, name: str) -> Number:
         sample = sample_of(cells)
         weight = sample.weight * (1 - sample.dead)
         values = xp.asarray(cells.state[name.removeprefix("mean_")], weight.dtype)
-        total = weight.sum()
-        mean = (weight * xp.where(weight != 0, values, 0)).sum() / xp.where(total > 0, total, 1)
-        return xp.where(total > 0, mean, xp.nan)
+        return mean_over(weight, values)
     if name.endswith("_share"):
         return share(cells, name.removesuffix("_share"))
     part = name.removesuffix("_count")
@@ -139,7 +146,9 @@ def table(
         measures: the columns that follow "time". By default the three radii, the radius of
             gyration, the counts by state and by way to die, the counts and shares of the living by
             phase, their counts by type, the unlike boundary, and the mean of each other per-cell
-            value over the living. On request there are "diameter", "section_area" and "volume",
+            value over the living. Polar cells also get "sheet_area", "lumen_volume", "curvature",
+            "thickness", "polar_order", "nematic_order" and "local_order". On request there are
+            "diameter", "section_area" and "volume",
             which follow from the outer radius, and "wound_area", "wound_width" and "front". A dict
             gives measures of your own, as formulas of others or as functions of the cells.
         periodic: the model's periods, as lengths. By default all axes are open.

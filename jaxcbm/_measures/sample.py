@@ -13,7 +13,7 @@ from .._core.checks import is_traced, require_choice
 from .._core.population.by_type import TypeKey
 from .._core.population.cells import Cells
 from .._core.population.tissue import UNIT_VOLUME
-from .._core.typing import PerCell
+from .._core.typing import PerCell, Scalar
 from .._engine.solution import Solution
 
 CELLS_PER_AGENT = "cells_per_agent"  # the per-cell value of agents that stand for several cells
@@ -75,6 +75,14 @@ def sample_of(cells: Cells, type: TypeKey | None = None) -> Sample:
         dead,
         (1 - dead) * column(cells.state.get("activity", 1.0)),
     )
+
+
+def mean_over(weight: PerCell, values: PerCell) -> Scalar:
+    """NaN over no cells."""
+    xp = namespace(weight, values)
+    total = weight.sum()
+    mean = (weight * xp.where(weight != 0, values, 0)).sum() / xp.where(total > 0, total, 1)
+    return xp.where(total > 0, mean, xp.nan)
 
 
 def padded(*rows: Array | Sample) -> tuple:  # type: ignore[type-arg]

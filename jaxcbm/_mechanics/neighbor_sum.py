@@ -135,3 +135,8 @@ def _backward(
     )
     numbers_bar, law_bar = total
     return _Operands(numbers_bar, law_bar, jax.tree.unflatten(structure, rows[:-1]))
+
+
+def jointly(parts: PairArrays) -> PairArrays:
+    """JAX's forward derivative of a joint reduction fails if one operand has none."""
+    return parts if len(parts) == 1 else [part + 0 * sum(parts) for part in parts]

@@ -7,15 +7,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import squared_norm
+from .._core.arrays import namespace, squared_norm
 from .._core.numerics.smooth import smooth_step
 from .._core.typing import PerCell, Periods, Scalar, Vectors
-from .neighbor_sum import neighbor_sum
+from .neighbor_sum import jointly, neighbor_sum
 from .pairs import Pair, PairArrays, PerPair, offset_between
 from .system import System
 
 SUPPORT = 2.0  # in diameters: how far the cells count that share the sheet's area with a cell
 OPEN = 0.25  # the length of the mean polarity from which a sheet is not closed. A bowl has 0.5
+# In diameters, how far from a cell the centre of its surroundings lies if it is not at all at a
+# rim, and if it is. Beside one missing cell that is 0.13, and at a straight edge 0.29.
+RIM = (0.18, 0.26)
+LEAKS = {2: (0.5, 1.5), 3: (3.0, 6.0)}  # cells at a rim, with which a sheet is tight, and is torn
 DIRECTION = "_direction"
 MEMBER = "_member"
 
@@ -44,15 +48,27 @@ def sheet_sum(
     return neighbor_sum(summand, outputs, system.forces.law.periods, system, x, state)
 
 
-def areas(system: System, x: Vectors, polarity: Vectors, member: PerCell) -> PerCell:
-    """Each cell's share of the sheet, which in 2D is a length. `member` is 1 for its cells, or 0.
+class Patches(NamedTuple):
+    """Each cell's part of a sheet. Both are 0 for a cell that does not belong to it."""
 
-    It is one over a smoothed density, as in smoothed-particle hydrodynamics. So two sisters that
-    have just parted share their mother's area, and the total does not jump at a division.
+    area: PerCell  # in 2D a length
+    rim: PerCell  # from 0 to 1: whether it lies at an edge, or beside a hole
+
+
+def patches(system: System, x: Vectors, polarity: Vectors, member: PerCell) -> Patches:
+    """`member` is 1 for the cells of the sheet, and else 0.
+
+    The area is one over a smoothed density, as in smoothed-particle hydrodynamics. So two sisters
+    that have just parted share their mother's area, and the total does not jump at a division.
     """
-    (others,) = sheet_sum(_density, 1, system, x, polarity, member)
-    size = jnp.where(member > 0, 2 * system.radius, 1)
-    return member / (jnp.where(member > 0, others, 0) + _peak(size, len(x)))
+    counts = member > 0
+    sums = jnp.stack(sheet_sum(_density, 1 + len(x), system, x, polarity, member))
+    others, moment = jnp.split(jnp.where(counts[None], sums, 0), [1])
+    size = jnp.where(counts, 2 * system.radius, 1)
+    area = member / (others[0] + _peak(size, len(x)))
+    along = moment - polarity * (moment * polarity).sum(0)[None]
+    lopsided = squared_norm(along) * (area / size) ** 2
+    return Patches(area, smooth_step(lopsided, *(limit**2 for limit in RIM)))
 
 
 def _peak(size: Array, d: int) -> Array:
@@ -62,24 +78,27 @@ def _peak(size: Array, d: int) -> Array:
 
 
 def _density(periods: Periods, pair: Pair) -> PairArrays:
-    squared = squared_norm(offset_between(pair.own, pair.other, periods))
-    kernel = _peak(pair.size, len(periods)) * bump(squared / (SUPPORT * pair.size) ** 2)
-    return [same_sheet(pair) * kernel]
+    """The neighbour's part in the density, and in its first moment."""
+    offset = offset_between(pair.own, pair.other, periods)
+    nearness = bump(squared_norm(offset) / (SUPPORT * pair.size) ** 2)
+    density = same_sheet(pair) * _peak(pair.size, len(periods)) * nearness
+    return jointly([density, *(density * component for component in offset)])
 
 
 class Cavity(NamedTuple):
     volume: Scalar  # within the cells' inner surfaces
     normal: Vectors  # each cell's area, as an outward vector. They add up to 0
     inner_share: Scalar  # the area of the inner surface over that through the cells' centres
-    openness: Scalar  # 0 for a closed sheet, and 1 for a flat one
+    tight: Scalar  # 1 for a closed sheet, and 0 for one that is torn or open
 
 
 def cavity(
-    x: Vectors, polarity: Vectors, radius: PerCell, area: PerCell, add: Callable[[Array], Array]
+    x: Vectors, polarity: Vectors, radius: PerCell, parts: Patches, add: Callable[[Array], Array]
 ) -> Cavity:
     """By Gauss's theorem. `add` sums over devices. Polarities may point outwards or inwards."""
     d = len(x)
-    xp = x.__array_namespace__()
+    area = parts.area
+    xp = namespace(x, polarity, radius, area)
     counts = area > 0
     x, polarity = (xp.where(counts[None], vectors, 0) for vectors in (x, polarity))
     total = add(area.sum())
@@ -92,5 +111,7 @@ def cavity(
     # shape to first order.
     wall = add((area * xp.where(counts, radius, 0)).sum()) / d
     scale = xp.where(outer > wall, 1 - wall / xp.where(outer > wall, outer, 1), 0)
-    openness = xp.sqrt((mean * mean).sum())
-    return Cavity(outer * scale**d, xp.sign(signed) * normal, scale ** (d - 1), openness)
+    # A periodic sheet has no rim, but its polarities do not cancel.
+    tight = 1 - smooth_step(add(parts.rim.sum()), *LEAKS[d])
+    tight *= 1 - smooth_step((mean * mean).sum(), OPEN**2, 2 * OPEN**2)
+    return Cavity(outer * scale**d, xp.sign(signed) * normal, scale ** (d - 1), tight)

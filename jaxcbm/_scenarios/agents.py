@@ -30,6 +30,7 @@ from .._events.cycle.growth import DivideAtSize, Growth
 from .._events.cycle.target_volume import TargetVolume
 from .._events.fields.substance import Substance
 from .._events.interface.event import Event
+from .._events.polar.polarity import Polar
 from .._events.responses.response import Response
 from .._events.rules.selections import Pin, Release
 from .._measures.sample import CELLS_PER_AGENT
@@ -127,7 +128,7 @@ def _is_about_single_cells(event: Event) -> bool:
     if isinstance(event, Pin | Release):
         return event.cells is not None
     return (
-        isinstance(event, Division | Attack | Engulfment | TargetVolume)
+        isinstance(event, Division | Attack | Engulfment | TargetVolume | Polar)
         or isinstance(event, Substance)
         and event.export is not None
         or isinstance(event, Bonds)

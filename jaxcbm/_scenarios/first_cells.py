@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from .. import lattices
-from .._core.arrays import replace
+from .._core.arrays import on_device, replace
 from .._core.checks import require, require_choice, require_count, require_vector
 from .._core.population.cells import DEFAULT_RADIUS, Cells
+from .._core.population.polarity import POLARITY, unit_polarities
 from .._mechanics.potential import Potential
 from .._storage.description import Description, call, require_plain_table, require_table
 from .._tables.geometry import radii_by_type
@@ -34,14 +35,19 @@ def located(table: Description, folder: Path) -> Description:
 
 
 def cells_of(table: Description, potential: Potential, seed: int = 0) -> Cells:
-    """The `potential` sets the drag of any agents, and the run's `seed` any random places."""
+    """The `potential` sets the drag of any agents, and the run's `seed` what is random."""
     size = None if cells_per_agent(table) == 1 else agent_size(table)
     groups = []
     for number, (group, place) in enumerate(_groups(table)):
         if group.get("lattice") == "random":
             require_plain_table({"seed": (own := group.get("seed", seed))}, ["seed"], place)
             group["seed"] = [own, number]  # so that two groups in one box do not coincide
-        groups.append(_group_of(group, size, potential, place))
+        polarity = group.pop(POLARITY, None)
+        cells = _group_of(group, size, potential, place)
+        if polarity is not None:
+            vectors = _polarities(polarity, cells, [seed, number], f"{place}.{POLARITY}")
+            cells = replace(cells, state=cells.state | {POLARITY: on_device(vectors)})
+        groups.append(cells)
     return _joined(groups) if "groups" in table else groups[0]
 
 
@@ -76,7 +82,9 @@ def is_ball(table: Description) -> bool:
 
 def is_random(table: Description) -> bool:
     """Whether the cells depend on the run's seed."""
-    return any(group.get("lattice") == "random" for group, _ in _groups(table))
+    return any(
+        "random" in (group.get("lattice"), group.get(POLARITY)) for group, _ in _groups(table)
+    )
 
 
 def _groups(given: Description, place: str = "cells") -> Iterator[tuple[Description, str]]:
@@ -102,6 +110,26 @@ def _group_of(table: Description, size: float | None, potential: Potential, plac
     require_plain_table({"offset": offset}, ["offset"], place)
     require_vector(f"{place}.offset", offset, cells.dimension)
     return replace(cells, positions=cells.positions + np.array([offset], cells.positions.dtype))
+
+
+def _polarities(given: object, cells: Cells, seed: list[int], place: str) -> np.ndarray:
+    positions = np.asarray(cells.positions)
+    if isinstance(given, str):
+        require_choice(place, given, ("outward", "inward", "random"))
+        if given == "random":
+            # A further number, so that these do not follow the places of a random lattice.
+            vectors = np.random.default_rng([*seed, 1]).standard_normal(positions.shape)
+        else:
+            centre = positions.sum(0) / max(len(positions), 1)
+            vectors = (positions - centre) * (1 if given == "outward" else -1)
+    else:
+        require_plain_table({POLARITY: given}, [POLARITY], place)
+        require_vector(place, given, cells.dimension)  # type: ignore[arg-type]
+        vectors = np.broadcast_to(np.asarray(given), positions.shape)
+    try:
+        return unit_polarities(vectors.T, positions.T, cells.alive).T  # type: ignore[arg-type,return-value]
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from error
 
 
 def _agents(
@@ -136,7 +164,17 @@ def _from_file(table: Description, extras: Description, place: str) -> Cells:
 
 
 def _from_lattice(table: Description, extras: Description, place: str) -> Cells:
-    known = (*LATTICE_KEYS, "lower", "upper", "jitter", "seed", "offset", "groups", SETTING)
+    known = (
+        *LATTICE_KEYS,
+        "lower",
+        "upper",
+        "jitter",
+        "seed",
+        "offset",
+        "groups",
+        SETTING,
+        POLARITY,
+    )
     seeded = {"seed": 0} if table.get("lattice") == "random" else {}  # `cells_of` has checked it
     require_plain_table(table | seeded, (*known, *EXTRAS), place)
     if "lattice" not in table:

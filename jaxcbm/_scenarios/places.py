@@ -22,7 +22,7 @@ ALIASES = ("name", "raises", "lowers", "kind", "type")  # the keys whose text na
 LAYOUT = {
     *("thickness", "periodic", "external", "box", "spacing", "points", "column", "unit_gradients"),
     *("interval", "substep", "turn_every", "max_step", "max_chance", "max_bonds", "state"),
-    "knots",
+    *("knots", "cutoff"),
 }
 _PART = re.compile(r'"([^"]*)"|\[(\d+)\]|([^."\[\]]+)')
 

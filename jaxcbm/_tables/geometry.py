@@ -1,4 +1,4 @@
-"""Positions and radii from a table's columns."""
+"""Positions, polarities and radii from a table's columns."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .._core.checks import require, suggestion, warn
 from .._core.population.cells import DEFAULT_RADIUS
+from .._core.population.polarity import POLARITY
 from .._core.population.spacing import disagreement, typical_spacing
 from .._core.units import Units
 from . import tools
@@ -114,6 +115,30 @@ def _point_out_planes(table: Table, positions: Points) -> None:
                 f"{table.name}: {name!r} is taken for z. If it counts the frames of a movie, give "
                 f"columns={{'frame': {name!r}}} (--columns frame={name})"
             )
+
+
+def stands_up(table: Table) -> bool:
+    """Whether a polarity leaves the plane, so that even a flat sheet of cells is in 3D."""
+    return bool(np.nan_to_num(table.columns.get(f"{POLARITY}_z", 0)).any())
+
+
+def polarities_of(table: Table, d: int) -> dict[str, Points]:
+    """As they are in the file. Most models need none, so ones that are incomplete only warn."""
+    names = [f"{POLARITY}_{axis}" for axis in "xyz"]
+    if not any(name in table.columns for name in names):
+        return {}
+    needed = names[: max(min(d, len(axes_of(table))), 2)]
+    vectors = np.stack([table.columns.get(name, np.zeros(len(table.lines))) for name in names], 1)
+    if missing := [name for name in needed if name not in table.columns]:
+        cause = f"it has no column for {missing[0]}. Name all with columns="
+    elif not np.isfinite(vectors[:, :d]).all():
+        cause = f"{np.count_nonzero(~np.isfinite(vectors[:, :d]).all(1))} of its rows lack a value"
+    elif np.nan_to_num(vectors[:, d:]).any():
+        cause = f"they have more than dimension={d} components"
+    else:
+        return {POLARITY: vectors[:, :d]}
+    warn(f"{table.name}: its polarities are left out, since {cause}")
+    return {}
 
 
 def radii_of(

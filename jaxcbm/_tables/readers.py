@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._core.population.cells import Cells
-from .geometry import Scale, positions_of, radii_by_type, radii_of
+from .geometry import Scale, polarities_of, positions_of, radii_by_type, radii_of, stands_up
 from .labels import deaths_of, flags_of, types_of, whole_numbers
 from .selection import (
     Selection,
@@ -39,7 +39,8 @@ def read_cells(
     """Reads positions, and any sizes, types and ids, from a file, array or data frame.
 
     The file's ids are kept as `state["file_id"]` and `state["track"]`, if they are whole numbers.
-    The dead cells of a simulator's output are marked in `state["dead"]`.
+    The dead cells of a simulator's output are marked in `state["dead"]`. The columns polarity_x,
+    polarity_y and polarity_z become `state["polarity"]`, which no `scale` changes.
 
     Args:
         path: a table, a label image, or the output of a tracker or simulator; a folder of those
@@ -97,7 +98,7 @@ def cells_of(
     point_out_repeated_ids(table)
     if "track" in table.columns or table.origin.tool.images:
         table = without(table, is_gap(table), "have no position")
-    positions = positions_of(table, dimension, scale)
+    positions = positions_of(table, dimension or (3 if stands_up(table) else None), scale)
     state = {
         name: whole_numbers(table, column)
         for name, column in (("file_id", "id"), ("track", "track"))
@@ -114,5 +115,6 @@ def cells_of(
         types,
         flags_of(table, "fixed"),
         state={name: values for name, values in state.items() if values is not None}
-        | deaths_of(table),
+        | deaths_of(table)
+        | polarities_of(table, positions.shape[1]),
     )

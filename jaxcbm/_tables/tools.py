@@ -97,6 +97,10 @@ COMMON: Names = {
         "(cell|predicted)class",
         "classname",
     ),
+    **{
+        f"polarity_{axis}": (f"(cell)?polarity(vector)?({axis}|{k})", f"{axis}polarity")
+        for k, axis in enumerate("xyz")
+    },
     "fixed": ("fixed",),
     "dead": (),
     "id": ("id", "cellid", "spotid", "label", "(object|node|nucleus)id", "objectnumber"),

@@ -12,13 +12,16 @@ from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
 from .._core.population.cells import Cells
+from .._core.population.polarity import has_polarity
 from .._core.population.states import DEAD_BY, IN_PHASE, PHASE, TIME_DEAD, phases_of, ways_of
 from .._core.units import Units, labelled
+from .._measures.sheets import sheet
 from .state_colors import NO_PHASE, phase_shades, way_shades
 from .text import literal
 
 ColorBy: TypeAlias = str | ArrayLike | Callable[[Cells], ArrayLike]
 
+OF_A_SHEET = ("curvature", "thickness")
 DEAD = "#403838"
 PALETTE = [
     "#4c9fd5",
@@ -44,6 +47,8 @@ def values_of(cells: Cells, color: ColorBy) -> Shaped[np.ndarray, " cells"]:
     elif color == "distance" and color not in cells.state:
         positions = np.asarray(cells.positions)
         values = positions - positions.sum(0) / max(len(positions), 1)
+    elif color in OF_A_SHEET and color not in cells.state and has_polarity(cells):
+        values = getattr(sheet(cells), f"local_{color}")
     else:
         values = cells["ids" if color == "id" else color]
     values = np.asarray(values)
@@ -152,7 +157,9 @@ class Coloring:
 
     def caption(self, units: Units) -> str:
         name = "distance from the centre" if self.label == "distance" else self.label
-        is_length = self.label in ("distance", "radius", "x", "y", "z")
+        if self.label == "curvature" and units.length:
+            return labelled(name, f"1/{units.length}")
+        is_length = self.label in ("distance", "radius", "thickness", "x", "y", "z")
         return labelled(name, units.length if is_length else "")
 
     def explain(self, ax: Axes, units: Units) -> None:

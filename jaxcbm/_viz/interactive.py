@@ -1,15 +1,17 @@
 """A rotatable 3D view with a time slider, on Plotly's WebGL scatter."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.colors import to_hex
 
 from .._core.population.cells import Cells
+from .._core.population.tissue import PARTNERS
 from .._core.units import Units, amount, labelled
 from .._engine.solution import Solution
 from .._export.timeline import Timeline
+from . import marks
 from .coloring import ColorBy, Coloring
 from .populations import chosen_cut, units_of
 from .spheres import kept_by_cut
@@ -33,7 +35,8 @@ def view(
 ) -> "go.Figure":
     """A view that you can rotate, with a slider for time. It needs the `notebook` extra.
 
-    Markers keep their size on the screen when you zoom.
+    Markers keep their size on the screen when you zoom. Polarities and bonds are lines, which a
+    click on the legend hides.
 
     Args:
         source: a run, or cells.
@@ -101,7 +104,10 @@ def view(
             result.append(
                 go.Scatter3d(x=x, y=y, z=z, mode="markers", marker=marker, **label, **hover)
             )
-        return result
+        return result + [
+            go.Scatter3d(mode="lines", name=name, hoverinfo="skip", **lines)
+            for name, lines in _marks(cells, xyz, kept).items()
+        ]
 
     stills = [
         go.Frame(data=traces(*frame), name=str(k))
@@ -140,3 +146,20 @@ def view(
             sliders=[{"steps": stops, "active": len(stops) - 1, "currentvalue": shown}]
         )
     return figure
+
+
+def _marks(cells: Cells, xyz: marks.Points, kept: np.ndarray) -> dict[str, dict[str, Any]]:
+    """The lines for polarities and bonds. All frames of a run have the same entries."""
+
+    def lines(ends: Float[np.ndarray, "lines 2 3"], color: str) -> dict[str, Any]:
+        apart = np.pad(ends, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 3)
+        x, y, z = apart.astype(np.float32).T
+        return {"x": x, "y": y, "z": z, "line": {"color": color, "width": 3}}
+
+    found = {}
+    if (pointing := marks.directions(cells)) is not None:
+        tips = xyz + 2 * np.asarray(cells.radius)[:, None] * pointing
+        found["polarity"] = lines(np.stack([xyz, tips], 1)[kept], marks.INK)
+    if PARTNERS in cells.state:
+        found["bonds"] = lines(xyz[marks.drawn_bonds(cells, kept)], marks.BOND)
+    return found

@@ -10,16 +10,18 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from .._core.files import PathLike, export_with
 from .._core.population.cells import Cells
+from .._core.population.tissue import PARTNERS
 from .._core.units import NO_UNITS, Units, amount
 from .._engine.solution import Solution
 from .._export.timeline import Timeline, final_cells
 from .._measures.counts import count
 from .._measures.sample import CELLS_PER_AGENT
-from . import spheres
+from . import marks, spheres
 from .coloring import ColorBy, Coloring
 from .slices import Slice, chosen_substance
 from .text import axis_label, literal
@@ -92,9 +94,10 @@ class _Scene:
         if not self.flat:
             return [self._draw_spheres(ax, cells)]
         rgb = self.coloring.rgb(cells)
-        if self.slice is None:
-            return [self._draw_circles(ax, cells, rgb)]
-        return [self._draw_circles(ax, self.slice.section(cells), rgb), self.slice.draw(ax, cells)]
+        flat = cells if self.slice is None else self.slice.section(cells)
+        drawn = [self._draw_circles(ax, flat, rgb)]
+        drawn += marks.draw_flat(ax, flat, self._points(flat), marks.directions(cells))
+        return drawn if self.slice is None else [*drawn, self.slice.draw(ax, cells)]
 
     def explain(self, ax: Axes) -> None:
         self.coloring.explain(ax, self.units)
@@ -147,8 +150,18 @@ class _Scene:
             positions - positions.sum(0) / max(len(cells), 1), self.camera[2], self.cut
         )
         half = 0.54 * (self.high - self.low)[:2].max()
+        points = points - (self.low + self.high) / 2
+        pointing = marks.directions(cells)
+        pointing = np.zeros_like(points) if pointing is None else pointing @ self.camera.T
+        centres, sizes = marks.beads(points, radius, marks.drawn_bonds(cells, kept))
+        shrunk = marks.SHRUNK if PARTNERS in cells.state else 1
         image = spheres.render(
-            points[kept] - (self.low + self.high) / 2, radius[kept], rgb[kept], half, self.pixels
+            np.concatenate([points[kept], centres]),
+            np.concatenate([shrunk * radius[kept], sizes]),
+            np.concatenate([rgb[kept], np.broadcast_to(to_rgb(marks.BOND), centres.shape)]),
+            half,
+            self.pixels,
+            np.concatenate([pointing[kept], np.zeros_like(centres)]),
         )
         ax.set_axis_off()
         # The scale bar is drawn once, and stays through an animation.
@@ -176,11 +189,15 @@ def cells(
 ) -> Axes:
     """Draws the cells to scale, in 3D as shaded spheres.
 
+    A polarity is an arrow, or on a sphere a dark cap on the side to which it points. Bonds are red
+    lines, and spheres that can have any are drawn at 0.6 of their size, so that these show.
+
     Args:
         source: cells, or a run for its final cells.
         color: a per-cell value's name, "distance", an array, or a function of the cells. "phase"
-            gives FUCCI's colours to a cycle of named phases. By default the type if there are
-            several, or else the phase, or else a value that suits the model.
+            gives FUCCI's colours to a cycle of named phases, and polar cells have "curvature" and
+            "thickness". By default the type if there are several, or else the phase, or else a
+            value that suits the model.
         cut: in 3D, "corner", "half" or None. "auto" cuts a corner out of more than 60 cells.
             Default: "auto".
         view: in 3D, azimuth and elevation in degrees. Default: (35.0, 25.0).

@@ -8,6 +8,7 @@ from .._core.checks import require_choice
 
 LIGHT = np.array([-0.35, 0.5, 0.79])
 FRAGMENTS = 2_000_000  # pairs of a sphere and a pixel that are held in memory at a time
+CAP = 0.85  # the cosine of the angle round a polarity within which a sphere is dark
 CUTS = ("corner", "half", None)
 
 
@@ -36,8 +37,12 @@ def render(
     rgb: Float[np.ndarray, "cells 3"],
     half_width: float,
     pixels: int,
+    pointing: Float[np.ndarray, "cells 3"],
 ) -> Float[np.ndarray, "pixels pixels 4"]:
-    """An RGBA image of spheres in camera coordinates, with its first row at the bottom."""
+    """An RGBA image of spheres in camera coordinates, with its first row at the bottom.
+
+    A sphere has a dark cap on the side of its unit vector in `pointing`, unless that is 0.
+    """
     image = np.zeros((pixels * pixels, 4))
     if not len(points):
         return image.reshape(pixels, pixels, 4)
@@ -61,6 +66,7 @@ def render(
     )
     openness = np.clip(1 + 0.3 * (depth[hit] - around / weight) / blur, 0.55, 1.05)
     lit = np.maximum(normal @ LIGHT, 0)
+    openness *= np.where((normal * pointing[cell]).sum(1) > CAP, 0.3, 1)
     image[hit, :3] = np.clip(
         rgb[cell] * ((0.45 + 0.6 * lit) * openness)[:, None] + 0.2 * lit[:, None] ** 30, 0, 1
     )

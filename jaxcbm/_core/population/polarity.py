@@ -5,12 +5,18 @@ import numpy as np
 from ..arrays import cast, namespace
 from ..checks import concrete
 from ..typing import Mask, Vectors
+from .cells import Cells
 
 POLARITY = "polarity"
 HOW_TO_GIVE = (
     'Give cbm.Cells(positions, state={"polarity": vectors}), or polarity under [cells] in a '
     "scenario"
 )
+
+
+def has_polarity(cells: Cells) -> bool:
+    given = cells.state.get(POLARITY)
+    return given is not None and given.shape == cells.positions.shape and cells.dimension > 1
 
 
 def unit_polarities(given: Vectors | None, position: Vectors, alive: Mask) -> Vectors:

@@ -159,7 +159,7 @@ def _summand(numbers: _Numbers, pair: Pair, strain: PerPair | None = None) -> Pa
 
 
 def _real_summand(numbers: _Numbers, pair: Pair) -> PairArrays:
-    return _jointly([part.astype(pair.distance.dtype) for part in _summand(numbers, pair)])
+    return sweeps.jointly([part.astype(pair.distance.dtype) for part in _summand(numbers, pair)])
 
 
 def _weighted_summand(numbers: _Numbers, pair: Pair) -> PairArrays:
@@ -167,9 +167,4 @@ def _weighted_summand(numbers: _Numbers, pair: Pair) -> PairArrays:
     values = [part.astype(strain.dtype) for part in _summand(numbers, pair, strain)]
     weight = jnp.where(pair.inside, pair.other.state[WEIGHT][0], 0)
     weighted = [value * weight for value in values]
-    return _jointly([*values, *weighted, weight, pair.inside.astype(weight.dtype)])
-
-
-def _jointly(parts: PairArrays) -> PairArrays:
-    """JAX's forward derivative of a joint reduction fails if one operand has none."""
-    return parts if len(parts) == 1 else [part + 0 * sum(parts) for part in parts]
+    return sweeps.jointly([*values, *weighted, weight, pair.inside.astype(weight.dtype)])

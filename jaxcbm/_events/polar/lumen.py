@@ -10,12 +10,12 @@ import numpy as np
 from ..._core.checks import concrete, require
 from ..._core.gradients.dependence import continuous
 from ..._core.gradients.guards import no_derivative
-from ..._core.population.by_type import ByType, TypeKey
+from ..._core.population.by_type import TypeKey
 from ..._core.population.polarity import POLARITY
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Number, Parameter, PerCell, Scalar
 from ..._mechanics.assembly import unit_polarity
-from ..._mechanics.sheet import OPEN, SUPPORT, Cavity, areas, cavity
+from ..._mechanics.sheet import OPEN, SUPPORT, Cavity, cavity, patches
 from ..._mechanics.system import System
 from ..interface.context import Context, Setting
 from ..interface.event import Event
@@ -36,7 +36,8 @@ class Lumen(Polar):
     Give its pressure, or else the rate at which the cells pump it in. The pressure is then whatever
     keeps the volume at its first value plus all that they have pumped. Either may be a number, a
     `ByType`, or a formula or function of one cell. `cells["lumen_pressure"]` shows the pressure,
-    and `measure.sheet` gives the volume. A model has one lumen, which does not leak.
+    and `measure.sheet` gives the volume. A model has one lumen. If the sheet tears, the pressure
+    falls to 0 until it has closed again.
 
     Args:
         pressure: the force on each square diameter of the sheet, in drag · diameters per time. The
@@ -97,9 +98,8 @@ class Lumen(Polar):
                 "a Lumen pushes along the polarities, so it needs a term such as Bending that "
                 "keeps them across the sheet"
             )
-        lining = 1.0 if self.lining is None else ByType(dict.fromkeys(self.lining, 1.0), 0.0)
-        lining = setting.resolve(lining)
-        _require_closed(setting, self.lining)
+        lining = None if self.lining is None else tuple(map(setting.types.index, self.lining))
+        _require_closed(setting.cells, lining)
         ((behavior, value),) = self.traits().behaviors.items()
         rate = Quantity.of(behavior, value, setting)
         if self.pumping is None:
@@ -108,13 +108,12 @@ class Lumen(Polar):
         return [_Pumping(rate, lining, setting.resolve(interval))]
 
 
-def _require_closed(setting: Setting, lining: Sequence[TypeKey] | None) -> None:
-    cells = setting.cells
+def _require_closed(cells: Tissue, lining: Sequence[int] | None) -> None:
     polarity, living, types = map(concrete, (cells.columns[POLARITY], cells.living, cells.type))
     if polarity is None or living is None or types is None:
         return
     if lining is not None:
-        living = living & np.isin(types, [setting.types.index(name) for name in lining])
+        living = living & np.isin(types, lining)
     if not living.any():
         raise ValueError("no living cell lines the Lumen")
     if (openness := np.linalg.norm(polarity[:, living].mean(1))) > OPEN:
@@ -126,7 +125,7 @@ def _require_closed(setting: Setting, lining: Sequence[TypeKey] | None) -> None:
 
 class _Pressing(Polar):
     rate: Quantity
-    lining: Parameter  # 1 for the types that form the sheet, and else 0
+    lining: tuple[int, ...] | None = eqx.field(static=True)
     label: ClassVar[str] = "Lumen"
 
     def traits(self) -> Traits:
@@ -149,15 +148,19 @@ class _Pressing(Polar):
         return shortest_interval_of([self.rate], PUSH * context.accuracy / speed)
 
     def _members(self, cells: Tissue) -> PerCell:
-        return jnp.where(cells.living, cells.by_type(self.lining), 0)
+        """1 for the cells of the sheet, and else 0."""
+        members = cells.living
+        if self.lining is not None:
+            members &= jnp.isin(cells.type, np.array(self.lining, np.int32))
+        return members.astype(cells.radius.dtype)
 
     def _rates(self, cells: Tissue, context: Context) -> PerCell:
         return jnp.where(self._members(cells) > 0, self.rate(cells, context), 0)
 
     def _measured(self, cells: Tissue, system: System) -> tuple[PerCell, Cavity]:
         polarity = unit_polarity(cells)
-        area = areas(system, cells.position, polarity, self._members(cells))
-        return area, cavity(cells.position, polarity, cells.radius, area, system.domain.add)
+        parts = patches(system, cells.position, polarity, self._members(cells))
+        return parts.area, cavity(cells.position, polarity, cells.radius, parts, system.domain.add)
 
 
 class _Pumping(_Pressing):
@@ -180,6 +183,7 @@ class _Pumping(_Pressing):
         copies = jnp.maximum(domain.sum(cells.alive), 1).astype(state.dtype)
         target = domain.sum(jnp.where(cells.alive, state, 0)) / copies
         target = jnp.where(target < 0, inside.volume, target)
+        target += (1 - inside.tight) * (inside.volume - target)  # the rest has run out
         # Holding the pressure over a step lets the volume stray, so a part of that is made up for.
         wanted = self._inflow(cells, context)
         wanted += (target - inside.volume) / (CATCH_UP * self.interval)
@@ -214,5 +218,6 @@ def _velocity(system: System, inside: Cavity) -> PerCell:
 
 
 def _pushed(cells: Tissue, system: System, inside: Cavity, pressure: Scalar) -> Tissue:
+    pressure *= inside.tight
     cells = cells.with_columns(**{PRESSURE: jnp.full_like(cells.radius, pressure)})
     return cells.drifting(pressure * _velocity(system, inside))
