@@ -1,9 +1,11 @@
 """From the cells to the `System` and the coordinates that a solver sees, and back."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import lax
 
-from .._core.arrays import replace
+from .._core.arrays import replace, unchecked
 from .._core.devices.domain import Domain
 from .._core.functions.by_state import names_read
 from .._core.functions.pair_function import pair_values, state_of
@@ -48,6 +50,11 @@ def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> S
         turning=1 / (tissue.by_type(forces.polar.rotational_drag) * size * size),
         polar_state=state_of(pair_values(tissue), sorted(names_read(forces.polar))),
     )
+
+
+def without_polarity(system: System) -> System:
+    fields = {field.name: getattr(system, field.name) for field in dataclasses.fields(System)}
+    return unchecked(System, **fields)
 
 
 def coordinates_of(forces: Forces, tissue: Tissue) -> Coordinates:

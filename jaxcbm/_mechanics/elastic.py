@@ -25,15 +25,18 @@ from jaxtyping import PyTree
 
 from .._core.arrays import replace, squared_norm
 from .._core.devices.kernels import Sums
+from .._core.numerics.smooth import smooth_step
 from .._core.typing import PerCell, Vectors
 from .pair_sum import pair_sum
-from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair, Term
+from .pairs import CellValues, Pair, PairArrays, PairLaw, PerPair, Term, triangle
 from .potential import with_derivative
 from .sweep import Graph
 
 # The share of its stiffness with which a tissue resists a change of shape, where its cells divide
 # at their full pace. Where none divides it is 1.
 FLUID = 0.01
+FLAT = (0.5, 0.25)  # the evenness of a cell's contacts from which it is in the bulk, and in a sheet
+NEAR = (1.4, 1.2)  # in pair diameters: where a contact counts for that not at all, and in full
 Known = TypeVar("Known")
 Linear = Callable[[Known, PyTree], PyTree]
 
@@ -70,13 +73,15 @@ class Elastic(NamedTuple):
     per_stretch: PerCell  # 1 / Σ κ·r²
     bulk: PerCell  # the share of the stable stiffness that the unstable pairs leave
     pressure_modulus: PerCell  # how much the cell's pressure falls with its strain
+    dimension: PerCell | int  # the number of directions in which more cells make room
 
     @classmethod
-    def of(cls, contacts: Contacts) -> "Elastic":
+    def of(cls, contacts: Contacts, sheets: bool) -> "Elastic":
         stable, whole, pressure = contacts.sum(_MODULI)
         per_stretch = jnp.where(stable > 0, 1 / stable, 0)
         bulk = jnp.clip(whole * per_stretch, contacts.shear, 1)
-        return cls(contacts, per_stretch, bulk, pressure)
+        d = len(contacts.values.position)
+        return cls(contacts, per_stretch, bulk, pressure, d - _flatness(contacts) if sheets else d)
 
     def force(self, shift: Vectors) -> Vectors:
         """The operator itself, on plain values."""
@@ -92,6 +97,23 @@ class Elastic(NamedTuple):
         """`scaling` is the share by which a cell's forces grow at the same strain."""
         stress = (self.bulk - self.contacts.shear) * self.strain_derivative(shift, swelling)
         return jnp.stack(_linear_sum(_TENSION, self.contacts, (*shift, stress, swelling, scaling)))
+
+
+def _flatness(contacts: Contacts) -> PerCell:
+    """1 for a cell whose contacts lie in a plane, or in 2D on a line, and 0 for one in the bulk.
+
+    A sheet only grows in its plane. The sum of n·nᵀ over the directions n to a cell's neighbours
+    shows that: its determinant over that of an even spread is 0 in a sheet, and over a half even at
+    a solid tissue's surface.
+    """
+    d = len(contacts.values.position)
+    fabric = dict(zip(triangle(d), contacts.sum(_FABRIC), strict=True))
+    number = sum(fabric[k, k] for k in range(d))
+    rows = [[fabric[min(k, m), max(k, m)] for m in range(d)] for k in range(d)]
+    matrices = jnp.moveaxis(jnp.array(rows), -1, 0)
+    evenness = jnp.linalg.det(matrices) / jnp.maximum(number / d, 1 / d) ** d
+    # Fewer contacts than d lie in a plane wherever the cell is, and d of them may by chance.
+    return smooth_step(evenness, *FLAT) * smooth_step(number, 2 * d - 3, 2 * d - 2)
 
 
 def as_derivative(
@@ -153,6 +175,11 @@ def _moduli(pair: Pair) -> PairArrays:
     return [jnp.maximum(along, 0) * r * r, along * r * r, repulsive * r]
 
 
+def _nearness(pair: Pair) -> PairArrays:
+    near = smooth_step(pair.distance / pair.size, *NEAR)
+    return [jnp.where(pair.inside, near / (pair.distance * pair.distance), 0)]
+
+
 def _by_size(own: CellValues, other: CellValues, k: int) -> PerPair:
     """The pair's mean of the vector's entry k, in which the larger cell counts for more."""
     if own.radius is None or other.radius is None:
@@ -192,3 +219,9 @@ def _tension(weights: PairArrays, d: PairArrays, own: CellValues, other: CellVal
 _MODULI = Term(_moduli, lambda weights, *_: weights, lambda d: (3, 0), parity=1)
 _STRETCH = Term(lambda pair: _stable_stiffness(pair)[:1], _stretch, lambda d: (1, 0), parity=1)
 _TENSION = Term(_stable_stiffness, _tension, lambda d: (d, 0))
+_FABRIC = Term(
+    _nearness,
+    lambda weights, d, *_: [weights[0] * d[k] * d[m] for k, m in triangle(len(d))],
+    lambda d: (len(triangle(d)), 0),
+    parity=1,
+)

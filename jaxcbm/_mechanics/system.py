@@ -210,7 +210,7 @@ class System(eqx.Module):
             held = lax.stop_gradient(self._values(x))._replace(state=self.state)
             pressure, contacts = self._sum(pairs.CROWDING, held)
             elastic = self._elastic(x)
-            strain = elastic.strain_derivative(change_of(x), self._swelling(len(x)))
+            strain = elastic.strain_derivative(change_of(x), self._swelling(elastic))
             pressure -= elastic.pressure_modulus * strain
         if self.forces.external:
             # As for a pair, it is the force that a cell of diameter 1 would feel.
@@ -279,13 +279,15 @@ class System(eqx.Module):
         law = self.forces.law
         values = self._values(x)
         contacts = Contacts(law, values, self.graph.in_range(law, values), self.material.shear)
-        return Elastic.of(lax.stop_gradient(contacts))
+        # Only walls or polarities can hold cells in a sheet.
+        sheets = len(x) > 1 and (bool(self.forces.external) or self.forces.polar is not None)
+        return Elastic.of(lax.stop_gradient(contacts), sheets)
 
-    def _swelling(self, d: int) -> PerCell:
+    def _swelling(self, elastic: Elastic) -> PerCell:
         """Zeros whose derivative is each cell's relative growth in radius. Extra weight counts as
         extra volume."""
         assert self.material is not None
-        return change_of(jnp.log(self.radius) + self.material.weight / d)
+        return change_of(jnp.log(self.radius) + self.material.weight / elastic.dimension)
 
     @property
     def _external(self) -> ExternalTerms:

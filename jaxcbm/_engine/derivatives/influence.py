@@ -58,8 +58,13 @@ class Influence:
         return {cause for name in inputs for cause in self._causes[name]}
 
     def values(self) -> frozenset[str]:
-        """The per-cell values and fields that have a derivative."""
-        names = (name for name in self._causes if name in self._shown or name.startswith("fields"))
+        """The per-cell values and fields that have a derivative, and in which it may build up."""
+        shown = self._shown
+        if self._problem.population:
+            # These follow from the weights a step later, and may change far more. That would hide
+            # what feeds the weights, and look like an explosion.
+            shown = shown - {"pressure", "activity"}
+        names = (name for name in self._causes if name in shown or name.startswith("fields"))
         return frozenset(name for name in names if self._causes[name])
 
     def report_missing_effects(self) -> None:
@@ -74,6 +79,7 @@ class Influence:
         if self._problem.population:
             self._report_crawling()
             self._report_ramps()
+            self._report_polarity()
 
     def _of_steady_divisions(self) -> set[str]:
         """The causes behind the weights of events that divide cells at a mean rate."""
@@ -145,6 +151,14 @@ class Influence:
                     f"{owner_of(event)} makes, leaves dead or changes in type. {SECANTS}"
                 )
                 report(Doubt(message, exploded=False))
+
+    def _report_polarity(self) -> None:
+        if self._problem.has_polarity and (self._causes["position"] or self._causes[POLARITY]):
+            message = (
+                "a population gradient leaves out how polar cells turn and how their sheet bends, "
+                f"so its slopes of any shape or order are wrong. {SECANTS}"
+            )
+            report(Doubt(message, exploded=False))
 
     def _report_crawling(self) -> None:
         inputs = {name for e in self._effects if e.result == "drive" for name in e.inputs.smooth}

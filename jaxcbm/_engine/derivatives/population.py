@@ -16,6 +16,7 @@ from ..._core.numerics.reductions import count
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, PerCell, Scalar, Vectors
 from ..._events.interface.traits import Divide
+from ..._mechanics.assembly import without_polarity
 from ..._mechanics.elastic import Elastic, Material, as_derivative
 from ..._mechanics.system import System
 from ..._solvers.chebyshev.solver import STABLE
@@ -50,12 +51,13 @@ def population_step(
     """In place of `solver.replay`. `system` has its material."""
     assert system.material is not None
     weight = system.material.weight
-    d = len(x)
     dt = taken.size.dt
-    end = taken.position
-    held = lax.stop_gradient(replace(system, material=None))
+    whole = lax.stop_gradient(replace(system, material=None))
     start, state = lax.stop_gradient((x, state))
-    shift = change_of(x)
+    # Polar terms are left out. Their exact derivative would grow unchecked where the cells flow.
+    system, held = map(without_polarity, (system, whole))
+    end = system.positions(taken.position)
+    shift = change_of(system.positions(x))
 
     # The law's own parameters act as they do on each pair, and walls as they do on each cell.
     pairs_alone = replace(held, forces=replace(system.forces, external=()), state=system.state)
@@ -66,21 +68,23 @@ def population_step(
     if system.forces.external:
         stiffness += held.external_stiffness(end)
     if limits.noise is not None:
-        free = solver.replay(_without_forces(held), start, state, limits, taken)
-        velocity += free.position / dt
+        free = solver.replay(_without_forces(whole), start, state, limits, taken)
+        velocity += system.positions(free.position) / dt
 
     elastic = system._elastic(end)
     power = system.forces.law.potential.size_power
+    d = elastic.dimension
     scaling = change_of((power - 1) * jnp.log(system.radius) + (d - 1) / d * weight)
-    push = elastic.force_derivative(shift, system._swelling(d), scaling)
+    push = elastic.force_derivative(shift, system._swelling(elastic), scaling)
     push += held.drag[None] * change_of(velocity)
     medium = _Medium(held, end, elastic, *_plan(held, stiffness, dt))
     shift += as_derivative(_yielded, _yielded, medium, push, system.graph.mode)
 
     # The value is only computed if an event's derivative depends on where the step ended.
     limits = limits._replace(noise=lax.stop_gradient(limits.noise))
-    step = solver.replay(held, start, state, limits, taken)
-    return step._replace(position=step.position + shift)
+    step = solver.replay(whole, start, state, limits, taken)
+    unturned = jnp.pad(shift, ((0, len(x) - len(shift)), (0, 0)))
+    return step._replace(position=step.position + unturned)
 
 
 def _without_forces(system: System) -> System:

@@ -17,7 +17,7 @@ from ..._core.checks import concrete, is_traced, require, require_count
 from ..._core.devices.domain import Domain
 from ..._core.devices.kernels import Kernels
 from ..._core.functions.by_state import bind_states, has_states
-from ..._core.gradients.guards import no_derivative
+from ..._core.gradients.guards import SECANTS, no_derivative
 from ..._core.gradients.replicas import note_run, reseeded
 from ..._core.numerics.random import leg_of
 from ..._core.population.by_type import Types, has_lookups, resolve, types_of
@@ -138,6 +138,9 @@ def prepare(model: Model, cells: Cells, options: Options) -> tuple[Problem, Tiss
     forces = prepare_forces(model, tissue, types, changes)
     periods = no_derivative(forces.law.periods, "a period", "it is held constant")
     forces = replace(forces, law=replace(forces.law, periods=periods))
+    if options.population:
+        reason = f"a population gradient leaves polar terms out. Take a path gradient. {SECANTS}"
+        forces = replace(forces, polar=no_derivative(forces.polar, "a polar term", reason))
     kernels = choose_kernels((devices or [default_device()])[0], forces, events).announced()
     clocks = [event for event in events if isinstance(event, RandomClock)]
     cycles = [clock for clock in clocks if clock.traits().cycle is not None]

@@ -134,7 +134,8 @@ def _of_the_population(
     assert cells.weight is not None
     x = cells.position
     weight = change_of(cells.weight)
-    strain = system._elastic(x).strain_derivative(change_of(x), system._swelling(len(x)))
+    elastic = system._elastic(x)
+    strain = elastic.strain_derivative(change_of(x), system._swelling(elastic))
     state = state | {STRAIN: (strain,), WEIGHT: (weight,)}
     *sums, weights, count = sweeps.neighbor_sum(
         _weighted_summand, 2 * outputs + 2, numbers, system, lax.stop_gradient(x), state
