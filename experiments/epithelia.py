@@ -39,7 +39,9 @@ def cost() -> None:
             steps = np.array([run().stats.steps for run in runs])
             each = np.array(best_times(runs, repeats=5)) / steps
             counts = " / ".join(map(str, steps))
-            rows.append([f"{type(solver).__name__}, {name}", 1e3 * each[0], *each[1:] / each[0], counts])
+            rows.append(
+                [f"{type(solver).__name__}, {name}", 1e3 * each[0], *each[1:] / each[0], counts]
+            )
     print_table(["Run", "Plain (ms)", "Bending", "With PolarAdhesion", "Steps"], rows)
 
 

@@ -95,4 +95,26 @@ def bodies(hours):
     ]
 
 
-MODELS = (clocks, sizes, schedules, signals, lives, bodies)
+def sheets(hours):
+    def squared(p, q, n, r, strength):
+        return strength * (1 - p @ q) * (1.5 - r) ** 2
+
+    return [
+        cbm.CellCycle(8 / hours, 1 / hours, stagger=True),
+        cbm.DivisionAxis("polarity", across=True),
+        cbm.Polarity(squared, 1.5, 0.1 * hours),
+        cbm.Bending(0.5 * hours, 0.2),
+        cbm.Alignment(0.1 * hours),
+        cbm.PolarAdhesion(0.05 * hours),
+        cbm.ContactTurning(0.02 * hours),
+        cbm.PolarCrawling(0.02 * hours, 100 / hours),
+        cbm.Lumen(pumping=0.05 * hours),
+    ]
+
+
+def cells_for(events):
+    ring = cbm.lattices.shell(12, distance=1.9, dimension=2)
+    return cbm.Cells(ring, state={"polarity": ring}) if events is sheets else CELLS
+
+
+MODELS = (clocks, sizes, schedules, signals, lives, bodies, sheets)

@@ -75,6 +75,10 @@ def with_events(*events, **options):
     return cbm.Model(cbm.potentials.Cubic(), events, **options)
 
 
+def polar(positions, polarity):
+    return cbm.Cells(positions, state={"polarity": polarity})
+
+
 def central(f, x, h=1e-6):
     return (np.asarray(f(x + h)) - np.asarray(f(x - h))) / (2 * h)
 

@@ -20,7 +20,16 @@ from .._engine.solution import Solution
 from .._mechanics.laws import Linear
 from .._mechanics.neighbor_sum import jointly
 from .._mechanics.pairs import Pair, PairArrays, offset_between
-from .._mechanics.sheet import DIRECTION, MEMBER, Patches, bump, cavity, patches, same_sheet, sheet_sum
+from .._mechanics.sheet import (
+    DIRECTION,
+    MEMBER,
+    Patches,
+    bump,
+    cavity,
+    patches,
+    same_sheet,
+    sheet_sum,
+)
 from .._mechanics.system import System
 from .sample import mean_over, one_frame, sample_of
 from .windows import Periods
@@ -91,7 +100,9 @@ def sheet(cells: Cells | Solution, *, periodic: Periods = None) -> Sheet:
     area, rim, curvature, thickness, _ = _local(frame, polarity, weight, periodic)
     xp = namespace(area, weight)
     sample = sample_of(frame)
-    inside = cavity(sample.positions.T, polarity, sample.radius, Patches(area, rim), lambda same: same)
+    inside = cavity(
+        sample.positions.T, polarity, sample.radius, Patches(area, rim), lambda same: same
+    )
     volume = xp.where((inside.tight > 0.5) & (weight.sum() > 0), inside.volume, xp.nan)
     means = (mean_over(weight, values) for values in (curvature, thickness))
     found = (area.sum(), volume, *means, curvature, thickness)
@@ -142,7 +153,7 @@ def _local(cells: Cells, polarity: Vectors, weight: PerCell, periodic: Periods) 
 
 
 def _of_each_cell(system: System, x: Vectors, given: Vectors | None) -> Column:
-    """Its `Patches`, curvature and thickness, and the mean cosine with its neighbours, if it has any."""
+    """Its `Patches`, curvature and thickness, and the mean cosine with any neighbours."""
     assert given is not None
     polarity = given[:-1]
     member = given[-1]

@@ -75,6 +75,8 @@ def _inverse_root_slope(primals: tuple[Scalar], tangents: tuple[Scalar]) -> tupl
 def _energy_of(terms: Sequence[PolarTerm], pair: OnePair) -> Callable[..., Scalar]:
     """The pair's energy as a function of its offset and of its two vectors."""
     per_size = 1 / pair.size
+    # A cutoff of NaN marks a term that could not be refused under `jit`. It spoils all results.
+    scale = pair.size * pair.size + 0 * lax.stop_gradient(sum(pair.cutoffs))
 
     def energy(offset: Vector, own: Vector, other: Vector) -> Scalar:
         squared = squared_norm(offset)
@@ -83,12 +85,12 @@ def _energy_of(terms: Sequence[PolarTerm], pair: OnePair) -> Callable[..., Scala
         p, q = (vector * _inverse_root(squared_norm(vector)) for vector in (own, other))
         parts = []
         for term, values, cutoff in zip(terms, pair.values, pair.cutoffs, strict=True):
-            inside = pair.acts & (r < cutoff)
+            inside = pair.acts & ~(r >= cutoff)
             # An energy need not be defined beyond its cutoff.
             safe = jnp.where(inside, r, 0.99 * lax.stop_gradient(cutoff))
             value = term.energy._apply(values, (p, q, offset * per_distance, safe))
             parts.append(jnp.where(inside, value, 0))
-        return pair.size * pair.size * functools.reduce(jnp.add, parts)
+        return scale * functools.reduce(jnp.add, parts)
 
     return energy
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from every_event import CELLS, MODELS, sizes
+from every_event import CELLS, MODELS, cells_for, sizes
 from known import ROOT, thorough, with_events
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -38,20 +38,20 @@ def subclassed(event):
 
 @each_model
 def test_subclasses_give_the_same_run(events):
-    def run(events):
-        return cbm.simulate(with_events(*events), CELLS, 6.0, capacity=128)
+    def run(own):
+        return cbm.simulate(with_events(*own), cells_for(events), 6.0, capacity=128)
 
     plain, mine = run(events(1.0)), run(map(subclassed, events(1.0)))
     assert plain.stats.divisions > 3
     jax.tree.map(assert_array_equal, (mine.final, mine.lineage), (plain.final, plain.lineage))
 
 
-def verdicts(events, gradient):
+def verdicts(events, cells, gradient):
     """What is said of a derivative in the stiffness, and in the first number of each event."""
 
     def said(model_at, value):
         def check(value):
-            problem, tissue, _ = prepare(model_at(value), CELLS, Options(6.0, gradient=gradient))
+            problem, tissue, _ = prepare(model_at(value), cells, Options(6.0, gradient=gradient))
             flags = jax.tree.map(is_traced, (problem, tissue))
             Influence(*jax.lax.stop_gradient((problem, tissue)), *flags).report_missing_effects()
 
@@ -75,9 +75,11 @@ def verdicts(events, gradient):
 @each_model
 @pytest.mark.parametrize("gradient", ["path", "population"])
 def test_subclasses_get_the_same_warnings_and_refusals(events, gradient):
-    plain = verdicts(events(1.0), gradient)
+    plain = verdicts(events(1.0), cells_for(events), gradient)
     assert any(plain) or gradient == "population"
-    assert verdicts([subclassed(event) for event in events(1.0)], gradient) == plain
+    assert (
+        verdicts([subclassed(event) for event in events(1.0)], cells_for(events), gradient) == plain
+    )
 
 
 class Delayed(cbm.CellCycle):

@@ -19,7 +19,7 @@ from ..._core.gradients.guards import no_derivative, unknown_derivative_if
 from ..._core.population.by_type import Types, all_values, for_all_pairs, resolve
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Flag, Parameter, Scalar
-from ..._events.interface.event import Event
+from ..._events.interface.event import Event, kind_of
 from ..._events.polar.polarity import Polar, PolarEnergy
 from ..._mechanics.polar_pairs import OnePair, PolarLaw, PolarTerm, Vector, hessian_rows
 
@@ -63,9 +63,10 @@ def polar_law(events: Sequence[PolarEnergy], cells: Tissue, types: Types) -> Pol
             term = replace(term, cutoff=no_derivative(term.cutoff, "the cutoff", reason))
         if jumps is None:
             # Under `jit` nothing can be raised, so the run or its derivative becomes NaN.
-            spoilt = jnp.where(found.asymmetric, jnp.nan, 0).astype(dtype)
-            spoilt += unknown_derivative_if(found.jumps, all_values(term.cutoff))
-            drag = jax.tree.map(functools.partial(jnp.add, spoilt), drag)
+            unknown = unknown_derivative_if(found.jumps, all_values(term.cutoff))
+            drag = jax.tree.map(functools.partial(jnp.add, unknown), drag)
+            spoil = functools.partial(_or_nan, ~found.asymmetric)
+            term = replace(term, cutoff=jax.tree.map(spoil, term.cutoff))
         terms.append(replace(term, jumps=found.jumps))
         meeting = meeting + cast(found.meeting, dtype)
     return PolarLaw(tuple(terms), drag, meeting)
@@ -94,7 +95,7 @@ def _or_nan(condition: Flag, value: Array) -> Array:
 
 def _bound(event: PolarEnergy, cells: Tissue, types: Types) -> PolarTerm:
     dtype = cells.position.dtype
-    label = type(event).__name__
+    label = kind_of(event).__name__
 
     def scalar(params: PyTree, p: Vector, q: Vector, n: Vector, r: Scalar) -> Scalar:
         value = jnp.asarray(event.of_pair(p, q, n, r, params), dtype)

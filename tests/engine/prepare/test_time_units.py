@@ -4,7 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from every_event import CELLS, MODELS, ageing, bodies, clocks, lives, schedules, signals, sizes
+from every_event import (
+    MODELS,
+    ageing,
+    cells_for,
+    schedules,
+    sizes,
+)
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from known import PAIR, thorough, with_events
@@ -23,7 +29,7 @@ def test_the_models_here_hold_every_event():
 
 
 @pytest.mark.parametrize("solver", [None, *thorough(cbm.SRFES())], ids=repr)
-@pytest.mark.parametrize("events", [sizes, *thorough(clocks, schedules, signals, lives, bodies)])
+@pytest.mark.parametrize("events", [sizes, *thorough(*(m for m in MODELS if m is not sizes))])
 @settings(max_examples=6)
 @example(hours=54.109375, mu=5.7, seed=63)  # here rounding parts two updates at the same time
 @given(
@@ -35,7 +41,7 @@ def test_days_hours_and_seconds_give_the_same_run(events, solver, hours, mu, see
     def run(hours):
         noise = 0.002 * hours if events is schedules else None
         model = cbm.Model(cbm.potentials.Cubic(mu * hours), events(hours), noise=noise)
-        return cbm.simulate(model, CELLS, 6 / hours, solver, seed=seed, capacity=128)
+        return cbm.simulate(model, cells_for(events), 6 / hours, solver, seed=seed, capacity=128)
 
     plain, scaled = run(1.0), run(hours)
     assert plain.stats.divisions > 3
