@@ -46,6 +46,7 @@ nav:
       - tutorials/9-cell-cycle-phases.md
       - tutorials/10-a-physicell-project.md
       - tutorials/11-from-data-to-a-schedule.md
+      - tutorials/12-wedging-from-a-folded-sheet.md
   - Gallery: gallery.md
   - How to:
       - coming-from.md
@@ -56,6 +57,7 @@ nav:
           - life.md
           - substances.md
           - signalling.md
+          - epithelia.md
           - extending.md
       - Read, run and measure:
           - reading.md

@@ -114,7 +114,9 @@ def scenarios() -> None:
             height = np.asarray(final["z"])
             patch = np.asarray(final.type) == 1
             closed = bool(np.isfinite(cbm.measure.sheet(final).lumen_volume))
-            depth = height[~patch].max() - height[patch].min()
+            # From the highest of the other cells down to the patch's middle. A bulge is negative.
+            near_axis = np.argsort(np.hypot(*np.asarray(final.positions)[patch, :2].T))[:5]
+            depth = height[~patch].max() - height[patch][near_axis].mean()
             rows.append([name, seed, int(patch.sum()), closed, depth])
     print_table(["Invagination", "Seed", "Cells in the patch", "Closed", "Depth (µm)"], rows)
 

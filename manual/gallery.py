@@ -21,6 +21,7 @@ STILL = {
     "immune": {"substance": "chemokine"},
     "therapy": {"color": "type", "cut": "half", "substance": None},
 }
+HOLLOW = {"cyst": "curvature", "invagination": "type"}  # drawn from outside and inside, by these
 
 
 def draw(name: str) -> None:
@@ -29,6 +30,12 @@ def draw(name: str) -> None:
     if name in ANIMATED:
         with plt.rc_context({"savefig.dpi": 70}):
             cbm.plot.animate(run, FIGURES / f"gallery-{name}.gif", fps=4, **ANIMATED[name])
+        return
+    if name in HOLLOW:
+        figure, (outside, inside) = plt.subplots(1, 2, figsize=(12, 5), layout="compressed")
+        cbm.plot.cells(run, HOLLOW[name], cut=None, view=(35, 45), ax=outside)
+        cbm.plot.cells(run, HOLLOW[name], cut="half", view=(10, 10), ax=inside)
+        figure.savefig(FIGURES / f"gallery-{name}.png", dpi=80, bbox_inches="tight")
         return
     periods = scenario.model.periodic
     shown = run.final.wrapped(periods) if periods else run
@@ -39,5 +46,5 @@ def draw(name: str) -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)  # as the commands do
     cbm.keep_compiled()
-    for name in sys.argv[1:] or [*ANIMATED, *STILL]:
+    for name in sys.argv[1:] or [*ANIMATED, *STILL, *HOLLOW]:
         draw(name)

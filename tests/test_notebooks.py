@@ -55,7 +55,9 @@ def test_a_notebook_is_saved_with_its_outputs_and_is_small(path):
 @pytest.mark.thorough
 def test_a_notebook_runs(path, monkeypatch):
     needed = notebooks.needs_data(path)
-    if needed or path.stem.endswith("schedule"):  # these run much longer than they compile
+    if needed or path.stem.endswith(
+        ("schedule", "sheet")
+    ):  # these run much longer than they compile
         monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
         monkeypatch.delenv("XLA_FLAGS", raising=False)
     data = shared(DATA[needed]) if needed else None
@@ -63,5 +65,10 @@ def test_a_notebook_runs(path, monkeypatch):
     assert_drawn_without_warnings(notebook)
     if path.stem.endswith("cell-cycle-phases"):  # a test of its own would compile the model again
         assert_cycling_at_the_rim_and_dead_at_the_core(notebook)
+    if path.stem.endswith("sheet"):
+        (worst,) = re.findall(
+            r"the worst by ([\d.]+)%", str([c.get("outputs") for c in notebook.cells])
+        )
+        assert float(worst) < 15
     if needed == "hypoxia":
         assert_slopes_near_secants(notebook)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import jaxcbm as cbm
 
-from .runs import Loop, Traced, relaxing, tumour
+from ..epithelia import sphere_of
+from .runs import Loop, Traced, epithelium, relaxing, tumour
 
 
 class Case(NamedTuple):
@@ -21,6 +22,7 @@ def plain(solver: cbm.Solver) -> Loop:
     return Loop(solver, 1000, 0.5, relaxing)
 
 
+CYST = Loop(cbm.Chebyshev(), 1000, 6.0, epithelium, first=sphere_of)
 # The slowest to compile come first, so that the workers finish together.
 CASES = {
     "Population gradient, generated": Case(
@@ -30,6 +32,8 @@ CASES = {
         Traced(cbm.Chebyshev(), 100_000, 100, 24.0, "population"), 1700, 50
     ),
     "Path gradient": Case(Traced(None, 100_000, 100, 1.0, "path"), 1700, 50),
+    "Cyst": Case(CYST, 600, 20),
+    "Cyst, generated": Case(CYST, 500, 20, "generated"),
     "Tumour": Case(Loop(cbm.Chebyshev(), 3000, 12.0, tumour), 530, 30),
     "Tumour, generated": Case(Loop(cbm.Chebyshev(), 3000, 12.0, tumour), 450, 28, "generated"),
     "Multirate, generated": Case(Loop(cbm.Multirate(), 12_000, 3.0), 350, 15, "generated"),

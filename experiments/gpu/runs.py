@@ -60,6 +60,12 @@ def tumour(cells: int) -> cbm.Model:
     return cbm.read_scenario("tumor", wider if cells > 100_000 else None).model
 
 
+def epithelium(cells: int) -> cbm.Model:
+    polar = [cbm.Bending(0.4), cbm.PolarAdhesion(0.1), cbm.Lumen(0.01)]
+    events = [*polar, *growth().events, cbm.DivisionAxis("polarity", across=True)]
+    return cbm.Model(cbm.potentials.Cubic(), events)
+
+
 def ball(n: int) -> cbm.Cells:
     return cbm.Cells(cbm.lattices.ball(n, jitter=0.05))
 
@@ -74,13 +80,14 @@ class Loop(NamedTuple):
     devices: int = 1
     cells: int = MILLION
     compiled_hours: float = 1.0  # the buffers are sized for a run of this length
+    first: Callable[[int], cbm.Cells] = ball
     forward = True
 
     def prepared(self, cells: int, neighbors: int = 0) -> tuple[Any, Any, Any]:
         devices = jax.devices()[: self.devices] if self.devices > 1 else None
         hours = self.hours if neighbors else self.compiled_hours
         options = Options(hours, self.solver, devices=devices)
-        problem, tissue, times = prepare(self.model(cells), ball(cells), options)
+        problem, tissue, times = prepare(self.model(cells), self.first(cells), options)
         capacity = first_capacity(problem, tissue, cbm.Capacity(neighbors=neighbors), True)
         return replace(problem, capacity=capacity), tissue, times
 

@@ -173,7 +173,7 @@ def _force(system: System, x: Vectors, v: Vectors | None) -> Column:
 
 
 def _torque(system: System, x: Vectors, v: Vectors | None) -> Column:
-    assert isinstance(system, PolarSystem) and system.polarity is not None
+    assert isinstance(system, PolarSystem)
     arm = system.polarity
     pull = system.polar_force(x)[len(x) :] * (system.mobility / system.turning)[None]
     return arm[0] * pull[1] - arm[1] * pull[0] if len(x) == 2 else jnp.cross(arm, pull, axis=0)
@@ -186,7 +186,7 @@ def _product(system: System, x: Vectors, v: Vectors | None) -> Column:
 
 def _disc_ends(system: System, x: Vectors, v: Vectors | None) -> Column:
     if isinstance(system, PolarSystem):
-        x = jnp.concatenate([x, system.polarity])  # type: ignore[list-item]
+        x = jnp.concatenate([x, system.polarity])
     _, centre, radius = system.acceleration_and_discs(x, jnp.zeros_like(x))
     lower = jnp.where(system.free, (centre - radius).min(0), jnp.inf)
     return jnp.stack([lower, jnp.where(system.free, (centre + radius).max(0), -jnp.inf)])

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from .._api.analysis import per_cell
 from .._core.arrays import namespace, on_device, replace, squared_norm
@@ -149,7 +148,7 @@ def _local(cells: Cells, polarity: Vectors, weight: PerCell, periodic: Periods) 
     model = Model(Linear(mu=0.0, r_a=RANGE), periodic=periodic)
     capacity = Capacity(neighbors=MOST_NEIGHBORS[cells.dimension]) if is_traced(cells) else None
     found = per_cell(_of_each_cell, model, replace(cells, state={}), capacity, given)
-    return (found if is_traced(found) else np.asarray(found)).T
+    return namespace(found).asarray(found).T
 
 
 def _of_each_cell(system: System, x: Vectors, given: Vectors | None) -> Column:

@@ -1,11 +1,11 @@
 """From the cells to the `System` and the coordinates that a solver sees, and back."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 
-from .._core.arrays import replace, unchecked
 from .._core.devices.domain import Domain
 from .._core.functions.by_state import names_read
 from .._core.functions.pair_function import pair_values, state_of
@@ -27,7 +27,7 @@ def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> S
     if tissue.drift is not None:
         drift = jnp.where(tissue.free[None], tissue.drift, 0)  # the dead drift, but do not crawl
         drive = drift if drive is None else drive + drift
-    system = (System if forces.polar is None else PolarSystem)(
+    system = System(
         forces,
         graph,
         domain,
@@ -44,8 +44,8 @@ def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> S
         return system
     # A cell's drag in turning grows with the square of its diameter, as its energy does.
     size = jnp.where(tissue.alive, 2 * tissue.radius / system.diameter, 1)
-    return replace(
-        system,
+    return PolarSystem(
+        **_plain_fields(system),
         polarity=_as_lengths(forces, tissue),
         turning=1 / (tissue.by_type(forces.polar.rotational_drag) * size * size),
         polar_state=state_of(pair_values(tissue), sorted(names_read(forces.polar))),
@@ -53,8 +53,11 @@ def system_of(forces: Forces, tissue: Tissue, graph: Graph, domain: Domain) -> S
 
 
 def without_polarity(system: System) -> System:
-    fields = {field.name: getattr(system, field.name) for field in dataclasses.fields(System)}
-    return unchecked(System, **fields)
+    return System(**_plain_fields(system))
+
+
+def _plain_fields(system: System) -> dict[str, Any]:
+    return {field.name: getattr(system, field.name) for field in dataclasses.fields(System)}
 
 
 def coordinates_of(forces: Forces, tissue: Tissue) -> Coordinates:

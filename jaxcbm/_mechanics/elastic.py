@@ -108,9 +108,9 @@ def _flatness(contacts: Contacts) -> PerCell:
     """
     d = len(contacts.values.position)
     fabric = dict(zip(triangle(d), contacts.sum(_FABRIC), strict=True))
-    number = sum(fabric[k, k] for k in range(d))
     rows = [[fabric[min(k, m), max(k, m)] for m in range(d)] for k in range(d)]
     matrices = jnp.moveaxis(jnp.array(rows), -1, 0)
+    number = jnp.trace(matrices, axis1=1, axis2=2)
     evenness = jnp.linalg.det(matrices) / jnp.maximum(number / d, 1 / d) ** d
     # Fewer contacts than d lie in a plane wherever the cell is, and d of them may by chance.
     return smooth_step(evenness, *FLAT) * smooth_step(number, 2 * d - 3, 2 * d - 2)

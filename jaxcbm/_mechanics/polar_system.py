@@ -10,6 +10,7 @@ Events pass positions alone. The polarities then stay as they are, and results h
 
 import operator
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -42,9 +43,10 @@ class _Discs(NamedTuple):
 class PolarSystem(System):
     """Adds the polar terms to each result of a plain `System`."""
 
-    polarity: Vectors | None = None  # as coordinates, at the step's start
-    turning: PerCell | None = None  # the mobility in turning over that in moving
-    polar_state: CellState | None = None  # what the terms' parameters read of each cell
+    _: KW_ONLY
+    polarity: Vectors  # as coordinates, at the step's start
+    turning: PerCell  # the mobility in turning over that in moving
+    polar_state: CellState  # what the terms' parameters read of each cell
 
     def energy(self, x: Coordinates) -> PerCell:
         return super().energy(self.positions(x)) + self._polar_sum(polar_pairs.half_energy, 1, x)[0]
@@ -102,13 +104,11 @@ class PolarSystem(System):
 
     def meeting_stiffness(self) -> Scalar:
         moving, turning = self._law.meeting
-        assert self.turning is not None
         rates = self.mobility * jnp.maximum(moving, turning * self.turning)
         polar = jnp.where(self.domain.sum(self.present) > 1, self.domain.max(rates), 0)
         return super().meeting_stiffness() + polar
 
     def relative_mobility(self, x: Coordinates) -> Coordinates:
-        assert self.turning is not None
         turning = jnp.broadcast_to(self.turning[None], x[self.dimension :].shape)
         return jnp.concatenate([jnp.ones_like(self.positions(x)), turning])
 
@@ -134,7 +134,6 @@ class PolarSystem(System):
         return self.relative_mobility(rows) * rows
 
     def _polar_values(self, x: Coordinates, v: Coordinates | None) -> CellValues:
-        assert self.polarity is not None and self.polar_state is not None
         d = self.dimension
         vectors = x[d:] if len(x) > d else self.polarity
         if v is not None:

@@ -31,8 +31,8 @@ def bump(squared: PerPair) -> PerPair:
 
 def same_sheet(pair: Pair) -> PerPair:
     """1 for a neighbour in the cell's own sheet, and 0 for one in a wall that faces it."""
-    directions = zip(pair.own.state[DIRECTION], pair.other.state[DIRECTION], strict=True)
-    cosine = sum(p * q for p, q in directions)
+    p, q = (jnp.stack(end.state[DIRECTION]) for end in (pair.own, pair.other))
+    cosine = (p * q).sum(0)
     return jnp.where(pair.empty, 0, pair.other.state[MEMBER][0] * smooth_step(cosine, -0.5, 0.0))
 
 

@@ -1,5 +1,7 @@
 """Polarities and bonds, as they are drawn on the cells."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.artist import Artist
@@ -51,7 +53,13 @@ def draw_flat(ax: Axes, cells: Cells, points: Points, pointing: Points | None) -
         artists.append(ax.add_collection(lines, autolim=False))
     if pointing is not None and shown.any():
         arrows = 1.5 * (radius[:, None] * pointing[:, :2])[shown]
-        style = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "xy", "pivot": "middle"}
+        style: dict[str, Any] = {
+            "angles": "xy",
+            "scale_units": "xy",
+            "scale": 1,
+            "units": "xy",
+            "pivot": "middle",
+        }
         width = 0.15 * np.median(radius[shown])
         artists.append(ax.quiver(*points[shown, :2].T, *arrows.T, width=width, color=INK, **style))
     return artists

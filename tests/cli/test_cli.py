@@ -242,6 +242,8 @@ def test_a_mistake_gets_one_line_and_exit_code_2(jaxcbm, tmp_path, text, line, m
         ("oxygen", 450),
         ("scratch", 1200),
         ("therapy", 400),
+        ("cyst", 50),
+        ("invagination", 1000),
     ],
 )
 def test_built_in_scenarios_are_valid(name, cells):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from known import central, polar, thorough, with_events
+from known import central, polar, with_events
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 

@@ -137,7 +137,7 @@ def _findings(term: PolarTerm, d: int) -> _Findings:
         first = 0.9 * jnp.minimum(cutoff, 1)
         met = first + share * (cutoff - first)
         pair = OnePair(met * n, p, q, jnp.ones_like(met), jnp.array(True), [values], [cutoff])
-        rows = sum(jnp.abs(block).sum(1) for block in hessian_rows([term], pair))
+        rows = jnp.abs(jnp.hstack(hessian_rows([term], pair))).sum(1)
         r = (0.3 + 0.7 * share) * cutoff
         swapped = at(r, q, p, -n)
         return jnp.stack(

@@ -143,9 +143,7 @@ class _Pressing(Polar):
     def longest_step(
         self, cells: Tissue, state: PerCell | None, system: System, context: Context
     ) -> Scalar | None:
-        """The push is held during a step, and no solver's error estimate sees it turn."""
-        speed = context.domain.max(system.mobility * jnp.abs(cells.columns[PRESSURE]))
-        return shortest_interval_of([self.rate], PUSH * context.accuracy / speed)
+        return shortest_interval_of([self.rate], _push_limit(cells, system, context))
 
     def _members(self, cells: Tissue) -> PerCell:
         """1 for the cells of the sheet, and else 0."""
@@ -199,8 +197,8 @@ class _Pumping(_Pressing):
 
     def longest_step(
         self, cells: Tissue, state: PerCell | None, system: System, context: Context
-    ) -> Scalar:
-        return jnp.minimum(super().longest_step(cells, state, system, context), self.interval)
+    ) -> Scalar | None:
+        return shortest_interval_of([self.rate], _push_limit(cells, system, context), self.interval)
 
     @continuous()
     def after_step(
@@ -210,6 +208,12 @@ class _Pumping(_Pressing):
 
     def _inflow(self, cells: Tissue, context: Context) -> Scalar:
         return context.domain.sum(cells.weighted(self._rates(cells, context)))
+
+
+def _push_limit(cells: Tissue, system: System, context: Context) -> Scalar:
+    """The push is held during a step, and no solver's error estimate sees it turn."""
+    speed = context.domain.max(system.mobility * jnp.abs(cells.columns[PRESSURE]))
+    return PUSH * context.accuracy / speed
 
 
 def _velocity(system: System, inside: Cavity) -> PerCell:
