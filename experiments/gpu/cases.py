@@ -32,8 +32,8 @@ CASES = {
         Traced(cbm.Chebyshev(), 100_000, 100, 24.0, "population"), 1700, 50
     ),
     "Path gradient": Case(Traced(None, 100_000, 100, 1.0, "path"), 1700, 50),
-    "Cyst": Case(CYST, 600, 20),
-    "Cyst, generated": Case(CYST, 500, 20, "generated"),
+    "Cyst": Case(CYST, 530, 12),
+    "Cyst, generated": Case(CYST, 390, 10, "generated"),
     "Tumour": Case(Loop(cbm.Chebyshev(), 3000, 12.0, tumour), 530, 30),
     "Tumour, generated": Case(Loop(cbm.Chebyshev(), 3000, 12.0, tumour), 450, 28, "generated"),
     "Multirate, generated": Case(Loop(cbm.Multirate(), 12_000, 3.0), 350, 15, "generated"),

@@ -13,6 +13,7 @@ from .._core.population.polarity import POLARITY, has_polarity
 from .._export.timeline import bonded_rows
 
 INK = "#202020"
+LUMINANCE = np.array([0.3, 0.59, 0.11])  # of red, green and blue
 BOND = "#b03030"
 SHRUNK = 0.6  # the share of their radius with which spheres are drawn, so that their bonds show
 ROD = 0.2  # the radius of a bond, in radii of its cells
@@ -42,7 +43,9 @@ def drawn_bonds(cells: Cells, shown: np.ndarray) -> Int[np.ndarray, "bonds 2"]:
     return pairs[(np.abs(positions[pairs[:, 0]] - positions[pairs[:, 1]]) <= longest).all(1)]
 
 
-def draw_flat(ax: Axes, cells: Cells, points: Points, pointing: Points | None) -> list[Artist]:
+def draw_flat(
+    ax: Axes, cells: Cells, points: Points, pointing: Points | None, rgb: Points
+) -> list[Artist]:
     """A line for each bond, and an arrow across each cell. Cells of radius 0 are left out."""
     radius = np.asarray(cells.radius, float)
     shown = radius > 0
@@ -60,8 +63,9 @@ def draw_flat(ax: Axes, cells: Cells, points: Points, pointing: Points | None) -
             "units": "xy",
             "pivot": "middle",
         }
+        ink = np.where(rgb[shown] @ LUMINANCE < 0.4, "white", INK)
         width = 0.15 * np.median(radius[shown])
-        artists.append(ax.quiver(*points[shown, :2].T, *arrows.T, width=width, color=INK, **style))
+        artists.append(ax.quiver(*points[shown, :2].T, *arrows.T, width=width, color=ink, **style))
     return artists
 
 

@@ -96,7 +96,7 @@ class _Scene:
         rgb = self.coloring.rgb(cells)
         flat = cells if self.slice is None else self.slice.section(cells)
         drawn = [self._draw_circles(ax, flat, rgb)]
-        drawn += marks.draw_flat(ax, flat, self._points(flat), marks.directions(cells))
+        drawn += marks.draw_flat(ax, flat, self._points(flat), marks.directions(cells), rgb)
         return drawn if self.slice is None else [*drawn, self.slice.draw(ax, cells)]
 
     def explain(self, ax: Axes) -> None:
