@@ -53,7 +53,8 @@ _MESSAGES = {
     Status.NON_FINITE: (
         "a force or position became NaN or infinite. Check that the potential is finite at the "
         "distances that occur, that no two cells are inside a hard core, and that no ByState is "
-        "negative"
+        "negative. With polar terms, check that no polarity was set to 0, that the wedging lies "
+        "between -1 and 1, and that the energy has slopes for parallel polarities too"
     ),
     Status.BLOW_UP: (
         "the run blew up: a cell moved more than its diameter in one step. Use a smaller dt or an "

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.checks import require_choice
 from .._core.functions.formula import Formula
 from .._core.population.cells import Cells
-from .._core.population.polarity import has_polarity
+from .._core.population.polarity import has_directions
 from .._core.population.states import DEAD_BY, IN_PHASE, PHASE, TIME_DEAD, phases_of, ways_of
 from .._core.typing import Number
 from .._core.units import Units
@@ -134,7 +134,7 @@ def columns_for(cells: Cells, other_frames: Sequence[Cells] = ()) -> dict[str, C
     columns = [
         *_of_any_tissue(d),
         *(_of_a_sheet() if d == 2 else ()),
-        *(_of_polar_cells(d) if has_polarity(cells) else ()),
+        *(_of_polar_cells(d) if has_directions(cells) else ()),
         *(Column(f"{way}_count", "count") for way in ways),
         *(Column(f"{phase}_count", "count") for phase in phases),
         *(Column(f"{phase}_share", "share") for phase in phases),

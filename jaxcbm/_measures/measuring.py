@@ -10,6 +10,7 @@ from .._core.arrays import namespace, replace
 from .._core.checks import is_traced, require_choice
 from .._core.functions.formula import Formula
 from .._core.population.cells import Cells, live
+from .._core.population.polarity import has_directions
 from .._core.population.tissue import UNIT_VOLUME
 from .._core.typing import Number
 from .._engine.solution import Solution
@@ -86,6 +87,8 @@ class _Frame:
             return UNIT_VOLUME[power] * xp.asarray(self._radii().outer) ** power
         if name in WOUND:
             return self._wound()[WOUND.index(name)]
+        if name in (*SHEET, *ORDER) and not has_directions(self._cells):
+            return np.nan  # a model without polar terms may leave a value of that name at 0
         if name in SHEET:
             return self._sheet()[SHEET.index(name)]
         if name in ORDER:

@@ -102,7 +102,7 @@ def sheet(cells: Cells | Solution, *, periodic: Periods = None) -> Sheet:
     inside = cavity(
         sample.positions.T, polarity, sample.radius, Patches(area, rim), lambda same: same
     )
-    volume = xp.where((inside.tight > 0.5) & (weight.sum() > 0), inside.volume, xp.nan)
+    volume = xp.where(inside.tight > 0.5, inside.volume, xp.nan)
     means = (mean_over(weight, values) for values in (curvature, thickness))
     found = (area.sum(), volume, *means, curvature, thickness)
     return Sheet(*(on_device(xp.asarray(value)) for value in found))

@@ -19,6 +19,9 @@ OPEN = 0.25  # the length of the mean polarity from which a sheet is not closed.
 # In diameters, how far from a cell the centre of its surroundings lies if it is not at all at a
 # rim, and if it is. Beside one missing cell that is 0.13, and at a straight edge 0.29.
 RIM = (0.18, 0.26)
+# The density of its neighbours over its own, with which a cell is a stray, and is in the sheet.
+# Each neighbour that touches adds 0.42. In 3D even a cell at a corner has three.
+ATTACHED = {2: (0.05, 0.25), 3: (0.9, 1.2)}
 LEAKS = {2: (0.5, 1.5), 3: (3.0, 6.0)}  # cells at a rim, with which a sheet is tight, and is torn
 DIRECTION = "_direction"
 MEMBER = "_member"
@@ -65,10 +68,13 @@ def patches(system: System, x: Vectors, polarity: Vectors, member: PerCell) -> P
     sums = jnp.stack(sheet_sum(_density, 1 + len(x), system, x, polarity, member))
     others, moment = jnp.split(jnp.where(counts[None], sums, 0), [1])
     size = jnp.where(counts, 2 * system.radius, 1)
-    area = member / (others[0] + _peak(size, len(x)))
+    own = _peak(size, len(x))
+    area = member / (others[0] + own)
     along = moment - polarity * (moment * polarity).sum(0)[None]
     lopsided = squared_norm(along) * (area / size) ** 2
-    return Patches(area, smooth_step(lopsided, *(limit**2 for limit in RIM)))
+    rim = smooth_step(lopsided, *(limit**2 for limit in RIM))
+    attached = smooth_step(others[0] / own, *ATTACHED[len(x)])
+    return Patches(attached * area, attached * rim)
 
 
 def _peak(size: Array, d: int) -> Array:
@@ -113,5 +119,6 @@ def cavity(
     scale = xp.where(outer > wall, 1 - wall / xp.where(outer > wall, outer, 1), 0)
     # A periodic sheet has no rim, but its polarities do not cancel.
     tight = 1 - smooth_step(add(parts.rim.sum()), *LEAKS[d])
+    tight *= total > 0
     tight *= 1 - smooth_step((mean * mean).sum(), OPEN**2, 2 * OPEN**2)
     return Cavity(outer * scale**d, xp.sign(signed) * normal, scale ** (d - 1), tight)

@@ -20,6 +20,7 @@ from .units import LENGTHS, MICROMETRES, TIMES, length_in, unit_in
 
 Points: TypeAlias = Float[np.ndarray, "rows d"]
 Scale: TypeAlias = float | Sequence[float]
+POLARITY_COLUMNS = [f"{POLARITY}_{axis}" for axis in "xyz"]
 
 
 def complete(table: Table, name: str) -> Float[np.ndarray, " rows"]:
@@ -119,16 +120,23 @@ def _point_out_planes(table: Table, positions: Points) -> None:
 
 def stands_up(table: Table) -> bool:
     """Whether a polarity leaves the plane, so that even a flat sheet of cells is in 3D."""
-    return bool(np.nan_to_num(table.columns.get(f"{POLARITY}_z", 0)).any())
+    if not all(name in table.columns for name in POLARITY_COLUMNS):
+        return False
+    vectors = _polarities(table)
+    return bool(np.isfinite(vectors).all() and vectors[:, 2].any())
+
+
+def _polarities(table: Table) -> Points:
+    zeros = np.zeros(len(table.lines))
+    return np.stack([table.columns.get(name, zeros) for name in POLARITY_COLUMNS], 1)
 
 
 def polarities_of(table: Table, d: int) -> dict[str, Points]:
     """As they are in the file. Most models need none, so ones that are incomplete only warn."""
-    names = [f"{POLARITY}_{axis}" for axis in "xyz"]
-    if not any(name in table.columns for name in names):
+    if not any(name in table.columns for name in POLARITY_COLUMNS):
         return {}
-    needed = names[: max(min(d, len(axes_of(table))), 2)]
-    vectors = np.stack([table.columns.get(name, np.zeros(len(table.lines))) for name in names], 1)
+    needed = POLARITY_COLUMNS[: max(min(d, len(axes_of(table))), 2)]
+    vectors = _polarities(table)
     if missing := [name for name in needed if name not in table.columns]:
         cause = f"it has no column for {missing[0]}. Name all with columns="
     elif not np.isfinite(vectors[:, :d]).all():

@@ -98,8 +98,7 @@ COMMON: Names = {
         "classname",
     ),
     **{
-        f"polarity_{axis}": (f"(cell)?polarity(vector)?({axis}|{k})", f"{axis}polarity")
-        for k, axis in enumerate("xyz")
+        f"polarity_{axis}": (f"(cell)?polarity(vector)?{axis}", f"{axis}polarity") for axis in "xyz"
     },
     "fixed": ("fixed",),
     "dead": (),
@@ -228,6 +227,7 @@ OWN = Tool(
     # Further columns are the user's own per-cell values, whatever they are called.
     _axes("@")
     | {"dead": ("dead",)}
+    | {f"polarity_{axis}": (f"polarity{k}",) for k, axis in enumerate("xyz")}
     | dict.fromkeys(("valid", "invalid", "parent", "parent_track", "name"), ()),
     flat=Flat.IF_ZERO,
 )

@@ -25,6 +25,18 @@ def test_a_sphere_in_micrometres(size, way):
     assert_allclose(found.local_thickness, 10.0, rtol=1e-9)
 
 
+def test_cells_that_have_left_a_sheet_add_nothing_to_its_lumen():
+    x = cbm.lattices.shell(100, distance=2.6)
+    strays = np.concatenate([x, [[30, 0, 0], [0, 30, 0], [1, 30, 0]]])
+    alone, beside = (cbm.measure.sheet(polar(points, points)) for points in (x, strays))
+    assert_allclose(beside[:2], alone[:2], rtol=1e-12)
+
+
+def test_a_value_named_polarity_that_has_no_direction_is_not_measured():
+    table = cbm.measure.table(polar(cbm.lattices.ball(5), np.zeros((5, 3))))
+    assert table["count"] == 5 and "curvature" not in table
+
+
 def test_a_tube_has_half_the_curvature_and_no_lumen_with_open_ends():
     along, round_it = cbm.lattices.honeycomb(6, 30).T
     radius = 30 * 3**0.5 / 2 / (2 * np.pi)
@@ -81,13 +93,14 @@ def test_other_columns_can_be_named_and_our_own_table_is_read_back(tmp_path):
 @pytest.mark.parametrize(
     ("columns", "cause"),
     [
-        ({"polarity_1": [1, 1], "polarity_2": [0, 0], "polarity_3": [0, 0]}, "polarity_x"),
+        ({"polarity_y": [1, 1], "polarity_z": [1, 1]}, "polarity_x"),
         ({"polarity_x": [1, np.nan], "polarity_y": [0, 1], "polarity_z": [1, 1]}, "lack a value"),
     ],
 )
 def test_incomplete_polarities_are_left_out_with_a_warning(columns, cause):
     with pytest.warns(cbm.SimulationWarning, match=cause):
-        assert "polarity" not in cbm.read_cells(XYZ | columns).state
+        cells = cbm.read_cells(XYZ | columns | {"type": [0, 0]})
+    assert "polarity" not in cells.state and cells.dimension == 2
 
 
 def test_a_scenario_gives_polarities_by_group(tmp_path):

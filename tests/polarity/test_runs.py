@@ -235,10 +235,24 @@ def test_a_pumped_lumen_holds_what_was_pumped_while_its_cells_divide(solver):
 @pytest.mark.thorough
 def test_a_torn_sheet_holds_no_pressure():
     model = epithelium(cbm.Lumen(0.2), cbm.Remove("time > 1 and z > 2.6"))
-    run = cbm.simulate(model, cyst(200), 1.5, save_at=[0.5])
+    with pytest.warns(cbm.SimulationWarning, match="open or torn"):
+        run = cbm.simulate(model, cyst(200), 1.5, save_at=[0.5])
+    assert run.frames[0]["lumen_leak"].max() == 0 and run.final["lumen_leak"].min() == 1
     assert_allclose(run.frames[0]["lumen_pressure"], 0.2)
     assert_allclose(run.final["lumen_pressure"], 0)
     assert np.isnan(cbm.measure.sheet(run).lumen_volume)
+
+
+@pytest.mark.thorough
+def test_the_reverse_derivative_of_a_pumped_ring():
+    """XLA failed to convert some of this program's calls to our kernels."""
+
+    def volume(pumping):
+        events = [cbm.Bending(2.0, 0.1), cbm.Lumen(pumping=pumping)]
+        run = cbm.simulate(cbm.Model(cbm.potentials.Cubic(30.0), events), ring_of(20), 1.0)
+        return cbm.measure.sheet(run).lumen_volume
+
+    assert jax.grad(volume)(0.05) == pytest.approx(20 * 1.0, rel=0.05)
 
 
 def test_a_lumen_that_cannot_be_is_refused():

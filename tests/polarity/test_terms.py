@@ -160,6 +160,7 @@ def test_a_bad_polarity_is_refused(cells, message):
     [
         ([cbm.Polarity("dot(p, n)**2", 1.5)], "changes when the two cells swap"),
         ([cbm.Polarity("dot(p, n) + dot(q, n)", 1.5)], "changes when the two cells swap"),
+        ([cbm.Polarity("r**-12 + 0.5 * dot(p, n)", 1.5)], "changes when the two cells swap"),
         ([cbm.Polarity("p * q", 1.5)], "one number"),
         ([cbm.Polarity("r", 1.5), cbm.Bending(1.0, rotational_drag=2.0)], "one rotational_drag"),
     ],
@@ -167,6 +168,12 @@ def test_a_bad_polarity_is_refused(cells, message):
 def test_a_bad_energy_is_refused(terms, message):
     with pytest.raises(ValueError, match=message):
         cbm.simulate(cbm.Model(NOTHING, terms), polar(PAIR, [[0, 1], [1, 1]]), 1.0)
+
+
+def test_a_value_by_state_that_is_out_of_range_is_no_number():
+    cells = cbm.Cells(PAIR, state={"polarity": [[0, 1], [1, 1]], "k": 2.0})
+    for term in (cbm.Bending("-own.k"), cbm.Bending(1.0, "own.k")):
+        assert np.isnan(cbm.force(cbm.Model(NOTHING, [term]), cells)).all()
 
 
 def test_bad_arguments_are_refused():

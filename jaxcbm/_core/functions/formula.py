@@ -181,6 +181,8 @@ def _depth(tree: ast.AST) -> int:
 def _objection(node: ast.AST) -> str | None:
     if isinstance(node, ast.BitXor):
         return "write a power as x**2"
+    if isinstance(node, ast.MatMult):
+        return "write a scalar product as dot(p, q)"
     if isinstance(node, ast.BitAnd | ast.BitOr | ast.Invert):
         return "join conditions with `and`, `or` and `not`"
     if not isinstance(node, _NODES):

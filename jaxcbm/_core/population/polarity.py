@@ -19,6 +19,16 @@ def has_polarity(cells: Cells) -> bool:
     return given is not None and given.shape == cells.positions.shape and cells.dimension > 1
 
 
+def has_directions(cells: Cells) -> bool:
+    """Whether every cell has a polarity that can be measured, as far as is known."""
+    if not has_polarity(cells):
+        return False
+    vectors, alive = map(concrete, (cells.state[POLARITY], cells.alive))
+    if vectors is None or alive is None:
+        return True
+    return bool(np.isfinite(vectors[alive]).all() and vectors[alive].any(-1).all())
+
+
 def unit_polarities(given: Vectors | None, position: Vectors, alive: Mask) -> Vectors:
     """The polarities that a user gave, checked and scaled to the length 1.
 

@@ -18,6 +18,7 @@ from ..._core.population.cells import Cells
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Count, Scalar
 from ..._events.interface.times import Times
+from ..._events.polar.lumen import warn_if_torn
 from ..compiling import LoopJit, loop_jit
 from ..devices import agreed, fetch, on_each_device, place
 from ..loop.frames import Frame, take_frame
@@ -213,6 +214,7 @@ class Run:
             self.status,
             self.problem.capacity,
         )
+        warn_if_torn(self.problem.events, solution.final)
         if self.status == Status.UNKNOWN_CELL:
             counters, applied = agreed(domain, (self.state.core.counters, self.state.done.phases))
             k = max(k for k in self.problem.timetables if applied[k])

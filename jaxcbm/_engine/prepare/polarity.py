@@ -28,6 +28,14 @@ ASYMMETRY = 1e-4  # of the largest energy, which float32's rounding stays below
 JUMP = 1e-3  # of the largest energy or slope, as for a pair potential
 
 
+class _Sample(NamedTuple):
+    energy: Float[Array, " 2"]  # of a close pair, and of one in the outer part of the range
+    skew: Float[Array, " 2"]  # by how much those change when the cells swap
+    outer: Float[Array, " 2"]  # the second pair's energy and slope
+    at_cutoff: Float[Array, " 2"]  # likewise
+    stiffness: Float[Array, " 2"]  # in moving and in turning
+
+
 class _Findings(NamedTuple):
     asymmetric: Flag
     jumps: Flag
@@ -84,7 +92,7 @@ def _rotational_drag(events: Sequence[PolarEnergy], types: Types, dtype: DTypeLi
         elif not known:
             raise ValueError(
                 "a cell has one rotational_drag, but the model's polar terms give several. Give "
-                "them all the same"
+                "them all the same, Polarity too, whose default is 1"
             )
     return first
 
@@ -125,7 +133,7 @@ def _findings(term: PolarTerm, d: int) -> _Findings:
     directions = (drawn / np.linalg.norm(drawn, axis=-1, keepdims=True)).astype(cutoffs.dtype)
     shares = np.linspace(0, 1, SAMPLES, endpoint=False, dtype=cutoffs.dtype)
 
-    def one(cutoff: Scalar, values: list[Scalar], sample: PyTree) -> Array:
+    def one(cutoff: Scalar, values: list[Scalar], sample: PyTree) -> _Sample:
         (p, q, n), share = sample
 
         def at(r: Scalar, p: Vector = p, q: Vector = q, n: Vector = n) -> Array:
@@ -138,19 +146,25 @@ def _findings(term: PolarTerm, d: int) -> _Findings:
         met = first + share * (cutoff - first)
         pair = OnePair(met * n, p, q, jnp.ones_like(met), jnp.array(True), [values], [cutoff])
         rows = jnp.abs(jnp.hstack(hessian_rows([term], pair))).sum(1)
-        r = (0.3 + 0.7 * share) * cutoff
-        swapped = at(r, q, p, -n)
-        return jnp.stack(
-            [at(r), at(r) - swapped, at((1 - 1e-6) * cutoff), rows.reshape(2, d).max(1)]
+        # Close pairs are judged apart, since beside a steep core any fault would look small.
+        distances = cutoff * jnp.stack([0.2 + 0.5 * share, 0.7 + 0.3 * share])
+        energies, slopes = jax.vmap(at, out_axes=1)(distances)
+        swapped = jax.vmap(lambda r: at(r, q, p, -n)[0])(distances)
+        return _Sample(
+            energy=energies,
+            skew=energies - swapped,
+            outer=jnp.stack([energies[1], slopes[1]]),
+            at_cutoff=at((1 - 1e-6) * cutoff),
+            stiffness=rows.reshape(2, d).max(1),
         )
 
     over_samples = jax.vmap(one, (None, None, 0))
     found = jax.vmap(over_samples, (0, 0, None))(cutoffs, values, (tuple(directions), shares))
-    found = jnp.where(jnp.isfinite(found), jnp.abs(found), 0)
-    size, difference, at_cutoff, _ = found.max((0, 1))
+    found = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), jnp.abs(a), 0), found)
+    largest = jax.tree.map(lambda a: a.max(1), found)
     return _Findings(
-        asymmetric=difference[0] > ASYMMETRY * size[0],
-        jumps=(at_cutoff > JUMP * size).any(),
+        asymmetric=(largest.skew > ASYMMETRY * largest.energy).any(),
+        jumps=(largest.at_cutoff > JUMP * largest.outer).any(),
         # The worst directions are rare, and would shorten every step.
-        meeting=found[:, :, 3].mean(1).max(0),
+        meeting=found.stiffness.mean(1).max(0),
     )

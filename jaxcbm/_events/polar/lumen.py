@@ -6,11 +6,13 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from ..._core.checks import concrete, require
+from ..._core.checks import concrete, require, warn
 from ..._core.gradients.dependence import continuous
 from ..._core.gradients.guards import no_derivative
 from ..._core.population.by_type import TypeKey
+from ..._core.population.cells import Cells
 from ..._core.population.polarity import POLARITY
 from ..._core.population.tissue import Tissue
 from ..._core.typing import Number, Parameter, PerCell, Scalar
@@ -24,6 +26,7 @@ from ..interface.traits import DISCRETE, Changes, Traits
 from .polarity import Polar, PolarEnergy
 
 PRESSURE = "lumen_pressure"
+LEAK = "lumen_leak"  # the most that the sheet has leaked so far, from 0 to 1
 PUSH = 0.1  # in diameters: the pressure alone would move a cell so far in the longest step
 CATCH_UP = 2  # in intervals: the time in which the volume makes up for a shortfall
 UNKNOWN = -1.0  # the volume that the lumen should have, until the first step has measured it
@@ -37,7 +40,7 @@ class Lumen(Polar):
     keeps the volume at its first value plus all that they have pumped. Either may be a number, a
     `ByType`, or a formula or function of one cell. `cells["lumen_pressure"]` shows the pressure,
     and `measure.sheet` gives the volume. A model has one lumen. If the sheet tears, the pressure
-    falls to 0 until it has closed again.
+    falls to 0 until it has closed again. The run then warns, and `cells["lumen_leak"]` is 1.
 
     Args:
         pressure: the force on each square diameter of the sheet, in drag · diameters per time. The
@@ -79,8 +82,8 @@ class Lumen(Polar):
     def traits(self) -> Traits:
         given = {"lumen pressure": self.pressure, "pumping": self.pumping}
         return Traits(
-            columns={PRESSURE: 0.0},
-            read_only=(PRESSURE,),
+            columns={PRESSURE: 0.0, LEAK: 0.0},
+            read_only=(PRESSURE, LEAK),
             changes=Changes.NOTHING,
             drifts=True,
             repeatable=False,
@@ -106,6 +109,18 @@ class Lumen(Polar):
             return [_Pressing(rate, lining)]
         interval = no_derivative(self.interval, "a Lumen's interval", DISCRETE)
         return [_Pumping(rate, lining, setting.resolve(interval))]
+
+
+def warn_if_torn(events: Sequence[Event], final: Cells) -> None:
+    """After a run of these prepared events."""
+    if any(isinstance(event, _Pressing) for event in events) and np.any(
+        np.asarray(final[LEAK]) > 0.5
+    ):
+        warn(
+            "the sheet round the Lumen was open or torn for some of this run, and held no pressure "
+            "then. Its lumen_volume is NaN in such frames. A lower pressure or more PolarAdhesion "
+            "may keep it closed"
+        )
 
 
 def _require_closed(cells: Tissue, lining: Sequence[int] | None) -> None:
@@ -138,7 +153,9 @@ class _Pressing(Polar):
         area, inside = self._measured(cells, system)
         total = context.domain.sum(area)
         pressure = context.domain.sum(area * self._rates(cells, context))
-        return _pushed(cells, system, inside, pressure / jnp.where(total > 0, total, 1)), state
+        return _pushed(
+            cells, system, context, inside, pressure / jnp.where(total > 0, total, 1)
+        ), state
 
     def longest_step(
         self, cells: Tissue, state: PerCell | None, system: System, context: Context
@@ -193,7 +210,7 @@ class _Pumping(_Pressing):
         per_pressure = swept(_velocity(system, inside))
         missing = wanted - swept(system.velocity(cells.position))
         pressure = missing / jnp.where(per_pressure > 0, per_pressure, jnp.inf)
-        return _pushed(cells, system, inside, pressure), jnp.full_like(state, target)
+        return _pushed(cells, system, context, inside, pressure), jnp.full_like(state, target)
 
     def longest_step(
         self, cells: Tissue, state: PerCell | None, system: System, context: Context
@@ -221,7 +238,11 @@ def _velocity(system: System, inside: Cavity) -> PerCell:
     return system.mobility[None] * inside.normal * system.diameter ** (2 - system.dimension)
 
 
-def _pushed(cells: Tissue, system: System, inside: Cavity, pressure: Scalar) -> Tissue:
+def _pushed(
+    cells: Tissue, system: System, context: Context, inside: Cavity, pressure: Scalar
+) -> Tissue:
     pressure *= inside.tight
-    cells = cells.with_columns(**{PRESSURE: jnp.full_like(cells.radius, pressure)})
+    earlier = jnp.where(context.step > 0, cells.columns[LEAK], 0)  # and not in an earlier run
+    leak = lax.stop_gradient(jnp.maximum(earlier, 1 - inside.tight))
+    cells = cells.with_columns(**{PRESSURE: jnp.full_like(leak, pressure), LEAK: leak})
     return cells.drifting(pressure * _velocity(system, inside))

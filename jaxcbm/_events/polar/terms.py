@@ -37,7 +37,14 @@ class _Ready(PolarEnergy):
         # This is `smooth_step`, whose derivatives would each cost a division.
         u = FADING - r * (FADING / params["cutoff"])
         window = jnp.where(u < 1, u * u * (3 - 2 * u), 1)
-        return params["strength"] * window * self._of_directions(p, q, n, params)
+        # A value by state is only known here. One out of range becomes NaN, which stops the run.
+        valid = (params["strength"] >= 0) & (jnp.abs(params.get("wedging", 0.0)) <= 1)
+        return (
+            params["strength"]
+            * jnp.where(valid, 1, jnp.nan)
+            * window
+            * self._of_directions(p, q, n, params)
+        )
 
     @abc.abstractmethod
     def _of_directions(self, p: Vector, q: Vector, n: Vector, params: PyTree) -> Scalar: ...

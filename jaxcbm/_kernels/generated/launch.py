@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from . import building, cuda
+from .custom_call import TARGET, call_handler
 
-TARGET = "jaxcbm_kernel"
 MOST_PHASES = 8  # as in handler.cpp
 C_TYPES = {
     "bool": "unsigned char",
@@ -68,18 +68,13 @@ def launch(kernel: Kernel, architecture: str | None) -> dict[str, Array]:
     phases = np.zeros((MOST_PHASES, 2), np.int64)
     phases[: len(names)] = [(phase.threads, phase.chunk) for phase in kernel.phases]
     rank = len(next(iter(kernel.results.values())).shape)
-    plan = np.array([number, rank, len(names), *phases.ravel(), len(sizes), *sizes], np.int64)
+    plan = [number, rank, len(names), *phases.ravel(), len(sizes), *sizes]
     aliases = {
         len(kernel.operands) + k: list(kernel.results).index(name)
         for k, name in enumerate(kernel.reused)
     }
-    call = jax.ffi.ffi_call(
-        TARGET,
-        list(kernel.results.values()),
-        vmap_method="broadcast_all",
-        input_output_aliases=aliases,
-    )
-    results = call(*kernel.operands.values(), *kernel.reused.values(), plan=plan)
+    operands = [*kernel.operands.values(), *kernel.reused.values()]
+    results = call_handler(plan, operands, list(kernel.results.values()), aliases)
     return dict(zip(kernel.results, results, strict=True))
 
 
