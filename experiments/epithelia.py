@@ -58,8 +58,17 @@ def on_a_sphere(cycle: float, seed: int, gradient: str) -> cbm.Cells:
     return cbm.simulate(model, cells, 48.0, **options).final
 
 
+def confluent(number: float, seed: int, gradient: str) -> cbm.Cells:
+    """It has covered its sphere, and turns over. The `number` scales the pressure that stops it."""
+    surface = cbm.walls.External(lambda x, radius, _: 50 * (jnp.linalg.norm(x) - 8) ** 2)
+    events = [cbm.CellCycle(16.0, 2.0, stagger=True), cbm.ContactInhibition(3 * number / 16)]
+    model = cbm.Model(cbm.potentials.Cubic(20.0), [*events, cbm.Death(0.01)], external=[surface])
+    cells = cbm.Cells(cbm.lattices.shell(930, distance=8.0)[:100])
+    return cbm.simulate(model, cells, 150.0, cbm.Chebyshev(), seed=seed, gradient=gradient).final
+
+
 def cyst(cycle: float, seed: int, gradient: str) -> cbm.Cells:
-    events = [cbm.Bending(2.0), cbm.PolarAdhesion(0.5), cbm.Lumen(0.2), IN_PLANE]
+    events = [cbm.Bending(2.0, 0.12), cbm.PolarAdhesion(0.6), cbm.Lumen(0.2), IN_PLANE]
     model = cbm.Model(
         cbm.potentials.Cubic(30.0), [*events, cbm.CellCycle(cycle, cycle / 8, stagger=True)]
     )
@@ -76,10 +85,10 @@ def sizes(tissue, cycle, seed: int, gradient: str = "path") -> jax.Array:
 
 
 def gradients() -> None:
-    """Slopes in the logarithm of the cycle's length, with their standard errors over seeds."""
+    """Slopes in the logarithm of each tissue's number, with their standard errors over seeds."""
     warnings.filterwarnings("ignore", "a population gradient leaves out")
     rows = []
-    for tissue in (on_a_sphere, cyst):
+    for tissue in (on_a_sphere, confluent, cyst):
         slopes = []
         for seed in range(SEEDS):
             of_cycle = functools.partial(sizes, tissue, seed=seed, gradient="population")

@@ -11,7 +11,7 @@ import pytest
 from known import CUBIC, ROOT, cubic_force, python
 
 import jaxcbm as cbm
-from jaxcbm._kernels.generated import building, launch
+from jaxcbm._kernels.generated import building, custom_call, launch
 
 SCRIPT = """if True:
     import warnings, jaxcbm as cbm
@@ -107,7 +107,7 @@ def test_the_gpus_own_entry_points_give_the_forces_whichever_thread_comes_first(
     with jax.default_device(jax.devices("cpu")[0]):
         in_order = jax.vmap(velocities)(x)
         jax.clear_caches()
-        monkeypatch.setattr(launch, "TARGET", "as_if_cuda")
+        monkeypatch.setattr(custom_call, "TARGET", "as_if_cuda")
         monkeypatch.setattr(launch, "_built", built)
         backwards = jax.vmap(velocities)(x)
     jax.clear_caches()
