@@ -37,7 +37,7 @@ def cost() -> None:
             models = [cbm.Model(cbm.potentials.Cubic(), [*events, *own]) for own in terms]
             runs = [functools.partial(cbm.simulate, m, cells, 10.0, solver=solver) for m in models]
             steps = np.array([run().stats.steps for run in runs])
-            each = np.array(best_times(runs, repeats=5)) / steps
+            each = np.array(best_times(runs, repeats=12)) / steps
             counts = " / ".join(map(str, steps))
             rows.append(
                 [f"{type(solver).__name__}, {name}", 1e3 * each[0], *each[1:] / each[0], counts]

@@ -27,10 +27,28 @@ Rows = Float[Array, "2*d 2*d"]  # of the Hessian, for a cell's position and then
 TURNED = "_polarity"  # the name in a `CellState` of the vectors at which a sum is taken
 
 
+class Directions(NamedTuple):
+    """A pair's two polarities and the direction between them, with their cosines.
+
+    Terms that share the cosines also share most of the work of their derivatives.
+    """
+
+    p: Vector
+    q: Vector
+    n: Vector
+    pn: Scalar
+    qn: Scalar
+    pq: Scalar
+
+    @classmethod
+    def of(cls, p: Vector, q: Vector, n: Vector) -> "Directions":
+        return cls(p, q, n, (p * n).sum(), (q * n).sum(), (p * q).sum())
+
+
 class PolarTerm(eqx.Module):
     """One energy, ready for compiled code."""
 
-    energy: Parametrized  # of p, q, n and r
+    energy: Parametrized  # of the `Directions`, and the distance in diameters
     cutoff: Parameter  # in diameters
     jumps: Flag  # whether the energy or its slope is not 0 at the cutoff
     label: str = eqx.field(static=True)  # the event that it comes from
@@ -60,16 +78,29 @@ class OnePair(NamedTuple):
     cutoffs: list[Scalar]
 
 
+class _Resolved(NamedTuple):
+    direction: Vector
+    length: Scalar
+    per_length: Scalar
+
+
 @jax.custom_jvp
-def _inverse_root(squared: Scalar) -> Scalar:
-    """JAX's own derivatives of this would each cost a division."""
-    return lax.rsqrt(squared)
+def _resolved(vector: Vector) -> _Resolved:
+    """JAX's own derivatives of this take divisions, and twice the operations."""
+    squared = squared_norm(vector)
+    per_length = lax.rsqrt(squared)
+    return _Resolved(vector * per_length, squared * per_length, per_length)
 
 
-@_inverse_root.defjvp
-def _inverse_root_slope(primals: tuple[Scalar], tangents: tuple[Scalar]) -> tuple[Scalar, Scalar]:
-    value = _inverse_root(*primals)
-    return value, tangents[0] * (-0.5 * value * value * value)
+@_resolved.defjvp
+def _resolved_change(
+    primals: tuple[Vector], tangents: tuple[Vector]
+) -> tuple[_Resolved, _Resolved]:
+    known = _resolved(*primals)
+    (change,) = tangents
+    along = (known.direction * change).sum()
+    turn = (change - along * known.direction) * known.per_length
+    return known, _Resolved(turn, along, along * -(known.per_length * known.per_length))
 
 
 def _energy_of(terms: Sequence[PolarTerm], pair: OnePair) -> Callable[..., Scalar]:
@@ -79,16 +110,16 @@ def _energy_of(terms: Sequence[PolarTerm], pair: OnePair) -> Callable[..., Scala
     scale = pair.size * pair.size + 0 * lax.stop_gradient(sum(pair.cutoffs))
 
     def energy(offset: Vector, own: Vector, other: Vector) -> Scalar:
-        squared = squared_norm(offset)
-        per_distance = _inverse_root(squared)
-        r = squared * per_distance * per_size
-        p, q = (vector * _inverse_root(squared_norm(vector)) for vector in (own, other))
+        n, distance, _ = _resolved(offset)
+        r = distance * per_size
+        p, q = (_resolved(vector).direction for vector in (own, other))
+        directions = Directions.of(p, q, n)
         parts = []
         for term, values, cutoff in zip(terms, pair.values, pair.cutoffs, strict=True):
             inside = pair.acts & ~(r >= cutoff)
             # An energy need not be defined beyond its cutoff.
             safe = jnp.where(inside, r, 0.99 * lax.stop_gradient(cutoff))
-            value = term.energy._apply(values, (p, q, offset * per_distance, safe))
+            value = term.energy._apply(values, (directions, safe))
             parts.append(jnp.where(inside, value, 0))
         return scale * functools.reduce(jnp.add, parts)
 

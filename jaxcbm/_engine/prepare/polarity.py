@@ -21,7 +21,7 @@ from ..._core.population.tissue import Tissue
 from ..._core.typing import Flag, Parameter, Scalar
 from ..._events.interface.event import Event, kind_of
 from ..._events.polar.polarity import Polar, PolarEnergy
-from ..._mechanics.polar_pairs import OnePair, PolarLaw, PolarTerm, Vector, hessian_rows
+from ..._mechanics.polar_pairs import Directions, OnePair, PolarLaw, PolarTerm, Vector, hessian_rows
 
 SAMPLES = 32
 ASYMMETRY = 1e-4  # of the largest energy, which float32's rounding stays below
@@ -105,15 +105,16 @@ def _bound(event: PolarEnergy, cells: Tissue, types: Types) -> PolarTerm:
     dtype = cells.position.dtype
     label = kind_of(event).__name__
 
-    def scalar(params: PyTree, p: Vector, q: Vector, n: Vector, r: Scalar) -> Scalar:
-        value = jnp.asarray(event.of_pair(p, q, n, r, params), dtype)
+    def scalar(params: PyTree, directions: Directions, r: Scalar) -> Scalar:
+        value = jnp.asarray(event.of_pair(directions, r, params), dtype)
         if value.size != 1:
             raise ValueError(f"{label}'s energy must be one number, got the shape {value.shape}")
         return value.reshape(())
 
     params = bind_states(event.parameters(), cells, types, signed=True)
     vector = np.zeros(len(cells.position), dtype)
-    energy, _ = bind_function(scalar, params, types, dtype, vector, vector, vector, vector[0])
+    example = Directions.of(vector, vector, vector)  # type: ignore[arg-type]
+    energy, _ = bind_function(scalar, params, types, dtype, example, vector[0])
     return PolarTerm(energy, resolve(event.cutoff, types, dtype), cast(False, bool), label)
 
 
@@ -138,7 +139,8 @@ def _findings(term: PolarTerm, d: int) -> _Findings:
 
         def at(r: Scalar, p: Vector = p, q: Vector = q, n: Vector = n) -> Array:
             """The energy and its slope."""
-            slope = jax.value_and_grad(lambda r: term.energy._apply(values, (p, q, n, r)))
+            directions = Directions.of(p, q, n)
+            slope = jax.value_and_grad(lambda r: term.energy._apply(values, (directions, r)))
             return jnp.stack(slope(r))
 
         # As for a pair potential, cells meet from a tenth of overlap outwards.

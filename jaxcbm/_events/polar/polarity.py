@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, PyTree
 from ..._core.checks import Deferred, require
 from ..._core.functions.formula import Formula, as_function
 from ..._core.typing import Parameter, Scalar
-from ..._mechanics.polar_pairs import Vector
+from ..._mechanics.polar_pairs import Directions
 from ..interface.context import Setting
 from ..interface.event import Event
 from ..interface.traits import Changes, Traits
@@ -50,7 +50,7 @@ class PolarEnergy(Polar):
         """The numbers that `of_pair` gets as `params`, with each pair's own values."""
 
     @abc.abstractmethod
-    def of_pair(self, p: Vector, q: Vector, n: Vector, r: Scalar, params: PyTree) -> ArrayLike:
+    def of_pair(self, pair: Directions, r: Scalar, params: PyTree) -> ArrayLike:
         """The energy of two cells of diameter 1."""
 
 
@@ -98,7 +98,8 @@ class Polarity(PolarEnergy):
     def parameters(self) -> PyTree:
         return self.params
 
-    def of_pair(self, p: Vector, q: Vector, n: Vector, r: Scalar, params: PyTree) -> ArrayLike:
+    def of_pair(self, pair: Directions, r: Scalar, params: PyTree) -> ArrayLike:
+        p, q, n, *_ = pair
         if isinstance(self.energy, Formula):
             return self.energy.given(None, params, p=p, q=q, n=n, r=r)
         return self.energy(p, q, n, r, params)

@@ -10,14 +10,10 @@ from jaxtyping import PyTree
 from ..._core.checks import concrete, require
 from ..._core.functions.by_state import as_pair_parameter, has_states
 from ..._core.typing import Parameter, Scalar
-from ..._mechanics.polar_pairs import Vector
+from ..._mechanics.polar_pairs import Directions
 from .polarity import PolarEnergy
 
 FADING = 3  # the term fades over one part in so many of its cutoff
-
-
-def _dot(a: Vector, b: Vector) -> Scalar:
-    return (a * b).sum()
 
 
 class _Ready(PolarEnergy):
@@ -33,21 +29,17 @@ class _Ready(PolarEnergy):
         # A whole number would be built into the code, which every new value would compile anew.
         return jax.tree.map(lambda a: float(a) if isinstance(a, int) else a, named)
 
-    def of_pair(self, p: Vector, q: Vector, n: Vector, r: Scalar, params: PyTree) -> Scalar:
+    def of_pair(self, pair: Directions, r: Scalar, params: PyTree) -> Scalar:
         # This is `smooth_step`, whose derivatives would each cost a division.
         u = FADING - r * (FADING / params["cutoff"])
         window = jnp.where(u < 1, u * u * (3 - 2 * u), 1)
         # A value by state is only known here. One out of range becomes NaN, which stops the run.
         valid = (params["strength"] >= 0) & (jnp.abs(params.get("wedging", 0.0)) <= 1)
-        return (
-            params["strength"]
-            * jnp.where(valid, 1, jnp.nan)
-            * window
-            * self._of_directions(p, q, n, params)
-        )
+        strength = params["strength"] * jnp.where(valid, 1, jnp.nan)
+        return strength * window * self._of_directions(pair, params)
 
     @abc.abstractmethod
-    def _of_directions(self, p: Vector, q: Vector, n: Vector, params: PyTree) -> Scalar: ...
+    def _of_directions(self, pair: Directions, params: PyTree) -> Scalar: ...
 
 
 class Bending(_Ready):
@@ -82,9 +74,9 @@ class Bending(_Ready):
         wedging = float(self.wedging) if isinstance(self.wedging, int) else self.wedging
         return super().parameters() | {"wedging": wedging}
 
-    def _of_directions(self, p: Vector, q: Vector, n: Vector, params: PyTree) -> Scalar:
-        own = _dot(p, n) + params["wedging"]
-        other = _dot(q, n) - params["wedging"]
+    def _of_directions(self, pair: Directions, params: PyTree) -> Scalar:
+        own = pair.pn + params["wedging"]
+        other = pair.qn - params["wedging"]
         return 0.5 * (own * own + other * other)
 
 
@@ -104,9 +96,8 @@ class Alignment(_Ready):
 
     same_way: bool = eqx.field(kw_only=True, static=True, default=False)
 
-    def _of_directions(self, p: Vector, q: Vector, n: Vector, params: PyTree) -> Scalar:
-        cosine = _dot(p, q)
-        return 1 - cosine if self.same_way else 0.5 * (1 - cosine * cosine)
+    def _of_directions(self, pair: Directions, params: PyTree) -> Scalar:
+        return 1 - pair.pq if self.same_way else 0.5 * (1 - pair.pq * pair.pq)
 
 
 class PolarAdhesion(_Ready):
@@ -122,8 +113,8 @@ class PolarAdhesion(_Ready):
         rotational_drag: as for `Polarity`. By default that of the model's other terms, or 1.
     """
 
-    def _of_directions(self, p: Vector, q: Vector, n: Vector, params: PyTree) -> Scalar:
-        return _dot(p, n) * _dot(q, n) - _dot(p, q)
+    def _of_directions(self, pair: Directions, params: PyTree) -> Scalar:
+        return pair.pn * pair.qn - pair.pq
 
 
 class ContactTurning(_Ready):
@@ -138,5 +129,5 @@ class ContactTurning(_Ready):
         rotational_drag: as for `Polarity`. By default that of the model's other terms, or 1.
     """
 
-    def _of_directions(self, p: Vector, q: Vector, n: Vector, params: PyTree) -> Scalar:
-        return 2 + _dot(p, n) - _dot(q, n)
+    def _of_directions(self, pair: Directions, params: PyTree) -> Scalar:
+        return 2 + pair.pn - pair.qn
