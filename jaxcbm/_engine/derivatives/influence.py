@@ -156,7 +156,7 @@ class Influence:
         if self._problem.has_polarity and (self._causes["position"] or self._causes[POLARITY]):
             message = (
                 "a population gradient leaves out how polar cells turn and how their sheet bends, "
-                f"so its slopes of any shape or order are wrong. {SECANTS}"
+                f"so its slopes of sizes are rough, and of shape or order wrong. {SECANTS}"
             )
             report(Doubt(message, exploded=False))
 
