@@ -182,6 +182,13 @@ def test_every_built_in_part_survives_its_description():
             {"u": "u + dt * k"}, {"u": 0.0, "v": [1.0, 2.0]}, {"k": cbm.ByType({"a": 1.0}, 2.0)}
         ),
         cbm.At([1.0, 2.0], {"u": "uniform()"}),
+        cbm.Polarity("k * dot(p, q)", 1.5, {"k": cbm.ByType({"a": 1.0}, 2.0)}),
+        cbm.Bending(2.0, "0.1 * own.u", cutoff=1.4),
+        cbm.Alignment(cbm.ByPair({("a", "b"): 1.0}, 0.0), same_way=True),
+        cbm.PolarAdhesion(0.5, rotational_drag=1),
+        cbm.ContactTurning(0.1),
+        cbm.PolarCrawling("u", cbm.ByType({"a": np.inf}, 2.0)),
+        cbm.Lumen(pumping="u", lining="a"),
         cbm.Substance(
             "c",
             1.0,

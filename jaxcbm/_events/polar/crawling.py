@@ -54,6 +54,9 @@ class PolarCrawling(Polar):
         behaviors = {SPEED: self.speed}
         return Traits(changes=Changes.NOTHING, drifts=True, repeatable=False, behaviors=behaviors)
 
+    def reach(self) -> None:
+        return None
+
     def prepare(self, setting: Setting) -> Sequence[Event]:
         speed = Quantity.of(SPEED, self.speed, setting)
         return [_Crawling(speed, setting.resolve(self.persistence))]
@@ -66,6 +69,9 @@ class _Crawling(Polar):
 
     def traits(self) -> Traits:
         return Traits(changes=Changes.NOTHING, drifts=True, order=1)
+
+    def reach(self) -> None:
+        return None
 
     def at_step_start(
         self, cells: Tissue, state: None, system: System, context: Context

@@ -138,7 +138,7 @@ def _require_closed(cells: Tissue, lining: Sequence[int] | None) -> None:
         )
 
 
-class _Pressing(Polar):
+class _Pressing(Event):
     rate: Quantity
     lining: tuple[int, ...] | None = eqx.field(static=True)
     label: ClassVar[str] = "Lumen"

@@ -18,9 +18,9 @@ from ..interface.traits import Changes, Traits
 class Polar(Event):
     """An event for which the cells must have a polarity."""
 
+    @abc.abstractmethod
     def reach(self) -> Parameter | None:
         """The distance in diameters up to which it needs the pairs of cells, if it needs any."""
-        return None
 
 
 class PolarEnergy(Polar):
