@@ -164,19 +164,9 @@ def _from_file(table: Description, extras: Description, place: str) -> Cells:
 
 
 def _from_lattice(table: Description, extras: Description, place: str) -> Cells:
-    known = (
-        *LATTICE_KEYS,
-        "lower",
-        "upper",
-        "jitter",
-        "seed",
-        "offset",
-        "groups",
-        SETTING,
-        POLARITY,
-    )
+    known = (*LATTICE_KEYS, "lower", "upper", "jitter", "seed", "offset", "groups", SETTING)
     seeded = {"seed": 0} if table.get("lattice") == "random" else {}  # `cells_of` has checked it
-    require_plain_table(table | seeded, (*known, *EXTRAS), place)
+    require_plain_table(table | seeded, (*known, *EXTRAS, POLARITY), place)
     if "lattice" not in table:
         raise ValueError(
             "there are no cells: give --cells FILE, or a file or a lattice under [cells]"

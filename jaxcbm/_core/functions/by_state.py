@@ -24,7 +24,7 @@ SAMPLE = 64  # of the first cells, from which a typical value is taken
 
 
 class ByState(eqx.Module, Deferred):
-    """A parameter of a pair potential, of adhesion or of `Bonds` that depends on both cells.
+    """A parameter of a pair potential, adhesion, `Bonds` or a polar term that follows both cells.
 
     A pair takes the mean of the function for its two orders, so its cells pull on each other alike.
     The value may change between steps. It must not set a potential's cutoff.

@@ -54,11 +54,10 @@ def forgetting(problem: Problem, tissue: Tissue, changed: Mask) -> Tissue:
     old = tissue.solver_state
     newborn = problem.solver.traits().newborn
     lost = problem.domain.any(changed) if newborn is None else changed
-    new = (
-        problem.solver.init(coordinates_of(problem.forces, tissue))
-        if newborn is None
-        else newborn(old)
-    )
+    if newborn is None:
+        new = problem.solver.init(coordinates_of(problem.forces, tissue))
+    else:
+        new = newborn(old)
     state = jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(lost, b.shape), a, b), new, old)
     return tissue.replace(solver_state=state)
 
