@@ -109,6 +109,7 @@ def sheets(hours):
         cbm.ContactTurning(0.02 * hours),
         cbm.PolarCrawling(0.02 * hours, 100 / hours),
         cbm.Lumen(pumping=0.05 * hours),
+        cbm.Remove("x > 9"),
     ]
 
 

@@ -131,8 +131,8 @@ def _findings(term: PolarTerm, d: int) -> _Findings:
     term = for_all_pairs(term)
     cutoffs, *values = map(jnp.ravel, jnp.broadcast_arrays(term.cutoff, *term.energy.by_type))
     drawn = np.random.default_rng(0).standard_normal((3, SAMPLES, d))
-    directions = (drawn / np.linalg.norm(drawn, axis=-1, keepdims=True)).astype(cutoffs.dtype)
-    shares = np.linspace(0, 1, SAMPLES, endpoint=False, dtype=cutoffs.dtype)
+    directions = jnp.asarray(drawn / np.linalg.norm(drawn, axis=-1, keepdims=True), cutoffs.dtype)
+    shares = jnp.linspace(0, 1, SAMPLES, endpoint=False, dtype=cutoffs.dtype)
 
     def one(cutoff: Scalar, values: list[Scalar], sample: PyTree) -> _Sample:
         (p, q, n), share = sample
