@@ -20,7 +20,7 @@ WORKING_VECTORS = 20  # per-cell numbers that a step holds besides the state
 BATCH_SHARE = 0.5  # of the memory, that an ensemble takes to run its members side by side
 LOG_COPIES = 4  # of the log of steps, which outweighs the cells of a small tissue
 WORKING_GRIDS = 24  # numbers per voxel that solving for a field holds
-POLAR_NUMBERS = 120  # for each pair, where XLA takes the second derivatives of polar terms
+POLAR_NUMBERS = 170  # for each pair, where XLA takes the second derivatives of polar terms
 EVENT_NUMBERS = 6  # per-cell numbers that an event holds: as many as a `CellCycle` needs
 
 

@@ -74,7 +74,7 @@ class Polarity(PolarEnergy):
     Example:
         >>> align = cbm.Polarity(lambda p, q, n, r, k: -k * (p @ q) ** 2 / 2, 1.5, params=4.0)
         >>> pair = cbm.Cells([[0.0, 0.0], [1.0, 0.0]], state={"polarity": [[0, 1], [0, 1]]})
-        >>> float(cbm.energy(cbm.Model(cbm.potentials.Linear(), [align]), pair))
+        >>> float(cbm.energy(cbm.Model(cbm.potentials.Linear(mu=0.0), [align]), pair))
         -2.0
     """
 
