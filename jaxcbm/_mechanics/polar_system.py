@@ -66,11 +66,8 @@ class PolarSystem(System):
     @continuous()
     def product(self, x: Coordinates, v: Coordinates) -> Coordinates:
         plain = super().product(self.positions(x), self.positions(v))
-        return self._joined(plain, self.polar_product(x, v), x)
-
-    def polar_product(self, x: Coordinates, v: Coordinates) -> Coordinates:
-        """Of the polar terms alone, with 2·d rows."""
-        return self._scaled(self._polar_sum(polar_pairs.product, 2 * self.dimension, x, v))
+        polar = self._polar_sum(polar_pairs.product, 2 * self.dimension, x, v)
+        return self._joined(plain, self._scaled(polar), x)
 
     def change_and_stiffness(
         self, x: Coordinates, v: Coordinates, wanted: Mask
