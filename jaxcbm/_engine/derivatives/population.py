@@ -54,7 +54,7 @@ def population_step(
     dt = taken.size.dt
     whole = lax.stop_gradient(replace(system, material=None))
     start, state = lax.stop_gradient((x, state))
-    # Polar terms are left out. Their exact derivative would grow unchecked where the cells flow.
+    # Polar terms are left out. Their exact derivative could grow unchecked where the cells flow.
     system, held = map(without_polarity, (system, whole))
     end = system.positions(taken.position)
     shift = change_of(system.positions(x))

@@ -1,8 +1,8 @@
 """The call from a compiled program to our handler, in StableHLO's standard form.
 
 `jax.ffi.ffi_call` would do this, but it writes a call's attributes in an older form, and leaves it
-to one of XLA's passes to convert them. In some long programs that pass misses calls, which then
-fail when they run.
+to XLA to convert them. In some long programs such calls fail when they run, probably because the
+conversion misses them.
 """
 
 from collections.abc import Mapping, Sequence
