@@ -60,6 +60,7 @@ def test_the_draws_follow_a_bent_ridge_as_a_grid_does(
     mean, rate = np.loadtxt(out / "posterior.csv", delimiter=",", skiprows=1).T
     assert len(mean) == 1000 and fit.effective_draws > 500 and "not trust" not in str(fit)
     assert 0.5 <= mean.min() < mean.max() <= 4
+    assert np.corrcoef(np.log(mean), np.log(rate))[0, 1] < -0.9
     ours = (np.log(mean), np.log(rate), 1 / mean - rate)
     # The grid knows the noise, which we estimate. That shows in the net rate, across the ridge.
     for draws, (quantiles, spread), more in zip(ours, on_a_grid(), (0, 0, 0.5), strict=True):
